@@ -1,0 +1,60 @@
+"""Production functions for economists, from a firm panel to productivity."""
+
+from prodfn import simulate
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    EstimationError,
+    FormatError,
+    IdentificationWarning,
+    InferenceWarning,
+    ProdfnError,
+    ProdfnWarning,
+    SpecificationError,
+    TooLargeError,
+)
+from prodfn.core.gmm import ChiSquareTest
+from prodfn.core.panel import Panel
+from prodfn.core.sample import Lag, Sample
+from prodfn.estimators.base import Estimator
+from prodfn.estimators.compare import compare
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.ols import OLS
+from prodfn.estimators.proxy.estimator import ProxyEstimator
+from prodfn.estimators.proxy.first_stage import FirstStage
+from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin, OlleyPakes
+from prodfn.estimators.proxy.results import ProxyResults
+from prodfn.estimators.results import Results
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ACF",
+    "OLS",
+    "ChiSquareTest",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Estimate",
+    "EstimationError",
+    "Estimator",
+    "FirstStage",
+    "FormatError",
+    "IdentificationWarning",
+    "InferenceWarning",
+    "Lag",
+    "LevinsohnPetrin",
+    "OlleyPakes",
+    "Panel",
+    "ProdfnError",
+    "ProdfnWarning",
+    "ProxyEstimator",
+    "ProxyResults",
+    "Results",
+    "Sample",
+    "SpecificationError",
+    "TooLargeError",
+    "compare",
+    "simulate",
+]

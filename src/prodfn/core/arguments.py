@@ -1,0 +1,72 @@
+"""Checks on the arguments that users pass."""
+
+import difflib
+import math
+from collections.abc import Iterable, Sequence, Set
+from numbers import Integral, Real
+from typing import Any
+
+from prodfn.core.errors import SpecificationError, listing
+from prodfn.core.types import Column, Columns
+
+
+def as_columns(columns: Columns) -> tuple[Column, ...]:
+    """Turn None, one name or several names into a tuple of names."""
+    if columns is None:
+        return ()
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        return (columns,)
+    if isinstance(columns, set | frozenset):
+        return tuple(sorted(columns, key=str))
+    if hasattr(columns, "iloc"):
+        raise SpecificationError("Pass the names of columns, not the columns themselves.")
+    return tuple(columns)
+
+
+def one_column(argument: str, columns: Columns) -> Column:
+    """Return the one name that an argument must hold."""
+    names = as_columns(columns)
+    if len(names) != 1:
+        raise SpecificationError(f"{argument} must name exactly one column, not {columns!r}.")
+    return names[0]
+
+
+def check_integer(argument: str, value: object, least: int) -> int:
+    """Return a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(
+            f"{argument} must be a whole number of at least {least}, not {value!r}."
+        )
+    return int(value)
+
+
+def check_number(
+    argument: str, value: object, low: float, high: float = math.inf, ends: str = "()"
+) -> float:
+    """Return a finite number in an interval, whose `ends` are one of (), [), (] and []."""
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        number = float(value)
+        above = number >= low if ends[0] == "[" else number > low
+        below = number <= high if ends[1] == "]" else number < high
+        if above and below:
+            return number
+    raise SpecificationError(
+        f"{argument} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}."
+    )
+
+
+def check_choice(argument: str, value: object, choices: Sequence[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise SpecificationError(
+            f"{argument} must be one of {listing(choices, most=20)}, not {value!r}."
+        )
+
+
+def suggestion(name: object, known: Sequence[Column] | Set[Column]) -> str:
+    """Suggest the known name nearest to a mistyped one, or else list the known names."""
+    plain = {str(item).strip("\ufeff \t\xa0").lower(): item for item in known}
+    near = difflib.get_close_matches(str(name).strip().lower(), list(plain), n=1)
+    if near:
+        return f"Did you mean {plain[near[0]]!r}?"
+    return f"The names are {listing(known, most=12)}."

@@ -1,0 +1,74 @@
+"""The algebra of GMM weights, clustered variances and chi-squared tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from prodfn.core.types import Array
+
+# A combination of moments with a smaller share of the variance is an identity, not information.
+_DEGENERATE = 1e-10
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """A test whose statistic is chi-squared under the null hypothesis.
+
+    Attributes
+    ----------
+    null : str
+        The hypothesis in words.
+    statistic : float
+    df : int
+        Degrees of freedom.
+    """
+
+    null: str
+    statistic: float
+    df: int
+
+    @property
+    def pvalue(self) -> float:
+        """The probability of a larger statistic under the null."""
+        return float(chdtrc(self.df, self.statistic))
+
+    def __str__(self) -> str:
+        return f"chi2({self.df}) = {self.statistic:.2f}, p = {self.pvalue:.3f}"
+
+    def __repr__(self) -> str:
+        return f"<Test of {self.null}: {self}>"
+
+
+def inverse_root(variance: Array) -> Array:
+    """Return A such that A'A inverts a variance matrix, or each of a stack of them.
+
+    Directions without variance get rows of zeros, so redundant moments drop out.
+    """
+    scale = np.sqrt(np.maximum(np.einsum("...ii->...i", variance), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(variance / scale[..., None] / scale[..., None, :])
+    factors = (values > _DEGENERATE) / np.sqrt(np.maximum(values, _DEGENERATE))
+    return factors[..., None] * np.swapaxes(vectors, -1, -2) / scale[..., None, :]
+
+
+def root_rank(root: Array) -> int:
+    """Count the moments that an `inverse_root` keeps."""
+    return int(root.any(axis=1).sum())
+
+
+def sum_variance(contributions: Array, weights: Array) -> Array:
+    """Estimate the variance of a sum of independent contributions, one row for each firm."""
+    centred = contributions - weights @ contributions / weights.sum()
+    return (centred.T * weights) @ centred
+
+
+def clustered_covariance(influence: Array) -> Array:
+    """Return the covariance from firms' influence, with the usual factor G / (G - 1)."""
+    n_firms = len(influence)
+    return influence.T @ influence * n_firms / (n_firms - 1)
+
+
+def gmm_influence(contributions: Array, jacobian: Array, weight_root: Array) -> Array:
+    """Turn firms' contributions to the moments into their influence on the parameters."""
+    sensitivity = -np.linalg.pinv(weight_root @ jacobian, rcond=1e-14) @ weight_root
+    return contributions @ sensitivity.T

@@ -1,0 +1,73 @@
+"""Polynomial bases."""
+
+import math
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from prodfn.core.memory import check_memory
+from prodfn.core.types import Array
+
+Exponents = tuple[tuple[int, ...], ...]
+
+
+@cache
+def full_exponents(n_variables: int, degree: int) -> Exponents:
+    """List the exponents of all monomials up to a degree, lowest first, from the constant."""
+    return tuple(
+        tuple(factors.count(variable) for variable in range(n_variables))
+        for order in range(degree + 1)
+        for factors in combinations_with_replacement(range(n_variables), order)
+    )
+
+
+def lowered(exponent: tuple[int, ...], variable: int) -> tuple[int, ...]:
+    """Return the exponent with one power less of a variable."""
+    return (*exponent[:variable], exponent[variable] - 1, *exponent[variable + 1 :])
+
+
+@cache
+def _recipe(exponents: Exponents) -> tuple[tuple[int, int], ...]:
+    """Write each monomial after the constant as an earlier one times one variable."""
+    position = {exponent: i for i, exponent in enumerate(exponents)}
+    steps = []
+    for exponent in exponents[1:]:
+        variable = next(i for i, power in enumerate(exponent) if power)
+        steps.append((position[lowered(exponent, variable)], variable))
+    return tuple(steps)
+
+
+def monomials(values: Array, exponents: Exponents, scale: Array | float = 1.0) -> Array:
+    """Evaluate monomials in the columns of `values`, each row times its `scale`.
+
+    The exponents start with the constant, and list each monomial after its divisors.
+    """
+    variables = list(np.ascontiguousarray(values.T))
+    terms = np.empty((len(exponents), len(values)))
+    terms[0] = scale
+    for term, (earlier, variable) in zip(terms[1:], _recipe(exponents), strict=True):
+        np.multiply(terms[earlier], variables[variable], out=term)
+    return terms.T
+
+
+def whiten(values: Array) -> Array:
+    """Map columns to uncorrelated ones with mean zero and variance one, and the same span."""
+    centred = values - values.mean(axis=0)
+    root = np.linalg.cholesky(centred.T @ centred / len(values))
+    return (np.linalg.inv(root) @ centred.T).T
+
+
+def polynomial_basis(values: Array, degree: int) -> Array:
+    """Return a basis of all polynomials up to a degree in the columns, constant first.
+
+    Whitening leaves the span as it is, and keeps the basis well conditioned in any units.
+    """
+    n_rows, n_variables = values.shape
+    n_terms = math.comb(n_variables + degree, degree)
+    check_memory(
+        3.0 * n_terms * (n_rows + n_terms),
+        f"A polynomial with {n_terms:,} terms on {n_rows:,} rows",
+        "Lower the degree, or use fewer inputs.",
+    )
+    return monomials(whiten(values), full_exponents(n_variables, degree))

@@ -1,0 +1,195 @@
+"""The rows that a model uses, as arrays with firm weights."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_integer, suggestion
+from prodfn.core.columns import as_codes, as_numbers
+from prodfn.core.errors import DataError, SpecificationError
+from prodfn.core.panel import Panel
+from prodfn.core.types import Array, Column, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Lag:
+    """A column's value some periods earlier, for use as an instrument.
+
+    Parameters
+    ----------
+    column : column name
+    periods : int, default 1
+        How many periods back on the calendar; 0 is the current value.
+    """
+
+    column: Column
+    periods: int = 1
+
+    def __post_init__(self) -> None:
+        check_integer("periods", self.periods, 0)
+
+    def __str__(self) -> str:
+        return f"{self.column}[t-{self.periods}]" if self.periods else f"{self.column}[t]"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """The complete rows of a panel, sorted by firm and time, with a weight for each firm.
+
+    An estimator reads its data from a sample: ``sample["k"]`` is a column. A bootstrap draw is the
+    same sample with other weights, each the number of times that the firm was drawn.
+
+    Attributes
+    ----------
+    firm : numpy.ndarray
+        Each row's firm, numbered from zero.
+    time : numpy.ndarray
+        Each row's place on the calendar.
+    step : int
+        The distance in `time` that a lag spans.
+    firm_weights : numpy.ndarray
+        One weight for each firm; `weights` has the same for each row.
+    last_seen : numpy.ndarray
+        For each firm, the last time with any of the model's data, even in a dropped row.
+    dropped : mapping
+        The number of the caller's rows that are left out, by cause.
+    """
+
+    columns: Mapping[Column, Array]
+    firm: Indices
+    time: Indices
+    step: int
+    firm_weights: Array
+    last_seen: Indices
+    rows: Indices
+    index: pd.Index
+    dropped: Mapping[str, int]
+
+    def __len__(self) -> int:
+        return len(self.firm)
+
+    def __getitem__(self, column: Column) -> Array:
+        if isinstance(column, Lag):
+            return self.lag(self[column.column], column.periods)
+        if column not in self.columns:
+            raise SpecificationError(
+                f"The model names no column {column!r}. {suggestion(column, list(self.columns))}"
+            )
+        return self.columns[column]
+
+    def __repr__(self) -> str:
+        return f"<Sample: {len(self):,} rows, {self.n_firms:,} firms>"
+
+    @property
+    def n_firms(self) -> int:
+        """The number of firms."""
+        return len(self.firm_weights)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's weight, which is that of its firm."""
+        return self.firm_weights[self.firm]
+
+    @cached_property
+    def first_rows(self) -> Indices:
+        """The position of each firm's first row."""
+        return np.flatnonzero(np.diff(self.firm, prepend=-1))
+
+    def reweighted(self, firm_weights: Array) -> Self:
+        """Return the same rows with other firm weights."""
+        return replace(self, firm_weights=firm_weights)
+
+    def matrix(self, columns: Iterable[Column]) -> Array:
+        """Return several columns side by side."""
+        found = [self[column] for column in columns]
+        return np.array(found).T if found else np.empty((len(self), 0))
+
+    def lag_rows(self, periods: int = 1) -> Indices:
+        """Find the same firm's row `periods` steps earlier on the calendar; -1 if it has none."""
+        distance = periods * self.step
+        elapsed = self.time - self.time.min()
+        keys = self.firm * (elapsed.max() + abs(distance) + 1) + elapsed
+        found = np.minimum(np.searchsorted(keys, keys - distance), len(keys) - 1)
+        return np.where(keys[found] == keys - distance, found, -1)
+
+    def lag(self, values: Array, periods: int = 1) -> Array:
+        """Return the values of `periods` steps earlier, with NaN where the firm has no such row."""
+        earlier = self.lag_rows(periods)
+        lagged = np.asarray(values, dtype=float)[earlier]
+        lagged[earlier < 0] = np.nan
+        return lagged
+
+    def firm_sums(self, values: Array) -> Array:
+        """Add up the rows of each firm, without weights."""
+        return np.add.reduceat(values, self.first_rows, axis=0)
+
+    def to_frame(self, series: Mapping[str, Array]) -> pd.DataFrame:
+        """Put arrays of row values on the caller's index, with NaN in the dropped rows."""
+        table = np.full((len(series), len(self.index)), np.nan)
+        for target, values in zip(table, series.values(), strict=True):
+            target[self.rows] = values
+        return pd.DataFrame(table.T, index=self.index, columns=list(series))
+
+
+def select_sample(
+    panel: Panel,
+    logs: Sequence[Column],
+    numeric: Sequence[Column] = (),
+    categorical: Sequence[Column] = (),
+) -> Sample:
+    """Keep the rows where all these columns are finite. Categories become whole-number codes."""
+    columns = {name: as_numbers(panel.column(name))[panel.rows] for name in (*logs, *numeric)}
+    for name in categorical:
+        codes = panel.calendar if name == panel.time else as_codes(panel.column(name))[panel.rows]
+        missing = (codes < 0) & (name != panel.time)
+        columns[name] = np.where(missing, np.nan, codes)
+
+    keep, dropped = _complete_rows(columns, len(panel))
+    dropped = panel.skipped | dropped
+    if not keep.any():
+        causes = ", ".join(f"{cause}: {number:,}" for cause, number in dropped.items())
+        raise DataError(f"No row is complete in the model's columns ({causes}).")
+
+    # A firm with zero investment, or one missing input, is still in business.
+    seen = np.any([~np.isnan(columns[name]) for name in logs], axis=0)
+    last_seen = np.zeros(panel.firm_codes[-1] + 1, dtype=np.int64) + panel.calendar.min()
+    np.maximum.at(last_seen, panel.firm_codes[seen], panel.calendar[seen])
+
+    firm_codes = panel.firm_codes[keep]
+    is_first = np.diff(firm_codes, prepend=-1) > 0
+    columns = {name: values[keep] for name, values in columns.items()}
+    for values in columns.values():
+        values.flags.writeable = False
+    return Sample(
+        columns=columns,
+        firm=np.cumsum(is_first) - 1,
+        time=panel.calendar[keep],
+        step=panel.step,
+        firm_weights=np.ones(int(is_first.sum())),
+        last_seen=last_seen[firm_codes[is_first]],
+        rows=panel.rows[keep],
+        index=panel.index,
+        dropped=dropped,
+    )
+
+
+def _complete_rows(columns: Mapping[Column, Array], n_rows: int) -> tuple[Mask, dict[str, int]]:
+    """Mark the complete rows, and count each other row once, under its first fault."""
+    keep = np.ones(n_rows, dtype=bool)
+    dropped = {}
+    for name, values in columns.items():
+        if np.isfinite(values).all():
+            continue
+        for cause, fault in (
+            (f"missing {name}", np.isnan(values)),
+            (f"log(0) in {name}", np.isneginf(values)),
+            (f"infinite {name}", np.isposinf(values)),
+        ):
+            if number := int((fault & keep).sum()):
+                dropped[cause] = number
+                keep &= ~fault
+    return keep, dropped

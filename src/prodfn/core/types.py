@@ -1,0 +1,13 @@
+"""Type aliases shared by the package."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.floating[Any]]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Column: TypeAlias = Hashable
+Columns: TypeAlias = Column | Iterable[Column]

@@ -1,0 +1,1 @@
+"""Estimators of production functions, and their results."""

@@ -1,0 +1,107 @@
+"""Control variables, and the stages that they enter."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import as_columns, check_choice
+from prodfn.core.columns import is_blank, parse_numbers
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
+from prodfn.core.panel import Panel
+from prodfn.core.sample import Sample
+from prodfn.core.types import Column, Columns
+
+ControlsArgument: TypeAlias = Columns | Mapping[Column, str | Sequence[str]]
+
+_STAGE_WORDS = {
+    "output": "first stage, netted out of productivity",
+    "proxy": "first stage, kept in productivity",
+    "motion": "law of motion",
+}
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Each control's stages, and which controls are categorical."""
+
+    stages: Mapping[Column, tuple[str, ...]]
+    categories: frozenset[Column]
+
+    @classmethod
+    def read(
+        cls, panel: Panel, controls: ControlsArgument, categorical: Columns, stages: Sequence[str]
+    ) -> Self:
+        """Interpret the `controls` and `categorical` arguments of a model with these stages."""
+        if not isinstance(controls, Mapping):
+            default = tuple(stage for stage in stages if stage != "proxy")
+            controls = dict.fromkeys(as_columns(controls), default)
+        chosen = {name: tuple(map(str, as_columns(given))) for name, given in controls.items()}
+        for name, given in chosen.items():
+            for stage in given or (None,):
+                check_choice(f"The stage of control {name!r}", stage, stages)
+            if {"output", "proxy"} <= set(given):
+                raise SpecificationError(
+                    f"Control {name!r} cannot enter as both 'output' and 'proxy': the first stage "
+                    "has one coefficient for it, either netted out of productivity or kept in."
+                )
+        declared = as_columns(categorical)
+        if unknown := [name for name in declared if name not in chosen]:
+            raise SpecificationError(f"categorical names {listing(unknown)}; add it to controls.")
+        categories = (name for name in chosen if name in declared or _is_categorical(panel, name))
+        return cls(chosen, frozenset(categories))
+
+    def numeric(self, stage: str | None = None) -> list[Column]:
+        """Return the numeric controls of a stage, or all of them."""
+        return [name for name in self._of(stage) if name not in self.categories]
+
+    def categorical(self, stage: str | None = None) -> list[Column]:
+        """Return the categorical controls of a stage, or all of them."""
+        return [name for name in self._of(stage) if name in self.categories]
+
+    def roles(self, with_stages: bool = True) -> dict[str, str]:
+        """Describe each control for a summary."""
+        roles = {}
+        for name, stages in self.stages.items():
+            words = ["categorical" if name in self.categories else "numeric"]
+            words += [_STAGE_WORDS[stage] for stage in stages if with_stages]
+            roles[f"Control {name}"] = "; ".join(words)
+        return roles
+
+    def check(self, sample: Sample) -> None:
+        """Refuse a numeric control without variation."""
+        for name in self.numeric():
+            if np.ptp(sample[name]) == 0:
+                raise DataError(f"Control {name!r} is constant in the rows used. Leave it out.")
+
+    def warnings(self, sample: Sample) -> Iterator[DataWarning]:
+        """Point out numeric controls that look like industry or region codes."""
+        same_firm = np.diff(sample.firm) == 0
+        for name in self.numeric():
+            values = sample[name]
+            changes = np.count_nonzero(np.diff(values)[same_firm])
+            fixed = changes <= 0.2 * same_firm.sum()
+            if fixed and (values == np.round(values)).all() and len(np.unique(values)) > 2:
+                yield DataWarning(
+                    f"Control {name!r} looks like a code, but enters as a number with one slope. "
+                    f"For an effect of each value, pass categorical=[{name!r}]."
+                )
+
+    def _of(self, stage: str | None) -> list[Column]:
+        return [name for name, stages in self.stages.items() if stage is None or stage in stages]
+
+
+def _is_categorical(panel: Panel, name: Column) -> bool:
+    column = panel.column(name)
+    if name in (panel.firm, panel.time) or isinstance(
+        column.dtype, pd.CategoricalDtype | pd.PeriodDtype
+    ):
+        return True
+    if column.dtype.kind in "biuf":
+        return False
+    values, unreadable = parse_numbers(column[~is_blank(column)])
+    # Text codes such as '311' are categories. Measurements with a stray word are not: reading
+    # them as numbers then raises an error that shows the word.
+    return bool(unreadable.mean() > 0.5 or (values == np.round(values))[~unreadable].all())

@@ -1,0 +1,174 @@
+"""Estimates with their covariance: errors, intervals and Wald tests."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from prodfn.core.arguments import check_number, suggestion
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    InferenceWarning,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+)
+from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Column
+
+Restriction: TypeAlias = Column | Mapping[Column, float]
+
+_FEWEST_DRAWS = 2
+_NORMAL_IQR = 1.349
+
+
+@dataclass(frozen=True, eq=False)
+class Inference(Stored):
+    """Named estimates, their covariance, and the bootstrap draws behind it, if any.
+
+    A failed draw is a row of NaN. `method` is None where there are no standard errors.
+    """
+
+    names: list[Column]
+    values: Array
+    covariance: Array
+    method: str | None
+    draws: Array | None = None
+
+    @classmethod
+    def without_errors(cls, names: list[Column], values: Array) -> Self:
+        """Return estimates whose covariance is unknown."""
+        return cls(names, values, np.full((len(names), len(names)), np.nan), None)
+
+    @classmethod
+    def from_draws(cls, names: list[Column], values: Array, draws: Array) -> Self:
+        """Return estimates with the covariance of the draws that succeeded."""
+        good = np.isfinite(draws).all(axis=1)
+        covariance = np.full((len(names), len(names)), np.nan)
+        if good.sum() >= _FEWEST_DRAWS:
+            covariance = np.atleast_2d(np.cov(draws[good].T))
+        return cls(names, values, covariance, "bootstrap", np.where(good[:, None], draws, np.nan))
+
+    @property
+    def index(self) -> pd.Index:
+        """The names, as an index."""
+        return pd.Index(self.names, tupleize_cols=False)
+
+    @property
+    def good_draws(self) -> Array:
+        """The draws that succeeded."""
+        if self.draws is None:
+            return np.empty((0, len(self.names)))
+        return self.draws[~np.isnan(self.draws[:, 0])]
+
+    @property
+    def failed_draws(self) -> int:
+        """The number of draws that failed."""
+        return 0 if self.draws is None else len(self.draws) - len(self.good_draws)
+
+    def describe(self) -> str:
+        """Say how the errors were found."""
+        if self.draws is not None:
+            return (
+                f"firm bootstrap, {len(self.draws):,} draws, {self.failed_draws:,} failed; "
+                "percentile intervals"
+            )
+        return "analytic, clustered by firm" if self.method else "none"
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each estimate with its error, its p-value against zero, and its interval."""
+        tail = (1 - check_number("level", level, 0, 1)) / 2
+        errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+        if len(self.good_draws) >= _FEWEST_DRAWS:
+            lower, upper = np.quantile(self.good_draws, [tail, 1 - tail], axis=0)
+        else:
+            lower, upper = self.values + ndtri([[tail], [1 - tail]]) * errors
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pvalues = 2 * ndtr(-np.abs(self.values) / errors)
+        columns = {"estimate": self.values, "std_error": errors, "pvalue": pvalues}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=self.index)
+
+    def combine(self, combinations: Mapping[Column, Restriction]) -> Self:
+        """Return the same inference for linear combinations of the estimates."""
+        matrix = np.array([self._row(combination) for combination in combinations.values()])
+        return type(self)(
+            list(combinations),
+            matrix @ self.values,
+            matrix @ self.covariance @ matrix.T,
+            self.method,
+            None if self.draws is None else self.draws @ matrix.T,
+        )
+
+    def wald_test(
+        self,
+        restrictions: Restriction | Sequence[Restriction],
+        value: float | Sequence[float] = 0.0,
+        null: str | None = None,
+    ) -> ChiSquareTest:
+        """Test that linear combinations of the estimates equal the given values."""
+        if not np.isfinite(self.covariance).all():
+            raise SpecificationError(
+                "A Wald test needs standard errors, and this fit has none: it either used "
+                "se=None or did not converge."
+            )
+        several = isinstance(restrictions, list | tuple) and restrictions not in self.names
+        rows = list(restrictions) if several else [restrictions]  # type: ignore[arg-type]
+        if not rows or np.size(value) not in (1, len(rows)):
+            raise SpecificationError(
+                f"Give at least one restriction, and one value or one for each; there are "
+                f"{len(rows)} restrictions and {np.size(value)} values."
+            )
+        targets = np.broadcast_to(np.asarray(value, dtype=float), len(rows))
+        combined = self.combine(dict(enumerate(rows)))
+        root = inverse_root(combined.covariance)
+        if root_rank(root) < len(rows):
+            raise SpecificationError(
+                "The restrictions have a singular covariance: one follows from the others, or "
+                "there are too few firms or bootstrap draws for so many."
+            )
+        words = ", ".join(f"{_words(row)} = {t:g}" for row, t in zip(rows, targets, strict=True))
+        distance = root @ (combined.values - targets)
+        return ChiSquareTest(null or words, float(distance @ distance), len(rows))
+
+    def bootstrap_warnings(self, n_params: int) -> Iterator[ProdfnWarning]:
+        """Point out failed draws, and tails in the first `n_params` that inflate the errors."""
+        if self.draws is None:
+            return
+        if self.failed_draws:
+            yield ConvergenceWarning(
+                f"{self.failed_draws:,} of {len(self.draws):,} bootstrap draws failed, and are "
+                "left out, so the errors and intervals may be too narrow. Many failures point to "
+                "weak identification: try a simpler model or spare instruments."
+            )
+        good = self.good_draws[:, :n_params]
+        if len(good) < 20:
+            return
+        robust = np.subtract(*np.quantile(good, [0.75, 0.25], axis=0)) / _NORMAL_IQR
+        heavy = [self.names[i] for i in np.flatnonzero(good.std(axis=0) > 2 * robust)]
+        if heavy:
+            yield InferenceWarning(
+                f"The bootstrap draws of {listing(heavy)} have heavy tails, so a few draws decide "
+                "the standard errors and p-values. Rely on conf_int(), and look at `draws`."
+            )
+
+    def _row(self, combination: Restriction) -> Array:
+        terms = combination if isinstance(combination, Mapping) else {combination: 1.0}
+        row = np.zeros(len(self.names))
+        for name, weight in terms.items():
+            if name not in self.names:
+                raise SpecificationError(
+                    f"The fit has no coefficient {name!r}. {suggestion(name, self.names)}"
+                )
+            row[self.names.index(name)] = weight
+        return row
+
+
+def _words(combination: Restriction) -> str:
+    if not isinstance(combination, Mapping):
+        return str(combination)
+    terms = (str(name) if w == 1 else f"{w:g}*{name}" for name, w in combination.items())
+    return " + ".join(terms).replace("+ -1*", "- ").replace("+ -", "- ")

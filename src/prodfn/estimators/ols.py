@@ -1,0 +1,100 @@
+"""Ordinary least squares, the baseline."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.errors import ProdfnWarning
+from prodfn.core.panel import Panel, as_panel
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators.base import Estimator, refuse_repeats
+from prodfn.estimators.controls import Controls
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.partially_linear import PartialFit, PartiallyLinear
+from prodfn.estimators.results import Results
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Regression(Estimate):
+    fit: PartialFit
+
+
+class OLS(Estimator[Results]):
+    """Least squares of log output on log inputs.
+
+    It ignores that firms choose inputs knowing their productivity, so it is a baseline only.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+    output : column name
+    free, state : column name or list of them
+        Log inputs. OLS treats the two kinds alike.
+    controls : column name or list of them, optional
+        Further regressors, in any units. Text, categories and the panel's firm and time columns
+        get an effect for each value.
+    categorical : column name or list of them, optional
+        Those controls that hold numbers but are codes.
+    """
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        output: Column,
+        free: Columns = (),
+        state: Columns = (),
+        controls: Columns = (),
+        categorical: Columns = (),
+    ) -> None:
+        panel = as_panel(panel)
+        self.controls = Controls.read(panel, controls, categorical, ("output",))
+        super().__init__(
+            panel,
+            output=output,
+            free=free,
+            state=state,
+            numeric=self.controls.numeric(),
+            categorical=self.controls.categorical(),
+        )
+        refuse_repeats([self.output, *self.inputs, *self.controls.stages])
+        self.controls.check(self.sample)
+
+    @cached_property
+    def _regression(self) -> PartiallyLinear:
+        constant = np.ones((len(self.sample), 1))
+        return PartiallyLinear(self.sample, self.output, constant, self.inputs, self.controls)
+
+    def estimate(self, sample: Sample) -> Estimate:
+        """Run the weighted regression."""
+        fit = self._regression.fit(sample.weights)
+        return _Regression(
+            params={name: fit.slopes[name] for name in self.inputs},
+            auxiliary={name: fit.slopes[name] for name in self.controls.numeric()},
+            fit=fit,
+        )
+
+    def influence(self, sample: Sample, estimate: _Regression) -> Array:
+        """Return firms' influence, with the degrees-of-freedom factor that Stata uses."""
+        factor = (len(sample) - 1) / max(len(sample) - estimate.fit.projection.rank, 1)
+        return np.sqrt(factor) * sample.firm_sums(estimate.fit.slope_influence())
+
+    def _data_warnings(self) -> Iterator[ProdfnWarning]:
+        yield from super()._data_warnings()
+        yield from self.controls.warnings(self.sample)
+
+    def _equations(self) -> tuple[str, ...]:
+        controls = " + controls" if self.controls.stages else ""
+        return (f"{self.output} = {self._production_terms()}{controls} + productivity",)
+
+    def _roles(self) -> dict[str, str]:
+        return super()._roles() | self.controls.roles(with_stages=False)
+
+    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
+        if not isinstance(estimate, _Regression):
+            return super()._row_series(estimate)
+        return self._split_output(estimate, estimate.fit.control_effects(), None)

@@ -1,0 +1,117 @@
+"""The regression of output on a basis, linear inputs and controls: OLS, and each first stage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from prodfn.core.errors import DataError, EstimationError, count, listing
+from prodfn.core.regression import Design, Projection, dummies, rank
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column
+from prodfn.estimators.controls import Controls
+
+
+class PartiallyLinear:
+    """The regressors of y = Φ + β·(linear inputs) + (output controls) + ε.
+
+    Φ holds the basis, which spans the constant, and the controls of the "proxy" stage.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        output: Column,
+        basis: Array,
+        linear: Sequence[Column],
+        controls: Controls,
+    ) -> None:
+        self.output = sample[output]
+        self.slope_names = [*linear, *controls.numeric("output")]
+        numeric = sample.matrix([*self.slope_names, *controls.numeric("proxy")])
+        self.means = numeric.mean(axis=0)[: len(linear)]
+        dense = basis
+        if numeric.size:
+            dense = np.concatenate([basis.T, (numeric - numeric.mean(axis=0)).T]).T
+        netted, kept = controls.categorical("output"), controls.categorical("proxy")
+        self.design = Design(dense, dummies([sample[name] for name in (*netted, *kept)]))
+
+        first, n_dense = basis.shape[1], dense.shape[1]
+        n_netted = sum(len(np.unique(sample[name])) - 1 for name in netted)
+        self.slope_columns = first + np.arange(len(self.slope_names))
+        self.is_control = np.zeros(self.design.n_columns, dtype=bool)
+        self.is_control[self.slope_columns[len(linear) :]] = True
+        self.is_control[n_dense : n_dense + n_netted] = True
+        self.in_phi = ~self.is_control
+        self.in_phi[self.slope_columns] = False
+        self._check(Projection(self.design, sample.weights), controls)
+
+    def fit(self, weights: Array) -> "PartialFit":
+        """Run the regression with these row weights."""
+        projection = Projection(self.design, weights)
+        if not all(map(projection.identifies, self.slope_columns)):
+            raise EstimationError("The regressors are collinear under these weights.")
+        # Centring keeps the precision that a large mean of output would cost.
+        mean = self.output.mean()
+        coefficients = projection.coefficients(self.output - mean)
+        residuals = self.output - mean - self.design.predict(coefficients)
+        slopes = coefficients[self.slope_columns]
+        phi = self.design.predict(coefficients * self.in_phi)
+        phi += mean - self.means @ slopes[: len(self.means)]
+        named = dict(zip(self.slope_names, slopes.tolist(), strict=True))
+        return PartialFit(self, projection, coefficients, named, phi, residuals)
+
+    def _check(self, projection: Projection, controls: Controls) -> None:
+        if len(self.output) <= projection.rank:
+            raise DataError(
+                f"The regression has {count(self.design.n_columns, 'term')} and only "
+                f"{count(len(self.output), 'row')}. Lower the degree, or use fewer controls."
+            )
+        pairs = zip(self.slope_names, self.slope_columns, strict=True)
+        if tied := [name for name, column in pairs if not projection.identifies(column)]:
+            raise DataError(
+                f"Column {listing(tied)} is collinear with the other regressors (the controls, and "
+                "any polynomial in the state and the proxy), so its coefficient is not identified."
+            )
+        if self.is_control.any() and projection.rank < len(projection.gram):
+            ranks = [rank(projection.gram[np.ix_(c, c)]) for c in (self.is_control, ~self.is_control)]
+            if sum(ranks) > projection.rank:
+                raise DataError(
+                    f"Controls {listing(controls.stages)} overlap with each other or with the "
+                    "inputs, so what to net out of productivity is not identified. Give "
+                    "overlapping controls the same stage, or leave one out."
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class PartialFit:
+    """A fitted `PartiallyLinear` regression."""
+
+    model: PartiallyLinear
+    projection: Projection
+    coefficients: Array
+    slopes: dict[Column, float]
+    phi: Array
+    residuals: Array
+
+    def control_effects(self) -> Array:
+        """Return what the output controls add in each row, beyond their mean."""
+        effects = self.model.design.predict(self.coefficients * self.model.is_control)
+        return effects - effects.mean()
+
+    def slope_influence(self) -> Array:
+        """Return each row's influence on the slopes."""
+        columns = self.model.slope_columns
+        gradient = np.zeros((len(self.coefficients), len(columns)))
+        gradient[columns, np.arange(len(columns))] = 1.0
+        return self.projection.influence(gradient, self.residuals)
+
+    def influence(self, on_phi: Array, on_residuals: Array) -> Array:
+        """Return each row's influence, through this regression, on some statistics.
+
+        The arguments hold the statistics' derivatives (columns) in each row's Φ and ε. The
+        statistics must not depend on the mean of Φ.
+        """
+        design = self.model.design
+        gradient = design.cross(on_phi) * self.model.in_phi[:, None] - design.cross(on_residuals)
+        return self.projection.influence(gradient, self.residuals)

@@ -1,0 +1,1 @@
+"""Proxy estimators: Olley-Pakes, Levinsohn-Petrin and ACF."""

@@ -1,0 +1,91 @@
+"""Each firm's influence on the second stage, through every stage."""
+
+import numpy as np
+
+from prodfn.core.gmm import gmm_influence
+from prodfn.core.newton import curvature
+from prodfn.core.regression import scale_rows
+from prodfn.core.types import Array
+from prodfn.estimators.proxy.first_stage import RegressionFirstStage
+from prodfn.estimators.proxy.moments import Moments
+from prodfn.estimators.proxy.motion import term_slopes
+from prodfn.estimators.proxy.second_stage import Motion
+
+_STEP = 1e-5
+
+
+def moment_contributions(motion: Motion, instruments: Array) -> Array:
+    """Return the derivative of the mean of z·(ξ + ε) in each firm's weight, holding z fixed."""
+    instruments = motion.stage.absorbed.residuals(instruments)
+    # Refitting g makes ξ orthogonal to its terms, so only the rest of z matters for ξ.
+    sums = _contributions(motion, instruments, -motion.projection.coefficients(instruments))
+    return sums / motion.stage.total_weight
+
+
+def _contributions(motion: Motion, instruments: Array, loadings: Array) -> Array:
+    """Differentiate Σ z·ε + Σ (z + terms·loadings)·ξ in each firm's weight.
+
+    A weight acts directly, through the first stage's Φ and ε, and through the survival probit.
+    """
+    stage, layout = motion.stage, motion.stage.layout
+    multipliers = instruments + motion.projection.design.predict(loadings)
+    direct = scale_rows(multipliers, motion.innovations) + scale_rows(instruments, motion.shock)
+    sums = stage.firm_sums(direct)
+
+    def on_lagged(driver: int | None) -> Array:
+        slopes = term_slopes(motion.law, motion.lagged_productivity, stage.drivers, driver)
+        effect = scale_rows(slopes @ loadings, motion.innovations)
+        effect -= scale_rows(multipliers, slopes @ motion.coefficients)
+        # The law sees its arguments centred, and their means move too.
+        mean_effect = stage.weights @ effect / stage.total_weight
+        argument = motion.lagged_productivity if driver is None else stage.drivers[:, driver]
+        sums[:] -= stage.firm_sums(argument[:, None]) * mean_effect
+        return spread(effect - mean_effect, layout.lag_rows)
+
+    def spread(effect: Array, rows: Array) -> Array:
+        on_rows = np.zeros((effect.shape[1], len(stage.sample)))
+        on_rows[:, rows] = effect.T * stage.weights
+        return on_rows.T
+
+    on_phi = spread(multipliers, layout.rows) + on_lagged(None)
+    on_drivers = [on_lagged(driver) for driver in range(stage.drivers.shape[1])]
+    if isinstance(stage.first, RegressionFirstStage):
+        on_shock = spread(instruments * layout.with_shock, layout.rows)
+        sums += stage.sample.firm_sums(stage.first.fit.influence(on_phi, on_shock))
+    if stage.survival is not None:
+        sums += stage.sample.firm_sums(stage.survival.influence(on_drivers[-1]))
+    return sums
+
+
+def _criterion_contributions(motion: Motion) -> Array:
+    """Return half the derivative of the mean of (ξ + ε)² in each firm's weight."""
+    residuals = (motion.innovations + motion.shock)[:, None]
+    squares = motion.stage.firm_sums(residuals * residuals) / motion.stage.total_weight
+    return (moment_contributions(motion, residuals) - squares / 2)[:, 0]
+
+
+def second_stage_influence(
+    moments: Moments, elasticities: Array, weight_root: Array
+) -> tuple[Array, Array]:
+    """Return firms' influence on the elasticities, and on the law of motion's coefficients."""
+    (stage,), law = moments.stages, moments.law
+    at = (elasticities[None], np.zeros(1, dtype=int))
+    motion = Motion(stage, law, elasticities)
+    if stage.layout.n_instruments:
+        contributions = moment_contributions(motion, stage.layout.instruments)
+        on_elasticities = gmm_influence(contributions, moments.residuals(*at)[1][0], weight_root)
+    else:
+        # The first-order condition is the criterion's slope, so difference the criterion's
+        # influence. Unlike Gauss-Newton's, this stays right when the model is only approximate.
+        rises = [
+            _criterion_contributions(Motion(stage, law, elasticities + step))
+            - _criterion_contributions(Motion(stage, law, elasticities - step))
+            for step in _STEP * np.eye(len(elasticities))
+        ]
+        hessian = curvature(moments.residuals, *at)[2][0]
+        on_elasticities = gmm_influence(np.array(rises).T / (2 * _STEP), hessian, np.eye(len(rises)))
+
+    identity = np.eye(len(motion.coefficients))
+    no_instruments = np.zeros((len(identity), len(stage.weights))).T
+    on_motion = _contributions(motion, no_instruments, motion.projection.solve(identity))
+    return on_elasticities, on_motion + on_elasticities @ moments.motion_coefficients(*at)[1][0].T

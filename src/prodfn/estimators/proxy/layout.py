@@ -1,0 +1,91 @@
+"""Select and check the rows of the second stage."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from prodfn.core.checks import check_enough_lags, check_independent
+from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.panel import Panel
+from prodfn.core.regression import Design, Projection, dummies
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Indices
+from prodfn.estimators.controls import Controls
+from prodfn.estimators.proxy.options import ProxyOptions
+from prodfn.estimators.proxy.second_stage import Layout
+
+
+def build_layout(
+    panel: Panel,
+    sample: Sample,
+    options: ProxyOptions,
+    *,
+    inputs: Sequence[Column],
+    origin: Array,
+    instruments: Array,
+    instrument_names: Sequence[str],
+    n_terms: int,
+    with_shock: bool,
+) -> Layout:
+    """Gather the rows that have a lag and all instruments, and refuse what cannot identify."""
+    n_instruments = instruments.shape[1] if np.ndim(instruments) == 2 else -1
+    if len(instruments) != len(sample) or 0 != n_instruments < len(inputs):
+        raise SpecificationError(
+            f"instruments must return one row for each of the sample's {len(sample):,}, and a "
+            f"column for each of {listing(inputs)} at least, not shape {np.shape(instruments)}."
+        )
+    earlier = sample.lag_rows()
+    usable = (earlier >= 0) & np.isfinite(instruments).all(axis=1)
+    needed = 2 * (1 + n_terms + max(n_instruments, len(inputs)))
+    check_enough_lags(panel, sample, usable, needed)
+    rows = np.flatnonzero(usable)
+    lag_rows = earlier[rows]
+    absorbed = _absorbed(sample, options.controls, rows, lag_rows)
+
+    values, drivers = sample.matrix(inputs), sample.matrix(options.motion_variables)[lag_rows]
+    instruments = _centred(instruments, rows)
+    if n_instruments:
+        check_independent(instruments, instrument_names)
+    if drivers.size:
+        check_independent(drivers, options.motion_variables)
+    if absorbed.n_columns > 1:
+        projection = Projection(absorbed, np.ones(len(rows)))
+        check_enough_lags(panel, sample, usable, needed + projection.rank)
+        columns = np.hstack([_centred(values, rows), instruments, drivers - drivers.mean(axis=0)])
+        left = (projection.residuals(columns) ** 2).sum(axis=0) / (columns**2).sum(axis=0)
+        names = [*inputs, *instrument_names, *options.motion_variables]
+        if spanned := [names[i] for i in np.flatnonzero(left < 1e-10)]:
+            raise DataError(
+                f"Column {listing(spanned)} is collinear with the law of motion's controls, so it "
+                "carries no information. Leave it, or the control, out."
+            )
+    return Layout(
+        rows=rows,
+        lag_rows=lag_rows,
+        inputs=_centred(values, rows),
+        lagged_inputs=_centred(values, lag_rows),
+        drivers=drivers,
+        instruments=instruments,
+        absorbed=absorbed,
+        with_shock=with_shock,
+        origin=origin,
+    )
+
+
+def _centred(values: Array, rows: Indices) -> Array:
+    chosen = np.asfortranarray(values[rows])
+    return chosen - chosen.mean(axis=0)
+
+
+def _absorbed(sample: Sample, controls: Controls, rows: Indices, lag_rows: Indices) -> Design:
+    """Return the constant, and the controls at t and t - 1.
+
+    A shift in productivity that comes and goes with a control needs both dates.
+    """
+    numeric = sample.matrix(controls.numeric("motion"))
+    dense = np.vstack([np.ones(len(rows)), *(_centred(numeric, r).T for r in (rows, lag_rows))]).T
+    categories = []
+    for name in controls.categorical("motion"):
+        now, before = sample[name][rows], sample[name][lag_rows]
+        categories += [now] if np.ptp(now - before) == 0 else [now, before]
+    return Design(dense, dummies(categories))

@@ -1,0 +1,67 @@
+"""The second stage under a linear law of motion, where all roots have a closed form."""
+
+import numpy as np
+from scipy.linalg import eigvals
+
+from prodfn.core.gmm import inverse_root
+from prodfn.core.types import Array
+from prodfn.estimators.proxy.moments import pseudo_rows
+from prodfn.estimators.proxy.motion import PolynomialLaw
+from prodfn.estimators.proxy.second_stage import SecondStage
+
+
+class LinearLaw:
+    """The moments when ω_t = ρ·ω_{t-1} + (drivers and controls) + ξ_t.
+
+    With ω = a·u and u = (Φ, inputs), the innovation is a·(u_t - ρ·u_{t-1}). So the instruments'
+    moments are A(ρ)·a = 0, and the regression for ρ is a'Q(ρ)·a = 0, with A and Q linear in ρ.
+    """
+
+    def __init__(self, stage: SecondStage) -> None:
+        self.layout = stage.layout
+        size, n_drivers = self.layout.n_inputs + 1, stage.drivers.shape[1]
+        columns = pseudo_rows(stage, PolynomialLaw.build(1, [False] * n_drivers, [1] * n_drivers))
+        drivers = columns[:, size : size + n_drivers]
+        drivers = drivers @ inverse_root(drivers.T @ drivers).T
+        columns = columns - drivers @ (drivers.T @ columns)
+        self.lagged, fixed = columns[:, :size], columns[:, size + n_drivers :]
+        self.current, instruments, shock = fixed[:, :size], fixed[:, size:-1], fixed[:, -1]
+        if not self.layout.n_instruments:
+            instruments = self.current[:, 1:]
+        instruments = instruments @ inverse_root(instruments.T @ instruments).T
+        self.moments_now = instruments.T @ self.current
+        self.moments_now[:, 0] += instruments.T @ shock
+        self.moments_before = instruments.T @ self.lagged
+
+    def persistence(self, points: Array) -> Array:
+        """Return the slope of productivity on its lag, at each row of elasticities."""
+        loadings = self.layout.loadings(points).T
+        now, before = self.current @ loadings, self.lagged @ loadings
+        return (now * before).sum(axis=0) / np.maximum((before * before).sum(axis=0), 1e-300)
+
+    def elasticities(self, persistence: Array) -> Array:
+        """Solve the instruments' moments at each given ρ, by least squares if there are spares."""
+        moments = self.moments_now - persistence[:, None, None] * self.moments_before
+        shift = np.linalg.pinv(moments[:, :, 1:]) @ moments[:, :, :1]
+        return self.layout.origin + shift[:, :, 0]
+
+    def roots(self) -> Array:
+        """Return every real root, and the real part of each complex one.
+
+        At the null vector a of A, a'Qa is the determinant of [[Q, A'], [A, 0]] up to a factor.
+        That matrix is linear in ρ, so the roots are its generalised eigenvalues. Spare
+        instruments are first reduced to their best combinations.
+        """
+        n_inputs = self.layout.n_inputs
+        both = np.hstack([self.moments_now[:, 1:], self.moments_before[:, 1:]])
+        best = np.linalg.svd(both)[0][:, :n_inputs].T
+
+        def bordered(quadratic: Array, linear: Array) -> Array:
+            corner = np.zeros((n_inputs, n_inputs))
+            return np.block([[(quadratic + quadratic.T) / 2, linear.T], [linear, corner]])
+
+        values = eigvals(
+            bordered(self.lagged.T @ self.current, best @ self.moments_now),
+            bordered(self.lagged.T @ self.lagged, best @ self.moments_before),
+        )
+        return self.elasticities(values[np.isfinite(values) & (values.imag >= 0)].real)

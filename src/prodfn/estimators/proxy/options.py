@@ -1,0 +1,49 @@
+"""The options of a proxy estimator, checked."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from prodfn.core.arguments import as_columns
+from prodfn.core.sample import Lag
+from prodfn.core.types import Column, Columns
+from prodfn.estimators.controls import Controls
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProxyOptions:
+    """A proxy estimator's specification beyond its output and inputs."""
+
+    proxy: Column
+    degree: int
+    motion_degree: int
+    controls: Controls
+    motion_variables: tuple[Column, ...]
+    motion_interactions: bool
+    exit: Column
+    instruments: tuple[Lag, ...]
+    near: Mapping[Column, float] | None
+    starts: int
+
+    @property
+    def corrects_exit(self) -> bool:
+        """Whether a survival probability enters the law of motion."""
+        return self.exit is not False and self.exit is not None
+
+    @property
+    def drivers(self) -> list[str]:
+        """The names of the law of motion's arguments after productivity."""
+        return [*map(str, self.motion_variables), *(["survival"] if self.corrects_exit else [])]
+
+    def equations(self, output: Column, production: str) -> tuple[str, str]:
+        """Write the production function and the law of motion."""
+        stages = {stage for given in self.controls.stages.values() for stage in given}
+        arguments = ", ".join(f"{name}[t-1]" for name in ["omega", *self.drivers])
+        return (
+            f"{output} = {production}{' + controls' * ('output' in stages)} + omega + shock",
+            f"omega[t] = g({arguments}){' + controls' * ('motion' in stages)} + innovation",
+        )
+
+
+def as_lags(instruments: Columns | Lag | Iterable[Column | Lag]) -> tuple[Lag, ...]:
+    """Read instruments, where a bare name stands for the column's current value."""
+    return tuple(z if isinstance(z, Lag) else Lag(z, 0) for z in as_columns(instruments))

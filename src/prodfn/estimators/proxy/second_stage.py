@@ -1,0 +1,107 @@
+"""The rows of the second stage, and its equations written out on them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from prodfn.core.regression import Design, Projection
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Indices
+from prodfn.estimators.proxy.first_stage import FirstStage
+from prodfn.estimators.proxy.motion import Law
+from prodfn.estimators.proxy.survival import Survival
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Layout:
+    """What all draws share: the rows with a lag, and their data.
+
+    `inputs` are those that the second stage estimates. `absorbed` holds the law of motion's
+    constant and controls. With no `instruments`, the stage is least squares. `with_shock` adds
+    the output shock to the residual, as Olley-Pakes and Levinsohn-Petrin do.
+    """
+
+    rows: Indices
+    lag_rows: Indices
+    inputs: Array
+    lagged_inputs: Array
+    drivers: Array
+    instruments: Array
+    absorbed: Design
+    with_shock: bool
+    # Productivity is a small difference of large terms. Measuring Φ net of these rough
+    # elasticities keeps that cancellation out of its powers.
+    origin: Array
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of elasticities to find."""
+        return self.inputs.shape[1]
+
+    @property
+    def n_instruments(self) -> int:
+        """The number of moments; zero for least squares."""
+        return self.instruments.shape[1]
+
+    def loadings(self, elasticities: Array) -> Array:
+        """Return a, such that ω = a·(net Φ, inputs), for one point or a stack of them."""
+        ones = np.ones((*elasticities.shape[:-1], 1))
+        return np.concatenate([ones, self.origin - elasticities], axis=-1)
+
+
+class SecondStage:
+    """One weighted sample's rows with a lag, given its first stage and survival probit.
+
+    `current` and `lagged` hold (net Φ, inputs), centred. `drivers` holds the other arguments of
+    the law of motion, centred, with the survival probability last.
+    """
+
+    def __init__(
+        self, layout: Layout, sample: Sample, first: FirstStage, survival: Survival | None
+    ) -> None:
+        self.layout, self.sample, self.first, self.survival = layout, sample, first, survival
+        self.weights = sample.weights[layout.rows]
+        self.total_weight = float(self.weights.sum())
+        self.absorbed = Projection(layout.absorbed, self.weights)
+        self.current = self._components(first.phi[layout.rows], layout.inputs)
+        self.lagged = self._components(first.phi[layout.lag_rows], layout.lagged_inputs)
+        drivers = layout.drivers
+        if survival is not None:
+            drivers = np.column_stack([drivers, survival.probability[layout.lag_rows]])
+        self.drivers = self._centred(drivers)
+        self.shock = first.residuals[layout.rows] * layout.with_shock
+
+    def fixed_columns(self) -> Array:
+        """Return (net Φ, inputs, instruments, shock): the columns that no elasticity changes."""
+        return np.vstack([self.current.T, self.layout.instruments.T, self.shock]).T
+
+    def firm_sums(self, values: Array) -> Array:
+        """Add up second-stage rows by firm."""
+        firms, n_firms = self.sample.firm[self.layout.rows], self.sample.n_firms
+        return np.array([np.bincount(firms, column, n_firms) for column in values.T]).T
+
+    def _components(self, phi: Array, inputs: Array) -> Array:
+        return self._centred(np.vstack([phi - inputs @ self.layout.origin, inputs.T]).T)
+
+    def _centred(self, values: Array) -> Array:
+        return values - self.weights @ values / self.total_weight
+
+
+class Motion:
+    """The regression ω_t = g(ω_{t-1}, drivers) + controls + ξ_t at given elasticities."""
+
+    def __init__(self, stage: SecondStage, law: Law, elasticities: Array) -> None:
+        self.stage, self.law = stage, law
+        loadings = stage.layout.loadings(elasticities)
+        self.lagged_productivity = stage.lagged @ loadings
+        terms = stage.absorbed.residuals(law(self.lagged_productivity, stage.drivers))
+        self.projection = Projection(Design(terms), stage.weights)
+        productivity = stage.absorbed.residuals(stage.current @ loadings)
+        self.coefficients = self.projection.coefficients(productivity)
+        self.innovations = productivity - terms @ self.coefficients
+
+    @cached_property
+    def shock(self) -> Array:
+        """The output shock, net of the constant and the controls."""
+        return self.stage.absorbed.residuals(self.stage.shock)

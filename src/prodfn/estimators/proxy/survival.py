@@ -1,0 +1,111 @@
+"""The probability of survival, for Olley and Pakes's exit correction."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from prodfn.core.columns import as_numbers, offending_rows
+from prodfn.core.errors import DataError, EstimationError, count
+from prodfn.core.panel import Panel
+from prodfn.core.regression import Design, Projection, scale_rows
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Mask
+
+
+def survival_outcomes(panel: Panel, sample: Sample, exit: Column) -> Array:
+    """Return 1 where the firm goes on, 0 where it exits, and NaN where the data cannot tell."""
+    goes_on = sample.last_seen[sample.firm] > sample.time
+    if exit is True:
+        # Nobody is seen after the last period, and a firm that returns after a gap never left.
+        return np.where(sample.time + sample.step > sample.last_seen.max(), np.nan, goes_on)
+    column = panel.column(exit)
+    flags = as_numbers(column)
+    bad = ~np.isin(flags, (0, 1)) & ~np.isnan(flags)
+    bad[sample.rows] |= (flags[sample.rows] == 1) & goes_on
+    if bad.any():
+        raise DataError(
+            f"Exit column {exit!r} must be 1 in a firm's last period before it exits, and 0 "
+            f"elsewhere, but is not in {offending_rows(column, bad)}."
+        )
+    outcomes = 1 - flags[sample.rows]
+    is_last = sample.time == sample.time.max()
+    if not (outcomes[is_last] == 0).any():
+        outcomes[is_last] = np.nan
+    return outcomes
+
+
+class SurvivalProbit:
+    """A probit of survival into the next period on a basis in this period's variables."""
+
+    def __init__(self, basis: Array, outcomes: Array, source: Column) -> None:
+        self.known: Mask = ~np.isnan(outcomes)
+        self.survived = np.nan_to_num(outcomes)
+        independent = Projection(Design(basis), self.known.astype(float)).independent
+        self.basis = basis[:, np.sort(independent)]
+        n_exits = int((outcomes == 0).sum())
+        if min(n_exits, self.survived.sum()) <= self.basis.shape[1]:
+            raise DataError(
+                f"Column {source!r} shows {count(n_exits, 'exit')} before the last period, too few "
+                f"for a survival probit with {self.basis.shape[1]} terms. Lower the degree, or "
+                "drop the exit correction."
+            )
+
+    def fit(self, weights: Array) -> "Survival":
+        """Maximise the weighted likelihood."""
+        from statsmodels.genmod import families
+        from statsmodels.genmod.generalized_linear_model import GLM
+
+        used = self.known & (weights > 0)
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # Separation and slow convergence are judged below, by the score itself.
+            warnings.simplefilter("ignore")
+            family = families.Binomial(families.links.Probit())
+            model = GLM(
+                self.survived[used],
+                self.basis[used],
+                family,
+                var_weights=weights[used],
+                hasconst=True,
+            )
+            coefficients = model.fit(tol=1e-10, maxiter=100, tol_criterion="params").params
+        survival = Survival(self, weights, self.basis @ coefficients)
+        score = self.basis.T @ (weights * survival.scores())
+        if not np.abs(score).max() < 1e-5 * weights.sum():
+            raise EstimationError(
+                "The survival probit did not converge. Lower the degree, or drop the exit "
+                "correction."
+            )
+        return survival
+
+
+@dataclass(frozen=True, eq=False)
+class Survival:
+    """A fitted survival probit."""
+
+    model: SurvivalProbit
+    weights: Array
+    index: Array
+
+    @property
+    def probability(self) -> Array:
+        """Each row's probability of going on to the next period."""
+        return ndtr(self.index)
+
+    def scores(self) -> Array:
+        """Return the derivative of each row's log likelihood in its index."""
+        sign = 2 * self.model.survived - 1
+        mills = np.exp(_log_density(self.index) - log_ndtr(sign * self.index))
+        return sign * mills * self.model.known
+
+    def influence(self, on_probability: Array) -> Array:
+        """Return each row's influence on statistics with these derivatives in the probabilities."""
+        scores, design = self.scores(), Design(self.model.basis)
+        information = Projection(design, self.weights * np.abs(scores * (scores + self.index)))
+        gradient = design.cross(scale_rows(on_probability, np.exp(_log_density(self.index))))
+        return information.influence(gradient, scores)
+
+
+def _log_density(index: Array) -> Array:
+    return -0.5 * (index * index + np.log(2 * np.pi))

@@ -1,0 +1,1 @@
+"""Tables and plots. They take arrays and frames, and know no model."""

@@ -1,0 +1,63 @@
+"""Several fits side by side."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from prodfn.report.summary import format_number, html_table, text_table
+
+
+@dataclass(frozen=True, eq=False)
+class FitColumn:
+    """One fit's part of a table: estimates, their errors, and facts for the foot."""
+
+    params: pd.Series
+    std_errors: pd.Series
+    facts: Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """A table with one column for each fit, and standard errors in parentheses."""
+
+    columns: Mapping[str, FitColumn]
+    digits: int = 3
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the numbers, with an (estimate, std_error) pair of columns for each fit."""
+        return pd.concat(
+            {
+                (label, kind): values
+                for label, fit in self.columns.items()
+                for kind, values in (("estimate", fit.params), ("std_error", fit.std_errors))
+            },
+            axis=1,
+            sort=False,
+        )
+
+    def to_text(self) -> str:
+        """Return the table as aligned text."""
+        return text_table(self._cells())
+
+    def to_html(self) -> str:
+        """Return the table as HTML."""
+        return html_table(self._cells())
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _cells(self) -> list[list[str]]:
+        cells = [["", *self.columns]]
+        for name, row in self.to_frame().iterrows():
+            numbers = [format_number(value, self.digits) for value in row.tolist()]
+            cells.append([str(name), *numbers[::2]])
+            if any(numbers[1::2]):
+                cells.append(["", *(error and f"({error})" for error in numbers[1::2])])
+        fits = self.columns.values()
+        for label in dict.fromkeys(label for fit in fits for label in fit.facts):
+            cells.append([label, *(fit.facts.get(label, "") for fit in fits)])
+        return cells

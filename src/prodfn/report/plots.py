@@ -1,0 +1,72 @@
+"""Plots of estimates and distributions. Matplotlib loads when the first one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes(ax: Axes | None) -> Axes:
+    """Return the given axes, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(layout="constrained")
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(name: object) -> str:
+    """Keep Matplotlib from reading dollar signs in a user's name as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def plot_intervals(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Axes:
+    """Draw each row's `estimate` on its interval from `lower` to `upper`."""
+    ax = axes(ax)
+    heights = np.arange(len(table))
+    ax.hlines(heights, table["lower"], table["upper"], linewidth=2)
+    ax.plot(table["estimate"], heights, "o")
+    ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
+    ax.set_yticks(heights, [plain(name) for name in table.index])
+    ax.set(xlabel=xlabel, ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def plot_distributions(samples: Mapping[str, Array], xlabel: str, ax: Axes | None) -> Axes:
+    """Draw histograms on common bins that leave out the farthest tails."""
+    ax = axes(ax)
+    pooled = np.concatenate(list(samples.values()))
+    low, high = np.quantile(pooled, [0.002, 0.998])
+    n_bins = int(np.clip(np.sqrt(len(pooled) / len(samples)), 10, 60))
+    for label, values in samples.items():
+        counts, edges = np.histogram(values, n_bins, (low, high))
+        density = counts / len(values) / np.diff(edges)
+        ax.stairs(density, edges, fill=True, alpha=0.5, label=plain(label))
+    ax.set(xlabel=xlabel, ylabel="Density")
+    if len(samples) > 1:
+        ax.legend(frameon=False)
+    return ax
+
+
+def plot_conditional_mean(x: Array, y: Array, labels: tuple[str, str], ax: Axes | None) -> Axes:
+    """Draw a thinned scatter, the means of y in bins of x, and the 45-degree line."""
+    ax = axes(ax)
+    order = np.argsort(x)
+    shown = order[:: max(1, len(order) // 5000)]
+    ax.plot(x[shown], y[shown], ".", color="0.6", alpha=0.3, markersize=3, rasterized=True)
+    bins = np.array_split(order, min(20, len(order)))
+    means = np.array([(x[rows].mean(), y[rows].mean()) for rows in bins])
+    ax.plot(*means.T, "o-", label="Mean in bins of equal size")
+    ax.axline((x.mean(), x.mean()), slope=1, color="0.3", linestyle=":", label="No change")
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.legend(frameon=False)
+    return ax
