@@ -38,13 +38,16 @@ def _recipe(exponents: Exponents) -> tuple[tuple[int, int], ...]:
     return tuple(steps)
 
 
-def monomials(values: Array, exponents: Exponents, scale: Array | float = 1.0) -> Array:
+def monomials(
+    values: Array, exponents: Exponents, scale: Array | float = 1.0, out: Array | None = None
+) -> Array:
     """Evaluate monomials in the columns of `values`, each row times its `scale`.
 
-    The exponents start with the constant, and list each monomial after its divisors.
+    The exponents start with the constant, and list each monomial after its divisors. If given,
+    `out` receives the result's transpose.
     """
     variables = list(np.ascontiguousarray(values.T))
-    terms = np.empty((len(exponents), len(values)))
+    terms = np.empty((len(exponents), len(values))) if out is None else out
     terms[0] = scale
     for term, (earlier, variable) in zip(terms[1:], _recipe(exponents), strict=True):
         np.multiply(terms[earlier], variables[variable], out=term)

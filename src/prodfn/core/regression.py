@@ -35,7 +35,8 @@ def pivoted_cholesky(gram: Array, tolerance: float) -> tuple[Array, Indices]:
     scale = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
     factor, pivots, rank, _ = lapack.dpstrf(gram / scale / scale[:, None], tol=tolerance)
     order = pivots - 1
-    return np.triu(factor[:rank]) * scale[order], order
+    is_upper = np.arange(rank)[:, None] <= np.arange(len(gram))
+    return factor[:rank] * is_upper * scale[order], order
 
 
 def dummies(categories: Sequence[Array]) -> sparse.csr_array | None:

@@ -111,6 +111,9 @@ class Sample:
     def lag_rows(self, periods: int = 1) -> Indices:
         """Find the same firm's row `periods` steps earlier on the calendar; -1 if it has none."""
         distance = periods * self.step
+        if distance == 1:  # the usual case, where the lag can only be the previous row
+            follows = (np.diff(self.time, prepend=0) == 1) & (np.diff(self.firm, prepend=-1) == 0)
+            return np.where(follows, np.arange(len(self)) - 1, -1)
         elapsed = self.time - self.time.min()
         keys = self.firm * (elapsed.max() + abs(distance) + 1) + elapsed
         found = np.minimum(np.searchsorted(keys, keys - distance), len(keys) - 1)

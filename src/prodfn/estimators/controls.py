@@ -55,11 +55,11 @@ class Controls:
 
     def numeric(self, stage: str | None = None) -> list[Column]:
         """Return the numeric controls of a stage, or all of them."""
-        return [name for name in self._of(stage) if name not in self.categories]
+        return [name for name in self.of(stage) if name not in self.categories]
 
     def categorical(self, stage: str | None = None) -> list[Column]:
         """Return the categorical controls of a stage, or all of them."""
-        return [name for name in self._of(stage) if name in self.categories]
+        return [name for name in self.of(stage) if name in self.categories]
 
     def roles(self, with_stages: bool = True) -> dict[str, str]:
         """Describe each control for a summary."""
@@ -89,7 +89,8 @@ class Controls:
                     f"For an effect of each value, pass categorical=[{name!r}]."
                 )
 
-    def _of(self, stage: str | None) -> list[Column]:
+    def of(self, stage: str | None) -> list[Column]:
+        """Return the controls of a stage, or all of them."""
         return [name for name, stages in self.stages.items() if stage is None or stage in stages]
 
 

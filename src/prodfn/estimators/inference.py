@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,7 @@ class Inference(Stored):
     @classmethod
     def from_draws(cls, names: list[Column], values: Array, draws: Array) -> Self:
         """Return estimates with the covariance of the draws that succeeded."""
-        good = np.isfinite(draws).all(axis=1)
+        good = np.asarray(np.isfinite(draws).all(axis=1))
         covariance = np.full((len(names), len(names)), np.nan)
         if good.sum() >= _FEWEST_DRAWS:
             covariance = np.atleast_2d(np.cov(draws[good].T))
@@ -92,7 +92,7 @@ class Inference(Stored):
         columns = {"estimate": self.values, "std_error": errors, "pvalue": pvalues}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=self.index)
 
-    def combine(self, combinations: Mapping[Column, Restriction]) -> Self:
+    def combine(self, combinations: Mapping[Any, Any]) -> Self:
         """Return the same inference for linear combinations of the estimates."""
         matrix = np.array([self._row(combination) for combination in combinations.values()])
         return type(self)(

@@ -74,7 +74,9 @@ class PartiallyLinear:
                 "any polynomial in the state and the proxy), so its coefficient is not identified."
             )
         if self.is_control.any() and projection.rank < len(projection.gram):
-            ranks = [rank(projection.gram[np.ix_(c, c)]) for c in (self.is_control, ~self.is_control)]
+            ranks = [
+                rank(projection.gram[np.ix_(c, c)]) for c in (self.is_control, ~self.is_control)
+            ]
             if sum(ranks) > projection.rank:
                 raise DataError(
                     f"Controls {listing(controls.stages)} overlap with each other or with the "

@@ -106,7 +106,9 @@ def acf_panel(
 
 
 def _ar1_step(values: Array, persistence: float, sd: float, rng: np.random.Generator) -> Array:
-    return persistence * values + sd * np.sqrt(1 - persistence**2) * rng.standard_normal(len(values))
+    return persistence * values + sd * np.sqrt(1 - persistence**2) * rng.standard_normal(
+        len(values)
+    )
 
 
 def _value_of_capital(setting: _Design, omega: Array, wage: Array) -> Array:

@@ -144,7 +144,9 @@ def monte_carlo(
     check_number("level", level, 0.5, 1, ends="[)")
     true_values = pd.Series(dict(truth), dtype=float)
     sequences = spawn_seeds(seed, check_integer("reps", reps, 1))
-    seeds = [int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1)) for sequence in sequences]
+    seeds = [
+        int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1)) for sequence in sequences
+    ]
     run = partial(_replicate, simulate, fit, list(true_values.index), level)
     outcomes = map_in_batches(run, seeds, n_jobs=n_jobs, progress=progress, label="Monte Carlo")
     counts = Counter(kind for _, kinds in outcomes for kind in kinds)
@@ -186,7 +188,9 @@ def _read(results: Any, names: list[Column], level: float) -> Array:
     known = list(results.params.index)
     for name in names:
         if name not in known:
-            raise SpecificationError(f"The fit has no parameter {name!r}. {suggestion(name, known)}")
+            raise SpecificationError(
+                f"The fit has no parameter {name!r}. {suggestion(name, known)}"
+            )
     limits = results.conf_int(level)
     parts = (results.params, results.std_errors, limits["lower"], limits["upper"])
     return np.array([part.loc[names].to_numpy() for part in parts])

@@ -88,7 +88,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
         Spare instruments, in any units, for two-step GMM. A bare name is the current value.
     near : mapping from inputs to numbers, optional
         Choose the solution nearest to these elasticities, in place of the usual rule.
-    starts : int, default 48
+    starts : int, default 32
         The number of starts in the search for solutions, beside the linear law's roots.
     """
 
@@ -111,7 +111,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
         exit: bool | Column = False,
         instruments: Columns | Iterable[Lag] = (),
         near: Mapping[Column, float] | None = None,
-        starts: int = 48,
+        starts: int = 32,
     ) -> None:
         panel = as_panel(panel)
         self.options = options = ProxyOptions(
@@ -335,9 +335,9 @@ class ProxyEstimator(Estimator[ProxyResults]):
         names = [str(lag) for lag in self._instrument_lags]
         if not self._is_built_in("instruments"):
             names = [f"instrument {i + 1}" for i in range(instruments.shape[-1])]
-        elif self._late_inputs == list(self.state) and self._free_in_first_stage:
-            if not self.options.instruments:
-                instruments, names = np.empty((len(sample), 0)), []
+        elif self._free_in_first_stage and len(names) == len(self.state):
+            # With the states alone left to estimate, and no spares, the stage is least squares.
+            instruments, names = np.empty((len(sample), 0)), []
         covariance = np.cov(sample.matrix([self.output, *self.inputs]).T)
         slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
         return build_layout(
@@ -403,7 +403,9 @@ class ProxyEstimator(Estimator[ProxyResults]):
             built_in["instruments"] = "none: least squares"
         custom = f"defined by {type(self).__name__}"
         for hook, words in built_in.items():
-            roles[hook.replace("_", " ").capitalize()] = words if self._is_built_in(hook) else custom
+            roles[hook.replace("_", " ").capitalize()] = (
+                words if self._is_built_in(hook) else custom
+            )
         if not self._is_built_in("first_stage_basis"):
             roles["First stage"] = custom
         if options.corrects_exit:

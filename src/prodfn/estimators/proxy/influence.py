@@ -5,7 +5,7 @@ import numpy as np
 from prodfn.core.gmm import gmm_influence
 from prodfn.core.newton import curvature
 from prodfn.core.regression import scale_rows
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Indices
 from prodfn.estimators.proxy.first_stage import RegressionFirstStage
 from prodfn.estimators.proxy.moments import Moments
 from prodfn.estimators.proxy.motion import term_slopes
@@ -42,9 +42,10 @@ def _contributions(motion: Motion, instruments: Array, loadings: Array) -> Array
         sums[:] -= stage.firm_sums(argument[:, None]) * mean_effect
         return spread(effect - mean_effect, layout.lag_rows)
 
-    def spread(effect: Array, rows: Array) -> Array:
+    def spread(effect: Array, rows: Indices) -> Array:
         on_rows = np.zeros((effect.shape[1], len(stage.sample)))
-        on_rows[:, rows] = effect.T * stage.weights
+        for target, column in zip(on_rows, effect.T, strict=True):
+            target[rows] = column * stage.weights
         return on_rows.T
 
     on_phi = spread(multipliers, layout.rows) + on_lagged(None)
@@ -83,7 +84,9 @@ def second_stage_influence(
             for step in _STEP * np.eye(len(elasticities))
         ]
         hessian = curvature(moments.residuals, *at)[2][0]
-        on_elasticities = gmm_influence(np.array(rises).T / (2 * _STEP), hessian, np.eye(len(rises)))
+        on_elasticities = gmm_influence(
+            np.array(rises).T / (2 * _STEP), hessian, np.eye(len(rises))
+        )
 
     identity = np.eye(len(motion.coefficients))
     no_instruments = np.zeros((len(identity), len(stage.weights))).T

@@ -56,8 +56,9 @@ def build_layout(
         names = [*inputs, *instrument_names, *options.motion_variables]
         if spanned := [names[i] for i in np.flatnonzero(left < 1e-10)]:
             raise DataError(
-                f"Column {listing(spanned)} is collinear with the law of motion's controls, so it "
-                "carries no information. Leave it, or the control, out."
+                f"Column {listing(spanned)} is collinear with the law of motion's controls "
+                f"({listing(options.controls.of('motion'))}), so it carries no information. Leave "
+                "it, or the control, out."
             )
     return Layout(
         rows=rows,

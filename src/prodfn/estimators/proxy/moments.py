@@ -78,8 +78,10 @@ def pseudo_rows(stage: SecondStage, law: PolynomialLaw) -> Array:
     gram, cross = np.zeros((size, size)), np.zeros((absorbed.design.n_columns, size))
     for rows in row_blocks(len(fixed)):
         root = np.sqrt(stage.weights[rows])
-        terms = monomials(variables[rows], exponents, root)
-        block = np.vstack([terms.T[1:], fixed[rows].T * root]).T
+        block = np.empty((size + 1, len(root)))
+        monomials(variables[rows], exponents, root, out=block[: len(exponents)])
+        np.multiply(fixed[rows].T, root, out=block[len(exponents) :])
+        block = block[1:].T
         gram += block.T @ block
         cross += absorbed.design[rows].scaled(root).cross(block)
     explained = cross.T @ absorbed.solve(cross)

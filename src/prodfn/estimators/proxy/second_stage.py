@@ -79,7 +79,7 @@ class SecondStage:
     def firm_sums(self, values: Array) -> Array:
         """Add up second-stage rows by firm."""
         firms, n_firms = self.sample.firm[self.layout.rows], self.sample.n_firms
-        return np.array([np.bincount(firms, column, n_firms) for column in values.T]).T
+        return np.array([np.bincount(firms, column, n_firms) for column in values.T], float).T
 
     def _components(self, phi: Array, inputs: Array) -> Array:
         return self._centred(np.vstack([phi - inputs @ self.layout.origin, inputs.T]).T)

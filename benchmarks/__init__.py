@@ -1,0 +1,1 @@
+"""Speed and Monte Carlo benchmarks. `python -m benchmarks` runs them all."""

@@ -1,0 +1,79 @@
+"""Simple panels with a known truth, for the options that ACF's designs do not exercise."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import prodfn as pf
+
+SPEC = {"output": "y", "free": ["l"], "state": ["k"], "proxy": "m"}
+TRUTH = {"l": 0.6, "k": 0.4}
+PROXY_METHODS = [pf.OlleyPakes, pf.LevinsohnPetrin, pf.ACF]
+
+# ACF's moments have several roots in nearly every panel, and say so.
+several_roots = pytest.mark.filterwarnings("ignore:The (moments have|criterion has) \\d+")
+any_warning = pytest.mark.filterwarnings("ignore::prodfn.ProdfnWarning")
+
+
+def rich_panel(firms=300, periods=8, seed=0, export_effect=0.0, trend=0.0, selection=0.0):
+    """Simulate y = 0.6 l + 0.4 k + omega + shock, and a gross output with 0.5 on materials.
+
+    `trend` adds a common productivity path that firms see. With `selection`, firms leave when
+    productivity falls below a threshold that is lower for larger firms; otherwise at random.
+    """
+    rng = np.random.default_rng(seed)
+
+    def noise(sd):
+        return sd * rng.standard_normal(firms)
+
+    omega, k, wage, price = noise(0.3), noise(1.0), noise(0.3), noise(0.3)
+    export, industry = np.zeros(firms), rng.choice(["food", "metal", "wood"], firms)
+    alive, frames = np.ones(firms, dtype=bool), []
+    for t in range(-10, periods):
+        threshold = -0.25 - selection * k
+        k = 0.8 * k + 0.3 * omega + 0.3 * export + noise(0.3) + trend * max(t, 0)
+        omega = 0.7 * omega + export_effect * export + noise(0.2)
+        wage, price = 0.1 * wage + noise(0.3), 0.2 * price + noise(0.3)
+        export = (rng.random(firms) < 0.15 + 0.6 * export).astype(float)
+        if t > 0:
+            alive &= omega > threshold if selection else rng.random(firms) > 0.05
+        if t < 0:
+            continue
+        seen = omega + trend * t**2
+        labour = 0.5 * k + 0.5 * seen - wage + noise(0.1)
+        materials = 0.5 * k + seen - price
+        shock = noise(0.1)
+        columns = {
+            "firm": np.arange(firms),
+            "year": 2000 + t,
+            "y": 0.6 * labour + 0.4 * k + seen + shock,
+            "gross": 0.3 * labour + 0.5 * materials + 0.2 * k + seen + shock,
+            "l": labour,
+            "k": k,
+            "m": 0.5 * k + seen,
+            "materials": materials,
+            "wage": wage,
+            "price": price,
+            "export": export,
+            "industry": industry,
+            "omega": omega,
+        }
+        shown = alive if selection else alive & (rng.random(firms) > 0.04)
+        frames.append(pd.DataFrame(columns)[shown])
+    return pd.concat(frames).sort_values(["firm", "year"]).reset_index(drop=True)
+
+
+def panel_of(frame, **options):
+    return pf.Panel(frame, firm="firm", time="year", **options)
+
+
+def fit(frame, method=pf.LevinsohnPetrin, se="auto", **options):
+    return method(panel_of(frame), **(SPEC | options)).fit(se=se)
+
+
+def assert_near_truth(results, truth=TRUTH, most_error=0.03):
+    """Require small standard errors, and the truth within four of them."""
+    truth = pd.Series(truth)
+    assert results.converged
+    assert (results.std_errors < most_error).all()
+    assert ((results.params - truth).abs() < 4 * results.std_errors).all(), results.params
