@@ -186,6 +186,11 @@ def test_levels_in_small_units_get_a_warning(firms):
         fit(firms.assign(k=np.exp(2 * firms.k) / 1000))
 
 
+def test_labels_that_differ_only_in_case_get_a_warning(firms):
+    with pytest.warns(pf.DataWarning, match="'industry' has labels.*'FOOD'"):
+        fit(with_text(firms, "industry", "FOOD"), controls="industry")
+
+
 def test_every_fifth_year_in_real_data(reference):
     frame = reference("griliches_mairesse")
     spec = {"output": "ldsal", "free": "lemp", "state": ["ldnpt", "ldrst"], "proxy": "ldinv"}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import DataError, count
+from prodfn.core.errors import DataError, DataWarning, count, listing, warn
 from prodfn.core.types import Array, Indices, Mask
 
 
@@ -59,6 +59,19 @@ def as_codes(column: pd.Series) -> Indices:
     if labels.dtype.kind == "O":
         # 7, 7.0 and ' 7' are one label: spreadsheets and merges produce all three.
         whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
-        labels = as_text(pd.Series(whole, dtype=object))
+        labels = as_text(pd.Series(whole, dtype=object)).str.normalize("NFKC")
+        _warn_of_near_twins(labels.dropna().drop_duplicates(), column.name)
     ranks, _ = pd.factorize(labels, sort=True)
     return np.where(codes < 0, -1, ranks[codes])
+
+
+def _warn_of_near_twins(labels: pd.Series, name: object) -> None:
+    plain = labels.str.casefold().str.rstrip(".,;")
+    twins = labels[plain.isin(plain[plain.duplicated()].head(1))]
+    if len(twins):
+        warn(
+            DataWarning(
+                f"Column {name!r} has labels that differ only in case or a final mark, such as "
+                f"{listing(twins)}. They count as different; make them equal if they are not."
+            )
+        )

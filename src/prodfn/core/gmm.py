@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from prodfn.core.types import Array
 
@@ -31,7 +31,7 @@ class ChiSquareTest:
     @property
     def pvalue(self) -> float:
         """The probability of a larger statistic under the null."""
-        return float(chdtrc(self.df, self.statistic))
+        return float(scipy.special.chdtrc(self.df, self.statistic))
 
     def __str__(self) -> str:
         return f"chi2({self.df}) = {self.statistic:.2f}, p = {self.pvalue:.3f}"

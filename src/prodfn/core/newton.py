@@ -40,7 +40,7 @@ class Search:
         return np.array(found, dtype=int)
 
 
-def find_roots(residuals: Residuals, starts: Array, max_iterations: int = 60) -> Search:
+def find_roots(residuals: Residuals, starts: Array, max_iterations: int = 40) -> Search:
     """Look for zeros of square systems. A local minimum that is no zero has not converged."""
 
     def local_model(points: Array, problems: Indices) -> tuple[Array, Array, Array]:
@@ -99,7 +99,8 @@ def _descend(local_model: _LocalModel, starts: Array, max_iterations: int) -> Se
             # Very near a solution, rounding hides the fall in the criterion.
             better = (new_criterion < criterion[active]) | (full_length < 1e-6 * scale)
             better &= np.isfinite(new_criterion + new_hessian.sum(axis=(1, 2)))
-            stalled = better & (new_criterion > (1 - 1e-8) * criterion[active])
+            # No progress, though the Newton point is far away: a valley floor above zero.
+            stalled = better & (new_criterion > (1 - 1e-4) * criterion[active])
             stalled &= full_length > scale
 
             moved = active[better]

@@ -58,6 +58,7 @@ def map_in_batches(
 
 @cache
 def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded for the controller to see it)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

@@ -1,12 +1,13 @@
 """Weighted least squares with dense regressors and sparse dummies."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
+import scipy
 
 from prodfn.core.memory import check_memory
 from prodfn.core.types import Array, Indices
@@ -16,9 +17,17 @@ _REDUNDANT = 1e-11
 _BLOCK_ROWS = 8192
 
 
-def row_blocks(n_rows: int) -> Iterator[slice]:
-    """Split rows into blocks small enough for the processor's cache."""
-    return (slice(start, start + _BLOCK_ROWS) for start in range(0, n_rows, _BLOCK_ROWS))
+def row_blocks(weights: Array) -> Iterator[Indices]:
+    """Split the rows with any weight into blocks small enough for the processor's cache."""
+    rows = np.flatnonzero(weights != 0)
+    return (rows[start : start + _BLOCK_ROWS] for start in range(0, len(rows), _BLOCK_ROWS))
+
+
+def take_rows(values: Array, rows: Indices) -> Array:
+    """Select rows of a matrix; several times faster than indexing when it is stored by column."""
+    if values.flags.f_contiguous:
+        return values.T.take(rows, axis=-1, mode="clip").T
+    return values[rows]
 
 
 def scale_rows(values: Array, factors: Array) -> Array:
@@ -33,20 +42,22 @@ def pivoted_cholesky(gram: Array, tolerance: float) -> tuple[Array, Indices]:
     columns, independent ones first, such that R'R is the Gram matrix in that order.
     """
     scale = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
-    factor, pivots, rank, _ = lapack.dpstrf(gram / scale / scale[:, None], tol=tolerance)
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(
+        gram / scale / scale[:, None], tol=tolerance
+    )
     order = pivots - 1
     is_upper = np.arange(rank)[:, None] <= np.arange(len(gram))
     return factor[:rank] * is_upper * scale[order], order
 
 
-def dummies(categories: Sequence[Array]) -> sparse.csr_array | None:
+def dummies(categories: Sequence[Array]) -> scipy.sparse.csr_array | None:
     """Return a dummy for every level of each categorical variable but its first."""
     blocks = []
     for values in categories:
         levels, codes = np.unique(values, return_inverse=True)
         entries = (np.ones(len(codes)), (np.arange(len(codes)), codes))
-        blocks.append(sparse.csr_array(entries, shape=(len(codes), len(levels)))[:, 1:])
-    return sparse.csr_array(sparse.hstack(blocks)) if blocks else None
+        blocks.append(scipy.sparse.csr_array(entries, shape=(len(codes), len(levels)))[:, 1:])
+    return scipy.sparse.csr_array(scipy.sparse.hstack(blocks)) if blocks else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +65,16 @@ class Design:
     """A matrix of regressors: dense columns, then dummies that are never made dense."""
 
     dense: Array
-    effects: sparse.csr_array | None = None
+    effects: scipy.sparse.csr_array | None = None
 
     @property
     def n_columns(self) -> int:
         """The number of regressors."""
         return self.dense.shape[1] + (0 if self.effects is None else self.effects.shape[1])
 
-    def __getitem__(self, rows: slice) -> Self:
-        return type(self)(self.dense[rows], None if self.effects is None else self.effects[rows])
+    def __getitem__(self, rows: Indices) -> Self:
+        effects = None if self.effects is None else self.effects[rows]
+        return type(self)(take_rows(self.dense, rows), effects)
 
     def scaled(self, factors: Array) -> Self:
         """Multiply each row by its factor."""
@@ -89,11 +101,11 @@ class Design:
             "Use categorical controls with fewer levels.",
         )
         gram = np.zeros((size, size))
-        for rows in row_blocks(len(weights)):
-            block = scale_rows(self.dense[rows], np.sqrt(weights[rows]))
+        for rows in row_blocks(weights):
+            block = scale_rows(take_rows(self.dense, rows), np.sqrt(weights[rows]))
             gram[:split, :split] += block.T @ block
         if self.effects is not None:
-            weighted = sparse.csr_array(self.effects.multiply(weights[:, None])).T
+            weighted = scipy.sparse.csr_array(self.effects.multiply(weights[:, None])).T
             gram[split:, :split] = weighted @ self.dense
             gram[:split, split:] = gram[split:, :split].T
             gram[split:, split:] = (weighted @ self.effects).toarray()
@@ -120,7 +132,9 @@ class Projection:
         """Return (X'WX)⁻¹ times `cross`."""
         solution = np.zeros_like(cross)
         if self.rank and cross.size:
-            solution[self.independent] = lapack.dpotrs(self._factor, cross[self.independent])[0]
+            solution[self.independent] = scipy.linalg.lapack.dpotrs(
+                self._factor, cross[self.independent]
+            )[0]
         return solution
 
     def coefficients(self, values: Array) -> Array:

@@ -11,8 +11,8 @@ from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Indices
 
 # Draws go in batches, so that an estimator can solve them together, of about this many rows in all.
-_BATCH_ROWS = 150_000
-_LARGEST_BATCH = 50
+_BATCH_ROWS = 300_000
+_LARGEST_BATCH = 100
 
 
 def spawn_seeds(seed: int, number: int) -> list[np.random.SeedSequence]:

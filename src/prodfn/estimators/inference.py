@@ -6,7 +6,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+import scipy
 
 from prodfn.core.arguments import check_number, suggestion
 from prodfn.core.errors import (
@@ -86,9 +86,9 @@ class Inference(Stored):
         if len(self.good_draws) >= _FEWEST_DRAWS:
             lower, upper = np.quantile(self.good_draws, [tail, 1 - tail], axis=0)
         else:
-            lower, upper = self.values + ndtri([[tail], [1 - tail]]) * errors
+            lower, upper = self.values + scipy.special.ndtri([[tail], [1 - tail]]) * errors
         with np.errstate(divide="ignore", invalid="ignore"):
-            pvalues = 2 * ndtr(-np.abs(self.values) / errors)
+            pvalues = 2 * scipy.special.ndtr(-np.abs(self.values) / errors)
         columns = {"estimate": self.values, "std_error": errors, "pvalue": pvalues}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=self.index)
 

@@ -53,6 +53,7 @@ def plot_distributions(samples: Mapping[str, Array], xlabel: str, ax: Axes | Non
         ax.stairs(density, edges, fill=True, alpha=0.5, label=plain(label))
     ax.set(xlabel=xlabel, ylabel="Density")
     if len(samples) > 1:
+        ax.margins(y=0.08 * len(samples) + 0.05)
         ax.legend(frameon=False)
     return ax
 

@@ -339,7 +339,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
             # With the states alone left to estimate, and no spares, the stage is least squares.
             instruments, names = np.empty((len(sample), 0)), []
         covariance = np.cov(sample.matrix([self.output, *self.inputs]).T)
-        slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
+        slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0]).astype(float)
         return build_layout(
             self.panel,
             sample,

@@ -1,7 +1,7 @@
 """The second stage under a linear law of motion, where all roots have a closed form."""
 
 import numpy as np
-from scipy.linalg import eigvals
+import scipy
 
 from prodfn.core.gmm import inverse_root
 from prodfn.core.types import Array
@@ -60,7 +60,7 @@ class LinearLaw:
             corner = np.zeros((n_inputs, n_inputs))
             return np.block([[(quadratic + quadratic.T) / 2, linear.T], [linear, corner]])
 
-        values = eigvals(
+        values = scipy.linalg.eigvals(
             bordered(self.lagged.T @ self.current, best @ self.moments_now),
             bordered(self.lagged.T @ self.lagged, best @ self.moments_before),
         )

@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from prodfn.core.polynomial import Exponents, full_exponents, lowered, monomials
-from prodfn.core.regression import pivoted_cholesky, row_blocks, scale_rows
+from prodfn.core.regression import pivoted_cholesky, row_blocks, scale_rows, take_rows
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.proxy.motion import Law, PolynomialLaw, term_slopes
 from prodfn.estimators.proxy.second_stage import SecondStage
@@ -72,15 +72,15 @@ def _expand(law: PolynomialLaw, n_inputs: int) -> _Expansion:
 def pseudo_rows(stage: SecondStage, law: PolynomialLaw) -> Array:
     """Compress (the law's monomials, the fixed columns) into a square array."""
     exponents = _expand(law, stage.layout.n_inputs).exponents
-    variables, fixed = np.vstack([stage.lagged.T, stage.drivers.T]).T, stage.fixed_columns()
+    variables, fixed = np.concatenate([stage.lagged.T, stage.drivers.T]).T, stage.fixed_columns()
     size = len(exponents) - 1 + fixed.shape[1]
     absorbed = stage.absorbed
     gram, cross = np.zeros((size, size)), np.zeros((absorbed.design.n_columns, size))
-    for rows in row_blocks(len(fixed)):
+    for rows in row_blocks(stage.weights):
         root = np.sqrt(stage.weights[rows])
         block = np.empty((size + 1, len(root)))
-        monomials(variables[rows], exponents, root, out=block[: len(exponents)])
-        np.multiply(fixed[rows].T, root, out=block[len(exponents) :])
+        monomials(take_rows(variables, rows), exponents, root, out=block[: len(exponents)])
+        np.multiply(take_rows(fixed, rows).T, root, out=block[len(exponents) :])
         block = block[1:].T
         gram += block.T @ block
         cross += absorbed.design[rows].scaled(root).cross(block)

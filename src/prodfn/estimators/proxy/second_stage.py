@@ -64,8 +64,8 @@ class SecondStage:
         self.weights = sample.weights[layout.rows]
         self.total_weight = float(self.weights.sum())
         self.absorbed = Projection(layout.absorbed, self.weights)
-        self.current = self._components(first.phi[layout.rows], layout.inputs)
-        self.lagged = self._components(first.phi[layout.lag_rows], layout.lagged_inputs)
+        self.current = self._components(first.phi.take(layout.rows), layout.inputs)
+        self.lagged = self._components(first.phi.take(layout.lag_rows), layout.lagged_inputs)
         drivers = layout.drivers
         if survival is not None:
             drivers = np.column_stack([drivers, survival.probability[layout.lag_rows]])
@@ -74,7 +74,7 @@ class SecondStage:
 
     def fixed_columns(self) -> Array:
         """Return (net Φ, inputs, instruments, shock): the columns that no elasticity changes."""
-        return np.vstack([self.current.T, self.layout.instruments.T, self.shock]).T
+        return np.concatenate([self.current.T, self.layout.instruments.T, self.shock[None]]).T
 
     def firm_sums(self, values: Array) -> Array:
         """Add up second-stage rows by firm."""
@@ -82,7 +82,8 @@ class SecondStage:
         return np.array([np.bincount(firms, column, n_firms) for column in values.T], float).T
 
     def _components(self, phi: Array, inputs: Array) -> Array:
-        return self._centred(np.vstack([phi - inputs @ self.layout.origin, inputs.T]).T)
+        net = phi - inputs @ self.layout.origin
+        return self._centred(np.concatenate([net[None], inputs.T]).T)
 
     def _centred(self, values: Array) -> Array:
         return values - self.weights @ values / self.total_weight

@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+import scipy
 
 from prodfn.core.columns import as_numbers, offending_rows
 from prodfn.core.errors import DataError, EstimationError, count
@@ -91,12 +91,12 @@ class Survival:
     @property
     def probability(self) -> Array:
         """Each row's probability of going on to the next period."""
-        return ndtr(self.index)
+        return scipy.special.ndtr(self.index)
 
     def scores(self) -> Array:
         """Return the derivative of each row's log likelihood in its index."""
         sign = 2 * self.model.survived - 1
-        mills = np.exp(_log_density(self.index) - log_ndtr(sign * self.index))
+        mills = np.exp(_log_density(self.index) - scipy.special.log_ndtr(sign * self.index))
         return sign * mills * self.model.known
 
     def influence(self, on_probability: Array) -> Array:
