@@ -199,3 +199,10 @@ def test_every_fifth_year_in_real_data(reference):
     assert panel.step == 5
     found, expected = (pf.OlleyPakes(p, **spec, exit=True).fit() for p in (panel, waves))
     assert_array_equal(found.params, expected.params)
+
+
+@pytest.mark.parametrize("name", ["fyear", "timevar", "wave", None])
+def test_an_index_with_time_first_is_refused(firms, name):
+    frame = firms.set_index(["year", "firm"]).rename_axis([name, "gvkey"])
+    with pytest.raises(pf.DataError, match="looks like time"):
+        pf.Panel(frame)

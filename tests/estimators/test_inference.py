@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
 from prodfn.core.resampling import bootstrap
-from prodfn.estimators.proxy.moments import Moments
+from prodfn.estimators.proxy.moments import StageMoments
 from tests.designs import SPEC, any_warning, fit, panel_of, rich_panel
 
 pytestmark = any_warning
@@ -19,6 +19,7 @@ OPTIONS = {
         "controls": {"year": ("output", "motion"), "industry": "proxy", "price": "output"}
     },
     "motion": {"motion_variables": ["export", "wage"], "motion_interactions": True},
+    "slopes": {"controls": ["price", "export", "year"]},
     "gross": {
         "output": "gross",
         "free": ["l", "materials"],
@@ -55,7 +56,7 @@ def test_the_jacobian_matches_differences(firms, method, name):
     size = stage.layout.n_inputs
     points = 0.3 + 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     for law in (model._polynomial_law, model.law_of_motion):
-        values, jacobian = Moments([stage], law).residuals(points, np.zeros(len(points), int))
+        values, jacobian = StageMoments([stage], law).residuals(points, np.zeros(len(points), int))
         differences = (values[1 : size + 1] - values[size + 1 :]).T / 2e-5
         assert_allclose(jacobian[0], differences, atol=1e-7)
 

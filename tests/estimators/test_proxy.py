@@ -13,6 +13,7 @@ from tests.designs import (
     any_warning,
     assert_near_truth,
     fit,
+    panel_of,
     rich_panel,
     several_roots,
 )
@@ -103,7 +104,8 @@ def test_output_controls_absorb_any_deflator(firms, method, stages):
     assert_allclose(found.params, expected.params, atol=1e-7)
     shift = found.control_effects - expected.control_effects
     assert_allclose(shift, deflator - deflator.mean(), atol=1e-8)
-    assert found.auxiliary.estimate["price"] == pytest.approx(0.3, abs=0.03)
+    name = "price" if stages == "output" else "price (first stage)"
+    assert found.auxiliary.estimate[name] == pytest.approx(0.3, abs=0.03)
 
 
 def test_codes_are_categorical_only_when_declared(firms):
@@ -221,3 +223,40 @@ def test_one_firm_has_no_clustered_errors():
     model = pf.OLS(pf.simulate.acf_panel(firms=1, periods=30), output="y", state="k")
     with pytest.raises(pf.DataError, match="one firm"):
         model.fit()
+
+
+@several_roots
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_errors_do_not_depend_on_the_units_of_a_motion_variable(firms, unit):
+    options = {"motion_variables": ["rd"], "motion_interactions": True}
+    plain, scaled = (fit(firms.assign(rd=u * np.exp(firms.wage)), **options) for u in (1, unit))
+    assert_allclose(scaled.std_errors, plain.std_errors, rtol=1e-5)
+
+
+def test_the_effect_of_a_control_that_firms_see_is_reported():
+    frame = rich_panel(firms=2000)
+    frame[["y", "m"]] += 0.2 * frame[["price"]].to_numpy()
+    results = fit(frame, controls=["price"])
+    estimates = results.auxiliary["estimate"]
+    assert "price" not in estimates
+    assert estimates["price (first stage)"] + estimates["price[t]"] == pytest.approx(0.2, abs=0.02)
+
+
+def test_stray_rows_after_the_last_period_do_not_pass_for_mass_exit(firms):
+    last = firms[firms.year == 2007]
+    frame = firms.drop(last.index[2:])
+    with pytest.warns(pf.DataWarning, match="count as exits after 2006"):
+        results = fit(frame, exit=True, degree=1)
+    assert " exits, from" in results.summary()
+
+
+def test_a_gross_outlier_gets_a_warning(firms):
+    frame = firms.copy()
+    frame.loc[17, "k"] = 25
+    with pytest.warns(pf.DataWarning, match=r"'k' is far from .* 1 row \(17\)"):
+        pf.OLS(panel_of(frame), output="y", free="l", state="k").fit()
+
+
+def test_near_needs_names(firms):
+    with pytest.raises(pf.SpecificationError, match="near must map names to numbers"):
+        fit(firms, near=(0.6, 0.4))

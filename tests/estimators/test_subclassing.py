@@ -96,7 +96,7 @@ def test_an_override_of_the_first_stage_is_honoured_in_every_draw():
     frame = rich_panel(firms=2000)
     frame["y"] = 0.6 * frame.l + 0.4 * frame.k + frame.omega
     results = fit(frame.assign(m=frame.price), NoShock)
-    assert NoShock.calls == 201
+    assert NoShock.calls == 202  # the estimate, the check on weights, and each draw
     assert_near_truth(results)
     assert_allclose(results.control_effects, 0, atol=1e-12)
 
@@ -118,3 +118,33 @@ def test_a_law_that_mixes_rows_is_refused(firms):
 
     with pytest.raises(pf.SpecificationError, match="row by row"):
         fit(firms, Standardised)
+
+
+def test_a_basis_gets_a_constant_and_must_be_finite(firms):
+    class NoConstant(pf.LevinsohnPetrin):
+        def first_stage_basis(self, sample):
+            return sample.matrix(["k", "m"]) + 5
+
+    class Lagged(pf.LevinsohnPetrin):
+        def first_stage_basis(self, sample):
+            return sample.matrix(["k", pf.Lag("m")])
+
+    assert_allclose(fit(firms, NoConstant).params, fit(firms, degree=1).params, atol=1e-8)
+    with pytest.raises(pf.SpecificationError, match="first_stage_basis returned NaN"):
+        fit(firms, Lagged)
+
+
+@pytest.mark.filterwarnings("ignore:The bootstrap draws")
+def test_mistakes_in_a_first_stage_are_named(firms):
+    class Unweighted(pf.LevinsohnPetrin):
+        def first_stage(self, sample):
+            return super().first_stage(self.sample)
+
+    class Bare(pf.LevinsohnPetrin):
+        def first_stage(self, sample):
+            return sample["y"], sample["y"]
+
+    with pytest.warns(pf.InferenceWarning, match="first_stage ignores sample.weights"):
+        fit(firms, Unweighted)
+    with pytest.raises(pf.SpecificationError, match=r"must return a prodfn\.FirstStage"):
+        fit(firms, Bare)

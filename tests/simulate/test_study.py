@@ -56,3 +56,10 @@ def test_failures_are_counted_and_bugs_are_raised():
         pf.simulate.monte_carlo(draw, lambda value: value.typo, truth={"mu": 0})
     with pytest.raises(pf.SpecificationError, match="no parameter 'nu'"):
         pf.simulate.monte_carlo(draw, report, truth={"nu": 0})
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(pf.SpecificationError, match="named seed"):
+        pf.simulate.monte_carlo(lambda s: s, print, truth={"k": 0.4})
+    with pytest.raises(pf.SpecificationError, match="truth must map names"):
+        pf.simulate.monte_carlo(lambda seed: seed, print, truth=[0.4])

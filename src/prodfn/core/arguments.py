@@ -55,6 +55,18 @@ def check_number(
     )
 
 
+def named_numbers(argument: str, values: Any) -> dict[Column, float]:
+    """Return a mapping or Series of finite numbers as a dict."""
+    if not hasattr(values, "items"):
+        raise SpecificationError(
+            f"{argument} must map names to numbers, as in {{'k': 0.4}}, not {values!r}."
+        )
+    return {
+        name: check_number(f"{argument}[{name!r}]", value, -math.inf)
+        for name, value in values.items()
+    }
+
+
 def check_choice(argument: str, value: object, choices: Sequence[Any]) -> None:
     """Refuse a value that is not among the choices."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):

@@ -7,11 +7,15 @@ import numpy as np
 from prodfn.core.errors import DataError, DataWarning, count, listing
 from prodfn.core.panel import Panel
 from prodfn.core.sample import Sample
-from prodfn.core.types import Array, Column, Mask
+from prodfn.core.types import Array, Column, Indices, Mask
 
 # No quantity of a firm spans a factor of e^50, and logs of firm data are nearly symmetric.
 _WIDEST_LOG_RANGE = 50.0
 _LARGEST_LOG_SKEWNESS = 2.0
+# An outlier's distance from the median, and from the next value, in robust standard deviations.
+_OUTLIER_DISTANCE, _OUTLIER_GAP = 4.0, 5.0
+_CODE_REPEATS = 10
+_NORMAL_DECILE_RANGE = 2.563
 # An exact relation still leaves this much variance when the data were stored in single precision.
 _COLLINEAR = 1e-11
 
@@ -58,9 +62,17 @@ def check_enough_lags(panel: Panel, sample: Sample, usable: Mask, needed: int) -
     )
 
 
-def level_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarning]:
-    """Point out the columns that should be in logs and do not look it."""
+def log_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarning]:
+    """Point out the columns that should be in logs and do not look it, and gross outliers."""
     suspects = [name for name in columns if _looks_like_levels(sample[name])]
+    for name in columns:
+        if name not in suspects and len(far := _outliers(sample[name])):
+            yield DataWarning(
+                f"Column {name!r} is far from all its other values in {count(len(far), 'row')} "
+                f"({listing(sample.index[sample.rows[far]], most=3)}), as at "
+                f"{sample[name][far[0]]:.4g} where the median is {np.median(sample[name]):.4g}. A "
+                "few such rows can decide a polynomial fit: set errors and codes to NaN."
+            )
     if suspects:
         ranges = "; ".join(
             f"{name!r} runs from {sample[name].min():.4g} to {sample[name].max():.4g}"
@@ -81,3 +93,18 @@ def _looks_like_levels(values: Array) -> bool:
     squares = centred * centred
     skewed = (squares * centred).mean() > _LARGEST_LOG_SKEWNESS * squares.mean() ** 1.5
     return bool(skewed and values.min() < 0.5 * np.median(values))
+
+
+def _outliers(values: Array) -> Indices:
+    """Find the values that lie far out, beyond a wide empty stretch or piled up like a code."""
+    low, centre, high = np.quantile(values[:: len(values) // 20_000 + 1], [0.1, 0.5, 0.9])
+    spread = (high - low) / _NORMAL_DECILE_RANGE
+    found = np.zeros(len(values), dtype=bool)
+    for distance in (values - centre, centre - values):
+        is_far = distance > _OUTLIER_DISTANCE * spread
+        if spread > 0 and is_far.any():
+            tail = np.append(distance[~is_far].max(), np.sort(distance[is_far]))
+            found |= distance >= tail[1:][np.diff(tail) > _OUTLIER_GAP * spread].min(initial=np.inf)
+            if (tail == tail[-1]).sum() >= _CODE_REPEATS:
+                found |= distance == tail[-1]
+    return np.flatnonzero(found)

@@ -1,5 +1,8 @@
 """A frame of firms over time."""
 
+import re
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +12,7 @@ from prodfn.core.errors import DataError, SpecificationError, count
 from prodfn.core.periods import infer_step, read_time
 from prodfn.core.types import Column, Indices, Mask
 
-_TIME_NAMES = {"year", "yr", "time", "date", "period", "quarter", "month", "t"}
+_TIME_NAME = re.compile(r"year|yr$|time|date$|period|quarter|month|^t$", re.IGNORECASE)
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -99,6 +102,14 @@ class Panel:
             f"The frame has no column {name!r}. {suggestion(name, [*data.columns, *levels])}"
         )
 
+    def groups(self, name: Column) -> dict[Any, Mask]:
+        """Mark the frame's rows for each value of a column, in sorted order."""
+        column = self.column(name)
+        codes = as_codes(column)
+        found, firsts = np.unique(codes, return_index=True)
+        labels = zip(column.iloc[firsts].tolist(), found, strict=True)
+        return {label: codes == code for label, code in labels if code >= 0}
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -116,8 +127,7 @@ class Panel:
                 "or give the frame a (firm, time) MultiIndex."
             )
         firm, time = index.names
-        dated = isinstance(index.levels[0], pd.DatetimeIndex | pd.PeriodIndex)
-        if dated or str(firm).lower() in _TIME_NAMES:
+        if _time_signs(index.levels[0]) > _time_signs(index.levels[1]):
             raise DataError(
                 f"The first index level, {firm!r}, looks like time, but must be the firm. Use "
                 "data.swaplevel(), or name the levels with Panel(data, firm=..., time=...)."
@@ -162,6 +172,13 @@ class Panel:
             f"Columns {self.firm!r} and {self.time!r} hold duplicate firm-{self.unit}s in "
             f"{count(len(repeated), 'row')} ({examples}). Keep one row of each, or combine them."
         )
+
+
+def _time_signs(level: pd.Index) -> int:
+    """Count the signs that an index level is time: its name, and dates or years as values."""
+    dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+    years = level.dtype.kind in "iuf" and len(level) and 1800 < level.min() <= level.max() < 2100
+    return 2 * bool(_TIME_NAME.search(str(level.name))) + 2 * dated + bool(years)
 
 
 def as_panel(data: Panel | pd.DataFrame) -> Panel:

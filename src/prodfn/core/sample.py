@@ -126,9 +126,12 @@ class Sample:
         lagged[earlier < 0] = np.nan
         return lagged
 
-    def firm_sums(self, values: Array) -> Array:
-        """Add up the rows of each firm, without weights."""
-        return np.add.reduceat(values, self.first_rows, axis=0)
+    def firm_sums(self, values: Array, rows: Indices | None = None) -> Array:
+        """Add up the rows of each firm, without weights. `values` may cover some `rows` only."""
+        if rows is None:
+            return np.add.reduceat(values, self.first_rows, axis=0)
+        firms = self.firm[rows]
+        return np.array([np.bincount(firms, x, self.n_firms) for x in values.T], dtype=float).T
 
     def to_frame(self, series: Mapping[str, Array]) -> pd.DataFrame:
         """Put arrays of row values on the caller's index, with NaN in the dropped rows."""

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[np.float64]
+# An array of floats. NumPy's annotations lose the precision in most arithmetic.
+Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Column: TypeAlias = Hashable

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_choice, check_integer, one_column
-from prodfn.core.checks import check_independent, level_warnings
+from prodfn.core.checks import check_independent, log_warnings
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -280,7 +280,7 @@ class Estimator(ABC, Generic[ResultsType]):
             )
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
-        return level_warnings(self.sample, self._logs)
+        return log_warnings(self.sample, self._logs)
 
     def _fit_warnings(
         self, estimate: Estimate, inference: Inference, converged: bool

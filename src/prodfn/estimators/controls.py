@@ -11,8 +11,9 @@ from prodfn.core.arguments import as_columns, check_choice
 from prodfn.core.columns import is_blank, parse_numbers
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
 from prodfn.core.panel import Panel
+from prodfn.core.regression import Design, dummies
 from prodfn.core.sample import Sample
-from prodfn.core.types import Column, Columns
+from prodfn.core.types import Array, Column, Columns, Indices
 
 ControlsArgument: TypeAlias = Columns | Mapping[Column, str | Sequence[str]]
 
@@ -69,6 +70,29 @@ class Controls:
             words += [_STAGE_WORDS[stage] for stage in stages if with_stages]
             roles[f"Control {name}"] = "; ".join(words)
         return roles
+
+    def motion_design(self, sample: Sample, rows: Indices, lag_rows: Indices) -> Design:
+        """Return the law of motion's constant, and its controls at t and t - 1.
+
+        A shift in productivity that comes and goes with a control needs both dates.
+        """
+        numeric = self.dated(sample, self.numeric("motion"), rows, lag_rows).values()
+        categories = self.dated(sample, self.categorical("motion"), rows, lag_rows).values()
+        dense = np.array([np.ones(len(rows)), *(values - values.mean() for values in numeric)])
+        return Design(dense.T, dummies(list(categories)))
+
+    @staticmethod
+    def dated(
+        sample: Sample, names: Sequence[Column], rows: Indices, lag_rows: Indices
+    ) -> dict[str, Array]:
+        """Return controls at t, and at t - 1 where that tells anything more."""
+        columns = {}
+        for name in names:
+            now, before = sample[name][rows], sample[name][lag_rows]
+            columns[f"{name}[t]"] = now
+            if np.ptp(now - before) > 0:
+                columns[f"{name}[t-1]"] = before
+        return columns
 
     def check(self, sample: Sample) -> None:
         """Refuse a numeric control without variation."""

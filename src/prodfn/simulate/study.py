@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer, check_number, suggestion
+from prodfn.core.arguments import check_integer, check_number, named_numbers, suggestion
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -142,7 +143,14 @@ def monte_carlo(
     MonteCarloResults
     """
     check_number("level", level, 0.5, 1, ends="[)")
-    true_values = pd.Series(dict(truth), dtype=float)
+    try:
+        inspect.signature(simulate).bind(seed=0)
+    except TypeError:
+        raise SpecificationError(
+            "simulate must be a function that needs only an argument named seed, as in "
+            "lambda seed: acf_panel(seed=seed)."
+        ) from None
+    true_values = pd.Series(named_numbers("truth", truth), dtype=float)
     sequences = spawn_seeds(seed, check_integer("reps", reps, 1))
     seeds = [
         int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1)) for sequence in sequences

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_integer, one_column
+from prodfn.core.arguments import as_columns, check_integer, named_numbers, one_column
 from prodfn.core.checks import check_independent
 from prodfn.core.errors import (
     EstimationError,
@@ -25,14 +25,20 @@ from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.motion.laws import Law, PolynomialLaw, check_law
 from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy import solve
-from prodfn.estimators.proxy.first_stage import FirstStage, RegressionFirstStage
+from prodfn.estimators.proxy.first_stage import (
+    FirstStage,
+    RegressionFirstStage,
+    check_first_stage,
+    weight_warnings,
+    with_constant,
+)
 from prodfn.estimators.proxy.influence import second_stage_influence
 from prodfn.estimators.proxy.layout import build_layout
 from prodfn.estimators.proxy.linear_law import LinearLaw
-from prodfn.estimators.proxy.moments import Moments
-from prodfn.estimators.proxy.motion import Law, PolynomialLaw, check_law
+from prodfn.estimators.proxy.moments import StageMoments
 from prodfn.estimators.proxy.options import ProxyOptions, as_lags
 from prodfn.estimators.proxy.results import ProxyResults
 from prodfn.estimators.proxy.roots import Choice, choose_solution, no_solution_warning
@@ -44,7 +50,7 @@ from prodfn.estimators.proxy.survival import SurvivalProbit, survival_outcomes
 class ProxyEstimate(Estimate):
     """An estimate, with the second stage that gave it."""
 
-    moments: Moments
+    moments: StageMoments
     choice: Choice
 
 
@@ -123,7 +129,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
             motion_interactions=bool(motion_interactions),
             exit=bool(exit) if isinstance(exit, np.bool_) else exit,
             instruments=as_lags(instruments),
-            near=None if near is None else dict(near),
+            near=None if near is None else named_numbers("near", near),
             starts=check_integer("starts", starts, 0),
         )
         spares = [lag.column for lag in options.instruments]
@@ -160,7 +166,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
         Returns
         -------
         numpy.ndarray
-            One row for each of the sample's. The columns must span the constant.
+            One row for each of the sample's. A constant is added to the columns.
         """
         return polynomial_basis(sample.matrix(self._basis_columns), self.options.degree)
 
@@ -220,7 +226,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
         stage = self._second_stage(sample)
         if not self._is_built_in("law_of_motion"):
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
-        moments, linear = Moments([stage], self._law), LinearLaw(stage)
+        moments, linear = StageMoments([stage], self._law), LinearLaw(stage)
         starts = solve.starting_points(linear, self.options.starts)
         if near := self.options.near:
             usual = zip(self._late_inputs, self._layout.origin, strict=True)
@@ -246,7 +252,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
         else:
             warnings = (no_solution_warning(self._late_inputs, ends),)
         return ProxyEstimate(
-            **self._named(stage.first, late, motion),
+            **self._named(stage, late, motion),
             converged=choice.converged,
             warnings=warnings,
             moments=moments,
@@ -262,13 +268,13 @@ class ProxyEstimator(Estimator[ProxyResults]):
         draws = [Estimate(params={}, converged=False)] * len(samples)
         if not stages:
             return draws
-        moments, each = Moments(list(stages.values()), self._law), np.arange(len(stages))
+        moments, each = StageMoments(list(stages.values()), self._law), np.arange(len(stages))
         starts = np.tile(estimate.values(self._late_inputs), (len(stages), 1))
         search = solve.second_step(moments, solve.first_step(moments, starts, each), each).search
         with np.errstate(all="ignore"):
             motion = moments.motion_coefficients(search.points, each)[0]
         for j, (i, stage) in enumerate(stages.items()):
-            named = self._named(stage.first, search.points[j], motion[j])
+            named = self._named(stage, search.points[j], motion[j])
             draws[i] = Estimate(**named, converged=bool(search.converged[j]))
         return draws
 
@@ -282,7 +288,9 @@ class ProxyEstimator(Estimator[ProxyResults]):
             estimate.choice.solution.weight_roots[0],
         )
         on_early = sample.firm_sums(first.fit.slope_influence())
-        names = [*first.coefficients, *self._late_inputs, *self._term_names(on_motion.shape[1])]
+        controls = self._layout.control_columns
+        terms = self._term_names(on_motion.shape[1] - len(controls))
+        names = [*self._first_names(first), *self._late_inputs, *terms, *controls]
         columns = [names.index(name) for name in estimate.names]
         return np.hstack([on_early, on_late, on_motion])[:, columns]
 
@@ -316,17 +324,22 @@ class ProxyEstimator(Estimator[ProxyResults]):
 
     @cached_property
     def _regression(self) -> PartiallyLinear:
-        basis = self.first_stage_basis(self.sample)
         return PartiallyLinear(
-            self.sample, self.output, basis, self._early_inputs, self.options.controls
+            self.sample, self.output, self._basis(), self._early_inputs, self.options.controls
         )
+
+    def _basis(self) -> Array:
+        basis = self.first_stage_basis(self.sample)
+        if self._is_built_in("first_stage_basis"):
+            return basis
+        return with_constant(basis, len(self.sample))
 
     @cached_property
     def _probit(self) -> SurvivalProbit:
         exit = self.options.exit
         outcomes = survival_outcomes(self.panel, self.sample, exit)
         source = self.panel.time if exit is True else exit
-        return SurvivalProbit(self.first_stage_basis(self.sample), outcomes, source)
+        return SurvivalProbit(self._basis(), outcomes, source)
 
     @cached_property
     def _layout(self) -> Layout:
@@ -357,10 +370,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
         if not sample.weights[layout.rows].any():
             raise EstimationError("No firm with a lag has any weight.")
         first = self.first_stage(sample)
-        if missing := [name for name in self._early_inputs if name not in first.coefficients]:
-            raise SpecificationError(f"first_stage must give a coefficient for {listing(missing)}.")
-        if np.shape(first.phi) != (len(sample),) or np.shape(first.residuals) != (len(sample),):
-            raise SpecificationError("first_stage must give phi and residuals for every row.")
+        check_first_stage(first, len(sample), self._early_inputs)
         survival = self._probit.fit(sample.weights) if self.options.corrects_exit else None
         return SecondStage(layout, sample, first, survival)
 
@@ -369,16 +379,32 @@ class ProxyEstimator(Estimator[ProxyResults]):
             return self._polynomial_law.names(self.options.drivers)[:n_terms]
         return [f"motion term {i + 1}" for i in range(n_terms)]
 
-    def _named(self, first: FirstStage, late: Array, motion: Array) -> dict[str, Any]:
+    def _first_names(self, first: FirstStage) -> list[Column]:
+        """Label a control whose first-stage coefficient is only a part of its effect."""
+        both = self.options.controls.of("motion")
+        return [f"{name} (first stage)" if name in both else name for name in first.coefficients]
+
+    def _named(self, stage: SecondStage, late: Array, motion: Array) -> dict[str, Any]:
         """Name the coefficients of both stages, as the fields of an `Estimate`."""
-        known = {**first.coefficients, **dict(zip(self._late_inputs, late.tolist(), strict=True))}
-        params = {name: known.pop(name) for name in self.inputs}
-        terms = dict(zip(self._term_names(len(motion)), motion.tolist(), strict=True))
-        return {"params": params, "auxiliary": {**known, **terms}}
+        names = [
+            *self._first_names(stage.first),
+            *self._late_inputs,
+            *self._term_names(len(motion)),
+        ]
+        values = [*stage.first.coefficients.values(), *late.tolist(), *motion.tolist()]
+        if self._layout.control_columns and len(motion) and np.isfinite(motion).all():
+            names += self._layout.control_columns
+            values += Motion(stage, self._law, late).control_coefficients().tolist()
+        known = dict(zip(names, values, strict=True))
+        return {"params": {name: known.pop(name) for name in self.inputs}, "auxiliary": known}
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         yield from self.options.controls.warnings(self.sample)
+        if self.options.exit is True:
+            yield from self._probit.mass_exit_warnings(self.panel, self.sample)
+        if not self._is_built_in("first_stage"):
+            yield from weight_warnings(self.first_stage, self.sample)
         if self.options.proxy in self.free:
             yield IdentificationWarning(
                 f"The proxy {self.options.proxy!r} is also an input. Gandhi, Navarro and Rivers "
@@ -410,7 +436,7 @@ class ProxyEstimator(Estimator[ProxyResults]):
             roles["First stage"] = custom
         if options.corrects_exit:
             source = "firms that leave for good" if options.exit is True else options.exit
-            roles["Exit"] = f"survival probit, from {source}"
+            roles["Exit"] = f"survival probit on {self._probit.n_exits:,} exits, from {source}"
         return roles
 
     def _row_series(self, estimate: Estimate) -> dict[str, Array]:

@@ -1,8 +1,12 @@
-"""What the first stage hands to the second."""
+"""What the first stage hands to the second, and checks on a user's own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from prodfn.core.errors import InferenceWarning, SpecificationError, listing
+from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.estimators.partially_linear import PartialFit
 
@@ -32,3 +36,43 @@ class RegressionFirstStage(FirstStage):
     """A first stage by least squares, which keeps what analytic errors need."""
 
     fit: PartialFit
+
+
+def with_constant(basis: Array, n_rows: int) -> Array:
+    """Check a user's basis, and return its centred columns after a constant."""
+    basis = np.asarray(basis, dtype=float)
+    if basis.ndim != 2 or len(basis) != n_rows:
+        raise SpecificationError(
+            f"first_stage_basis must return a matrix with {n_rows:,} rows, not shape {basis.shape}."
+        )
+    if not np.isfinite(basis).all():
+        raise SpecificationError("first_stage_basis returned NaN or an infinite value.")
+    varying = basis[:, np.ptp(basis, axis=0) > 0]
+    return np.column_stack([np.ones(n_rows), varying - varying.mean(axis=0)])
+
+
+def check_first_stage(first: FirstStage, n_rows: int, inputs: Sequence[Column]) -> None:
+    """Refuse a first stage that lacks something that the second needs."""
+    if not isinstance(first, FirstStage):
+        raise SpecificationError(
+            f"first_stage must return a prodfn.FirstStage, not {type(first).__name__}."
+        )
+    if missing := [name for name in inputs if name not in first.coefficients]:
+        raise SpecificationError(f"first_stage must give a coefficient for {listing(missing)}.")
+    if np.shape(first.phi) != (n_rows,) or np.shape(first.residuals) != (n_rows,):
+        raise SpecificationError("first_stage must give phi and residuals for every row.")
+
+
+def weight_warnings(
+    first_stage: Callable[[Sample], FirstStage], sample: Sample
+) -> Iterator[InferenceWarning]:
+    """Point out a first stage that fits something, and yet does not respond to the weights."""
+    plain = first_stage(sample)
+    if sample.n_firms < 2 or not np.any(plain.residuals):
+        return
+    other = first_stage(sample.reweighted(1.0 + np.arange(sample.n_firms) % 2))
+    if np.array_equal(plain.phi, other.phi):
+        yield InferenceWarning(
+            "first_stage ignores sample.weights, so the bootstrap does not redo it, and the "
+            "standard errors are too small. Weight each row by sample.weights."
+        )

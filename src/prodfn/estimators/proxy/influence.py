@@ -6,9 +6,9 @@ from prodfn.core.gmm import gmm_influence
 from prodfn.core.newton import curvature
 from prodfn.core.regression import scale_rows
 from prodfn.core.types import Array, Indices
+from prodfn.estimators.motion.laws import term_slopes
 from prodfn.estimators.proxy.first_stage import RegressionFirstStage
-from prodfn.estimators.proxy.moments import Moments
-from prodfn.estimators.proxy.motion import term_slopes
+from prodfn.estimators.proxy.moments import StageMoments
 from prodfn.estimators.proxy.second_stage import Motion
 
 _STEP = 1e-5
@@ -18,17 +18,17 @@ def moment_contributions(motion: Motion, instruments: Array) -> Array:
     """Return the derivative of the mean of z·(ξ + ε) in each firm's weight, holding z fixed."""
     instruments = motion.stage.absorbed.residuals(instruments)
     # Refitting g makes ξ orthogonal to its terms, so only the rest of z matters for ξ.
-    sums = _contributions(motion, instruments, -motion.projection.coefficients(instruments))
-    return sums / motion.stage.total_weight
+    loadings = -motion.projection.coefficients(instruments)
+    return _contributions(motion, instruments, loadings, instruments) / motion.stage.total_weight
 
 
-def _contributions(motion: Motion, instruments: Array, loadings: Array) -> Array:
-    """Differentiate Σ z·ε + Σ (z + terms·loadings)·ξ in each firm's weight.
+def _contributions(motion: Motion, base: Array, loadings: Array, instruments: Array) -> Array:
+    """Differentiate Σ z·ε + Σ (base + terms·loadings)·ξ in each firm's weight.
 
     A weight acts directly, through the first stage's Φ and ε, and through the survival probit.
     """
     stage, layout = motion.stage, motion.stage.layout
-    multipliers = instruments + motion.projection.design.predict(loadings)
+    multipliers = base + motion.projection.design.predict(loadings)
     direct = scale_rows(multipliers, motion.innovations) + scale_rows(instruments, motion.shock)
     sums = stage.firm_sums(direct)
 
@@ -66,7 +66,7 @@ def _criterion_contributions(motion: Motion) -> Array:
 
 
 def second_stage_influence(
-    moments: Moments, elasticities: Array, weight_root: Array
+    moments: StageMoments, elasticities: Array, weight_root: Array
 ) -> tuple[Array, Array]:
     """Return firms' influence on the elasticities, and on the law of motion's coefficients."""
     (stage,), law = moments.stages, moments.law
@@ -89,6 +89,25 @@ def second_stage_influence(
         )
 
     identity = np.eye(len(motion.coefficients))
-    no_instruments = np.zeros((len(identity), len(stage.weights))).T
-    on_motion = _contributions(motion, no_instruments, motion.projection.solve(identity))
-    return on_elasticities, on_motion + on_elasticities @ moments.motion_coefficients(*at)[1][0].T
+    nothing = np.zeros((len(identity), len(stage.weights))).T
+    on_motion = _contributions(motion, nothing, motion.projection.solve(identity), nothing)
+    on_motion += on_elasticities @ moments.motion_coefficients(*at)[1][0].T
+    if stage.layout.control_columns:
+        on_motion = np.hstack([on_motion, _on_controls(motion, elasticities, on_elasticities)])
+    return on_elasticities, on_motion
+
+
+def _on_controls(motion: Motion, elasticities: Array, on_elasticities: Array) -> Array:
+    """Return firms' influence on the coefficients of the law of motion's controls."""
+    stage, columns = motion.stage, [*motion.stage.layout.control_columns.values()]
+    picks = np.zeros((stage.layout.absorbed.n_columns, len(columns)))
+    picks[columns, np.arange(len(columns))] = 1.0
+    base = stage.layout.absorbed.predict(stage.absorbed.solve(picks))
+    loadings = -motion.projection.solve(motion.terms.T @ scale_rows(base, stage.weights))
+    rises = [
+        Motion(stage, motion.law, elasticities + step).control_coefficients()
+        - Motion(stage, motion.law, elasticities - step).control_coefficients()
+        for step in _STEP * np.eye(len(elasticities))
+    ]
+    direct = _contributions(motion, base, loadings, np.zeros_like(base))
+    return direct + on_elasticities @ np.array(rises) / (2 * _STEP)

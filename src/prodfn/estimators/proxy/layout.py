@@ -7,10 +7,9 @@ import numpy as np
 from prodfn.core.checks import check_enough_lags, check_independent
 from prodfn.core.errors import DataError, SpecificationError, listing
 from prodfn.core.panel import Panel
-from prodfn.core.regression import Design, Projection, dummies
+from prodfn.core.regression import Projection
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.controls import Controls
 from prodfn.estimators.proxy.options import ProxyOptions
 from prodfn.estimators.proxy.second_stage import Layout
 
@@ -40,7 +39,7 @@ def build_layout(
     check_enough_lags(panel, sample, usable, needed)
     rows = np.flatnonzero(usable)
     lag_rows = earlier[rows]
-    absorbed = _absorbed(sample, options.controls, rows, lag_rows)
+    absorbed = options.controls.motion_design(sample, rows, lag_rows)
 
     values, drivers = sample.matrix(inputs), sample.matrix(options.motion_variables)[lag_rows]
     instruments = _centred(instruments, rows)
@@ -48,6 +47,7 @@ def build_layout(
         check_independent(instruments, instrument_names)
     if drivers.size:
         check_independent(drivers, options.motion_variables)
+    slopes = {}
     if absorbed.n_columns > 1:
         projection = Projection(absorbed, np.ones(len(rows)))
         check_enough_lags(panel, sample, usable, needed + projection.rank)
@@ -60,6 +60,8 @@ def build_layout(
                 f"({listing(options.controls.of('motion'))}), so it carries no information. Leave "
                 "it, or the control, out."
             )
+        dated = options.controls.dated(sample, options.controls.numeric("motion"), rows, lag_rows)
+        slopes = {name: i for i, name in enumerate(dated, start=1) if projection.identifies(i)}
     return Layout(
         rows=rows,
         lag_rows=lag_rows,
@@ -68,6 +70,7 @@ def build_layout(
         drivers=drivers,
         instruments=instruments,
         absorbed=absorbed,
+        control_columns=slopes,
         with_shock=with_shock,
         origin=origin,
     )
@@ -76,17 +79,3 @@ def build_layout(
 def _centred(values: Array, rows: Indices) -> Array:
     chosen = np.asfortranarray(values[rows])
     return chosen - chosen.mean(axis=0)
-
-
-def _absorbed(sample: Sample, controls: Controls, rows: Indices, lag_rows: Indices) -> Design:
-    """Return the constant, and the controls at t and t - 1.
-
-    A shift in productivity that comes and goes with a control needs both dates.
-    """
-    numeric = sample.matrix(controls.numeric("motion"))
-    dense = np.vstack([np.ones(len(rows)), *(_centred(numeric, r).T for r in (rows, lag_rows))]).T
-    categories = []
-    for name in controls.categorical("motion"):
-        now, before = sample[name][rows], sample[name][lag_rows]
-        categories += [now] if np.ptp(now - before) == 0 else [now, before]
-    return Design(dense, dummies(categories))

@@ -5,8 +5,8 @@ import scipy
 
 from prodfn.core.gmm import inverse_root
 from prodfn.core.types import Array
-from prodfn.estimators.proxy.moments import pseudo_rows
-from prodfn.estimators.proxy.motion import PolynomialLaw
+from prodfn.estimators.motion.laws import PolynomialLaw
+from prodfn.estimators.motion.moments import loadings, pseudo_rows
 from prodfn.estimators.proxy.second_stage import SecondStage
 
 
@@ -20,7 +20,9 @@ class LinearLaw:
     def __init__(self, stage: SecondStage) -> None:
         self.layout = stage.layout
         size, n_drivers = self.layout.n_inputs + 1, stage.drivers.shape[1]
-        columns = pseudo_rows(stage, PolynomialLaw.build(1, [False] * n_drivers, [1] * n_drivers))
+        columns = pseudo_rows(
+            stage.gram(PolynomialLaw.build(1, [False] * n_drivers, [1] * n_drivers))
+        )
         drivers = columns[:, size : size + n_drivers]
         drivers = drivers @ inverse_root(drivers.T @ drivers).T
         columns = columns - drivers @ (drivers.T @ columns)
@@ -35,8 +37,8 @@ class LinearLaw:
 
     def persistence(self, points: Array) -> Array:
         """Return the slope of productivity on its lag, at each row of elasticities."""
-        loadings = self.layout.loadings(points).T
-        now, before = self.current @ loadings, self.lagged @ loadings
+        loading = loadings(self.layout.origin, points).T
+        now, before = self.current @ loading, self.lagged @ loading
         return (now * before).sum(axis=0) / np.maximum((before * before).sum(axis=0), 1e-300)
 
     def elasticities(self, persistence: Array) -> Array:

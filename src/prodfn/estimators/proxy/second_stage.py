@@ -1,5 +1,6 @@
 """The rows of the second stage, and its equations written out on them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +9,9 @@ import numpy as np
 from prodfn.core.regression import Design, Projection
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Indices
+from prodfn.estimators.motion.laws import Law, PolynomialLaw
+from prodfn.estimators.motion.moments import loadings, monomial_gram
 from prodfn.estimators.proxy.first_stage import FirstStage
-from prodfn.estimators.proxy.motion import Law
 from prodfn.estimators.proxy.survival import Survival
 
 
@@ -18,8 +20,9 @@ class Layout:
     """What all draws share: the rows with a lag, and their data.
 
     `inputs` are those that the second stage estimates. `absorbed` holds the law of motion's
-    constant and controls. With no `instruments`, the stage is least squares. `with_shock` adds
-    the output shock to the residual, as Olley-Pakes and Levinsohn-Petrin do.
+    constant and controls, and `control_columns` the places there of those whose coefficients are
+    reported. With no `instruments`, the stage is least squares. `with_shock` adds the output
+    shock to the residual, as Olley-Pakes and Levinsohn-Petrin do.
     """
 
     rows: Indices
@@ -29,9 +32,8 @@ class Layout:
     drivers: Array
     instruments: Array
     absorbed: Design
+    control_columns: Mapping[str, int]
     with_shock: bool
-    # Productivity is a small difference of large terms. Measuring Φ net of these rough
-    # elasticities keeps that cancellation out of its powers.
     origin: Array
 
     @property
@@ -43,11 +45,6 @@ class Layout:
     def n_instruments(self) -> int:
         """The number of moments; zero for least squares."""
         return self.instruments.shape[1]
-
-    def loadings(self, elasticities: Array) -> Array:
-        """Return a, such that ω = a·(net Φ, inputs), for one point or a stack of them."""
-        ones = np.ones((*elasticities.shape[:-1], 1))
-        return np.concatenate([ones, self.origin - elasticities], axis=-1)
 
 
 class SecondStage:
@@ -76,10 +73,14 @@ class SecondStage:
         """Return (net Φ, inputs, instruments, shock): the columns that no elasticity changes."""
         return np.concatenate([self.current.T, self.layout.instruments.T, self.shock[None]]).T
 
+    def gram(self, law: PolynomialLaw) -> Array:
+        """Return the covariance of the law's monomials and the fixed columns."""
+        variables = np.concatenate([self.lagged.T, self.drivers.T]).T
+        return monomial_gram(law, variables, self.fixed_columns(), self.absorbed)
+
     def firm_sums(self, values: Array) -> Array:
         """Add up second-stage rows by firm."""
-        firms, n_firms = self.sample.firm[self.layout.rows], self.sample.n_firms
-        return np.array([np.bincount(firms, column, n_firms) for column in values.T], float).T
+        return self.sample.firm_sums(values, self.layout.rows)
 
     def _components(self, phi: Array, inputs: Array) -> Array:
         net = phi - inputs @ self.layout.origin
@@ -94,13 +95,20 @@ class Motion:
 
     def __init__(self, stage: SecondStage, law: Law, elasticities: Array) -> None:
         self.stage, self.law = stage, law
-        loadings = stage.layout.loadings(elasticities)
-        self.lagged_productivity = stage.lagged @ loadings
-        terms = stage.absorbed.residuals(law(self.lagged_productivity, stage.drivers))
+        loading = loadings(stage.layout.origin, elasticities)
+        self.lagged_productivity = stage.lagged @ loading
+        self.productivity = stage.current @ loading
+        self.terms = law(self.lagged_productivity, stage.drivers)
+        terms = stage.absorbed.residuals(self.terms)
         self.projection = Projection(Design(terms), stage.weights)
-        productivity = stage.absorbed.residuals(stage.current @ loadings)
+        productivity = stage.absorbed.residuals(self.productivity)
         self.coefficients = self.projection.coefficients(productivity)
         self.innovations = productivity - terms @ self.coefficients
+
+    def control_coefficients(self) -> Array:
+        """Return the coefficients of the layout's `control_columns`."""
+        left = self.productivity - self.terms @ self.coefficients
+        return self.stage.absorbed.coefficients(left)[[*self.stage.layout.control_columns.values()]]
 
     @cached_property
     def shock(self) -> Array:

@@ -9,7 +9,7 @@ from prodfn.core.newton import Search, find_minima, find_roots, spread_points
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.proxy.influence import moment_contributions
 from prodfn.estimators.proxy.linear_law import LinearLaw
-from prodfn.estimators.proxy.moments import Moments
+from prodfn.estimators.proxy.moments import StageMoments
 from prodfn.estimators.proxy.second_stage import Motion
 
 
@@ -56,12 +56,12 @@ def starting_points(linear: LinearLaw, n_starts: int) -> Array:
     return starts[np.isfinite(starts).all(axis=1)]
 
 
-def first_step(moments: Moments, starts: Array, samples: Indices) -> Solutions:
+def first_step(moments: StageMoments, starts: Array, samples: Indices) -> Solutions:
     """Find roots or minima, weighting moments by the instruments' inverse variance."""
     return _search(moments, starts, samples, inverse_root(moments.instrument_variance())[samples])
 
 
-def second_step(moments: Moments, first: Solutions, samples: Indices) -> Solutions:
+def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> Solutions:
     """With spare instruments, minimise again under the efficient weights."""
     layout = moments.layout
     if layout.n_instruments <= layout.n_inputs or not len(samples):
@@ -78,7 +78,7 @@ def second_step(moments: Moments, first: Solutions, samples: Indices) -> Solutio
     return second
 
 
-def _search(moments: Moments, starts: Array, samples: Indices, roots: Array) -> Solutions:
+def _search(moments: StageMoments, starts: Array, samples: Indices, roots: Array) -> Solutions:
     layout = moments.layout
 
     def residuals(points: Array, searches: Indices) -> tuple[Array, Array]:

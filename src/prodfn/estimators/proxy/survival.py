@@ -1,13 +1,14 @@
 """The probability of survival, for Olley and Pakes's exit correction."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from prodfn.core.columns import as_numbers, offending_rows
-from prodfn.core.errors import DataError, EstimationError, count
+from prodfn.core.errors import DataError, DataWarning, EstimationError, count
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Design, Projection, scale_rows
 from prodfn.core.sample import Sample
@@ -44,12 +45,25 @@ class SurvivalProbit:
         self.survived = np.nan_to_num(outcomes)
         independent = Projection(Design(basis), self.known.astype(float)).independent
         self.basis = basis[:, np.sort(independent)]
-        n_exits = int((outcomes == 0).sum())
+        self.n_exits = n_exits = int((outcomes == 0).sum())
         if min(n_exits, self.survived.sum()) <= self.basis.shape[1]:
             raise DataError(
                 f"Column {source!r} shows {count(n_exits, 'exit')} before the last period, too few "
                 f"for a survival probit with {self.basis.shape[1]} terms. Lower the degree, or "
                 "drop the exit correction."
+            )
+
+    def mass_exit_warnings(self, panel: Panel, sample: Sample) -> Iterator[DataWarning]:
+        """Point out a period after which most firms leave: more likely the end of a survey."""
+        _, firsts, period = np.unique(sample.time, return_index=True, return_inverse=True)
+        exits = np.bincount(period, self.known & (self.survived == 0))
+        at_risk, worst = np.bincount(period), exits.argmax()
+        if exits[worst] > 0.5 * at_risk[worst]:
+            label = panel.column(panel.time).iloc[sample.rows[firsts[worst]]]
+            yield DataWarning(
+                f"{exits[worst]:,.0f} of {at_risk[worst]:,} firms count as exits after {label}, "
+                "because a few others go on. If the data end there, drop the later rows, or pass "
+                "a column of true exits."
             )
 
     def fit(self, weights: Array) -> "Survival":

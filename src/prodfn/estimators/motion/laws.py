@@ -56,10 +56,11 @@ def term_slopes(law: Law, productivity: Array, drivers: Array, driver: int | Non
     """Differentiate each row's terms in productivity, or in one driver."""
     if driver is None:
         rise = law(productivity + _STEP, drivers) - law(productivity - _STEP, drivers)
-    else:
-        step = _STEP * np.eye(drivers.shape[1])[driver]
-        rise = law(productivity, drivers + step) - law(productivity, drivers - step)
-    return rise / (2 * _STEP)
+        return rise / (2 * _STEP)
+    # Unlike productivity, a driver may be in any units.
+    size = _STEP * (drivers[:, driver].std() or 1.0)
+    step = size * np.eye(drivers.shape[1])[driver]
+    return (law(productivity, drivers + step) - law(productivity, drivers - step)) / (2 * size)
 
 
 def check_law(law: Law, productivity: Array, drivers: Array) -> None:

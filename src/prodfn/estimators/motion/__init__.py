@@ -1,0 +1,1 @@
+"""The law of motion of productivity, and the moments of its innovations."""
