@@ -20,6 +20,9 @@ from prodfn.core.sample import Lag, Sample
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.compare import compare
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.experience.bounds import Bounds
+from prodfn.estimators.experience.estimator import Experience
+from prodfn.estimators.experience.results import ExperienceResults
 from prodfn.estimators.ols import OLS
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.first_stage import FirstStage
@@ -32,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ACF",
     "OLS",
+    "Bounds",
     "ChiSquareTest",
     "ConvergenceWarning",
     "DataError",
@@ -39,6 +43,8 @@ __all__ = [
     "Estimate",
     "EstimationError",
     "Estimator",
+    "Experience",
+    "ExperienceResults",
     "FirstStage",
     "FormatError",
     "IdentificationWarning",

@@ -71,3 +71,27 @@ def plot_conditional_mean(x: Array, y: Array, labels: tuple[str, str], ax: Axes 
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.legend(frameon=False)
     return ax
+
+
+def plot_region(
+    x: Array,
+    y: Array,
+    values: Array,
+    marks: Mapping[str, Array],
+    labels: tuple[str, str, str],
+    ax: Axes | None,
+) -> Axes:
+    """Colour a grid by values indexed [y, x], grey where they are NaN, and mark some points."""
+    ax = axes(ax)
+    ax.set_facecolor("0.85")
+    if np.isfinite(values).any():
+        top = np.nanquantile(values, 0.99)
+        mesh = ax.pcolormesh(x, y, values, shading="nearest", vmax=top, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=plain(labels[2]), extend="max")
+    for (label, point), marker in zip(marks.items(), "v^", strict=False):
+        if np.isfinite(point).all():
+            ax.plot(*point, marker, color="crimson", markersize=10, label=label, clip_on=False)
+    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    if ax.lines:
+        ax.legend()
+    return ax

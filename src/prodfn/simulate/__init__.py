@@ -1,6 +1,7 @@
 """Panels with a known truth, and Monte Carlo studies."""
 
 from prodfn.simulate.acf import acf_panel
+from prodfn.simulate.experience import experience_panel
 from prodfn.simulate.study import MonteCarloResults, monte_carlo
 
-__all__ = ["MonteCarloResults", "acf_panel", "monte_carlo"]
+__all__ = ["MonteCarloResults", "acf_panel", "experience_panel", "monte_carlo"]

@@ -1,0 +1,1 @@
+"""The elasticity of experience (Flynn 2019)."""

@@ -1,0 +1,234 @@
+"""The results of `Experience.bounds`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_choice
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+    warn,
+)
+from prodfn.core.extremes import THOROUGH, Maxima
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Column
+from prodfn.estimators.experience.counterfactual import SIZE_STATISTICS
+from prodfn.estimators.experience.identified_set import DERIVED, Population
+from prodfn.estimators.experience.pairs import learning_rate
+from prodfn.estimators.experience.point import PointFit, Statistic
+from prodfn.report import plots
+from prodfn.report.summary import Summarized, Summary, build_summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from prodfn.estimators.experience.estimator import Experience
+
+_HIGHLIGHTED = np.array([[1.0, 0.90], [1.0, 0.95], [1.0, 0.98]])
+_SIDES = ["lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds(Stored, Summarized):
+    """The range of estimates over the points of a box where all elasticities are positive.
+
+    An empty set has NaN bounds, and an unbounded side is infinite. The bounds are point
+    estimates; `prodfn.bayes.posterior` gives their uncertainty.
+    """
+
+    _model: Experience
+    _box: Array
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["fields"].pop("_population", None)
+        return state
+
+    @cached_property
+    def _population(self) -> Population:
+        model = self._model
+        pairs = model._pairs_over(self._box, tolerance=1e-9)
+        return Population(model, pairs, np.ones(len(pairs)), model.sample, self._box, THOROUGH)
+
+    @cached_property
+    def _built_in(self) -> Maxima:
+        return self._population.built_in_extremes()
+
+    @property
+    def _names(self) -> list[Column]:
+        return [*self._model.parameters, *DERIVED]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each elasticity, with columns `lower` and `upper`."""
+        return pd.DataFrame(self._built_in.values.copy(), self._names, _SIDES)[: -len(DERIVED)]
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """The `persistence` and `discount` that attain each bound, and its `value`."""
+        return _attained(self._built_in, self._names)
+
+    @property
+    def empty(self) -> bool:
+        """Whether no point of the box has positive elasticities."""
+        return bool(np.isnan(self._built_in.values).all())
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning about these bounds."""
+        return (*self._model._data_warnings(), *self._set_warnings())
+
+    @property
+    def highlighted(self) -> pd.DataFrame:
+        """The estimates in the paper's cases: persistence 1, and discount 0.90, 0.95 and 0.98."""
+        model = self._model
+        pairs = model._pairs_at(np.ones(1))
+        values = model._estimator(pairs, np.ones(len(pairs))).elasticities(_HIGHLIGHTED)
+        table = pd.DataFrame(
+            values, pd.Index(_HIGHLIGHTED[:, 1], name="discount"), model.parameters
+        )
+        return table.assign(
+            learning_rate=learning_rate(values), admissible=(values > 0).all(axis=1)
+        )
+
+    def of(self, statistic: Statistic | Column) -> tuple[float, float]:
+        """Bound any scalar function of a fit.
+
+        Parameters
+        ----------
+        statistic : callable or name
+            A function of the results at one point, such as ``lambda res: res.markups.median()``;
+            or an input's name, "experience", "learning_rate" or "mean_markup".
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper bound.
+        """
+        lower, upper = self.where(statistic)["value"]
+        return float(lower), float(upper)
+
+    def where(self, statistic: Statistic | Column) -> pd.DataFrame:
+        """Return the bounds of `of` with the persistence and discount that attain them."""
+        if not callable(statistic):
+            check_choice("statistic", statistic, self._names)
+            return self.points.xs(statistic)
+        return _attained(self._search(lambda fit: [statistic(fit)], 1), [0]).xs(0)
+
+    def counterfactual(self) -> pd.DataFrame:
+        """Bound the statistics of firms' sizes if firms ignored the value of experience.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `Counterfactual.table`, with columns `actual`, `lower` and `upper`.
+        """
+        replay, weights = self._model._replay, self._model.sample.weights
+
+        def statistics(fit: PointFit) -> list[float]:
+            sizes = replay.myopic_revenue(fit.params.to_numpy(), fit.persistence)
+            return replay.statistics(sizes, weights).tolist()
+
+        found = self._search(statistics, len(SIZE_STATISTICS))
+        table = pd.DataFrame(found.values, list(SIZE_STATISTICS), _SIDES)
+        table.insert(0, "actual", replay.statistics(replay.log_revenue, weights))
+        return table
+
+    def summary(self) -> Summary:
+        """Describe the box, the bounds with their points, and the paper's highlighted cases."""
+        (low_delta, low_beta), (high_delta, high_beta) = self._box
+        described = self._model._description()
+        facts = {
+            **described.roles,
+            **described.sample_facts(),
+            "Persistence": f"{low_delta:g} to {high_delta:g}",
+            "Discount": f"{low_beta:g} to {high_beta:g}",
+        }
+        blocks: list[Any] = [facts]
+        if not self.empty:
+            table = pd.DataFrame(self._built_in.values, self._names, _SIDES)
+            for side, points in zip(_SIDES, np.swapaxes(self._built_in.points, 0, 1), strict=True):
+                table[f"{side} at"] = [f"({delta:.3f}, {beta:.3f})" for delta, beta in points]
+            blocks.append(table)
+        if high_delta == 1:
+            blocks += [["With persistence 1:"], self.highlighted]
+        title = "Bounds on the elasticities" + (": THE SET IS EMPTY" if self.empty else "")
+        return build_summary(title, blocks, self.warnings)
+
+    def plot(self, ax: Axes | None = None, *, parameter: Column = "experience") -> Axes:
+        """Map one elasticity over the admissible part of the box, and mark its bounds.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        parameter : name, default "experience"
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_choice("parameter", parameter, self._model.parameters)
+        if (self._box[0] == self._box[1]).any():
+            raise SpecificationError("A map needs a range of both persistence and discount.")
+        deltas, betas = np.linspace(self._box[0], self._box[1], 61).T
+        points = np.stack(np.meshgrid(deltas, betas), axis=-1)
+        values = self._population.estimator.elasticities(points.reshape(-1, 2))
+        which = self._model.parameters.index(parameter)
+        shown = np.where((values > 0).all(axis=1), values[:, which], np.nan)
+        marks = dict(zip(["Lower bound", "Upper bound"], self._built_in.points[which], strict=True))
+        labels = ("Persistence of experience", "Discount factor", f"Elasticity: {parameter}")
+        ax = plots.plot_region(deltas, betas, shown.reshape(61, 61), marks, labels, ax)
+        ax.set_title("Identified set (grey: an elasticity is not positive)", fontsize="medium")
+        return ax
+
+    def __repr__(self) -> str:
+        if self.empty:
+            return "<Bounds: the set is empty>"
+        rows = self.table.itertuples()
+        return f"<Bounds: {', '.join(f'{n} in [{lo:.3f}, {hi:.3f}]' for n, lo, hi in rows)}>"
+
+    def _search(self, statistic: Callable[[PointFit], Sequence[float]], size: int) -> Maxima:
+        found = self._population.extremes(statistic, size)
+        if self._population.n_unknown:
+            warn(
+                IdentificationWarning(
+                    "The statistic is undefined in part of the identified set, as the "
+                    "counterfactual is where the flexible input's elasticity reaches 1. The "
+                    "bounds cover the rest; narrow the box to leave that part out."
+                )
+            )
+        return found
+
+    def _set_warnings(self) -> Iterator[ProdfnWarning]:
+        found = self._built_in
+        if self.empty:
+            yield IdentificationWarning(
+                "The identified set is empty: no point of the box gives positive elasticities. "
+                "The data reject the model there; widen the box, or reconsider the model."
+            )
+        if endless := [self._names[i] for i in np.flatnonzero(np.isinf(found.values).any(axis=1))]:
+            yield IdentificationWarning(
+                f"The identified set is unbounded for {listing(endless)}. `points` shows where; "
+                "narrow the box to leave that out."
+            )
+        if found.n_undefined:
+            yield ConvergenceWarning(
+                f"There is no estimate at {found.n_undefined} points of the first grid, and the "
+                "bounds leave them out. Narrow the box, or try motion_degree=1."
+            )
+
+
+def _attained(found: Maxima, names: Sequence[Column]) -> pd.DataFrame:
+    values = np.column_stack([found.points.reshape(-1, 2), found.values.ravel()])
+    index = pd.MultiIndex.from_tuples([(name, side) for name in names for side in _SIDES])
+    return pd.DataFrame(values, index, ["persistence", "discount", "value"])

@@ -1,0 +1,39 @@
+"""What an estimator of experience reports beside its elasticities."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.regression import Design, Projection, scale_rows
+from prodfn.core.types import Array
+
+# Adds up the rows of pairs by firm.
+RowSums: TypeAlias = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """Firms' influence on the elasticities, the instruments' F statistic, and Hansen's J."""
+
+    influence: Array
+    strength: float
+    j_test: ChiSquareTest | None
+
+
+def first_stage_f(
+    regressor: Array, instruments: Array, included: Array, weights: Array, firm_sums: RowSums
+) -> float:
+    """Return the firm-clustered F statistic of the instruments, given the included columns."""
+    on_included = Projection(Design(included), weights)
+    excluded = on_included.residuals(instruments)
+    excluded = excluded @ inverse_root(excluded.T @ scale_rows(excluded, weights)).T
+    regressor = on_included.residuals(regressor)
+    slopes = excluded.T @ (weights * regressor)
+    scores = firm_sums(scale_rows(excluded, weights * (regressor - excluded @ slopes)))
+    root = inverse_root(scores.T @ scores)
+    if not root_rank(root):
+        return np.inf if slopes.any() else 0.0
+    return float(((root @ slopes) ** 2).sum() / root_rank(root))

@@ -1,0 +1,461 @@
+"""The production function with experience as an input."""
+
+import copy
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_choice, check_integer, check_number, one_column
+from prodfn.core.chebyshev import enough_nodes
+from prodfn.core.checks import check_enough_lags, check_independent
+from prodfn.core.errors import (
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    ProdfnWarning,
+    SpecificationError,
+    warn,
+)
+from prodfn.core.memory import check_memory
+from prodfn.core.panel import Panel, as_panel
+from prodfn.core.resampling import firm_ranks
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
+from prodfn.estimators.base import Estimator, refuse_repeats
+from prodfn.estimators.controls import Controls
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.experience.bounds import Bounds
+from prodfn.estimators.experience.counterfactual import Replay
+from prodfn.estimators.experience.diagnosis import Diagnosis
+from prodfn.estimators.experience.gmm import MomentEstimator
+from prodfn.estimators.experience.groups import learning_rates
+from prodfn.estimators.experience.identified_set import DERIVED, ExperienceSet, read_box
+from prodfn.estimators.experience.pairs import Pairs, learning_rate
+from prodfn.estimators.experience.plug_in import PlugInEstimator
+from prodfn.estimators.experience.point import Statistic
+from prodfn.estimators.experience.results import ExperienceResults
+from prodfn.estimators.experience.stock import Histories
+
+_PLAUSIBLE_SHARE = (0.02, 2.0)
+_WEAK_F = 10.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _ExperienceEstimate(Estimate):
+    diagnosis: Diagnosis | None = None
+
+
+class Experience(Estimator[ExperienceResults]):
+    """Flynn's (2019) production function, q = θ_v·v + θ_k·k + θ_s·s + a.
+
+    Experience grows with output, S_t = δ·S_{t-1} + Q_{t-1}, and price-taking firms know it. The
+    elasticities are identified given δ and the discount factor: `fit` estimates them at one
+    pair, and `bounds` over a box.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+    output : column name
+        Log gross output.
+    flexible : column name
+        The log input that is chosen in the period, such as materials.
+    state : column name or list of them
+        Log inputs that are chosen beforehand.
+    spending : column name
+        Log spending on the flexible input, in the money of price times output. It may be
+        `flexible` itself.
+    price : column name, optional
+        The log price of output. By default output is deflated revenue, with a price of one.
+    initial : column name, optional
+        The log stock of experience, read in each firm's first row. Without a value there, the
+        stock is backcast.
+    age : number or column name, default 10
+        A backcast assumes that the firm has produced its first output for this many periods.
+        ``math.inf`` gives the steady state. A column holds ages in periods, not logs.
+    burn_in : int, default 2
+        The periods after a backcast that only build the stock, and are not used otherwise.
+    gaps : {"restart", "interpolate", "drop"}
+        After a period without output: backcast again; interpolate log output across the gap; or
+        leave the firm's later rows out.
+    method : {"moments", "plug_in"}
+        The Euler equation's mean with a law of motion in lagged productivity, or the paper's
+        row-by-row form, which is far noisier.
+    motion_degree : int, default 3
+        The degree of productivity's law of motion. The plug-in form is always linear.
+    controls : column name or list of them, optional
+        Variables that shift the law of motion, such as the time column for year effects.
+    categorical : column name or list of them, optional
+        Those controls that hold numbers but are codes.
+    """
+
+    name = "Elasticity of experience"
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        output: Column,
+        flexible: Column,
+        state: Columns,
+        spending: Column,
+        price: Column = None,
+        initial: Column = None,
+        age: float | Column = 10,
+        burn_in: int = 2,
+        gaps: str = "restart",
+        method: str = "moments",
+        motion_degree: int = 3,
+        controls: Columns = (),
+        categorical: Columns = (),
+    ) -> None:
+        panel = as_panel(panel)
+        check_choice("gaps", gaps, ("restart", "interpolate", "drop"))
+        check_choice("method", method, ("moments", "plug_in"))
+        self.method, self.motion_degree = method, check_integer("motion_degree", motion_degree, 1)
+        self.spending = one_column("spending", spending)
+        self.price = None if price is None else one_column("price", price)
+        self.controls = Controls.read(panel, controls, categorical, ("motion",))
+        super().__init__(
+            panel,
+            output=output,
+            free=[one_column("flexible", flexible)],
+            state=state,
+            logs=[self.spending] if price is None else [self.spending, self.price],
+            numeric=self.controls.numeric(),
+            categorical=self.controls.categorical(),
+        )
+        if not self.state:
+            raise SpecificationError("Name at least one state input, such as capital.")
+        self.parameters = [*self.inputs, "experience"]
+        refuse_repeats([self.output, *self.parameters, *DERIVED, *self.controls.stages])
+        self.controls.check(self.sample)
+        self._histories = Histories.build(
+            panel,
+            self.sample,
+            self.output,
+            initial=initial,
+            age=age,
+            burn_in=check_integer("burn_in", burn_in, 0),
+            gaps=gaps,
+        )
+        self._select(np.ones(len(self.sample), dtype=bool))
+        # The (persistence, discount) of a fit, set only on the copy that runs it.
+        self._point: Array | None = None
+
+    def fit(  # type: ignore[override]
+        self,
+        *,
+        persistence: float,
+        discount: float,
+        se: str | None = "auto",
+        reps: int = 200,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> ExperienceResults:
+        """Estimate the elasticities at a given persistence and discount factor.
+
+        Parameters
+        ----------
+        persistence : float
+            The share of experience that lasts a period, δ, in (0, 1].
+        discount : float
+            The discount factor β for one period, in [0, 1].
+        se, reps, seed, n_jobs, progress
+            As in `Estimator.fit`.
+
+        Returns
+        -------
+        ExperienceResults
+        """
+        model = copy.copy(self)
+        model._point = np.array(
+            [
+                check_number("persistence", persistence, 0, 1, "(]"),
+                check_number("discount", discount, 0, 1, "[]"),
+            ]
+        )
+        model._fit_pairs = self._pairs_at(model._point[:1])
+        return Estimator.fit(model, se=se, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress)
+
+    def bounds(
+        self, *, persistence: float | tuple[float, float], discount: float | tuple[float, float]
+    ) -> Bounds:
+        """Bound the estimates over the part of a box where all elasticities are positive.
+
+        Parameters
+        ----------
+        persistence, discount : (float, float) or float
+            The lowest and highest value of each, or one known value.
+
+        Returns
+        -------
+        Bounds
+        """
+        bounds = Bounds(self, read_box(persistence, discount))
+        for warning in bounds.warnings:
+            warn(warning)
+        return bounds
+
+    def identified_set(
+        self,
+        *,
+        persistence: float | tuple[float, float],
+        discount: float | tuple[float, float],
+        statistics: Mapping[str, Statistic] | None = None,
+    ) -> ExperienceSet:
+        """Pose the problem that `prodfn.bayes.posterior` solves; it passes these arguments on.
+
+        Parameters
+        ----------
+        persistence, discount : (float, float) or float
+            The box.
+        statistics : mapping from names to functions of a fit, optional
+            What to bound beside the elasticities, the learning rate and the mean markup.
+
+        Returns
+        -------
+        ExperienceSet
+        """
+        for warning in self._data_warnings():
+            warn(warning)
+        return ExperienceSet(self, read_box(persistence, discount), statistics or {})
+
+    def subset(self, rows: pd.Series) -> Self:
+        """Return the model for some rows only, with stocks still built from whole histories.
+
+        Parameters
+        ----------
+        rows : pandas.Series of bool
+            On the index of the panel's frame, such as ``frame["year"] >= 1990``.
+
+        Returns
+        -------
+        Experience
+        """
+        if not (isinstance(rows, pd.Series) and rows.dtype.kind == "b"):
+            raise SpecificationError("subset takes a boolean Series on the frame's index.")
+        if not rows.index.equals(self.panel.index):
+            raise DataError("The rows of a subset must have the index of the panel's frame.")
+        model = copy.copy(self)
+        vars(model).pop("_replay", None)
+        model._select(self._chosen & rows.to_numpy(dtype=bool, na_value=False)[self.sample.rows])
+        return model
+
+    def learning_rates(
+        self,
+        *,
+        persistence: float,
+        discount: float,
+        by: Column = None,
+        window: int | None = None,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Estimate the learning rate by industry, by rolling window of periods, or both.
+
+        Parameters
+        ----------
+        persistence, discount : float
+        by : column name, optional
+            Fit each value of this column apart.
+        window : int, optional
+            Fit each run of this many periods apart. Stocks still use the earlier periods.
+        n_jobs : int, default 1
+        progress : bool, default True
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each group: the learning rate with its error and 95% interval, the
+            elasticities, the number of pairs, and in `problem` any error or warning.
+        """
+        point = {"persistence": persistence, "discount": discount}
+        return learning_rates(self, point, by=by, window=window, n_jobs=n_jobs, progress=progress)
+
+    def estimate(self, sample: Sample) -> Estimate:
+        """Estimate at the persistence and discount factor that `fit` was given."""
+        if self._point is None:
+            raise SpecificationError("Call fit, which takes the persistence and the discount.")
+        pairs, weights = self._fit_pairs, sample.weights[self._pair_rows[1]]
+        if not weights.any():
+            return Estimate(params={}, converged=False)
+        estimator = self._estimator(pairs, weights)
+        theta = estimator.elasticities(self._point[None])[0]
+        markup = theta[0] * np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
+        diagnosis = None
+        if sample is self.sample and np.isfinite(theta).all():
+            diagnosis = estimator.diagnose(self._point, theta, self._firm_sums)
+        return _ExperienceEstimate(
+            params=dict(zip(self.parameters, theta.tolist(), strict=True)),
+            auxiliary=dict(zip(DERIVED, (float(learning_rate(theta)), markup), strict=True)),
+            warnings=() if diagnosis is None else tuple(_identification_warnings(theta, diagnosis)),
+            diagnosis=diagnosis,
+        )
+
+    def influence(self, sample: Sample, estimate: _ExperienceEstimate) -> Array:
+        """Return firms' influence on the elasticities, the learning rate and the mean markup."""
+        assert estimate.diagnosis is not None
+        theta, on_theta = estimate.values(self.parameters), estimate.diagnosis.influence
+        steps = 1e-6 * np.eye(len(theta))
+        slopes = (learning_rate(theta + steps) - learning_rate(theta - steps)) / 2e-6
+        inverse_share = self._fit_pairs.price[0] / self._fit_pairs.unit_cost[0]
+        on_share = self._firm_sums((inverse_share - inverse_share.mean())[:, None])[:, 0]
+        on_markup = on_theta[:, 0] * inverse_share.mean() + theta[0] * on_share / len(inverse_share)
+        return np.column_stack([on_theta, on_theta @ slopes, on_markup])
+
+    _fit_pairs: Pairs
+
+    def _select(self, chosen: Mask) -> None:
+        """Find the pairs of consecutive rows among the chosen ones that have a usable stock."""
+        sample, earlier = self.sample, self.sample.lag_rows()
+        usable = chosen & self._histories.usable
+        is_later = (earlier >= 0) & usable & usable[earlier]
+        needed = 4 * (len(self.parameters) + self.motion_degree)
+        try:
+            check_enough_lags(self.panel, sample, is_later, needed)
+        except DataError as error:
+            raise DataError(f"{error} A shorter burn_in would also keep more rows.") from None
+        self._chosen = chosen
+        self._pair_rows: Indices = np.array([earlier[is_later], np.flatnonzero(is_later)])
+        names = [self.output, *self.inputs]
+        check_independent(sample.matrix(names)[is_later], names)
+
+    @property
+    def _pair_firms(self) -> Indices:
+        return firm_ranks(self.sample)[self.sample.firm[self._pair_rows[1]]]
+
+    def _firm_sums(self, values: Array) -> Array:
+        return self.sample.firm_sums(values, self._pair_rows[1])
+
+    @property
+    def _log_revenue(self) -> Array:
+        return self.sample[self.output] + (0.0 if self.price is None else self.sample[self.price])
+
+    def _pairs_at(self, persistences: Array) -> Pairs:
+        sample, rows = self.sample, self._pair_rows
+        check_memory(5.0 * len(persistences) * len(sample), "The stocks", "Use a narrower box.")
+        price = self._log_revenue - sample[self.output]
+        data = np.vstack([sample.matrix([self.output, *self.inputs, self.spending]).T, price])
+        return Pairs(
+            np.ascontiguousarray(np.swapaxes(data[:, rows], 0, 1)),
+            persistences,
+            np.ascontiguousarray(self._histories.stocks(persistences)[:, rows]),
+            self.controls.motion_design(sample, rows[1], rows[0]),
+        )
+
+    def _pairs_over(self, box: Array, tolerance: float) -> Pairs:
+        """Return the pairs at enough persistences to interpolate the stocks across the box."""
+        probes = self._pair_rows[1, :: max(1, self._pair_rows.shape[1] // 500)]
+
+        def stocks(persistences: Array) -> Array:
+            blocks = np.array_split(persistences, 8)
+            return np.concatenate([self._histories.stocks(block)[:, probes] for block in blocks])
+
+        return self._pairs_at(enough_nodes(stocks, box[0, 0], box[1, 0], tolerance))
+
+    def _estimator(self, pairs: Pairs, weights: Array) -> MomentEstimator | PlugInEstimator:
+        if self.method == "plug_in":
+            return PlugInEstimator(pairs, weights)
+        return MomentEstimator(pairs, weights, self.motion_degree)
+
+    def _quiet_fit(self, persistence: float, discount: float) -> ExperienceResults:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ProdfnWarning)
+            return self.fit(persistence=persistence, discount=discount)
+
+    @cached_property
+    def _replay(self) -> Replay:
+        counted = np.flatnonzero(self._chosen & self._histories.usable)
+        spending = self.sample[self.spending]
+        return Replay.build(self.sample, self._histories, self._log_revenue, spending, counted)
+
+    def _series_at(self, theta: Array, persistence: float, sample: Sample) -> dict[str, Array]:
+        stock = self._histories.stocks(np.array([persistence]))[0]
+        stock[~(self._chosen & self._histories.usable)] = np.nan
+        productivity = sample[self.output] - sample.matrix(self.inputs) @ theta[:-1]
+        productivity -= theta[-1] * stock
+        markups = theta[0] * np.exp(self._log_revenue - sample[self.spending])
+        return {
+            "productivity": productivity,
+            "with_shock": productivity,
+            "lagged": sample.lag(productivity),
+            "residuals": productivity - productivity[self._pair_rows[1]].mean(),
+            "control_effects": np.zeros(len(sample)),
+            "experience": stock,
+            "markups": np.where(self._chosen, markups, np.nan),
+            "weights": np.where(self._chosen, sample.weights, np.nan),
+        }
+
+    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
+        assert self._point is not None
+        return self._series_at(estimate.values(self.parameters), self._point[0], self.sample)
+
+    def _data_warnings(self) -> Iterator[ProdfnWarning]:
+        yield from super()._data_warnings()
+        yield from self.controls.warnings(self.sample)
+        share = np.exp(min(np.median(self.sample[self.spending] - self._log_revenue), 700))
+        if not _PLAUSIBLE_SHARE[0] <= share <= _PLAUSIBLE_SHARE[1]:
+            yield DataWarning(
+                f"Spending {self.spending!r} is typically {share:.3g} times revenue. Output, price "
+                "and spending must be logs in one unit of money, or the elasticities are wrong."
+            )
+
+    def _equations(self) -> tuple[str, ...]:
+        controls = " + controls" if self.controls.stages else ""
+        return (
+            f"{self.output} = {self._production_terms()} + b_experience*log(S) + omega",
+            f"S[t] = persistence*S[t-1] + exp({self.output}[t-1])",
+            f"omega[t] = g(omega[t-1]){controls} + innovation",
+        )
+
+    def _roles(self) -> dict[str, str]:
+        form = f"moments, with g of degree {self.motion_degree}"
+        roles = super()._roles() | self.controls.roles()
+        roles |= {
+            "Spending": str(self.spending),
+            "Price": "one" if self.price is None else str(self.price),
+            "Stocks": self._histories.description,
+            "Method": form if self.method == "moments" else "plug-in, with linear projections",
+        }
+        if not self._chosen.all():
+            roles["Subset"] = f"{self._chosen.sum():,} of the rows"
+        if self._point is not None:
+            roles["Assumed"] = f"persistence {self._point[0]:g}, discount {self._point[1]:g}"
+        return roles
+
+    def _results(self, estimate: Estimate, **common: Any) -> ExperienceResults:
+        assert self._point is not None
+        diagnosis = getattr(estimate, "diagnosis", None)
+        return ExperienceResults(
+            **common,
+            persistence=float(self._point[0]),
+            discount=float(self._point[1]),
+            instrument_strength=diagnosis.strength if diagnosis else np.nan,
+            j_test=diagnosis.j_test if diagnosis else None,
+            n_pairs=self._pair_rows.shape[1],
+            _replay=self._replay,
+        )
+
+
+def _identification_warnings(theta: Array, diagnosis: Diagnosis) -> Iterator[ProdfnWarning]:
+    if theta[-1] < 0:
+        yield IdentificationWarning(
+            "The fit has a negative elasticity of experience, so this persistence and discount "
+            "factor are outside the identified set. `bounds` shows which are inside."
+        )
+    if diagnosis.strength < _WEAK_F:
+        yield IdentificationWarning(
+            f"The instruments for experience are weak (F = {diagnosis.strength:.1f}), so the "
+            "estimate may be biased and its errors too small. Longer histories would help."
+        )
+    if diagnosis.j_test is not None and diagnosis.j_test.pvalue < 0.01:
+        yield IdentificationWarning(
+            f"Hansen's J rejects the timing moments ({diagnosis.j_test}) at this persistence and "
+            "discount factor. Try others, or year effects."
+        )

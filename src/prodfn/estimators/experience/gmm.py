@@ -1,0 +1,210 @@
+"""The default estimator: the timing moments, under the restriction of the Euler equation."""
+
+import numpy as np
+
+from prodfn.core.chebyshev import interpolation_weights
+from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank, sum_variance
+from prodfn.core.newton import curvature, find_minima
+from prodfn.core.regression import Design, Projection, scale_rows
+from prodfn.core.types import Array, Indices
+from prodfn.estimators.experience.diagnosis import Diagnosis, RowSums, first_stage_f
+from prodfn.estimators.experience.pairs import Pairs, euler_equation, timing_instruments
+from prodfn.estimators.motion.laws import PolynomialLaw
+from prodfn.estimators.motion.moments import GramColumns, Moments, loadings, monomial_gram
+
+# The persistences of productivity at which a linear law of motion is tried, to find starts.
+_RHO = np.linspace(-0.2, 1.1, 66)
+# A second valley of the linear criterion is searched too, unless it is this many times higher.
+_RIVAL_RATIO = 4.0
+_STEP = 1e-5
+
+
+class MomentEstimator:
+    """The elasticities (θ_v, θ_k, θ_s) of weighted pairs, at any persistence and discount factor.
+
+    One pass over the pairs at each node gives all the cross-products. They are smooth in δ, so
+    other persistences interpolate them, and β only turns the Euler equation's line.
+    """
+
+    def __init__(self, pairs: Pairs, weights: Array, motion_degree: int) -> None:
+        self.pairs, self.weights = pairs, weights / weights.sum()
+        self.law = PolynomialLaw.build(motion_degree, [], [])
+        self.absorbed = Projection(pairs.absorbed, self.weights)
+        share = min(self.weights @ (pairs.unit_cost[0] / pairs.price[0]), 1.0)
+        self.origin = np.zeros(pairs.data.shape[1] - 2)
+        self.origin[:2] = share, 1 - share
+        self.euler_means = np.array([pairs.euler_terms(s) @ self.weights for s in pairs.stocks])
+        self.grams = np.array([self._gram(stock) for stock in pairs.stocks])
+
+    def elasticities(self, points: Array) -> Array:
+        """Estimate at each (persistence, discount); NaN where the search finds no minimum."""
+        persistences, which = np.unique(points[:, 0], return_inverse=True)
+        shares = interpolation_weights(self.pairs.nodes, persistences)
+        moments, roots = self._moments(shares)
+        base, directions = self._lines((shares @ self.euler_means)[which].T, points)
+        owners, starts = self._starts(moments, roots, which, base, directions)
+
+        def residuals(free: Array, searches: Indices) -> tuple[Array, Array]:
+            point = owners[searches]
+            at = base[point] + (directions[point] @ free[:, :, None])[:, :, 0]
+            values, jacobian = moments.residuals(at, which[point])
+            root = roots[which[point]]
+            return (root @ values[:, :, None])[:, :, 0], root @ jacobian @ directions[point]
+
+        search = find_minima(residuals, starts)
+        ends = base[owners] + (directions[owners] @ search.points[:, :, None])[:, :, 0]
+        found = np.flatnonzero(search.converged)
+        found = found[np.argsort(search.criterion[found], kind="stable")]
+        solved, lowest = np.unique(owners[found], return_index=True)
+        estimates = np.full_like(base, np.nan)
+        estimates[solved] = ends[found[lowest]]
+        return estimates
+
+    def diagnose(self, point: Array, elasticities: Array, firm_sums: RowSums) -> Diagnosis:
+        """Find the firms' influence, the strength of the instruments and Hansen's J."""
+        stock = self.pairs.stock(point[0])
+        production = self._centred(stock)
+        instruments = self.absorbed.residuals(timing_instruments(production).T)
+        on_instruments = Projection(Design(instruments), self.weights)
+
+        def motion(at: Array) -> tuple[Projection, Array]:
+            before, now = loadings(self.origin, at) @ production
+            terms = self.absorbed.residuals(self.law(before, np.empty((len(now), 0))))
+            on_terms = Projection(Design(terms), self.weights)
+            return on_terms, on_terms.residuals(self.absorbed.residuals(now))
+
+        def criterion_rows(at: Array) -> Array:
+            """Return half the derivative of the criterion in each pair's weight."""
+            on_terms, innovations = motion(at)
+            fitted = innovations - on_instruments.residuals(innovations)
+            return on_terms.residuals(fitted) * innovations - fitted * fitted / 2
+
+        # The estimate is a stationary point of the Lagrangian; differentiate that in the weights.
+        # This stays right where the moments do not hold, as at a wrong persistence.
+        on_flexible, on_stock, target = euler_equation(self.pairs.euler_terms(stock), *point)
+        normals = np.zeros((len(target), len(elasticities)))
+        normals[:, 0], normals[:, -1] = on_flexible, on_stock
+        normal = self.weights @ normals
+        moments, roots = self._moments(interpolation_weights(self.pairs.nodes, point[:1]))
+
+        def residuals(at: Array, samples: Indices) -> tuple[Array, Array]:
+            values, jacobian = moments.residuals(at, samples)
+            return values @ roots[0].T, roots[0] @ jacobian
+
+        here = (elasticities[None], np.zeros(1, dtype=int))
+        _, gradient, hessian = (part[0] for part in curvature(residuals, *here))
+        slopes = [
+            criterion_rows(elasticities + step) - criterion_rows(elasticities - step)
+            for step in _STEP * np.eye(len(elasticities))
+        ]
+        slopes_by_row = np.array(slopes).T / (2 * _STEP)
+        slopes_by_row -= normals * (normal @ gradient) / (normal @ normal)
+        rows = np.column_stack([slopes_by_row, normals @ elasticities - target])
+        system = np.block([[hessian, normal[:, None]], [normal, np.zeros(1)]])
+        influence = -(firm_sums(scale_rows(rows, self.weights)) @ np.linalg.pinv(system))[:, :-1]
+
+        on_terms, innovations = motion(elasticities)
+        contributions = scale_rows(on_terms.residuals(instruments), innovations * self.weights)
+        directions = self._lines(
+            (self.pairs.euler_terms(stock) @ self.weights)[:, None], point[None]
+        )
+        jacobian = moments.residuals(*here)[1][0]
+        j_test = _hansen(
+            firm_sums(contributions) @ roots[0].T,
+            firm_sums(scale_rows(rows[:, -1:], self.weights)),
+            roots[0] @ jacobian @ normal / (normal @ normal),
+            roots[0] @ jacobian @ directions[1][0],
+        )
+        rho = on_terms.coefficients(
+            self.absorbed.residuals(loadings(self.origin, elasticities) @ production[1])
+        )
+        changes = directions[1][0].T @ (production[1, 1:] - rho[0] * production[0, 1:])
+        changes = self.absorbed.residuals(changes.T)
+        included = np.column_stack([on_terms.design.dense[:, 0], changes[:, :-1]])
+        strength = first_stage_f(changes[:, -1], instruments, included, self.weights, firm_sums)
+        return Diagnosis(influence, strength, j_test)
+
+    def _centred(self, stock: Array) -> Array:
+        """Return the production function's variables less their means, with output net."""
+        production = self.pairs.production(stock)
+        production -= (production @ self.weights)[:, :, None]
+        production[:, 0] -= self.origin @ production[:, 1:]
+        return production
+
+    def _gram(self, stock: Array) -> Array:
+        production = self._centred(stock)
+        no_shock = np.zeros((1, len(self.weights)))
+        fixed = np.concatenate([production[1], timing_instruments(production), no_shock])
+        return monomial_gram(self.law, production[0].T, fixed.T, self.absorbed)
+
+    def _moments(self, shares: Array) -> tuple[Moments, Array]:
+        columns = GramColumns(np.tensordot(shares, self.grams, 1), self.law, len(self.origin))
+        moments = Moments(columns, self.origin)
+        return moments, inverse_root(moments.instrument_variance())
+
+    def _lines(self, euler_means: Array, points: Array) -> tuple[Array, Array]:
+        """Write the θ that satisfy the Euler equation as base + directions·(θ_k, position).
+
+        Unlike θ_v = A + B·θ_s, this form has no pole where βδ·E[P_{t+1}] reaches E[P_t].
+        """
+        on_flexible, on_stock, target = euler_equation(euler_means, points[:, 0], points[:, 1])
+        length, size = np.hypot(on_flexible, on_stock), len(self.origin)
+        base, directions = np.zeros((len(points), size)), np.zeros((len(points), size, size - 1))
+        base[:, 0], base[:, -1] = on_flexible * target / length**2, on_stock * target / length**2
+        directions[:, 1:-1, :-1] = np.eye(size - 2)
+        directions[:, 0, -1], directions[:, -1, -1] = -on_stock / length, on_flexible / length
+        return base, directions
+
+    def _starts(
+        self, moments: Moments, roots: Array, which: Indices, base: Array, directions: Array
+    ) -> tuple[Indices, Array]:
+        """Scan a linear law of motion over ρ, where the criterion is quadratic, for its valleys."""
+        size = len(self.origin) + 1
+        fixed = moments.columns.fixed
+        whitened = roots @ np.swapaxes(fixed[:, :, size:-1], 1, 2)
+        no_output = np.zeros((len(base), 1, size - 2))
+        span = np.concatenate([no_output, -directions], axis=1)
+        span = np.concatenate([loadings(self.origin, base)[:, :, None], span], axis=2)
+        now = (whitened @ fixed[:, :, :size])[which] @ span
+        before = (whitened @ fixed[:, :, -1 - size : -1])[which] @ span
+        cross = np.swapaxes(now, 1, 2) @ before
+        parts = [
+            np.swapaxes(now, 1, 2) @ now,
+            -cross - np.swapaxes(cross, 1, 2),
+            np.swapaxes(before, 1, 2) @ before,
+        ]
+        # Indexed [row, column, point, ρ]. Elimination leaves the minimum in the first corner.
+        forms = np.moveaxis(np.array(parts), (0, 1), (3, 2)) @ _RHO ** np.arange(3)[:, None]
+        reduced = forms
+        with np.errstate(all="ignore"):
+            for _ in range(size - 2):
+                reduced = (
+                    reduced[:-1, :-1] - reduced[:-1, -1:] * reduced[-1:, :-1] / reduced[-1, -1]
+                )
+        criterion = np.nan_to_num(reduced[0, 0], nan=np.inf, posinf=np.inf, neginf=np.inf)
+        padded = np.pad(criterion, ((0, 0), (1, 1)), constant_values=np.inf)
+        is_valley = (criterion < padded[:, :-2]) & (criterion <= padded[:, 2:])
+        is_valley &= criterion <= _RIVAL_RATIO * np.abs(criterion.min(axis=1, keepdims=True))
+        owners, rho = np.nonzero(is_valley)
+        chosen = np.moveaxis(forms[:, :, owners, rho], 2, 0)
+        return owners, -(np.linalg.pinv(chosen[:, 1:, 1:], hermitian=True) @ chosen[:, 1:, :1])[
+            ..., 0
+        ]
+
+
+def _hansen(timing: Array, euler: Array, response: Array, jacobian: Array) -> ChiSquareTest | None:
+    """Test the combinations of timing moments that the estimate does not set to zero.
+
+    `timing` and `euler` hold the firms' contributions. An error in the Euler equation moves θ,
+    and with it the timing moments by `response`.
+    """
+    spare = np.linalg.svd(jacobian)[0][:, jacobian.shape[1] :]
+    contributions = (timing - euler * response) @ spare
+    variance = sum_variance(contributions, np.ones(len(contributions)))
+    # Lagged productivity is both a term of g and a combination of instruments: one moment is void.
+    keep = np.linalg.eigh(variance)[1][:, 1:]
+    root = inverse_root(keep.T @ variance @ keep)
+    distance = root @ keep.T @ contributions.sum(axis=0)
+    if not root_rank(root):
+        return None
+    return ChiSquareTest("valid timing moments", float(distance @ distance), root_rank(root))

@@ -1,0 +1,169 @@
+"""The identified set over a box of (persistence, discount), in the data or in a posterior draw."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_number
+from prodfn.core.errors import EstimationError, SpecificationError, listing
+from prodfn.core.extremes import QUICK, Effort, Maxima, RegionSearch
+from prodfn.core.regression import Design
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Indices
+from prodfn.estimators.experience.pairs import Pairs, learning_rate
+from prodfn.estimators.experience.point import PointFit, Statistic
+
+if TYPE_CHECKING:
+    from prodfn.estimators.experience.estimator import Experience
+
+DERIVED = ("learning_rate", "mean_markup")
+# The search for a minimum gives up at elasticities of 1,000, so one this large is on its way there.
+_UNBOUNDED_ELASTICITY = 100.0
+_STOCK_COMPONENTS = 4
+
+
+def read_box(persistence: Any, discount: Any) -> Array:
+    """Return the lower and the upper corner, from a range or one value of each parameter."""
+    sides = []
+    for name, side, ends in (("persistence", persistence, "(]"), ("discount", discount, "[]")):
+        values = [side, side] if np.ndim(side) == 0 else list(side)
+        if len(values) != 2:
+            raise SpecificationError(f"{name} must be a number or (lowest, highest), not {side!r}.")
+        low, high = (check_number(name, value, 0, 1, ends) for value in values)
+        if low > high:
+            raise SpecificationError(f"{name} must be given as (lowest, highest), not {side!r}.")
+        sides.append((low, high))
+    return np.array(sides).T
+
+
+class Population:
+    """Weighted pairs that stand for the distribution of the data, and the search over the box.
+
+    `sample` holds the same weights for the model's rows; it is None for synthetic pairs.
+    """
+
+    def __init__(
+        self,
+        model: Experience,
+        pairs: Pairs,
+        weights: Array,
+        sample: Sample | None,
+        box: Array,
+        effort: Effort,
+    ) -> None:
+        self.model, self.pairs, self.weights, self.sample = model, pairs, weights, sample
+        self.names = pd.Index(model.parameters, tupleize_cols=False)
+        self.mean_inverse_share = np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
+        self.estimator = model._estimator(pairs, weights)
+        self.search = RegionSearch(self.estimator.elasticities, box, effort)
+
+    def built_in_extremes(self) -> Maxima:
+        """Bound the elasticities, and then the `DERIVED` statistics."""
+        size = len(self.names)
+
+        def statistics(_: Array, elasticities: Array) -> Array:
+            capped = np.where(elasticities < _UNBOUNDED_ELASTICITY, elasticities, np.inf)
+            markup = capped[:, 0] * self.mean_inverse_share
+            return np.column_stack([capped, learning_rate(elasticities), markup])
+
+        return self._extremes(statistics, size + len(DERIVED))
+
+    def extremes(self, statistic: Callable[[PointFit], Sequence[float]], size: int) -> Maxima:
+        """Bound `size` functions of a fit. Where they raise `EstimationError`, they are unknown."""
+        self.n_unknown = 0
+
+        def at(point: Array, elasticities: Array) -> Sequence[float]:
+            try:
+                values = statistic(PointFit(self, point, elasticities))
+            except EstimationError:
+                values = [np.nan] * size
+            if np.shape(values) != (size,):
+                raise SpecificationError("A statistic must return one number for a fit.")
+            self.n_unknown += bool(np.isnan(values).any())
+            return values
+
+        return self._extremes(lambda *each: np.array([*map(at, *each)], dtype=float), size)
+
+    def _extremes(self, statistics: Callable[[Array, Array], Array], size: int) -> Maxima:
+        """Return values indexed [statistic, (lower, upper)], with their points."""
+
+        def both_ways(points: Array, elasticities: Array) -> Array:
+            return np.repeat(statistics(points, elasticities), 2, axis=1) * np.tile([-1, 1], size)
+
+        found = self.search.maximize(both_ways, 2 * size)
+        values = found.values.reshape(size, 2) * [-1, 1]
+        return Maxima(values, found.points.reshape(size, 2, 2), found.n_undefined)
+
+
+class ExperienceSet:
+    """The experience model as `prodfn.bayes` sees it.
+
+    The stock depends on δ, so it cannot be a column of the mixture. The rows hold the two
+    periods' data, and the main components of what those leave of the stocks across the box.
+    """
+
+    def __init__(self, model: Experience, box: Array, statistics: Mapping[str, Statistic]) -> None:
+        self.model, self.box, self.statistics = model, box, dict(statistics)
+        self.names: list[Column] = [*model.parameters, *DERIVED]
+        if taken := [name for name in self.statistics if name in self.names]:
+            raise SpecificationError(f"The name {listing(taken)} is taken; call it something else.")
+        self.pairs = model._pairs_over(box, tolerance=1e-5)
+
+    def clusters(self) -> Indices:
+        """Return each pair's firm."""
+        return self.model._pair_firms
+
+    def observations(self) -> Array:
+        """Return one row for each pair of periods."""
+        return self._compression[0]
+
+    def bounds(self, rows: Array, weights: Array) -> dict[Column, Array]:
+        """Bound everything on synthetic rows."""
+        pairs = self.pairs
+        values = self._compression[1].T @ np.vstack([np.ones(len(rows)), rows.T])
+        data, stocks = np.split(values, [2 * pairs.data.shape[1]])
+        synthetic = Pairs(
+            data.reshape(2, -1, len(rows)),
+            pairs.nodes,
+            stocks.reshape(-1, 2, len(rows)),
+            Design(np.ones((len(rows), 1))),
+        )
+        return self._bounds(Population(self.model, synthetic, weights, None, self.box, QUICK))
+
+    def reweighted_bounds(self, weights: Array) -> dict[Column, Array]:
+        """Bound everything on the data themselves, with a weight for each pair."""
+        firm_weights = np.ones(self.model.sample.n_firms)
+        firm_weights[self.model.sample.firm[self.model._pair_rows[1]]] = weights
+        sample = self.model.sample.reweighted(firm_weights)
+        return self._bounds(Population(self.model, self.pairs, weights, sample, self.box, QUICK))
+
+    def _bounds(self, population: Population) -> dict[Column, Array]:
+        found = dict(zip(self.names, population.built_in_extremes().values, strict=True))
+        if functions := list(self.statistics.values()):
+            extremes = population.extremes(lambda fit: [f(fit) for f in functions], len(functions))
+            found |= dict(zip(self.statistics, extremes.values, strict=True))
+        return found
+
+    @cached_property
+    def _compression(self) -> tuple[Array, Array]:
+        """Return the rows, and the linear map from (1, row) back to the data and the stocks."""
+        if self.pairs.absorbed.n_columns > 1:
+            raise SpecificationError(
+                "The mixture's rows do not hold controls such as year effects. Use "
+                "method='bootstrap', or leave the controls out."
+            )
+        n_pairs = len(self.pairs)
+        data, stocks = (
+            part.reshape(-1, n_pairs).T for part in (self.pairs.data, self.pairs.stocks)
+        )
+        rows = np.column_stack([np.ones(n_pairs), data - data.mean(axis=0)])
+        left = stocks - rows @ np.linalg.lstsq(rows, stocks, rcond=1e-9)[0]
+        components, sizes, _ = np.linalg.svd(left, full_matrices=False)
+        matters = sizes[:_STOCK_COMPONENTS] > 1e-6 * np.sqrt(left.size)
+        rows = np.column_stack([rows, components[:, : len(matters)][:, matters] * np.sqrt(n_pairs)])
+        return rows[:, 1:], np.linalg.lstsq(rows, np.hstack([data, stocks]), rcond=1e-9)[0]

@@ -1,0 +1,93 @@
+"""The light fit that a user's statistic sees at each point of a search for bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.errors import SpecificationError
+from prodfn.core.types import Array
+from prodfn.estimators.experience.counterfactual import Counterfactual
+from prodfn.estimators.experience.pairs import learning_rate
+
+if TYPE_CHECKING:
+    from prodfn.estimators.experience.identified_set import Population
+
+Statistic: TypeAlias = Callable[[Any], float]
+
+
+class PointFit:
+    """A fit at one (persistence, discount) that computes only what is asked of it.
+
+    It has the attributes of `ExperienceResults`. In a posterior draw it has no standard errors
+    or tests, and on a synthetic sample nothing that needs firms' histories.
+    """
+
+    converged = True
+
+    def __init__(self, population: Population, point: Array, elasticities: Array) -> None:
+        self._population, self._elasticities = population, elasticities
+        self.persistence, self.discount = map(float, point)
+        self.learning_rate = float(learning_rate(elasticities))
+        self.returns_to_scale = float(elasticities[:-1].sum())
+        self.mean_markup = float(elasticities[0] * population.mean_inverse_share)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The elasticities."""
+        return pd.Series(self._elasticities.copy(), self._population.names, name="estimate")
+
+    def counterfactual(self) -> Counterfactual:
+        """Replay each firm as if it ignored the value of experience."""
+        sample = self._population.sample
+        if sample is None:
+            raise _needs_histories("counterfactual")
+        replay = self._population.model._replay
+        return replay.counterfactual(self._elasticities, self.persistence, sample.weights)
+
+    @cached_property
+    def _series(self) -> pd.DataFrame:
+        population, theta = self._population, self._elasticities
+        if population.sample is not None:
+            series = population.model._series_at(theta, self.persistence, population.sample)
+            return population.sample.to_frame(series)
+        # Synthetic rows have unequal weights, so repeat them to make plain means and medians right.
+        pairs, edges = population.pairs, np.cumsum(population.weights)
+        rows = np.searchsorted(edges, (np.arange(len(edges)) + 0.5) / len(edges) * edges[-1])
+        production = pairs.production(pairs.stock(self.persistence))[1]
+        columns = {
+            "productivity": np.append(1.0, -theta) @ production,
+            "markups": theta[0] * pairs.price[1] / pairs.unit_cost[1],
+            "experience": production[-1],
+            "weights": np.ones(len(pairs)),
+        }
+        return pd.DataFrame({name: values[rows] for name, values in columns.items()})
+
+    @cached_property
+    def _results(self) -> Any:
+        return self._population.model._quiet_fit(self.persistence, self.discount)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in ("productivity", "markups", "experience", "weights"):
+            return self._series[name].copy()
+        if self._population.sample is None:
+            raise _needs_histories(name)
+        if self._population.sample is not self._population.model.sample:
+            raise SpecificationError(
+                f"A posterior draw has no {name!r}. It has params, learning_rate, mean_markup, "
+                "returns_to_scale, productivity, markups, experience, weights and counterfactual()."
+            )
+        return getattr(self._results, name)
+
+
+def _needs_histories(name: str) -> SpecificationError:
+    return SpecificationError(
+        f"{name!r} needs whole histories of firms, and the mixture draws only pairs of periods. "
+        "Use method='bootstrap' for this statistic."
+    )

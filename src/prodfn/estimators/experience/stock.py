@@ -1,0 +1,156 @@
+"""The stock of experience, S_t = δ·S_{t-1} + Q_{t-1}, along each firm's history of output."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from prodfn.core.columns import as_numbers, offending_rows
+from prodfn.core.errors import DataError, SpecificationError, count
+from prodfn.core.panel import Panel
+from prodfn.core.sample import Sample, select_sample
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Column, Indices, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Histories(Stored):
+    """Unbroken spells of log output, one after another, and the rule for each one's first stock.
+
+    A row that the model drops for a missing input still adds to the stock, so the entries here
+    are more than the sample's rows. `entries` gives each of those rows' entry.
+    """
+
+    output: Array
+    # The number of periods since the spell began.
+    tenure: Indices
+    # For each spell: its known log stock, or NaN and the age from which to backcast it.
+    given: Array
+    age: Array
+    entries: Indices
+    # For each of the sample's rows: whether its stock may be used.
+    usable: Mask
+    description: str
+
+    @classmethod
+    def build(
+        cls,
+        panel: Panel,
+        sample: Sample,
+        output: Column,
+        *,
+        initial: Column,
+        age: float | Column,
+        burn_in: int,
+        gaps: str,
+    ) -> Self:
+        """Follow each firm's output through the panel, under the rules of `Experience`."""
+        seen = select_sample(panel, [output])
+        distance = np.diff(seen.time, prepend=0)
+        is_first = np.diff(seen.firm, prepend=-1) > 0
+        after_gap = ~is_first & (distance != seen.step)
+        bridged = after_gap & (distance % seen.step == 0) & (gaps == "interpolate")
+        starts = is_first | (after_gap & ~bridged)
+        place = np.cumsum(np.where(bridged, distance // seen.step, 1)) - 1
+        spell = np.cumsum(starts) - 1
+        entries = np.arange(place[-1] + 1)
+        tenure = entries - np.maximum.accumulate(np.isin(entries, place[starts]) * entries)
+
+        given = np.full(starts.sum(), np.nan)
+        if initial is not None:
+            given[is_first[starts]] = _initial_stocks(panel, seen, initial)
+        backcast = np.isnan(given)
+        ages = _ages(panel, seen.rows[starts], age, backcast)
+        # A firm of age zero has no experience yet, and the log of that cannot be used.
+        wait = np.where(backcast, np.maximum(burn_in, ages == 0), 0)
+        usable = tenure[place] >= wait[spell]
+        if gaps == "drop":
+            usable &= is_first[starts][spell]
+
+        position = np.empty(len(panel.index), dtype=int)
+        position[seen.rows] = np.arange(len(seen))
+        rows = position[sample.rows]
+        n_backcast = int((backcast & is_first[starts]).sum())
+        words = [f"{count(seen.n_firms - n_backcast, 'firm')} start from {initial}"]
+        words = words if initial is not None else []
+        words.append(f"{count(n_backcast, 'firm')} start from a backcast")
+        fate = {
+            "restart": "a new backcast",
+            "interpolate": "interpolation",
+            "drop": "no later rows",
+        }
+        words.append(f"{count(int(after_gap.sum()), 'gap')} in output, met by {fate[gaps]}")
+        if backcast.any():
+            words.append(f"backcasts assume age {age}, with a burn-in of {burn_in}")
+        filled = np.interp(entries, place, seen[output])
+        return cls(filled, tenure, given, ages, place[rows], usable[rows], "; ".join(words))
+
+    def stocks(self, persistence: Array) -> Array:
+        """Return the log stock in each of the sample's rows (columns), for each δ (rows)."""
+        return self.replay(persistence, lambda entries, _: self.output[entries])[:, self.entries]
+
+    def replay(self, persistence: Array, produce: Callable[[Indices, Array], Array]) -> Array:
+        """Accumulate log stocks for all entries, given log output as a function of the stock."""
+        decay = np.log(persistence)[:, None]
+        stocks = np.empty((len(persistence), len(self.output)))
+        now = np.flatnonzero(self.tenure == 0)
+        stocks[:, now] = self._first_stocks(persistence, self.output[now])
+        continues = np.append(self.tenure[1:] > 0, False)
+        while len(now):
+            added = np.logaddexp(stocks[:, now] + decay, produce(now, stocks[:, now]))
+            stocks[:, now[continues[now]] + 1] = added[:, continues[now]]
+            now = now[continues[now]] + 1
+        return stocks
+
+    def _first_stocks(self, persistence: Array, output: Array) -> Array:
+        """Backcast as if the firm had produced its first output for `age` periods."""
+        backcast, delta = np.isnan(self.given), persistence[:, None]
+        if (persistence == 1).any() and np.isinf(self.age[backcast]).any():
+            raise SpecificationError(
+                "With persistence 1 the stock has no steady state. Give a finite age."
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            periods = np.where(delta < 1, (1 - delta**self.age) / (1 - delta), self.age)
+            return np.where(backcast, output + np.log(periods), self.given)
+
+
+def _initial_stocks(panel: Panel, seen: Sample, initial: Column) -> Array:
+    """Read each firm's first stock. It does not apply if that row's output is missing."""
+    column = panel.column(initial)
+    values, rows = as_numbers(column), seen.rows[seen.first_rows]
+    firm_starts = panel.rows[np.diff(panel.firm_codes, prepend=-1) > 0]
+    bad = np.zeros(len(values), dtype=bool)
+    bad[rows] = np.isinf(values[rows])
+    if bad.any():
+        raise DataError(
+            f"Column {initial!r} must hold finite log stocks, but does not in "
+            f"{offending_rows(column, bad)}. For a firm with no experience, use NaN and age 0."
+        )
+    stocks = np.where(np.isin(rows, firm_starts), values[rows], np.nan)
+    if np.isnan(stocks).all():
+        raise DataError(f"Column {initial!r} has no value in any firm's first row.")
+    if abs(gap := np.nanmedian(stocks - seen[next(iter(seen.columns))][seen.first_rows])) > 6:
+        raise DataError(
+            f"Column {initial!r} is typically {gap:.3g} above log output. It must hold the log of "
+            "a stock, in the units of output."
+        )
+    return stocks
+
+
+def _ages(panel: Panel, rows: Indices, age: float | Column, needed: Mask) -> Array:
+    if isinstance(age, int | float | np.number):
+        if not float(age) >= 0:
+            raise SpecificationError(f"age must be a column, or a number from 0 to {math.inf}.")
+        return np.full(len(rows), float(age))
+    column = panel.column(age)
+    values = as_numbers(column)
+    bad = np.zeros(len(values), dtype=bool)
+    bad[rows] = needed & ~(values[rows] >= 0)
+    if bad.any():
+        raise DataError(
+            f"Column {age!r} must give an age of zero or more where a stock is backcast, but "
+            f"does not in {offending_rows(column, bad)}."
+        )
+    return values[rows]
