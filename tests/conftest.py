@@ -54,3 +54,14 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def colombian(reference):
+    return pf.Panel(reference("colombian"), firm="id", time="year")
+
+
+@pytest.fixture(scope="session")
+def learners():
+    """A small panel of firms that learn by producing. Copy it to change it."""
+    return pf.simulate.experience_panel(firms=300)

@@ -77,3 +77,15 @@ def assert_near_truth(results, truth=TRUTH, most_error=0.03):
     assert results.converged
     assert (results.std_errors < most_error).all()
     assert ((results.params - truth).abs() < 4 * results.std_errors).all(), results.params
+
+
+EXPERIENCE = {
+    "output": "q",
+    "flexible": "v",
+    "state": ["k"],
+    "spending": "spend",
+    "price": "p",
+    "initial": "s",
+}
+TRUE_POINT = {"persistence": 0.8, "discount": 0.95}
+BOX = {"persistence": (0.5, 1.0), "discount": (0.88, 0.98)}

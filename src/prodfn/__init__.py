@@ -1,6 +1,6 @@
 """Production functions for economists, from a firm panel to productivity."""
 
-from prodfn import simulate
+from prodfn import bayes, simulate
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -61,6 +61,7 @@ __all__ = [
     "Sample",
     "SpecificationError",
     "TooLargeError",
+    "bayes",
     "compare",
     "simulate",
 ]

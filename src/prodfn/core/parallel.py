@@ -24,6 +24,17 @@ def progress_bar(total: int, label: str, show: bool) -> Any:
     return tqdm(total=total, desc=label, delay=_QUIET_SECONDS, disable=not show, leave=False)
 
 
+def count_workers(n_jobs: int) -> int:
+    """Check `n_jobs`, and return the number of workers that it stands for."""
+    from joblib import effective_n_jobs
+
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise SpecificationError(
+            f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}."
+        )
+    return int(effective_n_jobs(n_jobs))
+
+
 def map_in_batches(
     function: Callable[[Sequence[Task]], Sequence[Outcome]],
     tasks: Sequence[Task],
@@ -40,10 +51,7 @@ def map_in_batches(
     """
     from joblib import Parallel, delayed
 
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise SpecificationError(
-            f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}."
-        )
+    count_workers(n_jobs)
     calls = (
         delayed(_on_one_thread)(function, tasks[start : start + batch_size])
         for start in range(0, len(tasks), batch_size)

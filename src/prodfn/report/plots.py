@@ -93,5 +93,22 @@ def plot_region(
             ax.plot(*point, marker, color="crimson", markersize=10, label=label, clip_on=False)
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     if ax.lines:
-        ax.legend()
+        ax.legend(loc="lower left")
+    return ax
+
+
+def plot_inclusion(
+    values: Array, shares: Array, threshold: float, bounds: Array, name: object, ax: Axes | None
+) -> Axes:
+    """Draw the probability that each value is in a set, shaded where it reaches the threshold."""
+    ax = axes(ax)
+    ax.plot(values, shares)
+    label = f"Hypothesis interval at {threshold:g}"
+    ax.fill_between(values, shares, where=list(shares >= threshold), alpha=0.25, label=label)
+    ax.axhline(threshold, color="0.5", linewidth=0.8)
+    if np.isfinite(bounds).any():
+        ax.vlines(bounds[np.isfinite(bounds)], 0, 1, "0.2", ":", label="Bounds in the data")
+    ax.set(xlabel=plain(name), ylabel="Probability of being in the identified set", ylim=(0, 1.2))
+    ax.set_yticks(np.linspace(0, 1, 6))
+    ax.legend(frameon=False, ncols=2, loc="upper center")
     return ax

@@ -156,7 +156,7 @@ class Bounds(Stored, Summarized):
         }
         blocks: list[Any] = [facts]
         if not self.empty:
-            table = pd.DataFrame(self._built_in.values, self._names, _SIDES)
+            table = pd.DataFrame(self._built_in.values.round(8), self._names, _SIDES)
             for side, points in zip(_SIDES, np.swapaxes(self._built_in.points, 0, 1), strict=True):
                 table[f"{side} at"] = [f"({delta:.3f}, {beta:.3f})" for delta, beta in points]
             blocks.append(table)

@@ -173,14 +173,7 @@ class Experience(Estimator[ExperienceResults]):
         -------
         ExperienceResults
         """
-        model = copy.copy(self)
-        model._point = np.array(
-            [
-                check_number("persistence", persistence, 0, 1, "(]"),
-                check_number("discount", discount, 0, 1, "[]"),
-            ]
-        )
-        model._fit_pairs = self._pairs_at(model._point[:1])
+        model = self._at(persistence, discount)
         return Estimator.fit(model, se=se, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress)
 
     def bounds(
@@ -311,6 +304,17 @@ class Experience(Estimator[ExperienceResults]):
 
     _fit_pairs: Pairs
 
+    def _at(self, persistence: float, discount: float) -> Self:
+        model = copy.copy(self)
+        model._point = np.array(
+            [
+                check_number("persistence", persistence, 0, 1, "(]"),
+                check_number("discount", discount, 0, 1, "[]"),
+            ]
+        )
+        model._fit_pairs = self._pairs_at(model._point[:1])
+        return model
+
     def _select(self, chosen: Mask) -> None:
         """Find the pairs of consecutive rows among the chosen ones that have a usable stock."""
         sample, earlier = self.sample, self.sample.lag_rows()
@@ -420,7 +424,7 @@ class Experience(Estimator[ExperienceResults]):
         roles |= {
             "Spending": str(self.spending),
             "Price": "one" if self.price is None else str(self.price),
-            "Stocks": self._histories.description,
+            "First stocks": self._histories.description,
             "Method": form if self.method == "moments" else "plug-in, with linear projections",
         }
         if not self._chosen.all():

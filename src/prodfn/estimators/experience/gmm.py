@@ -3,11 +3,12 @@
 import numpy as np
 
 from prodfn.core.chebyshev import interpolation_weights
-from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank, sum_variance
-from prodfn.core.newton import curvature, find_minima
-from prodfn.core.regression import Design, Projection, scale_rows
+from prodfn.core.gmm import inverse_root
+from prodfn.core.newton import find_minima
+from prodfn.core.regression import Projection
 from prodfn.core.types import Array, Indices
-from prodfn.estimators.experience.diagnosis import Diagnosis, RowSums, first_stage_f
+from prodfn.estimators.experience.diagnosis import Diagnosis, RowSums
+from prodfn.estimators.experience.gmm_inference import MomentFit
 from prodfn.estimators.experience.pairs import Pairs, euler_equation, timing_instruments
 from prodfn.estimators.motion.laws import PolynomialLaw
 from prodfn.estimators.motion.moments import GramColumns, Moments, loadings, monomial_gram
@@ -16,7 +17,6 @@ from prodfn.estimators.motion.moments import GramColumns, Moments, loadings, mon
 _RHO = np.linspace(-0.2, 1.1, 66)
 # A second valley of the linear criterion is searched too, unless it is this many times higher.
 _RIVAL_RATIO = 4.0
-_STEP = 1e-5
 
 
 class MomentEstimator:
@@ -40,8 +40,8 @@ class MomentEstimator:
         """Estimate at each (persistence, discount); NaN where the search finds no minimum."""
         persistences, which = np.unique(points[:, 0], return_inverse=True)
         shares = interpolation_weights(self.pairs.nodes, persistences)
-        moments, roots = self._moments(shares)
-        base, directions = self._lines((shares @ self.euler_means)[which].T, points)
+        moments, roots = self.moments(shares)
+        base, directions = self.lines((shares @ self.euler_means)[which].T, points)
         owners, starts = self._starts(moments, roots, which, base, directions)
 
         def residuals(free: Array, searches: Indices) -> tuple[Array, Array]:
@@ -62,69 +62,10 @@ class MomentEstimator:
 
     def diagnose(self, point: Array, elasticities: Array, firm_sums: RowSums) -> Diagnosis:
         """Find the firms' influence, the strength of the instruments and Hansen's J."""
-        stock = self.pairs.stock(point[0])
-        production = self._centred(stock)
-        instruments = self.absorbed.residuals(timing_instruments(production).T)
-        on_instruments = Projection(Design(instruments), self.weights)
+        fit = MomentFit(self, point, elasticities, firm_sums)
+        return Diagnosis(fit.influence(), fit.instrument_strength(), fit.hansen())
 
-        def motion(at: Array) -> tuple[Projection, Array]:
-            before, now = loadings(self.origin, at) @ production
-            terms = self.absorbed.residuals(self.law(before, np.empty((len(now), 0))))
-            on_terms = Projection(Design(terms), self.weights)
-            return on_terms, on_terms.residuals(self.absorbed.residuals(now))
-
-        def criterion_rows(at: Array) -> Array:
-            """Return half the derivative of the criterion in each pair's weight."""
-            on_terms, innovations = motion(at)
-            fitted = innovations - on_instruments.residuals(innovations)
-            return on_terms.residuals(fitted) * innovations - fitted * fitted / 2
-
-        # The estimate is a stationary point of the Lagrangian; differentiate that in the weights.
-        # This stays right where the moments do not hold, as at a wrong persistence.
-        on_flexible, on_stock, target = euler_equation(self.pairs.euler_terms(stock), *point)
-        normals = np.zeros((len(target), len(elasticities)))
-        normals[:, 0], normals[:, -1] = on_flexible, on_stock
-        normal = self.weights @ normals
-        moments, roots = self._moments(interpolation_weights(self.pairs.nodes, point[:1]))
-
-        def residuals(at: Array, samples: Indices) -> tuple[Array, Array]:
-            values, jacobian = moments.residuals(at, samples)
-            return values @ roots[0].T, roots[0] @ jacobian
-
-        here = (elasticities[None], np.zeros(1, dtype=int))
-        _, gradient, hessian = (part[0] for part in curvature(residuals, *here))
-        slopes = [
-            criterion_rows(elasticities + step) - criterion_rows(elasticities - step)
-            for step in _STEP * np.eye(len(elasticities))
-        ]
-        slopes_by_row = np.array(slopes).T / (2 * _STEP)
-        slopes_by_row -= normals * (normal @ gradient) / (normal @ normal)
-        rows = np.column_stack([slopes_by_row, normals @ elasticities - target])
-        system = np.block([[hessian, normal[:, None]], [normal, np.zeros(1)]])
-        influence = -(firm_sums(scale_rows(rows, self.weights)) @ np.linalg.pinv(system))[:, :-1]
-
-        on_terms, innovations = motion(elasticities)
-        contributions = scale_rows(on_terms.residuals(instruments), innovations * self.weights)
-        directions = self._lines(
-            (self.pairs.euler_terms(stock) @ self.weights)[:, None], point[None]
-        )
-        jacobian = moments.residuals(*here)[1][0]
-        j_test = _hansen(
-            firm_sums(contributions) @ roots[0].T,
-            firm_sums(scale_rows(rows[:, -1:], self.weights)),
-            roots[0] @ jacobian @ normal / (normal @ normal),
-            roots[0] @ jacobian @ directions[1][0],
-        )
-        rho = on_terms.coefficients(
-            self.absorbed.residuals(loadings(self.origin, elasticities) @ production[1])
-        )
-        changes = directions[1][0].T @ (production[1, 1:] - rho[0] * production[0, 1:])
-        changes = self.absorbed.residuals(changes.T)
-        included = np.column_stack([on_terms.design.dense[:, 0], changes[:, :-1]])
-        strength = first_stage_f(changes[:, -1], instruments, included, self.weights, firm_sums)
-        return Diagnosis(influence, strength, j_test)
-
-    def _centred(self, stock: Array) -> Array:
+    def centred(self, stock: Array) -> Array:
         """Return the production function's variables less their means, with output net."""
         production = self.pairs.production(stock)
         production -= (production @ self.weights)[:, :, None]
@@ -132,17 +73,18 @@ class MomentEstimator:
         return production
 
     def _gram(self, stock: Array) -> Array:
-        production = self._centred(stock)
+        production = self.centred(stock)
         no_shock = np.zeros((1, len(self.weights)))
         fixed = np.concatenate([production[1], timing_instruments(production), no_shock])
         return monomial_gram(self.law, production[0].T, fixed.T, self.absorbed)
 
-    def _moments(self, shares: Array) -> tuple[Moments, Array]:
+    def moments(self, shares: Array) -> tuple[Moments, Array]:
+        """Return the timing moments and their weights' roots, for mixes of the nodes."""
         columns = GramColumns(np.tensordot(shares, self.grams, 1), self.law, len(self.origin))
         moments = Moments(columns, self.origin)
         return moments, inverse_root(moments.instrument_variance())
 
-    def _lines(self, euler_means: Array, points: Array) -> tuple[Array, Array]:
+    def lines(self, euler_means: Array, points: Array) -> tuple[Array, Array]:
         """Write the θ that satisfy the Euler equation as base + directions·(θ_k, position).
 
         Unlike θ_v = A + B·θ_s, this form has no pole where βδ·E[P_{t+1}] reaches E[P_t].
@@ -190,21 +132,3 @@ class MomentEstimator:
         return owners, -(np.linalg.pinv(chosen[:, 1:, 1:], hermitian=True) @ chosen[:, 1:, :1])[
             ..., 0
         ]
-
-
-def _hansen(timing: Array, euler: Array, response: Array, jacobian: Array) -> ChiSquareTest | None:
-    """Test the combinations of timing moments that the estimate does not set to zero.
-
-    `timing` and `euler` hold the firms' contributions. An error in the Euler equation moves θ,
-    and with it the timing moments by `response`.
-    """
-    spare = np.linalg.svd(jacobian)[0][:, jacobian.shape[1] :]
-    contributions = (timing - euler * response) @ spare
-    variance = sum_variance(contributions, np.ones(len(contributions)))
-    # Lagged productivity is both a term of g and a combination of instruments: one moment is void.
-    keep = np.linalg.eigh(variance)[1][:, 1:]
-    root = inverse_root(keep.T @ variance @ keep)
-    distance = root @ keep.T @ contributions.sum(axis=0)
-    if not root_rank(root):
-        return None
-    return ChiSquareTest("valid timing moments", float(distance @ distance), root_rank(root))

@@ -73,15 +73,16 @@ class Histories(Stored):
         position[seen.rows] = np.arange(len(seen))
         rows = position[sample.rows]
         n_backcast = int((backcast & is_first[starts]).sum())
-        words = [f"{count(seen.n_firms - n_backcast, 'firm')} start from {initial}"]
-        words = words if initial is not None else []
-        words.append(f"{count(n_backcast, 'firm')} start from a backcast")
+        words = [f"backcast for {count(n_backcast, 'firm')}"]
+        if initial is not None:
+            words.insert(0, f"{initial} for {count(seen.n_firms - n_backcast, 'firm')}")
         fate = {
             "restart": "a new backcast",
             "interpolate": "interpolation",
             "drop": "no later rows",
         }
-        words.append(f"{count(int(after_gap.sum()), 'gap')} in output, met by {fate[gaps]}")
+        if after_gap.any():
+            words.append(f"{count(int(after_gap.sum()), 'gap')} in output, met by {fate[gaps]}")
         if backcast.any():
             words.append(f"backcasts assume age {age}, with a burn-in of {burn_in}")
         filled = np.interp(entries, place, seen[output])

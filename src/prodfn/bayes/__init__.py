@@ -1,0 +1,8 @@
+"""Bayesian inference on identified sets, after section 5 of Flynn (2019)."""
+
+from prodfn.bayes.components import choose_components
+from prodfn.bayes.protocol import IdentifiedSet
+from prodfn.bayes.results import Posterior
+from prodfn.bayes.sampling import posterior
+
+__all__ = ["IdentifiedSet", "Posterior", "choose_components", "posterior"]

@@ -1,0 +1,129 @@
+"""Finite mixtures of normal distributions, and their posterior mode by EM."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy
+
+from prodfn.core.errors import DataError
+from prodfn.core.types import Array
+
+# The prior on whitened rows: Dirichlet weights, normal means, and Wishart precisions with d + 1
+# degrees of freedom and this inverse scale, which keeps a component from collapsing on a point.
+PRIOR_COUNT, PRIOR_MEAN_SD, PRIOR_SCATTER = 4.0, 10.0, 0.01
+_STARTS, _TRIAL_STEPS, _MOST_STEPS = 8, 25, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """The map from uncorrelated rows of variance one back to the data's columns."""
+
+    mean: Array
+    loadings: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> tuple[Self, Array]:
+        """Return the map and the whitened rows, without constant or redundant columns."""
+        mean, scale = rows.mean(axis=0), rows.std(axis=0) * (np.ptp(rows, axis=0) > 0)
+        standard = (rows - mean) / np.where(scale > 0, scale, np.inf) / np.sqrt(len(rows))
+        left, sizes, right = np.linalg.svd(standard, full_matrices=False)
+        kept = sizes > 1e-6
+        if not kept.any():
+            raise DataError("Every column of the observations is constant.")
+        return cls(mean, sizes[kept, None] * right[kept] * scale), left[:, kept] * len(rows) ** 0.5
+
+    def restore(self, whitened: Array) -> Array:
+        """Return rows in the data's own columns."""
+        return self.mean + whitened @ self.loadings
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Each component's weight, mean, and the lower Cholesky factor of its precision."""
+
+    weights: Array
+    means: Array
+    factors: Array
+
+    def standardized(self, rows: Array) -> Array:
+        """Return each row's standard normal coordinates, indexed [component, row, column]."""
+        return (rows - self.means[:, None]) @ self.factors
+
+    def log_densities(self, rows: Array) -> Array:
+        """Return log(weight × density), indexed [component, row]."""
+        coordinates = self.standardized(rows)
+        heights = np.log(self.weights) + np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
+        squares = np.einsum("knd,knd->kn", coordinates, coordinates)
+        return heights[:, None] - 0.5 * (squares + rows.shape[1] * np.log(2 * np.pi))
+
+    def memberships(self, rows: Array) -> tuple[Array, Array]:
+        """Return the probability of each component for each row, and each row's log density."""
+        terms = self.log_densities(rows)
+        top = terms.max(axis=0)
+        shares = np.exp(terms - top)
+        return shares / shares.sum(axis=0), top + np.log(shares.sum(axis=0))
+
+    def synthetic(self, normals: Array) -> tuple[Array, Array]:
+        """Turn standard normals, indexed like `standardized`, into rows and their weights."""
+        rows = self.means[:, None] + normals @ np.linalg.inv(self.factors)
+        return rows.reshape(-1, rows.shape[2]), np.repeat(self.weights, normals.shape[1])
+
+    def relabelled(self, reference: "Mixture") -> "Mixture":
+        """Order the components to minimise their divergence from those of the reference."""
+        spread = np.linalg.inv(self.factors) @ reference.factors[:, None]
+        cost = (spread**2).sum(axis=(2, 3)) + (reference.standardized(self.means) ** 2).sum(axis=2)
+        order = scipy.optimize.linear_sum_assignment(cost)[1]
+        return Mixture(self.weights[order], self.means[order], self.factors[order])
+
+
+def n_parameters(components: int, size: int) -> int:
+    """Count the free parameters of a mixture in `size` columns."""
+    return components * (1 + size + size * (size + 1) // 2) - 1
+
+
+def fit_mixture(rows: Array, components: int, rng: np.random.Generator) -> Mixture:
+    """Find a posterior mode of whitened rows: EM from several starts, run on from the best."""
+    if len(rows) < 2 * n_parameters(components, rows.shape[1]):
+        raise DataError(
+            f"{len(rows):,} rows are too few for a mixture with "
+            f"{n_parameters(components, rows.shape[1]):,} parameters. Use fewer components, or "
+            "method='bootstrap'."
+        )
+    trials = []
+    for start in range(_STARTS if components > 1 else 1):
+        # Components may differ in place or in spread, so try both kinds of split.
+        key = rows @ rng.standard_normal(rows.shape[1]) if start else (rows * rows).sum(axis=1)
+        groups = np.argsort(np.argsort(key)) * components // len(rows)
+        trials.append(_climb(rows, np.eye(components)[:, groups], _TRIAL_STEPS))
+    best = max(trials, key=lambda trial: trial[1])[0]
+    return _climb(rows, best.memberships(rows)[0], _MOST_STEPS)[0]
+
+
+def _climb(rows: Array, memberships: Array, steps: int) -> tuple[Mixture, float]:
+    height = -np.inf
+    for _ in range(steps):
+        counts = memberships.sum(axis=1) + 1e-9
+        means = memberships @ rows / counts[:, None]
+        centred = (rows - means[:, None]) * np.sqrt(memberships)[:, :, None]
+        scatter = np.swapaxes(centred, 1, 2) @ centred + PRIOR_SCATTER * np.eye(rows.shape[1])
+        factors = np.linalg.cholesky(np.linalg.inv(scatter / (counts[:, None, None] + 1)))
+        mixture = Mixture((counts + PRIOR_COUNT) / (counts + PRIOR_COUNT).sum(), means, factors)
+        memberships, densities = mixture.memberships(rows)
+        height, before = float(densities.sum()), height
+        if abs(height - before) < 1e-3:
+            break
+    return mixture, height
+
+
+def common_normals(components: int, n_rows: int, size: int, rng: np.random.Generator) -> Array:
+    """Return about `n_rows` quasi-random normals in all, exact in their first three moments."""
+    half = 2 ** max(int(np.ceil(np.log2(n_rows / components / 2))), 6)
+    blocks = []
+    for _ in range(components):
+        points = scipy.stats.qmc.Sobol(size, seed=rng).random(half)
+        normals = scipy.special.ndtri(np.clip(points, 1e-9, 1 - 1e-9))
+        values, vectors = np.linalg.eigh(normals.T @ normals / half)
+        normals = normals @ (vectors / np.sqrt(values)) @ vectors.T
+        blocks.append(np.vstack([normals, -normals]))
+    return np.array(blocks)

@@ -1,0 +1,178 @@
+"""Draw the posterior of an identified set."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from prodfn.bayes import engines
+from prodfn.bayes.coordinates import Coordinates
+from prodfn.bayes.mixture import Mixture, Whitening, common_normals, fit_mixture
+from prodfn.bayes.protocol import Problem
+from prodfn.bayes.results import Posterior, robust_spread
+from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.errors import InferenceWarning, ProdfnWarning, listing, warn
+from prodfn.core.parallel import count_workers, map_in_batches
+from prodfn.core.resampling import spawn_seeds
+from prodfn.core.types import Array
+
+_BATCH = 20
+_NOISE_REPEATS = 6
+# The most simulation noise and misfit that pass without a warning, in posterior deviations.
+_MOST_NOISE, _MOST_MISFIT = 0.5, 2.0
+
+
+def posterior(
+    model: Any,
+    *,
+    method: str = "mixture",
+    draws: int = 1000,
+    seed: int = 0,
+    components: int = 3,
+    chains: int = 2,
+    warmup: int = 300,
+    synthetic_rows: int | None = None,
+    engine: str | None = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    **options: Any,
+) -> Posterior:
+    """Draw distributions of the data from their posterior, and bound the model under each.
+
+    Parameters
+    ----------
+    model : Experience or IdentifiedSet
+    method : {"mixture", "bootstrap"}
+        A finite normal mixture sampled by NUTS, which treats rows as independent; or the Bayesian
+        bootstrap, which gives Dirichlet weights to whole firms and needs no Stan.
+    draws : int, default 1000
+        The number of draws in all. The mixture rounds it up to a multiple of `chains`.
+    seed : int, default 0
+    components : int, default 3
+        The size of the mixture. `choose_components` compares sizes.
+    chains, warmup : int
+        The number of Stan's chains, and the draws that each spends on adapting.
+    synthetic_rows : int, optional
+        The least size of each draw's synthetic sample. By default it is that of the data, and at
+        least 6,000.
+    engine : {None, "cmdstanpy", "stanli"}
+        By default, cmdstanpy if it finds a CmdStan, and otherwise stanli.
+    n_jobs : int, default -1
+        The number of cores; -1 uses all. It changes no result.
+    progress : bool, default True
+    **options
+        Passed to the model's `identified_set`. For `Experience`: `persistence`, `discount`, and
+        any further `statistics` to bound.
+
+    Returns
+    -------
+    Posterior
+    """
+    check_choice("method", method, ("mixture", "bootstrap"))
+    chains, warmup = check_integer("chains", chains, 1), check_integer("warmup", warmup, 20)
+    check_integer("draws", draws, 4 * chains if method == "mixture" else 2)
+    check_integer("components", components, 1)
+    check_integer("synthetic_rows", 1 if synthetic_rows is None else synthetic_rows, 1)
+    workers, problem = count_workers(n_jobs), Problem(model, options)
+    each = partial(map_in_batches, batch_size=_BATCH, n_jobs=n_jobs, progress=progress)
+
+    if method == "bootstrap":
+        found = each(partial(_reweighted, problem), spawn_seeds(seed, draws), label="Bounds")
+        how = f"Bayesian bootstrap of {problem.clusters.max() + 1:,} clusters"
+        return _announced(Posterior(method, how, problem.names, problem.direct, np.array([found])))
+
+    engine, rng = engines.choose_engine(engine), np.random.default_rng(spawn_seeds(seed, 1)[0])
+    whitening, rows = Whitening.of(problem.rows())
+    mode = fit_mixture(rows, components, rng)
+    size = synthetic_rows or default_synthetic_rows(len(rows))
+    normals = [common_normals(components, size, rows.shape[1], rng) for _ in range(_NOISE_REPEATS)]
+    # This comes before Stan, so that a statistic which the mixture cannot give fails at once.
+    at_mode = np.array([synthetic_bounds(problem, whitening, each, [mode])[0] for each in normals])
+
+    coordinates = Coordinates(rows, mode)
+    run = engines.Run(
+        data=coordinates.stan_data(),
+        starts=0.5 * rng.standard_normal((chains, coordinates.rotation.shape[1])),
+        warmup=warmup,
+        draws=-(-draws // chains),
+        seed=int(rng.integers(2**31)),
+        parallel_chains=min(workers, chains),
+        progress=progress,
+    )
+    points, diverged = engines.sample(engine, run)
+    mixtures = [coordinates.mixture(z).relabelled(mode) for z in np.concatenate(points)]
+    bound = partial(synthetic_bounds, problem, whitening, normals[0])
+    bounds = np.array(each(bound, mixtures, label="Bounds"))
+    parameters = {
+        "weight": np.array([mixture.weights for mixture in mixtures]),
+        "mean": np.array([mixture.means for mixture in mixtures]),
+        "variance": np.array([(np.linalg.inv(m.factors) ** 2).sum(axis=1) for m in mixtures]),
+    }
+    how = (
+        f"normal mixture with {components} components in {rows.shape[1]} columns, by NUTS through "
+        f"{engine}; {normals[0][..., 0].size:,} synthetic rows"
+    )
+    return _announced(
+        Posterior(
+            method,
+            how,
+            problem.names,
+            problem.direct,
+            bounds.reshape(chains, -1, *bounds.shape[1:]),
+            {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in parameters.items()},
+            diverged,
+            tuple(_approximation_warnings(problem, bounds, at_mode)),
+        )
+    )
+
+
+def default_synthetic_rows(n_rows: int) -> int:
+    """Return a size that keeps the noise of quasi-random rows well under the posterior's spread."""
+    return max(n_rows, 6000)
+
+
+def synthetic_bounds(
+    problem: Problem, whitening: Whitening, normals: Array, mixtures: Sequence[Mixture]
+) -> list[Array]:
+    """Bound the model on each mixture's synthetic sample, with common random numbers."""
+    samples = (mixture.synthetic(normals) for mixture in mixtures)
+    return [problem.bounds(whitening.restore(rows), weights) for rows, weights in samples]
+
+
+def _reweighted(problem: Problem, seeds: Sequence[np.random.SeedSequence]) -> list[Array]:
+    clusters = problem.clusters
+    weights = (np.random.default_rng(seed).exponential(size=clusters.max() + 1) for seed in seeds)
+    return [problem.reweighted_bounds(each[clusters]) for each in weights]
+
+
+def _approximation_warnings(
+    problem: Problem, bounds: Array, at_mode: Array
+) -> Iterator[ProdfnWarning]:
+    centre, spread = robust_spread(bounds)
+    # A bound that sits on an edge of the set in every draw has no spread beyond the search's.
+    spread = np.maximum(spread, 1e-3 * np.fmax.reduce(np.abs(centre), axis=1)[:, None])
+
+    def names(excess: Array, limit: float) -> str:
+        return listing(problem.names[i] for i in np.flatnonzero((excess > limit * spread).any(1)))
+
+    with np.errstate(invalid="ignore"):
+        noisy = names(at_mode.std(axis=0, ddof=1), _MOST_NOISE)
+        misfit = names(np.abs(centre - problem.direct), _MOST_MISFIT)
+    if noisy:
+        yield InferenceWarning(
+            f"The synthetic samples add noise of over {_MOST_NOISE} posterior deviations to the "
+            f"bounds on {noisy}. Raise synthetic_rows."
+        )
+    if misfit:
+        yield InferenceWarning(
+            f"The posterior of the bounds on {misfit} lies over {_MOST_MISFIT:g} deviations from "
+            "the bounds in the data, so the mixture does not describe the data well. See "
+            "choose_components, or use method='bootstrap'."
+        )
+
+
+def _announced(found: Posterior) -> Posterior:
+    for warning in found.warnings:
+        warn(warning)
+    return found

@@ -1,0 +1,98 @@
+"""The Stan program against SciPy, and the two engines against a closed form and each other."""
+
+import os
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from prodfn.bayes import engines, mixture
+from prodfn.bayes.coordinates import Coordinates
+
+needs_cmdstan = pytest.mark.skipif("CMDSTAN" not in os.environ, reason="CMDSTAN is not set")
+
+
+def coordinates_for(components):
+    rng = np.random.default_rng(0)
+    rows = np.vstack([rng.normal(size=(400, 3)), 2 + rng.normal(size=(200, 3)) @ np.tri(3)])
+    rows = mixture.Whitening.of(rows)[1]
+    return Coordinates(rows, mixture.fit_mixture(rows, components, rng))
+
+
+def log_posterior(coordinates, z):
+    """SciPy's densities, and the Jacobian of z to the natural parameters by differences."""
+    lower = np.tril_indices(3)
+
+    def natural(z):
+        found = coordinates.mixture(z)
+        precisions = found.factors @ found.factors.swapaxes(1, 2)
+        return found.weights, found.means, precisions
+
+    def flat(z):
+        weights, means, precisions = natural(z)
+        return np.concatenate([weights[1:], means.ravel(), precisions[:, *lower].ravel()])
+
+    weights, means, precisions = natural(z)
+    total = stats.dirichlet(np.full(len(weights), mixture.PRIOR_COUNT)).logpdf(weights)
+    total += stats.norm(0, mixture.PRIOR_MEAN_SD).logpdf(means).sum()
+    density = 0.0
+    for weight, mean, precision in zip(weights, means, precisions, strict=True):
+        total += stats.wishart(4, np.eye(3) / mixture.PRIOR_SCATTER).logpdf(precision)
+        normal = stats.multivariate_normal(mean, np.linalg.inv(precision))
+        density += weight * normal.pdf(coordinates.rows)
+    jacobian = [flat(z + step) - flat(z - step) for step in 1e-4 * np.eye(len(z))]
+    return total + np.log(density).sum() + np.linalg.slogdet(jacobian)[1]
+
+
+def draw(engine, coordinates):
+    run = engines.Run(
+        data=coordinates.stan_data(),
+        starts=np.zeros((2, coordinates.rotation.shape[1])),
+        warmup=200,
+        draws=1000,
+        seed=1,
+        parallel_chains=1,
+        progress=False,
+    )
+    points, diverged = engines.sample(engine, run)
+    assert diverged.shape == (2, 1000)
+    assert not diverged.any()
+    return np.concatenate(points)
+
+
+@pytest.mark.parametrize("components", [1, 2, 3])
+def test_the_density_and_its_gradient_equal_scipys(components):
+    import stanli
+
+    coordinates = coordinates_for(components)
+    model = stanli.Model(stan_code=engines.program(), data=coordinates.stan_data())
+    z, other, direction = np.random.default_rng(1).normal(size=(3, coordinates.rotation.shape[1]))
+    value, gradient = model.log_prob_grad(z)
+    expected = log_posterior(coordinates, z) - log_posterior(coordinates, other)
+    assert value - model.log_prob_grad(other)[0] == pytest.approx(expected, abs=1e-6)
+    up, down = (log_posterior(coordinates, z + step * direction) for step in (1e-3, -1e-3))
+    assert gradient @ direction == pytest.approx((up - down) / 2e-3, rel=1e-3)
+
+
+def test_one_component_has_the_conjugate_posterior():
+    coordinates = coordinates_for(1)
+    means = np.array([coordinates.mixture(z).means[0] for z in draw("stanli", coordinates)])
+    assert_allclose(means.mean(axis=0), 0, atol=0.1 / 600**0.5)
+    assert_allclose(means.std(axis=0), 1 / 600**0.5, rtol=0.1)
+
+
+@needs_cmdstan
+def test_the_engines_agree():
+    assert engines.choose_engine(None) == "cmdstanpy"
+    coordinates = coordinates_for(2)
+    ours, theirs = draw("stanli", coordinates), draw("cmdstanpy", coordinates)
+    assert_allclose(ours.mean(axis=0), theirs.mean(axis=0), atol=0.15)
+    assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.15)
+
+
+def test_relabelling_undoes_a_permutation():
+    mode = coordinates_for(3).mode
+    order = [2, 0, 1]
+    shuffled = mixture.Mixture(mode.weights[order], mode.means[order], mode.factors[order])
+    assert_allclose(shuffled.relabelled(mode).means, mode.means)
