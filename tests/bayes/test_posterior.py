@@ -154,3 +154,10 @@ def test_mistakes_are_named(manski, monkeypatch):
     monkeypatch.setitem(sys.modules, "cmdstanpy", None)
     with pytest.raises(pf.SpecificationError, match="needs no compiler"):
         pf.bayes.posterior(MissingMean(), engine="cmdstanpy")
+
+
+def test_draws_search_as_hard_as_real_data_need(spanish):
+    model = pf.Experience(spanish, output="y", flexible="i", state=["n", "k"], spending="i")
+    post = pf.bayes.posterior(model, **BOX, method="bootstrap", draws=2, **QUIET)
+    direct = model.bounds(**BOX).table.stack()
+    assert_allclose(post.table.loc[direct.index, "data"], direct, atol=1e-3)

@@ -28,6 +28,7 @@ class Effort:
 
 
 THOROUGH = Effort(grid=(21, 13), edge_steps=3, seeds=3, tolerance=1e-6, patience=5)
+CAREFUL = Effort(grid=(21, 13), edge_steps=3, seeds=3, tolerance=2e-4, patience=2)
 QUICK = Effort(grid=(9, 7), edge_steps=2, seeds=1, tolerance=5e-4, patience=1)
 
 

@@ -110,5 +110,5 @@ def plot_inclusion(
         ax.vlines(bounds[np.isfinite(bounds)], 0, 1, "0.2", ":", label="Bounds in the data")
     ax.set(xlabel=plain(name), ylabel="Probability of being in the identified set", ylim=(0, 1.2))
     ax.set_yticks(np.linspace(0, 1, 6))
-    ax.legend(frameon=False, ncols=2, loc="upper center")
+    ax.legend(frameon=False, ncols=2, loc="upper center", fontsize="small", handlelength=1)
     return ax

@@ -132,12 +132,12 @@ def test_results_follow_their_definitions(learners):
     assert "s for 300 firms" in results.summary()
 
 
+@any_warning
 def test_weak_instruments_get_a_warning(learners):
     # Experience moves almost only with capital, and nothing predicts the flexible input.
-    noise = np.random.default_rng(0).normal(size=(2, len(learners)))
-    frame = learners.assign(k=learners.s + 1e-4 * noise[0], v=0.1 * noise[1])
-    frame["spend"] = frame.q + frame.p - 0.5
-    frame["v"] += frame.q
+    v, omega, noise = 0.2 * np.random.default_rng(0).normal(size=(3, len(learners)))
+    frame = learners.assign(v=v, q=0.5 * v + omega, p=0.0, spend=0.5 * v + omega - 0.7)
+    frame["k"] = fit(frame).experience + 1e-4 * noise
     with pytest.warns(pf.ProdfnWarning) as given:
         fit(frame)
     assert any("instruments for experience are weak" in str(w.message) for w in given)

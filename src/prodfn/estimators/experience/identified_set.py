@@ -11,7 +11,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_number
 from prodfn.core.errors import EstimationError, SpecificationError, listing
-from prodfn.core.extremes import QUICK, Effort, Maxima, RegionSearch
+from prodfn.core.extremes import CAREFUL, QUICK, Effort, Maxima, RegionSearch
 from prodfn.core.regression import Design
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices
@@ -25,6 +25,7 @@ DERIVED = ("learning_rate", "mean_markup")
 # The search for a minimum gives up at elasticities of 1,000, so one this large is on its way there.
 _UNBOUNDED_ELASTICITY = 100.0
 _STOCK_COMPONENTS = 4
+_TRIALS, _TRIAL_TOLERANCE = 4, 2e-3
 
 
 def read_box(persistence: Any, discount: Any) -> Array:
@@ -113,6 +114,7 @@ class ExperienceSet:
         if taken := [name for name in self.statistics if name in self.names]:
             raise SpecificationError(f"The name {listing(taken)} is taken; call it something else.")
         self.pairs = model._pairs_over(box, tolerance=1e-5)
+        self.effort = self._enough_effort()
 
     def clusters(self) -> Indices:
         """Return each pair's firm."""
@@ -133,14 +135,31 @@ class ExperienceSet:
             stocks.reshape(-1, 2, len(rows)),
             Design(np.ones((len(rows), 1))),
         )
-        return self._bounds(Population(self.model, synthetic, weights, None, self.box, QUICK))
+        return self._bounds(Population(self.model, synthetic, weights, None, self.box, self.effort))
 
     def reweighted_bounds(self, weights: Array) -> dict[Column, Array]:
         """Bound everything on the data themselves, with a weight for each pair."""
         firm_weights = np.ones(self.model.sample.n_firms)
         firm_weights[self.model.sample.firm[self.model._pair_rows[1]]] = weights
         sample = self.model.sample.reweighted(firm_weights)
-        return self._bounds(Population(self.model, self.pairs, weights, sample, self.box, QUICK))
+        return self._bounds(
+            Population(self.model, self.pairs, weights, sample, self.box, self.effort)
+        )
+
+    def _enough_effort(self) -> Effort:
+        """Search quickly in the draws, if that is as good in the data and in a few trial draws."""
+        rng, firms = np.random.default_rng(0), self.clusters()
+        for trial in range(_TRIALS):
+            weights = rng.exponential(size=firms.max() + 1)[firms] ** bool(trial)
+            quick, careful = (
+                Population(self.model, self.pairs, weights, None, self.box, effort)
+                .built_in_extremes()
+                .values
+                for effort in (QUICK, CAREFUL)
+            )
+            if not np.allclose(quick, careful, rtol=0, atol=_TRIAL_TOLERANCE, equal_nan=True):
+                return CAREFUL
+        return QUICK
 
     def _bounds(self, population: Population) -> dict[Column, Array]:
         found = dict(zip(self.names, population.built_in_extremes().values, strict=True))

@@ -84,7 +84,7 @@ class PlugInEstimator:
             return weights @ (up - down) / (2 * _STEP)
 
         rows = conditions(equation.forecast, coefficients)
-        rows += np.outer(equation.production[1, 1], slope(0.0, 0.0, _STEP))
+        rows += np.outer(equation.production[0, 1], slope(0.0, 0.0, _STEP))
         errors = equation.on_known.residuals(equation.terms[[1, 3, 4]].T)
         steps = _STEP * np.eye(equation.forecast.size).reshape(-1, *equation.forecast.shape)
         gradients = np.array([slope(step, 0.0) for step in steps]).reshape(*steps.shape[1:], -1)
