@@ -28,6 +28,9 @@ from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.first_stage import FirstStage
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin, OlleyPakes
 from prodfn.estimators.proxy.results import ProxyResults
+from prodfn.estimators.quantile.estimator import QuantileACF, QuantileLP
+from prodfn.estimators.quantile.results import QuantileResults
+from prodfn.estimators.quantile.tool import smoothed_quantile_gmm
 from prodfn.estimators.results import Results
 
 __version__ = "0.1.0"
@@ -57,6 +60,9 @@ __all__ = [
     "ProdfnWarning",
     "ProxyEstimator",
     "ProxyResults",
+    "QuantileACF",
+    "QuantileLP",
+    "QuantileResults",
     "Results",
     "Sample",
     "SpecificationError",
@@ -64,4 +70,5 @@ __all__ = [
     "bayes",
     "compare",
     "simulate",
+    "smoothed_quantile_gmm",
 ]

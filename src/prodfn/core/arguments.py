@@ -67,6 +67,33 @@ def named_numbers(argument: str, values: Any) -> dict[Column, float]:
     }
 
 
+def named_ranges(
+    argument: str, ranges: Any, known: Sequence[Column] | None = None
+) -> dict[Column, tuple[float, float]]:
+    """Return a mapping from names, which must be `known` if that is given, to (low, high)."""
+    if not hasattr(ranges, "items"):
+        raise SpecificationError(f"{argument} must map names to (low, high), not {ranges!r}.")
+    found = {}
+    for name, pair in ranges.items():
+        if known is not None and name not in known:
+            raise SpecificationError(f"{argument} names {name!r}. {suggestion(name, known)}")
+        ends = list(pair) if isinstance(pair, Iterable) else []
+        if len(ends) != 2:
+            raise SpecificationError(f"{argument}[{name!r}] must be (low, high), not {pair!r}.")
+        low = check_number(f"The low end of {argument}[{name!r}]", ends[0], -math.inf)
+        found[name] = low, check_number(f"The high end of {argument}[{name!r}]", ends[1], low)
+    return found
+
+
+def check_level(level: float) -> float:
+    """Return the coverage of an interval, and catch the size of a test in its place."""
+    if check_number("level", level, 0, 1) < 0.5:
+        raise SpecificationError(
+            f"level is the coverage, not the size of a test: did you mean {1 - level:g}?"
+        )
+    return float(level)
+
+
 def check_choice(argument: str, value: object, choices: Sequence[Any]) -> None:
     """Refuse a value that is not among the choices."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):

@@ -76,6 +76,12 @@ class Design:
         effects = None if self.effects is None else self.effects[rows]
         return type(self)(take_rows(self.dense, rows), effects)
 
+    def to_array(self) -> Array:
+        """Return all columns as one dense matrix."""
+        return (
+            self.dense if self.effects is None else np.hstack([self.dense, self.effects.toarray()])
+        )
+
     def scaled(self, factors: Array) -> Self:
         """Multiply each row by its factor."""
         effects = None if self.effects is None else self.effects.multiply(factors[:, None])

@@ -24,16 +24,16 @@ from prodfn.core.errors import (
     warn,
 )
 from prodfn.core.gmm import clustered_covariance
+from prodfn.core.inference import Inference
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.resampling import bootstrap
 from prodfn.core.sample import Sample, select_sample
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.inference import Inference
 from prodfn.estimators.results import Description, Results
 
 Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Array
-ResultsType = TypeVar("ResultsType", bound=Results, covariant=True)
+ResultsType = TypeVar("ResultsType", covariant=True)
 
 PLAUSIBLE_RETURNS = (0.5, 1.5)
 _FEW_FIRMS = 30
@@ -242,7 +242,7 @@ class Estimator(ABC, Generic[ResultsType]):
         if se == "analytic" and not self._has_analytic_errors():
             raise SpecificationError(
                 f"{type(self).__name__} has no analytic errors for the stages that it defines. "
-                "Use se='bootstrap', or write its influence method."
+                "Use se='bootstrap'."
             )
         if se is not None and self.sample.n_firms < 2:
             raise DataError(
@@ -295,7 +295,10 @@ class Estimator(ABC, Generic[ResultsType]):
             return
         yield from self._plausibility_warnings(estimate)
         yield from inference.bootstrap_warnings(len(estimate.params))
-        if inference.method and self.sample.n_firms < _FEW_FIRMS:
+        yield from self._few_firms_warnings(inference.method)
+
+    def _few_firms_warnings(self, se: str | None) -> Iterator[ProdfnWarning]:
+        if se and self.sample.n_firms < _FEW_FIRMS:
             yield InferenceWarning(
                 f"With {count(self.sample.n_firms, 'firm')}, errors that cluster by firm tend to "
                 "be too small. Treat them as rough, or pool more firms."

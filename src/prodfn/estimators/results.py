@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
-from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
+from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.gmm import ChiSquareTest
+from prodfn.core.inference import Inference
 from prodfn.core.stored import Stored
 from prodfn.core.types import Column
-from prodfn.estimators.inference import Inference, Restriction
 from prodfn.report import plots
-from prodfn.report.summary import Summarized, Summary, build_summary
+from prodfn.report.coefficients import Coefficients, shown
+from prodfn.report.summary import Summary, build_summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +49,7 @@ class Description(Stored):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Results(Stored, Summarized):
+class Results(Coefficients):
     """The results of `Estimator.fit`. They never change, and they pickle.
 
     Series of rows carry the caller's index, with NaN in the rows that were dropped.
@@ -61,11 +62,7 @@ class Results(Stored, Summarized):
         Every warning that the fit gave. The summary repeats them.
     """
 
-    converged: bool
-    warnings: tuple[ProdfnWarning, ...]
     _description: Description
-    _inference: Inference
-    _n_params: int
     _series: pd.DataFrame
 
     @property
@@ -89,47 +86,6 @@ class Results(Stored, Summarized):
         return dict(self._description.dropped)
 
     @property
-    def params(self) -> pd.Series:
-        """The elasticities, by input column: free inputs, then states."""
-        inference, size = self._inference, self._n_params
-        return pd.Series(inference.values[:size].copy(), inference.index[:size], name="estimate")
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """The standard errors of `params`; NaN if there are none."""
-        return self._table()["std_error"]
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values against zero, from the normal distribution."""
-        return self._table()["pvalue"]
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance of `params`."""
-        size, names = self._n_params, self.params.index
-        return pd.DataFrame(self._inference.covariance[:size, :size].copy(), names, names)
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals: percentiles after a bootstrap, and otherwise normal.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The coverage.
-
-        Returns
-        -------
-        pandas.DataFrame
-            One row for each parameter, with columns `lower` and `upper`.
-        """
-        if isinstance(level, float) and 0 < level < 0.5:
-            raise SpecificationError(
-                f"level is the coverage, not the size of a test: did you mean {1 - level:g}?"
-            )
-        return self._table(level)[["lower", "upper"]]
-
-    @property
     def auxiliary(self) -> pd.DataFrame:
         """Other coefficients, such as those of controls and the law of motion, with errors."""
         return self._inference.table().iloc[self._n_params :]
@@ -151,30 +107,6 @@ class Results(Stored, Summarized):
     def returns_to_scale(self) -> float:
         """The sum of the inputs' elasticities."""
         return float(self._scale().values[0])
-
-    def wald_test(
-        self, restrictions: Restriction | Sequence[Restriction], value: float | Sequence[float] = 0
-    ) -> ChiSquareTest:
-        """Test linear restrictions on `params` and `auxiliary` coefficients.
-
-        Parameters
-        ----------
-        restrictions : name, mapping, or a list of them
-            A name stands for that coefficient, and a mapping from names to weights for the
-            weighted sum. A list is tested jointly.
-        value : float or sequence of float, default 0
-            What each restriction equals under the null.
-
-        Returns
-        -------
-        ChiSquareTest
-
-        Examples
-        --------
-        ``res.wald_test("k", 0.3)`` tests one elasticity, and ``res.wald_test({"l": 1, "k": -1})``
-        tests that two are equal.
-        """
-        return self._inference.wald_test(restrictions, value)
 
     def constant_returns_test(self) -> ChiSquareTest:
         """Test that the inputs' elasticities sum to one."""
@@ -228,7 +160,7 @@ class Results(Stored, Summarized):
             tables.append(self._scale().table().assign(pvalue=np.nan))
         blocks = [described.equations, facts]
         if self.converged:
-            blocks += [_shown(pd.concat(tables)), _shown(self.auxiliary), self._diagnostics()]
+            blocks += [shown(pd.concat(tables)), shown(self.auxiliary), self._diagnostics()]
         title = self.method if self.converged else f"{self.method}: NOT CONVERGED"
         return build_summary(title, blocks, self.warnings)
 
@@ -268,10 +200,8 @@ class Results(Stored, Summarized):
         return ax
 
     def __repr__(self) -> str:
-        estimates = ", ".join(f"{name}={value:.4f}" for name, value in self.params.items())
-        state = estimates if self.converged else "not converged"
         flag = ", see summary() for warnings" if self.warnings else ""
-        return f"<{self.method}: {state}; {self.nobs:,} rows{flag}>"
+        return f"<{self.method}: {self._brief()}; {self.nobs:,} rows{flag}>"
 
     @property
     def _has_scale(self) -> bool:
@@ -280,9 +210,6 @@ class Results(Stored, Summarized):
     def _scale(self) -> Inference:
         inputs = dict.fromkeys(self._description.inputs, 1.0)
         return self._inference.combine({RETURNS_TO_SCALE: inputs})
-
-    def _table(self, level: float = 0.95) -> pd.DataFrame:
-        return self._inference.table(level).iloc[: self._n_params]
 
     def _row_values(self, name: str) -> pd.Series:
         if name not in self._series:
@@ -296,9 +223,3 @@ class Results(Stored, Summarized):
         if self._has_scale and self._scale().covariance[0, 0] > 0:
             return {"Constant returns": str(self.constant_returns_test())}
         return {}
-
-
-def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    """Give a table of estimates the headers that people read, without empty columns."""
-    headers = {"std_error": "std. error", "pvalue": "p-value", "lower": "2.5%", "upper": "97.5%"}
-    return table.round({"pvalue": 4}).rename(columns=headers).dropna(axis=1, how="all")

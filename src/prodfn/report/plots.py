@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -111,4 +111,20 @@ def plot_inclusion(
     ax.set(xlabel=plain(name), ylabel="Probability of being in the identified set", ylim=(0, 1.2))
     ax.set_yticks(np.linspace(0, 1, 6))
     ax.legend(frameon=False, ncols=2, loc="upper center", fontsize="small", handlelength=1)
+    return ax
+
+
+def plot_bands(
+    curves: Mapping[Any, pd.DataFrame], labels: tuple[str, str, str], ax: Axes | None
+) -> Axes:
+    """Draw each frame's `estimate` over its index, in a band, with a dashed `reference`."""
+    ax = axes(ax)
+    for name, curve in curves.items():
+        (line,) = ax.plot(curve["estimate"], "o-", markersize=4, label=plain(name))
+        colour = line.get_color()
+        ax.fill_between(curve.index, curve["lower"], curve["upper"], color=colour, alpha=0.2, lw=0)
+        ax.plot(curve["reference"], "--", color=colour, linewidth=1)
+    ax.plot([], [], "--", color="0.3", linewidth=1, label=labels[2])
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.legend(frameon=False)
     return ax

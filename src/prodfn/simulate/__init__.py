@@ -2,6 +2,14 @@
 
 from prodfn.simulate.acf import acf_panel
 from prodfn.simulate.experience import experience_panel
+from prodfn.simulate.quantile import quantile_panel, quantile_truth
 from prodfn.simulate.study import MonteCarloResults, monte_carlo
 
-__all__ = ["MonteCarloResults", "acf_panel", "experience_panel", "monte_carlo"]
+__all__ = [
+    "MonteCarloResults",
+    "acf_panel",
+    "experience_panel",
+    "monte_carlo",
+    "quantile_panel",
+    "quantile_truth",
+]

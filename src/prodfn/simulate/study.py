@@ -109,7 +109,7 @@ def monte_carlo(
     simulate: Callable[..., Any],
     fit: Callable[[Any], Any],
     *,
-    truth: Mapping[Column, float],
+    truth: Mapping[Column, float] | pd.DataFrame,
     reps: int = 100,
     level: float = 0.95,
     seed: int = 0,
@@ -127,8 +127,8 @@ def monte_carlo(
         ``simulate(seed=...)`` returns one data set.
     fit : callable
         ``fit(data)`` returns results with `params`, `std_errors`, `conf_int` and `converged`.
-    truth : mapping
-        The true value of each parameter to study.
+    truth : mapping or pandas.DataFrame
+        The true value of each parameter to study; for quantiles, a frame like `params`.
     reps : int, default 100
         The number of replications.
     level : float, default 0.95
@@ -150,6 +150,7 @@ def monte_carlo(
             "simulate must be a function that needs only an argument named seed, as in "
             "lambda seed: acf_panel(seed=seed)."
         ) from None
+    truth = _flat(truth) if isinstance(truth, pd.DataFrame) else truth
     true_values = pd.Series(named_numbers("truth", truth), dtype=float)
     sequences = spawn_seeds(seed, check_integer("reps", reps, 1))
     seeds = [
@@ -193,12 +194,20 @@ def _replicate(
 
 
 def _read(results: Any, names: list[Column], level: float) -> Array:
-    known = list(results.params.index)
+    params, errors, limits = results.params, results.std_errors, results.conf_int(level)
+    if isinstance(params, pd.DataFrame):  # by quantile, so name the estimates (quantile, input)
+        params, errors = _flat(params), _flat(errors)
+        limits = {side: _flat(limits.xs(side, axis=1, level=1)) for side in ("lower", "upper")}
+    known = list(params.index)
     for name in names:
         if name not in known:
             raise SpecificationError(
                 f"The fit has no parameter {name!r}. {suggestion(name, known)}"
             )
-    limits = results.conf_int(level)
-    parts = (results.params, results.std_errors, limits["lower"], limits["upper"])
+    parts = (params, errors, limits["lower"], limits["upper"])
     return np.array([part.loc[names].to_numpy() for part in parts])
+
+
+def _flat(table: pd.DataFrame) -> pd.Series:
+    index = pd.MultiIndex.from_product([table.index, table.columns])
+    return pd.Series(table.to_numpy().ravel(), index)

@@ -1,48 +1,37 @@
 """What Olley-Pakes, Levinsohn-Petrin and ACF share."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_integer, named_numbers, one_column
-from prodfn.core.checks import check_independent
 from prodfn.core.errors import (
     EstimationError,
-    IdentificationWarning,
     ProdfnWarning,
-    SpecificationError,
-    listing,
 )
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.polynomial import polynomial_basis
-from prodfn.core.sample import Lag, Sample
-from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators.base import Estimator, refuse_repeats
-from prodfn.estimators.controls import Controls, ControlsArgument
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.motion.laws import Law, PolynomialLaw, check_law
-from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy import solve
 from prodfn.estimators.proxy.first_stage import (
     FirstStage,
     RegressionFirstStage,
     check_first_stage,
     weight_warnings,
-    with_constant,
 )
 from prodfn.estimators.proxy.influence import second_stage_influence
 from prodfn.estimators.proxy.layout import build_layout
 from prodfn.estimators.proxy.linear_law import LinearLaw
 from prodfn.estimators.proxy.moments import StageMoments
-from prodfn.estimators.proxy.options import ProxyOptions, as_lags
 from prodfn.estimators.proxy.results import ProxyResults
 from prodfn.estimators.proxy.roots import Choice, choose_solution, no_solution_warning
 from prodfn.estimators.proxy.second_stage import Layout, Motion, SecondStage
+from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.proxy.survival import SurvivalProbit, survival_outcomes
 
 
@@ -54,7 +43,7 @@ class ProxyEstimate(Estimate):
     choice: Choice
 
 
-class ProxyEstimator(Estimator[ProxyResults]):
+class ProxyEstimator(ProxySpecification[ProxyResults]):
     """A two-stage estimator that reads productivity from a proxy.
 
     The model is y = β·x + ω + ε, with ω_t = g(ω_{t-1}) + ξ_t. A subclass may override
@@ -98,78 +87,6 @@ class ProxyEstimator(Estimator[ProxyResults]):
         The number of starts in the search for solutions, beside the linear law's roots.
     """
 
-    _free_in_first_stage: ClassVar[bool]
-
-    def __init__(
-        self,
-        panel: Panel | pd.DataFrame,
-        *,
-        output: Column,
-        free: Columns = (),
-        state: Columns,
-        proxy: Column,
-        degree: int = 3,
-        motion_degree: int = 3,
-        controls: ControlsArgument = (),
-        categorical: Columns = (),
-        motion_variables: Columns = (),
-        motion_interactions: bool = False,
-        exit: bool | Column = False,
-        instruments: Columns | Iterable[Lag] = (),
-        near: Mapping[Column, float] | None = None,
-        starts: int = 32,
-    ) -> None:
-        panel = as_panel(panel)
-        self.options = options = ProxyOptions(
-            proxy=one_column("proxy", proxy),
-            degree=check_integer("degree", degree, 1),
-            motion_degree=check_integer("motion_degree", motion_degree, 1),
-            controls=Controls.read(panel, controls, categorical, ("output", "proxy", "motion")),
-            motion_variables=as_columns(motion_variables),
-            motion_interactions=bool(motion_interactions),
-            exit=bool(exit) if isinstance(exit, np.bool_) else exit,
-            instruments=as_lags(instruments),
-            near=None if near is None else named_numbers("near", near),
-            starts=check_integer("starts", starts, 0),
-        )
-        spares = [lag.column for lag in options.instruments]
-        super().__init__(
-            panel,
-            output=output,
-            free=free,
-            state=state,
-            logs=[options.proxy],
-            numeric=[*options.controls.numeric(), *options.motion_variables, *spares],
-            categorical=options.controls.categorical(),
-        )
-        if not self.state:
-            raise SpecificationError("Name at least one state input, such as capital.")
-        refuse_repeats([self.output, *self.state, options.proxy])
-        refuse_repeats([*self._logs, *options.controls.stages])
-        if unknown := [name for name in options.near or () if name not in self.inputs]:
-            raise SpecificationError(f"near names {listing(unknown)}, which is not an input.")
-        options.controls.check(self.sample)
-        check_independent(self.sample.matrix(self._logs[1:]), self._logs[1:])
-
-        early = self.free if self._free_in_first_stage else ()
-        self._early_inputs = [name for name in early if name != options.proxy]
-        self._late_inputs = [name for name in self.inputs if name not in self._early_inputs]
-        self._basis_columns = list(dict.fromkeys([*self._late_inputs, options.proxy]))
-
-    def first_stage_basis(self, sample: Sample) -> Array:
-        """Return the regressors whose fit is Φ. They are built once, and serve every draw.
-
-        Parameters
-        ----------
-        sample : Sample
-
-        Returns
-        -------
-        numpy.ndarray
-            One row for each of the sample's. A constant is added to the columns.
-        """
-        return polynomial_basis(sample.matrix(self._basis_columns), self.options.degree)
-
     def first_stage(self, sample: Sample) -> FirstStage:
         """Split output into Φ and the shock, using the sample's weights.
 
@@ -204,22 +121,6 @@ class ProxyEstimator(Estimator[ProxyResults]):
             One column for each term. A row's terms may depend on that row alone.
         """
         return self._polynomial_law(productivity, drivers)
-
-    def instruments(self, sample: Sample) -> Array:
-        """Return the second stage's instruments. They are built once, and serve every draw.
-
-        Parameters
-        ----------
-        sample : Sample
-
-        Returns
-        -------
-        numpy.ndarray
-            One row for each of the sample's; a row with NaN is left out of the second stage. By
-            default: the lags of the free inputs that the second stage estimates, the states, and
-            the spare instruments.
-        """
-        return sample.matrix(self._instrument_lags)
 
     def estimate(self, sample: Sample) -> ProxyEstimate:
         """Run both stages, list the solutions, and choose one."""
@@ -294,16 +195,8 @@ class ProxyEstimator(Estimator[ProxyResults]):
         columns = [names.index(name) for name in estimate.names]
         return np.hstack([on_early, on_late, on_motion])[:, columns]
 
-    def _is_built_in(self, hook: str) -> bool:
-        return getattr(getattr(self, hook), "__func__", None) is getattr(ProxyEstimator, hook)
-
     def _has_analytic_errors(self) -> bool:
         return self._written_for("influence", "estimate", "first_stage")
-
-    @property
-    def _instrument_lags(self) -> list[Lag]:
-        usual = [Lag(name, int(name in self.free)) for name in self._late_inputs]
-        return list(dict.fromkeys([*usual, *self.options.instruments]))
 
     @property
     def _has_spares(self) -> bool:
@@ -321,18 +214,6 @@ class ProxyEstimator(Estimator[ProxyResults]):
         if options.corrects_exit:
             interacted, highest = [*interacted, True], [*highest, options.motion_degree]
         return PolynomialLaw.build(options.motion_degree, interacted, highest)
-
-    @cached_property
-    def _regression(self) -> PartiallyLinear:
-        return PartiallyLinear(
-            self.sample, self.output, self._basis(), self._early_inputs, self.options.controls
-        )
-
-    def _basis(self) -> Array:
-        basis = self.first_stage_basis(self.sample)
-        if self._is_built_in("first_stage_basis"):
-            return basis
-        return with_constant(basis, len(self.sample))
 
     @cached_property
     def _probit(self) -> SurvivalProbit:
@@ -400,40 +281,20 @@ class ProxyEstimator(Estimator[ProxyResults]):
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
-        yield from self.options.controls.warnings(self.sample)
         if self.options.exit is True:
             yield from self._probit.mass_exit_warnings(self.panel, self.sample)
         if not self._is_built_in("first_stage"):
             yield from weight_warnings(self.first_stage, self.sample)
-        if self.options.proxy in self.free:
-            yield IdentificationWarning(
-                f"The proxy {self.options.proxy!r} is also an input. Gandhi, Navarro and Rivers "
-                "(2020) show that its elasticity is weakly identified unless input prices vary "
-                "across firms or time. Add such prices as instruments, or use value added."
-            )
-
-    def _equations(self) -> tuple[str, ...]:
-        return self.options.equations(self.output, self._production_terms())
 
     def _roles(self) -> dict[str, str]:
         options = self.options
-        gross = " (also an input: gross output)" if options.proxy in self.free else ""
-        roles = super()._roles() | {"Proxy": f"{options.proxy}{gross}"} | options.controls.roles()
-        variables = ", ".join(map(str, self._basis_columns))
-        built_in = {
-            "first_stage": f"polynomial of degree {options.degree} in {variables}",
-            "law_of_motion": f"g is a polynomial of degree {options.motion_degree}",
-            "instruments": ", ".join(map(str, self._instrument_lags)),
-        }
+        roles = super()._roles()
+        if not self._is_built_in("first_stage"):
+            roles["First stage"] = self._custom
+        law = f"g is a polynomial of degree {options.motion_degree}"
+        roles["Law of motion"] = law if self._is_built_in("law_of_motion") else self._custom
         if not self._layout.n_instruments:
-            built_in["instruments"] = "none: least squares"
-        custom = f"defined by {type(self).__name__}"
-        for hook, words in built_in.items():
-            roles[hook.replace("_", " ").capitalize()] = (
-                words if self._is_built_in(hook) else custom
-            )
-        if not self._is_built_in("first_stage_basis"):
-            roles["First stage"] = custom
+            roles["Instruments"] = "none: least squares"
         if options.corrects_exit:
             source = "firms that leave for good" if options.exit is True else options.exit
             roles["Exit"] = f"survival probit on {self._probit.n_exits:,} exits, from {source}"

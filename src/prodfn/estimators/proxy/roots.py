@@ -50,7 +50,7 @@ def choose_solution(
     values, criterion = elasticities.to_numpy(), found.search.criterion
     excess = _implausibility(values)
     plausible = excess == 0
-    spurious = _looks_spurious(values, n_free) & (found.n_unknowns == values.shape[1])
+    spurious = looks_spurious(values, n_free) & (found.n_unknowns == values.shape[1])
     tests = [
         ChiSquareTest("valid instruments", float(j), root_rank(root) - found.n_unknowns)
         for j, root in zip(criterion, found.weight_roots, strict=True)
@@ -91,7 +91,7 @@ def _implausibility(elasticities: Array) -> Array:
     return negative + np.abs(returns - np.clip(returns, *PLAUSIBLE_RETURNS))
 
 
-def _looks_spurious(elasticities: Array, n_free: int) -> Mask:
+def looks_spurious(elasticities: Array, n_free: int) -> Mask:
     """Mark points where the free inputs take an elasticity of one, and the states none."""
     free, states = elasticities[:, :n_free], elasticities[:, n_free:]
     return np.maximum(np.abs(free.sum(axis=1) - 1), np.abs(states).max(axis=1)) < _SPURIOUS_DISTANCE

@@ -18,7 +18,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
 from prodfn.core.stored import Stored
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Column, Mask
 
 Restriction: TypeAlias = Column | Mapping[Column, float]
 
@@ -144,12 +144,8 @@ class Inference(Stored):
                 "left out, so the errors and intervals may be too narrow. Many failures point to "
                 "weak identification: try a simpler model or spare instruments."
             )
-        good = self.good_draws[:, :n_params]
-        if len(good) < 20:
-            return
-        robust = np.subtract(*np.quantile(good, [0.75, 0.25], axis=0)) / _NORMAL_IQR
-        heavy = [self.names[i] for i in np.flatnonzero(good.std(axis=0) > 2 * robust)]
-        if heavy:
+        is_heavy = has_heavy_tails(self.good_draws[:, :n_params])
+        if heavy := [self.names[i] for i in np.flatnonzero(is_heavy)]:
             yield InferenceWarning(
                 f"The bootstrap draws of {listing(heavy)} have heavy tails, so a few draws decide "
                 "the standard errors and p-values. Rely on conf_int(), and look at `draws`."
@@ -165,6 +161,14 @@ class Inference(Stored):
                 )
             row[self.names.index(name)] = weight
         return row
+
+
+def has_heavy_tails(draws: Array) -> Mask:
+    """Mark the columns whose standard deviation is twice what their quartiles imply."""
+    if len(draws) < 20:
+        return np.zeros(draws.shape[1], dtype=bool)
+    robust = np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)) / _NORMAL_IQR
+    return draws.std(axis=0) > 2 * robust
 
 
 def _words(combination: Restriction) -> str:

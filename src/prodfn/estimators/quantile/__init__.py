@@ -1,0 +1,1 @@
+"""Quantile production functions, after Doty and Song (2020)."""

@@ -1,0 +1,135 @@
+"""Checks on the quantiles asked for, and warnings about their estimates."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_number
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+)
+from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.inference import has_heavy_tails
+from prodfn.core.types import Array, Mask
+from prodfn.estimators.base import PLAUSIBLE_RETURNS
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.proxy.roots import looks_spurious
+from prodfn.estimators.quantile.continuation import Solution
+from prodfn.estimators.quantile.moments import QuantileMoments
+
+DRAFT_WARNING = IdentificationWarning(
+    "method='draft' is inconsistent: its residual mixes the output shock with the innovation, and "
+    "its estimates depend on the units of the data. Use it only to replicate the 2020 paper."
+)
+_OFTEN = 0.05
+_SPREAD_LEVEL = 0.001
+
+
+def read_quantiles(quantiles: float | Iterable[float]) -> tuple[float, ...]:
+    """Return distinct quantiles in order, rounded so that numpy.arange's values look as typed."""
+    given = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]
+    if not given:
+        raise SpecificationError("Give at least one quantile.")
+    return tuple(sorted({round(check_number("A quantile", q, 0, 1), 12) for q in given}))
+
+
+def mean_warnings(mean: Estimate) -> Iterator[ProdfnWarning]:
+    """Pass on the doubts about the mean estimate, which chooses each quantile's solution."""
+    if not mean.converged:
+        yield IdentificationWarning(
+            "The mean estimator has no solution, so each quantile's is the one nearest to least "
+            "squares. The model is weakly identified; try spare instruments."
+        )
+    else:
+        for warning in mean.warnings:
+            text = str(warning).replace("See `roots`; the model's", "The model's")
+            yield type(warning)(f"{text} This is the mean estimate, which the quantiles follow.")
+
+
+def crossing_warnings(fitted: Array, quantiles: Sequence[float]) -> Iterator[ProdfnWarning]:
+    """Point out neighbouring quantiles whose fits are often in the wrong order."""
+    shares = (np.diff(fitted, axis=1) < -1e-9).mean(axis=0)
+    if shares.max(initial=0) > _OFTEN:
+        i = int(shares.argmax())
+        yield IdentificationWarning(
+            f"The fitted quantiles {quantiles[i]:g} and {quantiles[i + 1]:g} cross in "
+            f"{shares[i]:.0%} of the rows. Quantiles may not be linear in the inputs, or they are "
+            "too close together for this many rows and terms."
+        )
+
+
+def spread_warnings(
+    problems: Sequence[QuantileMoments], solutions: Sequence[Solution]
+) -> Iterator[ProdfnWarning]:
+    """Test, at the most central quantile, that the instruments do not predict the size of Λ."""
+    solved = [(p, s) for p, s in zip(problems, solutions, strict=True) if s.converged]
+    if not solved or all(problem.quantile == 0.5 for problem, _ in solved):
+        return
+    problem, solution = min(solved, key=lambda pair: abs(pair[0].quantile - 0.5))
+    residuals = problem.residuals(solution.parameters)[0]
+    sizes = np.abs(residuals - np.median(residuals))
+    instruments = problem.instruments - problem.instruments.mean(axis=1, keepdims=True)
+    instruments = instruments[instruments.std(axis=1) > 1e-9]
+    sums = np.array(
+        [np.bincount(problem.clusters, z * (sizes - sizes.mean())) for z in instruments]
+    )
+    root = inverse_root(sums @ sums.T)
+    test = ChiSquareTest(
+        "equal spread", float(((root @ sums.sum(axis=1)) ** 2).sum()), root_rank(root)
+    )
+    if test.pvalue < _SPREAD_LEVEL:
+        yield IdentificationWarning(
+            f"The spread of productivity's innovations varies with the instruments ({test}). "
+            "Smoothed GMM reads that as elasticities that vary by quantile. Compare "
+            "method='two_step', which does not."
+        )
+
+
+def estimate_warnings(table: pd.DataFrame, n_free: int, is_acf: bool) -> Iterator[ProdfnWarning]:
+    """Point out quantiles with no solution, or with one that is hard to believe."""
+    values, (low, high) = table.to_numpy(), PLAUSIBLE_RETURNS
+    returns = values.sum(axis=1)
+    if (failed := np.isnan(returns)).any():
+        yield ConvergenceWarning(
+            f"There is no solution near the mean estimate at quantile {_at(table, failed)}, so "
+            "those rows are NaN. Try spare instruments, or method='two_step'."
+        )
+    if (odd := (values < 0).any(axis=1) | (returns < low) | (returns > high)).any():
+        yield IdentificationWarning(
+            f"At quantile {_at(table, odd)}, an elasticity is negative or returns to scale lie "
+            f"outside {low} to {high}. Check the specification before you use the estimate."
+        )
+    if is_acf and (spurious := looks_spurious(values, n_free)).any():
+        yield IdentificationWarning(
+            f"At quantile {_at(table, spurious)}, the estimate looks like ACF's spurious root. "
+            "Spare instruments, or `near`, may reveal another."
+        )
+
+
+def draw_warnings(table: pd.DataFrame, draws: Array | None) -> Iterator[ProdfnWarning]:
+    """Point out failed draws and heavy tails, among the quantiles that have an estimate."""
+    if draws is None:
+        return
+    failed = np.isnan(draws).any(axis=2) & table.notna().all(axis=1).to_numpy()
+    if failed.any():
+        yield ConvergenceWarning(
+            f"Up to {failed.sum(axis=0).max():,} of {len(draws):,} bootstrap draws failed at "
+            f"quantile {_at(table, failed.any(axis=0))}, and are left out there, so errors and "
+            "bands may be too narrow. Try spare instruments, or method='two_step'."
+        )
+    each = (x[~np.isnan(x).any(axis=1)] for x in np.swapaxes(draws, 0, 1))
+    if (heavy := np.array([has_heavy_tails(x).any() for x in each])).any():
+        yield InferenceWarning(
+            f"The bootstrap draws have heavy tails at quantile {_at(table, heavy)}, so a few "
+            "draws decide the standard errors. Rely on conf_int(), and look at `draws`."
+        )
+
+
+def _at(table: pd.DataFrame, where: Mask) -> str:
+    return listing(table.index[where], most=8)

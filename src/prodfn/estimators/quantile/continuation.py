@@ -1,0 +1,166 @@
+"""Solve smoothed quantile moments, from a wide bandwidth down to a narrow one.
+
+Down to the plug-in bandwidth the moments are smooth, and Newton's method follows their solution.
+Below it few rows lie in the kernel's window, so the Jacobian is mostly noise. From there we step
+with the plug-in Jacobian, and use the exact one only to finish.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from prodfn.core.gmm import inverse_root, root_rank
+from prodfn.core.newton import find_minima, find_roots
+from prodfn.core.types import Array, Indices
+from prodfn.estimators.quantile.moments import QuantileMoments
+from prodfn.estimators.quantile.smoothing import plug_in_bandwidth, robust_scale
+
+_SHRINK = 0.6
+_MOST_LEVELS = 60
+_STEPS_PER_LEVEL, _LAST_STEPS = 3, 60
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solution at `bandwidth`, with the weights' root and the Jacobian at the smooth one.
+
+    `frame` maps a step of a search, in which every parameter moves the residuals alike, to a
+    change of the parameters.
+    """
+
+    parameters: Array
+    converged: bool
+    bandwidth: float
+    smooth_bandwidth: float
+    frame: Array
+    root: Array
+
+
+def solve_from(moments: QuantileMoments, start: Array, bandwidth: float | None) -> Solution:
+    """Follow the solution from a bandwidth that covers the start's residuals."""
+    residuals, slopes = moments.residuals(start)
+    size = float(np.sqrt(np.mean(residuals**2)))
+    frame = inverse_root(slopes @ slopes.T / len(residuals)).T * size
+    width = max(3 * size, bandwidth or 0.0)
+    found = Solution(start, 0 < size < np.inf, width, width, frame, moments.first_root())
+    if not found.converged or root_rank(frame.T) < len(start):
+        return replace(found, converged=False)
+    for _ in range(_MOST_LEVELS):
+        level = replace(found, converged=True, bandwidth=width, smooth_bandwidth=width)
+        (found,) = _newton([moments], [level])
+        # A wide bandwidth may have no root where a narrower one has, so go on from the last point.
+        found = found if found.converged else replace(level, converged=False)
+        residuals = moments.residuals(found.parameters)[0]
+        plug_in = plug_in_bandwidth(residuals, moments.quantile, len(start))
+        goal = max(plug_in, bandwidth or 0.0)
+        if not width > 1.01 * goal:
+            break
+        width = max(width * _SHRINK, goal)
+    converged = found.converged and plug_in > 0
+    return _finish([moments], [replace(found, converged=converged, bandwidth=bandwidth or width)])[
+        0
+    ]
+
+
+def solve_again(problems: Sequence[QuantileMoments], starts: Sequence[Solution]) -> list[Solution]:
+    """Solve resampled problems from the estimates, with their bandwidths."""
+    pairs = zip(problems, starts, strict=True)
+    fresh = [replace(start, root=problem.first_root()) for problem, start in pairs]
+    return _finish(problems, _newton(problems, fresh))
+
+
+def search_globally(
+    moments: QuantileMoments, box: Array, bandwidth: float | None, seed: int
+) -> Solution:
+    """Search a box by differential evolution, and continue from its best point."""
+    root = moments.first_root()
+
+    def criterion(parameters: Array) -> float:
+        residuals = moments.residuals(parameters)[0]
+        # A bandwidth that scales with the residuals keeps the moments informative everywhere.
+        values = root @ moments(parameters, robust_scale(residuals) + 1e-300)[0]
+        return float(values @ values) if np.isfinite(values).all() else np.inf
+
+    with np.errstate(all="ignore"):
+        best = scipy.optimize.differential_evolution(
+            criterion, box, seed=seed, popsize=8, maxiter=100, tol=0.05, atol=0.5, polish=False
+        )
+    return solve_from(moments, best.x, bandwidth)
+
+
+def _newton(problems: Sequence[QuantileMoments], starts: Sequence[Solution]) -> list[Solution]:
+    """Find roots, or with spare instruments minima, at each smooth bandwidth."""
+    if not starts:
+        return []
+
+    def whitened(steps: Array, which: Indices) -> tuple[Array, Array]:
+        values, jacobians = [], []
+        for step, i in zip(steps, which, strict=True):
+            start = starts[i]
+            at = start.parameters + start.frame @ step
+            sums, jacobian = problems[i](at, start.smooth_bandwidth)
+            values.append(start.root @ sums)
+            jacobians.append(start.root @ jacobian @ start.frame)
+        return np.array(values), np.array(jacobians)
+
+    size = len(starts[0].parameters)
+    find = find_roots if len(starts[0].root) == size else find_minima
+    search = find(whitened, np.zeros((len(starts), size)))
+    return [
+        replace(s, parameters=s.parameters + s.frame @ step, converged=bool(s.converged and found))
+        for s, step, found in zip(starts, search.points, search.converged, strict=True)
+    ]
+
+
+def _finish(problems: Sequence[QuantileMoments], found: Sequence[Solution]) -> list[Solution]:
+    """Take the efficient second step if there are spare instruments, then narrow the bandwidth."""
+    if len(problems[0].instruments) > len(found[0].parameters):
+        weighted = [
+            replace(s, root=p.efficient_root(s.parameters, s.smooth_bandwidth))
+            if s.converged
+            else s
+            for p, s in zip(problems, found, strict=True)
+        ]
+        found = [
+            replace(s, converged=s.converged and root_rank(s.root) >= len(s.parameters))
+            for s in _newton(problems, weighted)
+        ]
+    return [
+        _narrow(p, s) if s.converged and s.bandwidth < s.smooth_bandwidth else s
+        for p, s in zip(problems, found, strict=True)
+    ]
+
+
+def _narrow(moments: QuantileMoments, smooth: Solution) -> Solution:
+    """Zero the combinations of moments that the smooth solution zeroes, at its `bandwidth`."""
+    jacobian = smooth.root @ moments(smooth.parameters, smooth.smooth_bandwidth)[1]
+    combinations, triangle = np.linalg.qr(jacobian)
+    root = combinations.T @ smooth.root
+    response = np.linalg.pinv(triangle)
+
+    point, width = smooth.parameters, smooth.smooth_bandwidth
+    while (width := width / 3) > smooth.bandwidth:
+        for _ in range(_STEPS_PER_LEVEL):
+            point = point - 0.7 * response @ root @ moments(point, width)[0]
+
+    # Unsmoothed moments jump at each row, and a solution leaves one row for each parameter on the
+    # edge. Moments within those few rows' worth of zero are as solved as quantiles can be.
+    weights, quantile = moments.weights, moments.quantile
+    one_row = (weights @ weights) / weights.sum() ** 2 / (quantile * (1 - quantile))
+    enough = len(point) ** 2 * one_row
+    best, lowest = point, np.inf
+    for step in range(_LAST_STEPS):
+        values = root @ moments(point, smooth.bandwidth)[0]
+        if values @ values < lowest:
+            best, lowest = point, values @ values
+        if lowest < 0.01 * enough:
+            break
+        point = point - response @ values / (1 + step / 6)
+
+    near = replace(smooth, parameters=best, smooth_bandwidth=smooth.bandwidth, root=root)
+    (exact,) = _newton([moments], [replace(near, frame=0.1 * response)])
+    if exact.converged and np.linalg.norm(triangle @ (exact.parameters - best)) < 0.5:
+        best, lowest = exact.parameters, 0.0
+    return replace(smooth, parameters=best, converged=bool(lowest < enough))

@@ -1,0 +1,309 @@
+"""Quantile versions of Levinsohn-Petrin and ACF."""
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, warn
+from prodfn.core.panel import Panel
+from prodfn.core.regression import Design
+from prodfn.core.resampling import bootstrap
+from prodfn.core.sample import Lag, Sample
+from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.estimators.controls import ControlsArgument
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.proxy.estimator import ProxyEstimator
+from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin
+from prodfn.estimators.proxy.specification import ProxySpecification
+from prodfn.estimators.quantile import checks
+from prodfn.estimators.quantile.continuation import Solution, solve_again
+from prodfn.estimators.quantile.regression import QuantileRegression
+from prodfn.estimators.quantile.results import QuantileResults
+from prodfn.estimators.quantile.second_stage import StageColumns, solve_nearest
+
+_DEFAULT_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _QuantileEstimate(Estimate):
+    """Elasticities by (quantile, input), with what a draw starts from."""
+
+    bases: Indices | None = None
+    solutions: Sequence[Solution] = ()
+
+
+class QuantileEstimator(ProxySpecification[QuantileResults]):
+    """Doty and Song's (2020) model, Q_τ(y | inputs, ω) = β(τ)·inputs + c(τ)·ω.
+
+    Productivity follows a linear law of motion. A subclass may override `first_stage_basis` and
+    `instruments`.
+
+    Parameters
+    ----------
+    panel, output, free, state, proxy, controls, categorical, motion_variables, instruments
+        As in `ACF`.
+    degree : int, default 1
+        The degree of the first stage's polynomial. The paper's is linear.
+    method : {"smoothed_gmm", "two_step", "draft"}
+        Smoothed GMM on the fitted quantile; a quantile regression of output net of the mean
+        estimator's productivity, as in the 2021 revision; or the 2020 draft as printed, which is
+        inconsistent.
+    bandwidth : float, optional
+        h, in log points; the paper uses 0.001. By default, Kaplan and Sun's (2017) plug-in rule.
+    near : mapping from inputs to numbers, optional
+        Choose the solutions nearest to these elasticities, rather than to the mean estimate.
+    """
+
+    _mean_class: ClassVar[type[ProxyEstimator]]
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        output: Column,
+        free: Columns = (),
+        state: Columns,
+        proxy: Column,
+        degree: int = 1,
+        method: str = "smoothed_gmm",
+        bandwidth: float | None = None,
+        controls: ControlsArgument = (),
+        categorical: Columns = (),
+        motion_variables: Columns = (),
+        instruments: Columns | Iterable[Lag] = (),
+        near: Mapping[Column, float] | None = None,
+    ) -> None:
+        check_choice("method", method, ("smoothed_gmm", "two_step", "draft"))
+        self.method = method
+        self.bandwidth = None if bandwidth is None else check_number("bandwidth", bandwidth, 0)
+        shared: dict[str, Any] = {
+            "output": output,
+            "free": free,
+            "state": state,
+            "proxy": proxy,
+            "degree": degree,
+            "motion_degree": 1,
+            "controls": controls,
+            "categorical": categorical,
+            "motion_variables": motion_variables,
+            "instruments": instruments,
+            "near": near,
+        }
+        super().__init__(panel, **shared)
+        if self.options.proxy in self.free and degree == 1:
+            raise SpecificationError(
+                f"The proxy {self.options.proxy!r} is also an input, so a linear first stage "
+                "leaves nothing for productivity. Raise the degree, or use another proxy."
+            )
+        self._mean = self._mean_class(self.panel, **shared)
+        for hook in ("first_stage_basis", "instruments"):
+            if not self._is_built_in(hook):
+                setattr(self._mean, hook, getattr(self, hook))
+        self._quantiles: tuple[float, ...] = _DEFAULT_QUANTILES
+
+    def fit(
+        self,
+        *,
+        quantiles: float | Iterable[float] = _DEFAULT_QUANTILES,
+        se: str | None = "auto",
+        reps: int = 200,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> QuantileResults:
+        """Estimate the elasticities at each quantile.
+
+        Parameters
+        ----------
+        quantiles : float or sequence of float
+            Values in (0, 1); by default 0.1, 0.25, 0.5, 0.75 and 0.9.
+        se : {"auto", "bootstrap", None}
+            By default, a firm bootstrap over all stages and jointly over the quantiles.
+        reps, seed, n_jobs, progress
+            As in `Estimator.fit`.
+
+        Returns
+        -------
+        QuantileResults
+        """
+        se, model = self._error_method(se), copy.copy(self)
+        check_integer("reps", reps, 2)
+        model._quantiles = checks.read_quantiles(quantiles)
+        estimate = model._as_estimate(model.estimate(self.sample))
+        values = estimate.values(estimate.names).reshape(len(model._quantiles), -1)
+        draws = None
+        if se is not None and np.isfinite(values).any():
+            statistic = partial(model._draw_values, estimate)
+            draws = bootstrap(
+                statistic, self.sample, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress
+            ).reshape(reps, *values.shape)
+
+        table = pd.DataFrame(values, model._quantiles, self.inputs)
+        warnings = (
+            *self._data_warnings(),
+            *estimate.warnings,
+            *checks.estimate_warnings(table, len(self.free), not self._free_in_first_stage),
+            *checks.draw_warnings(table, draws),
+            *self._few_firms_warnings(se),
+        )
+        for warning in warnings:
+            warn(warning)
+        solutions = getattr(estimate, "solutions", ())
+        return QuantileResults(
+            warnings=warnings,
+            _description=self._description(),
+            _params=table.rename_axis("quantile"),
+            _draws=draws,
+            _mean=model._mean_estimate.values(list(self.inputs)),
+            _bandwidths=np.array([s.bandwidth if s.converged else np.nan for s in solutions]),
+        )
+
+    def estimate(self, sample: Sample) -> Estimate:
+        """Estimate each quantile that `fit` was given; NaN marks one without a solution."""
+        if self.method == "two_step":
+            return self._two_step(sample, self._mean.estimate(sample), None)
+        return self._smoothed(sample, None)
+
+    def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
+        """Redo every stage in each draw, starting from the estimate."""
+        assert isinstance(estimate, _QuantileEstimate)
+        means = [self._mean_estimate] * len(samples)
+        if self.method == "two_step":
+            means = list(self._mean.estimate_draws(samples, self._mean_estimate))
+        draws = []
+        for sample, mean in zip(samples, means, strict=True):
+            try:
+                if self.method == "two_step":
+                    draws.append(self._two_step(sample, mean, estimate))
+                else:
+                    draws.append(self._smoothed(sample, estimate))
+            except (EstimationError, np.linalg.LinAlgError):
+                draws.append(Estimate(params={}, converged=False))
+        return draws
+
+    @cached_property
+    def _mean_estimate(self) -> Estimate:
+        return self._mean.estimate(self.sample)
+
+    @cached_property
+    def _first_regression(self) -> QuantileRegression:
+        design = self._regression.design
+        if self.method == "two_step":
+            inputs = self.sample.matrix(self.inputs)
+            design = Design(np.column_stack([inputs - inputs.mean(axis=0), np.ones(len(inputs))]))
+        return QuantileRegression(design, self.sample[self.output])
+
+    @cached_property
+    def _columns(self) -> StageColumns:
+        sample, draft = self.sample, self.method == "draft"
+        instruments = np.asarray(self.instruments(sample), dtype=float)
+        return StageColumns(
+            self._mean._layout, sample.matrix(self._late_inputs), instruments, draft
+        )
+
+    def _smoothed(self, sample: Sample, start: _QuantileEstimate | None) -> Estimate:
+        first, quantiles = self._regression, self._quantiles
+        level = first.output.mean()
+        coefficients, bases = self._first_regression.fit(
+            first.output - level, sample.weights, quantiles, start.bases if start else None
+        )
+        early = coefficients[first.slope_columns[: len(self._early_inputs)]]
+        phis = first.design.predict(coefficients * first.in_phi[:, None])
+        phis += level - first.means @ early
+        targets, fitted = phis, np.empty(0)
+        if start is None or self.method == "draft":
+            fitted = level + first.design.predict(coefficients)
+        if self.method == "draft":
+            targets = phis + first.output[:, None] - fitted
+        problems = list(self._columns.problems(sample, targets, phis, quantiles))
+
+        warnings: list[ProdfnWarning] = []
+        if start is None:
+            solutions = [solve_nearest(each, self._anchor, self.bandwidth) for each in problems]
+            warnings = [*self._method_warnings(fitted)]
+            if self.method != "draft":
+                warnings += checks.spread_warnings(problems, solutions)
+        else:
+            solutions = solve_again(problems, start.solutions)
+        late = np.array([solution.parameters[: len(self._late_inputs)] for solution in solutions])
+        names = [*self._early_inputs, *self._late_inputs]
+        values = np.hstack([early.T, late])[:, [names.index(name) for name in self.inputs]]
+        values[[not solution.converged for solution in solutions]] = np.nan
+        return _QuantileEstimate(
+            params=self._named(values), warnings=tuple(warnings), bases=bases, solutions=solutions
+        )
+
+    def _two_step(
+        self, sample: Sample, mean: Estimate, start: _QuantileEstimate | None
+    ) -> Estimate:
+        shape = len(self._quantiles), len(self.inputs)
+        if not mean.converged:
+            return Estimate(params=self._named(np.full(shape, np.nan)), warnings=mean.warnings)
+        # Output net of productivity and the controls is the inputs' part plus the shock.
+        net = sample.matrix(self.inputs) @ mean.values(list(self.inputs))
+        net += self._mean.first_stage(sample).residuals - net.mean()
+        coefficients, bases = self._first_regression.fit(
+            net, sample.weights, self._quantiles, start.bases if start else None
+        )
+        warnings: Iterable[ProdfnWarning] = ()
+        if start is None:
+            warnings = self._method_warnings(self._first_regression.design.predict(coefficients))
+        params = self._named(coefficients[:-1].T)
+        return _QuantileEstimate(params=params, warnings=tuple(warnings), bases=bases)
+
+    @property
+    def _anchor(self) -> Array:
+        """The late inputs' elasticities that choose among solutions."""
+        mean, near = self._mean_estimate, self.options.near or {}
+        usual = mean.values(self._late_inputs) if mean.converged else self._mean._layout.origin
+        return np.array([near.get(n, x) for n, x in zip(self._late_inputs, usual, strict=True)])
+
+    def _named(self, values: Array) -> dict[Column, float]:
+        names = ((quantile, name) for quantile in self._quantiles for name in self.inputs)
+        return dict(zip(names, values.ravel().tolist(), strict=True))
+
+    def _method_warnings(self, fitted: Array) -> Iterator[ProdfnWarning]:
+        yield from checks.mean_warnings(self._mean_estimate)
+        yield from checks.crossing_warnings(fitted, self._quantiles)
+        if self.method == "draft":
+            yield checks.DRAFT_WARNING
+
+    def _equations(self) -> tuple[str, ...]:
+        terms = " + ".join(f"b_{name}(q)*{name}" for name in self.inputs)
+        production, motion = self.options.equations(f"Quantile q of {self.output}", terms)
+        return production.replace("omega + shock", "c(q)*omega"), motion
+
+    def _roles(self) -> dict[str, str]:
+        roles = super()._roles() | {"Law of motion": "linear", "Method": self.method}
+        if self.method != "two_step":
+            roles["Instruments"] += ", and the lagged fitted quantile"
+        return roles
+
+
+_PARAMETERS = "".join((QuantileEstimator.__doc__ or "").partition("Parameters")[1:])
+
+
+class QuantileLP(QuantileEstimator):
+    """Quantile elasticities, where the first stage gives those of the free inputs."""
+
+    name = "Quantile Levinsohn-Petrin"
+    _free_in_first_stage = True
+    _mean_class = LevinsohnPetrin
+
+
+class QuantileACF(QuantileEstimator):
+    """Quantile elasticities, where the second stage gives them all."""
+
+    name = "Quantile Ackerberg-Caves-Frazer"
+    _free_in_first_stage = False
+    _mean_class = ACF
+
+
+for _method in (QuantileLP, QuantileACF):
+    _method.__doc__ = f"{(_method.__doc__ or '').strip()}\n\n    {_PARAMETERS}"

@@ -1,0 +1,127 @@
+"""The second stage of a quantile production function, at one quantile."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from prodfn.core.regression import Design, Projection
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array
+from prodfn.estimators.proxy.second_stage import Layout
+from prodfn.estimators.quantile.continuation import Solution, search_globally, solve_from
+from prodfn.estimators.quantile.moments import QuantileMoments
+
+# A solution further than this from the mean estimate is another root, not this quantile's.
+_REACH = 1.0
+_PERSISTENCE_RANGE = (0.0, 1.1)
+
+
+class StageColumns:
+    """The columns that all quantiles share, indexed [variable, row].
+
+    `linear` spans the law of motion's constant, controls and further variables. The draft has no
+    constant, so its columns cannot be centred.
+    """
+
+    def __init__(self, layout: Layout, inputs: Array, instruments: Array, draft: bool) -> None:
+        self.rows, self.lag_rows, self.draft = layout.rows, layout.lag_rows, draft
+        linear = np.hstack([layout.absorbed.to_array(), layout.drivers])[:, int(draft) :]
+        if linear.size:
+            independent = Projection(Design(linear), np.ones(len(linear))).independent
+            linear = np.linalg.qr(linear[:, independent])[0] * np.sqrt(len(linear))
+        self.linear = np.ascontiguousarray(linear.T)
+        self.now, self.before = (
+            self.centred(inputs[self.rows].T),
+            self.centred(inputs[self.lag_rows].T),
+        )
+        self.instruments = np.vstack([self.centred(instruments[self.rows].T), self.linear])
+
+    def centred(self, values: Array) -> Array:
+        """Take each variable's mean out, except in the draft."""
+        return np.ascontiguousarray(values - (not self.draft) * values.mean(-1, keepdims=True))
+
+    def problems(
+        self, sample: Sample, targets: Array, phis: Array, quantiles: tuple[float, ...]
+    ) -> Iterator[QuantileMoments]:
+        """Pose each quantile's moments on the rows with any weight."""
+        kept = np.flatnonzero(sample.weights[self.rows] > 0)
+        now, before, linear, instruments = (
+            x.take(kept, axis=1) for x in (self.now, self.before, self.linear, self.instruments)
+        )
+        current = self.centred(targets.T.take(self.rows, axis=1)).take(kept, axis=1)
+        lagged = self.centred(phis.T.take(self.lag_rows, axis=1)).take(kept, axis=1)
+        firms = sample.firm[self.rows[kept]]
+        for quantile, target, phi in zip(quantiles, current, lagged, strict=True):
+            residuals = Innovations(target, phi, now, before, linear)
+            stacked = np.concatenate([phi[None], instruments])
+            yield QuantileMoments(residuals, stacked, quantile, firms, sample.firm_weights)
+
+
+class Innovations:
+    """Λ = (Φ_t - β·x_t) - ρ·(Φ_{t-1} - β·x_{t-1}) - γ·linear, in the parameters (β, ρ, γ)."""
+
+    def __init__(self, target: Array, phi: Array, now: Array, before: Array, linear: Array) -> None:
+        self.target, self.phi, self.now, self.before, self.linear = target, phi, now, before, linear
+
+    def __call__(self, parameters: Array) -> tuple[Array, Array]:
+        """Return Λ and its derivatives."""
+        size = len(self.now)
+        slopes = np.concatenate(
+            [
+                parameters[size] * self.before - self.now,
+                (parameters[:size] @ self.before - self.phi)[None],
+                -self.linear,
+            ]
+        )
+        # Λ is linear in (β, γ) once the term in ρ·Φ_{t-1} is set apart.
+        others = np.concatenate([parameters[:size], [0.0], parameters[size + 1 :]])
+        return self.target - parameters[size] * self.phi + others @ slopes, slopes
+
+    def completed(self, elasticities: Array, persistence: float) -> Array:
+        """Return all parameters, with γ from least squares."""
+        point = np.concatenate([elasticities, [persistence], np.zeros(len(self.linear))])
+        point[len(self.now) + 1 :] = self.linear @ self(point)[0] / len(self.phi)
+        return point
+
+    def mean_roots(self, instruments: Array) -> Iterator[Array]:
+        """Solve E[Z·Λ] = 0 for all its roots; ρ is an eigenvalue. Complex ones give real parts."""
+        own = instruments[: len(instruments) - len(self.linear)]
+        own = own - own @ self.linear.T @ self.linear / len(self.phi)
+        own = np.linalg.qr(own.T)[0].T
+        now = own @ np.vstack([self.target, self.now]).T
+        before = own @ np.vstack([self.phi, self.before]).T
+        best = np.linalg.svd(np.hstack([now, before]))[0][:, : now.shape[1]].T
+        values = scipy.linalg.eigvals(best @ now, best @ before)
+        for persistence in np.unique(values[np.isfinite(values)].real):
+            moments = now - persistence * before
+            yield self.completed(
+                np.linalg.lstsq(moments[:, 1:], moments[:, 0], rcond=None)[0], persistence
+            )
+
+    def from_anchor(self, elasticities: Array) -> Array:
+        """Return the parameters at given elasticities, with ρ from least squares."""
+        lagged = self.phi - elasticities @ self.before
+        persistence = (self.target - elasticities @ self.now) @ lagged / (lagged @ lagged)
+        return self.completed(elasticities, persistence)
+
+
+def solve_nearest(moments: QuantileMoments, anchor: Array, bandwidth: float | None) -> Solution:
+    """Continue from every root of the mean moments, and keep the solution nearest the anchor."""
+    residuals = moments.residuals
+    assert isinstance(residuals, Innovations)
+    starts = [residuals.from_anchor(anchor), *residuals.mean_roots(moments.instruments)]
+
+    def distance(solution: Solution) -> float:
+        gap = np.abs(solution.parameters[: len(anchor)] - anchor).max()
+        return gap if solution.converged else np.inf
+
+    with np.errstate(all="ignore"):
+        best = min((solve_from(moments, start, bandwidth) for start in starts), key=distance)
+        if distance(best) > _REACH:
+            spread = 3 * residuals(starts[0])[0].std()
+            box = [*(anchor[:, None] + [-_REACH, _REACH]), _PERSISTENCE_RANGE]
+            box += [(-spread, spread)] * len(residuals.linear)
+            best = search_globally(moments, np.array(box), bandwidth, seed=0)
+    return replace(best, converged=bool(distance(best) <= _REACH))

@@ -1,0 +1,97 @@
+"""What all results with named estimates and their covariance offer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from prodfn.core.arguments import check_level
+from prodfn.core.errors import ProdfnWarning
+from prodfn.core.gmm import ChiSquareTest
+from prodfn.core.inference import Inference, Restriction
+from prodfn.core.stored import Stored
+from prodfn.report.summary import Summarized
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Coefficients(Stored, Summarized):
+    """Estimates with their errors, intervals and tests."""
+
+    converged: bool
+    warnings: tuple[ProdfnWarning, ...]
+    _inference: Inference
+    _n_params: int
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by name; for a production function, free inputs and then states."""
+        inference, size = self._inference, self._n_params
+        return pd.Series(inference.values[:size].copy(), inference.index[:size], name="estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors of `params`; NaN if there are none."""
+        return self._table()["std_error"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against zero, from the normal distribution."""
+        return self._table()["pvalue"]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        size, names = self._n_params, self.params.index
+        return pd.DataFrame(self._inference.covariance[:size, :size].copy(), names, names)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return confidence intervals: percentiles after a bootstrap, and otherwise normal.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each parameter, with columns `lower` and `upper`.
+        """
+        return self._table(check_level(level))[["lower", "upper"]]
+
+    def wald_test(
+        self, restrictions: Restriction | Sequence[Restriction], value: float | Sequence[float] = 0
+    ) -> ChiSquareTest:
+        """Test linear restrictions on `params` and `auxiliary` coefficients.
+
+        Parameters
+        ----------
+        restrictions : name, mapping, or a list of them
+            A name stands for that coefficient, and a mapping from names to weights for the
+            weighted sum. A list is tested jointly.
+        value : float or sequence of float, default 0
+            What each restriction equals under the null.
+
+        Returns
+        -------
+        ChiSquareTest
+
+        Examples
+        --------
+        ``res.wald_test("k", 0.3)`` tests one elasticity, and ``res.wald_test({"l": 1, "k": -1})``
+        tests that two are equal.
+        """
+        return self._inference.wald_test(restrictions, value)
+
+    def _table(self, level: float = 0.95) -> pd.DataFrame:
+        return self._inference.table(level).iloc[: self._n_params]
+
+    def _brief(self) -> str:
+        estimates = ", ".join(f"{name}={value:.4f}" for name, value in self.params.items())
+        return estimates if self.converged else "not converged"
+
+
+def shown(table: pd.DataFrame) -> pd.DataFrame:
+    """Give a table of estimates the headers that people read, without empty columns."""
+    headers = {"std_error": "std. error", "pvalue": "p-value", "lower": "2.5%", "upper": "97.5%"}
+    return table.round({"pvalue": 4}).rename(columns=headers).dropna(axis=1, how="all")
