@@ -1,5 +1,8 @@
 """Production functions for economists, from a firm panel to productivity."""
 
+import importlib
+from types import ModuleType
+
 from prodfn import bayes, simulate
 from prodfn.core.errors import (
     ConvergenceWarning,
@@ -34,6 +37,14 @@ from prodfn.estimators.quantile.tool import smoothed_quantile_gmm
 from prodfn.estimators.results import Results
 
 __version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the parts that need numba only when they are used."""
+    if name in ("equilibrium", "structural"):
+        return importlib.import_module(f"prodfn.{name}")
+    raise AttributeError(f"module 'prodfn' has no attribute {name!r}")
+
 
 __all__ = [
     "ACF",

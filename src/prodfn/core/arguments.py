@@ -69,7 +69,7 @@ def named_numbers(argument: str, values: Any) -> dict[Column, float]:
 
 def named_ranges(
     argument: str, ranges: Any, known: Sequence[Column] | None = None
-) -> dict[Column, tuple[float, float]]:
+) -> dict[Any, tuple[float, float]]:
     """Return a mapping from names, which must be `known` if that is given, to (low, high)."""
     if not hasattr(ranges, "items"):
         raise SpecificationError(f"{argument} must map names to (low, high), not {ranges!r}.")

@@ -1,7 +1,7 @@
 """A parallel map with a progress bar."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ Outcome = TypeVar("Outcome")
 _QUIET_SECONDS = 2.0
 
 
-def progress_bar(total: int, label: str, show: bool) -> Any:
+def progress_bar(total: int | None, label: str, show: bool) -> Any:
     """Return a tqdm bar that appears only once the work has taken two seconds."""
     with warnings.catch_warnings():
         # In a notebook without widgets tqdm complains, and then draws a text bar that works.
@@ -49,19 +49,32 @@ def map_in_batches(
     The batches do not depend on `n_jobs`, and each runs on one thread, so neither does any digit
     of the outcomes.
     """
-    from joblib import Parallel, delayed
-
-    count_workers(n_jobs)
-    calls = (
-        delayed(_on_one_thread)(function, tasks[start : start + batch_size])
-        for start in range(0, len(tasks), batch_size)
-    )
+    batches = [tasks[start : start + batch_size] for start in range(0, len(tasks), batch_size)]
     outcomes: list[Outcome] = []
     with progress_bar(len(tasks), label, progress) as bar:
-        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(calls):
+        for batch in stream(function, batches, n_jobs=n_jobs, progress=False):
             outcomes.extend(batch)
             bar.update(len(batch))
     return outcomes
+
+
+def stream(
+    function: Callable[[Task], Outcome],
+    tasks: Sequence[Task],
+    *,
+    n_jobs: int,
+    progress: bool,
+    label: str = "",
+) -> Iterator[Outcome]:
+    """Yield each task's outcome, in order, as soon as it is known."""
+    from joblib import Parallel, delayed
+
+    count_workers(n_jobs)
+    calls = (delayed(_on_one_thread)(function, task) for task in tasks)
+    with progress_bar(len(tasks), label, progress) as bar:
+        for outcome in Parallel(n_jobs=n_jobs, return_as="generator")(calls):
+            bar.update()
+            yield outcome
 
 
 @cache

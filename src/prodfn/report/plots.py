@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -127,4 +127,55 @@ def plot_bands(
     ax.plot([], [], "--", color="0.3", linewidth=1, label=labels[2])
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.legend(frameon=False)
+    return ax
+
+
+def plot_surface(
+    x: Array, y: Array, heights: Array, labels: Sequence[str], ax: Axes | None
+) -> Axes:
+    """Draw heights indexed [x, y]: as a surface, or as colours on axes of two dimensions."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.figure(layout="constrained").add_subplot(projection="3d")
+    if ax.name == "3d":
+        solid: Any = ax
+        grid = np.meshgrid(x, y, indexing="ij")
+        solid.plot_surface(*grid, heights, cmap="viridis", edgecolor="0.2", linewidth=0.15)
+        solid.view_init(elev=28, azim=-125)
+        solid.set_box_aspect(None, zoom=0.9)
+    else:
+        ax.figure.colorbar(ax.pcolormesh(x, y, heights.T, shading="nearest"), ax=ax)
+    ax.set(xlabel=labels[0], ylabel=labels[1], title=labels[2])
+    return ax
+
+
+def plot_branches(
+    x: Array, y: Array, is_stable: Array, labels: Sequence[str], ax: Axes | None
+) -> Axes:
+    """Draw a curve, with a dotted line along each segment that is not stable."""
+    ax = axes(ax)
+    for stable, style, label in ((True, "-", "Stable"), (False, ":", "Unstable")):
+        ends = np.flatnonzero(np.diff(is_stable == stable, prepend=False, append=False))
+        runs = [np.append(np.arange(a, b + 1), -1) for a, b in ends.reshape(-1, 2)]
+        if runs:
+            points = np.append([x, y], [[np.nan], [np.nan]], axis=1)[:, np.concatenate(runs)]
+            ax.plot(*points, style, color="C0" if stable else "C3", label=label)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.legend(frameon=False, title="Under Pakes-McGuire")
+    return ax
+
+
+def plot_counts(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+    """Shade one cell for each whole number in a table, whatever the spacing of its labels."""
+    import matplotlib as mpl
+
+    ax, most = axes(ax), int(table.to_numpy().max())
+    shades = mpl.colormaps["Blues"].resampled(most + 1)
+    mesh = ax.pcolormesh(table.to_numpy(), cmap=shades, vmin=-0.5, vmax=most + 0.5)
+    ax.figure.colorbar(mesh, ax=ax, label=label, ticks=range(most + 1))
+    for axis, values in ((ax.xaxis, table.columns), (ax.yaxis, table.index)):
+        shown = np.arange(0, len(values), len(values) // 8 + 1)
+        axis.set_ticks(shown + 0.5, [f"{value:.3g}" for value in values[shown]])
+        axis.set_label_text(str(values.name).replace("_", " ").capitalize())
     return ax

@@ -49,11 +49,6 @@ class Bounds(Stored, Summarized):
     _model: Experience
     _box: Array
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        state["fields"].pop("_population", None)
-        return state
-
     @cached_property
     def _population(self) -> Population:
         model = self._model

@@ -1,0 +1,1 @@
+"""Plain versions of our solvers, to time them against."""

@@ -1,0 +1,1 @@
+"""The learning-by-doing game of Besanko, Doraszelski, Kryukov and Satterthwaite."""

@@ -1,0 +1,105 @@
+"""Three results about the forgetting rate."""
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_integer, check_number
+from prodfn.core.errors import EstimationError, SpecificationError
+from prodfn.core.types import Array
+from prodfn.equilibrium.learning.game import LearningGame
+from prodfn.equilibrium.markov.iteration import any_equilibrium
+from prodfn.equilibrium.markov.tracing import Tracer
+
+_PRECISION = 1e-4
+
+
+def critical_forgetting(game: LearningGame) -> float:
+    """Return the forgetting rate above which firms stay at the top of their learning curves.
+
+    That is where the limiting distribution's mode stops being (1, 1), along the path of equilibria
+    down from δ = 1. The game's own forgetting rate plays no part.
+
+    Parameters
+    ----------
+    game : LearningGame
+        Without entry and exit.
+
+    Returns
+    -------
+    float
+    """
+    if not isinstance(game, LearningGame) or game.entry_exit:
+        raise SpecificationError("critical_forgetting takes a LearningGame without entry and exit.")
+    game = game.replace(forgetting=1.0)
+    if (x := any_equilibrium(game, game.initial_guess())) is None:
+        raise EstimationError("Pakes-McGuire finds no equilibrium at forgetting = 1 to start from.")
+    tracer = Tracer.starting_at(game, "forgetting", 1.0, x)
+
+    def is_stifled(value: float, x: Array) -> bool:
+        return max(tracer.game_at(value).equilibrium(x=x).mode) == 1
+
+    above = tracer.first_point(x, 1.0, -1.0)
+    for below in tracer.follow(above, 0.0, 1.0):
+        if not is_stifled(below.value, below.place[:-1]):
+            break
+        above = below
+    else:
+        if above.value == 0:
+            return 0.0
+        raise EstimationError(f"The path of equilibria breaks at forgetting = {above.value:g}.")
+    stifled, free = above.value, below.value
+    while abs(stifled - free) > _PRECISION:
+        middle = (stifled + free) / 2
+        if (x := tracer.crossing(above, below, middle)) is None:
+            break
+        stifled, free = (middle, free) if is_stifled(middle, x) else (stifled, middle)
+    return (stifled + free) / 2
+
+
+def forgetting_from_depreciation(
+    depreciation: float, *, orders: float, sale_probability: float = 0.5
+) -> float:
+    """Return the δ with the same steady-state know-how as an estimated rate of depreciation.
+
+    Parameters
+    ----------
+    depreciation : float
+        ξ, the share of experience lost in a period, in a capital-stock model.
+    orders : float
+        y, the units produced in such a period.
+    sale_probability : float, default 0.5
+        γ, the firm's probability of making a sale in the game.
+
+    Returns
+    -------
+    float
+        1 - (1 - γ)^(ξ/y).
+    """
+    exponent = check_number("depreciation", depreciation, 0, 1, "[]")
+    exponent /= check_number("orders", orders, 0)
+    return 1 - (1 - check_number("sale_probability", sale_probability, 0, 1)) ** exponent
+
+
+def expected_know_how(game: LearningGame, *, start: int, periods: int) -> pd.Series:
+    """Return the expected know-how of a firm that sells nothing more (Proposition A1).
+
+    Parameters
+    ----------
+    game : LearningGame
+    start : int
+        Know-how in period 0. It never falls below 1.
+    periods : int
+
+    Returns
+    -------
+    pandas.Series
+    """
+    if check_integer("start", start, 1) > game.states:
+        raise SpecificationError(f"start must lie between 1 and states, {game.states}.")
+    know_how = game.know_how[game.entry_exit :]
+    mass, chances = 1.0 * np.isclose(know_how, start), game._by_level[1, 1:] * (know_how > 1)
+    means = []
+    for _ in range(check_integer("periods", periods, 0) * game.sales + 1):
+        means.append(mass @ know_how)
+        mass = mass * (1 - chances) + np.roll(mass * chances, -1)
+    return pd.Series(means[:: game.sales], name="know_how").rename_axis("period")

@@ -1,0 +1,200 @@
+"""Kernels of price competition (equations A1 and A10), for any number of firms.
+
+In each state, `later[k]` is the firm's discounted value if good k is sold: its own first, then its
+rivals', then any outside good. Derivatives are indexed [state, (value, price) equation, k or firm].
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from prodfn.core.jit import inlined, kernel
+from prodfn.core.types import Array, Indices
+
+
+class Market(NamedTuple):
+    """The game as arrays and numbers. `chances` holds each pattern of forgetting's probability."""
+
+    states: Indices
+    peers: Indices
+    successors: Indices
+    chances: Array
+    costs: Array
+    discount: float
+    differentiation: float
+    # The price at which a firm's good is as good as the outside one.
+    outside_price: float
+    is_linear: bool
+    smoothing: float
+
+
+@kernel
+def pattern_chances(states: Indices, chances: Array) -> Array:
+    """Return the probability of each pattern in each state, from that of a bit by know-how."""
+    size, firms = states.shape
+    found = np.empty((size, 2**firms))
+    for s in range(size):
+        found[s, 0] = 1.0
+        for n in range(firms):
+            chance = chances[states[s, firms - 1 - n]]
+            for c in range(2**n):
+                found[s, c + 2**n] = found[s, c] * chance
+                found[s, c] *= 1 - chance
+    return found
+
+
+@inlined
+def expected(market: Market, values: Array, s: int, k: int) -> float:
+    """Return the discounted value after good k is sold in state s."""
+    total = 0.0
+    for c in range(market.chances.shape[1]):
+        total += market.chances[s, c] * values[market.successors[s, k, c]]
+    return market.discount * total
+
+
+@inlined
+def ramp(z: float, width: float) -> tuple[float, float]:
+    """Return max(z, 0), rounded by a parabola within ±width, and its slope."""
+    if abs(z) < width:
+        return (z + width) ** 2 / (4 * width), (z + width) / (2 * width)
+    return (z, 1.0) if z > 0 else (0.0, 0.0)
+
+
+@inlined
+def _logit_shares(market: Market, prices: Array, s: int, first: int, shares: Array) -> float:
+    """Fill the shares among the goods from `first` on, and return their inclusive price."""
+    firms, lowest = market.states.shape[1], math.inf
+    for k in range(first, len(shares)):
+        if k == firms:
+            shares[k] = market.outside_price
+        else:
+            shares[k] = prices[market.peers[s, k]] if market.states[s, k] else math.inf
+        lowest = min(lowest, shares[k])
+    total = 0.0
+    for k in range(first, len(shares)):
+        gap = lowest - shares[k]
+        shares[k] = math.exp(gap / market.differentiation) if gap else 1.0
+        total += shares[k]
+    for k in range(first, len(shares)):
+        shares[k] /= total
+    return lowest - market.differentiation * math.log(total) if first else lowest
+
+
+@inlined
+def _wright_omega(z: float, guess: float) -> float:
+    """Solve w + log(w) = z, by Fritsch, Shafer and Crowley's fourth-order steps."""
+    if z < -18:
+        return math.exp(z)
+    w = guess
+    gap = z - w - math.log(w) if w > 1e-12 else math.inf
+    if not abs(gap) < 0.5:
+        w = z - math.log(z) if z > 1.5 else math.log1p(math.exp(z))
+        gap = z - w - math.log(w)
+    for _ in range(8):
+        q = 2 * (1 + w) * (1 + w + 2 * gap / 3)
+        w += w * gap * (q - gap) / ((1 + w) * (q - 2 * gap))
+        if abs(gap) < 3e-4:
+            break
+        gap = z - w - math.log(w)
+    return w
+
+
+@inlined
+def _linear_reply(market: Market, room: float) -> tuple[float, float, float, float]:
+    """Return the gain, its slope, the margin and its slope, given the rival's price less cost."""
+    sigma = market.differentiation
+    share = min(max((room + 2 * sigma) / (8 * sigma), 0.0), 1.0)
+    gain = room - 2 * sigma if share == 1 else 4 * sigma * share * share
+    low, low_slope = ramp(room + 2 * sigma, 8 * sigma * market.smoothing)
+    high, high_slope = ramp(room - 6 * sigma, 8 * sigma * market.smoothing)
+    return gain, share, (low + high) / 2, (low_slope + high_slope) / 2
+
+
+@kernel
+def reply(market: Market, old: Array, new: Array, damping: float) -> None:
+    """Write each state's best value and price. Both arrays are indexed [(value, price), state].
+
+    If they are one array this is a Gauss-Seidel pass, from the top of the learning curve down.
+    """
+    values, prices, sigma = old[0], old[1], market.differentiation
+    shares = np.empty(market.successors.shape[1])
+    for s in range(len(values) - 1, -1, -1):
+        if not market.states[s, 0]:
+            new[0, s] = new[1, s] = 0.0
+            continue
+        if len(shares) == 2 and market.states.shape[1] == 2:
+            others, if_lost = prices[market.peers[s, 1]], expected(market, values, s, 1)
+        else:
+            others, if_lost = _logit_shares(market, prices, s, 1, shares), 0.0
+            for k in range(1, len(shares)):
+                if_lost += shares[k] * expected(market, values, s, k)
+        # A sale costs less than it seems, by what winning it is worth later.
+        cost = market.costs[market.states[s, 0]] - expected(market, values, s, 0) + if_lost
+        if market.is_linear:
+            gain, _, margin, _ = _linear_reply(market, others - cost)
+        else:
+            gain = sigma * _wright_omega(
+                (others - cost) / sigma - 1, (prices[s] - cost) / sigma - 1
+            )
+            margin = sigma + gain
+        new[0, s] = damping * values[s] + (1 - damping) * (if_lost + gain)
+        new[1, s] = damping * prices[s] + (1 - damping) * (cost + margin)
+
+
+@kernel
+def equations(market: Market, x: Array, derivatives: bool) -> tuple[Array, Array, Array]:
+    """Return the value of play and the first-order condition, indexed like x.
+
+    If asked, also their derivatives in `later`, and in each firm's price.
+    """
+    values, prices, sigma = x[0], x[1], market.differentiation
+    (size, firms), outcomes = market.states.shape, market.successors.shape[1]
+    found, shares, later = np.zeros((2, size)), np.empty(outcomes), np.empty(outcomes)
+    on_later = np.zeros((size * derivatives, 2, outcomes))
+    on_prices = np.zeros((size * derivatives, 2, firms))
+    for s in range(size):
+        if not market.states[s, 0]:
+            found[1, s] = -prices[s]
+            if derivatives:
+                on_prices[s, 1, 0] = -1.0
+            continue
+        for k in range(outcomes):
+            later[k] = expected(market, values, s, k)
+        if market.is_linear:
+            cost = market.costs[market.states[s, 0]] - later[0] + later[1]
+            gain, share, margin, slope = _linear_reply(market, prices[market.peers[s, 1]] - cost)
+            found[0, s], found[1, s] = later[1] + gain, cost + margin - prices[s]
+            if derivatives:
+                on_later[s, 0, 0], on_later[s, 0, 1] = share, 1 - share
+                on_later[s, 1, 0], on_later[s, 1, 1] = slope - 1, 1 - slope
+                on_prices[s, 0, 1], on_prices[s, 1, 0], on_prices[s, 1, 1] = share, -1.0, slope
+            continue
+        _logit_shares(market, prices, s, 0, shares)
+        later[0] += prices[s] - market.costs[market.states[s, 0]]
+        value = 0.0
+        for k in range(outcomes):
+            value += shares[k] * later[k]
+        found[0, s], found[1, s] = value, sigma - later[0] + value
+        if derivatives:
+            for k in range(outcomes):
+                on_later[s, 0, k], on_later[s, 1, k] = shares[k], shares[k] - (k == 0)
+            for n in range(firms):
+                on_prices[s, 0, n] = shares[n] * ((n == 0) - (later[n] - value) / sigma)
+                on_prices[s, 1, n] = on_prices[s, 0, n] - (n == 0)
+    return found, on_later, on_prices
+
+
+@kernel
+def demand(market: Market, prices: Array) -> Array:
+    """Return each good's probability of being sold, indexed [state, outcome]."""
+    shares = np.empty(market.successors.shape[:2])
+    for s in range(len(shares)):
+        if market.is_linear:
+            gap = (prices[market.peers[s, 1]] - prices[s]) / (4 * market.differentiation)
+            # Rounding must not reopen a market that a limit price has closed.
+            shares[s, 0] = 0.5 + gap if abs(gap) < 0.5 - 1e-9 else 1.0 * (gap > 0)
+            shares[s, 1] = 1 - shares[s, 0]
+        else:
+            _logit_shares(market, prices, s, 0, shares[s])
+    return shares

@@ -1,0 +1,214 @@
+"""An equilibrium of the learning game, and what follows from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.errors import SpecificationError
+from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.learning import outcomes, pricing
+from prodfn.equilibrium.markov.results import Equilibrium
+from prodfn.report import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from prodfn.equilibrium.learning.game import LearningGame
+
+_HORIZON = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LearningEquilibrium(Equilibrium):
+    """A symmetric equilibrium of `LearningGame`: all of `Equilibrium`, and its analysis.
+
+    Arrays have an axis for each firm, the own one first, and are indexed by know-how less one.
+    With entry and exit, index 0 is a potential entrant and the others are know-how itself;
+    `game.know_how` always gives the scale. Distributions start with every firm at know-how 1, or
+    from a `start` such as (5, 1).
+    """
+
+    game: LearningGame
+
+    @property
+    def values(self) -> Array:
+        """The firm's value at the start of a period."""
+        return self._rows[0][self.game._space.layout]
+
+    @property
+    def prices(self) -> Array:
+        """The firm's price; NaN for a firm that is not in the market."""
+        return self._prices[self.game._space.layout]
+
+    @property
+    def shares(self) -> Array:
+        """The firm's probability of making the sale."""
+        return self._demand[:, 0][self.game._space.layout]
+
+    @property
+    def operating(self) -> Array:
+        """The probability that an incumbent stays, or that a potential entrant enters."""
+        return self._operating[self.game._space.layout]
+
+    @property
+    def limiting_herfindahl(self) -> float:
+        """H^∞: the expected Herfindahl index, of shares among the firms, in the long run."""
+        return float(self.statistics()["herfindahl"])
+
+    @property
+    def max_herfindahl(self) -> float:
+        """H^∧: the largest expected Herfindahl index in periods 1 to 100."""
+        return float(self.expected(_HORIZON)["herfindahl"][1:].max())
+
+    @property
+    def mode(self) -> tuple[float, ...]:
+        """The most likely know-how of the firms in the long run, the leader's first."""
+        limit = self.limiting_distribution
+        levels = self.game.know_how[list(np.unravel_index(limit.argmax(), limit.shape))]
+        return tuple(int(e) if e.is_integer() else e for e in sorted(levels.tolist(), reverse=True))
+
+    def expected(
+        self, periods: int = _HORIZON, *, start: Sequence[float] | None = None
+    ) -> pd.DataFrame:
+        """Return the industry's expected outcomes in each period from 0.
+
+        Parameters
+        ----------
+        periods : int, default 100
+        start : sequence, optional
+            Each firm's know-how in period 0.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `herfindahl` and `price` are means over the firms' shares, given that any firm is in
+            the market. `profit` of all firms, `consumer_surplus` and `sales` by firms are for one
+            buyer. `firms` counts those in the market.
+        """
+        masses, moves = [self._start(start)], self._moves.T
+        for _ in range(check_integer("periods", periods, 0)):
+            masses.append(moves @ masses[-1])
+        return outcomes.means(np.array(masses) @ self._outcomes).rename_axis("period")
+
+    def statistics(self) -> pd.Series:
+        """Return the outcomes of `expected` in the long run."""
+        return outcomes.means(self._limit[None] @ self._outcomes).iloc[0].rename("long run")
+
+    def simulate(
+        self,
+        periods: int,
+        *,
+        industries: int = 1,
+        start: Sequence[float] | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Simulate histories of independent industries.
+
+        Parameters
+        ----------
+        periods, industries : int
+        start : sequence, optional
+            Each firm's know-how in period 0.
+        seed : int, default 0
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each `industry`, `period`, sale and `firm`, with its `know_how`, `cost`,
+            `price`, `share`, and whether it `sold`. A firm that is out has know-how 0.
+        """
+        shape = check_integer("periods", periods, 1), check_integer("industries", industries, 1)
+        rng = np.random.default_rng(check_integer("seed", seed, 0))
+        return outcomes.histories(self, self._levels(start), *shape, rng)
+
+    def plot(
+        self, ax: Axes | None = None, *, kind: str = "prices", periods: int | None = None
+    ) -> Axes:
+        """Plot a surface over the know-how of two firms.
+
+        Further firms are held at the lowest state, or summed out of a distribution.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Plain axes get a map of colours. By default the plot has three dimensions.
+        kind : {"prices", "values", "shares", "operating", "distribution"}
+        periods : int, optional
+            For a distribution: after this many periods, rather than in the long run.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_choice("kind", kind, ("prices", "values", "shares", "operating", "distribution"))
+        if self.game.firms < 2:
+            raise SpecificationError("A surface needs two firms. Plot `prices` over game.know_how.")
+        if kind == "distribution":
+            heights = self.limiting_distribution if periods is None else self.distribution(periods)
+            heights = heights.sum(axis=tuple(range(2, heights.ndim)))
+            title = (
+                "Limiting distribution" if periods is None else f"Distribution in period {periods}"
+            )
+        else:
+            heights = getattr(self, kind)[:, :, *[0] * (self.game.firms - 2)]
+            title = "Probability of operating" if kind == "operating" else kind.capitalize()
+        know_how = self.game.know_how
+        return plots.plot_surface(
+            know_how, know_how, heights, ("Own know-how", "Rival's know-how", title), ax
+        )
+
+    @cached_property
+    def _rows(self) -> Array:
+        return self.game._rows(self.x.copy())
+
+    @property
+    def _prices(self) -> Array:
+        return np.where(self.game._space.states[:, 0] > 0, self._rows[1], np.nan)
+
+    @property
+    def _operating(self) -> Array:
+        return self._rows[2].clip(0, 1) if self.game.entry_exit else np.ones_like(self._rows[0])
+
+    @cached_property
+    def _demand(self) -> Array:
+        return pricing.demand(self.game._market, self._rows[1])
+
+    @cached_property
+    def _outcomes(self) -> Array:
+        return self.game._turnover_moves(self.x.copy()) @ outcomes.by_state(self)
+
+    def _levels(self, start: Sequence[float] | None) -> Indices:
+        game = self.game
+        wanted = np.ones(game.firms) if start is None else np.ravel(start)
+        matches = np.isclose(wanted[:, None], game.know_how)
+        if len(wanted) != game.firms or not matches.any(axis=1).all():
+            raise SpecificationError(
+                f"start must give the know-how of each of {game.firms} firms, from "
+                f"{game.know_how[0]:g} to {game.states}, not {start!r}."
+            )
+        return matches.argmax(axis=1) + game._space.lowest
+
+    def _start(self, start: Any) -> Array:
+        mass = np.zeros(self._rows.shape[1])
+        mass[self.game._space.position(self._levels(start))] = 1.0
+        return mass
+
+    def _shaped_mass(self, mass: Array) -> Array:
+        return self.game._space.spread(mass)
+
+    def _analysis(self) -> list[Any]:
+        first = self.game._space.position(self._levels(None))
+        facts = {
+            "At the start": f"value {self._rows[0, first]:.4f}, price {self._rows[1, first]:.4f}",
+            "Likeliest in the long run": f"know-how {self.mode}",
+            "Largest Herfindahl index": f"{self.max_herfindahl:.4f}",
+        }
+        table = self.expected(32).loc[[0, 8, 32]].rename("period {}".format).T
+        return [facts, table.assign(**{"long run": self.statistics()})]

@@ -1,0 +1,148 @@
+"""The number of equilibria over a grid of parameters."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.archive import FileName, check_writable, read_archive, write_archive
+from prodfn.core.errors import FormatError, SpecificationError, listing
+from prodfn.core.memory import check_memory
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array
+from prodfn.equilibrium.markov.game import Game
+from prodfn.equilibrium.markov.results import game_header
+from prodfn.equilibrium.markov.search import Known, Node, Web, build_web
+from prodfn.report import plots
+from prodfn.report.summary import Summarized, Summary, build_summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_KIND = "search checkpoint"
+_SECONDS_BETWEEN_SAVES = 5.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EquilibriumCounts(Stored, Summarized):
+    """The equilibria that `count_equilibria` found at each node of its grid."""
+
+    game: Game
+    _grid: Mapping[str, Array]
+    _shown: tuple[str, ...]
+    _solutions: Mapping[Node, Sequence[Array]]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The counts, with the grid's first parameter in the rows and its second in the columns."""
+        index = pd.MultiIndex.from_product(self._grid.values(), names=list(self._grid))
+        counts = pd.Series([len(self._solutions[n]) for n in sorted(self._solutions)], index)
+        return counts.groupby(list(self._shown)).sum().unstack()
+
+    def at(self, **values: float) -> list[Any]:
+        """Return the equilibria at a node, such as ``at(progress_ratio=0.85, forgetting=0.02)``."""
+        node = []
+        for name, axis in self._grid.items():
+            wanted = values.get(name, axis[0] if len(axis) == 1 else np.nan)
+            if not (matches := np.isclose(axis, wanted, rtol=1e-9, atol=0)).any():
+                raise SpecificationError(f"{name} must be one of {listing(axis, most=12)}.")
+            node.append(int(matches.argmax()))
+        game = self.game.replace(**values)
+        return [game.equilibrium(x=x) for x in self._solutions[tuple(node)]]
+
+    def summary(self) -> Summary:
+        """Show the counts."""
+        note = [f"Columns are {self._shown[1]}. A search may miss equilibria."]
+        return build_summary(
+            "Number of equilibria", [note, self.table.rename(columns="{:.4g}".format)]
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Shade the grid by the number of equilibria, and return the axes."""
+        return plots.plot_counts(self.table, "Equilibria found", ax)
+
+    def __repr__(self) -> str:
+        return f"<Equilibria at {self.table.size:,} nodes: up to {self.table.max(axis=None)}>"
+
+
+def count_equilibria(
+    game: Game,
+    grid: Mapping[str, Sequence[float]],
+    *,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    checkpoint: FileName | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> EquilibriumCounts:
+    """Run the search of `find_equilibria` on a whole grid, whose nodes share what they find.
+
+    Parameters
+    ----------
+    game : Game
+    grid : mapping
+        Values for each of two parameters.
+    ranges : mapping, optional
+        As in `find_equilibria`.
+    checkpoint : file name, optional
+        Save the progress here. The same call then resumes after an interruption.
+    n_jobs : int, default 1
+        The number of processes; -1 uses all cores. It changes no result.
+    progress : bool, default True
+
+    Returns
+    -------
+    EquilibriumCounts
+    """
+    if not isinstance(grid, Mapping) or len(grid) != 2:
+        raise SpecificationError("grid must map each of two parameters to its values.")
+    web, last_saved = build_web(game, grid, ranges), time.monotonic()
+    size = 6.0 * np.prod(web.shape) * len(game.initial_guess())
+    check_memory(size, "This grid of equilibria", "Use fewer nodes.")
+    if checkpoint is not None:
+        check_writable(checkpoint)
+        if Path(checkpoint).exists():
+            _restore(web, checkpoint)
+
+    def save(patience: float = _SECONDS_BETWEEN_SAVES) -> None:
+        nonlocal last_saved
+        if checkpoint is not None and time.monotonic() - last_saved >= patience:
+            _store(web, checkpoint)
+            last_saved = time.monotonic()
+
+    try:
+        web.explore(n_jobs, progress, save)
+    finally:
+        save(patience=0)
+    solutions = {node: [each.x for each in known] for node, known in web.known.items()}
+    return EquilibriumCounts(game, web.grid, tuple(grid), solutions)
+
+
+def _problem(web: Web) -> dict[str, Any]:
+    axes = [[name, axis.tolist(), list(web.ranges[name])] for name, axis in web.grid.items()]
+    return game_header(web.game_at((0,) * len(axes))) | {"axes": axes}
+
+
+def _store(web: Web, file: FileName) -> None:
+    nodes = [[node, [sorted(each.followed) for each in known]] for node, known in web.known.items()]
+    header = {"problem": _problem(web), "axis": web.axis, "broken": web.broken, "nodes": nodes}
+    solutions = np.array([each.x for known in web.known.values() for each in known])
+    write_archive(file, _KIND, header, {"solutions": solutions})
+
+
+def _restore(web: Web, file: FileName) -> None:
+    header, arrays = read_archive(file, _KIND)
+    if header["problem"] != _problem(web):
+        raise FormatError(
+            f"{str(file)!r} is the checkpoint of another game or grid. It is left as it is; name "
+            "another file."
+        )
+    solutions = iter(arrays["solutions"])
+    web.axis, web.broken = header["axis"], header["broken"]
+    for node, followed in header["nodes"]:
+        web.known[tuple(node)] = [Known(next(solutions), set(axes)) for axes in followed]

@@ -1,0 +1,156 @@
+"""The Pakes-McGuire (1994) iteration."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.errors import ConvergenceWarning, SpecificationError, warn
+from prodfn.core.parallel import progress_bar
+from prodfn.core.types import Array
+from prodfn.equilibrium.markov.game import Game, check_game
+from prodfn.equilibrium.markov.linear import TOLERANCE, newton
+from prodfn.equilibrium.markov.results import Equilibrium
+
+_CHECK_EVERY, _CHECKS_IN_A_RUN = 10, 20
+_DAMPINGS = (0.5, 0.8, 0.9)
+# Newton's method may finish the last of the way, up to this share of the size of x.
+_POLISH_DISTANCE = 0.01
+
+
+def pakes_mcguire(
+    game: Game,
+    *,
+    initial: Equilibrium | Array | None = None,
+    damping: float | None = None,
+    updates: str = "jacobi",
+    polish: bool = True,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = 20_000,
+    progress: bool = True,
+) -> Any:
+    """Iterate best replies to one equilibrium. There may be others: see `find_equilibria`.
+
+    Parameters
+    ----------
+    game : Game
+    initial : Equilibrium or array, optional
+        Where to start; by default the game's `initial_guess`.
+    damping : float, optional
+        The weight on the old guess, in [0, 1). By default it starts at 0, and rises whenever the
+        iteration goes in circles.
+    updates : {"jacobi", "gauss_seidel"}
+        Update all states from the old guess, or each from the newest.
+    polish : bool, default True
+        Finish by Newton's method, once the iteration is clearly converging.
+    tolerance : float, default 1e-10
+        The largest residual of a solution.
+    max_iterations : int, default 20,000
+    progress : bool, default True
+
+    Returns
+    -------
+    Equilibrium
+        With ``converged=False`` and a warning, if the iteration does not settle.
+    """
+    check_game(game)
+    check_choice("updates", updates, ("jacobi", "gauss_seidel"))
+    found = iterate(
+        game,
+        read_initial(game, initial),
+        damping=None if damping is None else check_number("damping", damping, 0, 1, "[)"),
+        gauss_seidel=updates == "gauss_seidel",
+        polish=polish,
+        tolerance=check_number("tolerance", tolerance, 0),
+        max_iterations=check_integer("max_iterations", max_iterations, 1),
+        progress=progress,
+    )
+    if not found.converged:
+        warn(
+            ConvergenceWarning(
+                f"Pakes-McGuire stopped after {found.iterations:,} iterations with a residual of "
+                f"{found.residual:.1e}, so the result is no equilibrium. Use "
+                "homotopy or find_equilibria, which also reach equilibria that repel the iteration."
+            )
+        )
+    return found
+
+
+def read_initial(game: Game, initial: Equilibrium | Array | None) -> Array:
+    """Return a vector to start from."""
+    guess = np.array(game.initial_guess(), dtype=float)
+    if initial is None:
+        return guess
+    x = np.array(initial.x if isinstance(initial, Equilibrium) else initial, dtype=float)
+    if x.shape != guess.shape or not np.isfinite(x).all():
+        raise SpecificationError(
+            f"initial must be an equilibrium of a game of this size, or {len(guess):,} finite "
+            f"numbers, but has shape {x.shape}."
+        )
+    return x
+
+
+def iterate(
+    game: Game,
+    x: Array,
+    *,
+    damping: float | None = None,
+    gauss_seidel: bool = False,
+    polish: bool = True,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = 20_000,
+    progress: bool = False,
+) -> Any:
+    """Run the iteration on checked arguments, without a warning."""
+    change, next_polish = math.inf, 0
+    heavier = iter(_DAMPINGS if damping is None else ())
+    damping, watch = damping or 0.0, _CycleWatch(x)
+    bar = progress_bar(None, "Pakes-McGuire", progress)
+    with bar, np.errstate(all="ignore"):
+        for done in range(1, max_iterations + 1):
+            old = x
+            x = game.sweep(old, damping) if gauss_seidel else game.best_reply(old)
+            if damping and not gauss_seidel:
+                x = damping * old + (1 - damping) * x
+            if done % _CHECK_EVERY and done < max_iterations:
+                continue
+            bar.update(_CHECK_EVERY)
+            before, change = change, float(np.abs(x - old).max())
+            if not math.isfinite(change):
+                break
+            if change < tolerance and np.abs(game.residual(x)).max() < tolerance:
+                return game.equilibrium(x=x, iterations=done)
+            if watch.sees_cycle(x, change):
+                damping = next(heavier, damping)
+            reach = _POLISH_DISTANCE * (1 + np.abs(x).max())
+            is_near = change < before < math.inf and change < 0.02 * (1 - damping) * reach
+            if polish and is_near and done >= next_polish:
+                # A polish that goes far has found another root than the iteration would.
+                polished = newton(game, x, tolerance, steps=8)
+                if polished is not None and np.abs(polished - x).max() < reach:
+                    return game.equilibrium(x=polished, iterations=done)
+                next_polish = done * 3 // 2
+    return game.equilibrium(x=x, converged=False, iterations=done)
+
+
+def any_equilibrium(game: Game, x: Array) -> Array | None:
+    """Return the limit of a short iteration from x, if it has one."""
+    found = iterate(game, x, max_iterations=8000)
+    return np.array(found.x) if found.converged else None
+
+
+class _CycleWatch:
+    """Notices a run of checks in which the iteration neither slows down nor gets anywhere."""
+
+    def __init__(self, x: Array) -> None:
+        self.origin, self.changes, self.earlier = x, list[float](), math.inf
+
+    def sees_cycle(self, x: Array, change: float) -> bool:
+        self.changes.append(change)
+        if len(self.changes) < _CHECKS_IN_A_RUN:
+            return False
+        travelled = _CHECK_EVERY * sum(self.changes)
+        cycles = travelled > 0.8 * self.earlier and np.abs(x - self.origin).max() < 0.1 * travelled
+        self.origin, self.changes, self.earlier = x, [], math.inf if cycles else travelled
+        return bool(cycles)

@@ -1,0 +1,67 @@
+"""The limiting distribution of a Markov chain that may be reducible, or mix very slowly.
+
+We solve μ·(I - (1 - ε)·P) = ε·μ₀, the distribution of a chain that restarts with a tiny probability
+ε. That covers transient states, several closed classes and cycles alike. Elimination in the manner
+of Grassmann, Taksar and Heyman (1985) never subtracts, so ε can be far below rounding, and so can
+the rates at which the chain moves between its modes.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from prodfn.core.jit import kernel
+from prodfn.core.types import Array
+
+_RESTART, _ROUGH_RESTART = 1e-200, 1e-10
+_MOST_OPERATIONS = 2e10
+
+
+def limiting_distribution(transition: Any, start: Array) -> Array:
+    """Return the long-run distribution from a starting one."""
+    matrix = scipy.sparse.csr_matrix(transition)
+    matrix.eliminate_zeros()
+    steps = scipy.sparse.csgraph.dijkstra(
+        matrix, indices=np.flatnonzero(start), unweighted=True, min_only=True
+    )
+    states = np.flatnonzero(np.isfinite(steps))
+    states = states[scipy.sparse.csgraph.reverse_cuthill_mckee(matrix[states][:, states])]
+    moves = matrix[states][:, states].tocoo()
+    width = int(np.abs(moves.row - moves.col).max(initial=0))
+    if len(states) * float(width) ** 2 < _MOST_OPERATIONS:
+        band = np.zeros((len(states), 2 * width + 1))
+        band[moves.row, moves.col - moves.row + width] = moves.data
+        visits = _eliminate(band, start[states] * _RESTART)
+    else:
+        system = scipy.sparse.identity(len(states)) - (1 - _ROUGH_RESTART) * moves
+        visits = np.maximum(scipy.sparse.linalg.spsolve(system.T.tocsc(), start[states]), 0)
+    limit = np.zeros(len(start))
+    limit[states] = visits / visits.sum()
+    return limit
+
+
+@kernel
+def _eliminate(band: Array, inflow: Array) -> Array:
+    """Remove the states one by one, passing their flows on, and then fill in their mass."""
+    size, width = len(band), band.shape[1] // 2
+    leaks, outflows = np.full(size, _RESTART), np.empty(size)
+    for k in range(size):
+        ahead = min(width, size - 1 - k)
+        onward = band[k, width + 1 : width + 1 + ahead]
+        outflows[k] = leaks[k] + onward.sum()
+        onward /= outflows[k]
+        for j in range(ahead):
+            inflow[k + 1 + j] += inflow[k] * onward[j]
+        for i in range(1, ahead + 1):
+            entering = band[k + i, width - i]
+            if entering > 0:
+                leaks[k + i] += entering * (leaks[k] / outflows[k])
+                row = band[k + i, width - i + 1 :]
+                for j in range(ahead):
+                    row[j] += entering * onward[j]
+    for k in range(size - 1, -1, -1):
+        for i in range(1, min(width, size - 1 - k) + 1):
+            inflow[k] += inflow[k + i] * band[k + i, width - i]
+        inflow[k] /= outflows[k]
+    return inflow

@@ -1,0 +1,115 @@
+"""Linear algebra on a game's Jacobian: solves, Newton's method and the spectral radius."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy
+
+from prodfn.core.types import Array, Indices
+
+TOLERANCE = 1e-10
+_SMALL_BLOCK, _LARGEST_DENSE = 200, 4000
+_POWER = 32
+
+
+class Factors(NamedTuple):
+    """A factorised Jacobian, and the sign of its determinant; 0 if that is not known."""
+
+    solve: Callable[[Array], Array]
+    sign: float
+
+
+class Equations(Protocol):
+    """A square system, such as a game's."""
+
+    def residual(self, x: Array) -> Array:
+        """Return the equations' errors."""
+
+    def factorize(self, x: Array) -> Factors:
+        """Factorise their Jacobian."""
+
+
+def sparse_factors(jacobian: Any) -> Factors:
+    """Factorise by sparse LU. A singular matrix solves to NaN."""
+    try:
+        lu = scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(jacobian), diag_pivot_thresh=0.1)
+    except RuntimeError:
+        return Factors(lambda b: b * np.nan, 0.0)
+    sign = np.prod(np.sign(lu.U.diagonal())) * _parity(lu.perm_r) * _parity(lu.perm_c)
+    return Factors(lu.solve, float(sign))
+
+
+def iterative_factors(jacobian: Any) -> Factors:
+    """Solve by GMRES, for systems whose LU would fill in. The sign stays unknown."""
+    matrix = scipy.sparse.csr_array(jacobian)
+
+    def solve(b: Array) -> Array:
+        found, failed = scipy.sparse.linalg.gcrotmk(matrix, b, rtol=1e-7, maxiter=100, m=30, k=10)
+        return b * np.nan if failed else found
+
+    return Factors(solve, 0.0)
+
+
+def _parity(permutation: Indices) -> int:
+    size = len(permutation)
+    graph = scipy.sparse.csr_matrix((np.ones(size), permutation, np.arange(size + 1)))
+    return (-1) ** (size - scipy.sparse.csgraph.connected_components(graph)[0])
+
+
+def newton(
+    game: Equations, x: Array, tolerance: float = TOLERANCE, steps: int = 12
+) -> Array | None:
+    """Polish a point by Newton's method; None if it does not converge."""
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            residual = game.residual(x)
+            size = np.abs(residual).max()
+            if size < tolerance:
+                return x
+            if not np.isfinite(size):
+                break
+            x = x - game.factorize(x).solve(residual)
+    return None
+
+
+def spectral_radius(matrix: Any) -> float:
+    """Return the largest modulus of an eigenvalue.
+
+    A reducible matrix, as without forgetting, misleads iterative methods, so we take its diagonal
+    blocks one by one.
+    """
+    matrix = scipy.sparse.csr_array(matrix)
+    matrix.eliminate_zeros()
+    labels = scipy.sparse.csgraph.connected_components(matrix, connection="strong")[1]
+    sizes = np.bincount(labels)
+    radius = np.abs(matrix.diagonal()[sizes[labels] == 1]).max(initial=0)
+    for label in np.flatnonzero(sizes > 1):
+        members = np.flatnonzero(labels == label)
+        radius = max(radius, _block_radius(matrix[members][:, members]))
+    return float(radius)
+
+
+def _block_radius(block: Any) -> float:
+    size = block.shape[0]
+
+    def power(vector: Array) -> Array:
+        # Eigenvalues crowd near the discount factor; those of a high power lie far apart.
+        for _ in range(_POWER):
+            vector = block @ vector
+        return vector
+
+    if size > _SMALL_BLOCK:
+        operator = scipy.sparse.linalg.LinearOperator(block.shape, power, dtype=float)
+        start = np.random.default_rng(0).standard_normal(size)
+        try:
+            found = scipy.sparse.linalg.eigs(
+                operator, k=2, ncv=24, v0=start, tol=1e-7, maxiter=200, return_eigenvectors=False
+            )
+            return float(np.abs(found).max() ** (1 / _POWER))
+        except scipy.sparse.linalg.ArpackError:
+            if size > _LARGEST_DENSE:
+                return np.nan
+    return float(np.abs(np.linalg.eigvals(block.toarray())).max())

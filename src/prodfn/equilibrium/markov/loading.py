@@ -1,0 +1,45 @@
+"""Read the files that equilibria and paths save."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from prodfn.core.archive import FileName, read_archive
+from prodfn.core.errors import FormatError
+from prodfn.equilibrium.markov.game import Game
+from prodfn.equilibrium.markov.path import Path
+
+
+def load(file: FileName) -> Any:
+    """Read an equilibrium or a path that its `save` method wrote.
+
+    Parameters
+    ----------
+    file : file name
+        If it holds a game of your own, define or import that game's class first.
+
+    Returns
+    -------
+    Equilibrium or Path
+    """
+    header, arrays = read_archive(file, "equilibrium", "path")
+    classes = [kind for kind in _descendants(Game) if kind.__name__ == header["game"]]
+    if not classes:
+        raise FormatError(f"Define or import the class {header['game']} before loading this file.")
+    # A notebook may have defined the class several times, and the latest is the one in use.
+    game = classes[-1](**header["parameters"])
+    if header["kind"] == "path":
+        fields = {f"_{name}": values for name, values in arrays.items()}
+        return Path(game=game, parameter=header["parameter"], ending=header["ending"], **fields)
+    found = game.equilibrium(
+        x=arrays["x"], converged=header["converged"], iterations=header["iterations"]
+    )
+    resized = len(found.x) != len(game.initial_guess())
+    if resized or (found.converged and not found.residual < max(1e-6, 2 * header["residual"])):
+        raise FormatError(f"The saved point is no equilibrium of {header['game']} as it is now.")
+    return found
+
+
+def _descendants(kind: type[Any]) -> Iterator[type[Any]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _descendants(child)

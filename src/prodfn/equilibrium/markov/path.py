@@ -1,0 +1,357 @@
+"""The homotopy, and the path of equilibria that it traces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.archive import FileName, write_archive
+from prodfn.core.arguments import check_integer, check_number
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    EstimationError,
+    SpecificationError,
+    listing,
+    warn,
+)
+from prodfn.core.parallel import progress_bar
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Mask
+from prodfn.equilibrium.markov.game import Game, check_game
+from prodfn.equilibrium.markov.iteration import any_equilibrium, read_initial
+from prodfn.equilibrium.markov.linear import newton
+from prodfn.equilibrium.markov.results import Equilibrium, game_header
+from prodfn.equilibrium.markov.tracing import Point, Tracer, same
+from prodfn.report import plots
+from prodfn.report.summary import Summarized, Summary, build_summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_STEPS = 20_000
+_SHIFTS = (1e-6, 1e-4)
+_ENDINGS = {
+    "stop": "it reached the stop",
+    "loop": "it closed a loop",
+    "edge": "it turned back, and left the parameter's range",
+    "stalled": "its steps shrank to nothing, as at a kink or a singular point",
+    "steps": "it ran out of steps",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Path(Stored, Summarized):
+    """A curve of equilibria, in the order in which the homotopy met them.
+
+    Attributes
+    ----------
+    game : Game
+    parameter : str
+    ending : {"stop", "loop", "edge", "stalled", "steps"}
+        Why the path ends.
+    """
+
+    game: Game
+    parameter: str
+    ending: str
+    # One row for each point: x, and then the parameter.
+    _places: Array
+    _tangents: Array
+    _is_fold: Mask
+    _settings: Array
+
+    @property
+    def converged(self) -> bool:
+        """Whether the path reached its stop, or closed a loop."""
+        return self.ending in ("stop", "loop")
+
+    @property
+    def closed(self) -> bool:
+        """Whether the path is a closed loop."""
+        return self.ending == "loop"
+
+    @property
+    def values(self) -> Array:
+        """The parameter at each point."""
+        return self._places[:, -1].copy()
+
+    @property
+    def folds(self) -> Array:
+        """The parameter at each turning point, in order along the path."""
+        return self.values[self._is_fold]
+
+    def at(self, value: float) -> list[Any]:
+        """Return every equilibrium on the path at a value of the parameter, in the path's order."""
+        value = check_number(self.parameter, value, self.values.min(), self.values.max(), "[]")
+        game, (found, missed) = self.game.replace(**{self.parameter: value}), self._crossings(value)
+        if missed:
+            warn(
+                ConvergenceWarning(
+                    f"{missed} of the path's crossings at {value:g} could not be polished into an "
+                    "equilibrium, as happens right at a turning point. Try a nearby value."
+                )
+            )
+        return [game.equilibrium(x=x) for x in found]
+
+    def table(
+        self, *statistics: str | Callable[[Any], float], points: int = 150, progress: bool = True
+    ) -> pd.DataFrame:
+        """Compute statistics along the path.
+
+        Parameters
+        ----------
+        *statistics : attribute names, or functions of an equilibrium
+        points : int, default 150
+            About how many of the path's points to use. Turning points are always among them.
+        progress : bool, default True
+
+        Returns
+        -------
+        pandas.DataFrame
+            The parameter, `fold`, and a column for each statistic.
+        """
+        chosen = self._is_fold.copy()
+        chosen[np.linspace(0, len(self) - 1, check_integer("points", points, 2)).astype(int)] = True
+        rows = []
+        with progress_bar(int(chosen.sum()), "Along the path", progress) as bar:
+            for place in self._places[chosen]:
+                found = self._tracer.game_at(place[-1]).equilibrium(x=place[:-1])
+                rows.append([_evaluate(statistic, found) for statistic in statistics])
+                bar.update()
+        names = [s if isinstance(s, str) else s.__name__.strip("<>") for s in statistics]
+        known = {self.parameter: self.values[chosen], "fold": self._is_fold[chosen]}
+        return pd.concat([pd.DataFrame(known), pd.DataFrame(rows, columns=names)], axis=1)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        statistic: str | Callable[[Any], float] | None = None,
+        points: int = 150,
+        progress: bool = True,
+    ) -> Axes:
+        """Plot the equilibrium correspondence, dotted where Pakes-McGuire is unstable.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        statistic : attribute name or function of an equilibrium, optional
+            By default the limiting Herfindahl index if the game has one, and otherwise x[0].
+        points, progress
+            As in `table`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        kind = type(self.game.equilibrium(x=self._places[0, :-1]))
+        usual = "limiting_herfindahl" if hasattr(kind, "limiting_herfindahl") else first_value
+        table = self.table(statistic or usual, "spectral_radius", points=points, progress=progress)
+        values, _, heights, radii = table.to_numpy(dtype=float).T
+        labels = [str(name).replace("_", " ").capitalize() for name in table.columns[[0, 2]]]
+        return plots.plot_branches(values, heights, radii[1:] + radii[:-1] < 2, labels, ax)
+
+    def summary(self) -> Summary:
+        """Describe the path's range, its turning points and why it ends."""
+        facts = {
+            "Game": repr(self.game),
+            "Parameter": f"{self.parameter}, from {self.values[0]:g} to {self.values[-1]:g}",
+            "Points": f"{len(self):,}",
+            "Turning points": ", ".join(f"{value:.6g}" for value in self.folds) or "none",
+            "Ends because": _ENDINGS[self.ending],
+        }
+        if shift := self._settings[-1]:
+            facts["Shift"] = f"{shift:g} in the equations, to pass a singular point"
+        return build_summary("Path of equilibria", [facts])
+
+    def save(self, file: FileName) -> None:
+        """Write a versioned file that `load` reads."""
+        header = game_header(self.game) | {"parameter": self.parameter, "ending": self.ending}
+        names = ("places", "tangents", "is_fold", "settings")
+        write_archive(file, "path", header, {name: getattr(self, f"_{name}") for name in names})
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Path in {self.parameter}: {len(self):,} points, {len(self.folds)} turning points; "
+            f"{_ENDINGS[self.ending]}>"
+        )
+
+    @cached_property
+    def _tracer(self) -> Tracer:
+        return Tracer(self.game, self.parameter, *self._settings)
+
+    def _point(self, i: int) -> Point:
+        return Point(self._places[i], self._tangents[i], self._is_fold[i])
+
+    def _crossings(self, value: float) -> tuple[list[Array], int]:
+        """Return the exact game's distinct solutions at a value, and the number of failures."""
+        game, gaps = self.game.replace(**{self.parameter: value}), self._places[:, -1] - value
+        found: list[Array] = []
+        missed = 0
+        for i in np.flatnonzero(gaps[:-1] * gaps[1:] <= 0).tolist():
+            x = self._tracer.crossing(self._point(i), self._point(i + 1), value)
+            if x is None or (x := newton(game, x, steps=30)) is None:
+                missed += 1
+            elif not any(same(x, other) for other in found):
+                found.append(x)
+        return found, missed
+
+
+def homotopy(
+    game: Game,
+    parameter: str,
+    *,
+    start: float | None = None,
+    stop: float,
+    initial: Equilibrium | Array | None = None,
+    max_steps: int = MOST_STEPS,
+    progress: bool = True,
+) -> Path:
+    """Follow an equilibrium as a parameter changes, around any turning points.
+
+    The path may double back past `start`. It ends when it first reaches `stop`, or closes a loop.
+
+    Parameters
+    ----------
+    game : Game
+    parameter : str
+        Any continuous parameter.
+    start : float, optional
+        By default, the game's own value.
+    stop : float
+    initial : Equilibrium or array, optional
+        An equilibrium at `start`, or a guess of one. By default Pakes-McGuire finds it.
+    max_steps : int, default 20,000
+    progress : bool, default True
+
+    Returns
+    -------
+    Path
+    """
+    check_game(game)
+    check_parameter(game, parameter, [stop])
+    start = check_number("start", getattr(game, parameter) if start is None else start, -np.inf)
+    if start == stop:
+        raise SpecificationError(f"start and stop are both {stop:g}.")
+    game = game.replace(**{parameter: start})
+    guess = read_initial(game, initial)
+    x = None if initial is None else newton(game, guess)
+    if x is None and (x := any_equilibrium(game, guess)) is None:
+        raise EstimationError(
+            f"Pakes-McGuire finds no equilibrium at {parameter} = {start:g} to start from. Start "
+            "where the game is simpler, or pass `initial`."
+        )
+    low, high = game.closed_range(parameter)
+    limits = (low, stop) if stop > start else (stop, high)
+    steps = check_integer("max_steps", max_steps, 1)
+    path = trace(game, parameter, x, limits, stop, abs(stop - start), steps, progress)
+    if not path.converged:
+        warn(
+            ConvergenceWarning(
+                f"The path ends at {parameter} = {path.values[-1]:g}, short of {stop:g}, because "
+                f"{_ENDINGS[path.ending]}. Its points are equilibria; try also from the other end."
+            )
+        )
+    elif shift := path._settings[-1]:
+        warn(
+            ConvergenceWarning(
+                "Somewhere on this path the Jacobian is singular to rounding, so we followed the "
+                f"equations shifted by {shift:g}. Turning points near there depend on that shift. "
+                "`at` still returns exact equilibria."
+            )
+        )
+    return path
+
+
+def check_parameter(game: Game, name: str, values: Iterable[float]) -> None:
+    """Refuse a parameter that is not continuous, and values that are not valid."""
+    if name in game.parameters and game.limits and name not in game.limits:
+        raise SpecificationError(
+            f"{name} is not a continuous parameter. Those are {listing(game.limits, most=20)}."
+        )
+    for value in values:
+        game.replace(**{name: check_number(name, value, -np.inf)})
+
+
+def trace(
+    game: Game,
+    parameter: str,
+    x: Array,
+    limits: tuple[float, float],
+    stop: float,
+    scale: float,
+    max_steps: int = MOST_STEPS,
+    progress: bool = False,
+) -> Path:
+    """Follow the game's equilibrium x towards `stop`, until it leaves the limits or loops."""
+    attempt = partial(_trace_with, game, x, limits, stop, max_steps, progress)
+    plain = attempt(Tracer.starting_at(game, parameter, scale, x))
+    for shift in _SHIFTS if plain.ending == "stalled" else ():
+        with suppress(EstimationError):
+            shifted = attempt(Tracer.starting_at(game, parameter, scale, x, shift))
+            if shifted.ending != "stalled":
+                return shifted
+    return plain
+
+
+def _trace_with(
+    game: Game,
+    x: Array,
+    limits: tuple[float, float],
+    stop: float,
+    max_steps: int,
+    progress: bool,
+    tracer: Tracer,
+) -> Path:
+    parameter, start = tracer.parameter, getattr(game, tracer.parameter)
+    points, ending = [tracer.first_point(x, start, np.sign(stop - start))], "stalled"
+    with progress_bar(None, f"Homotopy in {parameter}", progress) as bar:
+        for point in islice(tracer.follow(points[0], *limits), max_steps):
+            before = points[-1]
+            bar.update()
+            # A loop passes its start again in the same direction.
+            if (
+                (before.value - start) * (stop - start)
+                < 0
+                <= (point.value - start) * (stop - start)
+            ):
+                again = tracer.crossing(before, point, start)
+                if again is not None and same(again, points[0].place[:-1]):
+                    points.append(points[0])
+                    ending = "loop"
+                    break
+            points.append(point)
+            if point.value in limits:
+                ending = "stop" if point.value == stop else "edge"
+    return Path(
+        game=game,
+        parameter=parameter,
+        ending="steps" if ending == "stalled" and len(points) > max_steps else ending,
+        _places=np.array([point.place for point in points]),
+        _tangents=np.array([point.tangent for point in points]),
+        _is_fold=np.array([point.is_fold for point in points]),
+        _settings=tracer.settings,
+    )
+
+
+def first_value(equilibrium: Equilibrium) -> float:
+    """Return the first entry of x."""
+    return float(equilibrium.x[0])
+
+
+def _evaluate(statistic: str | Callable[[Any], float], equilibrium: Equilibrium) -> float:
+    if callable(statistic):
+        return statistic(equilibrium)
+    if not hasattr(type(equilibrium), statistic):
+        raise SpecificationError(f"An equilibrium has no attribute {statistic!r}.")
+    return getattr(equilibrium, statistic)

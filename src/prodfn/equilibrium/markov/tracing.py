@@ -1,0 +1,266 @@
+"""Pseudo-arclength continuation of F(x, λ) = 0.
+
+A point is the vector (x, λ). Each step predicts along a cubic through the last two points, and
+corrects with one factorisation of the Jacobian.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy
+
+from prodfn.core.errors import EstimationError
+from prodfn.core.types import Array
+from prodfn.equilibrium.markov.game import Game
+from prodfn.equilibrium.markov.linear import Factors, newton
+
+# A step must converge this fast, turn this little, and land this near its prediction (relative to
+# 1 + |x|). Otherwise it may have jumped to another branch.
+_SLOWEST_CONTRACTION, _LEAST_COSINE, _LARGEST_MISS = 0.5, 0.95, 0.02
+_ACCURACY = 1e-7
+_FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-9, 0.05
+_DIFFERENCE = 3e-5
+# A path has stalled if this many tries take it less far than this.
+_STALLED_TRIES, _STALLED_DISTANCE = 100, 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A point (x, λ) on a path, and the path's unit tangent there."""
+
+    place: Array
+    tangent: Array
+    is_fold: bool = False
+
+    @property
+    def value(self) -> float:
+        """The parameter λ."""
+        return float(self.place[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class _Landing:
+    point: Point
+    # det(∂F/∂x) times the direction of λ, which keeps its sign along a branch; 0 if unknown.
+    orientation: float
+    # The miss and the contraction, as shares of what is allowed.
+    strain: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Shifted:
+    """A game's equations, with a constant added to each."""
+
+    game: Game
+    shift: Array
+
+    def residual(self, x: Array) -> Array:
+        return self.game.residual(x) + self.shift
+
+    def factorize(self, x: Array) -> Factors:
+        return self.game.factorize(x)
+
+
+class Tracer:
+    """Follows the equilibria of a game in one parameter. `scale` is that parameter's unit.
+
+    Two branches may pass so close that rounding decides how they join. Adding a small fixed
+    `shift` to the equations sets them clearly apart.
+    """
+
+    def __init__(
+        self, game: Game, parameter: str, scale: float, x_scale: float, shift: float
+    ) -> None:
+        self.game, self.parameter = game.smoothed(), parameter
+        self.low, self.high = game.closed_range(parameter)
+        self.scale, self.settings = scale, np.array([scale, x_scale, shift])
+        size = len(game.initial_guess())
+        self.metric = np.append(np.full(size, 1 / (size * x_scale**2)), 1 / scale**2)
+        self._shift = shift * np.random.default_rng(0).uniform(-1, 1, size)
+
+    @classmethod
+    def starting_at(
+        cls, game: Game, parameter: str, scale: float, x: Array, shift: float = 0.0
+    ) -> Self:
+        """Measure steps in x against the size of the first equilibrium."""
+        return cls(game, parameter, scale, 1 + float(np.sqrt(np.mean(x * x))), shift)
+
+    def game_at(self, value: float) -> Game:
+        """Return the smooth game at a value of the parameter."""
+        return self.game.replace(**{self.parameter: value})
+
+    def first_point(self, x: Array, value: float, direction: float) -> Point:
+        """Start a path at an equilibrium, with λ moving in the given direction."""
+        smooth = newton(self._equations(value), x)
+        heading = np.append(np.zeros(len(x)), direction)
+        landing = smooth is not None and self._correct(np.append(smooth, value), heading, True)
+        if not landing:
+            raise EstimationError(
+                f"The Jacobian is singular at {self.parameter} = {value:g}, so no path starts "
+                "there. Start at another value."
+            )
+        return landing.point
+
+    def follow(self, first: Point, low: float, high: float) -> Iterator[Point]:
+        """Yield points and located folds until λ reaches `low` or `high`, or steps vanish."""
+        earlier, point, length, orientation = None, first, _FIRST_STEP, 0.0
+        advances = deque([np.inf], maxlen=_STALLED_TRIES)
+        while length > _SHORTEST_STEP and sum(advances) > _STALLED_DISTANCE:
+            advances.append(0.0)
+            guess, heading = self._predict(earlier, point, length)
+            is_last = not low < guess[-1] < high
+            if is_last:
+                end = min(max(guess[-1], low), high)
+                share = (end - point.value) / (guess[-1] - point.value)
+                guess, heading = self._predict(earlier, point, length * share)
+                guess[-1] = end
+            landing = self._correct(guess, heading, is_last)
+            if landing is None or not self._is_safe(point, landing, low, high):
+                length /= 2
+                continue
+            # The orientation flips at a jump, which a shorter step avoids, or at a branch point.
+            if landing.orientation * orientation < 0 and length > 1e-6:
+                length /= 4
+                continue
+            if point.tangent[-1] * landing.point.tangent[-1] < 0:
+                yield self._fold(point, landing.point)
+            earlier, point, orientation = point, landing.point, landing.orientation
+            advances[-1] = length
+            yield point
+            if is_last:
+                return
+            growth = np.clip((0.25 / (landing.strain + 1e-9)) ** 0.25, 0.6, 1.7)
+            length = min(length * growth, _LONGEST_STEP)
+
+    def crossing(self, first: Point, second: Point, value: float) -> Array | None:
+        """Return the smooth game's x at a value of λ between two neighbouring points."""
+        for point in (first, second):
+            if point.value == value:
+                return newton(self._equations(value), point.place[:-1])
+
+        def place(share: float, corrected: bool) -> Array:
+            if share in (0, 1):
+                return (second if share else first).place
+            if corrected:
+                return self._between(first, second, share).place
+            return self._cubic(first, second, share)[0]
+
+        # Next to a fold, Newton's method at a fixed λ could slip to the other side of it.
+        for corrected in (first.is_fold or second.is_fold, True):
+            share = scipy.optimize.brentq(
+                lambda s, c=corrected: place(s, c)[-1] - value, 0, 1, xtol=1e-8
+            )
+            guess = place(share, corrected)[:-1]
+            x = newton(self._equations(value), guess)
+            if x is not None and _relative(x - guess, guess) < _LARGEST_MISS:
+                return x
+        return None
+
+    def _equations(self, value: float) -> _Shifted:
+        return _Shifted(self.game_at(value), self._shift)
+
+    def _norm(self, vector: Array) -> float:
+        return float(np.sqrt(self.metric @ (vector * vector)))
+
+    def _cubic(self, first: Point, second: Point, share: float) -> tuple[Array, Array]:
+        """Return the place and the heading on the Hermite cubic through two points."""
+        chord, s = second.place - first.place, share
+        length = self._norm(chord)
+        weights = [
+            [s * s * (3 - 2 * s), length * s * (1 - s) ** 2, length * s * s * (s - 1)],
+            [6 * s * (1 - s) / length, (1 - s) * (1 - 3 * s), s * (3 * s - 2)],
+        ]
+        shift, heading = np.array(weights) @ np.array([chord, first.tangent, second.tangent])
+        return first.place + shift, heading
+
+    def _predict(self, earlier: Point | None, point: Point, length: float) -> tuple[Array, Array]:
+        if earlier is None:
+            return point.place + length * point.tangent, point.tangent
+        return self._cubic(earlier, point, 1 + length / self._norm(point.place - earlier.place))
+
+    def _correct(self, guess: Array, heading: Array, hold_value: bool = False) -> _Landing | None:
+        """Return to the path across the heading, or at a fixed λ, by the chord method."""
+        if not self.low <= guess[-1] <= self.high:
+            return None
+        with np.errstate(all="ignore"):
+            game, place = self._equations(guess[-1]), guess.copy()
+            factors, residual = game.factorize(place[:-1]), game.residual(place[:-1])
+            on_value = self._slope(place, residual, np.append(np.zeros(len(residual)), self.scale))
+            along = np.append(-factors.solve(on_value) / self.scale, 1.0)
+            across = self.metric * heading
+            if hold_value:
+                across = np.append(np.zeros(len(residual)), heading[-1])
+
+            def step(errors: Array) -> Array:
+                move = np.append(-factors.solve(errors), 0.0)
+                return move - along * (across @ move / (across @ along))
+
+            size, contraction = np.inf, 0.0
+            for _ in range(20):
+                move = step(residual)
+                before, size = size, _relative(move, place)
+                contraction = max(contraction, size / before if size > _ACCURACY else 0.0)
+                place += move
+                valid = self.low <= place[-1] <= self.high
+                if not (size < _LARGEST_MISS and contraction < _SLOWEST_CONTRACTION and valid):
+                    return None
+                residual = self._equations(place[-1]).residual(place[:-1])
+                if size < _ACCURACY:
+                    break
+            else:
+                return None
+            direction = np.sign(across @ along)
+            tangent = direction * along / self._norm(along)
+            # The factors are those of the guess, so refine the tangent at the point itself.
+            tangent += step(self._slope(place, residual, tangent))
+        strain = max(_relative(place - guess, place) / _LARGEST_MISS, 2 * contraction)
+        point = Point(place, tangent / self._norm(tangent))
+        return _Landing(point, factors.sign * direction, strain)
+
+    def _slope(self, place: Array, residual: Array, direction: Array) -> Array:
+        """Differentiate F along a direction; on one side only where λ is at its limit."""
+        ends = [place + step * direction for step in (_DIFFERENCE, -_DIFFERENCE)]
+        ends = [end for end in ends if self.low <= end[-1] <= self.high]
+        values = [self._equations(end[-1]).residual(end[:-1]) for end in ends]
+        if len(ends) == 2:
+            return (values[0] - values[1]) / (2 * _DIFFERENCE)
+        return (values[0] - residual) / _DIFFERENCE * np.sign((ends[0] - place) @ direction)
+
+    def _is_safe(self, point: Point, landing: _Landing, low: float, high: float) -> bool:
+        new = landing.point
+        if not (self.metric @ (point.tangent * new.tangent) > _LEAST_COSINE):
+            return False
+        # Two folds may hide in one step. Then dλ/ds dips on the way, though both ends agree.
+        first, last = point.tangent[-1], new.tangent[-1]
+        mean = (new.value - point.value) / self._norm(new.place - point.place)
+        s = np.linspace(0, 1, 9)
+        slopes = 6 * s * (1 - s) * mean + (1 - s) * (1 - 3 * s) * first + s * (3 * s - 2) * last
+        dips = (slopes * np.sign(first)).min() < 0.5 * min(abs(first), abs(last))
+        is_flat = max(abs(first), abs(last)) < 1e-6 * self.scale
+        return low <= new.value <= high and bool(first * last < 0 or is_flat or not dips)
+
+    def _between(self, first: Point, second: Point, share: float) -> Point:
+        place, heading = self._cubic(first, second, share)
+        landing = self._correct(place, heading)
+        return landing.point if landing else Point(place, heading / self._norm(heading))
+
+    def _fold(self, first: Point, second: Point) -> Point:
+        def slope(share: float) -> float:
+            known = {0.0: first, 1.0: second}.get(share)
+            return float((known or self._between(first, second, share)).tangent[-1])
+
+        share = np.clip(scipy.optimize.brentq(slope, 0, 1, xtol=1e-4), 1e-4, 1 - 1e-4)
+        found = self._between(first, second, share)
+        return Point(found.place, found.tangent, is_fold=True)
+
+
+def _relative(change: Array, size: Array) -> float:
+    return float(np.abs(change / (1 + np.abs(size))).max())
+
+
+def same(x: Array, other: Array) -> bool:
+    """Tell whether two polished solutions are one equilibrium."""
+    return _relative(x - other, x) < 1e-6
