@@ -82,7 +82,8 @@ class PlainGame:
         tangent /= np.sqrt(weights @ tangent**2)
         while y[-1] < 1:
             trial = y + length * tangent
-            for corrections in range(1, 6):
+            corrections = 0
+            while (corrections := corrections + 1) < 6:
                 lu = bordered(trial, tangent * weights * 1e-3)
                 step = lu.solve(np.append(self.residual(trial), 0.0))
                 trial -= step
@@ -90,7 +91,7 @@ class PlainGame:
                     break
             turned = lu.solve(last)
             turned /= np.sqrt(weights @ turned**2)
-            if corrections == 5 or not weights @ (tangent * turned) > 0.95:
+            if corrections >= 5 or not weights @ (tangent * turned) > 0.95:
                 length /= 2
                 continue
             y, tangent, length = trial, turned, min(length * (1.3 if corrections < 4 else 1), 0.05)

@@ -105,6 +105,13 @@ def test_propositions_a3_and_a4(seed, forgetting):
     assert abs(moved[:36]).max() <= game.discount * abs(other).max() + 1e-12
 
 
+@given(seed=st.integers(0, 1000), spread=st.floats(0, 50), sigma=st.floats(0.05, 10))
+def test_the_vectorised_iteration_equals_the_general_one(seed, spread, sigma):
+    game = small(differentiation=sigma)
+    x = spread * np.random.default_rng(seed).normal(size=72)
+    assert_allclose(game.iterate(x, 3, 0.2), Game.iterate(game, x, 3, 0.2), atol=1e-10)
+
+
 def test_gauss_seidel_and_the_bare_iteration_agree(solved):
     for options in ({"updates": "gauss_seidel"}, {"polish": False}):
         again = pakes_mcguire(solved.game, **options)

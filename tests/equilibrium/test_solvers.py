@@ -184,12 +184,12 @@ def test_a_sweep_counts_resumes_and_runs_in_parallel(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Cusp, "best_reply", counted)
     count_equilibria(Cusp(), grid)
-    total, calls[0], limit[0] = calls[0], 0, 0.7 * calls[0]
+    total, calls[0], limit[0] = calls[0], 0, calls[0] - 100
     with pytest.raises(KeyboardInterrupt):
         count_equilibria(Cusp(), grid, checkpoint=file)
     calls[0], limit[0] = 0, np.inf
     resumed = count_equilibria(Cusp(), grid, checkpoint=file)
-    assert calls[0] < 0.6 * total
+    assert calls[0] < 0.2 * total
     assert resumed.table.equals(whole.table)
     assert_array_equal(*([eq.x for eq in found.at(a=0, b=0)] for found in (resumed, whole)))
     assert resumed.plot().get_xlabel() == "A"

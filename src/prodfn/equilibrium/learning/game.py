@@ -12,7 +12,7 @@ from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import SpecificationError
 from prodfn.core.memory import check_memory
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.learning import pricing, turnover
+from prodfn.equilibrium.learning import pricing, stencil, turnover
 from prodfn.equilibrium.learning.duopoly import duopoly_factors
 from prodfn.equilibrium.learning.results import LearningEquilibrium
 from prodfn.equilibrium.learning.states import StateSpace, state_space
@@ -164,6 +164,13 @@ class LearningGame(Game):
         if self.entry_exit:
             turnover.decide(self._turnover, new[0].copy(), old, new, 0.0)
         return new.ravel()
+
+    def iterate(self, x: Array, times: int, damping: float) -> Array:
+        """Return x after some Jacobi updates; the baseline game has a faster kernel for this."""
+        is_baseline = self._is_banded and self.outside_good is None and self.demand == "logit"
+        if not is_baseline or self._overrides(LearningGame, "best_reply"):
+            return super().iterate(x, times, damping)
+        return stencil.iterate(self._market, self._by_level[1], self._rows(x), times, damping)
 
     def sweep(self, x: Array, damping: float) -> Array:
         """Return x after a Gauss-Seidel pass; with entry and exit, one for each stage."""

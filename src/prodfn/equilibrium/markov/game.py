@@ -56,6 +56,12 @@ class Game(Parametrized, ABC):
         """Return ∂F/∂x ready to solve: an object with `solve(b)`, and its determinant's `sign`."""
         return sparse_factors(self.jacobian(x))
 
+    def iterate(self, x: Array, times: int, damping: float) -> Array:
+        """Return x after some Jacobi updates, each of which keeps the share `damping` of it."""
+        for _ in range(times):
+            x = damping * x + (1 - damping) * self.best_reply(x) if damping else self.best_reply(x)
+        return x
+
     def sweep(self, x: Array, damping: float) -> Array:
         """Return x after a Gauss-Seidel pass, in which each state sees those already updated."""
         raise SpecificationError(

@@ -1,6 +1,7 @@
 """The Pakes-McGuire (1994) iteration."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.linear import TOLERANCE, newton
 from prodfn.equilibrium.markov.results import Equilibrium
 
-_CHECK_EVERY, _CHECKS_IN_A_RUN = 10, 20
+_CHECK_EVERY, _CHECKS_IN_A_RUN = 25, 8
 _DAMPINGS = (0.5, 0.8, 0.9)
 # Newton's method may finish the last of the way, up to this share of the size of x.
 _POLISH_DISTANCE = 0.01
@@ -103,19 +104,17 @@ def iterate(
     progress: bool = False,
 ) -> Any:
     """Run the iteration on checked arguments, without a warning."""
-    change, next_polish = math.inf, 0
+    advance = partial(_sweeps, game) if gauss_seidel else game.iterate
+    change, done, next_polish = math.inf, 0, 0
     heavier = iter(_DAMPINGS if damping is None else ())
     damping, watch = damping or 0.0, _CycleWatch(x)
     bar = progress_bar(None, "Pakes-McGuire", progress)
     with bar, np.errstate(all="ignore"):
-        for done in range(1, max_iterations + 1):
-            old = x
-            x = game.sweep(old, damping) if gauss_seidel else game.best_reply(old)
-            if damping and not gauss_seidel:
-                x = damping * old + (1 - damping) * x
-            if done % _CHECK_EVERY and done < max_iterations:
-                continue
-            bar.update(_CHECK_EVERY)
+        while done < max_iterations:
+            times = min(_CHECK_EVERY, max_iterations - done)
+            old = advance(x, times - 1, damping)
+            x, done = advance(old, 1, damping), done + times
+            bar.update(times)
             before, change = change, float(np.abs(x - old).max())
             if not math.isfinite(change):
                 break
@@ -127,11 +126,17 @@ def iterate(
             is_near = change < before < math.inf and change < 0.02 * (1 - damping) * reach
             if polish and is_near and done >= next_polish:
                 # A polish that goes far has found another root than the iteration would.
-                polished = newton(game, x, tolerance, steps=8)
+                polished = newton(game, x, tolerance, steps=5)
                 if polished is not None and np.abs(polished - x).max() < reach:
                     return game.equilibrium(x=polished, iterations=done)
                 next_polish = done * 3 // 2
     return game.equilibrium(x=x, converged=False, iterations=done)
+
+
+def _sweeps(game: Game, x: Array, times: int, damping: float) -> Array:
+    for _ in range(times):
+        x = game.sweep(x, damping)
+    return x
 
 
 def any_equilibrium(game: Game, x: Array) -> Array | None:

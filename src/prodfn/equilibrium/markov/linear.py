@@ -62,17 +62,22 @@ def _parity(permutation: Indices) -> int:
 def newton(
     game: Equations, x: Array, tolerance: float = TOLERANCE, steps: int = 12
 ) -> Array | None:
-    """Polish a point by Newton's method; None if it does not converge."""
+    """Polish a point by Newton's method; None if it does not converge in this many steps.
+
+    While the residual falls fast, the last factorisation serves again and no step is counted.
+    """
+    size, factors = np.inf, None
     with np.errstate(all="ignore"):
-        for _ in range(steps):
+        while True:
             residual = game.residual(x)
-            size = np.abs(residual).max()
+            before, size = size, np.abs(residual).max()
             if size < tolerance:
                 return x
-            if not np.isfinite(size):
-                break
-            x = x - game.factorize(x).solve(residual)
-    return None
+            if factors is None or not size < 0.1 * before:
+                if not (steps and np.isfinite(size)):
+                    return None
+                factors, steps = game.factorize(x), steps - 1
+            x = x - factors.solve(residual)
 
 
 def spectral_radius(matrix: Any) -> float:
