@@ -1,12 +1,14 @@
-"""Run every benchmark, or those named, each in a fresh process with one BLAS thread."""
+"""Run every benchmark, or those named, and put their output into docs/benchmarks.md."""
 
 import os
 import platform
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 folder = Path(__file__).parent
+page = folder.parent / "docs" / "benchmarks.md"
 known = sorted(path.stem for path in folder.glob("[a-z]*.py") if path.stem != "measure")
 if unknown := set(sys.argv[1:]) - set(known):
     sys.exit(f"No benchmark {', '.join(unknown)}. Choose from {', '.join(known)}.")
@@ -16,4 +18,10 @@ print(f"Python {platform.python_version()} on {platform.machine()}, {os.cpu_coun
 for name in sys.argv[1:] or known:
     print(f"\n# {name}\n", flush=True)
     command = [sys.executable, "-m", f"benchmarks.{name}"]
-    subprocess.run(command, env=os.environ | one_thread, cwd=folder.parent, check=True)
+    output = subprocess.check_output(
+        command, env=os.environ | one_thread, cwd=folder.parent, text=True
+    )
+    print(output, flush=True)
+    block = f"<!-- {name} -->\n\n{output.strip()}\n\n<!-- end -->"
+    pattern = re.compile(f"<!-- {name} -->.*?<!-- end -->", re.DOTALL)
+    page.write_text(pattern.sub(lambda _, block=block: block, page.read_text()))

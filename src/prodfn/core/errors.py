@@ -25,6 +25,10 @@ class EstimationError(ProdfnError, RuntimeError):
     """A numerical step failed. In a bootstrap or a Monte Carlo run it counts as a failed draw."""
 
 
+class NoEquilibriumError(EstimationError):
+    """The model has no equilibrium, for the economic reason that the message names."""
+
+
 class TooLargeError(ProdfnError, MemoryError):
     """The problem does not fit in memory."""
 

@@ -14,14 +14,29 @@ from prodfn.equilibrium.markov.loading import load
 from prodfn.equilibrium.markov.path import Path, homotopy
 from prodfn.equilibrium.markov.results import Equilibrium
 from prodfn.equilibrium.markov.search import find_equilibria
+from prodfn.equilibrium.oblivious.industry import Industry, Policy
+from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium, compare_scenarios
+from prodfn.equilibrium.oblivious.solver import oblivious_equilibrium
+from prodfn.equilibrium.oblivious.transition import Transition, transition_path
+from prodfn.equilibrium.rd.experiments import competition_experiments
+from prodfn.equilibrium.rd.industry import RDIndustry
+from prodfn.equilibrium.rd.results import RDEquilibrium
 
 __all__ = [
     "Equilibrium",
     "EquilibriumCounts",
     "Game",
+    "Industry",
     "LearningEquilibrium",
     "LearningGame",
+    "ObliviousEquilibrium",
     "Path",
+    "Policy",
+    "RDEquilibrium",
+    "RDIndustry",
+    "Transition",
+    "compare_scenarios",
+    "competition_experiments",
     "count_equilibria",
     "critical_forgetting",
     "expected_know_how",
@@ -29,5 +44,7 @@ __all__ = [
     "forgetting_from_depreciation",
     "homotopy",
     "load",
+    "oblivious_equilibrium",
     "pakes_mcguire",
+    "transition_path",
 ]

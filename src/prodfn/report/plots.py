@@ -179,3 +179,29 @@ def plot_counts(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
         axis.set_ticks(shown + 0.5, [f"{value:.3g}" for value in values[shown]])
         axis.set_label_text(str(values.name).replace("_", " ").capitalize())
     return ax
+
+
+def plot_family(
+    x: Array, heights: Array, levels: Array, labels: Sequence[str], ax: Axes | None
+) -> Axes:
+    """Draw one line for each row of heights, coloured by its level."""
+    import matplotlib as mpl
+
+    ax = axes(ax)
+    colours = mpl.cm.ScalarMappable(mpl.colors.Normalize(levels.min(), levels.max()), "viridis")
+    for row, colour in zip(heights, colours.to_rgba(levels), strict=True):
+        ax.plot(x, row, color=colour)
+    ax.figure.colorbar(colours, ax=ax, label=labels[2])
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def plot_path(path: pd.Series, levels: Mapping[str, float], ax: Axes | None) -> Axes:
+    """Draw a series over time, with horizontal lines at two levels."""
+    ax = axes(ax)
+    ax.plot(path, ".-")
+    for (label, level), style in zip(levels.items(), (":", "--"), strict=True):
+        ax.axhline(level, color="0.3", linestyle=style, linewidth=1, label=label)
+    ax.set(xlabel="Period", ylabel=plain(path.name).replace("_", " ").capitalize())
+    ax.legend(frameon=False)
+    return ax

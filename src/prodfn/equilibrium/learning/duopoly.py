@@ -6,13 +6,11 @@ import numpy as np
 
 from prodfn.core.jit import kernel
 from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.banded import BandLU, factor, substitute
 from prodfn.equilibrium.learning import pricing
 from prodfn.equilibrium.learning.pricing import Market
 from prodfn.equilibrium.learning.states import StateSpace
 from prodfn.equilibrium.markov.linear import Factors
-
-# Rows are swapped only for a much larger pivot, which keeps the band from widening.
-_PIVOT_THRESHOLD = 0.05
 
 
 def duopoly_factors(space: StateSpace, market: Market, x: Array) -> Factors:
@@ -20,9 +18,8 @@ def duopoly_factors(space: StateSpace, market: Market, x: Array) -> Factors:
     places, below, above = space.band_order
     _, on_later, on_prices = pricing.equations(market, x, True)
     band, ends, blocks, price_sign = _assemble(market, places, below, above, on_later, on_prices)
-    multipliers, pivots, depths, sign = _factor(band, ends, below)
-    parts = (market, places, on_later, blocks, band, ends, multipliers, pivots, depths)
-    return Factors(partial(_solve, *parts), sign * price_sign)
+    lu = factor(band, ends, below)
+    return Factors(partial(_solve, market, places, on_later, blocks, lu), lu.sign * price_sign)
 
 
 @kernel
@@ -61,64 +58,19 @@ def _assemble(
 
 
 @kernel
-def _factor(band: Array, ends: Indices, below: int) -> tuple[Array, Indices, Indices, float]:
-    """Run LU in place, touching only each row's own extent; LAPACK would fill the whole band."""
-    size, sign = len(band), 1.0
-    multipliers, pivots, depths = np.empty((size, below)), np.arange(size), np.zeros(size, np.int64)
-    for k in range(size):
-        largest, best = 0.0, 0
-        for d in range(1, min(below, size - 1 - k) + 1):
-            entry = abs(band[k + d, below - d])
-            if entry > 0:
-                depths[k] = d
-            if entry > largest:
-                largest, best = entry, d
-        if abs(band[k, below]) < _PIVOT_THRESHOLD * largest:
-            for j in range(max(ends[k], ends[k + best]) - k + 1):
-                top, other = band[k, below + j], band[k + best, below - best + j]
-                band[k, below + j], band[k + best, below - best + j] = other, top
-            ends[k], ends[k + best] = ends[k + best], max(ends[k], k + best)
-            pivots[k], sign = k + best, -sign
-        sign *= np.sign(band[k, below])
-        band[k, below] = 1 / band[k, below]
-        length = np.uint64(ends[k] - k)
-        for d in range(1, depths[k] + 1):
-            factor = multipliers[k, d - 1] = band[k + d, below - d] * band[k, below]
-            source, target = np.uint64(below + 1), np.uint64(below + 1 - d)
-            for j in range(length):
-                band[k + d, target + j] -= factor * band[k, source + j]
-            ends[k + d] = max(ends[k + d], ends[k])
-    return multipliers, pivots, depths, sign
-
-
-@kernel
 def _solve(
     market: Market,
     places: Indices,
     on_later: Array,
     blocks: Array,
-    band: Array,
-    ends: Indices,
-    multipliers: Array,
-    pivots: Indices,
-    depths: Indices,
+    lu: BandLU,
     b: Array,
 ) -> Array:
-    size, below = multipliers.shape
+    size = len(places)
     work, found, left = np.empty(size), np.empty(2 * size), b[size:].copy()
     for s in range(size):
         work[places[s]] = b[s] - blocks[s, 2] * left[s] - blocks[s, 3] * left[market.peers[s, 1]]
-    for k in range(size):
-        entry = work[pivots[k]]
-        work[pivots[k]], work[k] = work[k], entry
-        start = np.uint64(k + 1)
-        for d in range(np.uint64(depths[k])):
-            work[start + d] -= multipliers[k, d] * entry
-    for k in range(size - 1, -1, -1):
-        total, start, source = 0.0, np.uint64(k + 1), np.uint64(below + 1)
-        for j in range(np.uint64(ends[k] - k)):
-            total += band[k, source + j] * work[start + j]
-        work[k] = (work[k] - total) * band[k, below]
+    substitute(lu, work)
     for s in range(size):
         found[s] = work[places[s]]
     for s in range(size):

@@ -1,0 +1,87 @@
+"""The oblivious solver's speed and reliability, and the preset beside Xu's Table 8."""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+
+import prodfn as pf
+from benchmarks.measure import print_table, timed
+from benchmarks.plain.rd import PlainIndustry
+from prodfn import equilibrium as eq
+from tests.equilibrium.industries import DYNAMIC, made_up
+
+TABLE_8 = {
+    "rd_intensity": (0.0263, 0.0345, 0.0207),
+    "rd_intensity_top": (0.0486, 0.0590, 0.0407),
+    "output_share_top": (0.2191, 0.2676, 0.2235),
+    "productivity": (0.754, 0.775, 0.754),
+    "investment_ratio": (0.258, 0.310, 0.212),
+    "firms": (437, 407, 571),
+    "exit_rate": (0.1622, 0.1744, 0.1865),
+}
+
+
+def resized(levels, points):
+    base = made_up()
+    knowledge = np.interp(np.linspace(0, 9, levels), np.arange(10), base.knowledge)
+    capital = np.geomspace(4, 40_000, points)
+    weights = np.tile(np.exp(-0.5 * (np.log(capital / 120) / 1.3) ** 2), (levels, 1))
+    return base.replace(knowledge=knowledge, capital=capital, entrants=weights / weights.sum())
+
+
+def speed(levels, points):
+    industry = resized(levels, points)
+    cold, found = timed(partial(eq.oblivious_equilibrium, industry), 9 if levels == 10 else 1)
+    nearby = industry.replace(rd_cost=0.295, max_scrap=12_900)
+    warm, _ = timed(
+        partial(eq.oblivious_equilibrium, nearby, initial=found), 9 if levels == 10 else 1
+    )
+    row = [f"{levels} × {points}", f"{1e3 * cold:,.0f} ms", f"{1e3 * warm:,.0f} ms"]
+    if levels > 10:
+        return *row, "", ""
+    bracket = (found.crowding / 2, found.crowding * 2)
+    plain, rate = timed(partial(PlainIndustry(industry).solve, bracket), 1)
+    return (
+        *row,
+        f"{plain:.1f} s, for M = {rate:.4f}",
+        f"{plain / cold:.0f}× and {plain / warm:.0f}×",
+    )
+
+
+def reliability(entry_rate):
+    industry, outcomes = made_up(), Counter()
+    for factors in 2 ** np.random.default_rng(0).uniform(-1, 1, (500, 5)):
+        changes = {n: f * getattr(industry, n) for n, f in zip(DYNAMIC, factors, strict=True)}
+        try:
+            found = eq.oblivious_equilibrium(industry.replace(**changes), entry_rate=entry_rate)
+            outcomes["converged" if found.converged else "failed"] += 1
+        except pf.NoEquilibriumError as error:
+            outcomes[str(error).split(",")[0].split(":")[0]] += 1
+    kinds = ["converged", "Entry always pays", "Nobody exits", "Entry never pays", "failed"]
+    return entry_rate or "free", *(outcomes[kind] for kind in kinds)
+
+
+if __name__ == "__main__":
+    benchmark = eq.oblivious_equilibrium(eq.RDIndustry.electric_motors())
+    sizes = [(10, 30), (20, 60), (30, 100)]
+    print_table(["States", "Cold", "Warm", "Plain NumPy", "Ratios"], [speed(*s) for s in sizes])
+    header = [
+        "Entry",
+        "Converged",
+        "Entry always pays",
+        "Nobody exits",
+        "Entry never pays",
+        "Failed",
+    ]
+    print_table(header, map(reliability, (None, 70)))
+    ours = eq.compare_scenarios(eq.competition_experiments(benchmark))
+    print_table(
+        ["Ours (Table 8)", *ours.columns],
+        [
+            [name, *(f"{a:.3g} ({b:.3g})" for a, b in zip(ours.loc[name], paper, strict=True))]
+            for name, paper in TABLE_8.items()
+        ],
+    )
+    gains = benchmark.tracking_gain(histories=200, progress=False).map("{:.2%}".format)
+    print_table(["Firm", "Most gain from tracking", "Standard error"], gains.itertuples())

@@ -1,0 +1,98 @@
+"""LU for banded matrices whose rows differ in width.
+
+Entry (i, j) is stored at band[i, j - i + below], with `below` spare columns on the right for
+pivoting. `ends` holds each row's last column.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prodfn.core.jit import kernel
+from prodfn.core.types import Array, Indices
+
+# Rows are swapped only for a much larger pivot, which keeps the band from widening.
+_PIVOT_THRESHOLD = 0.05
+
+
+class BandLU(NamedTuple):
+    """The factors, and the sign of the determinant."""
+
+    band: Array
+    ends: Indices
+    multipliers: Array
+    pivots: Indices
+    depths: Indices
+    sign: float
+
+
+@kernel
+def factor(band: Array, ends: Indices, below: int) -> BandLU:
+    """Run LU in place, touching only each row's own extent; LAPACK would fill the whole band."""
+    size, sign = len(band), 1.0
+    multipliers, pivots, depths = np.empty((size, below)), np.arange(size), np.zeros(size, np.int64)
+    for k in range(size):
+        largest, best = 0.0, 0
+        for d in range(1, min(below, size - 1 - k) + 1):
+            entry = abs(band[k + d, below - d])
+            if entry > 0:
+                depths[k] = d
+            if entry > largest:
+                largest, best = entry, d
+        if abs(band[k, below]) < _PIVOT_THRESHOLD * largest:
+            for j in range(max(ends[k], ends[k + best]) - k + 1):
+                top, other = band[k, below + j], band[k + best, below - best + j]
+                band[k, below + j], band[k + best, below - best + j] = other, top
+            ends[k], ends[k + best] = ends[k + best], max(ends[k], k + best)
+            pivots[k], sign = k + best, -sign
+        sign *= np.sign(band[k, below])
+        band[k, below] = 1 / band[k, below]
+        length = np.uint64(ends[k] - k)
+        for d in range(1, depths[k] + 1):
+            ratio = multipliers[k, d - 1] = band[k + d, below - d] * band[k, below]
+            source, target = np.uint64(below + 1), np.uint64(below + 1 - d)
+            for j in range(length):
+                band[k + d, target + j] -= ratio * band[k, source + j]
+            ends[k + d] = max(ends[k + d], ends[k])
+    return BandLU(band, ends, multipliers, pivots, depths, sign)
+
+
+@kernel
+def substitute(lu: BandLU, work: Array) -> Array:
+    """Overwrite a right-hand side with the solution, and return it."""
+    band, ends, multipliers, pivots, depths, _ = lu
+    size, below = multipliers.shape
+    for k in range(size):
+        entry = work[pivots[k]]
+        work[pivots[k]], work[k] = work[k], entry
+        start = np.uint64(k + 1)
+        for d in range(np.uint64(depths[k])):
+            work[start + d] -= multipliers[k, d] * entry
+    for k in range(size - 1, -1, -1):
+        total, start, source = 0.0, np.uint64(k + 1), np.uint64(below + 1)
+        for j in range(np.uint64(ends[k] - k)):
+            total += band[k, source + j] * work[start + j]
+        work[k] = (work[k] - total) * band[k, below]
+    return work
+
+
+@kernel
+def resolvent(
+    starts: Indices, columns: Indices, entries: Array, weight: float, transposed: bool
+) -> BandLU:
+    """Factor I - weight·T, or its transpose, from T's compressed rows."""
+    size, below, above = len(starts) - 1, 1, 1
+    for i in range(size):
+        for j in columns[starts[i] : starts[i + 1]]:
+            below, above = max(below, i - j), max(above, j - i)
+    if transposed:
+        below, above = above, below
+    band, ends = np.zeros((size, 2 * below + above + 1)), np.arange(size)
+    band[:, below] = 1.0
+    for source in range(size):
+        for place in range(starts[source], starts[source + 1]):
+            i = columns[place] if transposed else source
+            j = source if transposed else columns[place]
+            band[i, j - i + below] -= weight * entries[place]
+            ends[i] = max(ends[i], j)
+    return factor(band, ends, below)

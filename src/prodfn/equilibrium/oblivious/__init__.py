@@ -1,0 +1,1 @@
+"""Oblivious equilibria of any industry: the interface, the solvers and their results."""

@@ -1,0 +1,155 @@
+"""An oblivious equilibrium of any industry."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_integer
+from prodfn.core.errors import EstimationError, SpecificationError
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array
+from prodfn.equilibrium.oblivious.accuracy import tracking_gain
+from prodfn.report.summary import Summarized, Summary, build_summary
+
+if TYPE_CHECKING:
+    from prodfn.equilibrium.oblivious.industry import Industry, Policy
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ObliviousEquilibrium(Stored, Summarized):
+    """The result of `oblivious_equilibrium`.
+
+    Attributes
+    ----------
+    industry : Industry
+    converged : bool
+        False means that this is only where the search stopped.
+    residual : float
+        The largest relative error in the entry condition and the spillovers.
+    entry_rate : float
+        The mean number of entrants a period.
+    entry_cost : float
+        The industry's own under free entry; otherwise the one that makes `entry_rate` free entry.
+    crowding : float
+        The sum of all firms' weights.
+    """
+
+    industry: Industry
+    converged: bool
+    residual: float
+    entry_rate: float
+    entry_cost: float
+    crowding: float
+    _spillovers: Array
+    _values: Array
+    _firms: Array
+    # The Jacobian of the conditions, which speeds up a warm start.
+    _slopes: Array | None
+    _has_free_entry: bool
+
+    @property
+    def firms(self) -> Array:
+        """The long-run mean number of firms in each state."""
+        return self._firms.copy()
+
+    @property
+    def values(self) -> Array:
+        """A firm's value at the start of a period."""
+        return self._values.copy()
+
+    @property
+    def spillovers(self) -> Array:
+        """The aggregates other than crowding."""
+        return self._spillovers.copy()
+
+    @property
+    def policy(self) -> Policy:
+        """The firms' choices."""
+        return self.industry.choose(self.values, self.spillovers)
+
+    @property
+    def survival(self) -> Array:
+        """The probability of staying for another period."""
+        return np.asarray(self._policy.transition.sum(axis=1)).reshape(self._values.shape)
+
+    def statistics(self) -> pd.Series:
+        """Return the industry's long-run statistics, with the entry rate and the entry cost."""
+        found = self.industry.statistics(self.firms, self._policy, self.crowding)
+        return pd.Series(found | {"entry_rate": self.entry_rate, "entry_cost": self.entry_cost})
+
+    def tracking_gain(
+        self, *, histories: int = 40, seed: int = 0, n_jobs: int = 1, progress: bool = True
+    ) -> pd.DataFrame:
+        """Bound what a firm could gain by tracking the true state of a finite industry.
+
+        Rivals play the oblivious policy. A firm that foresees their whole history, and knows its
+        own effect on crowding, does at least as well as any firm that tracks them.
+
+        Parameters
+        ----------
+        histories : int, default 40
+            The number of simulated industries.
+        seed : int, default 0
+        n_jobs : int, default 1
+        progress : bool, default True
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `gain` as a share of the oblivious policy's value, and its `std_error`, for an
+            entrant, for all incumbents together, and for the state where it is largest among
+            those that hold 99% of the firms.
+        """
+        self._require_convergence()
+        return tracking_gain(self, check_integer("histories", histories, 2), seed, n_jobs, progress)
+
+    def summary(self) -> Summary:
+        """Describe the industry, the solution's accuracy and the long-run statistics."""
+        facts = {
+            "Industry": repr(self.industry),
+            "Entry": "free" if self._has_free_entry else "fixed, with its cost inferred",
+            "Largest residual": f"{self.residual:.1e}",
+        }
+        if not self.converged:
+            return build_summary("NOT CONVERGED: this is no equilibrium", [facts])
+        return build_summary(
+            "Oblivious equilibrium", [facts, self.statistics().to_frame("long run")]
+        )
+
+    def __repr__(self) -> str:
+        size = f"{self._firms.sum():,.1f} firms, {self.entry_rate:,.2f} entrants a period"
+        return f"<Oblivious equilibrium: {size if self.converged else 'NOT CONVERGED'}>"
+
+    @cached_property
+    def _policy(self) -> Policy:
+        return self.policy
+
+    def _require_convergence(self) -> None:
+        if not self.converged:
+            raise EstimationError("The solver did not converge, so this is no equilibrium.")
+
+
+def compare_scenarios(scenarios: Mapping[str, ObliviousEquilibrium]) -> pd.DataFrame:
+    """Set the long-run statistics of several equilibria side by side.
+
+    Parameters
+    ----------
+    scenarios : mapping from labels to equilibria
+
+    Returns
+    -------
+    pandas.DataFrame
+        One column for each scenario.
+    """
+    found = scenarios.values() if isinstance(scenarios, Mapping) else ()
+    if not found or not all(isinstance(each, ObliviousEquilibrium) for each in found):
+        raise SpecificationError("compare_scenarios takes a dict of oblivious equilibria.")
+    for each in found:
+        each._require_convergence()
+    return pd.DataFrame({label: each.statistics() for label, each in scenarios.items()})

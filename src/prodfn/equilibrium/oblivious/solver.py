@@ -1,0 +1,217 @@
+"""The solver of oblivious equilibria."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from prodfn.core.arguments import check_number
+from prodfn.core.errors import ConvergenceWarning, NoEquilibriumError, SpecificationError, warn
+from prodfn.core.types import Array
+from prodfn.equilibrium.oblivious.industry import Industry, check_industry
+from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
+from prodfn.equilibrium.oblivious.system import System, Trial
+
+_TOLERANCE = 1e-9
+_LEAST_EXIT_RATE = 1e-7
+_ENDLESS = 1e12
+# Each attempt takes this many damped steps, of this size, before it turns to Newton's method.
+_ATTEMPTS = ((3, 0.5), (8, 0.3), (30, 0.1))
+
+
+def oblivious_equilibrium(
+    industry: Industry,
+    *,
+    entry_rate: float | None = None,
+    initial: ObliviousEquilibrium | None = None,
+) -> Any:
+    """Find a stationary equilibrium in which firms respond to the long-run average industry.
+
+    Parameters
+    ----------
+    industry : Industry
+    entry_rate : float, optional
+        Fix the mean number of entrants a period, and infer the entry cost. By default entry is
+        free, at the industry's `entry_cost`.
+    initial : ObliviousEquilibrium, optional
+        An equilibrium of a similar industry, which makes the solver several times faster.
+
+    Returns
+    -------
+    ObliviousEquilibrium
+        With ``converged=False`` and a warning, if the search fails.
+
+    Raises
+    ------
+    NoEquilibriumError
+        If nobody exits, if entry never pays, or if it pays without limit.
+    """
+    check_industry(industry)
+    entry_rate = None if entry_rate is None else check_number("entry_rate", entry_rate, 0)
+    if initial is not None and (
+        not isinstance(initial, ObliviousEquilibrium)
+        or initial.values.shape != np.shape(industry.entrants)
+    ):
+        raise SpecificationError("initial must be an oblivious equilibrium on the same states.")
+    found = solve(industry, entry_rate, initial)
+    if not found.converged:
+        warn(
+            ConvergenceWarning(
+                f"The search ended with a residual of {found.residual:.1e}, so the result is no "
+                "equilibrium. With discrete choices there may be none in pure strategies: raise "
+                "the industry's smoothing."
+            )
+        )
+    return found
+
+
+def solve(
+    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None
+) -> Any:
+    """Solve on checked arguments, without a warning."""
+    with np.errstate(all="ignore"):
+        trial, slopes = _search(industry, entry_rate, initial)
+    crowding, residual = float(np.exp(trial.point[0])), _distance(trial)
+    rate = entry_rate or crowding / float(np.vdot(trial.cohort, industry.weights()))
+    if trial.cohort.sum() > 1 / _LEAST_EXIT_RATE and (residual < _TOLERANCE or entry_rate is None):
+        raise _nobody_exits("At the profits that just repay entry")
+    if entry_rate is None and residual < _TOLERANCE and rate * trial.cohort.sum() < 1:
+        raise _never_pays(industry)
+    return industry.equilibrium(
+        converged=bool(residual < _TOLERANCE),
+        residual=residual,
+        entry_rate=rate,
+        entry_cost=industry.entry_cost if entry_rate is None else trial.entry_value,
+        crowding=crowding,
+        _spillovers=np.maximum(trial.point[1:], 0),
+        _values=trial.values,
+        _firms=rate * trial.cohort,
+        _slopes=slopes,
+        _has_free_entry=entry_rate is None,
+    )
+
+
+def _search(
+    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None
+) -> tuple[Trial, Array | None]:
+    if initial is not None:
+        system = System(industry, entry_rate, initial.values)
+        start = system(np.append(np.log(initial.crowding), initial.spillovers))
+        slopes = initial._slopes if initial._has_free_entry == (entry_rate is None) else None
+        trial, slopes = _broyden(system, start, slopes)
+        if _distance(trial) < _TOLERANCE:
+            return trial, slopes
+
+    system = System(industry, entry_rate, np.zeros(np.shape(industry.entrants)))
+    trial = _first_trial(system)
+    ends = []
+    for steps, size in _ATTEMPTS:
+        for _ in range(steps):
+            trial = _clear_entry(system, trial.point + np.append(0, size * trial.errors[1:]), 0.1)
+        ends.append(_broyden(system, trial, None))
+        if _distance(ends[-1][0]) >= _TOLERANCE and (smoother := industry.smoothed()) is not None:
+            ends.append(
+                _broyden(system, system(_search(smoother, entry_rate, None)[0].point), None)
+            )
+        if _distance(ends[-1][0]) < _TOLERANCE:
+            break
+    return min(ends, key=lambda end: _distance(end[0]))
+
+
+def _first_trial(system: System) -> Trial:
+    """Rule out the industries without an equilibrium, and clear entry without spillovers."""
+    industry, alone = system.industry, np.vdot(system.entrants, system.weights)
+    spillovers = industry.spillovers(system.entrants, None)
+    packed = system(np.append(np.log(alone * _ENDLESS), spillovers))
+    if packed.errors[0] > 0 and system.entry_rate is None:
+        raise NoEquilibriumError(
+            f"Entry always pays, so it has no limit: even without profits, an entrant is worth "
+            f"{packed.entry_value:,.6g}, and the entry cost is {industry.entry_cost:,.6g}. Raise "
+            "the entry cost or lower the scrap value, or fix entry_rate."
+        )
+    if packed.errors[0] > 0:
+        raise _nobody_exits("Even without profits")
+    return _clear_entry(system, np.append(np.log(alone * 500), spillovers), 1.0)
+
+
+def _clear_entry(system: System, point: Array, step: float) -> Trial:
+    """Solve roughly for crowding, at the point's spillovers."""
+    errors: dict[float, float] = {}
+
+    def error(log_crowding: float) -> float:
+        if log_crowding not in errors and system.entry_rate is None:
+            system.firm_problem(np.exp(log_crowding), np.maximum(point[1:], 0))
+            errors[log_crowding] = np.log(
+                max(system.entry_value() / system.industry.entry_cost, 1e-9)
+            )
+        elif log_crowding not in errors:
+            errors[log_crowding] = system(np.append(log_crowding, point[1:])).errors[0]
+        return errors[log_crowding]
+
+    near = far = point[0]
+    step *= np.sign(error(near))
+    while error(far) * step > 0:
+        near, far, step = far, far + step, 2 * step
+        if abs(step) > 200:
+            raise _never_pays(system.industry)
+    if not np.isfinite(error(near) + error(far)):
+        raise SpecificationError("The industry's values are not finite. Check its parameters.")
+    root = scipy.optimize.brentq(error, near, far, xtol=0.01) if near != far else near
+    return system(np.append(root, point[1:]))
+
+
+def _units(trial: Trial) -> Array:
+    spillovers = trial.point[1:]
+    largest = np.abs([spillovers, spillovers + trial.errors[1:]]).max(initial=0)
+    return np.append(1.0, np.full(len(spillovers), largest or 1.0))
+
+
+def _distance(trial: Trial) -> float:
+    return float(np.nan_to_num(np.abs(trial.errors / _units(trial)).max(), nan=np.inf))
+
+
+def _broyden(system: System, trial: Trial, slopes: Array | None) -> tuple[Trial, Array | None]:
+    """Take quasi-Newton steps, with fresh differences and a line search when one fails."""
+    for _ in range(12):
+        units, is_fresh = _units(trial), slopes is None
+        if slopes is None:
+            steps = np.diag(1e-6 * units)
+            slopes = np.array([system(trial.point + s).errors - trial.errors for s in steps]).T
+            slopes /= steps.diagonal()
+        moved = False
+        while _distance(trial) >= _TOLERANCE and np.isfinite(slopes).all():
+            scaled = slopes * units / units[:, None]
+            step = -units * np.linalg.lstsq(scaled, trial.errors / units, rcond=1e-12)[0]
+            step /= max(1.0, np.abs(step / units).max() / 0.5)
+            merit = np.linalg.norm(trial.errors / units)
+            for share in 0.4 ** np.arange(8 if is_fresh else 1):
+                new = system(trial.point + share * step)
+                if np.linalg.norm(new.errors / units) < (1 - 0.1 * share) * merit:
+                    break
+            else:
+                break
+            change, direction = share * step, step / units**2
+            surprise = new.errors - trial.errors - slopes @ change
+            slopes = slopes + np.outer(surprise, direction) / (direction @ change)
+            trial, moved, is_fresh = new, True, False
+        if _distance(trial) < _TOLERANCE:
+            return trial, slopes
+        if is_fresh and not moved:
+            break
+        slopes = None
+    return trial, None
+
+
+def _nobody_exits(when: str) -> NoEquilibriumError:
+    return NoEquilibriumError(
+        f"Nobody exits, so the industry has no stationary state with entry. {when}, established "
+        "firms always prefer staying to any scrap value. Raise the scrap value, or lower the entry "
+        "cost."
+    )
+
+
+def _never_pays(industry: Industry) -> NoEquilibriumError:
+    return NoEquilibriumError(
+        f"Entry never pays: the market cannot repay an entry cost of {industry.entry_cost:,.6g} "
+        "even to a single firm. Lower it, or enlarge the market."
+    )

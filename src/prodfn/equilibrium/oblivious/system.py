@@ -1,0 +1,80 @@
+"""The conditions of an oblivious equilibrium, as a small system in the aggregates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prodfn.core.types import Array
+from prodfn.equilibrium.banded import BandLU, resolvent, substitute
+from prodfn.equilibrium.oblivious.industry import Industry, Policy, compressed
+
+# At a bad guess nobody exits, and firms pile up without end. This much forced exit keeps the
+# numbers finite, and changes nothing where firms do exit.
+LEAK = 1e-12
+_VALUE_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """What firms do at a guess of the aggregates, and how far that is from bearing it out.
+
+    `point` holds log crowding and then the spillovers. `cohort` counts the firms in each state
+    that one entrant a period would lead to.
+    """
+
+    point: Array
+    values: Array
+    policy: Policy
+    cohort: Array
+    entry_value: float
+    errors: Array
+
+
+class System:
+    """Evaluates guesses, and carries each one's values on to the next."""
+
+    def __init__(self, industry: Industry, entry_rate: float | None, values: Array) -> None:
+        self.industry, self.entry_rate, self.values = industry, entry_rate, values
+        self.weights, self.entrants = industry.weights(), np.asarray(industry.entrants, dtype=float)
+        self._factors: BandLU | None = None
+
+    def firm_problem(self, crowding: float, spillovers: Array) -> Policy:
+        """Solve the Bellman equation by policy iteration, and keep the values.
+
+        The last policy's factors serve for as long as the error falls fast.
+        """
+        industry, size = self.industry, np.inf
+        profits = industry.profits(crowding)
+        for _ in range(200):
+            policy = industry.choose(self.values, spillovers)
+            errors = profits + policy.values - self.values
+            before, size = size, np.abs(errors).max()
+            if not size > _VALUE_TOLERANCE * np.abs(self.values).max():
+                break
+            if self._factors is None or size > 0.05 * before:
+                self._factors = _resolvent(policy, industry.discount, False)
+            step = substitute(self._factors, errors.ravel())
+            self.values = self.values + step.reshape(errors.shape)
+        return policy
+
+    def entry_value(self) -> float:
+        """Return what entry is worth at the latest values."""
+        return float(self.industry.discount * np.vdot(self.entrants, self.values))
+
+    def __call__(self, point: Array) -> Trial:
+        """Evaluate a guess. Its first error is positive where crowding must rise."""
+        crowding, spillovers = np.exp(point[0]), np.maximum(point[1:], 0)
+        policy = self.firm_problem(crowding, spillovers)
+        cohort = substitute(_resolvent(policy, 1 - LEAK, True), self.entrants.flatten())
+        cohort, value = np.maximum(cohort, 0).reshape(self.entrants.shape), self.entry_value()
+        if self.entry_rate is None:
+            excess = value / self.industry.entry_cost
+        else:
+            excess = self.entry_rate * np.vdot(cohort, self.weights) / crowding
+        errors = np.append(np.log(excess), self.industry.spillovers(cohort, policy) - point[1:])
+        return Trial(point, self.values, policy, cohort, value, errors)
+
+
+def _resolvent(policy: Policy, weight: float, transposed: bool) -> BandLU:
+    moves = compressed(policy.transition)
+    return resolvent(moves.indptr, moves.indices, moves.data, weight, transposed)

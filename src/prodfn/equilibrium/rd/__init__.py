@@ -1,0 +1,1 @@
+"""The R&D industry of Xu (2008)."""

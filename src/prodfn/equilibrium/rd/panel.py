@@ -1,0 +1,114 @@
+"""Panels of firms from an equilibrium of the R&D industry."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_integer
+from prodfn.core.errors import DataError, SpecificationError
+from prodfn.core.memory import check_memory
+from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.rd import kernels
+
+if TYPE_CHECKING:
+    from prodfn.equilibrium.rd.industry import RDIndustry
+    from prodfn.equilibrium.rd.results import RDEquilibrium
+
+
+def nearest(grid: Array, values: Array) -> Indices:
+    """Return the position of the grid point nearest to each value."""
+    return np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
+
+
+def follow(equilibrium: RDEquilibrium, first: Indices, draws: Array) -> tuple[Indices, Array]:
+    """Return firms' flattened states, with -1 after exit, and their spending on R&D.
+
+    Both are indexed [firm, period] like the uniform draws, and the states have one period more.
+    """
+    industry, actions = equilibrium.industry, equilibrium._policy.actions
+    free = industry.spillover * equilibrium.spillovers
+    chances, reached, _ = kernels.moves(actions, industry.capital, free, industry.setback)
+    taken = kernels.histories(actions, chances, reached, first, draws)
+    levels = np.repeat(np.arange(industry.entrants.size), np.diff(actions.starts))
+    effort = actions.effort[levels // len(industry.capital), actions.targets]
+    spending = np.append(np.repeat(industry.rd_cost * effort, 3), 0.0)
+    return np.column_stack([first, np.append(reached, -1)[taken]]), spending[taken]
+
+
+def simulate_panel(
+    equilibrium: RDEquilibrium,
+    periods: int,
+    start: int | pd.DataFrame | None,
+    entry: bool,
+    demand: Sequence[float] | None,
+    shock_sd: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Draw the firms and their histories, and work out what a survey would record."""
+    industry, usual = equilibrium.industry, equilibrium.firms.sum()
+    swings = np.ones(periods) if demand is None else np.asarray(demand, dtype=float)
+    if swings.shape != (periods,) or not (swings > 0).all():
+        raise SpecificationError(f"demand must hold {periods} positive numbers, one a period.")
+    first = _first_states(equilibrium, start, rng)
+    rate = entry * equilibrium.entry_rate * (1 if start is None else len(first) / usual)
+    born = np.repeat(np.arange(periods), [len(first), *rng.poisson(rate, periods - 1)])
+    check_memory(8.0 * len(born) * periods, f"A panel of {len(born):,} firms", "Use fewer periods.")
+    entrants = industry.entrants.ravel() / industry.entrants.sum()
+    first = np.append(first, rng.choice(len(entrants), len(born) - len(first), p=entrants))
+    states, spending = follow(equilibrium, first, rng.random((len(born), periods)))
+
+    firm, age = np.nonzero((states[:, :-1] >= 0) & (born[:, None] + np.arange(periods) < periods))
+    year, later = born[firm] + age, states[firm, age + 1]
+    level, size = np.divmod(states[firm, age], len(industry.capital))
+    columns = _production(industry, equilibrium.crowding, level, size, swings[year])
+    columns["value_added"] += shock_sd * rng.standard_normal(len(firm))
+    columns["rd"] = spending[firm, age]
+    columns["investment"] = industry._investment[size, later % len(industry.capital)] * (later >= 0)
+    columns["exit"] = (later < 0).astype(int)
+    index = pd.MultiIndex.from_arrays([firm + 1, year + 1], names=["firm", "year"])
+    return pd.DataFrame(columns, index)
+
+
+def _first_states(
+    equilibrium: RDEquilibrium, start: int | pd.DataFrame | None, rng: np.random.Generator
+) -> Indices:
+    industry, firms = equilibrium.industry, equilibrium.firms.ravel()
+    if not isinstance(start, pd.DataFrame):
+        number = rng.poisson(firms.sum()) if start is None else check_integer("start", start, 1)
+        return rng.choice(len(firms), number, p=firms / firms.sum())
+    values = start.reindex(columns=["knowledge", "capital"]).to_numpy(dtype=float)
+    if not (len(values) and np.isfinite(values).all()):
+        raise DataError("start needs finite columns 'knowledge' and 'capital', both in logs.")
+    logs = np.log(industry.capital)
+    if np.median(values[:, 1]) > logs[-1] + 1:
+        raise DataError("Column 'capital' of start lies far above the grid. It must be in logs.")
+    return nearest(industry.knowledge, values[:, 0]) * len(logs) + nearest(logs, values[:, 1])
+
+
+def _production(
+    industry: RDIndustry, crowding: float, level: Indices, size: Indices, swings: Array
+) -> dict[str, Array]:
+    """Solve the static equations 1 to 7 at a wage of one. Materials are proportional to output."""
+    market, share = industry.market_size * swings, industry.labour_share
+    labour_elasticity = industry.labour_weight * industry.returns_to_scale
+    knowledge, capital = industry.knowledge[level], np.log(industry.capital[size])
+    revenue = np.log(market * industry.weights()[level, size] / crowding)
+    labour = revenue + np.log(share)
+    output = (
+        knowledge + labour_elasticity * (labour - capital) + industry.returns_to_scale * capital
+    )
+    price_index = (1 - labour_elasticity) * np.log(market) - labour_elasticity * np.log(share)
+    price_index -= industry.markup * (1 - share) * np.log(crowding)
+    return {
+        "value_added": revenue - price_index,
+        "labour": labour,
+        "labour_share": np.full(len(labour), share),
+        "capital": capital,
+        "materials": output,
+        "industry_output": np.log(market) - price_index,
+        "knowledge": knowledge,
+    }

@@ -1,0 +1,107 @@
+"""An equilibrium of the R&D industry."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.types import Array
+from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
+from prodfn.equilibrium.rd.panel import simulate_panel
+from prodfn.report import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from prodfn.equilibrium.rd.industry import RDIndustry
+
+_LABELS = {
+    "firms": "Mean number of firms",
+    "values": "Value",
+    "rd": "R&D input",
+    "next_capital": "Next capital over capital",
+    "survival": "Probability of staying",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RDEquilibrium(ObliviousEquilibrium):
+    """All of `ObliviousEquilibrium`, and policies. Arrays are indexed [knowledge, capital]."""
+
+    industry: RDIndustry
+
+    @property
+    def rd(self) -> Array:
+        """The R&D input d of a firm that stays, which costs c_d·d; its mean where firms mix."""
+        return self._policy.actions.rd.copy()
+
+    @property
+    def next_capital(self) -> Array:
+        """Next period's capital, in levels, of a firm that stays; its mean where firms mix."""
+        return self.industry._next_capital(self._policy.actions)
+
+    def simulate(
+        self,
+        periods: int,
+        *,
+        start: int | pd.DataFrame | None = None,
+        entry: bool = True,
+        demand: Sequence[float] | None = None,
+        shock_sd: float = 0.0,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Simulate a panel of firms, which face the equilibrium's crowding and spillovers.
+
+        Parameters
+        ----------
+        periods : int
+        start : int or pandas.DataFrame, optional
+            The first period's firms: this many from the long-run distribution, or one for each row
+            of a frame with the logs `knowledge` and `capital`, moved to the nearest grid point. By
+            default, a whole industry from the long-run distribution.
+        entry : bool, default True
+            Add Poisson entrants, in proportion to the first period's firms.
+        demand : sequence of float, optional
+            Each period's market size over its usual value. Firms do not foresee these swings.
+        shock_sd : float, default 0
+            The standard deviation of a shock to log value added.
+        seed : int, default 0
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (firm, year). In logs: deflated `value_added`, `labour`, `capital`,
+            `materials`, `industry_output`, and true `knowledge`. In levels: `labour_share`,
+            spending on `rd`, and `investment`. `exit` is 1 in a firm's last period, when it spends
+            nothing.
+        """
+        self._require_convergence()
+        check_number("shock_sd", shock_sd, 0, ends="[)")
+        rng = np.random.default_rng(check_integer("seed", seed, 0))
+        periods = check_integer("periods", periods, 1)
+        return simulate_panel(self, periods, start, entry, demand, shock_sd, rng)
+
+    def plot(self, ax: Axes | None = None, *, kind: str = "firms") -> Axes:
+        """Plot the distribution of firms or a policy over capital, for each level of knowledge.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        kind : {"firms", "values", "rd", "next_capital", "survival"}
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_choice("kind", kind, list(_LABELS))
+        capital, levels = self.industry.capital, np.exp(self.industry.knowledge)
+        heights = getattr(self, kind) / (capital if kind == "next_capital" else 1)
+        labels = ("Capital", _LABELS[kind], "Relative productivity")
+        ax = plots.plot_family(capital, heights, levels, labels, ax)
+        ax.set_xscale("log")
+        return ax
