@@ -36,6 +36,7 @@ from prodfn.estimators.quantile.estimator import QuantileACF, QuantileLP
 from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.quantile.tool import smoothed_quantile_gmm
 from prodfn.estimators.results import Results
+from prodfn.estimators.revenue import Revenue, RevenueResults
 
 __version__ = "0.1.0"
 
@@ -77,6 +78,8 @@ __all__ = [
     "QuantileLP",
     "QuantileResults",
     "Results",
+    "Revenue",
+    "RevenueResults",
     "Sample",
     "SpecificationError",
     "TooLargeError",

@@ -2,10 +2,12 @@
 
 import json
 import os
+import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,6 +19,7 @@ from prodfn.core.types import Array
 FileName: TypeAlias = str | os.PathLike[str]
 
 VERSION = 1
+_SECONDS_BETWEEN_SAVES = 2.0
 
 
 def check_writable(file: FileName) -> None:
@@ -44,6 +47,26 @@ def write_archive(
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def saving(
+    file: FileName | None, write: Callable[[FileName], None]
+) -> Iterator[Callable[[], None]]:
+    """Yield a function that writes a checkpoint every few seconds, and write one at any exit."""
+    last = time.monotonic()
+
+    def save() -> None:
+        nonlocal last
+        if file is not None and time.monotonic() - last >= _SECONDS_BETWEEN_SAVES:
+            write(file)
+            last = time.monotonic()
+
+    try:
+        yield save
+    finally:
+        if file is not None:
+            write(file)
 
 
 def read_archive(file: FileName, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:

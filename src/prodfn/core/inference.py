@@ -1,6 +1,6 @@
 """Estimates with their covariance: errors, intervals and Wald tests."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -103,11 +103,23 @@ class Inference(Stored):
             None if self.draws is None else self.draws @ matrix.T,
         )
 
+    def transform(self, function: Callable[[Array], Array], names: Sequence[Column]) -> Self:
+        """Return inference for functions of the estimates: by the delta method, or in each draw."""
+        values = function(self.values)
+        if self.draws is not None:
+            return self.from_draws(list(names), values, np.array([*map(function, self.draws)]))
+        steps = np.diag(1e-6 * (np.abs(self.values) + 1e-3))
+        slopes = np.array(
+            [(function(self.values + s) - function(self.values - s)) / s.sum() / 2 for s in steps]
+        )
+        return type(self)(list(names), values, slopes.T @ self.covariance @ slopes, self.method)
+
     def wald_test(
         self,
         restrictions: Restriction | Sequence[Restriction],
         value: float | Sequence[float] = 0.0,
         null: str | None = None,
+        drop_redundant: bool = False,
     ) -> ChiSquareTest:
         """Test that linear combinations of the estimates equal the given values."""
         if not np.isfinite(self.covariance).all():
@@ -125,14 +137,14 @@ class Inference(Stored):
         targets = np.broadcast_to(np.asarray(value, dtype=float), len(rows))
         combined = self.combine(dict(enumerate(rows)))
         root = inverse_root(combined.covariance)
-        if root_rank(root) < len(rows):
+        if root_rank(root) < (1 if drop_redundant else len(rows)):
             raise SpecificationError(
                 "The restrictions have a singular covariance: one follows from the others, or "
                 "there are too few firms or bootstrap draws for so many."
             )
         words = ", ".join(f"{_words(row)} = {t:g}" for row, t in zip(rows, targets, strict=True))
         distance = root @ (combined.values - targets)
-        return ChiSquareTest(null or words, float(distance @ distance), len(rows))
+        return ChiSquareTest(null or words, float(distance @ distance), root_rank(root))
 
     def bootstrap_warnings(self, n_params: int) -> Iterator[ProdfnWarning]:
         """Point out failed draws, and tails in the first `n_params` that inflate the errors."""

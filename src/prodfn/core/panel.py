@@ -1,7 +1,9 @@
 """A frame of firms over time."""
 
+import copy
 import re
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -101,6 +103,37 @@ class Panel:
         raise DataError(
             f"The frame has no column {name!r}. {suggestion(name, [*data.columns, *levels])}"
         )
+
+    def assign(self, columns: Mapping[Column, Any]) -> Self:
+        """Return the panel with more columns, as arrays or as Series on the frame's index."""
+        panel = copy.copy(self)
+        panel._data = self._data.copy(deep=False)
+        for name, values in columns.items():
+            if isinstance(values, pd.Series) and not values.index.equals(self.index):
+                raise DataError(
+                    f"The Series for {name!r} must have the index of the panel's frame."
+                )
+            panel._data[name] = np.asarray(values)
+        return panel
+
+    def resampled(self, firms: Indices) -> pd.DataFrame:
+        """Return the rows of these firms, by position, with the firms numbered afresh."""
+        starts = np.flatnonzero(np.diff(self.firm_codes, prepend=-1))
+        sizes = np.diff(starts, append=len(self))[firms]
+        places = np.repeat(starts[firms] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+        frame, labels = (
+            self._data.iloc[self.rows[places]].copy(),
+            np.repeat(np.arange(len(firms)), sizes),
+        )
+        if self.firm in frame.index.names:
+            levels = frame.index.to_frame(index=False)
+            levels[self.firm] = labels
+            frame.index = levels.set_index(list(levels)).index
+        else:
+            frame = frame.reset_index(drop=self.time not in frame.index.names)
+        if self.firm in frame:
+            frame[self.firm] = labels
+        return frame
 
     def groups(self, name: Column) -> dict[Any, Mask]:
         """Mark the frame's rows for each value of a column, in sorted order."""

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName, check_writable, read_archive, write_archive
+from prodfn.core.archive import FileName, check_writable, read_archive, saving, write_archive
 from prodfn.core.errors import FormatError, SpecificationError, listing
 from prodfn.core.memory import check_memory
 from prodfn.core.stored import Stored
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _KIND = "search checkpoint"
-_SECONDS_BETWEEN_SAVES = 5.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,24 +100,15 @@ def count_equilibria(
     """
     if not isinstance(grid, Mapping) or len(grid) != 2:
         raise SpecificationError("grid must map each of two parameters to its values.")
-    web, last_saved = build_web(game, grid, ranges), time.monotonic()
+    web = build_web(game, grid, ranges)
     size = 6.0 * np.prod(web.shape) * len(game.initial_guess())
     check_memory(size, "This grid of equilibria", "Use fewer nodes.")
     if checkpoint is not None:
         check_writable(checkpoint)
         if Path(checkpoint).exists():
             _restore(web, checkpoint)
-
-    def save(patience: float = _SECONDS_BETWEEN_SAVES) -> None:
-        nonlocal last_saved
-        if checkpoint is not None and time.monotonic() - last_saved >= patience:
-            _store(web, checkpoint)
-            last_saved = time.monotonic()
-
-    try:
+    with saving(checkpoint, partial(_store, web)) as save:
         web.explore(n_jobs, progress, save)
-    finally:
-        save(patience=0)
     solutions = {node: [each.x for each in known] for node, known in web.known.items()}
     return EquilibriumCounts(game, web.grid, tuple(grid), solutions)
 

@@ -15,8 +15,9 @@ from prodfn.equilibrium.oblivious.system import System, Trial
 _TOLERANCE = 1e-9
 _LEAST_EXIT_RATE = 1e-7
 _ENDLESS = 1e12
+_ROUGH = 1e-5
 # Each attempt takes this many damped steps, of this size, before it turns to Newton's method.
-_ATTEMPTS = ((3, 0.5), (8, 0.3), (30, 0.1))
+_ATTEMPTS = ((2, 0.5), (8, 0.3), (30, 0.1))
 
 
 def oblivious_equilibrium(
@@ -73,10 +74,10 @@ def solve(
         trial, slopes = _search(industry, entry_rate, initial)
     crowding, residual = float(np.exp(trial.point[0])), _distance(trial)
     rate = entry_rate or crowding / float(np.vdot(trial.cohort, industry.weights()))
+    if entry_rate is None and rate * trial.cohort.sum() < 1:
+        raise _never_pays(industry)
     if trial.cohort.sum() > 1 / _LEAST_EXIT_RATE and (residual < _TOLERANCE or entry_rate is None):
         raise _nobody_exits("At the profits that just repay entry")
-    if entry_rate is None and residual < _TOLERANCE and rate * trial.cohort.sum() < 1:
-        raise _never_pays(industry)
     return industry.equilibrium(
         converged=bool(residual < _TOLERANCE),
         residual=residual,
@@ -103,9 +104,11 @@ def _search(
             return trial, slopes
 
     system = System(industry, entry_rate, np.zeros(np.shape(industry.entrants)))
+    system.tolerance = _ROUGH
     trial = _first_trial(system)
     ends = []
     for steps, size in _ATTEMPTS:
+        system.tolerance = _ROUGH
         for _ in range(steps):
             trial = _clear_entry(system, trial.point + np.append(0, size * trial.errors[1:]), 0.1)
         ends.append(_broyden(system, trial, None))
@@ -175,7 +178,8 @@ def _broyden(system: System, trial: Trial, slopes: Array | None) -> tuple[Trial,
     for _ in range(12):
         units, is_fresh = _units(trial), slopes is None
         if slopes is None:
-            steps = np.diag(1e-6 * units)
+            system.tolerance = 1e-9
+            trial, steps = system(trial.point), np.diag(1e-4 * units)
             slopes = np.array([system(trial.point + s).errors - trial.errors for s in steps]).T
             slopes /= steps.diagonal()
         moved = False
@@ -183,6 +187,8 @@ def _broyden(system: System, trial: Trial, slopes: Array | None) -> tuple[Trial,
             scaled = slopes * units / units[:, None]
             step = -units * np.linalg.lstsq(scaled, trial.errors / units, rcond=1e-12)[0]
             step /= max(1.0, np.abs(step / units).max() / 0.5)
+            # Far from the solution, the firm's problem need not be solved to the last digit.
+            system.tolerance = np.clip(1e-4 * _distance(trial), 1e-12, _ROUGH)
             merit = np.linalg.norm(trial.errors / units)
             for share in 0.4 ** np.arange(8 if is_fresh else 1):
                 new = system(trial.point + share * step)
@@ -194,6 +200,9 @@ def _broyden(system: System, trial: Trial, slopes: Array | None) -> tuple[Trial,
             surprise = new.errors - trial.errors - slopes @ change
             slopes = slopes + np.outer(surprise, direction) / (direction @ change)
             trial, moved, is_fresh = new, True, False
+        if _distance(trial) < _TOLERANCE and system.tolerance > 1e-10:
+            system.tolerance = 1e-12
+            trial = system(trial.point)
         if _distance(trial) < _TOLERANCE:
             return trial, slopes
         if is_fresh and not moved:

@@ -11,7 +11,6 @@ from prodfn.equilibrium.oblivious.industry import Industry, Policy, compressed
 # At a bad guess nobody exits, and firms pile up without end. This much forced exit keeps the
 # numbers finite, and changes nothing where firms do exit.
 LEAK = 1e-12
-_VALUE_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +35,7 @@ class System:
     def __init__(self, industry: Industry, entry_rate: float | None, values: Array) -> None:
         self.industry, self.entry_rate, self.values = industry, entry_rate, values
         self.weights, self.entrants = industry.weights(), np.asarray(industry.entrants, dtype=float)
+        self.tolerance = 1e-12
         self._factors: BandLU | None = None
 
     def firm_problem(self, crowding: float, spillovers: Array) -> Policy:
@@ -49,7 +49,7 @@ class System:
             policy = industry.choose(self.values, spillovers)
             errors = profits + policy.values - self.values
             before, size = size, np.abs(errors).max()
-            if not size > _VALUE_TOLERANCE * np.abs(self.values).max():
+            if not size > self.tolerance * np.abs(self.values).max():
                 break
             if self._factors is None or size > 0.05 * before:
                 self._factors = _resolvent(policy, industry.discount, False)

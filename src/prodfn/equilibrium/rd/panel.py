@@ -80,12 +80,17 @@ def _first_states(
     if not isinstance(start, pd.DataFrame):
         number = rng.poisson(firms.sum()) if start is None else check_integer("start", start, 1)
         return rng.choice(len(firms), number, p=firms / firms.sum())
+    return grid_states(industry, start)
+
+
+def grid_states(industry: RDIndustry, start: pd.DataFrame) -> Indices:
+    """Return the flattened state nearest to each row's logs of `knowledge` and `capital`."""
     values = start.reindex(columns=["knowledge", "capital"]).to_numpy(dtype=float)
     if not (len(values) and np.isfinite(values).all()):
-        raise DataError("start needs finite columns 'knowledge' and 'capital', both in logs.")
+        raise DataError("The firms need finite columns 'knowledge' and 'capital', both in logs.")
     logs = np.log(industry.capital)
     if np.median(values[:, 1]) > logs[-1] + 1:
-        raise DataError("Column 'capital' of start lies far above the grid. It must be in logs.")
+        raise DataError("Column 'capital' lies far above the grid. It must be in logs.")
     return nearest(industry.knowledge, values[:, 0]) * len(logs) + nearest(logs, values[:, 1])
 
 
@@ -101,8 +106,8 @@ def _production(
     output = (
         knowledge + labour_elasticity * (labour - capital) + industry.returns_to_scale * capital
     )
-    price_index = (1 - labour_elasticity) * np.log(market) - labour_elasticity * np.log(share)
-    price_index -= industry.markup * (1 - share) * np.log(crowding)
+    # Equation 6, with the index at one in a market of the usual size.
+    price_index = (1 - labour_elasticity) * np.log(swings)
     return {
         "value_added": revenue - price_index,
         "labour": labour,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.docstrings import with_parameters_of
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, warn
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Design
@@ -286,9 +287,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         return roles
 
 
-_PARAMETERS = "".join((QuantileEstimator.__doc__ or "").partition("Parameters")[1:])
-
-
+@with_parameters_of(QuantileEstimator)
 class QuantileLP(QuantileEstimator):
     """Quantile elasticities, where the first stage gives those of the free inputs."""
 
@@ -297,13 +296,10 @@ class QuantileLP(QuantileEstimator):
     _mean_class = LevinsohnPetrin
 
 
+@with_parameters_of(QuantileEstimator)
 class QuantileACF(QuantileEstimator):
     """Quantile elasticities, where the second stage gives them all."""
 
     name = "Quantile Ackerberg-Caves-Frazer"
     _free_in_first_stage = False
     _mean_class = ACF
-
-
-for _method in (QuantileLP, QuantileACF):
-    _method.__doc__ = f"{(_method.__doc__ or '').strip()}\n\n    {_PARAMETERS}"

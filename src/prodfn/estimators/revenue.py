@@ -1,0 +1,247 @@
+"""Xu's (2008) revenue equation with demand and R&D: equations 19 to 24."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_choice, check_number
+from prodfn.core.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, SpecificationError
+from prodfn.core.gmm import ChiSquareTest
+from prodfn.core.inference import Inference
+from prodfn.core.panel import Panel, as_panel
+from prodfn.core.types import Array, Column
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.proxy.estimator import ProxyEstimator
+from prodfn.estimators.proxy.results import ProxyResults
+
+_NET, _OWN, _RIVALS, _TREND, _MARKET = "net revenue", "own R&D", "rival R&D", "trend", "market"
+_IMPLIED = ["returns_to_scale", "demand_elasticity", "markup"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RevenueResults(ProxyResults):
+    """All of `ProxyResults`, with Table 3. Productivity is in units of output (equation 24)."""
+
+    _capital: Column
+    _industry_output: Column
+
+    @property
+    def implied(self) -> pd.DataFrame:
+        """The returns to scale, the demand elasticity and the markup, with their errors."""
+        return self._implied().table().drop(columns="pvalue")
+
+    @property
+    def returns_to_scale(self) -> float:
+        """γ."""
+        return float(self._implied().values[0])
+
+    @property
+    def demand_elasticity(self) -> float:
+        """η."""
+        return float(self._implied().values[1])
+
+    @property
+    def markup(self) -> float:
+        """η/(1 + η)."""
+        return float(self._implied().values[2])
+
+    def rd_test(self) -> ChiSquareTest:
+        """Test that a firm's own R&D does not enter the law of motion."""
+        return self._absence_test(_OWN)
+
+    def spillover_test(self) -> ChiSquareTest:
+        """Test that rivals' R&D does not enter the law of motion."""
+        return self._absence_test(_RIVALS)
+
+    def _absence_test(self, variable: str) -> ChiSquareTest:
+        terms = [name for name in self.auxiliary.index if variable in str(name)]
+        if not terms:
+            raise SpecificationError("This fit has no R&D terms: name the column `rd`.")
+        return self._inference.wald_test(
+            terms, null=f"no effect of {variable}", drop_redundant=True
+        )
+
+    def _implied(self) -> Inference:
+        capital, demand = map(self._inference.names.index, (self._capital, self._industry_output))
+
+        def implied(values: Array) -> Array:
+            markup = 1 / (1 - values[demand])
+            return np.array([values[capital] * markup, -1 / values[demand], markup])
+
+        return self._inference.transform(implied, _IMPLIED)
+
+    def _scale(self) -> Inference:
+        return self._implied().combine({"returns to scale": _IMPLIED[0]})
+
+    def _diagnostics(self) -> dict[str, str]:
+        lines = {
+            name.replace("_", " ").capitalize(): f"{row.estimate:.3f} ({row.std_error:.3f})"
+            for name, row in self.implied.iloc[1:].iterrows()
+        }
+        if self._inference.method and any(_OWN in str(name) for name in self.auxiliary.index):
+            lines |= {
+                "No R&D effect": str(self.rd_test()),
+                "No spillover": str(self.spillover_test()),
+            }
+        return lines | super()._diagnostics()
+
+
+class Revenue(ProxyEstimator):
+    """Returns to scale and the demand elasticity, from revenue under monopolistic competition.
+
+    The equation is r - s·(l - k) = β_γ·k + β_η·q + trend + ω + u, where q is industry output,
+    β_η = -1/η and β_γ = γ·(1 + η)/η. The law of motion is a polynomial in lagged productivity, own
+    R&D and rivals' mean R&D.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+    output : column name
+        Log value added, deflated by the industry's price index.
+    labour, capital, proxy, industry_output : column name
+        In logs.
+    labour_share : column name or float
+        Wages over value added, in levels.
+    rd : column name, optional
+        R&D, in levels.
+    industry : column name, optional
+        For a panel of several industries: rivals are the firms of the same one.
+    demand : {"second", "first"}
+        The stage that estimates β_η. The paper uses the first, which is right only if the proxy
+        does not respond to demand. The second allows it to, but needs more periods.
+    trend : bool, default True
+        Let the frontier grow at a constant rate.
+    year_effects : bool, default False
+        Put them in the law of motion in place of the trend. This needs several industries.
+    degree, motion_degree : int, default 3
+    """
+
+    name = "Revenue equation with demand"
+    _free_in_first_stage = True
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        output: Column,
+        labour: Column,
+        labour_share: Column | float,
+        capital: Column,
+        proxy: Column,
+        industry_output: Column,
+        rd: Column = None,
+        industry: Column = None,
+        demand: str = "second",
+        trend: bool = True,
+        year_effects: bool = False,
+        degree: int = 3,
+        motion_degree: int = 3,
+    ) -> None:
+        check_choice("demand", demand, ("second", "first"))
+        panel = as_panel(panel)
+        self._capital, self._industry_output = capital, industry_output
+        columns = _market_columns(panel, industry, rd)
+        revenue, hours, stock = (as_numbers(panel.column(n)) for n in (output, labour, capital))
+        with np.errstate(invalid="ignore"):
+            columns[_NET] = revenue - _shares(panel, labour_share) * (hours - stock)
+        aggregates = [industry_output, *[_TREND] * (trend and not year_effects)]
+        _check_demand(panel, industry_output, columns, year_effects)
+
+        controls: dict[Column, Any] = {_MARKET: "proxy"} if demand == "second" else {}
+        if year_effects:
+            controls[panel.time] = "motion" if demand == "second" else ("output", "motion")
+        if industry is not None:
+            controls[industry] = "motion" if demand == "second" else ("output", "motion")
+        markets = len(np.unique(columns[_MARKET][columns[_TREND] > 0]))
+        if demand == "second" and markets <= len(aggregates) + motion_degree * (rd is not None):
+            raise DataError(
+                f"Only {markets} industry-periods have a lag, too few to tell {industry_output!r} "
+                "from the trend and rivals' R&D in the second stage. Use trend=False, a lower "
+                "motion_degree, or demand='first'."
+            )
+        super().__init__(
+            panel.assign(columns),
+            output=_NET,
+            free=aggregates if demand == "first" else (),
+            state=[capital, *(aggregates if demand == "second" else ())],
+            proxy=proxy,
+            degree=degree,
+            motion_degree=motion_degree,
+            controls=controls,
+            categorical=list(controls),
+            motion_variables=() if rd is None else (_OWN, _RIVALS),
+            motion_interactions=True,
+        )
+        self._basis_columns = [capital, proxy]
+        self._logs = (_NET, capital, proxy)
+
+    def _plausibility_warnings(self, estimate: Estimate) -> Iterator[ProdfnWarning]:
+        if not 0 < (slope := estimate.params[self._industry_output]) < 1:
+            yield IdentificationWarning(
+                f"Industry output has a coefficient of {slope:.3f}, outside (0, 1), so the implied "
+                "demand elasticity, markup and productivity make no sense."
+            )
+
+    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
+        series, params = super()._row_series(estimate), estimate.params
+        frontier = params[_TREND] * self.sample[_TREND] if _TREND in params else 0.0
+        markup = 1 / (1 - params[self._industry_output])
+        for name in ("productivity", "with_shock"):
+            series[name] = markup * (series[name] + frontier)
+        series["innovations"] = markup * series["innovations"]
+        return series | {"lagged": self.sample.lag(series["productivity"])}
+
+    def _results(self, estimate: Estimate, **common: Any) -> RevenueResults:
+        fields = vars(super()._results(estimate, **common))
+        return RevenueResults(
+            **fields, _capital=self._capital, _industry_output=self._industry_output
+        )
+
+
+def _shares(panel: Panel, labour_share: Column | float) -> Array | float:
+    if isinstance(labour_share, float):
+        return check_number("labour_share", labour_share, 0, 1)
+    shares = as_numbers(column := panel.column(labour_share))
+    if (bad := shares < 0).any() or np.nanmedian(shares) > 1:
+        raise DataError(
+            f"Column {labour_share!r} must be a share in levels, mostly between 0 and 1, but is "
+            f"not in {offending_rows(column, bad | (shares > 1))}."
+        )
+    return shares
+
+
+def _market_columns(panel: Panel, industry: Column, rd: Column) -> dict[Column, Array]:
+    """Return the trend, a code for each industry and period, and R&D in standard deviations."""
+    trend = np.full(len(panel.index), np.nan)
+    trend[panel.rows] = (panel.calendar - panel.calendar.min()) / panel.step
+    codes = 0 if industry is None else as_codes(panel.column(industry))
+    market = np.where(codes >= 0, codes * (np.nanmax(trend) + 1) + trend, np.nan)
+    columns: dict[Column, Array] = {_TREND: trend, _MARKET: market}
+    if rd is not None:
+        own = pd.Series(as_numbers(panel.column(rd)))
+        if (own < 0).any() or not own.std() > 0:
+            raise DataError(
+                f"Column {rd!r} must be R&D in levels: never negative, and not constant."
+            )
+        groups = own.groupby(market)
+        rivals = (groups.transform("sum") - own) / groups.transform("count")
+        columns |= {_OWN: (own / own.std()).to_numpy(), _RIVALS: (rivals / rivals.std()).to_numpy()}
+    return columns
+
+
+def _check_demand(panel: Panel, name: Column, columns: dict[Column, Array], effects: bool) -> None:
+    output = pd.Series(as_numbers(panel.column(name)))
+    if not output.std() > 1e-10:
+        raise DataError(
+            f"Column {name!r} is constant, as in a stationary industry. The demand elasticity is "
+            "identified only by changes in industry output."
+        )
+    if effects and not output.groupby(columns[_TREND]).std().max() > 1e-10:
+        raise SpecificationError(
+            f"Column {name!r} varies only over time, so year effects absorb it and the demand "
+            "elasticity is not identified. Use the trend, or several industries."
+        )

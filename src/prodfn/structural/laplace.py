@@ -1,0 +1,248 @@
+"""Laplace-type estimation (Chernozhukov and Hong 2003)."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.archive import FileName, check_writable, saving
+from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.chains import chain_table, chain_warnings, to_arviz
+from prodfn.core.docstrings import with_parameters_of
+from prodfn.core.errors import SpecificationError, warn
+from prodfn.core.gmm import inverse_root
+from prodfn.core.inference import Inference
+from prodfn.core.parallel import progress_bar
+from prodfn.core.types import Array, Column
+from prodfn.report import chain_plots
+from prodfn.structural.chain import Chain, another_problem
+from prodfn.structural.msm import find_minimum
+from prodfn.structural.problem import Criterion, MomentProblem
+from prodfn.structural.results import Linearization, MomentResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LaplaceResults(MomentResults):
+    """All of `MomentResults`, where `params` is the quasi-posterior mean, and the draws.
+
+    With efficient weights, intervals are quantiles of the draws. With any others they are normal,
+    from the sandwich around the draws' covariance.
+    """
+
+    # Indexed [walker, step, parameter].
+    _chains: Array
+    _diagnostics: pd.DataFrame
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws after the warm-up, one row each."""
+        return pd.DataFrame(np.concatenate(self._chains), columns=self.params.index)
+
+    @property
+    def median(self) -> pd.Series:
+        """The quasi-posterior median."""
+        return self.draws.median().rename("median")
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """Each parameter's `r_hat` and `ess`, with each walker as a chain."""
+        return self._diagnostics.copy()
+
+    def to_arviz(self) -> Any:
+        """Return the draws for ArviZ."""
+        return to_arviz(self._by_name(), {})
+
+    def plot(self, ax: Axes | None = None, *, kind: str = "fit") -> Any:
+        """Plot the fit of the moments, the walkers' traces, or pairs of parameters.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            For the fit. The other kinds make their own figure.
+        kind : {"fit", "trace", "pairs"}
+
+        Returns
+        -------
+        matplotlib.axes.Axes, or an array of them
+        """
+        check_choice("kind", kind, ("fit", "trace", "pairs"))
+        if kind == "fit":
+            return super().plot(ax)
+        return (chain_plots.traces if kind == "trace" else chain_plots.pairs)(self._by_name())
+
+    def _by_name(self) -> dict[Column, Array]:
+        return dict(zip(self.params.index, np.moveaxis(self._chains, 2, 0), strict=True))
+
+    def _method(self) -> tuple[str, list[Any]]:
+        return "Laplace-type estimate", [pd.concat([self.median, self._diagnostics], axis=1)]
+
+
+@with_parameters_of(MomentProblem)
+class Laplace(MomentProblem):
+    """Sample the quasi-posterior, prior × exp(-g'Wg/2), which smooths over a rough criterion."""
+
+    def fit(
+        self,
+        *,
+        draws: int = 4000,
+        warmup: int = 60,
+        prior: Mapping[Column, Any] | Callable[[pd.Series], float] | None = None,
+        checkpoint: FileName | None = None,
+        start: Mapping[Column, float] | None = None,
+        points: int | None = None,
+        starts: int = 3,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> LaplaceResults:
+        """Find the minimum as `MSM` does, and sample from there with emcee.
+
+        Parameters
+        ----------
+        draws : int, default 4000
+            The number of draws to keep, rounded up to whole steps of all walkers.
+        warmup : int, default 60
+            The number of steps that each walker takes first.
+        prior : mapping or callable, optional
+            Frozen SciPy distributions by name, or the log density as a function of the parameters.
+            By default it is uniform. The bounds always apply.
+        checkpoint : file name, optional
+            Save the chain here every few seconds. The same call then resumes an interrupted run,
+            or lengthens a finished one, and gives the draws of an unbroken run.
+        start, points, starts, seed, n_jobs, progress
+            As in `MSM.fit`.
+
+        Returns
+        -------
+        LaplaceResults
+        """
+        criterion, walkers = (
+            Criterion(self, check_integer("seed", seed, 0), n_jobs),
+            max(8, 2 * len(self.names) + 2),
+        )
+        warmup = check_integer("warmup", warmup, 0)
+        steps = warmup + -(-check_integer("draws", draws, 4 * walkers) // walkers)
+        log_prior, identity = self._log_prior(prior), self._identity(seed)
+        if checkpoint is not None:
+            check_writable(checkpoint)
+        if checkpoint is not None and Path(checkpoint).exists():
+            chain = Chain.load(checkpoint, identity)
+            chain.restore_counts(criterion)
+        else:
+            best, slopes = find_minimum(criterion, start, points, starts, progress)
+            chain = Chain(best.point, best.gap, slopes)
+
+        local = Linearization(criterion, chain.slopes, chain.gap)
+        scale, weighted = _temper(local), self.weight_root @ chain.slopes
+        log_density = partial(_log_density, criterion, log_prior, scale)
+        if checkpoint is not None and chain.steps:
+            if not np.allclose(
+                log_density(chain.steps[-1][0][:2]), chain.steps[-1][1][:2], rtol=1e-7
+            ):
+                raise another_problem(checkpoint, "the simulator or the prior")
+            chain.restore_counts(criterion)
+        # The bounds alone have a variance of 1/12 here, which limits a flat direction.
+        spread = np.linalg.inv(scale * weighted.T @ weighted + 12 * np.eye(len(self.names)))
+        bar = progress_bar(steps + 1 - len(chain.steps), "Sampling", progress)
+        with bar, saving(checkpoint, partial(chain.save, problem=identity)) as save:
+
+            def after_step() -> None:
+                bar.update()
+                save()
+
+            chain.run(criterion, log_density, spread, (steps, walkers), after_step)
+        kept = np.stack([step[0] for step in chain.steps[warmup + 1 : steps + 1]], axis=1)
+        return self._results(local, scale, chain.centre, kept)
+
+    def _results(
+        self, local: Linearization, scale: float, centre: Array, kept: Array
+    ) -> LaplaceResults:
+        pooled, chains = np.concatenate(kept), self.low + kept * (self.high - self.low)
+        covariance, draws = np.atleast_2d(np.cov(pooled.T)), np.concatenate(chains)
+        if not self.is_efficient:
+            pull = covariance @ (scale * local.slopes.T @ self.weight_root.T @ self.weight_root)
+            covariance = pull @ local.criterion.variance @ pull.T
+        table = chain_table(dict(zip(self.names, np.moveaxis(chains, 2, 0), strict=True)))
+        table = table.fillna({"r_hat": np.inf, "ess": 0.0})
+        unmixed = [*chain_warnings(table, "Take more draws; with a checkpoint, the run goes on.")]
+        warnings = (*local.warnings(centre), *unmixed)
+        for warning in warnings:
+            warn(warning)
+        inference = Inference(
+            self.names,
+            draws.mean(axis=0),
+            local.in_units(covariance),
+            "quasi-posterior",
+            draws if self.is_efficient else None,
+        )
+        return LaplaceResults(
+            converged=not unmixed,
+            warnings=warnings,
+            _inference=inference,
+            _chains=chains,
+            _diagnostics=table,
+            **local.fields(local.criterion.gaps(pooled.mean(axis=0)[None])[0]),
+        )
+
+    def _log_prior(self, prior: Any) -> Callable[[pd.Series], float]:
+        if callable(prior):
+            return prior
+        for name, distribution in (prior or {}).items():
+            check_choice("A name in prior", name, self.names)
+            if not hasattr(distribution, "logpdf"):
+                raise SpecificationError(f"prior[{name!r}] must be like scipy.stats.norm(0, 1).")
+        return lambda params: sum(each.logpdf(params[name]) for name, each in (prior or {}).items())
+
+    def _identity(self, seed: int) -> dict[str, Any]:
+        """Describe the problem, so that a checkpoint of another one is recognised."""
+        parts = {
+            "moments": [self.moments.index, self.moments],
+            "moments_cov": [self.moments_cov.ravel()],
+            "weights": [
+                self.weight_root.T @ self.weight_root[:, 0],
+                np.square(self.weight_root).sum(axis=0),
+            ],
+            "bounds": [self.names, self.low, self.high],
+            "fixed": [self.fixed, self.fixed.values()],
+            "seed": [[int(seed), self.simulations]],
+        }
+        texts = {
+            name: repr([f"{x:.9g}" if isinstance(x, float) else str(x) for xs in part for x in xs])
+            for name, part in parts.items()
+        }
+        return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
+
+
+def _temper(local: Linearization) -> float:
+    """Scale the weights so that the quasi-posterior is nowhere wider than sampling error.
+
+    Inefficient weights have no natural scale, and a wide posterior would reflect only the bounds.
+    """
+    criterion, root = local.criterion, local.criterion.problem.weight_root
+    if criterion.problem.is_efficient:
+        return 1 / (1 + 1 / criterion.simulations)
+    weighted = root @ local.slopes
+    scores = inverse_root(weighted.T @ weighted) @ weighted.T @ root
+    ratios = np.linalg.eigvalsh(scores @ criterion.variance @ scores.T)
+    return float(1 / ratios[ratios > 1e-12 * ratios.max()].min(initial=ratios.max() or 1.0))
+
+
+def _log_density(
+    criterion: Criterion, log_prior: Callable[[pd.Series], float], scale: float, points: Array
+) -> Array:
+    found = np.full(len(points), -np.inf)
+    for i in np.flatnonzero((np.abs(points - 0.5) <= 0.5).all(axis=1)):
+        found[i] = log_prior(criterion.problem.parameters(points[i]))
+    possible = np.isfinite(found)
+    found[possible] -= scale * criterion.values(criterion.gaps(points[possible])) / 2
+    return np.where(possible, found, -np.inf)

@@ -1,0 +1,94 @@
+"""The method of simulated moments."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from prodfn.core.arguments import check_integer, check_number, named_numbers
+from prodfn.core.docstrings import with_parameters_of
+from prodfn.core.errors import ConvergenceWarning, SpecificationError, listing, warn
+from prodfn.core.inference import Inference
+from prodfn.core.parallel import progress_bar
+from prodfn.core.types import Array, Column
+from prodfn.structural import search
+from prodfn.structural.problem import Criterion, MomentProblem
+from prodfn.structural.results import Linearization, MomentResults
+
+
+@with_parameters_of(MomentProblem)
+class MSM(MomentProblem):
+    """The method of simulated moments: minimise g'Wg, where g is the gap in the moments."""
+
+    def fit(
+        self,
+        *,
+        start: Mapping[Column, float] | None = None,
+        points: int | None = None,
+        starts: int = 3,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> MomentResults:
+        """Search the bounds, descend from the best points, and find the sandwich errors.
+
+        Parameters
+        ----------
+        start : mapping, optional
+            One more point to descend from.
+        points : int, optional
+            The number of trial points; by default 16 for each parameter.
+        starts : int, default 3
+            The number of local searches.
+        seed : int, default 0
+            The seed of the simulator's common random numbers, and of the search.
+        n_jobs : int, default 1
+            The number of processes; -1 uses all cores. It changes no result.
+        progress : bool, default True
+
+        Returns
+        -------
+        MomentResults
+        """
+        criterion = Criterion(self, check_integer("seed", seed, 0), n_jobs)
+        best, slopes = find_minimum(criterion, start, points, starts, progress)
+        local, settled = Linearization(criterion, slopes, best.gap), search.has_settled(best)
+        warnings = [*local.warnings(best.point)]
+        if not settled:
+            warnings.append(
+                ConvergenceWarning("The search ran out of steps. Fit again with start=params.")
+            )
+        for warning in warnings:
+            warn(warning)
+        values = self.parameters(best.point).to_numpy()[: len(self.names)]
+        return MomentResults(
+            converged=settled,
+            warnings=tuple(warnings),
+            _inference=Inference(self.names, values, local.in_units(local.covariance), "analytic"),
+            **local.fields(best.gap),
+        )
+
+
+def find_minimum(
+    criterion: Criterion,
+    start: Mapping[Column, float] | None,
+    points: int | None,
+    starts: int,
+    progress: bool,
+) -> tuple[search.Descent, Array]:
+    """Check the options of a search, run it, and return its end with the Jacobian there."""
+    problem, first = criterion.problem, None
+    if start is not None:
+        given = named_numbers("start", start)
+        if missing := [name for name in problem.names if name not in given]:
+            raise SpecificationError(f"start has no value for {listing(missing)}.")
+        limits = zip(problem.names, problem.low, problem.high, strict=True)
+        values = [
+            check_number(f"start[{n!r}]", given[n], low, high, "[]") for n, low, high in limits
+        ]
+        first = (np.array(values) - problem.low) / (problem.high - problem.low)
+    points = check_integer("points", 16 * len(problem.names) if points is None else points, 1)
+    with progress_bar(None, "Searching", progress) as criterion.bar:
+        best = search.minimize(criterion, first, points, check_integer("starts", starts, 1))
+        slopes = search.jacobian(criterion, best.point, best.gap)
+    criterion.bar = None
+    return best, slopes

@@ -1,0 +1,106 @@
+"""From estimated productivity to the model's states of knowledge (section 3.3)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_integer
+from prodfn.core.errors import DataError
+from prodfn.core.panel import Panel, as_panel
+from prodfn.core.sample import select_sample
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array
+from prodfn.report.summary import Summarized, Summary, build_summary
+
+_FRONTIER_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KnowledgeStates(Stored, Summarized):
+    """The result of `knowledge_states`.
+
+    Attributes
+    ----------
+    frontier : pandas.Series
+        Each period's mean log productivity among its best 5% of firms.
+    relative : pandas.Series
+        Log productivity less the frontier, on the caller's index.
+    grid : numpy.ndarray
+        The mean of `relative` in each of its deciles.
+    knowledge : pandas.Series
+        Each row's point of the grid, on the caller's index.
+    entrants : pandas.Series
+        The share of entrants at each point of the grid.
+    improvement : pandas.DataFrame
+        Table 4: by quartile, the share of surviving firms that move to a higher state.
+    """
+
+    frontier: pd.Series
+    relative: pd.Series
+    grid: Array
+    knowledge: pd.Series
+    entrants: pd.Series
+    improvement: pd.DataFrame
+
+    def summary(self) -> Summary:
+        """Show the grid with the entrants' shares, and Table 4."""
+        grid = pd.DataFrame(
+            {"relative productivity": np.exp(self.grid), "entrants": self.entrants.array}
+        )
+        return build_summary("States of knowledge", [grid.rename_axis("state"), self.improvement])
+
+    def __repr__(self) -> str:
+        return f"<{len(self.grid)} states of knowledge>"
+
+
+def knowledge_states(
+    panel: Panel | pd.DataFrame, productivity: pd.Series, *, levels: int = 10
+) -> KnowledgeStates:
+    """Measure productivity against each period's frontier, and cut it into states.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+    productivity : pandas.Series
+        Log productivity on the panel's index, as from a fit.
+    levels : int, default 10
+        The number of states. Tied values share one, so there may be fewer.
+
+    Returns
+    -------
+    KnowledgeStates
+    """
+    panel = as_panel(panel)
+    sample = select_sample(panel.assign({"log productivity": productivity}), ["log productivity"])
+    values = pd.Series(sample["log productivity"])
+    frontier = values.groupby(sample.time).agg(
+        lambda x: x.nlargest(int(np.ceil(_FRONTIER_SHARE * len(x)))).mean()
+    )
+    relative = values - frontier[sample.time].to_numpy()
+    state = pd.qcut(relative, check_integer("levels", levels, 2), labels=False, duplicates="drop")
+    state = np.unique(state, return_inverse=True)[1]
+    if state.max() < 1:
+        raise DataError("Productivity does not vary enough to form two states.")
+    grid = relative.groupby(state).mean().to_numpy()
+
+    later = sample.lag_rows() >= 0
+    earlier = sample.lag_rows()[later]
+    quartile = np.ceil(4 * relative.rank(pct=True)).astype(int).to_numpy()
+    improving = pd.Series(state[later] > state[earlier]).groupby(quartile[earlier]).mean()
+    new = sample.first_rows[sample.time[sample.first_rows] > sample.time.min()]
+    shares = np.bincount(state[new], minlength=len(grid)) / (len(new) or np.nan)
+    periods = panel.column(panel.time).iloc[
+        sample.rows[np.unique(sample.time, return_index=True)[1]]
+    ]
+    series = sample.to_frame({"relative": relative.to_numpy(), "knowledge": grid[state]})
+    return KnowledgeStates(
+        frontier.set_axis(pd.Index(periods)).rename("frontier"),
+        series["relative"],
+        grid,
+        series["knowledge"],
+        pd.Series(shares, pd.Index(grid, name="knowledge"), name="entrants"),
+        pd.DataFrame({"improving": improving, "not improving": 1 - improving}).rename_axis(
+            "quartile"
+        ),
+    )

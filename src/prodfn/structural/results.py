@@ -1,0 +1,172 @@
+"""The results of fitting simulated moments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning, listing
+from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.types import Array
+from prodfn.report import plots
+from prodfn.report.coefficients import Coefficients, shown
+from prodfn.report.summary import Summary, build_summary
+from prodfn.structural.problem import Criterion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A standard error of this share of a parameter's range leaves its interval as wide as the range.
+_WEAK = 0.25
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MomentResults(Coefficients):
+    """The results of `MSM.fit`.
+
+    Attributes
+    ----------
+    criterion : float
+        g'Wg at the minimum.
+    j_test : ChiSquareTest or None
+        The test of the spare moments, valid for any weights.
+    evaluations : int
+        The number of calls to the simulator.
+    """
+
+    criterion: float
+    j_test: ChiSquareTest | None
+    evaluations: int
+    _failures: dict[str, int]
+    _simulations: float
+    _sensitivity: pd.DataFrame
+    _fit: pd.DataFrame
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of calls in which the simulator failed, by cause."""
+        return dict(self._failures)
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """The change in each estimate for a unit of each data moment (Andrews et al. 2017)."""
+        return self._sensitivity.copy()
+
+    @property
+    def moment_fit(self) -> pd.DataFrame:
+        """Each moment in the `data` and the `model`, its `std_error`, and their gap's `t`."""
+        return self._fit.copy()
+
+    def summary(self) -> Summary:
+        """Show the estimates, the fit of each moment, and any warnings."""
+        facts = {
+            "Simulated data sets": f"{self._simulations:g}",
+            "Evaluations": f"{self.evaluations:,}; {sum(self._failures.values()):,} failed",
+            "Criterion": f"{self.criterion:.4g}",
+            **({"J test": str(self.j_test)} if self.j_test else {}),
+        }
+        title, details = self._method()
+        title += "" if self.converged else ": NOT CONVERGED"
+        return build_summary(
+            title, [facts, shown(self._table()), *details, self._fit], self.warnings
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot each moment's gap in standard errors, and return the axes."""
+        gaps = pd.DataFrame({"estimate": self._fit["t"], "lower": 0.0, "upper": self._fit["t"]})
+        ax = plots.plot_intervals(gaps, "Model less data, in standard errors", ax)
+        ax.axvspan(-1.96, 1.96, color="0.92", zorder=-1)
+        return ax
+
+    def __repr__(self) -> str:
+        flag = ", see summary() for warnings" if self.warnings else ""
+        return f"<{self._method()[0]}: {self._brief()}{flag}>"
+
+    def _method(self) -> tuple[str, list[Any]]:
+        return "Simulated moments", []
+
+
+class Linearization:
+    """The estimator near its minimum, with parameters as shares of their ranges."""
+
+    def __init__(self, criterion: Criterion, slopes: Array, gap: Array) -> None:
+        self.criterion, self.slopes, self.gap = criterion, slopes, gap
+        root, whitened = criterion.problem.weight_root, inverse_root(criterion.variance) @ slopes
+        self.sensitivity = np.linalg.pinv(root @ slopes, rcond=1e-10) @ root
+        self.covariance = self.sensitivity @ criterion.variance @ self.sensitivity.T
+        # A direction that moves no moment has no error in the sandwich, yet is not identified.
+        best = np.linalg.inv(
+            whitened.T @ whitened + (1e-8 + 1e-13 * (whitened**2).sum()) * np.eye(slopes.shape[1])
+        )
+        self.is_lost = best.diagonal() > np.maximum(10 * self.covariance.diagonal(), 1e-3)
+        self.is_lost |= best.diagonal() > 1e4
+
+    def in_units(self, covariance: Array) -> Array:
+        """Scale a covariance to the parameters' units; NaN for those that are not identified."""
+        problem = self.criterion.problem
+        ranges = np.where(self.is_lost, np.nan, problem.high - problem.low)
+        return covariance * np.outer(ranges, ranges)
+
+    def j_test(self) -> ChiSquareTest | None:
+        """Test the part of the gaps that no change of the parameters can remove."""
+        whitener = inverse_root(self.criterion.variance)
+        slopes, gap = whitener @ self.slopes, whitener @ self.gap
+        spare = root_rank(whitener) - slopes.shape[1]
+        if not self.criterion.problem.is_efficient:
+            gap = gap - slopes @ np.linalg.lstsq(slopes, gap, rcond=None)[0]
+        return ChiSquareTest("a correct model", float(gap @ gap), spare) if spare > 0 else None
+
+    def fields(self, gap: Array) -> dict[str, Any]:
+        """Return what all results share, with the fit at the given gaps."""
+        criterion, problem = self.criterion, self.criterion.problem
+        errors, data = np.sqrt(criterion.variance.diagonal()), problem.moments
+        sensitivity = self.sensitivity * (problem.high - problem.low)[:, None]
+        return {
+            "criterion": float(criterion.values(self.gap)),
+            "j_test": self.j_test(),
+            "evaluations": criterion.evaluations,
+            "_n_params": len(problem.names),
+            "_failures": dict(criterion.failures),
+            "_simulations": criterion.simulations,
+            "_sensitivity": pd.DataFrame(sensitivity, problem.names, data.index),
+            "_fit": pd.DataFrame(
+                {"data": data, "model": data + gap, "std_error": errors, "t": gap / errors}
+            ),
+        }
+
+    def warnings(self, point: Array) -> Iterator[ProdfnWarning]:
+        """Point out failures, weak parameters, binding bounds and a rejected model."""
+        criterion, names = (
+            self.criterion,
+            pd.Index(self.criterion.problem.names, tupleize_cols=False),
+        )
+        if failed := sum(criterion.failures.values()):
+            causes = "; ".join(f"{cause}: {n:,}" for cause, n in criterion.failures.most_common(3))
+            yield ConvergenceWarning(
+                f"The simulator failed in {failed:,} of {criterion.evaluations:,} calls "
+                f"({causes}). Those points count as impossible; narrower bounds avoid them."
+            )
+        if len(weak := names[self.is_lost | (self.covariance.diagonal() > _WEAK**2)]):
+            yield IdentificationWarning(
+                f"The moments barely identify {listing(weak)}: the interval would span the bounds. "
+                "Add a moment that responds to it, or fix it."
+            )
+        if len(stuck := names[np.abs(point - 0.5) > 0.499]):
+            yield IdentificationWarning(
+                f"The minimum lies on a bound of {listing(stuck)}, where the errors and the J test "
+                "do not hold. Widen the bounds, or fix the parameter."
+            )
+        test = self.j_test()
+        if test is not None and test.pvalue < 0.001:
+            yield IdentificationWarning(
+                f"The J test rejects the fit ({test}). The model misses some moments, or this is a "
+                "local minimum: see moment_fit, and try more starts."
+            )
+        if test is None and np.abs(self.gap / np.sqrt(criterion.variance.diagonal())).max() > 1:
+            yield ConvergenceWarning(
+                "There are no spare moments, yet the model does not match them. See moment_fit."
+            )
