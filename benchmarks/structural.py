@@ -51,7 +51,10 @@ def against_estimagic(model, moments, variance):
 
     def scaled(point):
         params = pd.Series(low + point * (high - low), XU.index)
-        simulated = model(params, np.random.default_rng(0)).mean().to_numpy()
+        try:
+            simulated = model(params, np.random.default_rng(0)).mean().to_numpy()
+        except pf.EstimationError:
+            simulated = 10 * moments.to_numpy()
         calls.append(((simulated - moments) ** 2 / np.diag(variance)).sum())
         return simulated
 

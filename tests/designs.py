@@ -89,3 +89,14 @@ EXPERIENCE = {
 }
 TRUE_POINT = {"persistence": 0.8, "discount": 0.95}
 BOX = {"persistence": (0.5, 1.0), "discount": (0.88, 0.98)}
+
+
+def weak_coverage(seed):
+    """Tell whether the S-set and the Wald set cover, where lagged labour is a weak instrument."""
+    frame = rich_panel(firms=150, seed=seed)
+    labour = 0.5 * frame.k + 2 * frame.omega - 0.1 * frame.wage
+    frame = frame.assign(y=frame.y + 0.6 * (labour - frame.l), l=labour)
+    model = pf.ACF(panel_of(frame), **SPEC, degree=1, motion_degree=1)
+    results = model.fit()
+    wald = results.converged and results.wald_test(["l", "k"], [0.6, 0.4]).pvalue > 0.05
+    return model.s_test(TRUTH).pvalue > 0.05, wald

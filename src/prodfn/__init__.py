@@ -4,6 +4,9 @@ import importlib
 from types import ModuleType
 
 from prodfn import bayes, simulate
+from prodfn.analysis.decompositions import melitz_polanec_decomposition, olley_pakes_decomposition
+from prodfn.analysis.groups import GroupResults, fit_by_group
+from prodfn.analysis.markups import Markups, markups
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -27,11 +30,15 @@ from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.experience.bounds import Bounds
 from prodfn.estimators.experience.estimator import Experience
 from prodfn.estimators.experience.results import ExperienceResults
+from prodfn.estimators.gnr import GNR
 from prodfn.estimators.ols import OLS
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.first_stage import FirstStage
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin, OlleyPakes
 from prodfn.estimators.proxy.results import ProxyResults
+from prodfn.estimators.proxy.robust_set import RobustSet
+from prodfn.estimators.proxy.translog import TranslogACF
+from prodfn.estimators.proxy.wooldridge import Wooldridge
 from prodfn.estimators.quantile.estimator import QuantileACF, QuantileLP
 from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.quantile.tool import smoothed_quantile_gmm
@@ -50,6 +57,7 @@ def __getattr__(name: str) -> ModuleType:
 
 __all__ = [
     "ACF",
+    "GNR",
     "OLS",
     "Bounds",
     "ChiSquareTest",
@@ -63,10 +71,12 @@ __all__ = [
     "ExperienceResults",
     "FirstStage",
     "FormatError",
+    "GroupResults",
     "IdentificationWarning",
     "InferenceWarning",
     "Lag",
     "LevinsohnPetrin",
+    "Markups",
     "NoEquilibriumError",
     "OlleyPakes",
     "Panel",
@@ -80,11 +90,18 @@ __all__ = [
     "Results",
     "Revenue",
     "RevenueResults",
+    "RobustSet",
     "Sample",
     "SpecificationError",
     "TooLargeError",
+    "TranslogACF",
+    "Wooldridge",
     "bayes",
     "compare",
+    "fit_by_group",
+    "markups",
+    "melitz_polanec_decomposition",
+    "olley_pakes_decomposition",
     "simulate",
     "smoothed_quantile_gmm",
 ]

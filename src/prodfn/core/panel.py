@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -135,13 +136,27 @@ class Panel:
             frame[self.firm] = labels
         return frame
 
-    def groups(self, name: Column) -> dict[Any, Mask]:
-        """Mark the frame's rows for each value of a column, in sorted order."""
-        column = self.column(name)
-        codes = as_codes(column)
-        found, firsts = np.unique(codes, return_index=True)
-        labels = zip(column.iloc[firsts].tolist(), found, strict=True)
-        return {label: codes == code for label, code in labels if code >= 0}
+    def take(self, rows: Indices) -> Self:
+        """Return the panel of some rows, given as positions in the frame by firm and time."""
+        places, panel = self._places[rows], copy.copy(self)
+        del panel._places
+        panel._data = self._data.iloc[rows]
+        panel.index, panel.rows, panel.skipped = panel._data.index, np.arange(len(rows)), {}
+        panel.firm_codes = np.unique(self.firm_codes[places], return_inverse=True)[1]
+        panel.calendar = self.calendar[places]
+        return panel
+
+    def periods(self) -> dict[int, Any]:
+        """Return the time column's label for each place on the calendar."""
+        times, firsts = np.unique(self.calendar, return_index=True)
+        labels = self.column(self.time).iloc[self.rows[firsts]].tolist()
+        return dict(zip(times.tolist(), labels, strict=True))
+
+    @cached_property
+    def _places(self) -> Indices:
+        places = np.full(len(self.index), -1)
+        places[self.rows] = np.arange(len(self))
+        return places
 
     def __len__(self) -> int:
         return len(self.rows)

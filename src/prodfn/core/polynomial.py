@@ -54,6 +54,18 @@ def monomials(
     return terms.T
 
 
+def monomial_slopes(terms: Array, exponents: Exponents) -> Array:
+    """Return the derivatives of `monomials`, indexed [variable, row, monomial]."""
+    position = {exponent: i for i, exponent in enumerate(exponents)}
+    return np.array(
+        [
+            terms[:, [position.get(lowered(exponent, variable), 0) for exponent in exponents]]
+            * powers
+            for variable, powers in enumerate(np.transpose(exponents))
+        ]
+    )
+
+
 def whiten(values: Array) -> Array:
     """Map columns to uncorrelated ones with mean zero and variance one, and the same span."""
     centred = values - values.mean(axis=0)

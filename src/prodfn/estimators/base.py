@@ -335,6 +335,7 @@ class Estimator(ABC, Generic[ResultsType]):
             method=vars(type(self)).get("name") or type(self).__name__,
             equations=self._equations(),
             roles=self._roles(),
+            output=self.output,
             inputs=self.inputs,
             nobs=len(self.sample),
             n_firms=self.sample.n_firms,
@@ -352,7 +353,7 @@ class Estimator(ABC, Generic[ResultsType]):
         self, estimate: Estimate, control_effects: Array, shock: Array | None
     ) -> dict[str, Array]:
         sample = self.sample
-        explained = sample.matrix(self.inputs) @ estimate.values(list(self.inputs))
+        explained, slopes = self._technology(estimate)
         with_shock = sample[self.output] - explained - control_effects
         productivity = with_shock if shock is None else with_shock - shock
         return {
@@ -361,7 +362,12 @@ class Estimator(ABC, Generic[ResultsType]):
             "lagged": sample.lag(productivity),
             "residuals": with_shock - with_shock.mean() if shock is None else shock,
             "control_effects": control_effects,
-        }
+        } | {f"elasticity {i}": column for i, column in enumerate(slopes.T) if len(slopes) > 1}
+
+    def _technology(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Return the inputs' part of log output, and the elasticities: one row if all are alike."""
+        elasticities = estimate.values(list(self.inputs))
+        return self.sample.matrix(self.inputs) @ elasticities, elasticities[None]
 
     def _results(self, estimate: Estimate, **common: Any) -> Any:
         return Results(**common)

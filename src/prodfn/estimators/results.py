@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ class Description(Stored):
     method: str
     equations: tuple[str, ...]
     roles: Mapping[str, str]
+    output: Column
     inputs: tuple[Column, ...]
     nobs: int
     n_firms: int
@@ -127,6 +128,16 @@ class Results(Coefficients):
         """What the controls add to log output, which productivity leaves out."""
         return self._row_values("control_effects")
 
+    @property
+    def elasticities(self) -> pd.DataFrame:
+        """Each row's elasticities. They vary only for a translog or for `GNR`."""
+        in_sample = 0 * self._row_values("control_effects")
+        columns = {
+            name: self._series.get(f"elasticity {i}", in_sample + self.params[name]).to_numpy()
+            for i, name in enumerate(self._description.inputs)
+        }
+        return pd.DataFrame(columns, in_sample.index)
+
     def tfp(self, *, shock: bool = False, log: bool = True) -> pd.Series:
         """Return productivity in one of its four forms.
 
@@ -192,7 +203,7 @@ class Results(Coefficients):
             ax = plots.plot_conditional_mean(pairs[:, 0], pairs[:, 1], labels, ax)
         else:
             forms = {"Without the output shock": self.productivity}
-            if not np.allclose(self.productivity, self.tfp(shock=True), equal_nan=True):
+            if self._separates_shock:
                 forms["With the output shock"] = self.tfp(shock=True)
             samples = {label: form.dropna().to_numpy() for label, form in forms.items()}
             ax = plots.plot_distributions(samples, "Log productivity", ax)
@@ -202,6 +213,39 @@ class Results(Coefficients):
     def __repr__(self) -> str:
         flag = ", see summary() for warnings" if self.warnings else ""
         return f"<{self.method}: {self._brief()}; {self.nobs:,} rows{flag}>"
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {
+            "estimate": "b",
+            "std_error": "se",
+            "pvalue": "p",
+            "lower": "ci95l",
+            "upper": "ci95u",
+        }
+        table = self._table().rename(index=str, columns=names)
+        return table.assign(t=table["b"] / table["se"])
+
+    def __maketables_stat__(self, key: str) -> Any:
+        scale = self.returns_to_scale if self._has_scale else None
+        known = {"N": self.nobs, "firms": self.n_firms, "method": self.method}
+        return (known | {"returns_to_scale": scale, "se_type": self._inference.method}).get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return str(self._description.output)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["returns_to_scale", "N", "firms"]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"returns_to_scale": "Returns to scale", "firms": "Firms", "method": "Estimator"}
+
+    @property
+    def _separates_shock(self) -> bool:
+        return not np.allclose(self.productivity, self.tfp(shock=True), equal_nan=True)
 
     @property
     def _has_scale(self) -> bool:

@@ -1,11 +1,24 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from prodfn.report.summary import format_number, html_table, text_table
+
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}"}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+)
+
+
+def _line(cells: Sequence[str]) -> str:
+    signed = (
+        f"$-${cell[1:]}" if cell[:1] == "-" and cell[1:2].isdigit() else cell for cell in cells
+    )
+    return " & ".join(signed) + r" \\"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +56,17 @@ class Comparison:
     def to_html(self) -> str:
         """Return the table as HTML."""
         return html_table(self._cells())
+
+    def to_latex(self) -> str:
+        """Return the table as a LaTeX tabular, which needs the package booktabs."""
+        head, *body = ([cell.translate(_LATEX) for cell in row] for row in self._cells())
+        lines = [
+            rf"\begin{{tabular}}{{l{'c' * len(self.columns)}}}",
+            r"\toprule",
+            _line(head),
+            r"\midrule",
+        ]
+        return "\n".join([*lines, *map(_line, body), r"\bottomrule", r"\end{tabular}"])
 
     def __repr__(self) -> str:
         return self.to_text()

@@ -205,3 +205,16 @@ def plot_path(path: pd.Series, levels: Mapping[str, float], ax: Axes | None) -> 
     ax.set(xlabel="Period", ylabel=plain(path.name).replace("_", " ").capitalize())
     ax.legend(frameon=False)
     return ax
+
+
+def plot_cloud(
+    points: pd.DataFrame, intervals: pd.DataFrame, labels: Sequence[str], ax: Axes | None
+) -> Axes:
+    """Draw points in two columns, and the rectangle of two intervals from `lower` to `upper`."""
+    ax = axes(ax)
+    ax.plot(*points.to_numpy().T, ".", markersize=4, alpha=0.4, label=labels[0], rasterized=True)
+    x, y = intervals[["lower", "upper"]].to_numpy()
+    ax.plot(x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], color="C3", label=labels[1])
+    ax.set(xlabel=plain(points.columns[0]), ylabel=plain(points.columns[1]))
+    ax.legend()
+    return ax

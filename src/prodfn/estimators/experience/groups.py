@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer
-from prodfn.core.errors import DataError, IdentificationWarning, SpecificationError, warn
-from prodfn.core.panel import Panel
+from prodfn.core.errors import DataError, IdentificationWarning, warn
+from prodfn.core.groups import split_rows
 from prodfn.core.parallel import map_in_batches
-from prodfn.core.types import Column, Mask
+from prodfn.core.types import Column, Indices
 
 if TYPE_CHECKING:
     from prodfn.estimators.experience.estimator import Experience
@@ -30,21 +28,11 @@ def learning_rates(
     progress: bool,
 ) -> pd.DataFrame:
     """Fit each group, and tabulate the learning rates."""
-    splits, names = [], []
-    if by is not None:
-        splits.append(model.panel.groups(by))
-        names.append(by)
-    if window is not None:
-        splits.append(_windows(model.panel, check_integer("window", window, 2)))
-        names.append("first_period")
-    if not splits:
-        raise SpecificationError("Give by, window or both.")
-    labels = list(product(*splits))
-    run = partial(_fit_groups, model, point, splits)
+    index, groups = split_rows(model.panel, by, window)
+    run = partial(_fit_groups, model, point)
     rows = map_in_batches(
-        run, labels, batch_size=4, n_jobs=n_jobs, progress=progress, label="Groups"
+        run, groups, batch_size=4, n_jobs=n_jobs, progress=progress, label="Groups"
     )
-    index = pd.MultiIndex.from_tuples(labels, names=names)
     columns = [
         "learning_rate",
         "std_error",
@@ -54,7 +42,7 @@ def learning_rates(
         "pairs",
         "problem",
     ]
-    table = pd.DataFrame(rows, index if len(names) > 1 else index.get_level_values(0), columns)
+    table = pd.DataFrame(rows, index, columns)
     if flagged := int((table["problem"] != "").sum()):
         warn(
             IdentificationWarning(
@@ -64,29 +52,12 @@ def learning_rates(
     return table
 
 
-def _windows(panel: Panel, length: int) -> dict[Any, Mask]:
-    """Mark the rows of each run of `length` periods, by the time at which it starts."""
-    span = (length - 1) * panel.step
-    times, firsts = np.unique(panel.calendar, return_index=True)
-    if times[0] + span > times[-1]:
-        raise SpecificationError(f"window is {length}, which is longer than the panel.")
-    labels = panel.column(panel.time).iloc[panel.rows[firsts]]
-    windows = {}
-    for label, start in zip(labels, times[times + span <= times[-1]], strict=False):
-        windows[label] = np.zeros(len(panel.index), dtype=bool)
-        windows[label][panel.rows] = (panel.calendar >= start) & (panel.calendar <= start + span)
-    return windows
-
-
 def _fit_groups(
-    model: Experience,
-    point: Mapping[str, float],
-    splits: Sequence[Mapping[Any, Mask]],
-    labels: Sequence[tuple[Any, ...]],
+    model: Experience, point: Mapping[str, float], groups: Sequence[Indices]
 ) -> list[list[Any]]:
     rows = []
-    for label in labels:
-        chosen = np.all([split[key] for split, key in zip(splits, label, strict=True)], axis=0)
+    for positions in groups:
+        chosen = np.isin(np.arange(len(model.panel.index)), positions)
         try:
             results = model.subset(pd.Series(chosen, model.panel.index))._quiet_fit(**point)
         except DataError as error:

@@ -227,19 +227,20 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
         sample = self.sample
         instruments = np.asarray(self.instruments(sample), dtype=float)
         names = [str(lag) for lag in self._instrument_lags]
-        if not self._is_built_in("instruments"):
+        if not self._is_built_in("instruments") or len(names) != instruments.shape[-1]:
             names = [f"instrument {i + 1}" for i in range(instruments.shape[-1])]
         elif self._free_in_first_stage and len(names) == len(self.state):
             # With the states alone left to estimate, and no spares, the stage is least squares.
             instruments, names = np.empty((len(sample), 0)), []
-        covariance = np.cov(sample.matrix([self.output, *self.inputs]).T)
+        regressors = [*self._early_inputs, *self._late_inputs]
+        covariance = np.cov(sample.matrix([self.output, *regressors]).T)
         slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0]).astype(float)
         return build_layout(
             self.panel,
             sample,
             self.options,
             inputs=self._late_inputs,
-            origin=slopes[[self.inputs.index(name) for name in self._late_inputs]],
+            origin=slopes[len(self._early_inputs) :],
             instruments=instruments,
             instrument_names=names,
             n_terms=len(self._polynomial_law.exponents) - 1,

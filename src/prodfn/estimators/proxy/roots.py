@@ -50,7 +50,7 @@ def choose_solution(
     values, criterion = elasticities.to_numpy(), found.search.criterion
     excess = _implausibility(values)
     plausible = excess == 0
-    spurious = looks_spurious(values, n_free) & (found.n_unknowns == values.shape[1])
+    spurious = looks_spurious(values, n_free) & (found.n_unknowns >= values.shape[1])
     tests = [
         ChiSquareTest("valid instruments", float(j), root_rank(root) - found.n_unknowns)
         for j, root in zip(criterion, found.weight_roots, strict=True)

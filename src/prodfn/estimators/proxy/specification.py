@@ -129,7 +129,9 @@ class ProxySpecification(Estimator[ResultsType]):
 
     @property
     def _instrument_lags(self) -> list[Lag]:
-        usual = [Lag(name, int(name in self.free)) for name in self._late_inputs]
+        usual = [
+            Lag(name, int(name in self.free)) for name in self.inputs if name in self._late_inputs
+        ]
         return list(dict.fromkeys([*usual, *self.options.instruments]))
 
     @cached_property

@@ -90,12 +90,9 @@ def knowledge_states(
     improving = pd.Series(state[later] > state[earlier]).groupby(quartile[earlier]).mean()
     new = sample.first_rows[sample.time[sample.first_rows] > sample.time.min()]
     shares = np.bincount(state[new], minlength=len(grid)) / (len(new) or np.nan)
-    periods = panel.column(panel.time).iloc[
-        sample.rows[np.unique(sample.time, return_index=True)[1]]
-    ]
     series = sample.to_frame({"relative": relative.to_numpy(), "knowledge": grid[state]})
     return KnowledgeStates(
-        frontier.set_axis(pd.Index(periods)).rename("frontier"),
+        frontier.rename(index=panel.periods()).rename("frontier"),
         series["relative"],
         grid,
         series["knowledge"],

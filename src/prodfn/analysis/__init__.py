@@ -1,0 +1,1 @@
+"""What follows an estimate: markups, decompositions and fits by group."""

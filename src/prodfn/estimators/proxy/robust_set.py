@@ -1,0 +1,152 @@
+"""Stock and Wright's (2000) S-set: a confidence set that survives weak identification."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from prodfn.core.arguments import check_choice
+from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.newton import spread_points
+from prodfn.core.parallel import progress_bar
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Column
+from prodfn.estimators.motion.laws import Law
+from prodfn.estimators.proxy.influence import moment_contributions
+from prodfn.estimators.proxy.second_stage import Motion, SecondStage
+from prodfn.report import plots
+from prodfn.report.summary import Summarized, Summary, build_summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_EDGE = 1e-4
+
+
+def s_test(stage: SecondStage, law: Law, elasticities: Array) -> ChiSquareTest:
+    """Test that the moments vanish at these elasticities, with their variance taken there too."""
+    motion, instruments = Motion(stage, law, elasticities), stage.layout.instruments
+    means = instruments.T @ (stage.weights * motion.innovations) / stage.total_weight
+    # The contributions have mean zero under the null; centring them over-rejects with few firms.
+    contributions = moment_contributions(motion, instruments)
+    root = inverse_root(contributions.T @ contributions)
+    return ChiSquareTest("these elasticities", float(((root @ means) ** 2).sum()), root_rank(root))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustSet(Stored, Summarized):
+    """The elasticities that the S test does not reject, within a box.
+
+    Attributes
+    ----------
+    level : float
+    """
+
+    level: float
+    _points: pd.DataFrame
+    _box: Array
+    _wald: pd.DataFrame
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """The points of the set that the search met."""
+        return self._points.copy()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The set's projection on each input; infinite on a side where it reaches the box."""
+        lower, upper = self._points.min(), self._points.max()
+        lower[lower < self._box[0] + _EDGE], upper[upper > self._box[1] - _EDGE] = -np.inf, np.inf
+        return pd.DataFrame({"lower": lower, "upper": upper})
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning about this set."""
+        table = self.table
+        if self._points.empty:
+            text = "The S-set is empty within the bounds: the data reject the moments there."
+        elif len(open_sided := table.index[np.isinf(table).any(axis=1)]):
+            text = (
+                f"The S-set reaches the bounds for {listing(open_sided)}, so the data do not pin "
+                "it down there. Ordinary intervals mislead; spare instruments may help."
+            )
+        else:
+            return ()
+        return (IdentificationWarning(text),)
+
+    def summary(self) -> Summary:
+        """Show the projections beside the ordinary intervals, and the box."""
+        box = pd.DataFrame(self._box.T, self._wald.index, ["box lower", "box upper"])
+        table = pd.concat([self.table, self._wald.add_prefix("Wald "), box], axis=1)
+        return build_summary(f"{self.level:.0%} S-set", [table], self.warnings)
+
+    def plot(self, ax: Axes | None = None, *, inputs: Sequence[Column] | None = None) -> Axes:
+        """Plot the set's projection on two inputs, by default the first and the last."""
+        names = list(self._points)
+        x, y = inputs or (names[0], names[-1])
+        for name in (x, y):
+            check_choice("An input", name, names)
+        if x == y:
+            raise SpecificationError("The plot needs two inputs.")
+        return plots.plot_cloud(
+            self._points[[x, y]], self._wald.loc[[x, y]], ("S-set", "Wald intervals"), ax
+        )
+
+    def __repr__(self) -> str:
+        sides = (
+            f"{name} in [{low:.3f}, {high:.3f}]" for name, low, high in self.table.itertuples()
+        )
+        return f"<{self.level:.0%} S-set: {'empty' if self._points.empty else ', '.join(sides)}>"
+
+
+def explore(
+    stage: SecondStage,
+    law: Law,
+    roots: Array,
+    box: Mapping[Column, tuple[float, float]],
+    level: float,
+    points: int,
+    progress: bool,
+) -> tuple[pd.DataFrame, Array]:
+    """Return points of the set, from a spread over the box, steps between those, and extremes."""
+    corners, size = np.array([*box.values()]).T, len(box)
+    limit = scipy.special.chdtri(stage.layout.n_instruments, 1 - level)
+    inside: list[Array] = []
+
+    def slack(point: Array) -> float:
+        room = limit - s_test(stage, law, point).statistic
+        if room >= -1e-6 and (corners[0] <= point).all() and (point <= corners[1]).all():
+            inside.append(point.copy())
+        bar.update()
+        return float(room)
+
+    with progress_bar(None, "S-set", progress) as bar:
+        spread = corners[0] + spread_points(points // 3, size) * (corners[1] - corners[0])
+        rooms = np.array([*map(slack, spread)])
+        for start in [*np.clip(roots, *corners), *spread[np.argsort(-rooms)[:3]]]:
+            if slack(start) < 0:
+                scipy.optimize.minimize(
+                    lambda x: -slack(x), start, bounds=corners.T, options={"maxfun": 150}
+                )
+        # Steps of every size from known points fill thin parts, which a spread misses.
+        rng = np.random.default_rng(0)
+        for _ in range(2 * points // 3 if inside else 0):
+            here, one, other = (inside[i] for i in rng.integers(len(inside), size=3))
+            step = rng.normal() * (one - other) + 10 ** rng.uniform(-3, -1) * rng.normal(size=size)
+            slack(np.clip(here + step, *corners))
+        for direction in [*np.eye(size), *-np.eye(size)] if inside else ():
+            scipy.optimize.minimize(
+                lambda x, d=direction: -d @ x,
+                max(inside, key=direction.dot),
+                method="SLSQP",
+                bounds=corners.T,
+                constraints={"type": "ineq", "fun": slack},
+                options={"maxiter": 30, "ftol": 1e-7},
+            )
+    return pd.DataFrame(np.reshape(inside, (-1, size)), columns=list(box)), corners

@@ -1,0 +1,83 @@
+"""ACF with a translog production function."""
+
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.checks import check_independent
+from prodfn.core.docstrings import with_parameters_of
+from prodfn.core.panel import Panel
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.proxy.estimator import ProxyEstimate, ProxyEstimator
+from prodfn.estimators.proxy.methods import ACF
+from prodfn.estimators.proxy.second_stage import SecondStage
+
+
+@with_parameters_of(ProxyEstimator)
+class TranslogACF(ACF):
+    """ACF with all squares and products of the inputs, each measured from its mean.
+
+    `params` holds the mean elasticities, `auxiliary` the second-order coefficients, and
+    `elasticities` those of each row. The instruments gain their own squares and products.
+    """
+
+    name = "Translog Ackerberg-Caves-Frazer"
+
+    def __init__(self, panel: Panel | pd.DataFrame, **specification: Any) -> None:
+        super().__init__(panel, **specification)
+        values, inputs = self.sample.matrix(self.inputs), self.inputs
+        self._centred = values - values.mean(axis=0)
+        self._pairs = list(combinations_with_replacement(range(len(inputs)), 2))
+        self._products: list[Column] = [
+            f"{inputs[i]}^2" if i == j else f"{inputs[i]}*{inputs[j]}" for i, j in self._pairs
+        ]
+        columns = dict(zip(self._products, self._multiplied(self._centred).T, strict=True))
+        self.sample = replace(self.sample, columns={**self.sample.columns, **columns})
+        self._late_inputs = [*inputs, *self._products]
+        check_independent(self.sample.matrix(self._late_inputs), self._late_inputs)
+
+    def instruments(self, sample: Sample) -> Array:
+        """Return the usual instruments, and the products of those that stand for the inputs."""
+        usual = super().instruments(sample)
+        known = usual[:, : len(self.inputs)]
+        return np.hstack([usual, self._multiplied(known - np.nanmean(known, axis=0))])
+
+    def influence(self, sample: Sample, estimate: ProxyEstimate) -> Array:
+        """Return each firm's influence, which also moves the point at which means are taken."""
+        found = super().influence(sample, estimate)
+        on_means = sample.firm_sums(self._centred) / len(sample)
+        found[:, : len(self.inputs)] += on_means @ self._curvature(estimate.values(self._products))
+        return found
+
+    def _multiplied(self, values: Array) -> Array:
+        return np.array([values[:, i] * values[:, j] for i, j in self._pairs]).T
+
+    def _curvature(self, coefficients: Array) -> Array:
+        upper = np.zeros((len(self.inputs),) * 2)
+        upper[*np.transpose(self._pairs)] = coefficients
+        return upper + upper.T
+
+    def _named(self, stage: SecondStage, late: Array, motion: Array) -> dict[str, Any]:
+        named, size = super()._named(stage, late, motion), len(self.inputs)
+        shift = np.average(self._centred, axis=0, weights=stage.sample.weights)
+        means = late[:size] + shift @ self._curvature(late[size:])
+        return named | {"params": dict(zip(self.inputs, means.tolist(), strict=True))}
+
+    def _technology(self, estimate: Estimate) -> tuple[Array, Array]:
+        linear, slopes = super()._technology(estimate)
+        second = estimate.values(self._products)
+        return linear + self._multiplied(
+            self._centred
+        ) @ second, slopes + self._centred @ self._curvature(second)
+
+    def _production_terms(self) -> str:
+        return f"{super()._production_terms()} + (squares and products)"
+
+    def _roles(self) -> dict[str, str]:
+        roles = super()._roles()
+        return roles | {"Instruments": f"{roles['Instruments']}, and squares and products"}
