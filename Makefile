@@ -2,7 +2,7 @@ PYTHON ?= python3
 # The tests run in two processes, so each gets one thread.
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: quickstart test lint benchmarks
+.PHONY: quickstart test lint docs oldest benchmarks
 .PRECIOUS: .venv-%/ready
 
 quickstart: .venv-examples/ready
@@ -15,6 +15,18 @@ lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/mypy
+	.venv-lint/bin/lint-imports
+
+docs: .venv-docs/ready
+	.venv-docs/bin/mkdocs build
+	$(ONE_THREAD) .venv-docs/bin/python -m pytest -n 2 tests/test_notebooks.py
+
+# uv can choose the lowest version of each dependency, and pip cannot.
+oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --disable-pip-version-check uv
+	.venv-oldest/bin/uv pip install --python .venv-oldest --resolution lowest-direct --editable ".[test]"
+	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -n 2
 
 benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python -m benchmarks $(ONLY)

@@ -58,7 +58,7 @@ def against_estimagic(model, moments, variance):
         calls.append(((simulated - moments) ** 2 / np.diag(variance)).sum())
         return simulated
 
-    searches = {"pounders": False, "scipy_neldermead": False, "scipy_ls_trf": True}
+    searches = {"scipy_neldermead": False, "scipy_lbfgsb": False, "scipy_ls_trf": True}
     for algorithm, multistart in searches.items():
         calls.clear()
         estimagic.estimate_msm(
@@ -66,7 +66,11 @@ def against_estimagic(model, moments, variance):
             moments.to_numpy(),
             variance.to_numpy(),
             np.full(5, 0.5),
-            {"algorithm": algorithm, "multistart": multistart},
+            {
+                "algorithm": algorithm,
+                "multistart": multistart,
+                "algo_options": {"stopping_maxfun": 1000},
+            },
             lower_bounds=np.zeros(5),
             upper_bounds=np.ones(5),
         )

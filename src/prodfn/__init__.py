@@ -1,4 +1,4 @@
-"""Production functions for economists, from a firm panel to productivity."""
+"""Production functions and industry dynamics, from a firm panel to a counterfactual."""
 
 import importlib
 from types import ModuleType

@@ -240,3 +240,8 @@ def test_results_pickle_summarise_and_plot(solved):
 def test_invalid_games_are_refused(options, message):
     with pytest.raises(pf.ProdfnError, match=message):
         small(**options)
+
+
+def test_a_large_unit_of_money_changes_nothing():
+    scaled = pakes_mcguire(small(top_cost=1e7, differentiation=1e6))
+    assert_allclose(scaled.prices / 1e6, pakes_mcguire(small()).prices, atol=1e-7)

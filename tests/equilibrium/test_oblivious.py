@@ -202,3 +202,17 @@ def test_a_users_industry_is_solved_and_tracking_matters_less_in_a_large_market(
 def test_invalid_industries_are_refused(changes, message):
     with pytest.raises(pf.SpecificationError, match=message):
         made_up(**changes)
+
+
+@pytest.mark.parametrize("rd_cost", [12, 20, 100])
+def test_an_industry_where_rd_dies_out_is_solved(motors, rd_cost):
+    assert oblivious_equilibrium(motors.industry.replace(rd_cost=rd_cost)).converged
+
+
+def test_a_short_capital_grid_gets_a_warning(motors):
+    entrants = motors.industry.entrants[:, :20]
+    short = motors.industry.replace(
+        capital=motors.industry.capital[:20], entrants=entrants / entrants.sum()
+    )
+    with pytest.warns(pf.DataWarning, match="top of the capital grid"):
+        oblivious_equilibrium(short)

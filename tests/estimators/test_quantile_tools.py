@@ -153,3 +153,20 @@ def test_failures_and_mistakes_are_named():
         pf.smoothed_quantile_gmm(lambda b: y - x @ b, z[:100], **options)
     with pytest.raises(pf.DataError, match="NaN"):
         pf.smoothed_quantile_gmm(lambda b: y - x @ b + np.nan, z, **options)
+
+
+@pytest.mark.parametrize(
+    ("discrete", "options", "message"),
+    [
+        (True, {}, "tied"),
+        (False, {"quantile": 1e-4}, "too few rows"),
+        (False, {"bandwidth": 100}, "twice the plug-in"),
+    ],
+)
+def test_estimates_that_smoothing_decides_get_a_warning(discrete, options, message):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(1, 5000) if discrete else rng.normal(size=5000)
+    with pytest.warns(pf.InferenceWarning, match=message):
+        pf.smoothed_quantile_gmm(
+            lambda b: y - b, np.ones(5000), start=[0], **{"quantile": 0.5} | options
+        )

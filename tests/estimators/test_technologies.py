@@ -123,7 +123,7 @@ def test_units_change_nothing_and_the_bootstrap_agrees(name):
 
 
 def test_the_s_set_covers_where_the_wald_interval_does_not():
-    robust, ordinary = np.mean([weak_coverage(seed) for seed in range(300)], axis=0)
+    robust, ordinary = np.mean([weak_coverage(seed) for seed in range(1000)], axis=0)
     assert 0.92 <= robust <= 0.98
     assert ordinary < 0.88
 

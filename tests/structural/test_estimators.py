@@ -233,3 +233,37 @@ def test_a_dask_cluster_gives_the_serial_results(firms):
     assert min(executed.values()) > 0
     for ours, theirs in zip(serial, spread, strict=True):
         assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("method", [MSM, Laplace])
+def test_a_second_minimum_gets_a_warning(method):
+    options = {"moments": {"e": 1.0}, "moments_cov": [[0.01]], "bounds": {"b": (-2, 2)}}
+    with pytest.warns(pf.IdentificationWarning, match="distant point fits about as well"):
+        method(lambda params, _: {"e": params["b"] ** 2}, **options).fit(progress=False)
+
+
+@pytest.mark.parametrize("bounds", [(-3, 2000), (0, 1e5)])
+def test_very_wide_bounds_change_nothing(bounds):
+    def curve(params, _=None):
+        return {"m": np.exp(-params["a"]), "n": 1 / (1 + params["a"] ** 2)}
+
+    options = {"moments": curve({"a": 0.7}), "moments_cov": 1e-4 * np.eye(2)}
+    wide, narrow = (MSM(curve, **options, bounds={"a": ends}).fit() for ends in (bounds, (0, 2)))
+    assert wide.params["a"] == pytest.approx(0.7, abs=1e-4)
+    assert_allclose(wide.std_errors, narrow.std_errors, rtol=0.02)
+
+
+def test_a_simulator_with_its_own_random_numbers_is_refused():
+    own = np.random.default_rng(0)
+    with pytest.raises(pf.SpecificationError, match="same parameters"):
+        MSM(lambda params, _: linear(params, own), **problem()).fit()
+
+
+@any_warning
+def test_a_prior_may_exclude_the_minimum():
+    mean, error = closed_form("efficient")[0][0], closed_form("efficient")[1][0]
+    prior = {"a": stats.uniform(0, mean - 1.5 * error)}
+    assert (
+        Laplace(linear, **problem()).fit(draws=100, prior=prior).draws["a"].max()
+        < mean - 1.5 * error
+    )

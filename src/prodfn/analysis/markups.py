@@ -41,7 +41,7 @@ class Markups(Stored, Summarized):
         parts = pd.DataFrame(
             {"sum": rows["markup"].array * rows[weights].array, "mass": rows[weights].array}
         )
-        totals = parts.groupby(rows["period"].array, observed=True).sum()
+        totals = parts.groupby(rows["period"].reset_index(drop=True), observed=True).sum()
         return (totals["sum"] / totals["mass"]).rename(weights).rename_axis("period")
 
     def summary(self) -> Summary:

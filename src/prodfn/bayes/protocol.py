@@ -1,5 +1,6 @@
 """What a partially identified model must offer, and the checks on what it returns."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
@@ -39,6 +40,10 @@ class Problem:
 
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
         if hasattr(model, "identified_set"):
+            try:
+                inspect.signature(model.identified_set).bind(**options)
+            except TypeError as error:
+                raise SpecificationError(f"The options do not fit the model: {error}.") from None
             model = model.identified_set(**options)
         elif options:
             raise SpecificationError(f"The model takes no option {listing(options)}.")

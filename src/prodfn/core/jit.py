@@ -1,5 +1,8 @@
 """Compile kernels with numba. Only modules of kernels import this, and they load on first use."""
 
+import functools
+import signal
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -25,3 +28,33 @@ def inlined(function: Function) -> Function:
     Counting references to its arguments would cost more than its arithmetic, so that is off.
     """
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
+_held: list[list[Any]] = []
+
+
+def uninterrupted(function: Function) -> Function:
+    """Hold Ctrl-C back until a short function returns.
+
+    numba runs Python code to hand back a tuple, and crashes if that code is interrupted. So every
+    kernel that returns a tuple to Python goes through this.
+    """
+
+    @functools.wraps(function, updated=())
+    def call(*arguments: Any) -> Any:
+        if _held or threading.current_thread() is not threading.main_thread():
+            return function(*arguments)
+        if not callable(handler := signal.getsignal(signal.SIGINT)):
+            return function(*arguments)
+        received: list[Any] = []
+        signal.signal(signal.SIGINT, lambda *details: received.append(details))
+        _held.append(received)
+        try:
+            return function(*arguments)
+        finally:
+            _held.clear()
+            signal.signal(signal.SIGINT, handler)
+            if received:
+                handler(*received[0])
+
+    return cast(Function, call)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.jit import kernel
+from prodfn.core.jit import kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 
 # Rows are swapped only for a much larger pivot, which keeps the band from widening.
@@ -76,6 +76,7 @@ def substitute(lu: BandLU, work: Array) -> Array:
     return work
 
 
+@uninterrupted
 @kernel
 def resolvent(
     starts: Indices, columns: Indices, entries: Array, weight: float, transposed: bool

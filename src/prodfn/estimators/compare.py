@@ -30,7 +30,9 @@ def compare(fits: Mapping[str, Results] | Sequence[Results], *, digits: int = 3)
     if not (isinstance(fits, Mapping) and fits) or not all(
         isinstance(fit, Results) for fit in fits.values()
     ):
-        raise SpecificationError("compare takes a list or a dict of the results of fit().")
+        raise SpecificationError(
+            "compare takes a list or a dict of the results of mean estimators."
+        )
     columns = {str(label): _column(fit) for label, fit in fits.items()}
     return Comparison(columns, check_integer("digits", digits, 0))
 

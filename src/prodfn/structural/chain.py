@@ -21,10 +21,11 @@ _PROPOSAL_DEGREES = 8
 class Chain:
     """All that is needed to go on, as of the last whole step. Points lie in the unit cube."""
 
-    # The minimum, with the gaps and their slopes there.
+    # The minimum, with the gaps and their slopes there, and the other searches' ends.
     centre: Array
     gap: Array
     slopes: Array
+    rivals: Array
     # One entry for each step, from the start: the walkers, their log densities, and the rest.
     steps: list[tuple[Array, Array, dict[str, Any]]] = field(default_factory=list)
 
@@ -78,9 +79,10 @@ class Chain:
         self, log_density: Callable[[Array], Array], covariance: Array, walkers: int, random: Any
     ) -> tuple[Array, Array]:
         points, densities = np.empty((walkers, len(self.centre))), np.full(walkers, -np.inf)
-        for attempt in range(40):
+        for attempt in range(200):
             bad = np.isinf(densities)
-            spread = covariance * 0.8**attempt
+            # Failures call for a tighter cloud, and a prior that excludes the minimum a wider one.
+            spread = covariance * (1.3 if attempt % 2 else 0.8) ** (attempt % 30)
             drawn = random.multivariate_normal(self.centre, spread, bad.sum(), check_valid="ignore")
             points[bad] = 1 - np.abs(1 - np.abs(drawn))
             densities[bad] = log_density(points[bad])
@@ -94,7 +96,7 @@ class Chain:
         """Write the checkpoint."""
         if self.steps:
             points, densities, states = zip(*self.steps, strict=True)
-            arrays = {name: getattr(self, name) for name in ("centre", "gap", "slopes")}
+            arrays = {name: getattr(self, name) for name in ("centre", "gap", "slopes", "rivals")}
             arrays |= {"points": np.array(points), "densities": np.array(densities)}
             write_archive(file, _KIND, {"problem": problem, "state": states[-1]}, arrays)
 
@@ -106,7 +108,7 @@ class Chain:
             raise another_problem(file, ", ".join(changed))
         pairs = zip(arrays["points"], arrays["densities"], strict=True)
         steps = [(points, densities, dict(header["state"])) for points, densities in pairs]
-        return cls(arrays["centre"], arrays["gap"], arrays["slopes"], steps)
+        return cls(arrays["centre"], arrays["gap"], arrays["slopes"], arrays["rivals"], steps)
 
     def restore_counts(self, criterion: Criterion) -> None:
         """Set the criterion's counts to what they were at the last step."""

@@ -140,7 +140,7 @@ class Laplace(MomentProblem):
             chain.restore_counts(criterion)
         else:
             best, slopes = find_minimum(criterion, start, points, starts, progress)
-            chain = Chain(best.point, best.gap, slopes)
+            chain = Chain(best.point, best.gap, slopes, best.rivals)
 
         local = Linearization(criterion, chain.slopes, chain.gap)
         scale, weighted = _temper(local), self.weight_root @ chain.slopes
@@ -162,10 +162,10 @@ class Laplace(MomentProblem):
 
             chain.run(criterion, log_density, spread, (steps, walkers), after_step)
         kept = np.stack([step[0] for step in chain.steps[warmup + 1 : steps + 1]], axis=1)
-        return self._results(local, scale, chain.centre, kept)
+        return self._results(local, scale, chain, kept)
 
     def _results(
-        self, local: Linearization, scale: float, centre: Array, kept: Array
+        self, local: Linearization, scale: float, chain: Chain, kept: Array
     ) -> LaplaceResults:
         pooled, chains = np.concatenate(kept), self.low + kept * (self.high - self.low)
         covariance, draws = np.atleast_2d(np.cov(pooled.T)), np.concatenate(chains)
@@ -175,7 +175,7 @@ class Laplace(MomentProblem):
         table = chain_table(dict(zip(self.names, np.moveaxis(chains, 2, 0), strict=True)))
         table = table.fillna({"r_hat": np.inf, "ess": 0.0})
         unmixed = [*chain_warnings(table, "Take more draws; with a checkpoint, the run goes on.")]
-        warnings = (*local.warnings(centre), *unmixed)
+        warnings = (*local.warnings(chain.centre, chain.rivals), *unmixed)
         for warning in warnings:
             warn(warning)
         inference = Inference(
@@ -197,6 +197,8 @@ class Laplace(MomentProblem):
     def _log_prior(self, prior: Any) -> Callable[[pd.Series], float]:
         if callable(prior):
             return prior
+        if not isinstance(prior, Mapping | None):
+            raise SpecificationError("prior must map names to distributions, or be a function.")
         for name, distribution in (prior or {}).items():
             check_choice("A name in prior", name, self.names)
             if not hasattr(distribution, "logpdf"):

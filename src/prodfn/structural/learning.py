@@ -61,14 +61,14 @@ def learning_problem(
     periods = list(wide["price"].columns)
     if wide.isna().any(axis=None) or periods != list(range(len(periods))):
         raise DataError("Column 'period' must run 0, 1, 2, … alike in every industry.")
+    if len(periods) < 3:
+        raise DataError("Column 'period' must cover at least three periods.")
     # Early periods tell most about learning, so the windows widen. Period 0 has no variance.
     edges = np.geomspace(2, len(periods), check_integer("windows", windows, 1) + 1)
     spans = list(zip(*[np.unique(edges.round().astype(int))[i:] for i in (0, 1)], strict=False))
     by_industry = _window_means(wide, spans)
-    if len(by_industry) <= 2 * by_industry.shape[1] or not spans:
-        raise DataError(
-            "The covariance needs three periods, and twice as many industries as moments."
-        )
+    if len(by_industry) <= 2 * by_industry.shape[1]:
+        raise DataError("The covariance needs more than twice as many industries as moments.")
     return {
         "simulate": partial(_expected, game, selection, spans),
         "moments": by_industry.mean(),

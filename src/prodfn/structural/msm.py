@@ -51,8 +51,8 @@ class MSM(MomentProblem):
         """
         criterion = Criterion(self, check_integer("seed", seed, 0), n_jobs)
         best, slopes = find_minimum(criterion, start, points, starts, progress)
-        local, settled = Linearization(criterion, slopes, best.gap), search.has_settled(best)
-        warnings = [*local.warnings(best.point)]
+        local, settled = Linearization(criterion, slopes, best.gap), best.settled
+        warnings = [*local.warnings(best.point, best.rivals)]
         if not settled:
             warnings.append(
                 ConvergenceWarning("The search ran out of steps. Fit again with start=params.")
@@ -89,6 +89,6 @@ def find_minimum(
     points = check_integer("points", 16 * len(problem.names) if points is None else points, 1)
     with progress_bar(None, "Searching", progress) as criterion.bar:
         best = search.minimize(criterion, first, points, check_integer("starts", starts, 1))
-        slopes = search.jacobian(criterion, best.point, best.gap)
+        slopes = search.jacobian(criterion, best)
     criterion.bar = None
     return best, slopes

@@ -54,6 +54,8 @@ class MomentProblem:
         if not callable(simulate):
             raise SpecificationError("simulate must be a function of (params, rng).")
         self.simulate, self.fixed = simulate, named_numbers("fixed", {} if fixed is None else fixed)
+        if isinstance(moments, tuple) and hasattr(moments, "moments_cov"):
+            raise SpecificationError("Unpack the pair: moments, moments_cov = data_moments(...).")
         self._is_named = hasattr(moments, "items")
         self.moments = pd.Series(moments if self._is_named else np.ravel(moments), dtype=float)
         if not (np.isfinite(self.moments).all() and self.moments.index.is_unique):
@@ -76,6 +78,8 @@ class MomentProblem:
 
     def _matrix(self, argument: str, given: Any) -> Array:
         names = self.moments.index
+        if isinstance(given, Mapping):
+            raise SpecificationError(f"{argument} must be a square DataFrame or array, not a dict.")
         if isinstance(given, pd.DataFrame):
             if missing := [n for n in names if n not in given.index or n not in given.columns]:
                 raise SpecificationError(f"{argument} has no row or column for {listing(missing)}.")

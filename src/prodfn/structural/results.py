@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # A standard error of this share of a parameter's range leaves its interval as wide as the range.
 _WEAK = 0.25
+# A rival minimum is within this much in chi-squared, and this many standard errors away.
+_RIVAL_EXCESS, _RIVAL_DISTANCE = 4.0, 6.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -138,8 +140,8 @@ class Linearization:
             ),
         }
 
-    def warnings(self, point: Array) -> Iterator[ProdfnWarning]:
-        """Point out failures, weak parameters, binding bounds and a rejected model."""
+    def warnings(self, point: Array, rivals: Array) -> Iterator[ProdfnWarning]:
+        """Point out failures, weak parameters, binding bounds, rival minima and a bad fit."""
         criterion, names = (
             self.criterion,
             pd.Index(self.criterion.problem.names, tupleize_cols=False),
@@ -155,7 +157,21 @@ class Linearization:
                 f"The moments barely identify {listing(weak)}: the interval would span the bounds. "
                 "Add a moment that responds to it, or fix it."
             )
-        if len(stuck := names[np.abs(point - 0.5) > 0.499]):
+        whitener = inverse_root(criterion.variance)
+        for other, gap in (np.split(rival, [len(point)]) for rival in rivals):
+            excess = ((whitener @ gap) ** 2).sum() - ((whitener @ self.gap) ** 2).sum()
+            distance = np.abs(other - point) / np.sqrt(self.covariance.diagonal() + 1e-300)
+            if excess < _RIVAL_EXCESS and distance[~self.is_lost].max(initial=0) > _RIVAL_DISTANCE:
+                place = ", ".join(
+                    f"{n}={x:.4g}" for n, x in criterion.problem.parameters(other).items()
+                )
+                yield IdentificationWarning(
+                    f"A distant point fits about as well ({place}), and the errors describe only "
+                    "the estimate's own valley. Narrow the bounds, or add a moment."
+                )
+                break
+        margins = np.minimum(0.05 * np.sqrt(self.covariance.diagonal()), 1e-3) + 1e-12
+        if len(stuck := names[np.minimum(point, 1 - point) < margins]):
             yield IdentificationWarning(
                 f"The minimum lies on a bound of {listing(stuck)}, where the errors and the J test "
                 "do not hold. Widen the bounds, or fix the parameter."

@@ -1,17 +1,19 @@
 """Minimise a sum of squares of moments that may be step functions of the parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
 
-from prodfn.core.errors import EstimationError, listing
+from prodfn.core.errors import EstimationError, SpecificationError, listing
 from prodfn.core.gmm import inverse_root
 from prodfn.core.types import Array
 from prodfn.structural.problem import Criterion
 
 _FIRST_RADIUS, _ROUGH_RADIUS, _LAST_RADIUS = 0.1, 0.02, 5e-4
-_MOST_STEPS = 60
+# A search also goes on while its radius spans this many standard errors of a moment.
+_ROUGH_SPAN, _LAST_SPAN, _LEAST_RADIUS = 50.0, 1.0, 1e-8
+_MOST_STEPS = 80
 
 
 @dataclass(eq=False)
@@ -22,17 +24,25 @@ class Descent:
     gap: Array
     value: float
     radius: float = _FIRST_RADIUS
+    span: float = np.inf
+    settled: bool = False
+    # Where the other searches ended, each as its point and then its gaps.
+    rivals: Array = field(default_factory=lambda: np.empty((0, 0)))
 
-    def run(self, criterion: Criterion, last_radius: float) -> None:
+    def run(self, criterion: Criterion, last_radius: float, last_span: float) -> None:
         """Take Gauss-Newton steps on differences over the radius, which wide steps smooth."""
         root, size = criterion.problem.weight_root, len(self.point)
         for _ in range(_MOST_STEPS):
-            if self.radius < last_radius:
+            is_fine = self.radius < last_radius and self.span < last_span
+            self.settled = bool(is_fine or self.radius < _LEAST_RADIUS)
+            if self.settled:
                 return
             points = np.clip(
                 self.point + self.radius * np.vstack([np.eye(size), -np.eye(size)]), 0, 1
             )
             gaps = criterion.gaps(points)
+            changes = np.abs(gaps - self.gap) / np.sqrt(criterion.variance.diagonal())
+            self.span = float(np.nan_to_num(changes).max())
             slopes = root @ local_slopes(points - self.point, gaps - self.gap)
             residual, before, start = root @ self.gap, self.value, self.point
             for reach in (4 * self.radius, self.radius):
@@ -74,19 +84,21 @@ def minimize(criterion: Criterion, start: Array | None, points: int, starts: int
             f"The simulator failed at all {len(trials)} trial points: "
             f"{listing(criterion.failures)}. Narrow the bounds, or give a start at which it works."
         )
+    again = criterion.gaps(trials[best[:1]])[0]
+    if not (np.abs(again - gaps[best[0]]) < 1e-3 * np.sqrt(criterion.variance.diagonal())).all():
+        raise SpecificationError(
+            "simulate gave different moments for the same parameters. It must take all its random "
+            "numbers from the generator that it is passed."
+        )
     if start is not None and np.isfinite(values[0]) and 0 not in best:
         best.append(0)
     descents = [Descent(trials[i], gaps[i], float(values[i])) for i in best]
     for descent in descents:
-        descent.run(criterion, _ROUGH_RADIUS)
+        descent.run(criterion, _ROUGH_RADIUS, _ROUGH_SPAN)
     winner = min(descents, key=lambda descent: descent.value)
-    winner.run(criterion, _LAST_RADIUS)
+    winner.run(criterion, _LAST_RADIUS, _LAST_SPAN)
+    winner.rivals = np.array([np.append(each.point, each.gap) for each in descents])
     return winner
-
-
-def has_settled(descent: Descent) -> bool:
-    """Tell whether the search ended by shrinking, rather than by running out of steps."""
-    return descent.radius < _LAST_RADIUS
 
 
 def local_slopes(shifts: Array, changes: Array) -> Array:
@@ -99,14 +111,14 @@ def local_slopes(shifts: Array, changes: Array) -> Array:
     return np.linalg.lstsq(design, targets, rcond=None)[0][:-1].T
 
 
-def jacobian(criterion: Criterion, point: Array, gap: Array) -> Array:
+def jacobian(criterion: Criterion, end: Descent) -> Array:
     """Fit the moments' slopes over the region that sampling error spans, so steps average out."""
-    size, whitener = len(point), inverse_root(criterion.variance)
-    shifts = 0.03 * np.vstack([np.eye(size), -np.eye(size)])
+    size, whitener = len(end.point), inverse_root(criterion.variance)
+    star = np.vstack([np.eye(size), -np.eye(size)])
     normals = np.random.default_rng(criterion.seed).standard_normal((5 * size, size))
-    for _ in range(2):
-        points = np.clip(point + shifts, 0, 1)
-        slopes = local_slopes(points - point, criterion.gaps(points) - gap)
-        information = (whitener @ slopes).T @ (whitener @ slopes) + np.eye(size) / 0.1**2
-        shifts = np.vstack([normals, -normals]) @ inverse_root(information)
+    region = np.eye(size) * min(30 * end.radius, 0.03)
+    for pattern in (star, star, np.vstack([normals, -normals])):
+        points = np.clip(end.point + pattern @ region, 0, 1)
+        slopes = local_slopes(points - end.point, criterion.gaps(points) - end.gap)
+        region = inverse_root((whitener @ slopes).T @ (whitener @ slopes) + np.eye(size) / 0.1**2)
     return slopes

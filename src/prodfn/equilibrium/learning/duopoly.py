@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from prodfn.core.jit import kernel
+from prodfn.core.jit import kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.banded import BandLU, factor, substitute
 from prodfn.equilibrium.learning import pricing
@@ -13,6 +13,7 @@ from prodfn.equilibrium.learning.states import StateSpace
 from prodfn.equilibrium.markov.linear import Factors
 
 
+@uninterrupted
 def duopoly_factors(space: StateSpace, market: Market, x: Array) -> Factors:
     """Factorise the Jacobian of the game without entry and exit."""
     places, below, above = space.band_order

@@ -97,7 +97,8 @@ class LearningGame(Game):
         "forgetting": (0.0, 1.0, "[]"),
         "top_cost": (0.0, math.inf, "[)"),
         "discount": (0.0, 1.0, "[)"),
-        "differentiation": _POSITIVE,
+        # Tolerances are absolute, so money must not be in units that make margins vanish.
+        "differentiation": (1e-3, math.inf, "[)"),
         "valuation": _ANY,
         "outside_good": _ANY,
         "salvage": _ANY,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.jit import inlined, kernel
+from prodfn.core.jit import inlined, kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 
 
@@ -142,6 +142,7 @@ def reply(market: Market, old: Array, new: Array, damping: float) -> None:
         new[1, s] = damping * prices[s] + (1 - damping) * (cost + margin)
 
 
+@uninterrupted
 @kernel
 def equations(market: Market, x: Array, derivatives: bool) -> tuple[Array, Array, Array]:
     """Return the value of play and the first-order condition, indexed like x.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.jit import inlined, kernel
+from prodfn.core.jit import inlined, kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.learning.pricing import ramp
 
@@ -69,6 +69,7 @@ def decide(stage: Turnover, playing: Array, old: Array, new: Array, damping: flo
         new[2, s] = damping * old[2, s] + (1 - damping) * chance
 
 
+@uninterrupted
 @kernel
 def derivatives(stage: Turnover, playing: Array, chances: Array) -> tuple[Array, Array, Array]:
     """Return the slopes of (value, chance) in the worth, and of that in `playing` and chances."""

@@ -11,7 +11,7 @@ from prodfn.core.errors import ConvergenceWarning, SpecificationError, warn
 from prodfn.core.parallel import progress_bar
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
-from prodfn.equilibrium.markov.linear import TOLERANCE, newton
+from prodfn.equilibrium.markov.linear import TOLERANCE, newton, reachable
 from prodfn.equilibrium.markov.results import Equilibrium
 
 _CHECK_EVERY, _CHECKS_IN_A_RUN = 25, 8
@@ -46,7 +46,7 @@ def pakes_mcguire(
     polish : bool, default True
         Finish by Newton's method, once the iteration is clearly converging.
     tolerance : float, default 1e-10
-        The largest residual of a solution.
+        The largest residual of a solution, in proportion for values beyond 1,000.
     max_iterations : int, default 20,000
     progress : bool, default True
 
@@ -118,7 +118,8 @@ def iterate(
             before, change = change, float(np.abs(x - old).max())
             if not math.isfinite(change):
                 break
-            if change < tolerance and np.abs(game.residual(x)).max() < tolerance:
+            enough = reachable(tolerance, x)
+            if change < enough and np.abs(game.residual(x)).max() < enough:
                 return game.equilibrium(x=x, iterations=done)
             if watch.sees_cycle(x, change):
                 damping = next(heavier, damping)

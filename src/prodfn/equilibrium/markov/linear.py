@@ -59,6 +59,11 @@ def _parity(permutation: Indices) -> int:
     return (-1) ** (size - scipy.sparse.csgraph.connected_components(graph)[0])
 
 
+def reachable(tolerance: float, x: Array) -> float:
+    """Widen a tolerance for values in the thousands and beyond, where rounding would exceed it."""
+    return tolerance * max(1.0, float(np.abs(x).max()) / 1000)
+
+
 def newton(
     game: Equations, x: Array, tolerance: float = TOLERANCE, steps: int = 12
 ) -> Array | None:
@@ -71,7 +76,7 @@ def newton(
         while True:
             residual = game.residual(x)
             before, size = size, np.abs(residual).max()
-            if size < tolerance:
+            if size < reachable(tolerance, x):
                 return x
             if factors is None or not size < 0.1 * before:
                 if not (steps and np.isfinite(size)):

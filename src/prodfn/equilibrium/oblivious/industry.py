@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy
 
-from prodfn.core.errors import SpecificationError
+from prodfn.core.errors import ProdfnWarning, SpecificationError
 from prodfn.core.parameters import Parametrized
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
@@ -80,6 +81,10 @@ class Industry(Parametrized, ABC):
         """Describe an industry with these numbers of firms. Add your own statistics here."""
         survivors = firms.ravel() @ compressed(policy.transition).sum(axis=1)
         return {"firms": firms.sum(), "exit_rate": 1 - survivors / firms.sum()}
+
+    def warnings(self, firms: Array) -> Iterable[ProdfnWarning]:
+        """Return any doubts about an equilibrium with these numbers of firms."""
+        return ()
 
     def equilibrium(self, **fields: Any) -> Any:
         """Wrap the solver's result. Return a subclass to add your own analysis."""

@@ -118,9 +118,8 @@ class ObliviousEquilibrium(Stored, Summarized):
         }
         if not self.converged:
             return build_summary("NOT CONVERGED: this is no equilibrium", [facts])
-        return build_summary(
-            "Oblivious equilibrium", [facts, self.statistics().to_frame("long run")]
-        )
+        blocks = [facts, self.statistics().to_frame("long run")]
+        return build_summary("Oblivious equilibrium", blocks, self.industry.warnings(self.firms))
 
     def __repr__(self) -> str:
         size = f"{self._firms.sum():,.1f} firms, {self.entry_rate:,.2f} entrants a period"

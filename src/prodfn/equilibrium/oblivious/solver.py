@@ -63,6 +63,8 @@ def oblivious_equilibrium(
                 "the industry's smoothing."
             )
         )
+    for warning in industry.warnings(found.firms) if found.converged else ():
+        warn(warning)
     return found
 
 
@@ -163,20 +165,14 @@ def _clear_entry(system: System, point: Array, step: float) -> Trial:
     return system(np.append(root, point[1:]))
 
 
-def _units(trial: Trial) -> Array:
-    spillovers = trial.point[1:]
-    largest = np.abs([spillovers, spillovers + trial.errors[1:]]).max(initial=0)
-    return np.append(1.0, np.full(len(spillovers), largest or 1.0))
-
-
 def _distance(trial: Trial) -> float:
-    return float(np.nan_to_num(np.abs(trial.errors / _units(trial)).max(), nan=np.inf))
+    return float(np.nan_to_num(np.abs(trial.errors / trial.units).max(), nan=np.inf))
 
 
 def _broyden(system: System, trial: Trial, slopes: Array | None) -> tuple[Trial, Array | None]:
     """Take quasi-Newton steps, with fresh differences and a line search when one fails."""
     for _ in range(12):
-        units, is_fresh = _units(trial), slopes is None
+        units, is_fresh = trial.units, slopes is None
         if slopes is None:
             system.tolerance = 1e-9
             trial, steps = system(trial.point), np.diag(1e-4 * units)

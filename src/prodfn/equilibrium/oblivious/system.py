@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prodfn.core.jit import uninterrupted
 from prodfn.core.types import Array
 from prodfn.equilibrium.banded import BandLU, resolvent, substitute
 from prodfn.equilibrium.oblivious.industry import Industry, Policy, compressed
@@ -27,6 +28,7 @@ class Trial:
     cohort: Array
     entry_value: float
     errors: Array
+    units: Array
 
 
 class System:
@@ -35,9 +37,10 @@ class System:
     def __init__(self, industry: Industry, entry_rate: float | None, values: Array) -> None:
         self.industry, self.entry_rate, self.values = industry, entry_rate, values
         self.weights, self.entrants = industry.weights(), np.asarray(industry.entrants, dtype=float)
-        self.tolerance = 1e-12
+        self.tolerance, self._largest = 1e-12, 0.0
         self._factors: BandLU | None = None
 
+    @uninterrupted
     def firm_problem(self, crowding: float, spillovers: Array) -> Policy:
         """Solve the Bellman equation by policy iteration, and keep the values.
 
@@ -72,7 +75,11 @@ class System:
         else:
             excess = self.entry_rate * np.vdot(cohort, self.weights) / crowding
         errors = np.append(np.log(excess), self.industry.spillovers(cohort, policy) - point[1:])
-        return Trial(point, self.values, policy, cohort, value, errors)
+        # Spillovers that die out must not be measured against themselves alone.
+        largest = np.abs([point[1:], point[1:] + errors[1:]]).max(initial=0)
+        self._largest = max(self._largest, largest)
+        units = np.append(1.0, np.full(len(spillovers), max(largest, 1e-3 * self._largest) or 1.0))
+        return Trial(point, self.values, policy, cohort, value, errors, units)
 
 
 def _resolvent(policy: Policy, weight: float, transposed: bool) -> BandLU:

@@ -1,6 +1,8 @@
 """The R&D industry's parameters, and its equations as the solver sees them."""
 
+import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -9,7 +11,7 @@ import numpy as np
 import scipy
 
 from prodfn.core.arguments import check_integer
-from prodfn.core.errors import SpecificationError
+from prodfn.core.errors import DataWarning, SpecificationError
 from prodfn.core.memory import check_memory
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.industry import Industry, Policy
@@ -18,6 +20,7 @@ from prodfn.equilibrium.rd.results import RDEquilibrium
 
 _POSITIVE, _NOT_NEGATIVE = (0.0, math.inf, "()"), (0.0, math.inf, "[)")
 _SMOOTHEST = 0.1
+_MOST_AT_THE_TOP = 0.2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -197,7 +200,10 @@ class RDIndustry(Industry):
         parts = kernels.moves(
             policy.actions, self.capital, self.spillover * spillovers, self.setback
         )
-        return scipy.sparse.csr_array(parts, shape=(self.entrants.size,) * 2)
+        # SciPy's constructor checks its parts, which would take as long as making them.
+        matrix = copy.copy(self._no_moves)
+        matrix.data, matrix.indices, matrix.indptr = parts
+        return matrix
 
     def spillovers(self, firms: Array, policy: Policy | None) -> Array:
         """Return each level's pool: the R&D of firms with more knowledge, over all firms."""
@@ -228,6 +234,15 @@ class RDIndustry(Industry):
             **super().statistics(firms, policy, crowding),
         }
 
+    def warnings(self, firms: Array) -> Iterator[DataWarning]:
+        """Point out a capital grid that stops firms from growing."""
+        revenue = (firms * self.weights()).sum(axis=0)
+        if len(revenue) > 1 and revenue[-1] > _MOST_AT_THE_TOP * revenue.sum():
+            yield DataWarning(
+                f"Firms at the top of the capital grid have {revenue[-1] / revenue.sum():.0%} of "
+                f"value added, so the grid shapes the results. Extend it upward."
+            )
+
     def equilibrium(self, **fields: Any) -> RDEquilibrium:
         """Wrap the solver's result."""
         return RDEquilibrium(industry=self, **fields)
@@ -253,6 +268,10 @@ class RDIndustry(Industry):
         if costs.shape != self._investment.shape:
             raise SpecificationError("investment_costs must be indexed [capital, next capital].")
         return costs
+
+    @cached_property
+    def _no_moves(self) -> Any:
+        return scipy.sparse.csr_array((self.entrants.size,) * 2)
 
     def _next_capital(self, actions: kernels.Actions) -> Array:
         means = np.add.reduceat(actions.shares * self.capital[actions.targets], actions.starts[:-1])

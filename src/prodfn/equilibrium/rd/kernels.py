@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.jit import kernel
+from prodfn.core.jit import kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 
 
@@ -24,6 +24,7 @@ class Actions(NamedTuple):
     survival: Array
 
 
+@uninterrupted
 @kernel
 def research(
     values: Array, capital: Array, free_effort: Array, setback: float, discount: float, cost: float
@@ -43,6 +44,7 @@ def research(
     return effort, worth
 
 
+@uninterrupted
 @kernel
 def invest(
     worth: Array, effort: Array, costs: Array, widths: Array, max_scrap: float
@@ -100,6 +102,7 @@ def _mix(targets: Indices, leads: Array, first: int, end: int, width: float) -> 
     return end, bonus
 
 
+@uninterrupted
 @kernel
 def moves(
     actions: Actions, capital: Array, free_effort: Array, setback: float

@@ -132,7 +132,9 @@ class Experience(Estimator[ExperienceResults]):
         if not self.state:
             raise SpecificationError("Name at least one state input, such as capital.")
         self.parameters = [*self.inputs, "experience"]
-        refuse_repeats([self.output, *self.parameters, *DERIVED, *self.controls.stages])
+        if taken := [name for name in self.inputs if name in ("experience", *DERIVED)]:
+            raise SpecificationError(f"Results use the name {taken[0]!r}. Rename that column.")
+        refuse_repeats([self.output, *self.inputs, *self.controls.stages])
         self.controls.check(self.sample)
         self._histories = Histories.build(
             panel,

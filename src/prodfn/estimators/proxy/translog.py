@@ -45,7 +45,7 @@ class TranslogACF(ACF):
         """Return the usual instruments, and the products of those that stand for the inputs."""
         usual = super().instruments(sample)
         known = usual[:, : len(self.inputs)]
-        return np.hstack([usual, self._multiplied(known - np.nanmean(known, axis=0))])
+        return np.hstack([usual, self._multiplied(known - sample.matrix(self.inputs).mean(axis=0))])
 
     def influence(self, sample: Sample, estimate: ProxyEstimate) -> Array:
         """Return each firm's influence, which also moves the point at which means are taken."""

@@ -22,6 +22,7 @@ from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.proxy.roots import looks_spurious
 from prodfn.estimators.quantile.continuation import Solution
 from prodfn.estimators.quantile.moments import QuantileMoments
+from prodfn.estimators.quantile.smoothing import plug_in_bandwidth
 
 DRAFT_WARNING = IdentificationWarning(
     "method='draft' is inconsistent: its residual mixes the output shock with the innovation, and "
@@ -61,6 +62,32 @@ def crossing_warnings(fitted: Array, quantiles: Sequence[float]) -> Iterator[Pro
             f"The fitted quantiles {quantiles[i]:g} and {quantiles[i + 1]:g} cross in "
             f"{shares[i]:.0%} of the rows. Quantiles may not be linear in the inputs, or they are "
             "too close together for this many rows and terms."
+        )
+
+
+def smoothing_warnings(
+    problems: Sequence[QuantileMoments], solutions: Sequence[Solution]
+) -> Iterator[ProdfnWarning]:
+    """Point out quantiles at which smoothing, rather than the data, decides the estimate."""
+    found: dict[str, list[float]] = {}
+    for problem, solution in zip(problems, solutions, strict=True):
+        if not solution.converged:
+            continue
+        residuals, size = problem.residuals(solution.parameters)[0], len(solution.parameters)
+        faults = {
+            "too few rows lie beyond it": len(residuals) * (0.5 - abs(problem.quantile - 0.5))
+            < 2 * size,
+            "many residuals are tied, as for a discrete outcome": len(np.unique(residuals))
+            < 0.2 * len(residuals),
+            "the bandwidth is over twice the plug-in value": solution.bandwidth
+            > 2 * plug_in_bandwidth(residuals, problem.quantile, size),
+        }
+        for fault in filter(faults.get, faults):
+            found.setdefault(fault, []).append(problem.quantile)
+    for fault, quantiles in found.items():
+        yield InferenceWarning(
+            f"At quantile {listing(quantiles)}, {fault}. The estimate may be biased by far more "
+            "than its standard error."
         )
 
 

@@ -227,7 +227,10 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         warnings: list[ProdfnWarning] = []
         if start is None:
             solutions = [solve_nearest(each, self._anchor, self.bandwidth) for each in problems]
-            warnings = [*self._method_warnings(fitted)]
+            warnings = [
+                *self._method_warnings(fitted),
+                *checks.smoothing_warnings(problems, solutions),
+            ]
             if self.method != "draft":
                 warnings += checks.spread_warnings(problems, solutions)
         else:

@@ -9,10 +9,17 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer, check_number, named_numbers, named_ranges
-from prodfn.core.errors import ConvergenceWarning, DataError, SpecificationError, warn
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    DataError,
+    ProdfnWarning,
+    SpecificationError,
+    warn,
+)
 from prodfn.core.gmm import ChiSquareTest, clustered_covariance, gmm_influence, root_rank
 from prodfn.core.inference import Inference
 from prodfn.core.types import Array, Column
+from prodfn.estimators.quantile.checks import smoothing_warnings
 from prodfn.estimators.quantile.continuation import Solution, search_globally, solve_from
 from prodfn.estimators.quantile.moments import QuantileMoments, Residuals
 from prodfn.report.coefficients import Coefficients, shown
@@ -69,7 +76,8 @@ def smoothed_quantile_gmm(
     Parameters
     ----------
     residuals : callable
-        Maps an array of parameters to one residual Λ for each row, such as ``y - X @ b``.
+        Maps a plain array of parameters, in `start`'s order, to one residual Λ for each row,
+        such as ``y - X @ b``.
     instruments : array or pandas.DataFrame
         One row for each residual. Include a constant.
     quantile : float
@@ -105,9 +113,14 @@ def smoothed_quantile_gmm(
         found = solve_from(moments, _mean_estimate(moments, first), bandwidth)
         if not found.converged:
             found = search_globally(moments, box, bandwidth, seed)
-    warnings, inference, j_test = [], Inference.without_errors(names, first * np.nan), None
+    warnings, inference, j_test = (
+        list[ProdfnWarning](),
+        Inference.without_errors(names, first * np.nan),
+        None,
+    )
     if found.converged:
         inference, j_test = _inference(moments, found, names)
+        warnings += smoothing_warnings([moments], [found])
     else:
         warnings.append(
             ConvergenceWarning(
@@ -115,7 +128,8 @@ def smoothed_quantile_gmm(
                 "instruments identify every parameter, or give `bounds` or a wider bandwidth."
             )
         )
-        warn(warnings[0])
+    for warning in warnings:
+        warn(warning)
     return QuantileGMMResults(
         converged=found.converged,
         warnings=tuple(warnings),

@@ -173,7 +173,7 @@ class RDProblem:
         The seed of the firm bootstrap for the moments' covariance.
     **parameters
         Fields of `RDIndustry`, such as the first stage's `demand_elasticity` and
-        `returns_to_scale`. Those not given are Xu's.
+        `returns_to_scale`. They are held fixed; static ones that are not given are Xu's.
 
     Attributes
     ----------
@@ -203,7 +203,7 @@ class RDProblem:
         sample = select_sample(panel, [knowledge, capital, value_added], [rd, investment])
         if (sample[rd] < 0).any():
             raise DataError(f"Column {rd!r} has negative values. It must be spending, in levels.")
-        self.dropped = dict(sample.dropped)
+        self.dropped, self._given = dict(sample.dropped), dict[Column, float](parameters)
         period = (sample.time - sample.time.min()) // sample.step
         states = pd.DataFrame({"knowledge": sample[knowledge], "capital": sample[capital]})
         first_seen = panel.rows[np.diff(panel.firm_codes, prepend=-1) > 0]
@@ -271,11 +271,14 @@ class RDProblem:
             moments=self.moments,
             moments_cov=self.moments_cov,
             bounds=self.bounds | dict(bounds or {}),
-            fixed=fixed,
+            fixed={n: x for n, x in self._given.items() if n in self.bounds} | dict(fixed or {}),
             weights=weights,
         )
         limits = np.array([problem.low, problem.high])
-        return RDResults(problem.fit(**options), self.model, problem.fixed, limits)
+        results = RDResults(problem.fit(**options), self.model, problem.fixed, limits)
+        for warning in self.model.industry.warnings(results.equilibrium.firms):
+            warn(warning)
+        return results
 
 
 def _industry_of(states: pd.DataFrame, is_entrant: Array, market: float) -> RDIndustry:
@@ -287,7 +290,7 @@ def _industry_of(states: pd.DataFrame, is_entrant: Array, market: float) -> RDIn
     low, high = np.exp(states["capital"].quantile([0.005, 0.995]))
     shape = (len(grid), _CAPITAL_POINTS)
     uniform = np.full(shape, 1 / np.prod(shape))
-    capital = np.geomspace(low, 2 * high, _CAPITAL_POINTS)
+    capital = np.geomspace(low, 4 * high, _CAPITAL_POINTS)
     industry = RDIndustry(knowledge=grid, capital=capital, entrants=uniform, market_size=market)
     counts = np.bincount(grid_states(industry, states[is_entrant]), minlength=uniform.size)
     return industry.replace(entrants=counts.reshape(shape) / counts.sum())

@@ -10,7 +10,7 @@ from prodfn.core.errors import DataError
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.sample import select_sample
 from prodfn.core.stored import Stored
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Column
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 _FRONTIER_SHARE = 0.05
@@ -55,14 +55,14 @@ class KnowledgeStates(Stored, Summarized):
 
 
 def knowledge_states(
-    panel: Panel | pd.DataFrame, productivity: pd.Series, *, levels: int = 10
+    panel: Panel | pd.DataFrame, productivity: pd.Series | Column, *, levels: int = 10
 ) -> KnowledgeStates:
     """Measure productivity against each period's frontier, and cut it into states.
 
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
-    productivity : pandas.Series
+    productivity : pandas.Series or column name
         Log productivity on the panel's index, as from a fit.
     levels : int, default 10
         The number of states. Tied values share one, so there may be fewer.
@@ -72,6 +72,9 @@ def knowledge_states(
     KnowledgeStates
     """
     panel = as_panel(panel)
+    productivity = (
+        productivity if isinstance(productivity, pd.Series) else panel.column(productivity)
+    )
     sample = select_sample(panel.assign({"log productivity": productivity}), ["log productivity"])
     values = pd.Series(sample["log productivity"])
     frontier = values.groupby(sample.time).agg(
