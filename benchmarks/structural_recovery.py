@@ -1,7 +1,7 @@
 """Recover the R&D industry's parameters from simulated panels, on true and on decile states."""
 
 import warnings
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -13,16 +13,12 @@ from tests.equilibrium.industries import DYNAMIC
 
 FIRST = {name: name for name in ("labour", "labour_share", "capital", "industry_output", "rd")}
 SECOND = {name: name for name in ("capital", "value_added", "rd", "investment")}
-
-
-@cache
-def truth():
-    return oblivious_equilibrium(RDIndustry.electric_motors())
+TRUTH = oblivious_equilibrium(RDIndustry.electric_motors())
 
 
 def swinging_panel(seed):
     demand = np.exp(0.1 * np.random.default_rng(seed).normal(size=15))
-    return truth().simulate(15, demand=demand, shock_sd=0.05, seed=seed)
+    return TRUTH.simulate(15, demand=demand, shock_sd=0.05, seed=seed)
 
 
 def first_stage(frame):
@@ -34,7 +30,7 @@ def second_stage(deciles, frame):
         noisy = frame.knowledge + np.random.default_rng(len(frame)).normal(0, 0.01, len(frame))
         problem = RDProblem(frame, knowledge=knowledge_states(frame, noisy).knowledge, **SECOND)
     else:
-        known = {"industry": truth().industry, "entry_rate": truth().entry_rate}
+        known = {"industry": TRUTH.industry, "entry_rate": TRUTH.entry_rate}
         problem = RDProblem(frame, knowledge="knowledge", **SECOND, **known)
     return problem.fit(method="msm", seed=len(frame), progress=False).estimates
 
@@ -50,7 +46,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     slopes = {"capital": 0.975 * 0.814, "industry_output": 0.186}
     report("First stage, over 15 years", swinging_panel, first_stage, slopes, 200)
-    values = {name: getattr(truth().industry, name) for name in DYNAMIC}
-    six_years = partial(truth().simulate, 6)
+    values = {name: getattr(TRUTH.industry, name) for name in DYNAMIC}
+    six_years = partial(TRUTH.simulate, 6)
     report("Second stage, on the true states", six_years, partial(second_stage, False), values, 30)
     report("Second stage, on deciles", six_years, partial(second_stage, True), values, 8)
