@@ -131,3 +131,30 @@ def test_each_selection_rule_picks_its_equilibrium():
     )
     assert_allclose(first, again, atol=1e-7)
     assert abs(first - last).max(axis=None) > 0.01
+
+
+@any_warning
+def test_the_first_stage_runs_on_several_real_industries(reference):
+    frame = reference("griliches_mairesse")
+    sales = np.exp(frame.ldsal).groupby([frame.sic3, frame.yr]).transform("sum")
+    panel = pf.Panel(
+        frame.assign(market=np.log(sales), rd=np.exp(frame.ldrnd)), firm="index", time="yr"
+    )
+    columns = {
+        "output": "ldsal",
+        "labour": "lemp",
+        "capital": "ldnpt",
+        "proxy": "ldinv",
+        "rd": "rd",
+    }
+    model = pf.Revenue(
+        panel,
+        **columns,
+        labour_share=0.55,
+        industry_output="market",
+        industry="sic3",
+        year_effects=True,
+    )
+    results = model.fit()
+    assert results.converged
+    assert np.isfinite(results.implied).all(axis=None)

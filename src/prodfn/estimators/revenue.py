@@ -18,7 +18,13 @@ from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.results import ProxyResults
 
-_NET, _OWN, _RIVALS, _TREND, _MARKET = "net revenue", "own R&D", "rival R&D", "trend", "market"
+_NET, _OWN, _RIVALS, _TREND, _MARKET = (
+    "net revenue",
+    "own R&D",
+    "rival R&D",
+    "trend",
+    "industry-period",
+)
 _IMPLIED = ["returns_to_scale", "demand_elasticity", "markup"]
 
 
@@ -143,6 +149,16 @@ class Revenue(ProxyEstimator):
     ) -> None:
         check_choice("demand", demand, ("second", "first"))
         panel = as_panel(panel)
+        if taken := {capital, proxy, industry_output, industry} & {
+            _NET,
+            _OWN,
+            _RIVALS,
+            _TREND,
+            _MARKET,
+        }:
+            raise SpecificationError(
+                f"The model uses the name {taken.pop()!r}. Rename that column."
+            )
         self._capital, self._industry_output = capital, industry_output
         columns = _market_columns(panel, industry, rd)
         revenue, hours, stock = (as_numbers(panel.column(n)) for n in (output, labour, capital))
