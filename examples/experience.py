@@ -15,7 +15,9 @@ bounds = model.bounds(**box)
 print(bounds.summary(), end="\n\n")
 print(bounds.counterfactual().round(3), end="\n\n")
 
-posterior = pf.bayes.posterior(model, **box, method="bootstrap", draws=200)
+# Draws are much faster in a box that keeps away from the pole, where persistence nears one.
+narrower = box | {"persistence": (0.5, 0.85)}
+posterior = pf.bayes.posterior(model, **narrower, method="bootstrap", draws=200)
 print(posterior.summary())
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")

@@ -159,7 +159,7 @@ def test_bands_tests_and_tables(drawn):
 @any_warning
 def test_the_equality_test_keeps_its_size():
     pvalues = [
-        fit(quantile_panel("lp", firms=150, heterogeneous=False, seed=seed), se="auto", reps=39)
+        fit(quantile_panel("lp", firms=300, heterogeneous=False, seed=seed), se="auto", reps=39)
         .equality_test()
         .pvalue
         for seed in range(100)

@@ -20,8 +20,10 @@ _MOST_OPERATIONS = 2e10
 
 def limiting_distribution(transition: Any, start: Array) -> Array:
     """Return the long-run distribution from a starting one."""
-    matrix = scipy.sparse.csr_matrix(transition)
+    matrix = scipy.sparse.csr_matrix(transition, copy=True)
     matrix.eliminate_zeros()
+    # Older SciPy has graph routines only for short indices.
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     steps = scipy.sparse.csgraph.dijkstra(
         matrix, indices=np.flatnonzero(start), unweighted=True, min_only=True
     )

@@ -18,7 +18,10 @@ class _Equation:
         stock = pairs.stock(persistence)
         self.persistence, self.weights, self.absorbed = persistence, weights, estimator.absorbed
         self.terms, production = pairs.euler_terms(stock), pairs.production(stock)
-        known = np.concatenate([production, pairs.price[:, None], pairs.unit_cost[:, None]], axis=1)
+        # Money is measured in mean prices, so that the steps of differences suit any unit.
+        self.terms = self.terms / (self.terms[0] @ weights)
+        money = np.swapaxes(self.terms[:4].reshape(2, 2, -1), 0, 1)
+        known = np.concatenate([production, money], axis=1)
         known -= (known[0] @ weights)[:, None]
         self.known = np.concatenate([np.ones((2, 1, len(pairs))), known], axis=1)
         # A and B vary by row, so v is measured from its mean: its units must not matter.
