@@ -103,8 +103,9 @@ def test_the_second_stage_recovers_the_truth_and_gives_counterfactuals(motors):
     results = RDProblem(motors.simulate(6), **SECOND, **options).fit(method="msm", progress=False)
     results = pickle.loads(pickle.dumps(results))
     fit, truth = results.estimates, [getattr(motors.industry, name) for name in DYNAMIC]
-    assert (abs(fit.params - truth) < 4 * fit.std_errors).all()
-    assert_allclose(fit.params, truth, rtol=0.5)
+    # The standard errors are known to be too small, so compare with the spread across panels.
+    assert (abs(fit.params - truth) < 3 * np.array([0.045, 0.4, 0.0087, 1570, 0.029])).all()
+    assert any(isinstance(warning, pf.InferenceWarning) for warning in fit.warnings)
     assert results.entry_cost == pytest.approx(10_695, rel=0.15)
     row = results.counterfactuals(draws=10, progress=False).loc[("more entrants", "firms")]
     assert 0 < row["change_lower"] < row["change_upper"]

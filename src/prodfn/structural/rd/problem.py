@@ -1,7 +1,7 @@
 """Xu's second stage: from a panel to the dynamic parameters, and on to counterfactuals."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
     EstimationError,
+    InferenceWarning,
     SpecificationError,
     warn,
 )
@@ -34,6 +35,10 @@ from prodfn.structural.results import MomentResults
 Scenarios = Callable[[RDEquilibrium], Mapping[str, RDEquilibrium]]
 
 _COVARIANCE_DRAWS, _CAPITAL_POINTS, _MOST_LEVELS = 2000, 30, 50
+_NARROW = InferenceWarning(
+    "In simulations of this model, MSM's estimates vary about 1.6 times as much as their standard "
+    "errors say, and Laplace's intervals are untested. Widen the intervals; see the benchmarks."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -275,7 +280,10 @@ class RDProblem:
             weights=weights,
         )
         limits = np.array([problem.low, problem.high])
-        results = RDResults(problem.fit(**options), self.model, problem.fixed, limits)
+        estimates = problem.fit(**options)
+        estimates = replace(estimates, warnings=(*estimates.warnings, _NARROW))
+        results = RDResults(estimates, self.model, problem.fixed, limits)
+        warn(_NARROW)
         for warning in self.model.industry.warnings(results.equilibrium.firms):
             warn(warning)
         return results
