@@ -216,3 +216,8 @@ def test_a_short_capital_grid_gets_a_warning(motors):
     )
     with pytest.warns(pf.DataWarning, match="top of the capital grid"):
         oblivious_equilibrium(short)
+
+
+def test_an_industry_next_to_a_fold_is_solved():
+    values = [0.178701, 2.07062, 0.0862297, 6940.14, 0.689211]
+    assert oblivious_equilibrium(made_up(**dict(zip(DYNAMIC, values, strict=True)))).converged

@@ -16,6 +16,7 @@ _TOLERANCE = 1e-9
 _LEAST_EXIT_RATE = 1e-7
 _ENDLESS = 1e12
 _ROUGH = 1e-5
+_RESTARTS = 12
 # Each attempt takes this many damped steps, of this size, before it turns to Newton's method.
 _ATTEMPTS = ((2, 0.5), (8, 0.3), (30, 0.1))
 
@@ -118,6 +119,12 @@ def _search(
             ends.append(
                 _broyden(system, system(_search(smoother, entry_rate, None)[0].point), None)
             )
+        if _distance(ends[-1][0]) < _TOLERANCE:
+            return ends[-1]
+    # Next to a fold the errors have a false minimum, and the solution lies a little way off.
+    for shift in np.random.default_rng(0).normal(size=(_RESTARTS, len(trial.point))):
+        best = min((end[0] for end in ends), key=_distance)
+        ends.append(_broyden(system, system(best.point + 0.05 * best.units * shift), None))
         if _distance(ends[-1][0]) < _TOLERANCE:
             break
     return min(ends, key=lambda end: _distance(end[0]))
