@@ -117,9 +117,14 @@ class Panel:
             panel._data[name] = np.asarray(values)
         return panel
 
+    @property
+    def firm_starts(self) -> Indices:
+        """The place of each firm's first row among the sorted rows."""
+        return np.flatnonzero(np.diff(self.firm_codes, prepend=-1))
+
     def resampled(self, firms: Indices) -> pd.DataFrame:
         """Return the rows of these firms, by position, with the firms numbered afresh."""
-        starts = np.flatnonzero(np.diff(self.firm_codes, prepend=-1))
+        starts = self.firm_starts
         sizes = np.diff(starts, append=len(self))[firms]
         places = np.repeat(starts[firms] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
         frame, labels = (

@@ -121,7 +121,7 @@ def _initial_stocks(panel: Panel, seen: Sample, initial: Column) -> Array:
     """Read each firm's first stock. It does not apply if that row's output is missing."""
     column = panel.column(initial)
     values, rows = as_numbers(column), seen.rows[seen.first_rows]
-    firm_starts = panel.rows[np.diff(panel.firm_codes, prepend=-1) > 0]
+    firm_starts = panel.rows[panel.firm_starts]
     bad = np.zeros(len(values), dtype=bool)
     bad[rows] = np.isinf(values[rows])
     if bad.any():
