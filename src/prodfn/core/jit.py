@@ -37,7 +37,8 @@ def uninterrupted(function: Function) -> Function:
     """Hold Ctrl-C back until a short function returns.
 
     numba runs Python code to hand back a tuple, and crashes if that code is interrupted. So every
-    kernel that returns a tuple to Python goes through this.
+    kernel that returns a tuple to Python goes through this. One that returns an array turns the
+    interrupt into a SystemError instead.
     """
 
     @functools.wraps(function, updated=())

@@ -64,6 +64,7 @@ class System:
         """Return what entry is worth at the latest values."""
         return float(self.industry.discount * np.vdot(self.entrants, self.values))
 
+    @uninterrupted
     def __call__(self, point: Array) -> Trial:
         """Evaluate a guess. Its first error is positive where crowding must rise."""
         crowding, spillovers = np.exp(point[0]), np.maximum(point[1:], 0)
