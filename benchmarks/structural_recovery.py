@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from tests.equilibrium.industries import DYNAMIC
 
 FIRST = {name: name for name in ("labour", "labour_share", "capital", "industry_output", "rd")}
 SECOND = {name: name for name in ("capital", "value_added", "rd", "investment")}
+STATIC = ("returns_to_scale", "demand_elasticity", "markup")
 TRUTH = oblivious_equilibrium(RDIndustry.electric_motors())
 
 
@@ -22,16 +24,28 @@ def swinging_panel(seed):
 
 
 def first_stage(frame):
-    return pf.Revenue(frame, output="value_added", proxy="materials", **FIRST).fit()
+    """Return the capital coefficient and Table 3, in the form that `monte_carlo` reads."""
+    fit = pf.Revenue(frame, output="value_added", proxy="materials", **FIRST).fit()
+    table = fit.implied[["estimate", "std_error"]].copy()
+    table.loc["capital"] = fit.params["capital"], fit.std_errors["capital"]
+    margin = 1.645 * table["std_error"]
+    limits = {"lower": table["estimate"] - margin, "upper": table["estimate"] + margin}
+    return SimpleNamespace(
+        params=table["estimate"],
+        std_errors=table["std_error"],
+        conf_int=lambda level: limits,
+        converged=fit.converged,
+    )
 
 
-def second_stage(deciles, frame):
-    if deciles:
-        noisy = frame.knowledge + np.random.default_rng(len(frame)).normal(0, 0.01, len(frame))
-        problem = RDProblem(frame, knowledge=knowledge_states(frame, noisy).knowledge, **SECOND)
-    else:
-        known = {"industry": TRUTH.industry, "entry_rate": TRUTH.entry_rate}
-        problem = RDProblem(frame, knowledge="knowledge", **SECOND, **known)
+def on_true_states(frame, **options):
+    problem = RDProblem(frame, knowledge="knowledge", **SECOND, industry=TRUTH.industry)
+    return problem.fit(seed=len(frame), progress=False, **options).estimates
+
+
+def on_deciles(frame):
+    noisy = frame.knowledge + np.random.default_rng(len(frame)).normal(0, 0.01, len(frame))
+    problem = RDProblem(frame, knowledge=knowledge_states(frame, noisy).knowledge, **SECOND)
     return problem.fit(method="msm", seed=len(frame), progress=False).estimates
 
 
@@ -44,9 +58,15 @@ def report(label, simulate, fit, values, reps):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    slopes = {"capital": 0.975 * 0.814, "industry_output": 0.186}
-    report("First stage, over 15 years", swinging_panel, first_stage, slopes, 200)
-    values = {name: getattr(TRUTH.industry, name) for name in DYNAMIC}
-    six_years = partial(TRUTH.simulate, 6)
-    report("Second stage, on the true states", six_years, partial(second_stage, False), values, 30)
-    report("Second stage, on deciles", six_years, partial(second_stage, True), values, 8)
+    static = {name: getattr(TRUTH.industry, name) for name in STATIC}
+    static["capital"] = static["returns_to_scale"] / static["markup"]
+    report("First stage, over 15 years", swinging_panel, first_stage, static, 200)
+    studies = [
+        ("MSM", partial(on_true_states, method="msm"), 40),
+        ("Laplace", on_true_states, 20),
+        ("MSM with `rough=False`", partial(on_true_states, method="msm", rough=False), 20),
+        ("MSM on deciles", on_deciles, 8),
+    ]
+    dynamic = {name: getattr(TRUTH.industry, name) for name in DYNAMIC}
+    for label, fit, reps in studies:
+        report(f"Second stage, {label}", partial(TRUTH.simulate, 6), fit, dynamic, reps)

@@ -11,20 +11,24 @@ import scipy
 from prodfn.core.archive import FileName, read_archive, write_archive
 from prodfn.core.errors import EstimationError, FormatError
 from prodfn.core.types import Array
-from prodfn.structural.problem import Criterion
+from prodfn.structural.criterion import Criterion
 
 _KIND = "Laplace checkpoint"
+_MINIMUM = ("centre", "gap", "slopes", "roughness", "rivals")
 _PROPOSAL_DEGREES = 8
+# The steps after which the proposal first learns; its first guess counts for as many.
+_FIRST_LESSON = 16
 
 
 @dataclass(eq=False)
 class Chain:
     """All that is needed to go on, as of the last whole step. Points lie in the unit cube."""
 
-    # The minimum, with the gaps and their slopes there, and the other searches' ends.
+    # The minimum, with the gaps, slopes and roughness there, and the other searches' ends.
     centre: Array
     gap: Array
     slopes: Array
+    roughness: Array
     rivals: Array
     # One entry for each step, from the start: the walkers, their log densities, and the rest.
     steps: list[tuple[Array, Array, dict[str, Any]]] = field(default_factory=list)
@@ -40,13 +44,7 @@ class Chain:
         """Advance until there are shape[0] steps of shape[1] walkers, after the start."""
         import emcee
 
-        proposal = scipy.stats.multivariate_t(
-            self.centre, covariance, df=_PROPOSAL_DEGREES, allow_singular=True
-        )
-
-        def fresh(points: Array, random: Any) -> tuple[Array, Array]:
-            new = proposal.rvs(len(points), random_state=random).reshape(points.shape)
-            return new, proposal.logpdf(points) - proposal.logpdf(new)
+        proposal = _Proposal(self, covariance)
 
         def record(points: Array, densities: Array, random_state: Any) -> None:
             name, keys, *rest = random_state
@@ -63,7 +61,7 @@ class Chain:
                 *self._first_walkers(log_density, covariance, shape[1], random), random.get_state()
             )
         # Fresh proposals mix fastest where the posterior is near normal, and the others elsewhere.
-        moves = [(emcee.moves.MHMove(fresh), 0.6), (emcee.moves.DEMove(), 0.4)]
+        moves = [(emcee.moves.MHMove(proposal), 0.75), (emcee.moves.DEMove(), 0.25)]
         sampler = emcee.EnsembleSampler(
             shape[1], len(self.centre), log_density, moves=moves, vectorize=True
         )
@@ -96,7 +94,7 @@ class Chain:
         """Write the checkpoint."""
         if self.steps:
             points, densities, states = zip(*self.steps, strict=True)
-            arrays = {name: getattr(self, name) for name in ("centre", "gap", "slopes", "rivals")}
+            arrays = {name: getattr(self, name) for name in _MINIMUM}
             arrays |= {"points": np.array(points), "densities": np.array(densities)}
             write_archive(file, _KIND, {"problem": problem, "state": states[-1]}, arrays)
 
@@ -108,13 +106,44 @@ class Chain:
             raise another_problem(file, ", ".join(changed))
         pairs = zip(arrays["points"], arrays["densities"], strict=True)
         steps = [(points, densities, dict(header["state"])) for points, densities in pairs]
-        return cls(arrays["centre"], arrays["gap"], arrays["slopes"], arrays["rivals"], steps)
+        return cls(**{name: arrays[name] for name in _MINIMUM}, steps=steps)
 
     def restore_counts(self, criterion: Criterion) -> None:
         """Set the criterion's counts to what they were at the last step."""
         state = self.steps[-1][2]
         criterion.evaluations, criterion.simulations = state["evaluations"], state["simulations"]
         criterion.failures = Counter(state["failures"])
+
+
+class _Proposal:
+    """Fresh points from a t distribution, which learns its centre and spread from the chain.
+
+    It is fitted again each time the chain doubles, so the adaptation dies out (Roberts and
+    Rosenthal 2007), and it depends on nothing but the steps that a checkpoint holds.
+    """
+
+    def __init__(self, chain: Chain, covariance: Array) -> None:
+        self.chain, self.covariance = chain, covariance
+        self.learnt_from, self.distribution = 0, self._t(chain.centre, covariance)
+
+    def __call__(self, points: Array, random: Any) -> tuple[Array, Array]:
+        steps = 1 << len(self.chain.steps).bit_length() - 1
+        if steps >= _FIRST_LESSON and steps != self.learnt_from:
+            self._learn(steps)
+        new = self.distribution.rvs(len(points), random_state=random).reshape(points.shape)
+        return new, self.distribution.logpdf(points) - self.distribution.logpdf(new)
+
+    def _learn(self, steps: int) -> None:
+        seen = np.concatenate([step[0] for step in self.chain.steps[steps // 4 : steps]])
+        trust = steps / (steps + _FIRST_LESSON)
+        centre = trust * seen.mean(axis=0) + (1 - trust) * self.chain.centre
+        scatter = (seen - centre).T @ (seen - centre) / len(seen)
+        spread = trust * scatter + (1 - trust) * self.covariance
+        self.learnt_from, self.distribution = steps, self._t(centre, spread)
+
+    @staticmethod
+    def _t(centre: Array, spread: Array) -> Any:
+        return scipy.stats.multivariate_t(centre, spread, df=_PROPOSAL_DEGREES, allow_singular=True)
 
 
 def another_problem(file: FileName, difference: str) -> FormatError:

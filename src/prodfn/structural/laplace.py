@@ -23,8 +23,9 @@ from prodfn.core.parallel import progress_bar
 from prodfn.core.types import Array, Column
 from prodfn.report import chain_plots
 from prodfn.structural.chain import Chain, another_problem
+from prodfn.structural.criterion import Criterion
 from prodfn.structural.msm import find_minimum
-from prodfn.structural.problem import Criterion, MomentProblem
+from prodfn.structural.problem import MomentProblem
 from prodfn.structural.results import Linearization, MomentResults
 
 if TYPE_CHECKING:
@@ -138,12 +139,13 @@ class Laplace(MomentProblem):
         if checkpoint is not None and Path(checkpoint).exists():
             chain = Chain.load(checkpoint, identity)
             chain.restore_counts(criterion)
+            criterion.set_roughness(chain.roughness)
         else:
             best, slopes = find_minimum(criterion, start, points, starts, progress)
-            chain = Chain(best.point, best.gap, slopes, best.rivals)
+            chain = Chain(best.point, best.gap, slopes, criterion.roughness, best.rivals)
 
         local = Linearization(criterion, chain.slopes, chain.gap)
-        scale, weighted = _temper(local), self.weight_root @ chain.slopes
+        scale, weighted = _temper(local), criterion.weight_root @ chain.slopes
         log_density = partial(_log_density, criterion, log_prior, scale)
         if checkpoint is not None and chain.steps:
             if not np.allclose(
@@ -170,7 +172,8 @@ class Laplace(MomentProblem):
         pooled, chains = np.concatenate(kept), self.low + kept * (self.high - self.low)
         covariance, draws = np.atleast_2d(np.cov(pooled.T)), np.concatenate(chains)
         if not self.is_efficient:
-            pull = covariance @ (scale * local.slopes.T @ self.weight_root.T @ self.weight_root)
+            root = local.criterion.weight_root
+            pull = covariance @ (scale * local.slopes.T @ root.T @ root)
             covariance = pull @ local.criterion.variance @ pull.T
         table = chain_table(dict(zip(self.names, np.moveaxis(chains, 2, 0), strict=True)))
         table = table.fillna({"r_hat": np.inf, "ess": 0.0})
@@ -207,13 +210,12 @@ class Laplace(MomentProblem):
 
     def _identity(self, seed: int) -> dict[str, Any]:
         """Describe the problem, so that a checkpoint of another one is recognised."""
+        root = self.weight_root(self.moments_cov)
         parts = {
             "moments": [self.moments.index, self.moments],
             "moments_cov": [self.moments_cov.ravel()],
-            "weights": [
-                self.weight_root.T @ self.weight_root[:, 0],
-                np.square(self.weight_root).sum(axis=0),
-            ],
+            "weights": [root.T @ root[:, 0], np.square(root).sum(axis=0)],
+            "rough": [[self.rough]],
             "bounds": [self.names, self.low, self.high],
             "fixed": [self.fixed, self.fixed.values()],
             "seed": [[int(seed), self.simulations]],
@@ -230,7 +232,7 @@ def _temper(local: Linearization) -> float:
 
     Inefficient weights have no natural scale, and a wide posterior would reflect only the bounds.
     """
-    criterion, root = local.criterion, local.criterion.problem.weight_root
+    criterion, root = local.criterion, local.criterion.weight_root
     if criterion.problem.is_efficient:
         return 1 / (1 + 1 / criterion.simulations)
     weighted = root @ local.slopes

@@ -11,8 +11,10 @@ from prodfn.core.inference import Inference
 from prodfn.core.parallel import progress_bar
 from prodfn.core.types import Array, Column
 from prodfn.structural import search
-from prodfn.structural.problem import Criterion, MomentProblem
+from prodfn.structural.criterion import Criterion
+from prodfn.structural.problem import MomentProblem
 from prodfn.structural.results import Linearization, MomentResults
+from prodfn.structural.slopes import jacobian
 
 
 @with_parameters_of(MomentProblem)
@@ -89,6 +91,6 @@ def find_minimum(
     points = check_integer("points", 16 * len(problem.names) if points is None else points, 1)
     with progress_bar(None, "Searching", progress) as criterion.bar:
         best = search.minimize(criterion, first, points, check_integer("starts", starts, 1))
-        slopes = search.jacobian(criterion, best)
+        slopes = jacobian(criterion, best.point, best.gap, best.radius)
     criterion.bar = None
     return best, slopes

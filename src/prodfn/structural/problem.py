@@ -1,18 +1,15 @@
-"""A problem of simulated moments, and its criterion."""
+"""A problem of simulated moments: the data, the simulator, the bounds and the weights."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_number, named_numbers, named_ranges
-from prodfn.core.errors import DataError, EstimationError, SpecificationError, listing
+from prodfn.core.errors import DataError, SpecificationError, listing
 from prodfn.core.gmm import inverse_root, root_rank
-from prodfn.core.parallel import count_workers, map_in_batches
 from prodfn.core.types import Array, Column
 
 
@@ -38,6 +35,10 @@ class MomentProblem:
     simulations : float, optional
         S in the variance factor 1 + 1/S. By default it is the number of rows simulated; use
         ``math.inf`` if `simulate` returns exact expectations.
+    rough : bool, default False
+        Allow for simulated moments that jump by more than their sampling error, as when many
+        agents share a point of a grid. Their scatter around a linear fit then counts as further
+        variance, in the weights and the errors. A fit that needs this warns.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class MomentProblem:
         fixed: Mapping[Column, float] | None = None,
         weights: Any = "efficient",
         simulations: float | None = None,
+        rough: bool = False,
     ) -> None:
         if not callable(simulate):
             raise SpecificationError("simulate must be a function of (params, rng).")
@@ -71,10 +73,14 @@ class MomentProblem:
             )
         self.names, (self.low, self.high) = list(free), np.array([*free.values()]).T
         self.is_efficient = isinstance(weights, str) and weights == "efficient"
-        self.weight_root = self._weight_root(weights)
+        if isinstance(weights, str):
+            check_choice("weights", weights, ("efficient", "diagonal", "identity"))
+        self.weights = weights if isinstance(weights, str) else self._matrix("weights", weights)
+        if root_rank(self.weight_root(self.moments_cov)) < len(self.names):
+            raise SpecificationError("The weights leave fewer independent moments than parameters.")
         if simulations not in (None, math.inf):
             check_number("simulations", simulations, 0)
-        self.simulations = simulations
+        self.simulations, self.rough = simulations, bool(rough)
 
     def _matrix(self, argument: str, given: Any) -> Array:
         names = self.moments.index
@@ -97,17 +103,12 @@ class MomentProblem:
             raise SpecificationError(f"{argument} must be symmetric and positive semidefinite.")
         return matrix
 
-    def _weight_root(self, weights: Any) -> Array:
-        if not isinstance(weights, str):
-            matrix = self._matrix("weights", weights)
-            root = inverse_root(matrix) @ matrix
-        else:
-            check_choice("weights", weights, ("efficient", "diagonal", "identity"))
-            variances = self.moments_cov.diagonal() ** (weights == "diagonal")
-            root = inverse_root(self.moments_cov if self.is_efficient else np.diag(variances))
-        if root_rank(root) < len(self.names):
-            raise SpecificationError("The weights leave fewer independent moments than parameters.")
-        return root
+    def weight_root(self, covariance: Array) -> Array:
+        """Return a root of the weights, for moments of this covariance."""
+        if not isinstance(self.weights, str):
+            return inverse_root(self.weights) @ self.weights
+        variances = covariance.diagonal() ** (self.weights == "diagonal")
+        return inverse_root(covariance if self.is_efficient else np.diag(variances))
 
     def parameters(self, point: Array) -> pd.Series:
         """Return all parameters, given the free ones as shares of their ranges."""
@@ -135,61 +136,3 @@ class MomentProblem:
         if rows.shape[1:] != (len(names),) or not len(rows):
             raise SpecificationError(f"simulate must return rows of {len(names)} moments.")
         return rows
-
-
-class Criterion:
-    """Evaluates a problem under one seed, and counts what it did. Points lie in the unit cube."""
-
-    def __init__(self, problem: MomentProblem, seed: int, n_jobs: int) -> None:
-        self.problem, self.seed, self.n_jobs = problem, seed, n_jobs
-        self.workers, self.evaluations, self.failures = count_workers(n_jobs), 0, Counter[str]()
-        self.simulations = problem.simulations or 1.0
-        self.bar: Any = None
-
-    @property
-    def variance(self) -> Array:
-        """The variance of the gap between simulated and observed moments."""
-        return (1 + 1 / self.simulations) * self.problem.moments_cov
-
-    def gaps(self, points: Array) -> Array:
-        """Return simulated less observed moments at each point; NaN where the simulator fails."""
-        outcomes = map_in_batches(
-            partial(_simulate, self.problem, self.seed),
-            list(points),
-            batch_size=min(max(-(-len(points) // self.workers), 1), 16),
-            n_jobs=self.n_jobs if len(points) > 1 else 1,
-            progress=False,
-        )
-        gaps = np.full((len(points), len(self.problem.moments)), np.nan)
-        for gap, outcome in zip(gaps, outcomes, strict=True):
-            if isinstance(outcome, str):
-                self.failures[outcome] += 1
-            else:
-                gap[:] = outcome[0] - self.problem.moments.to_numpy()
-                self.simulations = self.problem.simulations or outcome[1]
-        self.evaluations += len(points)
-        if self.bar is not None:
-            self.bar.update(len(points))
-        return gaps
-
-    def values(self, gaps: Array) -> Array:
-        """Return g'Wg for each row of gaps; infinite where it is not known."""
-        return np.nan_to_num(
-            ((gaps @ self.problem.weight_root.T) ** 2).sum(axis=-1), nan=np.inf, posinf=np.inf
-        )
-
-
-def _simulate(problem: MomentProblem, seed: int, points: Sequence[Array]) -> list[Any]:
-    """Return the mean moments and the number of data sets, or else the cause of a failure."""
-    outcomes: list[Any] = []
-    for point in points:
-        try:
-            simulated = problem.simulate(problem.parameters(point), np.random.default_rng(seed))
-        except EstimationError as error:
-            outcomes.append(str(error).split(". ")[0].split(":")[0][:100] or "EstimationError")
-            continue
-        rows = problem.rows(simulated)
-        outcomes.append(
-            (rows.mean(axis=0), len(rows)) if np.isfinite(rows).all() else "NaN moments"
-        )
-    return outcomes

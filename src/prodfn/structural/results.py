@@ -9,13 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning, listing
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    ProdfnWarning,
+    listing,
+)
 from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
 from prodfn.core.types import Array
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary
-from prodfn.structural.problem import Criterion
+from prodfn.structural.criterion import Criterion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +30,8 @@ if TYPE_CHECKING:
 _WEAK = 0.25
 # A rival minimum is within this much in chi-squared, and this many standard errors away.
 _RIVAL_EXCESS, _RIVAL_DISTANCE = 4.0, 6.0
+# Roughness matters where it would add this share to the variance of an estimate.
+_TOO_ROUGH = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -60,7 +68,10 @@ class MomentResults(Coefficients):
 
     @property
     def moment_fit(self) -> pd.DataFrame:
-        """Each moment in the `data` and the `model`, its `std_error`, and their gap's `t`."""
+        """Each moment in the `data` and the `model`, its `std_error`, and their gap's `t`.
+
+        The error includes that of the simulation, and the roughness of a `rough` problem.
+        """
         return self._fit.copy()
 
     def summary(self) -> Summary:
@@ -97,7 +108,7 @@ class Linearization:
 
     def __init__(self, criterion: Criterion, slopes: Array, gap: Array) -> None:
         self.criterion, self.slopes, self.gap = criterion, slopes, gap
-        root, whitened = criterion.problem.weight_root, inverse_root(criterion.variance) @ slopes
+        root, whitened = criterion.weight_root, inverse_root(criterion.variance) @ slopes
         self.sensitivity = np.linalg.pinv(root @ slopes, rcond=1e-10) @ root
         self.covariance = self.sensitivity @ criterion.variance @ self.sensitivity.T
         # A direction that moves no moment has no error in the sandwich, yet is not identified.
@@ -141,7 +152,7 @@ class Linearization:
         }
 
     def warnings(self, point: Array, rivals: Array) -> Iterator[ProdfnWarning]:
-        """Point out failures, weak parameters, binding bounds, rival minima and a bad fit."""
+        """Point out failures, weak parameters, roughness, rival minima, bounds and a bad fit."""
         criterion, names = (
             self.criterion,
             pd.Index(self.criterion.problem.names, tupleize_cols=False),
@@ -156,6 +167,16 @@ class Linearization:
             yield IdentificationWarning(
                 f"The moments barely identify {listing(weak)}: the interval would span the bounds. "
                 "Add a moment that responds to it, or fix it."
+            )
+        added = (self.sensitivity @ criterion.roughness @ self.sensitivity.T).diagonal()
+        is_understated = (added > _TOO_ROUGH * self.covariance.diagonal()) & ~self.is_lost
+        if is_understated.any() and not criterion.problem.rough:
+            ratios = criterion.roughness.diagonal() / criterion.variance.diagonal()
+            roughest = criterion.problem.moments.index[ratios > ratios.max() / 4]
+            yield InferenceWarning(
+                f"The simulated {listing(roughest)} jump or bend within sampling error of the "
+                f"estimate, so the errors of {listing(names[is_understated])} are too small. Fit "
+                "with rough=True, or simulate more."
             )
         whitener = inverse_root(criterion.variance)
         for other, gap in (np.split(rival, [len(point)]) for rival in rivals):

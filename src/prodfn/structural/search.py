@@ -1,18 +1,19 @@
 """Minimise a sum of squares of moments that may be step functions of the parameters."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
 
 from prodfn.core.errors import EstimationError, SpecificationError, listing
-from prodfn.core.gmm import inverse_root
 from prodfn.core.types import Array
-from prodfn.structural.problem import Criterion
+from prodfn.structural.criterion import Criterion
+from prodfn.structural.slopes import linear_fit, measure_roughness
 
-_FIRST_RADIUS, _ROUGH_RADIUS, _LAST_RADIUS = 0.1, 0.02, 5e-4
+_FIRST_RADIUS, _COARSE_RADIUS, _LAST_RADIUS = 0.1, 0.02, 5e-4
 # A search also goes on while its radius spans this many standard errors of a moment.
-_ROUGH_SPAN, _LAST_SPAN, _LEAST_RADIUS = 50.0, 1.0, 1e-8
+_COARSE_SPAN, _LAST_SPAN, _LEAST_RADIUS = 50.0, 1.0, 1e-8
 _MOST_STEPS = 80
 
 
@@ -31,7 +32,7 @@ class Descent:
 
     def run(self, criterion: Criterion, last_radius: float, last_span: float) -> None:
         """Take Gauss-Newton steps on differences over the radius, which wide steps smooth."""
-        root, size = criterion.problem.weight_root, len(self.point)
+        root, size = criterion.weight_root, len(self.point)
         for _ in range(_MOST_STEPS):
             is_fine = self.radius < last_radius and self.span < last_span
             self.settled = bool(is_fine or self.radius < _LEAST_RADIUS)
@@ -43,7 +44,7 @@ class Descent:
             gaps = criterion.gaps(points)
             changes = np.abs(gaps - self.gap) / np.sqrt(criterion.variance.diagonal())
             self.span = float(np.nan_to_num(changes).max())
-            slopes = root @ local_slopes(points - self.point, gaps - self.gap)
+            slopes = root @ linear_fit(points - self.point, gaps - self.gap)[0]
             residual, before, start = root @ self.gap, self.value, self.point
             for reach in (4 * self.radius, self.radius):
                 limits = np.maximum(-start, -reach) - 1e-12, np.minimum(1 - start, reach) + 1e-12
@@ -71,7 +72,7 @@ class Descent:
 
 
 def minimize(criterion: Criterion, start: Array | None, points: int, starts: int) -> Descent:
-    """Try Sobol points, descend roughly from the best few, and finish the best of those."""
+    """Try Sobol points, descend coarsely from the best few, and finish the best of those."""
     size = len(criterion.problem.names)
     sobol = scipy.stats.qmc.Sobol(size, seed=criterion.seed)
     trials = sobol.random_base2(int(np.ceil(np.log2(points))))[:points]
@@ -92,33 +93,20 @@ def minimize(criterion: Criterion, start: Array | None, points: int, starts: int
         )
     if start is not None and np.isfinite(values[0]) and 0 not in best:
         best.append(0)
-    descents = [Descent(trials[i], gaps[i], float(values[i])) for i in best]
-    for descent in descents:
-        descent.run(criterion, _ROUGH_RADIUS, _ROUGH_SPAN)
-    winner = min(descents, key=lambda descent: descent.value)
+    descents = _descend(criterion, trials[best], gaps[best])
+    if criterion.problem.rough:
+        measure_roughness(criterion, descents[0].point, descents[0].gap, descents[0].radius)
+        descents = _descend(criterion, [d.point for d in descents], [d.gap for d in descents])
+    winner = descents[0]
     winner.run(criterion, _LAST_RADIUS, _LAST_SPAN)
     winner.rivals = np.array([np.append(each.point, each.gap) for each in descents])
     return winner
 
 
-def local_slopes(shifts: Array, changes: Array) -> Array:
-    """Regress changes of the moments on shifts of the parameters, leaving out failures."""
-    known = np.asarray(np.isfinite(changes).all(axis=1))
-    design = np.column_stack(
-        [np.append(shifts[known], 0 * shifts[:1], axis=0), np.ones(known.sum() + 1)]
-    )
-    targets = np.append(changes[known], np.zeros((1, changes.shape[1])), axis=0)
-    return np.linalg.lstsq(design, targets, rcond=None)[0][:-1].T
-
-
-def jacobian(criterion: Criterion, end: Descent) -> Array:
-    """Fit the moments' slopes over the region that sampling error spans, so steps average out."""
-    size, whitener = len(end.point), inverse_root(criterion.variance)
-    star = np.vstack([np.eye(size), -np.eye(size)])
-    normals = np.random.default_rng(criterion.seed).standard_normal((5 * size, size))
-    region = np.eye(size) * min(30 * end.radius, 0.03)
-    for pattern in (star, star, np.vstack([normals, -normals])):
-        points = np.clip(end.point + pattern @ region, 0, 1)
-        slopes = local_slopes(points - end.point, criterion.gaps(points) - end.gap)
-        region = inverse_root((whitener @ slopes).T @ (whitener @ slopes) + np.eye(size) / 0.1**2)
-    return slopes
+def _descend(criterion: Criterion, points: Iterable[Array], gaps: Iterable[Array]) -> list[Descent]:
+    """Search coarsely from each point, and return the searches with the best first."""
+    pairs = zip(points, gaps, strict=True)
+    descents = [Descent(point, gap, float(criterion.values(gap))) for point, gap in pairs]
+    for descent in descents:
+        descent.run(criterion, _COARSE_RADIUS, _COARSE_SPAN)
+    return sorted(descents, key=lambda descent: descent.value)

@@ -1,6 +1,8 @@
 """The solver of oblivious equilibria."""
 
-from typing import Any
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -12,13 +14,20 @@ from prodfn.equilibrium.oblivious.industry import Industry, check_industry
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
 from prodfn.equilibrium.oblivious.system import System, Trial
 
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 _LEAST_EXIT_RATE = 1e-7
 _ENDLESS = 1e12
 _ROUGH = 1e-5
 _RESTARTS = 12
 # Each attempt takes this many damped steps, of this size, before it turns to Newton's method.
 _ATTEMPTS = ((2, 0.5), (8, 0.3), (30, 0.1))
+
+
+class _End(NamedTuple):
+    """Where an attempt stopped, with the errors' slopes if that is a solution."""
+
+    trial: Trial
+    slopes: Array | None
 
 
 def oblivious_equilibrium(
@@ -70,19 +79,22 @@ def oblivious_equilibrium(
 
 
 def solve(
-    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None
+    industry: Industry,
+    entry_rate: float | None,
+    initial: ObliviousEquilibrium | None,
+    goal: float = TOLERANCE,
 ) -> Any:
-    """Solve on checked arguments, without a warning."""
+    """Solve on checked arguments until the residual is below `goal`, without a warning."""
     with np.errstate(all="ignore"):
-        trial, slopes = _search(industry, entry_rate, initial)
-    crowding, residual = float(np.exp(trial.point[0])), _distance(trial)
+        trial, slopes = _search(industry, entry_rate, initial, goal)
+    crowding, residual = float(np.exp(trial.point[0])), trial.distance
     rate = entry_rate or crowding / float(np.vdot(trial.cohort, industry.weights()))
     if entry_rate is None and rate * trial.cohort.sum() < 1:
         raise _never_pays(industry)
-    if trial.cohort.sum() > 1 / _LEAST_EXIT_RATE and (residual < _TOLERANCE or entry_rate is None):
+    if trial.cohort.sum() > 1 / _LEAST_EXIT_RATE and (residual < goal or entry_rate is None):
         raise _nobody_exits("At the profits that just repay entry")
     return industry.equilibrium(
-        converged=bool(residual < _TOLERANCE),
+        converged=bool(residual < goal),
         residual=residual,
         entry_rate=rate,
         entry_cost=industry.entry_cost if entry_rate is None else trial.entry_value,
@@ -96,45 +108,60 @@ def solve(
 
 
 def _search(
-    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None
-) -> tuple[Trial, Array | None]:
+    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None, goal: float
+) -> _End:
+    """Return the first attempt that reaches the goal, or else the closest."""
+    ends: list[_End] = []
+    for end in chain(
+        _warm_attempts(industry, entry_rate, initial, goal),
+        _cold_attempts(industry, entry_rate, goal),
+    ):
+        ends.append(end)
+        if end.trial.distance < goal:
+            break
+    return _closest(ends)
+
+
+def _warm_attempts(
+    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None, goal: float
+) -> Iterator[_End]:
     if initial is not None:
         system = System(industry, entry_rate, initial.values)
-        start = system(np.append(np.log(initial.crowding), initial.spillovers))
+        start = system(np.append(np.log(initial.crowding), initial.spillovers), _ROUGH)
         slopes = initial._slopes if initial._has_free_entry == (entry_rate is None) else None
-        trial, slopes = _broyden(system, start, slopes)
-        if _distance(trial) < _TOLERANCE:
-            return trial, slopes
+        yield _broyden(system, start, slopes, goal)
 
+
+def _cold_attempts(industry: Industry, entry_rate: float | None, goal: float) -> Iterator[_End]:
     system = System(industry, entry_rate, np.zeros(np.shape(industry.entrants)))
-    system.tolerance = _ROUGH
-    trial = _first_trial(system)
-    ends = []
+    trial, smoother, ends = _first_trial(system), industry.smoothed(), list[_End]()
+
+    def attempt(start: Trial) -> _End:
+        ends.append(_broyden(system, start, None, goal))
+        return ends[-1]
+
     for steps, size in _ATTEMPTS:
-        system.tolerance = _ROUGH
         for _ in range(steps):
             trial = _clear_entry(system, trial.point + np.append(0, size * trial.errors[1:]), 0.1)
-        ends.append(_broyden(system, trial, None))
-        if _distance(ends[-1][0]) >= _TOLERANCE and (smoother := industry.smoothed()) is not None:
-            ends.append(
-                _broyden(system, system(_search(smoother, entry_rate, None)[0].point), None)
-            )
-        if _distance(ends[-1][0]) < _TOLERANCE:
-            return ends[-1]
+        yield attempt(trial)
+        if smoother is not None:
+            yield attempt(system(_search(smoother, entry_rate, None, goal).trial.point, _ROUGH))
+            smoother = None
     # Next to a fold the errors have a false minimum, and the solution lies a little way off.
     for shift in np.random.default_rng(0).normal(size=(_RESTARTS, len(trial.point))):
-        best = min((end[0] for end in ends), key=_distance)
-        ends.append(_broyden(system, system(best.point + 0.05 * best.units * shift), None))
-        if _distance(ends[-1][0]) < _TOLERANCE:
-            break
-    return min(ends, key=lambda end: _distance(end[0]))
+        best = _closest(ends).trial
+        yield attempt(system(best.point + 0.05 * best.units * shift, _ROUGH))
+
+
+def _closest(ends: list[_End]) -> _End:
+    return min(ends, key=lambda end: end.trial.distance)
 
 
 def _first_trial(system: System) -> Trial:
     """Rule out the industries without an equilibrium, and clear entry without spillovers."""
     industry, alone = system.industry, np.vdot(system.entrants, system.weights)
     spillovers = industry.spillovers(system.entrants, None)
-    packed = system(np.append(np.log(alone * _ENDLESS), spillovers))
+    packed = system(np.append(np.log(alone * _ENDLESS), spillovers), _ROUGH)
     if packed.errors[0] > 0 and system.entry_rate is None:
         raise NoEquilibriumError(
             f"Entry always pays, so it has no limit: even without profits, an entrant is worth "
@@ -152,12 +179,12 @@ def _clear_entry(system: System, point: Array, step: float) -> Trial:
 
     def error(log_crowding: float) -> float:
         if log_crowding not in errors and system.entry_rate is None:
-            system.firm_problem(np.exp(log_crowding), np.maximum(point[1:], 0))
+            system.firm_problem(np.exp(log_crowding), np.maximum(point[1:], 0), _ROUGH)
             errors[log_crowding] = np.log(
                 max(system.entry_value() / system.industry.entry_cost, 1e-9)
             )
         elif log_crowding not in errors:
-            errors[log_crowding] = system(np.append(log_crowding, point[1:])).errors[0]
+            errors[log_crowding] = system(np.append(log_crowding, point[1:]), _ROUGH).errors[0]
         return errors[log_crowding]
 
     near = far = point[0]
@@ -169,32 +196,29 @@ def _clear_entry(system: System, point: Array, step: float) -> Trial:
     if not np.isfinite(error(near) + error(far)):
         raise SpecificationError("The industry's values are not finite. Check its parameters.")
     root = scipy.optimize.brentq(error, near, far, xtol=0.01) if near != far else near
-    return system(np.append(root, point[1:]))
+    return system(np.append(root, point[1:]), _ROUGH)
 
 
-def _distance(trial: Trial) -> float:
-    return float(np.nan_to_num(np.abs(trial.errors / trial.units).max(), nan=np.inf))
-
-
-def _broyden(system: System, trial: Trial, slopes: Array | None) -> tuple[Trial, Array | None]:
+def _broyden(system: System, trial: Trial, slopes: Array | None, goal: float) -> _End:
     """Take quasi-Newton steps, with fresh differences and a line search when one fails."""
     for _ in range(12):
         units, is_fresh = trial.units, slopes is None
         if slopes is None:
-            system.tolerance = 1e-9
-            trial, steps = system(trial.point), np.diag(1e-4 * units)
-            slopes = np.array([system(trial.point + s).errors - trial.errors for s in steps]).T
+            trial, steps = system(trial.point, 1e-9), np.diag(1e-4 * units)
+            slopes = np.array(
+                [system(trial.point + s, 1e-9).errors - trial.errors for s in steps]
+            ).T
             slopes /= steps.diagonal()
         moved = False
-        while _distance(trial) >= _TOLERANCE and np.isfinite(slopes).all():
+        while trial.distance >= goal and np.isfinite(slopes).all():
             scaled = slopes * units / units[:, None]
             step = -units * np.linalg.lstsq(scaled, trial.errors / units, rcond=1e-12)[0]
             step /= max(1.0, np.abs(step / units).max() / 0.5)
             # Far from the solution, the firm's problem need not be solved to the last digit.
-            system.tolerance = np.clip(1e-4 * _distance(trial), 1e-12, _ROUGH)
+            tolerance = min(max(1e-4 * trial.distance, 1e-3 * goal), _ROUGH)
             merit = np.linalg.norm(trial.errors / units)
             for share in 0.4 ** np.arange(8 if is_fresh else 1):
-                new = system(trial.point + share * step)
+                new = system(trial.point + share * step, tolerance)
                 if np.linalg.norm(new.errors / units) < (1 - 0.1 * share) * merit:
                     break
             else:
@@ -203,15 +227,14 @@ def _broyden(system: System, trial: Trial, slopes: Array | None) -> tuple[Trial,
             surprise = new.errors - trial.errors - slopes @ change
             slopes = slopes + np.outer(surprise, direction) / (direction @ change)
             trial, moved, is_fresh = new, True, False
-        if _distance(trial) < _TOLERANCE and system.tolerance > 1e-10:
-            system.tolerance = 1e-12
-            trial = system(trial.point)
-        if _distance(trial) < _TOLERANCE:
-            return trial, slopes
+        if trial.distance < goal and trial.tolerance > 0.1 * goal:
+            trial = system(trial.point, 1e-3 * goal)
+        if trial.distance < goal:
+            return _End(trial, slopes)
         if is_fresh and not moved:
             break
         slopes = None
-    return trial, None
+    return _End(trial, None)
 
 
 def _nobody_exits(when: str) -> NoEquilibriumError:

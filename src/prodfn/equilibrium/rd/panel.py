@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,19 +24,26 @@ def nearest(grid: Array, values: Array) -> Indices:
     return np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
 
 
-def follow(equilibrium: RDEquilibrium, first: Indices, draws: Array) -> tuple[Indices, Array]:
-    """Return firms' flattened states, with -1 after exit, and their spending on R&D.
+class Moves(NamedTuple):
+    """The moves that a firm can make: flattened states before and after, and spending on R&D."""
 
-    Both are indexed [firm, period] like the uniform draws, and the states have one period more.
+    origins: Indices
+    ends: Indices
+    spending: Array
+
+
+def follow(equilibrium: RDEquilibrium, first: Indices, draws: Array) -> tuple[Moves, Indices]:
+    """Return the possible moves, and which one each firm takes; -1 from its exit on.
+
+    The moves taken are indexed [firm, period], like the uniform draws.
     """
     industry, actions = equilibrium.industry, equilibrium._policy.actions
     free = industry.spillover * equilibrium.spillovers
-    chances, reached, _ = kernels.moves(actions, industry.capital, free, industry.setback)
-    taken = kernels.histories(actions, chances, reached, first, draws)
-    levels = np.repeat(np.arange(industry.entrants.size), np.diff(actions.starts))
-    effort = actions.effort[levels // len(industry.capital), actions.targets]
-    spending = np.append(np.repeat(industry.rd_cost * effort, 3), 0.0)
-    return np.column_stack([first, np.append(reached, -1)[taken]]), spending[taken]
+    chances, ends, starts = kernels.moves(actions, industry.capital, free, industry.setback)
+    origins = np.repeat(np.arange(industry.entrants.size), np.diff(starts))
+    effort = actions.effort[origins // len(industry.capital), ends % len(industry.capital)]
+    taken = kernels.histories(actions, chances, ends, first, draws)
+    return Moves(origins, ends, industry.rd_cost * effort), taken
 
 
 def simulate_panel(
@@ -59,14 +66,15 @@ def simulate_panel(
     check_memory(8.0 * len(born) * periods, f"A panel of {len(born):,} firms", "Use fewer periods.")
     entrants = industry.entrants.ravel() / industry.entrants.sum()
     first = np.append(first, rng.choice(len(entrants), len(born) - len(first), p=entrants))
-    states, spending = follow(equilibrium, first, rng.random((len(born), periods)))
+    moves, taken = follow(equilibrium, first, rng.random((len(born), periods)))
+    states = np.column_stack([first, np.append(moves.ends, -1)[taken]])
 
     firm, age = np.nonzero((states[:, :-1] >= 0) & (born[:, None] + np.arange(periods) < periods))
     year, later = born[firm] + age, states[firm, age + 1]
     level, size = np.divmod(states[firm, age], len(industry.capital))
     columns = _production(industry, equilibrium.crowding, level, size, swings[year])
     columns["value_added"] += shock_sd * rng.standard_normal(len(firm))
-    columns["rd"] = spending[firm, age]
+    columns["rd"] = np.append(moves.spending, 0.0)[taken[firm, age]]
     columns["investment"] = industry._investment[size, later % len(industry.capital)] * (later >= 0)
     columns["exit"] = (later < 0).astype(int)
     index = pd.MultiIndex.from_arrays([firm + 1, year + 1], names=["firm", "year"])

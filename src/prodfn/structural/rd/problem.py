@@ -1,7 +1,7 @@
 """Xu's second stage: from a panel to the dynamic parameters, and on to counterfactuals."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,7 +13,6 @@ from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
     EstimationError,
-    InferenceWarning,
     SpecificationError,
     warn,
 )
@@ -35,10 +34,6 @@ from prodfn.structural.results import MomentResults
 Scenarios = Callable[[RDEquilibrium], Mapping[str, RDEquilibrium]]
 
 _COVARIANCE_DRAWS, _CAPITAL_POINTS, _MOST_LEVELS = 2000, 30, 50
-_NARROW = InferenceWarning(
-    "In simulations of this model, MSM's estimates vary about 1.6 times as much as their standard "
-    "errors say, and Laplace's intervals are untested. Widen the intervals; see the benchmarks."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -252,6 +247,7 @@ class RDProblem:
         bounds: Mapping[Column, tuple[float, float]] | None = None,
         fixed: Mapping[Column, float] | None = None,
         weights: Any = "efficient",
+        rough: bool = True,
         **options: Any,
     ) -> RDResults:
         """Estimate `rd_cost`, `spillover`, `adjustment_cost`, `max_scrap` and `setback`.
@@ -263,6 +259,8 @@ class RDProblem:
             Changes to the default `bounds`.
         fixed, weights
             As in `MSM`.
+        rough : bool, default True
+            As in `MSM`. The R&D moments jump whenever the firms of one state start or stop R&D.
         **options
             Passed to the method's `fit`, such as `draws`, `checkpoint` and `n_jobs`.
 
@@ -278,12 +276,10 @@ class RDProblem:
             bounds=self.bounds | dict(bounds or {}),
             fixed={n: x for n, x in self._given.items() if n in self.bounds} | dict(fixed or {}),
             weights=weights,
+            rough=rough,
         )
         limits = np.array([problem.low, problem.high])
-        estimates = problem.fit(**options)
-        estimates = replace(estimates, warnings=(*estimates.warnings, _NARROW))
-        results = RDResults(estimates, self.model, problem.fixed, limits)
-        warn(_NARROW)
+        results = RDResults(problem.fit(**options), self.model, problem.fixed, limits)
         for warning in self.model.industry.warnings(results.equilibrium.firms):
             warn(warning)
         return results
