@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
+from prodfn.core.checks import share_warnings
 from prodfn.core.columns import as_numbers
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, warn
+from prodfn.core.errors import DataError, SpecificationError, warn
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.stored import Stored
 from prodfn.core.types import Column
@@ -20,7 +21,7 @@ from prodfn.report.summary import Summarized, Summary, build_summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PLAUSIBLE_SHARE = (0.02, 1.5)
+_HIGHEST_SHARE = 1.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,14 +109,8 @@ def markups(
     names = (spending, revenue, spending if cost is None else cost)
     logs = np.array([as_numbers(panel.column(name)) for name in names])
     paid, earned, total = np.where(np.isfinite(logs), logs, np.nan)
-    share = np.exp(np.clip(np.nanmedian(paid - earned), -700, 700))
-    if not _PLAUSIBLE_SHARE[0] < share < _PLAUSIBLE_SHARE[1]:
-        warn(
-            DataWarning(
-                f"Spending {spending!r} is typically {share:.3g} times revenue {revenue!r}. Both "
-                "must be logs in one unit of money, or the markups are wrong."
-            )
-        )
+    for warning in share_warnings(spending, paid - earned, _HIGHEST_SHARE, "markups"):
+        warn(warning)
     shock = results.residuals.to_numpy() if correct else 0.0
     with np.errstate(over="ignore"):
         columns = {

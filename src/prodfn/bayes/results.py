@@ -20,6 +20,7 @@ from prodfn.core.errors import (
     SpecificationError,
     warn,
 )
+from prodfn.core.inference import NORMAL_IQR
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column, Mask
 from prodfn.report import plots
@@ -239,4 +240,4 @@ def robust_spread(draws: Array) -> tuple[Array, Array]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         low, centre, high = np.nanquantile(draws, [0.25, 0.5, 0.75], axis=0, method="nearest")
-        return centre, (high - low) / 1.349
+        return centre, (high - low) / NORMAL_IQR

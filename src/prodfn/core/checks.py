@@ -15,6 +15,7 @@ _LARGEST_LOG_SKEWNESS = 2.0
 # An outlier's distance from the median, and from the next value, in robust standard deviations.
 _OUTLIER_DISTANCE, _OUTLIER_GAP = 4.0, 5.0
 _CODE_REPEATS = 10
+_LOWEST_SHARE = 0.02
 _NORMAL_DECILE_RANGE = 2.563
 # An exact relation still leaves this much variance when the data were stored in single precision.
 _COLLINEAR = 1e-11
@@ -81,6 +82,18 @@ def log_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarn
         yield DataWarning(
             f"Some columns look like levels rather than logs: {ranges}. Take numpy.log of levels, "
             "and set codes for missing values, such as -999, to NaN."
+        )
+
+
+def share_warnings(
+    spending: Column, log_shares: Array, highest: float, affected: str
+) -> Iterator[DataWarning]:
+    """Point out spending that is so far from revenue that their units must differ."""
+    share = np.exp(np.clip(np.nanmedian(log_shares), -700, 700))
+    if not _LOWEST_SHARE < share < highest:
+        yield DataWarning(
+            f"Spending {spending!r} is typically {share:.3g} times revenue. Both must be logs in "
+            f"one unit of money, or the {affected} are wrong."
         )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_number, suggestion
+from prodfn.core.differences import central_differences
 from prodfn.core.errors import (
     ConvergenceWarning,
     InferenceWarning,
@@ -23,7 +24,8 @@ from prodfn.core.types import Array, Column, Mask
 Restriction: TypeAlias = Column | Mapping[Column, float]
 
 _FEWEST_DRAWS = 2
-_NORMAL_IQR = 1.349
+# The distance between a normal distribution's quartiles, in standard deviations.
+NORMAL_IQR = 1.349
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +110,7 @@ class Inference(Stored):
         values = function(self.values)
         if self.draws is not None:
             return self.from_draws(list(names), values, np.array([*map(function, self.draws)]))
-        steps = np.diag(1e-6 * (np.abs(self.values) + 1e-3))
-        slopes = np.array(
-            [(function(self.values + s) - function(self.values - s)) / s.sum() / 2 for s in steps]
-        )
+        slopes = central_differences(function, self.values, 1e-6 * (np.abs(self.values) + 1e-3))
         return type(self)(list(names), values, slopes.T @ self.covariance @ slopes, self.method)
 
     def wald_test(
@@ -179,7 +178,7 @@ def has_heavy_tails(draws: Array) -> Mask:
     """Mark the columns whose standard deviation is twice what their quartiles imply."""
     if len(draws) < 20:
         return np.zeros(draws.shape[1], dtype=bool)
-    robust = np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)) / _NORMAL_IQR
+    robust = np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)) / NORMAL_IQR
     return draws.std(axis=0) > 2 * robust
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer, one_column
 from prodfn.core.checks import check_enough_lags
+from prodfn.core.differences import central_differences
 from prodfn.core.errors import DataError, EstimationError, SpecificationError
 from prodfn.core.panel import Panel
 from prodfn.core.polynomial import full_exponents, monomial_slopes, monomials
@@ -149,13 +150,11 @@ class GNR(Estimator[ProxyResults]):
         """Return each firm's influence, from all the estimating equations stacked."""
         parts = [*estimate.parts, estimate.values(list(self.inputs))]
         point, splits = np.concatenate(parts), np.cumsum([len(part) for part in parts[:-1]])
-        slopes = [
-            self._conditions(np.split(point + step, splits)).sum(axis=0)
-            - self._conditions(np.split(point - step, splits)).sum(axis=0)
-            for step in _STEP * np.eye(len(point))
-        ]
+        slopes = central_differences(
+            lambda at: self._conditions(np.split(at, splits)).sum(axis=0), point, _STEP
+        )
         sums = sample.firm_sums(self._conditions(parts))
-        return -(sums @ np.linalg.inv(np.array(slopes) / (2 * _STEP)))[:, splits[-1] :]
+        return -(sums @ np.linalg.inv(slopes))[:, splits[-1] :]
 
     def _share_regression(self, weights: Array) -> Array:
         """Minimise the squares of log(polynomial) less the log share, by Gauss-Newton."""

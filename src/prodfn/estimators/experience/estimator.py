@@ -12,10 +12,10 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number, one_column
 from prodfn.core.chebyshev import enough_nodes
-from prodfn.core.checks import check_enough_lags, check_independent
+from prodfn.core.checks import check_enough_lags, check_independent, share_warnings
+from prodfn.core.differences import central_differences
 from prodfn.core.errors import (
     DataError,
-    DataWarning,
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
@@ -41,7 +41,8 @@ from prodfn.estimators.experience.point import Statistic
 from prodfn.estimators.experience.results import ExperienceResults
 from prodfn.estimators.experience.stock import Histories
 
-_PLAUSIBLE_SHARE = (0.02, 2.0)
+# A firm that invests in experience may spend more than it earns.
+_HIGHEST_SHARE = 2.0
 _WEAK_F = 10.0
 
 
@@ -297,8 +298,7 @@ class Experience(Estimator[ExperienceResults]):
         """Return firms' influence on the elasticities, the learning rate and the mean markup."""
         assert estimate.diagnosis is not None
         theta, on_theta = estimate.values(self.parameters), estimate.diagnosis.influence
-        steps = 1e-6 * np.eye(len(theta))
-        slopes = (learning_rate(theta + steps) - learning_rate(theta - steps)) / 2e-6
+        slopes = central_differences(learning_rate, theta, 1e-6)
         inverse_share = self._fit_pairs.price[0] / self._fit_pairs.unit_cost[0]
         on_share = self._firm_sums((inverse_share - inverse_share.mean())[:, None])[:, 0]
         on_markup = on_theta[:, 0] * inverse_share.mean() + theta[0] * on_share / len(inverse_share)
@@ -405,12 +405,8 @@ class Experience(Estimator[ExperienceResults]):
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         yield from self.controls.warnings(self.sample)
-        share = np.exp(min(np.median(self.sample[self.spending] - self._log_revenue), 700))
-        if not _PLAUSIBLE_SHARE[0] <= share <= _PLAUSIBLE_SHARE[1]:
-            yield DataWarning(
-                f"Spending {self.spending!r} is typically {share:.3g} times revenue. Output, price "
-                "and spending must be logs in one unit of money, or the elasticities are wrong."
-            )
+        log_shares = self.sample[self.spending] - self._log_revenue
+        yield from share_warnings(self.spending, log_shares, _HIGHEST_SHARE, "elasticities")
 
     def _equations(self) -> tuple[str, ...]:
         controls = " + controls" if self.controls.stages else ""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from prodfn.core.chebyshev import interpolation_weights
+from prodfn.core.differences import central_differences
 from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank, sum_variance
 from prodfn.core.newton import curvature
 from prodfn.core.regression import Design, Projection, scale_rows
@@ -55,12 +56,10 @@ class MomentFit:
         """
         theta, normal = self.elasticities, self.normal
         _, (gradient,), (hessian,) = curvature(self._whitened, theta[None], np.zeros(1, dtype=int))
-        rises = [
-            self._criterion_rows(theta + step) - self._criterion_rows(theta - step)
-            for step in _STEP * np.eye(len(theta))
-        ]
         multiplier = normal @ gradient / (normal @ normal)
-        slopes = np.array(rises).T / (2 * _STEP) - multiplier * self.normals
+        slopes = (
+            central_differences(self._criterion_rows, theta, _STEP).T - multiplier * self.normals
+        )
         system = np.block([[hessian, normal[:, None]], [normal, np.zeros(1)]])
         return -(self._sums(np.hstack([slopes, self.euler_errors])) @ np.linalg.pinv(system))[
             :, :-1

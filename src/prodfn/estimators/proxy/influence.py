@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from prodfn.core.differences import central_differences
 from prodfn.core.gmm import gmm_influence
 from prodfn.core.newton import curvature
 from prodfn.core.regression import scale_rows
@@ -78,15 +79,11 @@ def second_stage_influence(
     else:
         # The first-order condition is the criterion's slope, so difference the criterion's
         # influence. Unlike Gauss-Newton's, this stays right when the model is only approximate.
-        rises = [
-            _criterion_contributions(Motion(stage, law, elasticities + step))
-            - _criterion_contributions(Motion(stage, law, elasticities - step))
-            for step in _STEP * np.eye(len(elasticities))
-        ]
-        hessian = curvature(moments.residuals, *at)[2][0]
-        on_elasticities = gmm_influence(
-            np.array(rises).T / (2 * _STEP), hessian, np.eye(len(rises))
+        slopes = central_differences(
+            lambda each: _criterion_contributions(Motion(stage, law, each)), elasticities, _STEP
         )
+        hessian = curvature(moments.residuals, *at)[2][0]
+        on_elasticities = gmm_influence(slopes.T, hessian, np.eye(len(slopes)))
 
     identity = np.eye(len(motion.coefficients))
     nothing = np.zeros((len(identity), len(stage.weights))).T
@@ -104,10 +101,8 @@ def _on_controls(motion: Motion, elasticities: Array, on_elasticities: Array) ->
     picks[columns, np.arange(len(columns))] = 1.0
     base = stage.layout.absorbed.predict(stage.absorbed.solve(picks))
     loadings = -motion.projection.solve(motion.terms.T @ scale_rows(base, stage.weights))
-    rises = [
-        Motion(stage, motion.law, elasticities + step).control_coefficients()
-        - Motion(stage, motion.law, elasticities - step).control_coefficients()
-        for step in _STEP * np.eye(len(elasticities))
-    ]
+    slopes = central_differences(
+        lambda at: Motion(stage, motion.law, at).control_coefficients(), elasticities, _STEP
+    )
     direct = _contributions(motion, base, loadings, np.zeros_like(base))
-    return direct + on_elasticities @ np.array(rises) / (2 * _STEP)
+    return direct + on_elasticities @ slopes

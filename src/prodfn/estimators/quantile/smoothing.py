@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from prodfn.core.inference import NORMAL_IQR
 from prodfn.core.types import Array
 
 # Kaplan and Sun's constant (4!)²·(1 - ∫G²) / (8·(∫G'·u⁴)²) for this kernel.
@@ -22,7 +23,7 @@ def smoothed_step(u: Array) -> tuple[Array, Array]:
 def robust_scale(values: Array) -> float:
     """Return the smaller of the standard deviation and what the quartiles imply for it."""
     low, high = np.quantile(values, [0.25, 0.75])
-    return float(min(values.std(), (high - low) / 1.349 or np.inf))
+    return float(min(values.std(), (high - low) / NORMAL_IQR or np.inf))
 
 
 def plug_in_bandwidth(residuals: Array, quantile: float, n_parameters: int) -> float:

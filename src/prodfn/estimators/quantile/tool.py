@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer, check_number, named_numbers, named_ranges
+from prodfn.core.differences import central_differences
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -151,10 +152,7 @@ def _with_slopes(
     def both(at: Array) -> tuple[Array, Array]:
         if jacobian is not None:
             return values(at), np.asarray(jacobian(at.copy()), dtype=float).T
-        steps = np.diag(1e-5 * np.maximum(np.abs(at), 1e-2))
-        return values(at), np.array(
-            [(values(at + s) - values(at - s)) / s.sum() / 2 for s in steps]
-        )
+        return values(at), central_differences(values, at, 1e-5 * np.maximum(np.abs(at), 1e-2))
 
     return both
 
