@@ -204,7 +204,7 @@ def _status(fit: Any) -> tuple[int, str, str]:
     if isinstance(fit, str):
         return 0, "failed", fit
     problem, (low, high) = " ".join(map(str, fit.warnings)), PLAUSIBLE_RETURNS
-    inputs = fit.params.to_numpy()[..., : len(fit._description.inputs)]
+    inputs = fit.params.to_numpy()[..., : len(fit.inputs)]
     scale = np.asarray(fit.returns_to_scale if getattr(fit, "_has_scale", True) else 1.0)
     is_odd = (inputs < 0).any() or (scale < low).any() or (scale > high).any()
     status = "implausible" if is_odd and problem else "warned" if problem else "ok"
@@ -219,7 +219,7 @@ def _tidy(fit: Any) -> pd.DataFrame:
         wide = pd.concat([fit.table, fit.conf_int()], axis=1)
         long = pd.concat({name: wide[name] for name in fit.params}, names=["parameter"])
         return long[columns].reset_index()
-    return fit._table()[columns].rename_axis("parameter").reset_index()
+    return fit.table[columns].rename_axis("parameter").reset_index()
 
 
 def _name(row: Any) -> str:

@@ -36,9 +36,8 @@ _held: list[list[Any]] = []
 def uninterrupted(function: Function) -> Function:
     """Hold Ctrl-C back until a short function returns.
 
-    numba runs Python code to hand back a tuple, and crashes if that code is interrupted. So every
-    kernel that returns a tuple to Python goes through this. One that returns an array turns the
-    interrupt into a SystemError instead.
+    numba runs Python code to hand back arrays and tuples. An interrupt there crashes it, or comes
+    out as a SystemError. So every call from Python to such a kernel goes through this.
     """
 
     @functools.wraps(function, updated=())

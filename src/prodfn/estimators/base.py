@@ -29,8 +29,9 @@ from prodfn.core.panel import Panel, as_panel
 from prodfn.core.resampling import bootstrap
 from prodfn.core.sample import Sample, select_sample
 from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators.description import Description
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.results import Description, Results
+from prodfn.estimators.results import Results
 
 Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Array
 ResultsType = TypeVar("ResultsType", covariant=True)

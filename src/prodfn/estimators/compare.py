@@ -38,7 +38,7 @@ def compare(fits: Mapping[str, Results] | Sequence[Results], *, digits: int = 3)
 
 
 def _column(fit: Results) -> FitColumn:
-    table = pd.concat([fit._table(), fit._scale().table()]) if fit._has_scale else fit._table()
+    table = pd.concat([fit.table, fit._scale().table()]) if fit._has_scale else fit.table
     facts = {"rows": f"{fit.nobs:,}", "firms": f"{fit.n_firms:,}"}
     if fit.warnings:
         facts["warnings"] = str(len(fit.warnings))

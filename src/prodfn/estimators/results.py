@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +12,7 @@ from prodfn.core.arguments import check_choice
 from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.inference import Inference
-from prodfn.core.stored import Stored
-from prodfn.core.types import Column
+from prodfn.estimators.description import Described, Description
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary
@@ -25,32 +23,8 @@ if TYPE_CHECKING:
 RETURNS_TO_SCALE = "returns to scale"
 
 
-@dataclass(frozen=True, eq=False)
-class Description(Stored):
-    """What a summary says about the model and its sample."""
-
-    method: str
-    equations: tuple[str, ...]
-    roles: Mapping[str, str]
-    output: Column
-    inputs: tuple[Column, ...]
-    nobs: int
-    n_firms: int
-    lag: str
-    dropped: Mapping[str, int]
-
-    def sample_facts(self) -> dict[str, str]:
-        """Say which rows were used, and why the others were not."""
-        causes = "; ".join(f"{cause}: {number:,}" for cause, number in self.dropped.items())
-        return {
-            "Rows used": f"{self.nobs:,} from {self.n_firms:,} firms",
-            "Rows dropped": f"{sum(self.dropped.values()):,} ({causes})" if causes else "0",
-            "One period": self.lag,
-        }
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Results(Coefficients):
+class Results(Coefficients, Described):
     """The results of `Estimator.fit`. They never change, and they pickle.
 
     Series of rows carry the caller's index, with NaN in the rows that were dropped.
@@ -65,26 +39,6 @@ class Results(Coefficients):
 
     _description: Description
     _series: pd.DataFrame
-
-    @property
-    def method(self) -> str:
-        """The estimator's name."""
-        return self._description.method
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._description.nobs
-
-    @property
-    def n_firms(self) -> int:
-        """The number of firms used."""
-        return self._description.n_firms
-
-    @property
-    def dropped(self) -> dict[str, int]:
-        """The number of rows left out, by cause."""
-        return dict(self._description.dropped)
 
     @property
     def auxiliary(self) -> pd.DataFrame:
@@ -166,7 +120,7 @@ class Results(Coefficients):
         described = self._description
         facts = {**described.roles, **described.sample_facts()}
         facts["Standard errors"] = self._inference.describe()
-        tables = [self._table()]
+        tables = [self.table]
         if self._has_scale:
             tables.append(self._scale().table().assign(pvalue=np.nan))
         blocks = [described.equations, facts]
@@ -193,7 +147,7 @@ class Results(Coefficients):
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is nothing to plot.")
         if kind == "params":
-            ax = plots.plot_intervals(self._table(), "Estimate and 95% interval", ax)
+            ax = plots.plot_intervals(self.table, "Estimate and 95% interval", ax)
         elif kind == "motion":
             pairs = np.column_stack([self._row_values("lagged"), self.productivity])
             pairs = pairs[np.isfinite(pairs).all(axis=1)]
@@ -223,7 +177,7 @@ class Results(Coefficients):
             "lower": "ci95l",
             "upper": "ci95u",
         }
-        table = self._table().rename(index=str, columns=names)
+        table = self.table.rename(index=str, columns=names)
         return table.assign(t=table["b"] / table["se"])
 
     def __maketables_stat__(self, key: str) -> Any:

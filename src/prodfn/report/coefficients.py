@@ -29,14 +29,19 @@ class Coefficients(Stored, Summarized):
         return pd.Series(inference.values[:size].copy(), inference.index[:size], name="estimate")
 
     @property
+    def table(self) -> pd.DataFrame:
+        """Each parameter's `estimate`, `std_error`, `pvalue`, and 95% `lower` and `upper`."""
+        return self._inference.table().iloc[: self._n_params]
+
+    @property
     def std_errors(self) -> pd.Series:
         """The standard errors of `params`; NaN if there are none."""
-        return self._table()["std_error"]
+        return self.table["std_error"]
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against zero, from the normal distribution."""
-        return self._table()["pvalue"]
+        return self.table["pvalue"]
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -57,7 +62,7 @@ class Coefficients(Stored, Summarized):
         pandas.DataFrame
             One row for each parameter, with columns `lower` and `upper`.
         """
-        return self._table(check_level(level))[["lower", "upper"]]
+        return self._inference.table(check_level(level)).iloc[: self._n_params][["lower", "upper"]]
 
     def wald_test(
         self, restrictions: Restriction | Sequence[Restriction], value: float | Sequence[float] = 0
@@ -82,9 +87,6 @@ class Coefficients(Stored, Summarized):
         tests that two are equal.
         """
         return self._inference.wald_test(restrictions, value)
-
-    def _table(self, level: float = 0.95) -> pd.DataFrame:
-        return self._inference.table(level).iloc[: self._n_params]
 
     def _brief(self) -> str:
         estimates = ", ".join(f"{name}={value:.4f}" for name, value in self.params.items())

@@ -84,9 +84,7 @@ class MomentResults(Coefficients):
         }
         title, details = self._method()
         title += "" if self.converged else ": NOT CONVERGED"
-        return build_summary(
-            title, [facts, shown(self._table()), *details, self._fit], self.warnings
-        )
+        return build_summary(title, [facts, shown(self.table), *details, self._fit], self.warnings)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each moment's gap in standard errors, and return the axes."""

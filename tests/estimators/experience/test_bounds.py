@@ -18,7 +18,7 @@ def assert_contains_a_dense_grid(model, box):
     """Compare with estimates that neither interpolate the stocks nor search the box."""
     found = []
     for delta in np.linspace(*box["persistence"], 83):
-        pairs = model._pairs_at(np.array([delta]))
+        pairs = model._data.pairs_at(np.array([delta]))
         points = np.column_stack([np.full(71, delta), np.linspace(*box["discount"], 71)])
         found.append(model._estimator(pairs, np.ones(len(pairs))).elasticities(points))
     grid = np.concatenate(found)

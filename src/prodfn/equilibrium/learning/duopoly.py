@@ -58,6 +58,7 @@ def _assemble(
     return band, ends, blocks, sign
 
 
+@uninterrupted
 @kernel
 def _solve(
     market: Market,

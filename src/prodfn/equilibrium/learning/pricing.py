@@ -29,6 +29,7 @@ class Market(NamedTuple):
     smoothing: float
 
 
+@uninterrupted
 @kernel
 def pattern_chances(states: Indices, chances: Array) -> Array:
     """Return the probability of each pattern in each state, from that of a bit by know-how."""
@@ -186,6 +187,7 @@ def equations(market: Market, x: Array, derivatives: bool) -> tuple[Array, Array
     return found, on_later, on_prices
 
 
+@uninterrupted
 @kernel
 def demand(market: Market, prices: Array) -> Array:
     """Return each good's probability of being sold, indexed [state, outcome]."""

@@ -6,7 +6,7 @@ logarithm and branches in each state, and any of those keeps a loop from being v
 
 import numpy as np
 
-from prodfn.core.jit import inlined, kernel
+from prodfn.core.jit import inlined, kernel, uninterrupted
 from prodfn.core.types import Array
 from prodfn.equilibrium.learning.pricing import Market
 
@@ -40,6 +40,7 @@ def _solve_odds(targets: Array, logs: Array, odds: Array) -> None:
             return
 
 
+@uninterrupted
 @kernel
 def iterate(market: Market, forgetting: Array, x: Array, times: int, damping: float) -> Array:
     """Return x after some Jacobi updates. `forgetting` is indexed by level, from 0."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from prodfn.core.jit import kernel
+from prodfn.core.jit import kernel, uninterrupted
 from prodfn.core.types import Array
 
 _RESTART, _ROUGH_RESTART = 1e-200, 1e-10
@@ -43,6 +43,7 @@ def limiting_distribution(transition: Any, start: Array) -> Array:
     return limit
 
 
+@uninterrupted
 @kernel
 def _eliminate(band: Array, inflow: Array) -> Array:
     """Remove the states one by one, passing their flows on, and then fill in their mass."""

@@ -123,6 +123,7 @@ def moves(
     return chances, states, (3 * actions.starts).astype(np.int32)
 
 
+@uninterrupted
 @kernel
 def histories(
     actions: Actions, chances: Array, states: Indices, first: Indices, draws: Array

@@ -52,7 +52,7 @@ class Bounds(Stored, Summarized):
     @cached_property
     def _population(self) -> Population:
         model = self._model
-        pairs = model._pairs_over(self._box, tolerance=1e-9)
+        pairs = model._data.pairs_over(self._box, tolerance=1e-9)
         return Population(model, pairs, np.ones(len(pairs)), model.sample, self._box, THOROUGH)
 
     @cached_property
@@ -87,7 +87,7 @@ class Bounds(Stored, Summarized):
     def highlighted(self) -> pd.DataFrame:
         """The estimates in the paper's cases: persistence 1, and discount 0.90, 0.95 and 0.98."""
         model = self._model
-        pairs = model._pairs_at(np.ones(1))
+        pairs = model._data.pairs_at(np.ones(1))
         values = model._estimator(pairs, np.ones(len(pairs))).elasticities(_HIGHLIGHTED)
         table = pd.DataFrame(
             values, pd.Index(_HIGHLIGHTED[:, 1], name="discount"), model.parameters
@@ -128,7 +128,7 @@ class Bounds(Stored, Summarized):
         pandas.DataFrame
             The rows of `Counterfactual.table`, with columns `actual`, `lower` and `upper`.
         """
-        replay, weights = self._model._replay, self._model.sample.weights
+        replay, weights = self._model._data.replay, self._model.sample.weights
 
         def statistics(fit: PointFit) -> list[float]:
             sizes = replay.myopic_revenue(fit.params.to_numpy(), fit.persistence)

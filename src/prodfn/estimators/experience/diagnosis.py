@@ -1,17 +1,20 @@
 """What an estimator of experience reports beside its elasticities."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
+from prodfn.core.errors import IdentificationWarning
 from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
 from prodfn.core.regression import Design, Projection, scale_rows
 from prodfn.core.types import Array
 
 # Adds up the rows of pairs by firm.
 RowSums: TypeAlias = Callable[[Array], Array]
+
+_WEAK_F = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,24 @@ class Diagnosis:
     influence: Array
     strength: float
     j_test: ChiSquareTest | None
+
+    def warnings(self, theta: Array) -> Iterator[IdentificationWarning]:
+        """Yield the reasons to doubt the elasticities `theta`."""
+        if theta[-1] < 0:
+            yield IdentificationWarning(
+                "The fit has a negative elasticity of experience, so this persistence and discount "
+                "factor are outside the identified set. `bounds` shows which are inside."
+            )
+        if self.strength < _WEAK_F:
+            yield IdentificationWarning(
+                f"The instruments for experience are weak (F = {self.strength:.1f}), so the "
+                "estimate may be biased and its errors too small. Longer histories would help."
+            )
+        if self.j_test is not None and self.j_test.pvalue < 0.01:
+            yield IdentificationWarning(
+                f"Hansen's J rejects the timing moments ({self.j_test}) at this persistence and "
+                "discount factor. Try others, or year effects."
+            )
 
 
 def first_stage_f(

@@ -3,34 +3,29 @@
 import copy
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number, one_column
-from prodfn.core.chebyshev import enough_nodes
 from prodfn.core.checks import check_enough_lags, check_independent, share_warnings
 from prodfn.core.differences import central_differences
 from prodfn.core.errors import (
     DataError,
-    IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
     warn,
 )
-from prodfn.core.memory import check_memory
 from prodfn.core.panel import Panel, as_panel
-from prodfn.core.resampling import firm_ranks
 from prodfn.core.sample import Sample
-from prodfn.core.types import Array, Column, Columns, Indices, Mask
+from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.experience.bounds import Bounds
-from prodfn.estimators.experience.counterfactual import Replay
+from prodfn.estimators.experience.data import ExperienceData
 from prodfn.estimators.experience.diagnosis import Diagnosis
 from prodfn.estimators.experience.gmm import MomentEstimator
 from prodfn.estimators.experience.groups import learning_rates
@@ -43,7 +38,6 @@ from prodfn.estimators.experience.stock import Histories
 
 # A firm that invests in experience may spend more than it earns.
 _HIGHEST_SHARE = 2.0
-_WEAK_F = 10.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,7 +131,7 @@ class Experience(Estimator[ExperienceResults]):
             raise SpecificationError(f"Results use the name {taken[0]!r}. Rename that column.")
         refuse_repeats([self.output, *self.inputs, *self.controls.stages])
         self.controls.check(self.sample)
-        self._histories = Histories.build(
+        histories = Histories.build(
             panel,
             self.sample,
             self.output,
@@ -146,7 +140,18 @@ class Experience(Estimator[ExperienceResults]):
             burn_in=check_integer("burn_in", burn_in, 0),
             gaps=gaps,
         )
-        self._select(np.ones(len(self.sample), dtype=bool))
+        self._use(
+            ExperienceData(
+                sample=self.sample,
+                histories=histories,
+                controls=self.controls,
+                chosen=np.ones(len(self.sample), dtype=bool),
+                output=self.output,
+                inputs=self.inputs,
+                spending=self.spending,
+                price=self.price,
+            )
+        )
         # The (persistence, discount) of a fit, set only on the copy that runs it.
         self._point: Array | None = None
 
@@ -239,8 +244,8 @@ class Experience(Estimator[ExperienceResults]):
         if not rows.index.equals(self.panel.index):
             raise DataError("The rows of a subset must have the index of the panel's frame.")
         model = copy.copy(self)
-        vars(model).pop("_replay", None)
-        model._select(self._chosen & rows.to_numpy(dtype=bool, na_value=False)[self.sample.rows])
+        chosen = self._data.chosen & rows.to_numpy(dtype=bool, na_value=False)[self.sample.rows]
+        model._use(replace(self._data, chosen=chosen))
         return model
 
     def learning_rates(
@@ -278,7 +283,7 @@ class Experience(Estimator[ExperienceResults]):
         """Estimate at the persistence and discount factor that `fit` was given."""
         if self._point is None:
             raise SpecificationError("Call fit, which takes the persistence and the discount.")
-        pairs, weights = self._fit_pairs, sample.weights[self._pair_rows[1]]
+        pairs, weights = self._fit_pairs, sample.weights[self._data.pair_rows[1]]
         if not weights.any():
             return Estimate(params={}, converged=False)
         estimator = self._estimator(pairs, weights)
@@ -286,11 +291,11 @@ class Experience(Estimator[ExperienceResults]):
         markup = theta[0] * np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
         diagnosis = None
         if sample is self.sample and np.isfinite(theta).all():
-            diagnosis = estimator.diagnose(self._point, theta, self._firm_sums)
+            diagnosis = estimator.diagnose(self._point, theta, self._data.firm_sums)
         return _ExperienceEstimate(
             params=dict(zip(self.parameters, theta.tolist(), strict=True)),
             auxiliary=dict(zip(DERIVED, (float(learning_rate(theta)), markup), strict=True)),
-            warnings=() if diagnosis is None else tuple(_identification_warnings(theta, diagnosis)),
+            warnings=() if diagnosis is None else tuple(diagnosis.warnings(theta)),
             diagnosis=diagnosis,
         )
 
@@ -300,7 +305,7 @@ class Experience(Estimator[ExperienceResults]):
         theta, on_theta = estimate.values(self.parameters), estimate.diagnosis.influence
         slopes = central_differences(learning_rate, theta, 1e-6)
         inverse_share = self._fit_pairs.price[0] / self._fit_pairs.unit_cost[0]
-        on_share = self._firm_sums((inverse_share - inverse_share.mean())[:, None])[:, 0]
+        on_share = self._data.firm_sums((inverse_share - inverse_share.mean())[:, None])[:, 0]
         on_markup = on_theta[:, 0] * inverse_share.mean() + theta[0] * on_share / len(inverse_share)
         return np.column_stack([on_theta, on_theta @ slopes, on_markup])
 
@@ -314,56 +319,19 @@ class Experience(Estimator[ExperienceResults]):
                 check_number("discount", discount, 0, 1, "[]"),
             ]
         )
-        model._fit_pairs = self._pairs_at(model._point[:1])
+        model._fit_pairs = self._data.pairs_at(model._point[:1])
         return model
 
-    def _select(self, chosen: Mask) -> None:
-        """Find the pairs of consecutive rows among the chosen ones that have a usable stock."""
-        sample, earlier = self.sample, self.sample.lag_rows()
-        usable = chosen & self._histories.usable
-        is_later = (earlier >= 0) & usable & usable[earlier]
+    def _use(self, data: ExperienceData) -> None:
+        """Take these rows, if they form enough pairs of periods."""
         needed = 4 * (len(self.parameters) + self.motion_degree)
         try:
-            check_enough_lags(self.panel, sample, is_later, needed)
+            check_enough_lags(self.panel, self.sample, data.is_later, needed)
         except DataError as error:
             raise DataError(f"{error} A shorter burn_in would also keep more rows.") from None
-        self._chosen = chosen
-        self._pair_rows: Indices = np.array([earlier[is_later], np.flatnonzero(is_later)])
         names = [self.output, *self.inputs]
-        check_independent(sample.matrix(names)[is_later], names)
-
-    @property
-    def _pair_firms(self) -> Indices:
-        return firm_ranks(self.sample)[self.sample.firm[self._pair_rows[1]]]
-
-    def _firm_sums(self, values: Array) -> Array:
-        return self.sample.firm_sums(values, self._pair_rows[1])
-
-    @property
-    def _log_revenue(self) -> Array:
-        return self.sample[self.output] + (0.0 if self.price is None else self.sample[self.price])
-
-    def _pairs_at(self, persistences: Array) -> Pairs:
-        sample, rows = self.sample, self._pair_rows
-        check_memory(5.0 * len(persistences) * len(sample), "The stocks", "Use a narrower box.")
-        price = self._log_revenue - sample[self.output]
-        data = np.vstack([sample.matrix([self.output, *self.inputs, self.spending]).T, price])
-        return Pairs(
-            np.ascontiguousarray(np.swapaxes(data[:, rows], 0, 1)),
-            persistences,
-            np.ascontiguousarray(self._histories.stocks(persistences)[:, rows]),
-            self.controls.motion_design(sample, rows[1], rows[0]),
-        )
-
-    def _pairs_over(self, box: Array, tolerance: float) -> Pairs:
-        """Return the pairs at enough persistences to interpolate the stocks across the box."""
-        probes = self._pair_rows[1, :: max(1, self._pair_rows.shape[1] // 500)]
-
-        def stocks(persistences: Array) -> Array:
-            blocks = np.array_split(persistences, 8)
-            return np.concatenate([self._histories.stocks(block)[:, probes] for block in blocks])
-
-        return self._pairs_at(enough_nodes(stocks, box[0, 0], box[1, 0], tolerance))
+        check_independent(self.sample.matrix(names)[data.is_later], names)
+        self._data = data
 
     def _estimator(self, pairs: Pairs, weights: Array) -> MomentEstimator | PlugInEstimator:
         if self.method == "plug_in":
@@ -375,37 +343,14 @@ class Experience(Estimator[ExperienceResults]):
             warnings.simplefilter("ignore", ProdfnWarning)
             return self.fit(persistence=persistence, discount=discount)
 
-    @cached_property
-    def _replay(self) -> Replay:
-        counted = np.flatnonzero(self._chosen & self._histories.usable)
-        spending = self.sample[self.spending]
-        return Replay.build(self.sample, self._histories, self._log_revenue, spending, counted)
-
-    def _series_at(self, theta: Array, persistence: float, sample: Sample) -> dict[str, Array]:
-        stock = self._histories.stocks(np.array([persistence]))[0]
-        stock[~(self._chosen & self._histories.usable)] = np.nan
-        productivity = sample[self.output] - sample.matrix(self.inputs) @ theta[:-1]
-        productivity -= theta[-1] * stock
-        markups = theta[0] * np.exp(self._log_revenue - sample[self.spending])
-        return {
-            "productivity": productivity,
-            "with_shock": productivity,
-            "lagged": sample.lag(productivity),
-            "residuals": productivity - productivity[self._pair_rows[1]].mean(),
-            "control_effects": np.zeros(len(sample)),
-            "experience": stock,
-            "markups": np.where(self._chosen, markups, np.nan),
-            "weights": np.where(self._chosen, sample.weights, np.nan),
-        }
-
     def _row_series(self, estimate: Estimate) -> dict[str, Array]:
         assert self._point is not None
-        return self._series_at(estimate.values(self.parameters), self._point[0], self.sample)
+        return self._data.series_at(estimate.values(self.parameters), self._point[0], self.sample)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         yield from self.controls.warnings(self.sample)
-        log_shares = self.sample[self.spending] - self._log_revenue
+        log_shares = self.sample[self.spending] - self._data.log_revenue
         yield from share_warnings(self.spending, log_shares, _HIGHEST_SHARE, "elasticities")
 
     def _equations(self) -> tuple[str, ...]:
@@ -422,11 +367,11 @@ class Experience(Estimator[ExperienceResults]):
         roles |= {
             "Spending": str(self.spending),
             "Price": "one" if self.price is None else str(self.price),
-            "First stocks": self._histories.description,
+            "First stocks": self._data.histories.description,
             "Method": form if self.method == "moments" else "plug-in, with linear projections",
         }
-        if not self._chosen.all():
-            roles["Subset"] = f"{self._chosen.sum():,} of the rows"
+        if not self._data.chosen.all():
+            roles["Subset"] = f"{self._data.chosen.sum():,} of the rows"
         if self._point is not None:
             roles["Assumed"] = f"persistence {self._point[0]:g}, discount {self._point[1]:g}"
         return roles
@@ -440,24 +385,6 @@ class Experience(Estimator[ExperienceResults]):
             discount=float(self._point[1]),
             instrument_strength=diagnosis.strength if diagnosis else np.nan,
             j_test=diagnosis.j_test if diagnosis else None,
-            n_pairs=self._pair_rows.shape[1],
-            _replay=self._replay,
-        )
-
-
-def _identification_warnings(theta: Array, diagnosis: Diagnosis) -> Iterator[ProdfnWarning]:
-    if theta[-1] < 0:
-        yield IdentificationWarning(
-            "The fit has a negative elasticity of experience, so this persistence and discount "
-            "factor are outside the identified set. `bounds` shows which are inside."
-        )
-    if diagnosis.strength < _WEAK_F:
-        yield IdentificationWarning(
-            f"The instruments for experience are weak (F = {diagnosis.strength:.1f}), so the "
-            "estimate may be biased and its errors too small. Longer histories would help."
-        )
-    if diagnosis.j_test is not None and diagnosis.j_test.pvalue < 0.01:
-        yield IdentificationWarning(
-            f"Hansen's J rejects the timing moments ({diagnosis.j_test}) at this persistence and "
-            "discount factor. Try others, or year effects."
+            n_pairs=self._data.pair_rows.shape[1],
+            _replay=self._data.replay,
         )

@@ -113,12 +113,12 @@ class ExperienceSet:
         self.names: list[Column] = [*model.parameters, *DERIVED]
         if taken := [name for name in self.statistics if name in self.names]:
             raise SpecificationError(f"The name {listing(taken)} is taken; call it something else.")
-        self.pairs = model._pairs_over(box, tolerance=1e-5)
+        self.pairs = model._data.pairs_over(box, tolerance=1e-5)
         self.effort = self._enough_effort()
 
     def clusters(self) -> Indices:
         """Return each pair's firm."""
-        return self.model._pair_firms
+        return self.model._data.pair_firms
 
     def observations(self) -> Array:
         """Return one row for each pair of periods."""
@@ -140,7 +140,7 @@ class ExperienceSet:
     def reweighted_bounds(self, weights: Array) -> dict[Column, Array]:
         """Bound everything on the data themselves, with a weight for each pair."""
         firm_weights = np.ones(self.model.sample.n_firms)
-        firm_weights[self.model.sample.firm[self.model._pair_rows[1]]] = weights
+        firm_weights[self.model.sample.firm[self.model._data.pair_rows[1]]] = weights
         sample = self.model.sample.reweighted(firm_weights)
         return self._bounds(
             Population(self.model, self.pairs, weights, sample, self.box, self.effort)

@@ -46,14 +46,14 @@ class PointFit:
         sample = self._population.sample
         if sample is None:
             raise _needs_histories("counterfactual")
-        replay = self._population.model._replay
+        replay = self._population.model._data.replay
         return replay.counterfactual(self._elasticities, self.persistence, sample.weights)
 
     @cached_property
     def _series(self) -> pd.DataFrame:
         population, theta = self._population, self._elasticities
         if population.sample is not None:
-            series = population.model._series_at(theta, self.persistence, population.sample)
+            series = population.model._data.series_at(theta, self.persistence, population.sample)
             return population.sample.to_frame(series)
         # Synthetic rows have unequal weights, so repeat them to make plain means and medians right.
         pairs, edges = population.pairs, np.cumsum(population.weights)

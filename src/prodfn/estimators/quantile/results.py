@@ -13,7 +13,8 @@ from prodfn.core.arguments import as_columns, check_choice, check_level
 from prodfn.core.errors import ProdfnWarning, SpecificationError
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators.results import RETURNS_TO_SCALE, Description
+from prodfn.estimators.description import Described, Description
+from prodfn.estimators.results import RETURNS_TO_SCALE
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary, format_number
 
@@ -39,7 +40,7 @@ class BootstrapTest:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuantileResults(Stored, Summarized):
+class QuantileResults(Stored, Summarized, Described):
     """Elasticities by quantile. A quantile without a solution is a row of NaN.
 
     Attributes
@@ -65,16 +66,6 @@ class QuantileResults(Stored, Summarized):
     def converged(self) -> bool:
         """Whether every quantile has a solution."""
         return bool(self._params.notna().all(axis=None))
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._description.nobs
-
-    @property
-    def dropped(self) -> dict[str, int]:
-        """The number of rows left out, by cause."""
-        return dict(self._description.dropped)
 
     @property
     def std_errors(self) -> pd.DataFrame:

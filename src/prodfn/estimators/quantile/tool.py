@@ -50,7 +50,7 @@ class QuantileGMMResults(Coefficients):
         if self.j_test is not None:
             facts["Hansen's J"] = str(self.j_test)
         title = f"Smoothed GMM at quantile {self.quantile:g}"
-        return build_summary(title, [facts, shown(self._table())], self.warnings)
+        return build_summary(title, [facts, shown(self.table)], self.warnings)
 
     def __repr__(self) -> str:
         return f"<Smoothed GMM at quantile {self.quantile:g}: {self._brief()}>"

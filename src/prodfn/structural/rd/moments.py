@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from prodfn.core.jit import kernel
+from prodfn.core.jit import kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 
 NAMES = (
@@ -24,6 +24,7 @@ GONE, UNSEEN = -1, -2
 _SPIKE = 0.3
 
 
+@uninterrupted
 @kernel
 def firm_sums(levels: Indices, grid: Array, intensity: Array, investment: Array) -> Array:
     """Add up each firm's periods. `levels` is indexed [firm, period], or holds GONE or UNSEEN.

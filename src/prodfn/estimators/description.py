@@ -1,0 +1,62 @@
+"""What every production function's results say about the model and its sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from prodfn.core.stored import Stored
+from prodfn.core.types import Column
+
+
+@dataclass(frozen=True, eq=False)
+class Description(Stored):
+    """What a summary says about the model and its sample."""
+
+    method: str
+    equations: tuple[str, ...]
+    roles: Mapping[str, str]
+    output: Column
+    inputs: tuple[Column, ...]
+    nobs: int
+    n_firms: int
+    lag: str
+    dropped: Mapping[str, int]
+
+    def sample_facts(self) -> dict[str, str]:
+        """Say which rows were used, and why the others were not."""
+        causes = "; ".join(f"{cause}: {number:,}" for cause, number in self.dropped.items())
+        return {
+            "Rows used": f"{self.nobs:,} from {self.n_firms:,} firms",
+            "Rows dropped": f"{sum(self.dropped.values()):,} ({causes})" if causes else "0",
+            "One period": self.lag,
+        }
+
+
+class Described:
+    """The public face of a `Description`."""
+
+    _description: Description
+
+    @property
+    def method(self) -> str:
+        """The estimator's name."""
+        return self._description.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._description.nobs
+
+    @property
+    def n_firms(self) -> int:
+        """The number of firms used."""
+        return self._description.n_firms
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The number of rows left out, by cause."""
+        return dict(self._description.dropped)
+
+    @property
+    def inputs(self) -> tuple[Column, ...]:
+        """The input columns: free inputs, and then states."""
+        return self._description.inputs
