@@ -28,12 +28,17 @@ BOUNDS = {
 
 
 def cost(model):
-    nearby, start = XU * 1.02, model.equilibrium(XU)
-    industry = model.industry.replace(**nearby)
-    warm, _ = timed(
-        lambda: oblivious_equilibrium(industry, entry_rate=model.entry_rate, initial=start), 21
-    )
-    whole, _ = timed(lambda: model(nearby, np.random.default_rng(0)), 21)
+    """Time a run of points around Xu's estimates, such as a chain would propose."""
+    shifts = np.exp(0.05 * np.random.default_rng(0).standard_normal((300, len(XU))))
+    points, start = [XU * shift for shift in shifts], model.equilibrium(XU)
+    model(XU, np.random.default_rng(0))
+
+    def solve(params):
+        industry = model.industry.replace(**params)
+        return oblivious_equilibrium(industry, entry_rate=model.entry_rate, initial=start)
+
+    warm = timed(lambda: [solve(params) for params in points], 1)[0] / len(points)
+    whole = timed(lambda: [model(x, np.random.default_rng(0)) for x in points], 1)[0] / len(points)
     rows = [
         ("A warm solve", warm),
         ("One criterion", whole),

@@ -107,11 +107,19 @@ def test_a_script_without_a_main_guard_runs_in_parallel_and_stops_at_ctrl_c(tmp_
 
 INTERRUPTED = """
 import os, signal, threading
+import numpy as np, pandas as pd
 from prodfn import equilibrium as eq
+from prodfn.structural import RDModel
 signal.signal(signal.SIGINT, signal.default_int_handler)
 industry, game = eq.RDIndustry.electric_motors(), eq.LearningGame(progress_ratio=0.85, forgetting=0)
-follow = lambda: eq.homotopy(game, "forgetting", stop=0.01)
-for solve in (lambda: eq.oblivious_equilibrium(industry), follow):
+motors = eq.oblivious_equilibrium(industry)
+model = RDModel(industry, motors.simulate(1, start=100), periods=4, entry_rate=motors.entry_rate)
+for solve in (
+    lambda: eq.oblivious_equilibrium(industry),
+    lambda: eq.homotopy(game, "forgetting", stop=0.01),
+    lambda: eq.pakes_mcguire(game.replace(forgetting=0.05)).limiting_distribution,
+    lambda: model(pd.Series({"setback": 0.4}), np.random.default_rng(0)),
+):
     solve()
     for i in range(40):
         try:
@@ -128,4 +136,4 @@ def test_ctrl_c_stops_the_compiled_solvers_cleanly():
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     # Python drops an interrupt that arrives while it collects garbage, so a few may be lost.
-    assert done.stdout.count("stopped") > 70
+    assert done.stdout.count("stopped") > 140

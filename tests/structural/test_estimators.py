@@ -94,6 +94,40 @@ def test_step_shaped_moments_with_a_false_valley():
     assert_allclose(found.std_errors, errors, rtol=0.2)
 
 
+def jagged(params, rng):
+    """Add jumps of about three standard errors, on a scale far below the parameters' errors."""
+    phases = (
+        params["a"] * np.array([310, 470, 530, 710]) + params["b"] * np.array([7, 5, 3, 2]) * 61
+    )
+    return linear(params, rng) + 10 * ROOT @ (phases % 1 - 0.5)
+
+
+def jagged_problem(seed, **changes):
+    rng = np.random.default_rng([2, seed])
+    truth = pd.Series(TRUTH + rng.uniform(-0.1, 0.1, 2), ["a", "b"])
+    return truth, problem(moments=jagged(truth, rng).iloc[0], **changes)
+
+
+@any_warning
+def test_jagged_moments_get_a_warning_and_rough_restores_coverage():
+    covered, warned = {False: [], True: []}, []
+    for seed in range(40):
+        for rough, record in covered.items():
+            truth, options = jagged_problem(seed, rough=rough)
+            fit = MSM(jagged, **options).fit(seed=seed, starts=1, points=4, progress=False)
+            record.append(abs(fit.params - truth) < 1.645 * fit.std_errors)
+            warned.append(any("rough=True" in str(warning) for warning in fit.warnings))
+    assert np.mean(covered[False]) < 0.6
+    assert np.mean(covered[True]) > 0.8
+    assert warned == [True, False] * 40
+
+
+def test_rough_changes_nothing_for_linear_moments():
+    plain, rough = (MSM(linear, **problem(rough=rough)).fit() for rough in (False, True))
+    assert_allclose(rough.params, plain.params, atol=1e-6)
+    assert_allclose(rough.std_errors, plain.std_errors, rtol=1e-5)
+
+
 def test_moments_are_matched_by_name_and_parameters_can_be_fixed():
     expected, order = MSM(linear, **problem()).fit(), NAMES[::-1]
     shuffled = problem(moments_cov=problem()["moments_cov"].loc[order, order])
@@ -163,6 +197,7 @@ def test_a_killed_run_resumes_with_the_same_draws(tmp_path):
     others = [
         (linear, problem(seed=1), {}, "moments"),
         (linear, problem(), {"seed": 1}, "seed"),
+        (linear, problem(rough=True), {}, "rough"),
         (lambda *a: linear(*a) + 0.01, problem(), {}, "the simulator"),
     ]
     for simulate, arguments, options, difference in others:

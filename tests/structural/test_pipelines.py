@@ -1,4 +1,5 @@
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -97,15 +98,25 @@ def test_the_moments_match_pandas_and_the_simulator(motors):
     assert (abs(simulated.mean() - problem.moments) < 4 * simulated.std()).all()
 
 
+def test_counting_moves_gives_the_moments_of_the_same_panel(motors, monkeypatch):
+    # The usual, looser equilibrium would send an odd firm elsewhere.
+    monkeypatch.setattr("prodfn.structural.rd.model._MOMENT_TOLERANCE", 1e-9)
+    frame = motors.simulate(6, start=motors.simulate(1, start=300), entry=False, seed=3)
+    options = {"industry": motors.industry, "entry_rate": motors.entry_rate, "simulations": 1}
+    problem = RDProblem(frame, **SECOND, **options)
+    same_draws = SimpleNamespace(random=lambda _: np.random.default_rng(3).random((300, 6))[:, :5])
+    counted = problem.model(pd.Series({"setback": motors.industry.setback}), same_draws)
+    assert_allclose(counted.iloc[0], problem.moments, rtol=1e-6)
+
+
 @any_warning
 def test_the_second_stage_recovers_the_truth_and_gives_counterfactuals(motors):
     options = {"industry": motors.industry, "entry_rate": motors.entry_rate}
     results = RDProblem(motors.simulate(6), **SECOND, **options).fit(method="msm", progress=False)
     results = pickle.loads(pickle.dumps(results))
     fit, truth = results.estimates, [getattr(motors.industry, name) for name in DYNAMIC]
-    # The standard errors are known to be too small, so compare with the spread across panels.
-    assert (abs(fit.params - truth) < 3 * np.array([0.045, 0.4, 0.0087, 1570, 0.029])).all()
-    assert any(isinstance(warning, pf.InferenceWarning) for warning in fit.warnings)
+    assert (abs(fit.params - truth) < 3 * fit.std_errors).all()
+    assert (fit.std_errors < 0.3 * np.array(truth)).all()
     assert results.entry_cost == pytest.approx(10_695, rel=0.15)
     row = results.counterfactuals(draws=10, progress=False).loc[("more entrants", "firms")]
     assert 0 < row["change_lower"] < row["change_upper"]

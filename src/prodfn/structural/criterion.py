@@ -24,10 +24,14 @@ class Criterion:
         self.set_roughness(np.zeros_like(problem.moments_cov))
 
     @property
+    def sampling(self) -> Array:
+        """The variance of the gap between simulated and observed moments, if they are smooth."""
+        return (1 + 1 / self.simulations) * self.problem.moments_cov
+
+    @property
     def variance(self) -> Array:
-        """The variance of the gap between simulated and observed moments."""
-        sampling = (1 + 1 / self.simulations) * self.problem.moments_cov
-        return sampling + self.problem.rough * self.roughness
+        """That variance, with the roughness of a `rough` problem."""
+        return self.sampling + self.problem.rough * self.roughness
 
     def set_roughness(self, roughness: Array) -> None:
         """Record the moments' scatter around a linear fit, and weight them accordingly."""

@@ -14,7 +14,6 @@ from prodfn.structural import search
 from prodfn.structural.criterion import Criterion
 from prodfn.structural.problem import MomentProblem
 from prodfn.structural.results import Linearization, MomentResults
-from prodfn.structural.slopes import jacobian
 
 
 @with_parameters_of(MomentProblem)
@@ -62,10 +61,12 @@ class MSM(MomentProblem):
         for warning in warnings:
             warn(warning)
         values = self.parameters(best.point).to_numpy()[: len(self.names)]
+        # Roughness counts a second time, as the minimum falls into one of its many dips.
+        covariance = local.covariance + self.rough * local.from_roughness
         return MomentResults(
             converged=settled,
             warnings=tuple(warnings),
-            _inference=Inference(self.names, values, local.in_units(local.covariance), "analytic"),
+            _inference=Inference(self.names, values, local.in_units(covariance), "analytic"),
             **local.fields(best.gap),
         )
 
@@ -90,7 +91,6 @@ def find_minimum(
         first = (np.array(values) - problem.low) / (problem.high - problem.low)
     points = check_integer("points", 16 * len(problem.names) if points is None else points, 1)
     with progress_bar(None, "Searching", progress) as criterion.bar:
-        best = search.minimize(criterion, first, points, check_integer("starts", starts, 1))
-        slopes = jacobian(criterion, best.point, best.gap, best.radius)
+        found = search.minimize(criterion, first, points, check_integer("starts", starts, 1))
     criterion.bar = None
-    return best, slopes
+    return found

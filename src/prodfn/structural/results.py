@@ -109,6 +109,7 @@ class Linearization:
         root, whitened = criterion.weight_root, inverse_root(criterion.variance) @ slopes
         self.sensitivity = np.linalg.pinv(root @ slopes, rcond=1e-10) @ root
         self.covariance = self.sensitivity @ criterion.variance @ self.sensitivity.T
+        self.from_roughness = self.sensitivity @ criterion.roughness @ self.sensitivity.T
         # A direction that moves no moment has no error in the sandwich, yet is not identified.
         best = np.linalg.inv(
             whitened.T @ whitened + (1e-8 + 1e-13 * (whitened**2).sum()) * np.eye(slopes.shape[1])
@@ -166,7 +167,7 @@ class Linearization:
                 f"The moments barely identify {listing(weak)}: the interval would span the bounds. "
                 "Add a moment that responds to it, or fix it."
             )
-        added = (self.sensitivity @ criterion.roughness @ self.sensitivity.T).diagonal()
+        added = self.from_roughness.diagonal()
         is_understated = (added > _TOO_ROUGH * self.covariance.diagonal()) & ~self.is_lost
         if is_understated.any() and not criterion.problem.rough:
             ratios = criterion.roughness.diagonal() / criterion.variance.diagonal()

@@ -9,7 +9,7 @@ import scipy
 from prodfn.core.errors import EstimationError, SpecificationError, listing
 from prodfn.core.types import Array
 from prodfn.structural.criterion import Criterion
-from prodfn.structural.slopes import linear_fit, measure_roughness
+from prodfn.structural.slopes import Region, linear_fit
 
 _FIRST_RADIUS, _COARSE_RADIUS, _LAST_RADIUS = 0.1, 0.02, 5e-4
 # A search also goes on while its radius spans this many standard errors of a moment.
@@ -65,14 +65,23 @@ class Descent:
                     max(moved / 2, 0.3 * self.radius), 1.5 * self.radius, _FIRST_RADIUS
                 )
 
+    def region(self, criterion: Criterion, width: float) -> Region:
+        """Return a round region at the best point."""
+        return Region(criterion, self.point, self.gap, min(width, 0.03) * np.eye(len(self.point)))
+
     def _take_best(self, criterion: Criterion, points: Array, gaps: Array) -> None:
         values = criterion.values(gaps)
         if values[best := values.argmin()] < self.value:
             self.point, self.gap, self.value = points[best], gaps[best], float(values[best])
 
 
-def minimize(criterion: Criterion, start: Array | None, points: int, starts: int) -> Descent:
-    """Try Sobol points, descend coarsely from the best few, and finish the best of those."""
+def minimize(
+    criterion: Criterion, start: Array | None, points: int, starts: int
+) -> tuple[Descent, Array]:
+    """Try Sobol points, descend coarsely from the best few, and finish the best of those.
+
+    Return that search, and the Jacobian at its end.
+    """
     size = len(criterion.problem.names)
     sobol = scipy.stats.qmc.Sobol(size, seed=criterion.seed)
     trials = sobol.random_base2(int(np.ceil(np.log2(points))))[:points]
@@ -94,9 +103,27 @@ def minimize(criterion: Criterion, start: Array | None, points: int, starts: int
     if start is not None and np.isfinite(values[0]) and 0 not in best:
         best.append(0)
     descents = _descend(criterion, trials[best], gaps[best])
-    if criterion.problem.rough:
-        measure_roughness(criterion, descents[0].point, descents[0].gap, descents[0].radius)
-        descents = _descend(criterion, [d.point for d in descents], [d.gap for d in descents])
+    return (_finish_rough if criterion.problem.rough else _finish_smooth)(criterion, descents)
+
+
+def _finish_smooth(criterion: Criterion, descents: list[Descent]) -> tuple[Descent, Array]:
+    """Finish the best search, and note the roughness in case it calls for a warning."""
+    coarse_radius = descents[0].radius
+    winner = _finish(criterion, descents)
+    criterion.set_roughness(winner.region(criterion, coarse_radius).quick_roughness())
+    return winner, winner.region(criterion, 30 * winner.radius).jacobian()
+
+
+def _finish_rough(criterion: Criterion, descents: list[Descent]) -> tuple[Descent, Array]:
+    """Measure the roughness, and search again with the weights that follow from it."""
+    region = descents[0].region(criterion, 30 * descents[0].radius)
+    criterion.set_roughness(region.roughness())
+    descents = _descend(criterion, [d.point for d in descents], [d.gap for d in descents])
+    winner = _finish(criterion, descents)
+    return winner, Region(criterion, winner.point, winner.gap, region.root).jacobian()
+
+
+def _finish(criterion: Criterion, descents: list[Descent]) -> Descent:
     winner = descents[0]
     winner.run(criterion, _LAST_RADIUS, _LAST_SPAN)
     winner.rivals = np.array([np.append(each.point, each.gap) for each in descents])

@@ -8,6 +8,8 @@ from prodfn.structural.criterion import Criterion
 
 # In a direction that the moments barely identify, a fit spans this share of the bounds.
 _WIDEST = 0.1
+# Scatter below this share of each moment's sampling variance does not matter.
+_SMOOTH = 0.25
 
 
 def linear_fit(shifts: Array, changes: Array) -> tuple[Array, Array]:
@@ -25,49 +27,52 @@ def linear_fit(shifts: Array, changes: Array) -> tuple[Array, Array]:
     return fitted[:-1].T, residuals.T @ residuals / max(len(design) - design.shape[1], 1)
 
 
-class _Region:
+class Region:
     """The parameters that sampling error spans. Each fit over it tells its shape better."""
 
-    def __init__(self, criterion: Criterion, point: Array, gap: Array, radius: float) -> None:
-        self.criterion, self.point, self.gap = criterion, point, gap
+    def __init__(self, criterion: Criterion, point: Array, gap: Array, root: Array) -> None:
+        self.criterion, self.point, self.gap, self.root = criterion, point, gap, root
         self.random = np.random.default_rng(criterion.seed)
-        self.root = np.eye(len(point)) * min(30 * radius, 0.03)
-        for _ in range(2):
-            self.reshape(self._fit(np.eye(len(point)))[0])
 
-    def fit(self, pairs: int) -> tuple[Array, Array]:
+    def roughness(self) -> Array:
+        """Measure the moments' scatter, and the region that it implies, in turns.
+
+        The region should start wide, since a narrow one could settle between two jumps.
+        """
+        for pairs in (4, 4, 4, 10):
+            slopes, scatter = self._random_fit(pairs)
+            self._reshape(slopes, self.criterion.sampling + scatter)
+        return scatter
+
+    def quick_roughness(self) -> Array:
+        """Measure the scatter with few calls, and stop as soon as it proves small."""
+        for pairs in (2, 2, 2, 2, 4):
+            slopes, scatter = self._random_fit(pairs)
+            if (scatter.diagonal() < _SMOOTH * self.criterion.sampling.diagonal()).all():
+                break
+            self._reshape(slopes, self.criterion.sampling + scatter)
+        return scatter
+
+    def jacobian(self) -> Array:
+        """Fit the moments' slopes over the region, so that steps average out."""
+        variance = self.criterion.variance
+        if self.criterion.problem.rough:
+            self._reshape(self._random_fit(4)[0], variance)
+            return self._random_fit(10)[0]
+        for _ in range(2):
+            self._reshape(self._fit(np.eye(len(self.point)))[0], variance)
+        return self._random_fit(5)[0]
+
+    def _random_fit(self, pairs: int) -> tuple[Array, Array]:
         """Fit the moments at this many pairs of opposite normal points for each parameter."""
         size = len(self.point)
         return self._fit(self.random.standard_normal((pairs * size, size)))
 
-    def reshape(self, slopes: Array) -> None:
+    def _reshape(self, slopes: Array, variance: Array) -> None:
         """Match the covariance of an efficient estimate with these slopes."""
-        whitened = inverse_root(self.criterion.variance) @ slopes
+        whitened = inverse_root(variance) @ slopes
         self.root = inverse_root(whitened.T @ whitened + np.eye(len(self.point)) / _WIDEST**2)
 
     def _fit(self, pattern: Array) -> tuple[Array, Array]:
         points = np.clip(self.point + np.vstack([pattern, -pattern]) @ self.root, 0, 1)
         return linear_fit(points - self.point, self.criterion.gaps(points) - self.gap)
-
-
-def measure_roughness(criterion: Criterion, point: Array, gap: Array, radius: float) -> None:
-    """Set the criterion's roughness. That widens the region, so measure it a few times."""
-    region = _Region(criterion, point, gap, radius)
-    for pairs in (4, 4, 10):
-        slopes, scatter = region.fit(pairs)
-        criterion.set_roughness(scatter)
-        region.reshape(slopes)
-
-
-def jacobian(criterion: Criterion, point: Array, gap: Array, radius: float) -> Array:
-    """Fit the moments' slopes over the region that sampling error spans, so steps average out.
-
-    If the problem is not `rough`, note the scatter too, which may call for a warning.
-    """
-    region = _Region(criterion, point, gap, radius)
-    if criterion.problem.rough:
-        region.reshape(region.fit(4)[0])
-        return region.fit(10)[0]
-    slopes, scatter = region.fit(5)
-    criterion.set_roughness(scatter)
-    return slopes
