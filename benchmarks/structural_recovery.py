@@ -63,7 +63,7 @@ if __name__ == "__main__":
     report("First stage, over 15 years", swinging_panel, first_stage, static, 200)
     studies = [
         ("MSM", partial(on_true_states, method="msm"), 40),
-        ("Laplace", on_true_states, 20),
+        ("Laplace", partial(on_true_states, draws=8000), 20),
         ("MSM with `rough=False`", partial(on_true_states, method="msm", rough=False), 20),
         ("MSM on deciles", on_deciles, 8),
     ]

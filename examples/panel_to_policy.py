@@ -36,7 +36,7 @@ problem = RDProblem(
     demand_elasticity=first.demand_elasticity,
     returns_to_scale=first.returns_to_scale,
 )
-results = problem.fit(draws=4000, n_jobs=-1)
+results = problem.fit(draws=10_000, n_jobs=-1)
 print(results.summary(), end="\n\n")
 print(results.counterfactuals(n_jobs=-1).drop("benchmark").round(3).to_string())
 results.estimates.plot(kind="pairs")[0, 0].figure.savefig("panel_to_policy.png", dpi=100)
