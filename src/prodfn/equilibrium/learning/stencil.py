@@ -25,17 +25,24 @@ def _exp(t: float) -> float:
 
 @kernel
 def _solve_odds(targets: Array, logs: Array, odds: Array) -> None:
-    """Solve exp(t) + t = z in every state by Halley's method, from the last solution in `logs`."""
+    """Solve exp(t) + t = z in every state by Halley's method, from the last t and exp(t)."""
     for _ in range(100):
-        unsettled = 0
+        unsettled = far = 0
         for s in range(len(logs)):
-            w = _exp(logs[s])
+            w = odds[s]
             gap, slope = targets[s] - w - logs[s], 1 + w
             step = gap * slope / max(slope * slope + 0.5 * gap * w, 0.5 * slope * slope)
             step = min(step, 2 - min(logs[s], 0.0))
             logs[s] += step
-            odds[s] = w * (1 + step * (1 + step * (0.5 + step * (1 / 6))))
-            unsettled += abs(step) > 5e-5
+            # For short steps, this series updates exp(t) to the last digits.
+            square = step * step
+            tail = (1 / 24 + step * (1 / 120)) + square * (1 / 720 + step * (1 / 5040))
+            odds[s] = w + w * (step + square * ((0.5 + step * (1 / 6)) + square * tail))
+            unsettled += square > 5e-5**2
+            far += square > 0.05**2
+        if far:
+            for s in range(len(logs)):
+                odds[s] = _exp(logs[s])
         if not unsettled:
             return
 
@@ -61,8 +68,8 @@ def iterate(market: Market, forgetting: Array, x: Array, times: int, damping: fl
     values, below, above, prices = padded[top:-top], padded[:size], padded[2 * top :], x[1].copy()
     values[:] = x[0]
     if_lost, net_costs, targets = np.empty(size), np.empty(size), np.empty(size)
-    logs, odds = np.zeros(size), np.empty(size)
-    for _ in range(times):
+    logs, odds = np.empty(size), np.empty(size)
+    for turn in range(times):
         for s in range(size):
             sold[s + 1] = values[s] + up[0, s] * (above[s] - values[s])
         for s in range(size):
@@ -74,6 +81,10 @@ def iterate(market: Market, forgetting: Array, x: Array, times: int, damping: fl
             net_costs[s] = costs[s] - if_won + if_lost[s]
         for s in range(size):
             targets[s] = (prices[market.peers[s, 1]] - net_costs[s]) * (1 / sigma) - 1
+        if turn == 0:
+            for s in range(size):
+                odds[s] = min(max((prices[s] - net_costs[s]) / sigma - 1, 1e-6), 1e3)
+                logs[s] = np.log(odds[s])
         _solve_odds(targets, logs, odds)
         for s in range(size):
             values[s] += (1 - damping) * (if_lost[s] + sigma * odds[s] - values[s])

@@ -81,6 +81,8 @@ def newton(
             if factors is None or not size < 0.1 * before:
                 if not (steps and np.isfinite(size)):
                     return None
+                # Freed first, the old factors' memory serves again without page faults.
+                factors = None
                 factors, steps = game.factorize(x), steps - 1
             x = x - factors.solve(residual)
 
