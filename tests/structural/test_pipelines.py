@@ -124,6 +124,20 @@ def test_the_second_stage_recovers_the_truth_and_gives_counterfactuals(motors):
 
 
 @any_warning
+def test_deciles_give_grids_from_the_data_and_a_warning(motors):
+    frame = motors.simulate(6)
+    noisy = frame.knowledge + np.random.default_rng(0).normal(0, 0.01, len(frame))
+    states = knowledge_states(frame, noisy).knowledge
+    known = {name: getattr(motors.industry, name) for name in DYNAMIC if name != "setback"}
+    problem = RDProblem(frame, **SECOND | {"knowledge": states}, **known)
+    assert_allclose(problem.model.industry.knowledge, np.unique(states))
+    with pytest.warns(pf.InferenceWarning, match="grids come from the data"):
+        results = problem.fit(method="msm", progress=False)
+    assert list(results.estimates.params.index) == ["setback"]
+    assert "grids come from the data" in results.summary()
+
+
+@any_warning
 def test_the_learning_game_is_recovered():
     game = LearningGame(progress_ratio=0.8, forgetting=0.08, states=15, floor=8)
     histories = pakes_mcguire(game).simulate(40, industries=300)

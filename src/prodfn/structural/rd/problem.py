@@ -1,7 +1,7 @@
 """Xu's second stage: from a panel to the dynamic parameters, and on to counterfactuals."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +13,8 @@ from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
     EstimationError,
+    InferenceWarning,
+    ProdfnWarning,
     SpecificationError,
     warn,
 )
@@ -34,6 +36,11 @@ from prodfn.structural.results import MomentResults
 Scenarios = Callable[[RDEquilibrium], Mapping[str, RDEquilibrium]]
 
 _COVARIANCE_DRAWS, _CAPITAL_POINTS, _MOST_LEVELS = 2000, 30, 50
+_CUT_STATES = (
+    "The grids come from the data. States cut from estimated productivity are not the model's own, "
+    "and in simulations that biases some estimates by far more than their errors. To gauge the "
+    "bias, run the same steps on results.equilibrium.simulate(...)."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -210,6 +217,7 @@ class RDProblem:
         is_entrant = np.isin(sample.rows, first_seen) & (period > 0)
         if not is_entrant.any() and (industry is None or entry_rate is None):
             raise DataError("No firm enters after the first period. Give industry and entry_rate.")
+        self._grids_from_data = industry is None
         if industry is None:
             market = np.bincount(period, np.exp(sample[value_added])).mean()
             industry = _industry_of(states, is_entrant, market)
@@ -280,9 +288,13 @@ class RDProblem:
         )
         limits = np.array([problem.low, problem.high])
         results = RDResults(problem.fit(**options), self.model, problem.fixed, limits)
-        for warning in self.model.industry.warnings(results.equilibrium.firms):
+        doubts: list[ProdfnWarning] = [*self.model.industry.warnings(results.equilibrium.firms)]
+        if self._grids_from_data:
+            doubts.append(InferenceWarning(_CUT_STATES))
+        for warning in doubts:
             warn(warning)
-        return results
+        warnings = (*results.estimates.warnings, *doubts)
+        return replace(results, estimates=replace(results.estimates, warnings=warnings))
 
 
 def _industry_of(states: pd.DataFrame, is_entrant: Array, market: float) -> RDIndustry:
