@@ -15,6 +15,8 @@ _FIRST_RADIUS, _COARSE_RADIUS, _LAST_RADIUS = 0.1, 0.02, 5e-4
 # A search also goes on while its radius spans this many standard errors of a moment.
 _COARSE_SPAN, _LAST_SPAN, _LEAST_RADIUS = 50.0, 1.0, 1e-8
 _MOST_STEPS = 80
+# Scatter below this share of each moment's sampling variance does not matter.
+_NEGLIGIBLE_SCATTER = 0.25
 
 
 @dataclass(eq=False)
@@ -110,17 +112,18 @@ def _finish_smooth(criterion: Criterion, descents: list[Descent]) -> tuple[Desce
     """Finish the best search, and note the roughness in case it calls for a warning."""
     coarse_radius = descents[0].radius
     winner = _finish(criterion, descents)
-    criterion.set_roughness(winner.region(criterion, coarse_radius).quick_roughness())
-    return winner, winner.region(criterion, 30 * winner.radius).jacobian()
+    region = winner.region(criterion, coarse_radius)
+    criterion.set_roughness(region.roughness((2, 2, 2, 2, 4), _NEGLIGIBLE_SCATTER))
+    return winner, winner.region(criterion, 30 * winner.radius).smooth_jacobian()
 
 
 def _finish_rough(criterion: Criterion, descents: list[Descent]) -> tuple[Descent, Array]:
     """Measure the roughness, and search again with the weights that follow from it."""
     region = descents[0].region(criterion, 30 * descents[0].radius)
-    criterion.set_roughness(region.roughness())
+    criterion.set_roughness(region.roughness((4, 4, 4, 10)))
     descents = _descend(criterion, [d.point for d in descents], [d.gap for d in descents])
     winner = _finish(criterion, descents)
-    return winner, Region(criterion, winner.point, winner.gap, region.root).jacobian()
+    return winner, Region(criterion, winner.point, winner.gap, region.root).rough_jacobian()
 
 
 def _finish(criterion: Criterion, descents: list[Descent]) -> Descent:

@@ -1,5 +1,7 @@
 """Linear fits of simulated moments around a point, and their scatter around those fits."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from prodfn.core.gmm import inverse_root
@@ -8,8 +10,6 @@ from prodfn.structural.criterion import Criterion
 
 # In a direction that the moments barely identify, a fit spans this share of the bounds.
 _WIDEST = 0.1
-# Scatter below this share of each moment's sampling variance does not matter.
-_SMOOTH = 0.25
 
 
 def linear_fit(shifts: Array, changes: Array) -> tuple[Array, Array]:
@@ -34,34 +34,31 @@ class Region:
         self.criterion, self.point, self.gap, self.root = criterion, point, gap, root
         self.random = np.random.default_rng(criterion.seed)
 
-    def roughness(self) -> Array:
+    def roughness(self, rounds: Sequence[int], negligible: float = 0.0) -> Array:
         """Measure the moments' scatter, and the region that it implies, in turns.
 
-        The region should start wide, since a narrow one could settle between two jumps.
+        `rounds` holds each fit's number of pairs. They stop once the scatter is a `negligible`
+        share of each moment's sampling variance. The region should start wide, since a narrow one
+        could settle between two jumps.
         """
-        for pairs in (4, 4, 4, 10):
+        sampling = self.criterion.sampling
+        for pairs in rounds:
             slopes, scatter = self._random_fit(pairs)
-            self._reshape(slopes, self.criterion.sampling + scatter)
-        return scatter
-
-    def quick_roughness(self) -> Array:
-        """Measure the scatter with few calls, and stop as soon as it proves small."""
-        for pairs in (2, 2, 2, 2, 4):
-            slopes, scatter = self._random_fit(pairs)
-            if (scatter.diagonal() < _SMOOTH * self.criterion.sampling.diagonal()).all():
+            if (scatter.diagonal() < negligible * sampling.diagonal()).all():
                 break
-            self._reshape(slopes, self.criterion.sampling + scatter)
+            self._reshape(slopes, sampling + scatter)
         return scatter
 
-    def jacobian(self) -> Array:
-        """Fit the moments' slopes over the region, so that steps average out."""
-        variance = self.criterion.variance
-        if self.criterion.problem.rough:
-            self._reshape(self._random_fit(4)[0], variance)
-            return self._random_fit(10)[0]
+    def smooth_jacobian(self) -> Array:
+        """Shape the region by differences, and fit the slopes over it so that steps average out."""
         for _ in range(2):
-            self._reshape(self._fit(np.eye(len(self.point)))[0], variance)
+            self._reshape(self._fit(np.eye(len(self.point)))[0], self.criterion.variance)
         return self._random_fit(5)[0]
+
+    def rough_jacobian(self) -> Array:
+        """Shape the region by a regression, since jumps mislead differences, and fit the slopes."""
+        self._reshape(self._random_fit(4)[0], self.criterion.variance)
+        return self._random_fit(10)[0]
 
     def _random_fit(self, pairs: int) -> tuple[Array, Array]:
         """Fit the moments at this many pairs of opposite normal points for each parameter."""
