@@ -5,7 +5,8 @@ from types import ModuleType
 
 from prodfn import bayes, simulate
 from prodfn.analysis.decompositions import melitz_polanec_decomposition, olley_pakes_decomposition
-from prodfn.analysis.groups import GroupResults, fit_by_group
+from prodfn.analysis.group_results import GroupResults
+from prodfn.analysis.groups import fit_by_group
 from prodfn.analysis.markups import Markups, markups
 from prodfn.core.errors import (
     ConvergenceWarning,
@@ -44,6 +45,7 @@ from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.quantile.tool import smoothed_quantile_gmm
 from prodfn.estimators.results import Results
 from prodfn.estimators.revenue import Revenue, RevenueResults
+from prodfn.report.comparison import Comparison
 
 __version__ = "0.1.0"
 
@@ -61,6 +63,7 @@ __all__ = [
     "OLS",
     "Bounds",
     "ChiSquareTest",
+    "Comparison",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

@@ -1,64 +1,61 @@
 """Decompositions of aggregate productivity, the share-weighted mean of its log."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice
-from prodfn.core.checks import log_warnings
-from prodfn.core.errors import DataError, SpecificationError, warn
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.sample import select_sample
-from prodfn.core.types import Column
+from prodfn.analysis.markets import Firms, Markets
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
+from prodfn.core.types import Column, Columns, Mask
 
-_PRODUCTIVITY = "log productivity"
+_CHANGES = ["change", "within", "reallocation", "entry", "exit", "left_out"]
 
 
 def olley_pakes_decomposition(
-    panel: Panel | pd.DataFrame, productivity: pd.Series | Column, *, size: Column
+    panel: Any, productivity: Any, *, size: Column, by: Columns = None
 ) -> pd.DataFrame:
     """Split aggregate productivity into its plain mean and its covariance with market shares.
 
     Parameters
     ----------
-    panel : Panel or pandas.DataFrame
-    productivity : pandas.Series or column name
-        Log productivity, as from a fit.
+    panel : Panel or frame
+        It may have been sorted, trimmed, merged or re-indexed since the fit.
+    productivity : results, pandas.Series or column name
+        A fit or grouped fits, or log productivity.
     size : column name
         The log of what market shares are shares of, such as output or employment.
+    by : column name or list of them, optional
+        Decompose within each group, such as an industry.
 
     Returns
     -------
     pandas.DataFrame
-        For each period: `aggregate`, which is `mean` plus `covariance`, and the number of `firms`.
+        For each group and period: `aggregate`, which is `mean` plus `covariance`, and the number
+        of `firms`. Its ``attrs["dropped"]`` counts the other rows by cause.
     """
-    panel = as_panel(panel)
-    periods, labels = _by_period(panel, productivity, size), panel.periods()
+    markets = Markets(panel, productivity, size, by)
     rows = {
-        labels[time]: [_aggregate(firms), firms["omega"].mean(), _covariance(firms), len(firms)]
+        (group, time): [firms.aggregate, firms.mean, firms.covariance, len(firms)]
+        for group, periods in markets.firms.items()
         for time, firms in periods.items()
     }
-    columns = ["aggregate", "mean", "covariance", "firms"]
-    return pd.DataFrame(rows.values(), pd.Index(list(rows), name=panel.time), columns)
+    return markets.table(rows, ["aggregate", "mean", "covariance", "firms"])
 
 
 def melitz_polanec_decomposition(
-    panel: Panel | pd.DataFrame,
-    productivity: pd.Series | Column,
-    *,
-    size: Column,
-    base: Any = None,
+    panel: Any, productivity: Any, *, size: Column, base: Any = None, by: Columns = None
 ) -> pd.DataFrame:
     """Split the change in aggregate productivity among survivors, entrants and exiting firms.
 
-    A firm that is in the panel in both periods, but lacks productivity or size in one, has neither
-    entered nor left. It is left out of both.
+    A firm that is in business in both periods, but lacks productivity or size in one, or is in
+    another group, has neither entered nor left. It is left out of both.
 
     Parameters
     ----------
-    panel, productivity, size
+    panel, productivity, size, by
         As in `olley_pakes_decomposition`.
     base : period, optional
         Measure each later period's change from this one, rather than from the one before.
@@ -66,64 +63,65 @@ def melitz_polanec_decomposition(
     Returns
     -------
     pandas.DataFrame
-        For each later period: the `change`, which is the sum of the survivors' `within` (mean) and
-        `reallocation` (covariance) terms, `entry` and `exit`; and the number of firms `left_out`.
+        For each group and later period: the `change`, which is the sum of the survivors' `within`
+        (mean) and `reallocation` (covariance) terms, `entry` and `exit`; and the number of firms
+        `left_out`.
     """
-    panel = as_panel(panel)
-    periods, labels = _by_period(panel, productivity, size), panel.periods()
-    spans = list(pairwise(periods))
-    if base is not None:
-        times = {labels[time]: time for time in periods}
-        check_choice("base", base.item() if isinstance(base, np.number) else base, list(times))
-        spans = [(times[base], time) for time in periods if time > times[base]]
-    if not spans:
-        raise SpecificationError("A change needs a later period with productivity.")
+    markets = Markets(panel, productivity, size, by)
+    first = None if base is None else markets.place_of(base)
     rows = {}
-    for first, last in spans:
-        old, new = periods[first], periods[last]
-        present = np.intersect1d(*(panel.firm_codes[panel.calendar == t] for t in (first, last)))
-        unknown = old.index.symmetric_difference(new.index).intersection(present)
-        old, new = old.drop(unknown, errors="ignore"), new.drop(unknown, errors="ignore")
-        stayed, kept = old[old.index.isin(new.index)], new[new.index.isin(old.index)]
-        if stayed.empty:
-            raise DataError(f"No firm survives from {labels[first]} to {labels[last]}.")
-        rows[labels[last]] = [
-            _aggregate(new) - _aggregate(old),
-            kept["omega"].mean() - stayed["omega"].mean(),
-            _covariance(kept) - _covariance(stayed),
-            _edge(new.drop(kept.index), kept),
-            0.0 - _edge(old.drop(stayed.index), stayed),
-            len(unknown),
-        ]
-    columns = ["change", "within", "reallocation", "entry", "exit", "left_out"]
-    return pd.DataFrame(rows.values(), pd.Index(list(rows), name=panel.time), columns)
+    for group, periods in markets.firms.items():
+        for start, end in _spans(list(periods), first):
+            old, new = periods[start], periods[end]
+            rows[group, end] = _change(
+                old, new, ~markets.has(old.ids, end), ~markets.has(new.ids, start)
+            )
+            if by is None and np.isnan(rows[group, end][0]):
+                labels = markets.labels
+                raise DataError(f"No firm survives from {labels[start]} to {labels[end]}.")
+    if not rows:
+        raise SpecificationError("A change needs a later period with productivity.")
+    table = markets.table(rows, _CHANGES)
+    lacking = set(markets.firms) - {key[0] for key in rows}
+    lacking |= {key[0] for key, row in rows.items() if np.isnan(row[0])}
+    if lacking:
+        warn(
+            DataWarning(
+                f"In {count(len(lacking), 'group')} ({listing(markets.groups[sorted(lacking)])}), "
+                "some change has no starting period or no surviving firm, and is missing. Use "
+                "broader groups, or another base."
+            )
+        )
+    return table
 
 
-def _by_period(panel: Panel, productivity: Any, size: Column) -> dict[int, pd.DataFrame]:
-    """Return each period's productivity and size in levels, indexed by firm."""
-    if isinstance(productivity, pd.Series):
-        panel, productivity = panel.assign({_PRODUCTIVITY: productivity}), _PRODUCTIVITY
-    sample = select_sample(panel, [productivity, size])
-    for warning in log_warnings(sample, [productivity, size]):
-        warn(warning)
-    firm = np.empty(len(panel.index), dtype=int)
-    firm[panel.rows] = panel.firm_codes
-    columns = {"omega": sample[productivity], "size": np.exp(sample[size] - sample[size].max())}
-    return dict(list(pd.DataFrame(columns, firm[sample.rows]).groupby(sample.time)))
+def _spans(times: list[int], first: int | None) -> Iterator[tuple[int, int]]:
+    if first is None:
+        yield from pairwise(times)
+    elif first in times:
+        yield from ((first, time) for time in times if time > first)
 
 
-def _aggregate(firms: pd.DataFrame) -> float:
-    return float(np.average(firms["omega"], weights=firms["size"]))
+def _change(old: Firms, new: Firms, exits: Mask, entries: Mask) -> list[float]:
+    """Return the terms of Melitz and Polanec's decomposition, and the firms left out."""
+    stays, stayed = np.isin(old.ids, new.ids), np.isin(new.ids, old.ids)
+    before, after = old[stays], new[stayed]
+    left_out = int((~stays & ~exits).sum() + (~stayed & ~entries).sum())
+    if not len(before):
+        return [*[np.nan] * 5, left_out]
+    return [
+        new[stayed | entries].aggregate - old[stays | exits].aggregate,
+        after.mean - before.mean,
+        after.covariance - before.covariance,
+        _edge(new[entries], after),
+        0.0 - _edge(old[exits], before),
+        left_out,
+    ]
 
 
-def _covariance(firms: pd.DataFrame) -> float:
-    shares = firms["size"] / firms["size"].sum()
-    return float(((shares - shares.mean()) * (firms["omega"] - firms["omega"].mean())).sum())
-
-
-def _edge(movers: pd.DataFrame, survivors: pd.DataFrame) -> float:
+def _edge(movers: Firms, survivors: Firms) -> float:
     """Return the movers' market share times their lead over the survivors."""
-    if movers.empty:
+    if not len(movers):
         return 0.0
-    share = movers["size"].sum() / (movers["size"].sum() + survivors["size"].sum())
-    return share * (_aggregate(movers) - _aggregate(survivors))
+    share = movers.size.sum() / (movers.size.sum() + survivors.size.sum())
+    return share * (movers.aggregate - survivors.aggregate)

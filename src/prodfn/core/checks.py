@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from prodfn.core.errors import DataError, DataWarning, count, listing
-from prodfn.core.panel import Panel
+from prodfn.core.presence import is_index_base, zero_rows
 from prodfn.core.sample import Sample
-from prodfn.core.types import Array, Column, Indices, Mask
+from prodfn.core.types import Array, Column, Indices
 
 # No quantity of a firm spans a factor of e^50, and logs of firm data are nearly symmetric.
 _WIDEST_LOG_RANGE = 50.0
@@ -41,28 +41,6 @@ def check_independent(values: Array, names: Sequence[Column]) -> None:
         )
 
 
-def check_enough_lags(panel: Panel, sample: Sample, usable: Mask, needed: int) -> None:
-    """Refuse a sample with fewer than `needed` rows that have the lags a model uses."""
-    if usable.sum() >= needed:
-        return
-    distances = np.diff(sample.time)[np.diff(sample.firm) == 0]
-    advice = "No firm has two complete rows."
-    if len(distances):
-        values, counts = np.unique(distances, return_counts=True)
-        usual = int(values[counts.argmax()])
-        advice = "Use more firms or periods, or a smaller model."
-        if usual != sample.step:
-            advice = (
-                f"A firm's rows are usually {usual} apart; if that is one period, use "
-                f"Panel(..., step={usual})."
-            )
-    raise DataError(
-        f"Too few lags: {count(int(usable.sum()), 'row')} of {len(sample):,} have the earlier rows "
-        f"that the model needs, with a step of {sample.step} in column {panel.time!r}, and it "
-        f"takes at least {needed}. {advice}"
-    )
-
-
 def log_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarning]:
     """Point out the columns that should be in logs and do not look it, and gross outliers."""
     suspects = [name for name in columns if _looks_like_levels(sample[name])]
@@ -72,7 +50,7 @@ def log_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarn
                 f"Column {name!r} is far from all its other values in {count(len(far), 'row')} "
                 f"({listing(sample.index[sample.rows[far]], most=3)}), as at "
                 f"{sample[name][far[0]]:.4g} where the median is {np.median(sample[name]):.4g}. A "
-                "few such rows can decide a polynomial fit: set errors and codes to NaN."
+                "few such rows can decide a result: set errors and codes to NaN."
             )
     if suspects:
         ranges = "; ".join(
@@ -82,6 +60,16 @@ def log_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarn
         yield DataWarning(
             f"Some columns look like levels rather than logs: {ranges}. Take numpy.log of levels, "
             "and set codes for missing values, such as -999, to NaN."
+        )
+
+
+def index_base_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarning]:
+    """Point out one row of zeros in each firm, which was kept though it may be padding."""
+    zeros = zero_rows([sample[name] for name in columns])[1]
+    if zeros.any() and is_index_base(zeros, sample.firm):
+        yield DataWarning(
+            f"Columns {listing(columns)} are all zero in one row of nearly every firm. Those rows "
+            "are used, as the base of an index. If they are padding, set them to NaN."
         )
 
 

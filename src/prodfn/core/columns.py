@@ -1,10 +1,17 @@
 """Turn the columns of a user's frame into numbers and category codes."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import DataError, DataWarning, count, listing, warn
 from prodfn.core.types import Array, Indices, Mask
+
+_ANSWERS = dict.fromkeys(["yes", "y", "true", "1", "1.0"], 1.0) | dict.fromkeys(
+    ["no", "n", "false", "0", "0.0"], 0.0
+)
 
 
 def offending_rows(column: pd.Series, bad: Mask) -> str:
@@ -35,7 +42,17 @@ def parse_numbers(column: pd.Series) -> tuple[Array, Mask]:
         return values, np.zeros(len(column), dtype=bool)
     text = as_text(column).replace({"True": "1", "False": "0"})
     values = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    return values, np.isnan(values) & text.notna().to_numpy()
+    unreadable = np.isnan(values) & text.notna().to_numpy()
+    # Among measurements, a stray 'n' or 'no' stands for a missing value rather than for zero.
+    if unreadable.any() and np.isin(values[np.isfinite(values)], (0, 1)).all():
+        values = np.where(unreadable, _answers(text), values)
+        unreadable &= np.isnan(values)
+    return values, unreadable
+
+
+def _answers(text: pd.Series) -> Array:
+    """Read Yes as 1 and No as 0, in any case; anything else is NaN."""
+    return text.str.casefold().map(_ANSWERS).to_numpy(dtype=float, na_value=np.nan)
 
 
 def as_numbers(column: pd.Series) -> Array:
@@ -50,19 +67,49 @@ def as_numbers(column: pd.Series) -> Array:
     return values
 
 
+def plain_labels(labels: Any) -> pd.Series:
+    """Write labels as text, so that 7, 7.0 and ' 7' are one: spreadsheets and merges give all."""
+    whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
+    text = as_text(pd.Series(whole, dtype=object)).str.normalize("NFKC")
+    return text.str.removesuffix(" 00:00:00")
+
+
 def as_codes(column: pd.Series) -> Indices:
     """Number the distinct values from zero in sorted order; missing values get -1."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        values = column.to_numpy()
+        if (values[1:] >= values[:-1]).all():  # ids in order need no hash table
+            return np.append(0, np.cumsum(values[1:] != values[:-1]))
     codes, labels = pd.factorize(column)
     if not len(labels):
         return codes
     labels = pd.Series(np.asarray(labels))
     if labels.dtype.kind == "O":
-        # 7, 7.0 and ' 7' are one label: spreadsheets and merges produce all three.
-        whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
-        labels = as_text(pd.Series(whole, dtype=object)).str.normalize("NFKC")
-        _warn_of_near_twins(labels.dropna().drop_duplicates(), column.name)
+        labels = plain_labels(labels)
+        if len(labels) <= len(_ANSWERS) and np.isfinite(_answers(labels.dropna())).all():
+            labels = pd.Series(_answers(labels))
+        else:
+            _warn_of_near_twins(labels.dropna().drop_duplicates(), column.name)
     ranks, _ = pd.factorize(labels, sort=True)
     return np.where(codes < 0, -1, ranks[codes])
+
+
+def joint_codes(codes: Sequence[Indices]) -> Indices:
+    """Number the distinct combinations of several codes in sorted order; -1 where any is -1."""
+    joint = codes[0]
+    for more in codes[1:]:
+        known = (joint >= 0) & (more >= 0)
+        pairs = joint[known] * (more.max(initial=0) + 1) + more[known]
+        joint = np.full(len(known), -1)
+        joint[known] = pd.factorize(pairs, sort=True)[0]
+    return joint
+
+
+def varies_within(values: Array, codes: Indices) -> bool:
+    """Tell whether any code goes with two different values."""
+    one_of_each = np.empty(codes.max(initial=0) + 1, dtype=values.dtype)
+    one_of_each[codes] = values
+    return bool((one_of_each[codes] != values).any())
 
 
 def _warn_of_near_twins(labels: pd.Series, name: object) -> None:

@@ -1,37 +1,80 @@
 """Split a panel's rows by the values of a column, by rolling windows of periods, or by both."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer
-from prodfn.core.columns import as_codes
-from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.columns import as_codes, joint_codes
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
 from prodfn.core.panel import Panel
 from prodfn.core.types import Columns, Indices
 
+WINDOW = "first_period"
 
-def split_rows(panel: Panel, by: Columns, window: int | None) -> tuple[pd.Index, list[Indices]]:
-    """Return the groups' labels, and each group's positions in the caller's frame.
 
-    A window is labelled by its first period. Rows without a value of `by` are in no group.
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Each group's label and its positions in the caller's frame, and the rows left out."""
+
+    labels: pd.Index
+    rows: list[Indices]
+    dropped: dict[str, int]
+    warnings: tuple[DataWarning, ...]
+
+
+def group_codes(panel: Panel, by: Columns) -> tuple[pd.Index, Indices]:
+    """Return the groups' labels in order, and the group of each sorted row; -1 if it has none.
+
+    A label that only padding carries is no group.
     """
+    names = list(as_columns(by))
+    columns = [panel.column(name).iloc[panel.rows] for name in names]
+    codes = joint_codes([*map(as_codes, columns)])
+    used, firsts = np.unique(np.where(panel.measured, codes, -1), return_index=True)
+    used, firsts = used[used >= 0], firsts[used >= 0]
+    if not len(used):
+        raise DataError(f"No row has a value in {listing(names)}.")
+    labels = pd.MultiIndex.from_arrays([c.iloc[firsts].tolist() for c in columns], names=names)
+    return labels if len(names) > 1 else labels.get_level_values(0), pd.Index(used).get_indexer(
+        codes
+    )
+
+
+def ungrouped_warnings(panel: Panel, by: Columns, codes: Indices) -> Iterator[DataWarning]:
+    """Count the rows that have data and no group."""
+    if len(rows := panel.rows[(codes < 0) & panel.measured]):
+        yield DataWarning(
+            f"{count(len(rows), 'row')} ({listing(panel.index[np.sort(rows)], most=3)}) have no "
+            f"value in {listing(as_columns(by))}, and are in no group. Fill it in, or drop them."
+        )
+
+
+def period_index(groups: pd.Index, periods: pd.Index) -> pd.MultiIndex:
+    """Join rows' labels of groups, which may have several levels, with those of periods."""
+    return pd.MultiIndex.from_arrays(
+        [*map(groups.get_level_values, range(groups.nlevels)), periods]
+    )
+
+
+def split_rows(panel: Panel, by: Columns, window: int | None) -> Groups:
+    """Split the rows. A window is labelled by its first period."""
     names = list(as_columns(by))
     if not names and window is None:
         raise SpecificationError("Give by, window or both.")
     groups: list[tuple[tuple[Any, ...], Indices]] = [((), np.arange(len(panel)))]
-    for name in names:
-        column = panel.column(name).iloc[panel.rows]
-        codes = as_codes(column)
-        groups = [
-            ((*label, column.iloc[places[part[0]]]), places[part])
-            for label, places in groups
-            for code, part in sorted(pd.Series(places).groupby(codes[places]).indices.items())
-            if code >= 0
-        ]
-    if not groups:
-        raise DataError(f"No row has a value in {listing(names)}.")
+    dropped, warnings = dict(panel.skipped), list(panel.warnings)
+    if names:
+        labels, codes = group_codes(panel, names)
+        members = pd.Series(codes).groupby(codes).indices
+        groups = [(x if names[1:] else (x,), members[i]) for i, x in enumerate(labels)]
+        warnings += ungrouped_warnings(panel, names, codes)
+        for cause, kind in (("no group", panel.measured), ("padding", ~panel.measured)):
+            if number := int((kind & (codes < 0)).sum()):
+                dropped[cause] = number
     if window is not None:
         span = (check_integer("window", window, 2) - 1) * panel.step
         periods = {
@@ -41,13 +84,12 @@ def split_rows(panel: Panel, by: Columns, window: int | None) -> tuple[pd.Index,
         }
         if not periods:
             raise SpecificationError(f"window is {window}, which is longer than the panel.")
-        names.append("first_period")
+        names.append(WINDOW)
         groups = [
             ((*label, first), places[np.abs(2 * (panel.calendar[places] - time) - span) <= span])
             for label, places in groups
             for time, first in periods.items()
         ]
     index = pd.MultiIndex.from_tuples([label for label, _ in groups], names=names)
-    return index if len(names) > 1 else index.get_level_values(0), [
-        panel.rows[p] for _, p in groups
-    ]
+    rows = [panel.rows[places] for _, places in groups]
+    return Groups(index if names[1:] else index.get_level_values(0), rows, dropped, tuple(warnings))

@@ -1,25 +1,28 @@
 """A frame of firms over time."""
 
 import copy
-import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer, one_column, suggestion
-from prodfn.core.columns import as_codes, is_blank
-from prodfn.core.errors import DataError, SpecificationError, count
-from prodfn.core.periods import infer_step, read_time
-from prodfn.core.types import Column, Indices, Mask
+from prodfn.core import matching, presence
+from prodfn.core.arguments import as_columns, check_integer, one_column, suggestion
+from prodfn.core.calendar.column import TimeColumn, infer_step, sorted_order
+from prodfn.core.calendar.reading import read_time
+from prodfn.core.calendar.waves import read_waves
+from prodfn.core.columns import as_codes, is_blank, joint_codes, parse_numbers, plain_labels
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
+from prodfn.core.frames import COPY_ON_WRITE, as_frame, name_index_levels, swap_warnings
+from prodfn.core.identifiers import duplicates_error, precision_warnings
+from prodfn.core.matching import Match, RowKeys
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
-_TIME_NAME = re.compile(r"year|yr$|time|date$|period|quarter|month|^t$", re.IGNORECASE)
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
-
-class Panel:
+class Panel(Stored):
     """A frame with one row for each firm and period.
 
     Rows may come in any order, and firms may enter, exit and skip periods. Later changes to the
@@ -27,141 +30,269 @@ class Panel:
 
     Parameters
     ----------
-    data : pandas.DataFrame
+    data : pandas.DataFrame, or a frame that converts to one, such as polars'
         The data, in long form.
-    firm, time : column name, optional
-        The columns or index levels that identify a row. Leave both out if the frame has a
-        (firm, time) MultiIndex. Firms may be numbers, text or categories. Times may be whole
-        numbers, years as text, dates or periods.
+    firm : column name or list of them, optional
+        The columns or index levels that identify a firm: numbers, text or categories.
+    time : column name, optional
+        Whole numbers, dates, periods, codes such as 200112, or text such as FY2001. Leave out both
+        `firm` and `time` if the frame has a (firm, time) MultiIndex.
     step : int, optional
         The distance from one period to the next, in the time column's unit. By default it is the
         largest step that fits all observed times, such as 5 for 1973, 1978 and 1983.
+    waves : sequence, optional
+        The times of an uneven survey, in order. Each counts as one period after the one before.
 
     Attributes
     ----------
     firm, time : column name
-        The identifying columns.
+        The identifying columns. `firm` is a tuple if there are several.
     step : int
         The distance that a lag spans.
     unit : str
-        The unit of `step`: "year", "quarter" or "month" for dates, and "period" for numbers.
+        The unit of `step`, such as "year", "quarter" or "wave"; "period" for plain numbers.
     index : pandas.Index
         The index of the caller's frame.
     skipped : dict
         The number of rows that are not part of the panel, by cause.
+    warnings : tuple of DataWarning
+        Doubts about the ids and the calendar, which each fit repeats.
 
     Raises
     ------
     DataError
         If a firm has two rows in one period, or the time column cannot be read.
+
+    Examples
+    --------
+    >>> import pandas as pd, prodfn as pf
+    >>> frame = pd.DataFrame({"country": "PE", "id": 7, "year": [2009, 2013, 2019], "y": 1.5})
+    >>> pf.Panel(frame, firm=["country", "id"], time="year", waves=[2009, 2013, 2019])
+    <Panel: 3 rows, 1 firm, a lag of 1 wave in 'year', read as the waves 2009, 2013, 2019>
     """
+
+    format_version = 2
+
+    waves: tuple[Any, ...] | None = None
+    warnings: tuple[DataWarning, ...] = ()
+    # How the time column was read, if it is more than plain numbers.
+    reading = ""
+    # For a part of a larger panel: when each firm is last seen, if that is outside the part.
+    seen_elsewhere: Indices | None = None
+    _given_step: int | None = None
 
     def __init__(
         self,
-        data: pd.DataFrame,
+        data: Any,
         *,
-        firm: Column = None,
+        firm: Columns = None,
         time: Column = None,
         step: int | None = None,
+        waves: Iterable[Any] | None = None,
     ) -> None:
-        if not isinstance(data, pd.DataFrame):
-            raise DataError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
-        self._data = data.copy(deep=not _COPY_ON_WRITE)
+        self._data = as_frame(data)
         self.index: pd.Index = self._data.index
         if firm is None and time is None:
-            firm, time = self._name_index_levels()
-        self.firm, self.time = one_column("firm", firm), one_column("time", time)
-        if self.firm == self.time:
-            raise SpecificationError(f"firm and time both name column {self.firm!r}.")
+            self._data, firm, time = name_index_levels(self._data)
+        self.firm_columns, self.time = as_columns(firm), one_column("time", time)
+        if len({*self.firm_columns, self.time}) != len(self.firm_columns) + 1 or firm is None:
+            raise SpecificationError(
+                f"firm and time must each name their own columns, not {firm!r} and {time!r}."
+            )
+        self.firm: Column = self.firm_columns if self.firm_columns[1:] else self.firm_columns[0]
+        self._given_step = None if step is None else check_integer("step", step, 1)
+        self.waves = None if waves is None else read_waves(waves, step)
 
-        firm_codes, times = as_codes(self.column(self.firm)), self.column(self.time)
-        rows = self._identified_rows(firm_codes < 0, is_blank(times))
-        calendar, self.unit = read_time(times.iloc[rows], firm_codes[rows])
-        order = np.lexsort((calendar, firm_codes[rows]))
+        ids = [self.column(name) for name in self.firm_columns]
+        times = self._identified_rows(joint_codes([*map(as_codes, ids)]))
+        calendar = read_time(times, self._given_step, self.waves)
+        order = sorted_order(times.firms, calendar.places)
+        if calendar.short is not None and calendar.short.any():
+            self.skipped["short fiscal year"] = int(calendar.short.sum())
+            order = order[~calendar.short[order]]
         # These three are sorted by firm and time; `rows` holds positions in the caller's frame.
-        self.rows: Indices = rows[order]
-        self.firm_codes: Indices = firm_codes[self.rows]
-        self.calendar: Indices = calendar[order]
-        self.step = infer_step(calendar) if step is None else check_integer("step", step, 1)
-        self._refuse_duplicates()
+        self.rows: Indices = times.rows[order]
+        self.firm_codes: Indices = times.firms[order]
+        self.calendar: Indices = calendar.places[order]
+        self.unit, self.reading = calendar.unit, calendar.reading
+        self.step = self._given_step or (1 if self.unit == "wave" else infer_step(self.calendar))
+
+        repeats = np.flatnonzero((np.diff(self.firm_codes) == 0) & (np.diff(self.calendar) == 0))
+        if len(repeats):
+            pairs = self.rows[repeats], self.rows[repeats + 1]
+            raise duplicates_error(self._data, [*ids, times.column], *pairs, self.unit)
+        self.warnings = (*precision_warnings(ids), *calendar.warnings)
+        if len(ids) == 1 and self.unit == "period" and len(times.values) > self.n_firms:
+            firms = pd.Index(ids[0].iloc[self.rows[self.firm_starts]])
+            named = self._data.index.names == self.index.names
+            self.warnings += tuple(swap_warnings(firms, pd.Index(times.values), named))
+        for warning in self.warnings:
+            warn(warning)
 
     @property
     def n_firms(self) -> int:
         """The number of firms."""
         return int(np.count_nonzero(np.diff(self.firm_codes))) + 1
 
-    def column(self, name: Column) -> pd.Series:
-        """Return a column or index level of the frame, in the caller's row order."""
-        data = self._data
-        if name in list(data.columns):
-            found = data[name]
-            if isinstance(found, pd.DataFrame):
-                raise DataError(f"The frame has {found.shape[1]} columns named {name!r}.")
-            return found.copy(deep=not _COPY_ON_WRITE)
-        levels = [level for level in data.index.names if level is not None]
-        if name in levels:
-            return pd.Series(data.index.get_level_values(name), index=data.index, name=name)
-        raise DataError(
-            f"The frame has no column {name!r}. {suggestion(name, [*data.columns, *levels])}"
-        )
-
-    def assign(self, columns: Mapping[Column, Any]) -> Self:
-        """Return the panel with more columns, as arrays or as Series on the frame's index."""
-        panel = copy.copy(self)
-        panel._data = self._data.copy(deep=False)
-        for name, values in columns.items():
-            if isinstance(values, pd.Series) and not values.index.equals(self.index):
-                raise DataError(
-                    f"The Series for {name!r} must have the index of the panel's frame."
-                )
-            panel._data[name] = np.asarray(values)
-        return panel
-
     @property
     def firm_starts(self) -> Indices:
         """The place of each firm's first row among the sorted rows."""
         return np.flatnonzero(np.diff(self.firm_codes, prepend=-1))
 
+    @cached_property
+    def measured(self) -> Mask:
+        """For the sorted rows: whether any column of the frame holds a firm's own measurement."""
+        times = pd.factorize(self.calendar)[0]
+        return presence.measured_rows(self._others, self.rows, self.firm_codes, times)
+
+    @cached_property
+    def keys(self) -> RowKeys:
+        """The firm and period of each of the caller's rows."""
+        names = (*self.firm_columns, self.time)
+        labels = tuple(self.column(name).array for name in names)
+        return RowKeys(names, labels, self.index, self._given_step, self.waves, self._places >= 0)
+
+    def column(self, name: Column) -> pd.Series:
+        """Return a column or index level of the frame, in the caller's row order."""
+        data = self._data
+        if not pd.api.types.is_hashable(name):
+            raise SpecificationError(f"Pass the name of a column, not a {type(name).__name__}.")
+        if name in list(data.columns):
+            found = data[name]
+            if isinstance(found, pd.DataFrame):
+                raise DataError(f"The frame has {found.shape[1]} columns named {name!r}.")
+            return found.copy(deep=not COPY_ON_WRITE)
+        levels = [level for level in data.index.names if level is not None]
+        if name in levels:
+            return pd.Series(data.index.get_level_values(name), index=data.index, name=name)
+        if name == self.firm_columns:
+            return pd.Series(self.unsorted(self.firm_codes), data.index, name=name)
+        raise DataError(
+            f"The frame has no column {name!r}. {suggestion(name, [*data.columns, *levels])} A "
+            "panel holds the frame as it was when it was built: after adding a column, build the "
+            "Panel again."
+        )
+
+    def has_column(self, name: Column) -> bool:
+        """Tell whether the frame has a column or an index level of this name."""
+        return name in (*self._data.columns, *self._data.index.names)
+
+    def unsorted(self, values: Array, missing: Any = np.nan) -> Array:
+        """Put the sorted rows' values in the caller's order, with `missing` in skipped rows."""
+        return Match(self._places).take(values, missing)
+
+    def first_of_each_firm(self, rows: Indices) -> Indices:
+        """Return each firm's first among some of the caller's rows, sorted by firm and time."""
+        return rows[np.diff(self.firm_codes[self._places[rows]], prepend=-1) > 0]
+
+    def match(self, series: pd.Series) -> pd.Series:
+        """Return a fit's Series on this panel's index, matched by firm and period.
+
+        The frame may have been sorted, trimmed, merged or re-indexed since the fit. Any other
+        Series must have the frame's own index, or the firm and the time as its index.
+
+        Parameters
+        ----------
+        series : pandas.Series
+            Such as ``results.productivity``.
+
+        Returns
+        -------
+        pandas.Series
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.acf_panel(firms=50).reset_index()
+        >>> panel = pf.Panel(frame, firm="firm", time="year")
+        >>> results = pf.OLS(panel, output="y", free="l", state="k").fit()
+        >>> later = frame.query("year > 5").reset_index(drop=True)
+        >>> later["tfp"] = pf.Panel(later, firm="firm", time="year").match(results.productivity)
+        """
+        origin, names = matching.origin_of(series), self.keys.names
+        if isinstance(origin, matching.Origin):
+            found = self.meet(origin.keys)
+            values, doubts = matching.follow(series, origin, found, self.index), found.warnings
+        elif set(series.index.names) == set(names) and not series.index.equals(self.index):
+            own = Panel(
+                series.rename(0).to_frame(), firm=names[:-1], time=self.time, waves=self.waves
+            )
+            found = self.meet(own.keys)
+            values, doubts = found.take(series), found.warnings
+        elif series.index.equals(self.index):
+            values, doubts = series.to_numpy(), ()
+            if origin not in (None, self.keys.fingerprint) and self.index.nlevels == 1:
+                doubts = (unverified(f"The Series {series.name!r}"),)
+        else:
+            raise DataError(
+                f"The Series {series.name!r} must have the index of the panel's frame, or "
+                f"{listing(names)} as its index, or come straight from a fit."
+            )
+        for warning in doubts:
+            warn(warning)
+        return pd.Series(values, self.index, name=series.name)
+
+    def meet(self, fitted: RowKeys) -> Match:
+        """Find each of the caller's rows among those of a fit."""
+        witness = None
+        if fitted.witness is not None and list(self._data.columns).count(fitted.witness[0]) == 1:
+            witness = parse_numbers(self.column(fitted.witness[0]))[0]
+        return matching.match_rows(fitted, self.keys.seen(self.rows[self.measured], None), witness)
+
+    def assign(self, columns: Mapping[Column, Any]) -> Self:
+        """Return the panel with more columns, as arrays or as Series that `match` takes."""
+        panel = copy.copy(self)
+        panel._data = self._data.copy(deep=False)
+        for name, values in columns.items():
+            matched = self.match(values) if isinstance(values, pd.Series) else values
+            panel._data[name] = np.asarray(matched)
+        return panel
+
     def resampled(self, firms: Indices) -> pd.DataFrame:
         """Return the rows of these firms, by position, with the firms numbered afresh."""
-        starts = self.firm_starts
+        starts, firm = self.firm_starts, self._id_column
         sizes = np.diff(starts, append=len(self))[firms]
         places = np.repeat(starts[firms] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
         frame, labels = (
             self._data.iloc[self.rows[places]].copy(),
             np.repeat(np.arange(len(firms)), sizes),
         )
-        if self.firm in frame.index.names:
+        if firm in frame.index.names:
             levels = frame.index.to_frame(index=False)
-            levels[self.firm] = labels
+            levels[firm] = labels
             frame.index = levels.set_index(list(levels)).index
         else:
             frame = frame.reset_index(drop=self.time not in frame.index.names)
-        if self.firm in frame:
-            frame[self.firm] = labels
+        if firm in frame:
+            frame[firm] = labels
         return frame
 
     def take(self, rows: Indices) -> Self:
         """Return the panel of some rows, given as positions in the frame by firm and time."""
         places, panel = self._places[rows], copy.copy(self)
-        del panel._places
         panel._data = self._data.iloc[rows]
-        panel.index, panel.rows, panel.skipped = panel._data.index, np.arange(len(rows)), {}
-        panel.firm_codes = np.unique(self.firm_codes[places], return_inverse=True)[1]
+        panel.index, panel.rows = panel._data.index, np.arange(len(rows))
+        panel.skipped, panel.warnings = {}, ()
+        firms, panel.firm_codes = np.unique(self.firm_codes[places], return_inverse=True)
         panel.calendar = self.calendar[places]
+        last = self._last_measured[firms]
+        is_elsewhere = (last >= 0) & ~np.isin(last, places)
+        panel.seen_elsewhere = np.where(is_elsewhere, self.calendar[last], np.iinfo(np.int64).min)
         return panel
 
     def periods(self) -> dict[int, Any]:
-        """Return the time column's label for each place on the calendar."""
-        times, firsts = np.unique(self.calendar, return_index=True)
-        labels = self.column(self.time).iloc[self.rows[firsts]].tolist()
-        return dict(zip(times.tolist(), labels, strict=True))
+        """Return the label of each place on the calendar: its most common value of time."""
+        codes, labels = pd.factorize(self.column(self.time).iloc[self.rows])
+        ranks = plain_labels(labels).rank(method="dense").to_numpy(dtype=float)
+        sizes = pd.DataFrame({"place": self.calendar, "code": codes}).value_counts().reset_index()
+        sizes["rank"] = ranks[sizes["code"]]
+        usual = sizes.sort_values(["place", "count", "rank"]).drop_duplicates("place", keep="last")
+        return dict(zip(usual["place"].tolist(), labels[usual["code"]].tolist(), strict=True))
 
-    @cached_property
-    def _places(self) -> Indices:
-        places = np.full(len(self.index), -1)
-        places[self.rows] = np.arange(len(self))
-        return places
+    def describe_lag(self) -> str:
+        """Say what a lag spans, and how the time column was read."""
+        unit = "" if self.unit == "period" else f" ({count(self.step, self.unit)})"
+        return f"a step of {self.step} in {self.time}{unit}{self._read_as}"
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -169,71 +300,88 @@ class Panel:
     def __repr__(self) -> str:
         return (
             f"<Panel: {count(len(self), 'row')}, {count(self.n_firms, 'firm')}, "
-            f"a lag of {count(self.step, self.unit)} in {self.time!r}>"
+            f"a lag of {count(self.step, self.unit)} in {self.time!r}{self._read_as}>"
         )
 
-    def _name_index_levels(self) -> tuple[Column, Column]:
-        index = self._data.index
-        if index.nlevels != 2:
-            raise DataError(
-                "Name the columns that identify a row, as in Panel(data, firm='id', time='year'), "
-                "or give the frame a (firm, time) MultiIndex."
-            )
-        firm, time = index.names
-        if _time_signs(index.levels[0]) > _time_signs(index.levels[1]):
-            raise DataError(
-                f"The first index level, {firm!r}, looks like time, but must be the firm. Use "
-                "data.swaplevel(), or name the levels with Panel(data, firm=..., time=...)."
-            )
-        # A column may share a level's name, yet here the index is what identifies a row.
-        taken = list(self._data.columns)
-        firm = firm if firm is not None else "firm" if "firm" not in taken else "firm level"
-        time = time if time is not None else "time" if "time" not in taken else "time level"
-        self._data = self._data.drop(columns=[firm, time], errors="ignore")
-        self._data.index = index.set_names([firm, time])
-        return firm, time
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        return fields | {"firm_columns": (fields["firm"],), "_given_step": fields["step"]}
 
-    def _identified_rows(self, no_firm: Mask, no_time: Mask) -> Indices:
+    @property
+    def _read_as(self) -> str:
+        return f", read as {self.reading}" if self.reading else ""
+
+    @property
+    def _others(self) -> pd.DataFrame:
+        """The columns that do not identify a row."""
+        keys = (*self.firm_columns, self.time)
+        return self._data.loc[:, [name not in keys for name in self._data]]
+
+    @cached_property
+    def _id_column(self) -> Column:
+        """The firm's column with the most labels, as the id beside a country."""
+        return max(self.firm_columns, key=lambda name: self.column(name).nunique())
+
+    @cached_property
+    def _places(self) -> Indices:
+        places = np.full(len(self.index), -1)
+        places[self.rows] = np.arange(len(self))
+        return places
+
+    @cached_property
+    def _last_measured(self) -> Indices:
+        """The place of each firm's last row with a measurement; -1 if it has none."""
+        last = np.full(self.firm_codes[-1] + 1, -1)
+        np.maximum.at(last, self.firm_codes[self.measured], np.flatnonzero(self.measured))
+        return last
+
+    def _identified_rows(self, firms: Indices) -> TimeColumn:
         """Find the rows that have a firm, a time and some data, and count the others."""
-        others = [i for i, name in enumerate(self._data) if name not in (self.firm, self.time)]
-        empty = np.ones(len(self._data), dtype=bool) if others else no_firm & no_time
-        for position in others:
+        column, others = self.column(self.time), self._others
+        codes, values = pd.factorize(column)
+        values = pd.Series(values, name=self.time)
+        no_firm, no_time = firms < 0, np.append(is_blank(values), True)[codes]
+        empty = np.ones(len(column), dtype=bool) if others.shape[1] else no_firm & no_time
+        for position in range(others.shape[1]):
             if empty.any():
-                empty[empty] = is_blank(self._data.iloc[:, position][empty])
+                cells = others.iloc[:, position]
+                empty[empty] = is_blank(cells if empty.all() else cells[empty])
+        rows = np.flatnonzero(~(empty | no_firm | no_time))
+        if not len(rows):
+            raise DataError(f"No row has data and a value in both {self.firm!r} and {self.time!r}.")
         causes = {
             "empty row": empty,
             f"missing {self.firm}": no_firm & ~empty,
             f"missing {self.time}": no_time & ~no_firm & ~empty,
         }
-        self.skipped = {cause: int(rows.sum()) for cause, rows in causes.items() if rows.any()}
-        rows = np.flatnonzero(~(empty | no_firm | no_time))
-        if not len(rows):
-            raise DataError(f"No row has data and a value in both {self.firm!r} and {self.time!r}.")
-        return rows
-
-    def _refuse_duplicates(self) -> None:
-        repeated = self.rows[1:][(np.diff(self.firm_codes) == 0) & (np.diff(self.calendar) == 0)]
-        if not len(repeated):
-            return
-        first = repeated[:3]
-        firms, times = self.column(self.firm).iloc[first], self.column(self.time).iloc[first]
-        examples = "; ".join(
-            f"row {label}: firm {firm!r} in {time}"
-            for label, firm, time in zip(firms.index.tolist(), firms.tolist(), times, strict=True)
-        )
-        raise DataError(
-            f"Columns {self.firm!r} and {self.time!r} hold duplicate firm-{self.unit}s in "
-            f"{count(len(repeated), 'row')} ({examples}). Keep one row of each, or combine them."
-        )
+        if len(rows) < len(codes):
+            firms, codes = firms[rows], codes[rows]
+        padding = causes["period without data"] = presence.empty_periods(
+            others, rows, firms, codes
+        )[codes]
+        self.skipped = {cause: int(which.sum()) for cause, which in causes.items() if which.any()}
+        if self.skipped:
+            rows, firms = rows[~padding], firms[~padding]
+            codes, used = pd.factorize(codes[~padding])
+            values = values.iloc[used].reset_index(drop=True)
+        return TimeColumn(column, rows, values, codes, firms)
 
 
-def _time_signs(level: pd.Index) -> int:
-    """Count the signs that an index level is time: its name, and dates or years as values."""
-    dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
-    years = level.dtype.kind in "iuf" and len(level) and 1800 < level.min() <= level.max() < 2100
-    return 2 * bool(_TIME_NAME.search(str(level.name))) + 2 * dated + bool(years)
+def unverified(what: str) -> DataWarning:
+    """Say that rows had to be paired by their index alone."""
+    return DataWarning(
+        f"{what} was saved without its firms and periods, so its rows are matched by the frame's "
+        "index alone. That is wrong if the frame was sorted and re-indexed after the fit. To be "
+        "sure, fit again."
+    )
 
 
-def as_panel(data: Panel | pd.DataFrame) -> Panel:
-    """Return a panel as it is, or make one from a frame with a (firm, time) MultiIndex."""
-    return data if isinstance(data, Panel) else Panel(data)
+def as_panel(data: Any, like: RowKeys | None = None) -> Panel:
+    """Return a panel as it is, or read a frame: as a fit read its own, or by its MultiIndex."""
+    if isinstance(data, Panel):
+        return data
+    frame = as_frame(data)
+    names: Sequence[Column] = like.names if like else ()
+    if like and all(name in (*frame.columns, *frame.index.names) for name in names):
+        return Panel(frame, firm=names[:-1], time=names[-1], step=like.step, waves=like.waves)
+    return Panel(frame)

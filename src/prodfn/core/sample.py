@@ -3,15 +3,17 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core import presence
 from prodfn.core.arguments import check_integer, suggestion
 from prodfn.core.columns import as_codes, as_numbers
 from prodfn.core.errors import DataError, SpecificationError
 from prodfn.core.panel import Panel
+from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
 
@@ -37,7 +39,7 @@ class Lag:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sample:
+class Sample(Stored):
     """The complete rows of a panel, sorted by firm and time, with a weight for each firm.
 
     An estimator reads its data from a sample: ``sample["k"]`` is a column. A bootstrap draw is the
@@ -54,10 +56,12 @@ class Sample:
     firm_weights : numpy.ndarray
         One weight for each firm; `weights` has the same for each row.
     last_seen : numpy.ndarray
-        For each firm, the last time with any of the model's data, even in a dropped row.
+        For each firm, the last time that it is in business, even in a dropped row or another group.
     dropped : mapping
         The number of the caller's rows that are left out, by cause.
     """
+
+    format_version = 2
 
     columns: Mapping[Column, Array]
     firm: Indices
@@ -68,6 +72,12 @@ class Sample:
     rows: Indices
     index: pd.Index
     dropped: Mapping[str, int]
+    # The caller's rows, complete or not, that are more than padding.
+    present: Indices
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        return fields | {"present": fields["rows"]}
 
     def __len__(self) -> int:
         return len(self.firm)
@@ -110,14 +120,7 @@ class Sample:
 
     def lag_rows(self, periods: int = 1) -> Indices:
         """Find the same firm's row `periods` steps earlier on the calendar; -1 if it has none."""
-        distance = periods * self.step
-        if distance == 1:  # the usual case, where the lag can only be the previous row
-            follows = (np.diff(self.time, prepend=0) == 1) & (np.diff(self.firm, prepend=-1) == 0)
-            return np.where(follows, np.arange(len(self)) - 1, -1)
-        elapsed = self.time - self.time.min()
-        keys = self.firm * (elapsed.max() + abs(distance) + 1) + elapsed
-        found = np.minimum(np.searchsorted(keys, keys - distance), len(keys) - 1)
-        return np.where(keys[found] == keys - distance, found, -1)
+        return rows_before(self.firm, self.time, periods * self.step)
 
     def lag(self, values: Array, periods: int = 1) -> Array:
         """Return the values of `periods` steps earlier, with NaN where the firm has no such row."""
@@ -141,6 +144,32 @@ class Sample:
         return pd.DataFrame(table.T, index=self.index, columns=list(series))
 
 
+def rows_before(firm: Indices, time: Indices, distance: int) -> Indices:
+    """Find each sorted row's predecessor at this distance in time; -1 if it has none."""
+    if distance == 1:  # the usual case, where the lag can only be the previous row
+        follows = (np.diff(time, prepend=0) == 1) & (np.diff(firm, prepend=-1) == 0)
+        return np.where(follows, np.arange(len(time)) - 1, -1)
+    elapsed = time - time.min()
+    keys = firm * (elapsed.max() + abs(distance) + 1) + elapsed
+    found = np.minimum(np.searchsorted(keys, keys - distance), len(keys) - 1)
+    return np.where(keys[found] == keys - distance, found, -1)
+
+
+def present_rows(panel: Panel, logs: Sequence[Array]) -> Mask:
+    """Mark the panel's sorted rows in which a firm is in business, given some of its logs.
+
+    A firm with zero investment, or one missing input, is. One with nothing but zeros, in levels
+    or in logs, is padding.
+    """
+    present = np.any([np.isfinite(values) for values in logs], axis=0)
+    some_zeros, many_zeros = presence.zero_rows(logs)
+    if (some_zeros & ~many_zeros).any():
+        many_zeros |= some_zeros & ~panel.measured
+    if many_zeros.any() and not presence.is_index_base(many_zeros, panel.firm_codes):
+        present &= ~many_zeros
+    return present
+
+
 def select_sample(
     panel: Panel,
     logs: Sequence[Column],
@@ -154,16 +183,17 @@ def select_sample(
         missing = (codes < 0) & (name != panel.time)
         columns[name] = np.where(missing, np.nan, codes)
 
-    keep, dropped = _complete_rows(columns, len(panel))
+    present = present_rows(panel, [columns[name] for name in logs])
+    keep, dropped = _complete_rows(columns, present)
     dropped = panel.skipped | dropped
     if not keep.any():
         causes = ", ".join(f"{cause}: {number:,}" for cause, number in dropped.items())
         raise DataError(f"No row is complete in the model's columns ({causes}).")
 
-    # A firm with zero investment, or one missing input, is still in business.
-    seen = np.any([~np.isnan(columns[name]) for name in logs], axis=0)
     last_seen = np.zeros(panel.firm_codes[-1] + 1, dtype=np.int64) + panel.calendar.min()
-    np.maximum.at(last_seen, panel.firm_codes[seen], panel.calendar[seen])
+    np.maximum.at(last_seen, panel.firm_codes[present], panel.calendar[present])
+    if panel.seen_elsewhere is not None:
+        last_seen = np.maximum(last_seen, panel.seen_elsewhere)
 
     firm_codes = panel.firm_codes[keep]
     is_first = np.diff(firm_codes, prepend=-1) > 0
@@ -180,12 +210,13 @@ def select_sample(
         rows=panel.rows[keep],
         index=panel.index,
         dropped=dropped,
+        present=panel.rows[present],
     )
 
 
-def _complete_rows(columns: Mapping[Column, Array], n_rows: int) -> tuple[Mask, dict[str, int]]:
+def _complete_rows(columns: Mapping[Column, Array], present: Mask) -> tuple[Mask, dict[str, int]]:
     """Mark the complete rows, and count each other row once, under its first fault."""
-    keep = np.ones(n_rows, dtype=bool)
+    keep = np.ones(len(present), dtype=bool)
     dropped = {}
     for name, values in columns.items():
         if np.isfinite(values).all():
@@ -198,4 +229,6 @@ def _complete_rows(columns: Mapping[Column, Array], n_rows: int) -> tuple[Mask, 
             if number := int((fault & keep).sum()):
                 dropped[cause] = number
                 keep &= ~fault
-    return keep, dropped
+    if number := int((keep & ~present).sum()):
+        dropped["padding of zeros"] = number
+    return keep & present, dropped

@@ -9,8 +9,7 @@ from prodfn.core.errors import FormatError
 class Stored:
     """Pickles with a format version, and refuses a later one. Cached values are left out.
 
-    A class whose fields change raises `format_version`, and upgrades older states in
-    `__setstate__`.
+    A class whose fields change raises `format_version`, and writes `_upgraded`.
     """
 
     format_version: ClassVar[int] = 1
@@ -24,9 +23,19 @@ class Stored:
         return {"format_version": self.format_version, "fields": fields}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format_version"] > self.format_version:
+        if "format_version" not in state:  # in version 1, some classes pickled their bare fields
+            state = {"format_version": 1, "fields": state}
+        version, fields = state["format_version"], state["fields"]
+        if version > self.format_version:
             raise FormatError(
-                f"This {type(self).__name__} was stored in format {state['format_version']}, and "
+                f"This {type(self).__name__} was stored in format {version}, and "
                 f"this release reads formats up to {self.format_version}. Upgrade prodfn."
             )
-        self.__dict__.update(state["fields"])
+        if version < self.format_version:
+            fields = self._upgraded(dict(fields), version)
+        self.__dict__.update(fields)
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        """Return today's fields. One that is new and has a default on the class needs no entry."""
+        return fields

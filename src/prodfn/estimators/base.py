@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_choice, check_integer, one_column
-from prodfn.core.checks import check_independent, log_warnings
+from prodfn.core.checks import check_independent, index_base_warnings, log_warnings
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -25,6 +25,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.gmm import clustered_covariance
 from prodfn.core.inference import Inference
+from prodfn.core.lags import lag_warnings
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.resampling import bootstrap
 from prodfn.core.sample import Sample, select_sample
@@ -75,6 +76,9 @@ class Estimator(ABC, Generic[ResultsType]):
 
     name: ClassVar[str | None] = None
     """The title of summaries; by default the name of the class."""
+
+    uses_lags: ClassVar[bool] = True
+    """Whether a period without lags deserves a warning."""
 
     def __init__(
         self,
@@ -215,6 +219,7 @@ class Estimator(ABC, Generic[ResultsType]):
             _inference=inference,
             _n_params=len(estimate.params),
             _series=self.sample.to_frame(self._row_series(estimate)),
+            row_keys=self.panel.keys.seen(self.sample.present, self.panel.column(self.output)),
         )
 
     def __repr__(self) -> str:
@@ -281,7 +286,11 @@ class Estimator(ABC, Generic[ResultsType]):
             )
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
-        return log_warnings(self.sample, self._logs)
+        yield from self.panel.warnings
+        yield from log_warnings(self.sample, self._logs)
+        yield from index_base_warnings(self.sample, self._logs)
+        if self.uses_lags:
+            yield from lag_warnings(self.panel, self.sample)
 
     def _fit_warnings(
         self, estimate: Estimate, inference: Inference, converged: bool
@@ -330,8 +339,6 @@ class Estimator(ABC, Generic[ResultsType]):
         return {role: ", ".join(map(str, names)) for role, names in roles.items() if names}
 
     def _description(self) -> Description:
-        panel = self.panel
-        unit = "" if panel.unit == "period" else f" ({count(panel.step, panel.unit)})"
         return Description(
             method=vars(type(self)).get("name") or type(self).__name__,
             equations=self._equations(),
@@ -340,8 +347,9 @@ class Estimator(ABC, Generic[ResultsType]):
             inputs=self.inputs,
             nobs=len(self.sample),
             n_firms=self.sample.n_firms,
-            lag=f"a step of {panel.step} in {panel.time}{unit}",
+            lag=self.panel.describe_lag(),
             dropped=dict(self.sample.dropped),
+            state=self.state,
         )
 
     def _row_series(self, estimate: Estimate) -> dict[str, Array]:

@@ -1,29 +1,41 @@
 """Put the results of several fits in one table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
-from prodfn.core.arguments import check_integer
 from prodfn.core.errors import SpecificationError
+from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.results import Results
 from prodfn.report.comparison import Comparison, FitColumn
+from prodfn.report.plots import label_text
 
 
-def compare(fits: Mapping[str, Results] | Sequence[Results], *, digits: int = 3) -> Comparison:
+def compare(
+    fits: Mapping[Any, Results] | Sequence[Results],
+    *,
+    digits: int = 3,
+    stars: bool | Iterable[float] = False,
+    transpose: bool = False,
+) -> Comparison:
     """Set several fits side by side.
 
     Parameters
     ----------
     fits : mapping or sequence of Results
-        The fits by column label. A sequence is labelled by number and estimator.
+        The fits by label. A sequence is labelled by number and estimator.
     digits : int, default 3
         Digits after the decimal point.
+    stars : bool or sequence of float, default False
+        Mark estimates that differ from zero at the levels 0.1, 0.05 and 0.01, or at those given.
+    transpose : bool, default False
+        Give each fit a row, rather than a column.
 
     Returns
     -------
     Comparison
-        A table that prints as text and renders in a notebook.
+        A table that prints as text, renders in a notebook, and has `to_latex`.
     """
     if isinstance(fits, Sequence):
         fits = {f"({i}) {getattr(fit, 'method', '')}": fit for i, fit in enumerate(fits, start=1)}
@@ -31,17 +43,25 @@ def compare(fits: Mapping[str, Results] | Sequence[Results], *, digits: int = 3)
         isinstance(fit, Results) for fit in fits.values()
     ):
         raise SpecificationError(
-            "compare takes a list or a dict of the results of mean estimators."
+            "compare takes a list or a dict of the results of mean estimators. Grouped fits have "
+            "their own methods, compare and to_latex."
         )
-    columns = {str(label): _column(fit) for label, fit in fits.items()}
-    return Comparison(columns, check_integer("digits", digits, 0))
+    columns = {label_text(label): fit_column(fit) for label, fit in fits.items()}
+    return Comparison.build(columns, digits, stars, transpose)
 
 
-def _column(fit: Results) -> FitColumn:
-    table = pd.concat([fit.table, fit._scale().table()]) if fit._has_scale else fit.table
+def fit_column(fit: Results | QuantileResults, with_scale: bool = True) -> FitColumn:
+    """Return one fit's estimates, errors and facts."""
     facts = {"rows": f"{fit.nobs:,}", "firms": f"{fit.n_firms:,}"}
     if fit.warnings:
         facts["warnings"] = str(len(fit.warnings))
     if not fit.converged:
         facts["converged"] = "NO"
+    if isinstance(fit, QuantileResults):
+        return FitColumn(_by_quantile(fit.params), _by_quantile(fit.std_errors), facts)
+    table = fit.table_with_scale if with_scale else fit.table
     return FitColumn(table["estimate"], table["std_error"], facts)
+
+
+def _by_quantile(table: pd.DataFrame) -> pd.Series:
+    return pd.Series({f"{name} at {q:g}": x for name in table for q, x in table[name].items()})

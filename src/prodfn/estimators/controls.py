@@ -39,6 +39,10 @@ class Controls:
         if not isinstance(controls, Mapping):
             default = tuple(stage for stage in stages if stage != "proxy")
             controls = dict.fromkeys(as_columns(controls), default)
+        if len(parts := panel.firm_columns) > 1 and set(parts) <= set(controls):
+            # All the parts of a firm's id stand for the firm, whose effects span theirs.
+            controls = {panel.firm if n in parts else n: given for n, given in controls.items()}
+            categorical = [name for name in as_columns(categorical) if name not in parts]
         chosen = {name: tuple(map(str, as_columns(given))) for name, given in controls.items()}
         for name, given in chosen.items():
             for stage in given or (None,):
@@ -120,13 +124,13 @@ class Controls:
 
 def _is_categorical(panel: Panel, name: Column) -> bool:
     column = panel.column(name)
-    if name in (panel.firm, panel.time) or isinstance(
+    if name in (panel.firm, *panel.firm_columns, panel.time) or isinstance(
         column.dtype, pd.CategoricalDtype | pd.PeriodDtype
     ):
         return True
     if column.dtype.kind in "biuf":
         return False
     values, unreadable = parse_numbers(column[~is_blank(column)])
-    # Text codes such as '311' are categories. Measurements with a stray word are not: reading
-    # them as numbers then raises an error that shows the word.
+    # Yes/No, and text codes such as '311', are categories. Measurements with a stray word are not:
+    # reading them as numbers then raises an error that shows the word.
     return bool(unreadable.mean() > 0.5 or (values == np.round(values))[~unreadable].all())

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from prodfn.core.stored import Stored
 from prodfn.core.types import Column
@@ -10,6 +11,8 @@ from prodfn.core.types import Column
 @dataclass(frozen=True, eq=False)
 class Description(Stored):
     """What a summary says about the model and its sample."""
+
+    format_version = 2
 
     method: str
     equations: tuple[str, ...]
@@ -20,6 +23,12 @@ class Description(Stored):
     n_firms: int
     lag: str
     dropped: Mapping[str, int]
+    state: tuple[Column, ...]
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        named = fields["roles"].get("State inputs", "").split(", ")
+        return fields | {"state": tuple(name for name in fields["inputs"] if str(name) in named)}
 
     def sample_facts(self) -> dict[str, str]:
         """Say which rows were used, and why the others were not."""
@@ -60,3 +69,8 @@ class Described:
     def inputs(self) -> tuple[Column, ...]:
         """The input columns: free inputs, and then states."""
         return self._description.inputs
+
+    @property
+    def state(self) -> tuple[Column, ...]:
+        """Those inputs that are chosen beforehand."""
+        return self._description.state

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer, one_column
-from prodfn.core.checks import check_enough_lags
 from prodfn.core.differences import central_differences
 from prodfn.core.errors import DataError, EstimationError, SpecificationError
+from prodfn.core.lags import check_enough_lags
 from prodfn.core.panel import Panel
 from prodfn.core.polynomial import full_exponents, monomial_slopes, monomials
 from prodfn.core.regression import Design, Projection, scale_rows

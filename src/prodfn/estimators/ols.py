@@ -41,6 +41,8 @@ class OLS(Estimator[Results]):
         Those controls that hold numbers but are codes.
     """
 
+    uses_lags = False
+
     def __init__(
         self,
         panel: Panel | pd.DataFrame,

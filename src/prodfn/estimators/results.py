@@ -12,6 +12,7 @@ from prodfn.core.arguments import check_choice
 from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.inference import Inference
+from prodfn.core.matching import RowKeys, tagged
 from prodfn.estimators.description import Described, Description
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
@@ -27,7 +28,8 @@ RETURNS_TO_SCALE = "returns to scale"
 class Results(Coefficients, Described):
     """The results of `Estimator.fit`. They never change, and they pickle.
 
-    Series of rows carry the caller's index, with NaN in the rows that were dropped.
+    Series of rows carry the caller's index, with NaN in the rows that were dropped. They
+    remember their firms and periods, so that `Panel.match` can follow a frame that has changed.
 
     Attributes
     ----------
@@ -35,10 +37,15 @@ class Results(Coefficients, Described):
         Whether the estimator reached a solution.
     warnings : tuple of ProdfnWarning
         Every warning that the fit gave. The summary repeats them.
+    row_keys : RowKeys or None
+        The firm and period of each row. Results stored in format 1 have none.
     """
+
+    format_version = 2
 
     _description: Description
     _series: pd.DataFrame
+    row_keys: RowKeys | None = None
 
     @property
     def auxiliary(self) -> pd.DataFrame:
@@ -62,6 +69,13 @@ class Results(Coefficients, Described):
     def returns_to_scale(self) -> float:
         """The sum of the inputs' elasticities."""
         return float(self._scale().values[0])
+
+    @property
+    def table_with_scale(self) -> pd.DataFrame:
+        """`table`, with a last row for returns to scale."""
+        if not self.has_elasticities:
+            return self.table
+        return pd.concat([self.table, self._scale().table().assign(pvalue=np.nan)])
 
     def constant_returns_test(self) -> ChiSquareTest:
         """Test that the inputs' elasticities sum to one."""
@@ -90,7 +104,7 @@ class Results(Coefficients, Described):
             name: self._series.get(f"elasticity {i}", in_sample + self.params[name]).to_numpy()
             for i, name in enumerate(self._description.inputs)
         }
-        return pd.DataFrame(columns, in_sample.index)
+        return tagged(pd.DataFrame(columns, in_sample.index), self.row_keys)
 
     def tfp(self, *, shock: bool = False, log: bool = True) -> pd.Series:
         """Return productivity in one of its four forms.
@@ -107,7 +121,7 @@ class Results(Coefficients, Described):
         pandas.Series
         """
         values = self._row_values("with_shock" if shock else "productivity").rename("tfp")
-        return values if log else np.exp(values)
+        return tagged(values if log else np.exp(values), self.row_keys)
 
     def summary(self) -> Summary:
         """Describe the model, the sample, the estimates and any warnings.
@@ -120,12 +134,9 @@ class Results(Coefficients, Described):
         described = self._description
         facts = {**described.roles, **described.sample_facts()}
         facts["Standard errors"] = self._inference.describe()
-        tables = [self.table]
-        if self._has_scale:
-            tables.append(self._scale().table().assign(pvalue=np.nan))
         blocks = [described.equations, facts]
         if self.converged:
-            blocks += [shown(pd.concat(tables)), shown(self.auxiliary), self._diagnostics()]
+            blocks += [shown(self.table_with_scale), shown(self.auxiliary), self._diagnostics()]
         title = self.method if self.converged else f"{self.method}: NOT CONVERGED"
         return build_summary(title, blocks, self.warnings)
 
@@ -157,7 +168,7 @@ class Results(Coefficients, Described):
             ax = plots.plot_conditional_mean(pairs[:, 0], pairs[:, 1], labels, ax)
         else:
             forms = {"Without the output shock": self.productivity}
-            if self._separates_shock:
+            if self.separates_shock:
                 forms["With the output shock"] = self.tfp(shock=True)
             samples = {label: form.dropna().to_numpy() for label, form in forms.items()}
             ax = plots.plot_distributions(samples, "Log productivity", ax)
@@ -181,7 +192,7 @@ class Results(Coefficients, Described):
         return table.assign(t=table["b"] / table["se"])
 
     def __maketables_stat__(self, key: str) -> Any:
-        scale = self.returns_to_scale if self._has_scale else None
+        scale = self.returns_to_scale if self.has_elasticities else None
         known = {"N": self.nobs, "firms": self.n_firms, "method": self.method}
         return (known | {"returns_to_scale": scale, "se_type": self._inference.method}).get(key)
 
@@ -198,11 +209,13 @@ class Results(Coefficients, Described):
         return {"returns_to_scale": "Returns to scale", "firms": "Firms", "method": "Estimator"}
 
     @property
-    def _separates_shock(self) -> bool:
+    def separates_shock(self) -> bool:
+        """Whether the estimator tells the output shock from productivity."""
         return not np.allclose(self.productivity, self.tfp(shock=True), equal_nan=True)
 
     @property
-    def _has_scale(self) -> bool:
+    def has_elasticities(self) -> bool:
+        """Whether every input has an elasticity, which a user's own estimator need not give."""
         return set(self._description.inputs) <= set(self._inference.names)
 
     def _scale(self) -> Inference:
@@ -214,10 +227,10 @@ class Results(Coefficients, Described):
             raise SpecificationError(
                 f"{self.method} has no elasticity for some input, so it gives no productivity."
             )
-        return self._series[name].copy()
+        return tagged(self._series[name], self.row_keys)
 
     def _diagnostics(self) -> dict[str, str]:
         """Return the lines under a summary's tables."""
-        if self._has_scale and self._scale().covariance[0, 0] > 0:
+        if self.has_elasticities and self._scale().covariance[0, 0] > 0:
             return {"Constant returns": str(self.constant_returns_test())}
         return {}

@@ -13,7 +13,8 @@ from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, 
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.inference import Inference
 from prodfn.core.panel import Panel, as_panel
-from prodfn.core.types import Array, Column
+from prodfn.core.sample import present_rows
+from prodfn.core.types import Array, Column, Mask
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.results import ProxyResults
@@ -160,10 +161,12 @@ class Revenue(ProxyEstimator):
                 f"The model uses the name {taken.pop()!r}. Rename that column."
             )
         self._capital, self._industry_output = capital, industry_output
-        columns = _market_columns(panel, industry, rd)
-        revenue, hours, stock = (as_numbers(panel.column(n)) for n in (output, labour, capital))
+        logs = [as_numbers(panel.column(name)) for name in (output, labour, capital)]
+        present = panel.unsorted(present_rows(panel, [x[panel.rows] for x in logs]), False)
+        revenue, hours, stock = (np.where(present, values, np.nan) for values in logs)
+        columns = _market_columns(panel, industry, rd, present)
         with np.errstate(invalid="ignore"):
-            columns[_NET] = revenue - _shares(panel, labour_share) * (hours - stock)
+            columns[_NET] = revenue - _shares(panel, labour_share, present) * (hours - stock)
         aggregates = [industry_output, *[_TREND] * (trend and not year_effects)]
         _check_demand(panel, industry_output, columns, year_effects)
 
@@ -218,10 +221,10 @@ class Revenue(ProxyEstimator):
         )
 
 
-def _shares(panel: Panel, labour_share: Column | float) -> Array | float:
+def _shares(panel: Panel, labour_share: Column | float, present: Mask) -> Array | float:
     if isinstance(labour_share, float):
         return check_number("labour_share", labour_share, 0, 1)
-    shares = as_numbers(column := panel.column(labour_share))
+    shares = np.where(present, as_numbers(column := panel.column(labour_share)), np.nan)
     if (bad := shares < 0).any() or np.nanmedian(shares) > 1:
         raise DataError(
             f"Column {labour_share!r} must be a share in levels, mostly between 0 and 1, but is "
@@ -230,15 +233,17 @@ def _shares(panel: Panel, labour_share: Column | float) -> Array | float:
     return shares
 
 
-def _market_columns(panel: Panel, industry: Column, rd: Column) -> dict[Column, Array]:
+def _market_columns(
+    panel: Panel, industry: Column, rd: Column, present: Mask
+) -> dict[Column, Array]:
     """Return the trend, a code for each industry and period, and R&D in standard deviations."""
-    trend = np.full(len(panel.index), np.nan)
-    trend[panel.rows] = (panel.calendar - panel.calendar.min()) / panel.step
+    times = np.where(present, panel.unsorted(panel.calendar), np.nan)
+    trend = (times - np.nanmin(times)) / panel.step
     codes = 0 if industry is None else as_codes(panel.column(industry))
     market = np.where(codes >= 0, codes * (np.nanmax(trend) + 1) + trend, np.nan)
     columns: dict[Column, Array] = {_TREND: trend, _MARKET: market}
     if rd is not None:
-        own = pd.Series(as_numbers(panel.column(rd)))
+        own = pd.Series(as_numbers(panel.column(rd))).where(present)
         if (own < 0).any() or not own.std() > 0:
             raise DataError(
                 f"Column {rd!r} must be R&D in levels: never negative, and not constant."
@@ -250,7 +255,7 @@ def _market_columns(panel: Panel, industry: Column, rd: Column) -> dict[Column, 
 
 
 def _check_demand(panel: Panel, name: Column, columns: dict[Column, Array], effects: bool) -> None:
-    output = pd.Series(as_numbers(panel.column(name)))
+    output = pd.Series(as_numbers(panel.column(name))).where(np.isfinite(columns[_TREND]))
     if not output.std() > 1e-10:
         raise DataError(
             f"Column {name!r} is constant, as in a stationary industry. The demand elasticity is "

@@ -1,24 +1,24 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+import scipy
 
+from prodfn.core.arguments import check_integer, check_number, suggestion
+from prodfn.core.errors import SpecificationError
+from prodfn.core.stored import Stored
+from prodfn.report import latex
 from prodfn.report.summary import format_number, html_table, text_table
 
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}"}
-    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
-)
+_USUAL_STARS = (0.1, 0.05, 0.01)
+# A test against zero says nothing of returns to scale.
+_UNSTARRED = "returns to scale"
 
-
-def _line(cells: Sequence[str]) -> str:
-    signed = (
-        f"$-${cell[1:]}" if cell[:1] == "-" and cell[1:2].isdigit() else cell for cell in cells
-    )
-    return " & ".join(signed) + r" \\"
+Rows = list[list[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +31,36 @@ class FitColumn:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """A table with one column for each fit, and standard errors in parentheses."""
+class Comparison(Stored):
+    """A table of several fits, with standard errors in parentheses. `compare` makes one."""
+
+    format_version = 2
 
     columns: Mapping[str, FitColumn]
     digits: int = 3
+    # Version 1 has none of these.
+    stars: tuple[float, ...] = ()
+    transpose: bool = False
+    title: str = ""
+
+    @classmethod
+    def build(
+        cls,
+        columns: Mapping[str, FitColumn],
+        digits: int,
+        stars: bool | Iterable[float],
+        transpose: bool = False,
+        title: str = "",
+    ) -> Self:
+        """Check a user's options."""
+        given = _USUAL_STARS if stars is True else () if stars is False else stars
+        levels = given if isinstance(given, Iterable) else [given]
+        checked = sorted({check_number("A level of stars", x, 0, 1) for x in levels}, reverse=True)
+        return cls(columns, check_integer("digits", digits, 0), tuple(checked), transpose, title)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers, with an (estimate, std_error) pair of columns for each fit."""
-        return pd.concat(
+        table = pd.concat(
             {
                 (label, kind): values
                 for label, fit in self.columns.items()
@@ -48,25 +69,87 @@ class Comparison:
             axis=1,
             sort=False,
         )
+        return table.iloc[np.argsort([name == _UNSTARRED for name in table.index], kind="stable")]
 
     def to_text(self) -> str:
         """Return the table as aligned text."""
-        return text_table(self._cells())
+        return "\n".join([text_table(self._plain_cells()), *self._legend("{}: p < {:g}")])
 
     def to_html(self) -> str:
         """Return the table as HTML."""
-        return html_table(self._cells())
+        legend = (f"<p>{line}</p>" for line in self._legend("{}: p &lt; {:g}"))
+        return "".join([html_table(self._plain_cells()), *legend])
 
-    def to_latex(self) -> str:
-        """Return the table as a LaTeX tabular, which needs the package booktabs."""
-        head, *body = ([cell.translate(_LATEX) for cell in row] for row in self._cells())
-        lines = [
-            rf"\begin{{tabular}}{{l{'c' * len(self.columns)}}}",
-            r"\toprule",
-            _line(head),
-            r"\midrule",
-        ]
-        return "\n".join([*lines, *map(_line, body), r"\bottomrule", r"\end{tabular}"])
+    def to_latex(
+        self,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        notes: str | Sequence[str] = (),
+        digits: int | None = None,
+        stars: bool | Iterable[float] | None = None,
+        names: Mapping[Any, str] | None = None,
+        transpose: bool | None = None,
+        long: bool = False,
+        escape: bool = True,
+    ) -> str:
+        r"""Return the table in LaTeX, which needs the package booktabs.
+
+        Parameters
+        ----------
+        caption : str, optional
+            With a caption the result is a floating table, and otherwise a bare tabular.
+        label : str, optional
+            The key for ``\ref``.
+        notes : str or list of str, optional
+            Set in small type under the table.
+        digits, stars, transpose : optional
+            As in `compare`, whose choices are the default.
+        names : mapping, optional
+            Words to print in place of a parameter's, a fit's or a fact's name.
+        long : bool, default False
+            Let the table run over pages. This needs the package longtable.
+        escape : bool, default True
+            False lets `caption`, `notes` and `names` hold LaTeX. Other names are always escaped.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> results = pf.OLS(pf.simulate.acf_panel(), output="y", free="l", state="k").fit()
+        >>> table = pf.compare({"OLS": results})
+        >>> latex = table.to_latex(caption="Elasticities", names={"l": "Labour"}, stars=True)
+        """
+        table = self.build(
+            self.columns,
+            self.digits if digits is None else digits,
+            self.stars if stars is None else stars,
+            self.transpose if transpose is None else transpose,
+            self.title,
+        )
+        own = latex.escaped if escape else str
+        words = {str(name): own(str(word)) for name, word in (names or {}).items()}
+        known = [*map(str, self.to_frame().index), *self.columns, *self._fact_names, self.title]
+        for name in words.keys() - set(known):
+            raise SpecificationError(f"names has {name!r}. {suggestion(name, known)}")
+
+        def cell(value: float, n_stars: int) -> str:
+            # A paper's table has no exponents, and no minus before a zero.
+            return latex.number(f"{value:z.{table.digits}f}", n_stars)
+
+        sections = table._sections(lambda text: words.get(text, latex.escaped(text)), cell)
+        texts = [own(note) for note in ([notes] if isinstance(notes, str) else notes)]
+        return latex.table(
+            sections,
+            caption=None if caption is None else own(caption),
+            label=label,
+            notes=[*texts, *table._legend("$^{{{}}}\\,p<{:g}$")],
+            long=long,
+            has_stars=bool(table.stars),
+        )
 
     def __repr__(self) -> str:
         return self.to_text()
@@ -74,14 +157,44 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.to_html()
 
-    def _cells(self) -> list[list[str]]:
-        cells = [["", *self.columns]]
-        for name, row in self.to_frame().iterrows():
-            numbers = [format_number(value, self.digits) for value in row.tolist()]
-            cells.append([str(name), *numbers[::2]])
-            if any(numbers[1::2]):
-                cells.append(["", *(error and f"({error})" for error in numbers[1::2])])
-        fits = self.columns.values()
-        for label in dict.fromkeys(label for fit in fits for label in fit.facts):
-            cells.append([label, *(fit.facts.get(label, "") for fit in fits)])
-        return cells
+    @property
+    def _fact_names(self) -> list[str]:
+        return list(dict.fromkeys(name for fit in self.columns.values() for name in fit.facts))
+
+    def _legend(self, pattern: str) -> list[str]:
+        levels = (pattern.format("*" * n, level) for n, level in enumerate(self.stars, start=1))
+        return [f"{', '.join(levels)}."] if self.stars else []
+
+    def _plain_cells(self) -> Rows:
+        sections = self._sections(str, lambda x, n: format_number(x, self.digits) + "*" * n)
+        return [row for section in sections for row in section]
+
+    def _sections(
+        self, text: Callable[[str], str], cell: Callable[[float, int], str]
+    ) -> tuple[Rows, Rows, Rows]:
+        """Return the header, the estimates over their errors, and the foot."""
+        frame, fits = self.to_frame(), [*map(text, self.columns)]
+        names = [text(str(name)) for name in frame.index]
+        values, errors = frame.to_numpy(dtype=float)[:, ::2], frame.to_numpy(dtype=float)[:, 1::2]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pvalues = 2 * scipy.special.ndtr(-np.abs(values) / errors)
+        pvalues[[name == _UNSTARRED for name in frame.index]] = 1.0
+        stars = (pvalues[..., None] < self.stars).sum(axis=-1)
+        facts = [
+            [text(f.facts.get(n, "")) for f in self.columns.values()] for n in self._fact_names
+        ]
+        labels = [*map(text, self._fact_names)]
+
+        def pair(name: str, row: Any, rest: Sequence[str]) -> Rows:
+            upper = [
+                cell(x, n) if np.isfinite(x) else ""
+                for x, n in zip(values[row].tolist(), stars[row], strict=True)
+            ]
+            lower = [f"({cell(x, 0)})" if np.isfinite(x) else "" for x in errors[row].tolist()]
+            return [[name, *upper, *rest], *[["", *lower, *[""] * len(rest)]] * any(lower)]
+
+        if self.transpose:
+            body = (pair(fit, np.s_[:, i], [row[i] for row in facts]) for i, fit in enumerate(fits))
+            return [[text(self.title), *names, *labels]], [r for rows in body for r in rows], []
+        foot = [[label, *row] for label, row in zip(labels, facts, strict=True)]
+        return [["", *fits]], [r for i, name in enumerate(names) for r in pair(name, i, [])], foot

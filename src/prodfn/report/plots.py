@@ -29,6 +29,18 @@ def plain(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
+def label_text(label: object) -> str:
+    """Write a group's label, which may have several parts, as people would."""
+    parts = label if isinstance(label, tuple) else (label,)
+    whole = (int(x) if isinstance(x, float) and x.is_integer() else x for x in parts)
+    return ", ".join(str(part).removesuffix(" 00:00:00") for part in whole)
+
+
+def shortened(text: str, most: int = 36) -> str:
+    """Cut the middle out of a label that would crowd out its plot."""
+    return text if len(text) <= most else f"{text[: most - 11]}…{text[-10:]}"
+
+
 def plot_intervals(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Axes:
     """Draw each row's `estimate` on its interval from `lower` to `upper`."""
     ax = axes(ax)

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number, one_column
-from prodfn.core.checks import check_enough_lags, check_independent, share_warnings
+from prodfn.core.checks import check_independent, share_warnings
+from prodfn.core.columns import as_numbers
 from prodfn.core.differences import central_differences
 from prodfn.core.errors import (
     DataError,
@@ -18,6 +19,7 @@ from prodfn.core.errors import (
     SpecificationError,
     warn,
 )
+from prodfn.core.lags import check_enough_lags
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Columns
@@ -239,12 +241,11 @@ class Experience(Estimator[ExperienceResults]):
         -------
         Experience
         """
-        if not (isinstance(rows, pd.Series) and rows.dtype.kind == "b"):
+        flags = as_numbers(self.panel.match(rows)) if isinstance(rows, pd.Series) else None
+        if flags is None or not np.isin(np.nan_to_num(flags), (0, 1)).all():
             raise SpecificationError("subset takes a boolean Series on the frame's index.")
-        if not rows.index.equals(self.panel.index):
-            raise DataError("The rows of a subset must have the index of the panel's frame.")
         model = copy.copy(self)
-        chosen = self._data.chosen & rows.to_numpy(dtype=bool, na_value=False)[self.sample.rows]
+        chosen = self._data.chosen & (flags == 1)[self.sample.rows]
         model._use(replace(self._data, chosen=chosen))
         return model
 

@@ -28,10 +28,12 @@ def learning_rates(
     progress: bool,
 ) -> pd.DataFrame:
     """Fit each group, and tabulate the learning rates."""
-    index, groups = split_rows(model.panel, by, window)
+    groups = split_rows(model.panel, by, window)
+    for warning in groups.warnings:
+        warn(warning)
     run = partial(_fit_groups, model, point)
     rows = map_in_batches(
-        run, groups, batch_size=4, n_jobs=n_jobs, progress=progress, label="Groups"
+        run, groups.rows, batch_size=4, n_jobs=n_jobs, progress=progress, label="Groups"
     )
     columns = [
         "learning_rate",
@@ -42,7 +44,7 @@ def learning_rates(
         "pairs",
         "problem",
     ]
-    table = pd.DataFrame(rows, index, columns)
+    table = pd.DataFrame(rows, groups.labels, columns)
     if flagged := int((table["problem"] != "").sum()):
         warn(
             IdentificationWarning(

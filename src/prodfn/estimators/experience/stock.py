@@ -47,7 +47,9 @@ class Histories(Stored):
         gaps: str,
     ) -> Self:
         """Follow each firm's output through the panel, under the rules of `Experience`."""
-        seen = select_sample(panel, [output])
+        produced = np.full(len(panel.index), np.nan)
+        produced[sample.present] = as_numbers(panel.column(output))[sample.present]
+        seen = select_sample(panel.assign({output: produced}), [output])
         distance = np.diff(seen.time, prepend=0)
         is_first = np.diff(seen.firm, prepend=-1) > 0
         after_gap = ~is_first & (distance != seen.step)
@@ -60,7 +62,7 @@ class Histories(Stored):
 
         given = np.full(starts.sum(), np.nan)
         if initial is not None:
-            given[is_first[starts]] = _initial_stocks(panel, seen, initial)
+            given[is_first[starts]] = _initial_stocks(panel, seen, initial, sample.present)
         backcast = np.isnan(given)
         ages = _ages(panel, seen.rows[starts], age, backcast)
         # A firm of age zero has no experience yet, and the log of that cannot be used.
@@ -117,11 +119,11 @@ class Histories(Stored):
             return np.where(backcast, output + np.log(periods), self.given)
 
 
-def _initial_stocks(panel: Panel, seen: Sample, initial: Column) -> Array:
+def _initial_stocks(panel: Panel, seen: Sample, initial: Column, present: Indices) -> Array:
     """Read each firm's first stock. It does not apply if that row's output is missing."""
     column = panel.column(initial)
     values, rows = as_numbers(column), seen.rows[seen.first_rows]
-    firm_starts = panel.rows[panel.firm_starts]
+    firm_starts = panel.first_of_each_firm(present)
     bad = np.zeros(len(values), dtype=bool)
     bad[rows] = np.isinf(values[rows])
     if bad.any():

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prodfn.core.checks import check_enough_lags, check_independent
+from prodfn.core.checks import check_independent
 from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.lags import check_enough_lags
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Projection
 from prodfn.core.sample import Sample

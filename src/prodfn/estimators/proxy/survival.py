@@ -5,36 +5,56 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy
 
-from prodfn.core.columns import as_numbers, offending_rows
+from prodfn.core.columns import as_codes, as_numbers, offending_rows
 from prodfn.core.errors import DataError, DataWarning, EstimationError, count
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Design, Projection, scale_rows
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Mask
 
+# With fewer firms in its last period, a country may simply have lost them all.
+_FIRMS_OF_A_SURVEY = 10
+
 
 def survival_outcomes(panel: Panel, sample: Sample, exit: Column) -> Array:
     """Return 1 where the firm goes on, 0 where it exits, and NaN where the data cannot tell."""
+    # A firm that returns after a gap, or moves to another group, never left.
     goes_on = sample.last_seen[sample.firm] > sample.time
+    ends = list(_last_periods(panel, sample))
     if exit is True:
-        # Nobody is seen after the last period, and a firm that returns after a gap never left.
-        return np.where(sample.time + sample.step > sample.last_seen.max(), np.nan, goes_on)
-    column = panel.column(exit)
+        return np.where(np.any(ends, axis=0), np.nan, goes_on)
+    column = panel.column(exit).iloc[sample.rows]
     flags = as_numbers(column)
-    bad = ~np.isin(flags, (0, 1)) & ~np.isnan(flags)
-    bad[sample.rows] |= (flags[sample.rows] == 1) & goes_on
+    bad = (~np.isin(flags, (0, 1)) & ~np.isnan(flags)) | ((flags == 1) & goes_on)
     if bad.any():
         raise DataError(
             f"Exit column {exit!r} must be 1 in a firm's last period before it exits, and 0 "
-            f"elsewhere, but is not in {offending_rows(column, bad)}."
+            f"elsewhere, but is not in {offending_rows(column, bad)}. To infer exit from the "
+            "firms that leave for good, use exit=True."
         )
-    outcomes = 1 - flags[sample.rows]
-    is_last = sample.time == sample.time.max()
-    if not (outcomes[is_last] == 0).any():
-        outcomes[is_last] = np.nan
+    outcomes = 1 - flags
+    for is_last in ends:
+        # A flag on every firm's last row, or on none, says nothing of who left after the end.
+        marked = flags[is_last & ~goes_on] == 1
+        if not marked.any() or marked.mean() > 0.5:
+            outcomes[is_last] = np.nan
     return outcomes
+
+
+def _last_periods(panel: Panel, sample: Sample) -> Iterator[Mask]:
+    """Mark the rows at the end of the sample, and of each survey in it that a firm's id names."""
+    times = panel.unsorted(panel.calendar)[sample.present]
+    yield sample.time + sample.step > times.max()
+    for name in panel.firm_columns if len(panel.firm_columns) > 1 else ():
+        surveys = as_codes(panel.column(name))
+        ends = pd.Series(times).groupby(surveys[sample.present]).max()
+        own = surveys[sample.rows]
+        is_last = (sample.time == ends[own].to_numpy()) & (sample.time < times.max())
+        for survey in np.flatnonzero(np.bincount(own, is_last) >= _FIRMS_OF_A_SURVEY):
+            yield is_last & (own == survey)
 
 
 class SurvivalProbit:
@@ -55,11 +75,11 @@ class SurvivalProbit:
 
     def mass_exit_warnings(self, panel: Panel, sample: Sample) -> Iterator[DataWarning]:
         """Point out a period after which most firms leave: more likely the end of a survey."""
-        _, firsts, period = np.unique(sample.time, return_index=True, return_inverse=True)
+        times, period = np.unique(sample.time, return_inverse=True)
         exits = np.bincount(period, self.known & (self.survived == 0))
         at_risk, worst = np.bincount(period), exits.argmax()
         if exits[worst] > 0.5 * at_risk[worst]:
-            label = panel.column(panel.time).iloc[sample.rows[firsts[worst]]]
+            label = panel.periods()[int(times[worst])]
             yield DataWarning(
                 f"{exits[worst]:,.0f} of {at_risk[worst]:,} firms count as exits after {label}, "
                 "because a few others go on. If the data end there, drop the later rows, or pass "

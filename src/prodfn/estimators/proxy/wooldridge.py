@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.checks import check_enough_lags
 from prodfn.core.errors import IdentificationWarning
 from prodfn.core.gmm import ChiSquareTest, gmm_influence, inverse_root, root_rank, sum_variance
+from prodfn.core.lags import check_enough_lags
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Design, Projection, scale_rows
 from prodfn.core.sample import Lag, Sample

@@ -213,7 +213,7 @@ class RDProblem:
         self.dropped, self._given = dict(sample.dropped), dict[Column, float](parameters)
         period = (sample.time - sample.time.min()) // sample.step
         states = pd.DataFrame({"knowledge": sample[knowledge], "capital": sample[capital]})
-        first_seen = panel.rows[panel.firm_starts]
+        first_seen = panel.first_of_each_firm(sample.present)
         is_entrant = np.isin(sample.rows, first_seen) & (period > 0)
         if not is_entrant.any() and (industry is None or entry_rate is None):
             raise DataError("No firm enters after the first period. Give industry and entry_rate.")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_integer
 from prodfn.core.errors import DataError
+from prodfn.core.matching import tagged
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.sample import select_sample
 from prodfn.core.stored import Stored
@@ -63,7 +64,7 @@ def knowledge_states(
     ----------
     panel : Panel or pandas.DataFrame
     productivity : pandas.Series or column name
-        Log productivity on the panel's index, as from a fit.
+        Log productivity, as from a fit, which meets the panel by firm and period.
     levels : int, default 10
         The number of states. Tied values share one, so there may be fewer.
 
@@ -96,9 +97,9 @@ def knowledge_states(
     series = sample.to_frame({"relative": relative.to_numpy(), "knowledge": grid[state]})
     return KnowledgeStates(
         frontier.rename(index=panel.periods()).rename("frontier"),
-        series["relative"],
+        tagged(series["relative"], panel.keys),
         grid,
-        series["knowledge"],
+        tagged(series["knowledge"], panel.keys),
         pd.Series(shares, pd.Index(grid, name="knowledge"), name="entrants"),
         pd.DataFrame({"improving": improving, "not improving": 1 - improving}).rename_axis(
             "quartile"

@@ -1,0 +1,293 @@
+"""The results of fits by industry, or by rolling windows of periods."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_choice
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, count
+from prodfn.core.groups import WINDOW
+from prodfn.core.matching import Levels, RowKeys, tagged
+from prodfn.core.stored import Stored
+from prodfn.core.types import Column, Indices
+from prodfn.estimators.base import PLAUSIBLE_RETURNS
+from prodfn.estimators.compare import fit_column
+from prodfn.estimators.quantile.results import QuantileResults
+from prodfn.estimators.results import RETURNS_TO_SCALE
+from prodfn.report import group_plots, series_plots
+from prodfn.report.comparison import Comparison, FitColumn
+from prodfn.report.plots import label_text
+from prodfn.report.summary import Summarized, Summary, build_summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NUMBERS = ["estimate", "std_error", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupResults(Stored, Summarized):
+    """The results of `fit_by_group`.
+
+    Series of rows are on the caller's index. With rolling windows, a row's value comes from the
+    window whose middle is nearest.
+
+    Attributes
+    ----------
+    warnings : tuple of ProdfnWarning
+        What was said of the groups as a whole. `status` has each group's own problems.
+    """
+
+    format_version = 2
+
+    _labels: pd.Index
+    # Each group's results, or the message of the error that stopped it.
+    _fits: Sequence[Any]
+    _rows: Sequence[Indices]
+    _distances: Sequence[Indices]
+    _index: pd.Index
+    # Version 1 has none of these.
+    _keys: RowKeys | None = None
+    _dropped: tuple[tuple[str, int], ...] = ()
+    _lag: str = ""
+    warnings: tuple[ProdfnWarning, ...] = ()
+
+    @property
+    def fits(self) -> dict[Any, Any]:
+        """The results of each group that could be fitted, by label."""
+        pairs = zip(self._labels, self._fits, strict=True)
+        return {label: fit for label, fit in pairs if not isinstance(fit, str)}
+
+    @property
+    def by(self) -> tuple[Column, ...]:
+        """The columns whose values make the groups."""
+        return tuple(self._labels.names[: self._labels.nlevels - self._has_windows])
+
+    @property
+    def converged(self) -> bool:
+        """Whether every group has a solution."""
+        return not any(isinstance(fit, str) or not fit.converged for fit in self._fits)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The number of rows that are in no group, by cause. Each fit counts its own."""
+        return dict(self._dropped)
+
+    @property
+    def status(self) -> pd.DataFrame:
+        """Each group's `nobs`, its `status` (ok, warned, implausible or failed) and `problem`."""
+        return pd.DataFrame(self._statuses, self._labels, ["nobs", "status", "problem"])
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each group and parameter, with its error, 95% limits and the status."""
+        tables = [_tidy(fit) for fit in self._fits]
+        groups = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+        parts = [self._labels.to_frame(index=False), self.status.reset_index(drop=True)]
+        labels, status = (part.iloc[groups].reset_index(drop=True) for part in parts)
+        return pd.concat([labels, pd.concat(tables, ignore_index=True), status], axis=1)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates, with a row for each group."""
+        return self._wide([column.params for column in self._columns(with_scale=False)])
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """The standard errors of `params`."""
+        return self._wide([column.std_errors for column in self._columns(with_scale=False)])
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each fit's `conf_int`, under its group's label."""
+        tables = {label: fit.conf_int(level) for label, fit in self.fits.items()}
+        if not tables:
+            raise EstimationError("Every group failed. See `status`.")
+        return pd.concat(tables, names=self._labels.names)
+
+    @property
+    def productivity(self) -> pd.Series:
+        """Log productivity; NaN in groups that failed. Its level differs between groups."""
+        return tagged(self._collect("productivity").iloc[:, 0], self._keys, self._levels)
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The output shock."""
+        return tagged(self._collect("residuals").iloc[:, 0], self._keys)
+
+    @property
+    def elasticities(self) -> pd.DataFrame:
+        """Each row's elasticities."""
+        return tagged(self._collect("elasticities"), self._keys)
+
+    def summary(self) -> Summary:
+        """Show each group's estimates and status, and the rows that are in no group."""
+        facts = {"One period": self._lag} if self._lag else {}
+        if self._dropped:
+            causes = "; ".join(f"{cause}: {number:,}" for cause, number in self._dropped)
+            facts["In no group"] = f"{count(sum(self.dropped.values()), 'row')} ({causes})"
+        table = pd.concat([self.params, self.status[["nobs", "status"]]], axis=1)
+        table.index = pd.Index(map(label_text, self._labels), name=self._title)
+        return build_summary("Fits by group", [facts, table], self.warnings)
+
+    def compare(self, *, digits: int = 3, stars: bool | Iterable[float] = False) -> Comparison:
+        """Return a table with a row for each group. The options are those of `prodfn.compare`."""
+        labels = map(label_text, self._labels)
+        columns = dict(zip(labels, self._columns(with_scale=True), strict=True))
+        return Comparison.build(columns, digits, stars, transpose=True, title=self._title)
+
+    def to_latex(self, **options: Any) -> str:
+        """Return a LaTeX table with a row for each group.
+
+        Parameters
+        ----------
+        **options
+            Those of `Comparison.to_latex`: `caption`, `label`, `notes`, `digits`, `stars`,
+            `names`, `transpose`, `long` and `escape`.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.acf_panel(firms=200)
+        >>> frame["industry"] = frame.index.codes[0] % 2
+        >>> groups = pf.fit_by_group(pf.OLS, frame, by="industry", output="y", free=["l", "k"])
+        >>> latex = groups.to_latex(caption="Elasticities by industry", stars=True)
+        """
+        return self.compare().to_latex(**options)
+
+    def plot(self, ax: Axes | None = None, *, parameter: Column = None) -> Axes:
+        """Plot one parameter with its 95% interval in each group, or over the windows.
+
+        Groups whose estimates are implausible are marked, and do not set the scale.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        parameter : name, optional
+            By default the first. It may be "returns to scale".
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        tables = [_tidy(fit, with_scale=True) for fit in self._fits]
+        table = pd.concat(tables, keys=range(len(tables))).dropna(subset="estimate")
+        names = list(table["parameter"].unique())
+        if not names:
+            raise EstimationError("Every group failed, so there is nothing to plot. See `status`.")
+        parameter = names[0] if parameter is None else parameter
+        check_choice("parameter", parameter, names)
+        table = table[[name == parameter for name in table["parameter"]]]
+        groups = table.index.get_level_values(0)
+        labels = self._labels[groups].to_frame(index=False).set_axis(table.index)
+        if "quantile" in table:
+            labels.insert(len(self.by), "quantile", table["quantile"], allow_duplicates=True)
+        table = table[_NUMBERS].assign(marked=self.status["status"].array[groups] == "implausible")
+        table.index = pd.MultiIndex.from_frame(labels)
+        if not self._has_windows:
+            return group_plots.plot_groups(table, (str(parameter), self._title), ax)
+        periods = self._labels.get_level_values(-1).unique().rename("First period of the window")
+        title = ", ".join(map(str, labels.columns[:-1])) or None
+        lines = series_plots.by_group(table)
+        return series_plots.plot_lines(lines, periods, (str(parameter), title), ax)
+
+    def __repr__(self) -> str:
+        counts = self.status["status"].value_counts().items()
+        return f"<Fits by group: {', '.join(f'{n} {status}' for status, n in counts)}>"
+
+    @property
+    def _has_windows(self) -> bool:
+        return bool(self._labels.names[-1] == WINDOW)
+
+    @property
+    def _title(self) -> str:
+        names = [*map(str, self.by), *["first period"] * self._has_windows]
+        return ", ".join(names)
+
+    @cached_property
+    def _statuses(self) -> list[tuple[int, str, str]]:
+        return [_status(fit) for fit in self._fits]
+
+    def _wide(self, rows: Sequence[pd.Series]) -> pd.DataFrame:
+        return pd.DataFrame([row.to_dict() for row in rows], self._labels)
+
+    def _columns(self, with_scale: bool) -> list[FitColumn]:
+        columns = []
+        for fit, (_, status, _) in zip(self._fits, self._statuses, strict=True):
+            column = FitColumn(pd.Series(dtype=float), pd.Series(dtype=float), {})
+            if not isinstance(fit, str):
+                column = fit_column(fit, with_scale)
+            facts = {name: column.facts.get(name, "") for name in ("rows", "firms")}
+            facts |= {} if status == "ok" else {"status": status}
+            columns.append(FitColumn(column.params, column.std_errors, facts))
+        return columns
+
+    def _of_each_fit(self, name: str) -> Mapping[int, pd.DataFrame]:
+        """Return the converged fits' values, indexed by the rows' positions in the frame."""
+        parts = {}
+        for number, (fit, rows) in enumerate(zip(self._fits, self._rows, strict=True)):
+            if isinstance(fit, QuantileResults):
+                raise SpecificationError(f"Quantile estimators give no {name}.")
+            if not isinstance(fit, str) and fit.converged:
+                values = pd.DataFrame(getattr(fit, name))
+                parts[number] = pd.DataFrame(values.to_numpy(), rows, values.columns)
+        if not parts:
+            raise EstimationError("Every group failed. See `status`.")
+        return parts
+
+    def _nearest(self, parts: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
+        """Give each of the caller's rows its values from the nearest window that has any."""
+        found = pd.concat(parts.values())
+        found = found.iloc[
+            np.concatenate([self._distances[n] for n in parts]).argsort(kind="stable")
+        ]
+        found = found.dropna()
+        found = found[~found.index.duplicated()]
+        return found.reindex(range(len(self._index))).set_axis(self._index)
+
+    def _collect(self, name: str) -> pd.DataFrame:
+        return self._nearest(self._of_each_fit(name))
+
+    @cached_property
+    def _levels(self) -> Levels:
+        """Link each window's level of productivity to the previous window's, on shared rows."""
+        parts, chain, offset = {}, -1, 0.0
+        previous = pd.Series(dtype=float)
+        for number, frame in self._of_each_fit("productivity").items():
+            omega = frame.iloc[:, 0]
+            shift = (omega - previous).mean() if self._has_windows else np.nan
+            chain, offset = (chain + 1, 0.0) if np.isnan(shift) else (chain, offset + shift)
+            columns = {"known": omega, "chain": chain, "fit": number, "offset": offset}
+            parts[number], previous = pd.DataFrame(columns), omega
+        return Levels(self.by, *self._nearest(parts).to_numpy().T[1:])
+
+
+def _status(fit: Any) -> tuple[int, str, str]:
+    if isinstance(fit, str):
+        return 0, "failed", fit
+    problem, (low, high) = " ".join(map(str, fit.warnings)), PLAUSIBLE_RETURNS
+    inputs = fit.params.to_numpy()[..., : len(fit.inputs)]
+    scale = np.asarray(fit.returns_to_scale if getattr(fit, "has_elasticities", True) else 1.0)
+    is_odd = (inputs < 0).any() or (scale < low).any() or (scale > high).any()
+    status = "implausible" if is_odd and problem else "warned" if problem else "ok"
+    return fit.nobs, status if fit.converged else "failed", problem
+
+
+def _tidy(fit: Any, with_scale: bool = False) -> pd.DataFrame:
+    if isinstance(fit, str):
+        return pd.DataFrame({"parameter": [None]} | {name: [np.nan] for name in _NUMBERS})
+    if isinstance(fit, QuantileResults):
+        wide = pd.concat([fit.table, fit.conf_int()], axis=1)
+        names = [*fit.params, *[RETURNS_TO_SCALE] * with_scale]
+        return pd.concat({n: wide[n] for n in names}, names=["parameter"])[_NUMBERS].reset_index()
+    table = fit.table_with_scale if with_scale else fit.table
+    return table[_NUMBERS].rename_axis("parameter").reset_index()

@@ -1,0 +1,168 @@
+"""The firms of each group and period, with their productivity and size, for a decomposition."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.checks import log_warnings
+from prodfn.core.columns import as_numbers, plain_labels, varies_within
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing, warn
+from prodfn.core.groups import group_codes, period_index, ungrouped_warnings
+from prodfn.core.matching import Levels, Origin, origin_of
+from prodfn.core.panel import Panel, as_panel
+from prodfn.core.sample import Sample, select_sample
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
+
+_PRODUCTIVITY = "log productivity"
+# No firm is e^50 times the size of the median one.
+_LARGEST_LOG_RATIO = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class Firms:
+    """Some firms in one period: their codes, log productivity, and size in levels."""
+
+    ids: Indices
+    omega: Array
+    size: Array
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, which: Mask | Indices) -> Self:
+        return type(self)(self.ids[which], self.omega[which], self.size[which])
+
+    @property
+    def aggregate(self) -> float:
+        """The share-weighted mean of log productivity."""
+        return float(self.omega @ self.size / self.size.sum())
+
+    @property
+    def mean(self) -> float:
+        """The plain mean."""
+        return float(self.omega.mean())
+
+    @property
+    def covariance(self) -> float:
+        """Olley and Pakes's sum of products of the deviations of shares and productivity."""
+        shares = self.size / self.size.sum()
+        return float((shares - shares.mean()) @ (self.omega - self.mean))
+
+
+class Markets:
+    """A panel's `firms` by group and period, and who is in business in each period."""
+
+    def __init__(self, data: Any, productivity: Any, size: Column, by: Columns) -> None:
+        if hasattr(type(productivity), "productivity"):
+            productivity = productivity.productivity
+        found = origin_of(productivity)
+        origin = found if isinstance(found, Origin) else None
+        self.panel = panel = as_panel(data, origin.keys if origin else None)
+        if isinstance(productivity, pd.Series):
+            panel, productivity = panel.assign({_PRODUCTIVITY: productivity}), _PRODUCTIVITY
+        sample = _checked_sample(panel, productivity, size)
+        self.dropped, self.labels = dict(sample.dropped), panel.periods()
+
+        self.groups, codes = pd.Index([0]), np.zeros(len(panel), dtype=int)
+        self._is_grouped = by is not None
+        if by is not None:
+            self.groups, codes = group_codes(self.panel, by)
+            for warning in ungrouped_warnings(self.panel, by, codes):
+                warn(warning)
+        group = panel.unsorted(codes, -1)[sample.rows]
+        if (group < 0).any():
+            self.dropped["no group"] = int((group < 0).sum())
+
+        omega = sample[productivity]
+        in_business = self.panel.measured
+        if origin is not None:
+            match = self.panel.meet(origin.keys)
+            in_business = match.take(origin.keys.present, False)[panel.rows]
+            in_business |= (match.positions[panel.rows] < 0) & self.panel.measured
+            if origin.levels is not None:
+                omega = _comparable(omega, origin.levels, match.positions[sample.rows], group)
+        in_business = in_business | np.isin(panel.rows, sample.present)
+        ids = pd.Series(panel.firm_codes[in_business])
+        self._in_business = {t: x.to_numpy() for t, x in ids.groupby(panel.calendar[in_business])}
+
+        sizes = np.exp(np.maximum(sample[size] - sample[size].max(), -700))
+        everyone = Firms(panel.unsorted(panel.firm_codes, -1)[sample.rows], omega, sizes)
+        self.firms: dict[int, dict[int, Firms]] = {}
+        for (code, time), rows in sorted(
+            pd.Series(group).groupby([group, sample.time]).indices.items()
+        ):
+            if code >= 0:
+                self.firms.setdefault(int(code), {})[int(time)] = everyone[rows]
+
+    def has(self, ids: Indices, time: int) -> Mask:
+        """Mark the firms that are in business in a period, in whatever group."""
+        known = self._in_business[time]
+        return known[np.minimum(np.searchsorted(known, ids), len(known) - 1)] == ids
+
+    def place_of(self, period: Any) -> int:
+        """Find a period by its label, or a year of dates by its number."""
+        times = sorted({time for periods in self.firms.values() for time in periods})
+        labels = [self.labels[time] for time in times]
+        years = [1970 + time for time in times] if self.panel.unit == "year" else []
+        wanted, *known = plain_labels([period, *labels, *years])
+        if wanted in known:
+            return times[known.index(wanted) % len(times)]
+        dates = plain_labels(self.panel.column(self.panel.time).iloc[self.panel.rows])
+        if len(
+            places := np.intersect1d(self.panel.calendar[dates.eq(wanted).to_numpy(bool)], times)
+        ):
+            return int(places[0])
+        raise SpecificationError(f"base must be one of {listing(labels, most=20)}, not {period!r}.")
+
+    def table(
+        self, rows: Mapping[tuple[int, int], Sequence[float]], columns: Sequence[str]
+    ) -> pd.DataFrame:
+        """Label rows that are keyed by the codes of a group and a period."""
+        groups, times = map(list, zip(*rows, strict=True))
+        periods = pd.Index([self.labels[time] for time in times], name=self.panel.time)
+        index = period_index(self.groups[groups], periods) if self._is_grouped else periods
+        table = pd.DataFrame(rows.values(), index, columns)
+        table.attrs["dropped"] = self.dropped
+        return table
+
+
+def _checked_sample(panel: Panel, productivity: Column, size: Column) -> Sample:
+    sizes = as_numbers(panel.column(size))
+    sizes = sizes[np.isfinite(sizes) & (sizes != 0)]
+    if len(sizes) and sizes.max() - np.median(sizes) > _LARGEST_LOG_RATIO:
+        raise DataError(
+            f"Column {size!r} runs up to {sizes.max():.4g}, so it is not in logs, and one firm "
+            "would have the whole market. Take numpy.log of levels, and set codes for missing "
+            "values to NaN."
+        )
+    sample = select_sample(panel, [productivity, size])
+    for warning in log_warnings(sample, [productivity, size]):
+        warn(warning)
+    return sample
+
+
+def _comparable(omega: Array, levels: Levels, positions: Indices, markets: Indices) -> Array:
+    """Put productivity from several fits on one scale, whatever the unit of money.
+
+    Each fit has its own constant. Windows are linked where they overlap, and groups that share a
+    market are each measured from their own mean.
+    """
+    fits, groups = levels.fits[positions], levels.groups[positions]
+    grouped = markets >= 0
+    if not varies_within(fits[grouped], markets[grouped]):
+        return omega
+    linked = pd.Series(omega - levels.offsets[positions])
+    if not varies_within(groups[grouped], markets[grouped]):
+        return linked.to_numpy()
+    remedy = f" To keep them apart, pass by={list(levels.by)!r}." if levels.by else ""
+    warn(
+        DataWarning(
+            "Levels of productivity from different groups' fits do not compare, so each is "
+            "measured from its group's mean. A shift of sales between groups then counts for "
+            f"little.{remedy}"
+        )
+    )
+    return (linked - linked.groupby(groups).transform("mean")).to_numpy()

@@ -1,0 +1,1 @@
+"""Turn a time column, however it is spelled, into whole numbers on a calendar."""

@@ -1,0 +1,116 @@
+"""Choose how to read a time column."""
+
+import datetime
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.calendar import spellings
+from prodfn.core.calendar.codes import across_a_century, from_numbers
+from prodfn.core.calendar.column import Calendar, TimeColumn
+from prodfn.core.calendar.dates import as_days, from_days
+from prodfn.core.calendar.waves import on_waves
+from prodfn.core.columns import as_text, parse_numbers
+from prodfn.core.errors import DataError
+from prodfn.core.identifiers import lost_digits
+from prodfn.core.types import Indices
+
+_PERIOD_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
+_LARGEST_TIME = 2.0**62
+
+
+def read_time(time: TimeColumn, step: int | None, waves: tuple[Any, ...] | None) -> Calendar:
+    """Return each row's place on the calendar."""
+    if waves is None:
+        return _read_values(time, step)
+    try:
+        return on_waves(time, waves)
+    except DataError:
+        # Waves may be named by their years, while the column holds dates or 'FY2009'.
+        with suppress(DataError):
+            found = _read_values(time, None)
+            if found.reading or found.unit == "year":
+                years = found.places + 1970 * (found.unit == "year")
+                listed = on_waves(time, waves, years)
+                return replace(listed, short=found.short, warnings=found.warnings)
+        raise
+
+
+def _read_values(time: TimeColumn, step: int | None) -> Calendar:
+    values, order = time.values, None
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        order = values.cat.codes.to_numpy(dtype=np.int64) if values.cat.ordered else None
+        values = values.astype(values.cat.categories.dtype)
+    if values.dtype == object and isinstance(values.iloc[0], pd.Period):
+        values = values.infer_objects()
+    if isinstance(values.dtype, pd.PeriodDtype):
+        periods = pd.PeriodIndex(values)
+        return Calendar(periods.asi8[time.codes], _PERIOD_UNITS.get(periods.freqstr[0], "period"))
+    if values.dtype.kind == "M":
+        return from_days(time, as_days(values))
+    if values.dtype == object and all(isinstance(value, datetime.date) for value in values):
+        return from_days(time, as_days(pd.to_datetime(values)))
+
+    numbers, unreadable = parse_numbers(values)
+    if unreadable.any() and unreadable[time.codes].mean() > 0.5:
+        return _read_text(time, as_text(values).str.upper(), order, step)
+    if cause := lost_digits(values):
+        raise DataError(cause)
+    if (bad := ~(np.abs(numbers) < _LARGEST_TIME) | (numbers != np.round(numbers))).any():
+        raise DataError(
+            f"Time column {time.name} must hold whole numbers, dates or periods, but does not in "
+            f"{time.offending(bad)}. Correct or drop those rows, or list the column's values in "
+            "order with waves=[...]."
+        )
+    return from_numbers(time, numbers.astype(np.int64), step)
+
+
+def _read_text(
+    time: TimeColumn, text: pd.Series, order: Indices | None, step: int | None
+) -> Calendar:
+    """Read text. `order` holds each value's position among ordered categories, if it has one."""
+    example = repr(str(time.values.iloc[text.argmin()]))
+    if (years := spellings.split_years(text)) is not None:
+        return Calendar(years[time.codes] - 1970, "year", f"split years such as {example}")
+    readings = spellings.date_readings(text)
+    numbers = spellings.numbered_labels(text)
+    if len(readings) == 1:
+        return from_days(time, as_days(readings[0]), f"dates such as {example}")
+    if numbers is not None and not _overrules(order, numbers, text):
+        found = from_numbers(time, numbers, step)
+        return replace(found, reading=found.reading or f"the numbers in labels such as {example}")
+    if order is not None and not _is_alphabetical(order, text, digits_only=True):
+        return Calendar(order[time.codes], "wave", "ordered labels, which are consecutive")
+
+    if readings:
+        cause = f"dates such as {example}, whose day and month could be either way round"
+    else:
+        # Show the values that are spelled unlike most of the rows.
+        shapes = text.str.replace(r"\d+", "0", regex=True).str.replace(r"[A-Z]+", "A", regex=True)
+        unusual = (shapes != shapes.iloc[time.codes].mode().iloc[0]).to_numpy(dtype=bool)
+        bad = unusual if unusual.any() else spellings.iso_dates(text).isna().to_numpy()
+        cause = (
+            "text that is not one spelling of years (FY2001, 1999-00), quarters (2001Q3) or dates "
+            f"(2001-12-31, 31dec2001) in {time.offending(bad)}"
+        )
+    raise DataError(
+        f"Time column {time.name} holds {cause}. Convert it with pandas.to_datetime and an "
+        "explicit format, or list its values in order with waves=[...]."
+    )
+
+
+def _overrules(order: Indices | None, numbers: Indices, text: pd.Series) -> bool:
+    """Tell whether categories were put on purpose in another order than their numbers."""
+    if order is None or _is_alphabetical(order, text):
+        return False
+    years = across_a_century(numbers)
+    return bool((np.diff((numbers if years is None else years)[np.argsort(order)]) < 0).any())
+
+
+def _is_alphabetical(order: Indices, text: pd.Series, digits_only: bool = False) -> bool:
+    """Tell whether an order may be the alphabet's, which Stata's encode gives to any dates."""
+    has_dates = text.str.contains(r"\d+\D+\d").all() or not digits_only
+    return bool(has_dates and text.iloc[np.argsort(order)].is_monotonic_increasing)

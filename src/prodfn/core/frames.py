@@ -1,0 +1,100 @@
+"""Take a user's table as a pandas frame, and tell which index levels identify its rows."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from prodfn.core.errors import DataError, DataWarning
+from prodfn.core.types import Column
+
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+_TIME_NAME = re.compile(
+    r"year|yr$|time|date$|period|quarter|month|wave|round|^(t|fy|a[nñ]+o|ann[eé]e|jahr)$", re.I
+)
+_FIRM_NAME = re.compile(r"firm|plant|compan|establ|gvkey|permno|(^|_|\b)id|id$", re.I)
+# Firm panels are wide. One with more periods than this, and far fewer firms, may be on its side.
+_MANY_PERIODS = 60
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a pandas frame that later changes to `data` do not reach."""
+    table = data
+    for evaluate in ("collect", "compute"):  # lazy frames: polars and Dask
+        if callable(getattr(type(table), evaluate, None)) and not hasattr(table, "toPandas"):
+            table = getattr(table, evaluate)()
+    for convert in ("to_pandas", "toPandas", "df"):  # polars and Arrow, Spark, DuckDB
+        if callable(getattr(type(table), convert, None)):
+            try:
+                table = getattr(table, convert)()
+            except ImportError:  # polars converts through pyarrow, which it does not install
+                table = pd.DataFrame({name: _from_polars(table[name]) for name in table.columns})
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(
+            "The data must be a pandas DataFrame, or a frame with a to_pandas method such as "
+            f"polars', not {type(data).__name__}. Use pandas.DataFrame(data)."
+        )
+    return table.copy(deep=not COPY_ON_WRITE)
+
+
+def _from_polars(column: Any) -> Any:
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    return column.to_numpy()
+
+
+def name_index_levels(data: pd.DataFrame) -> tuple[pd.DataFrame, list[Column], Column]:
+    """Read an index of (firm, time), where the firm may take several levels.
+
+    Returns the frame with named levels, the firm's names, and the time's.
+    """
+    index = data.index
+    levels = index.remove_unused_levels().levels if index.nlevels > 1 else []
+    signs = [_time_signs(level) for level in levels]
+    if len(signs) < 2 or (len(signs) > 2 and (signs[-1] <= 0 or None in index.names)):
+        raise DataError(
+            "Name the columns that identify a row, as in Panel(data, firm='id', time='year'), "
+            "or give the frame a (firm, time) MultiIndex."
+        )
+    if max(signs[:-1]) > signs[-1]:
+        raise DataError(
+            f"Index level {index.names[signs.index(max(signs))]!r} looks like time, but the firm "
+            "must come first. Use data.swaplevel(), or name the levels with Panel(data, firm=..., "
+            "time=...)."
+        )
+    # A column may share a level's name, yet here the index is what identifies a row.
+    usual = [*["firm"] * (len(signs) - 1), "time"]
+    names = [
+        name if name is not None else f"{role} level" if role in list(data.columns) else role
+        for name, role in zip(index.names, usual, strict=True)
+    ]
+    named = data.drop(columns=names, errors="ignore")
+    named.index = index.set_names(names)
+    return named, names[:-1], names[-1]
+
+
+def swap_warnings(firms: pd.Index, times: pd.Index, named: bool) -> Iterator[DataWarning]:
+    """Point out a panel that seems to lie on its side, given its distinct firms and times.
+
+    Their names count only if the user `named` them.
+    """
+    of_firms, of_times = (_time_signs(x if named else x.rename(None)) for x in (firms, times))
+    is_long = len(times) > max(_MANY_PERIODS, 3 * len(firms))
+    if of_firms > max(of_times, 0) or (is_long and of_times <= 0):
+        yield DataWarning(
+            f"The panel has {len(firms):,} firms in {firms.name!r} and {len(times):,} periods in "
+            f"{times.name!r}. If the two are swapped, every lag is wrong: use Panel(data, "
+            f"firm={times.name!r}, time={firms.name!r}), or data.swaplevel(). If they are not, "
+            "call the time column 'period'."
+        )
+
+
+def _time_signs(level: pd.Index) -> int:
+    """Weigh the signs that some distinct values are times: their name, and dates or years."""
+    name = str(level.name)
+    dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+    years = level.dtype.kind in "iuf" and len(level) and 1800 < level.min() <= level.max() < 2100
+    named = 2 if _TIME_NAME.search(name) else -2 if _FIRM_NAME.search(name) else 0
+    return named + 2 * dated + bool(years)

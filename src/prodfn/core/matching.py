@@ -1,0 +1,237 @@
+"""Bring results back to a frame by firm and period, whatever has been done to it since the fit."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.columns import joint_codes, parse_numbers, plain_labels
+from prodfn.core.errors import DataError, DataWarning, count, listing
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Column, Indices, Mask
+
+Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
+
+_TAG = "prodfn"
+_FINGERPRINT_ROWS = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RowKeys(Stored):
+    """The firm and period of each row of a frame, and how to read another frame like it.
+
+    `labels` holds an array for each of `names`: the firm's columns, and then the time. `present`
+    marks the rows that are no padding. `witness` is a column of the model, by which to check a
+    match.
+    """
+
+    names: tuple[Column, ...]
+    labels: tuple[Any, ...]
+    index: pd.Index
+    step: int | None
+    waves: tuple[Any, ...] | None
+    present: Mask
+    witness: tuple[Column, Array] | None = None
+
+    def seen(self, rows: Indices, witness: pd.Series | None) -> Self:
+        """Return the keys as a model sees them: with its present rows, and its output."""
+        present = np.zeros(len(self.index), dtype=bool)
+        present[rows] = True
+        if witness is None:
+            return replace(self, present=present)
+        return replace(self, present=present, witness=(witness.name, parse_numbers(witness)[0]))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of a spread of the rows, which changes when they are sorted or trimmed."""
+        spread = slice(None, None, len(self.index) // _FINGERPRINT_ROWS + 1)
+        cells = [str(x).removesuffix(".0") for each in self.labels for x in each[spread].tolist()]
+        return hashlib.sha256(repr((len(self.index), cells)).encode()).hexdigest()[:16]
+
+    def positions_of(self, other: "RowKeys") -> Indices:
+        """Find each of the other frame's rows here; -1 where there is no such firm and period."""
+        if len(other.names) != len(self.names):
+            raise DataError(
+                f"The fit tells firms apart by {listing(self.names[:-1])}, and this panel by "
+                f"{listing(other.names[:-1])}. Use the same columns."
+            )
+        # The firm's columns may be listed in another order.
+        theirs = dict(zip(other.names, other.labels, strict=True))
+        labels = [*map(theirs.get, self.names)] if set(theirs) == set(self.names) else other.labels
+        codes = joint_codes([*map(_shared_codes, self.labels, labels)])
+        own, wanted = np.split(codes, [len(self.index)])
+        positions = np.full(codes.max() + 2, -1)
+        # An empty row may repeat the firm and period of a real one, so real ones are written last.
+        for rows in (np.flatnonzero(own >= 0), np.flatnonzero((own >= 0) & self.present)):
+            positions[own[rows]] = rows
+        return positions[wanted]
+
+
+def _shared_codes(first: Any, second: Any) -> Indices:
+    """Number the values of two arrays alike, even if one holds numbers and the other text."""
+    (left, ours), (right, theirs) = (pd.factorize(pd.Series(each)) for each in (first, second))
+    if ours.dtype.kind in "iu" and ours.dtype == theirs.dtype:
+        ranks = pd.factorize(ours.append(theirs))[0]
+    else:
+        ranks = pd.factorize(plain_labels([*ours.tolist(), *theirs.tolist()]))[0]
+    ranks = np.append(ranks, -1)
+    return ranks[np.concatenate([left, np.where(right < 0, -1, right + len(ours))])]
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """Where each row of a frame is among the rows of a fit; -1 where it is not."""
+
+    positions: Indices
+    warnings: tuple[DataWarning, ...] = ()
+
+    def take(self, values: Any, missing: Any = np.nan) -> Array:
+        """Return the fit's values in the frame's order."""
+        return np.where(self.positions >= 0, np.asarray(values)[self.positions], missing)
+
+
+def match_rows(fitted: RowKeys, frame: RowKeys, witness: Array | None) -> Match:
+    """Match a frame's rows with those of a fit. `witness` is the frame's column of that name."""
+    known = None if fitted.witness is None or witness is None else fitted.witness[1]
+    positions = fitted.positions_of(frame)
+    if known is not None and np.array_equal(known, witness, equal_nan=True):  # type: ignore[arg-type]
+        # The same outputs in the same order are the same rows, even under new labels.
+        return Match(np.arange(len(known)))
+    lacking = frame.present & (positions < 0)
+    keys = f"{listing(frame.names[:-1])} and {frame.names[-1]!r}"
+    if lacking.sum() == frame.present.sum():
+        ours, theirs = (_first_row(each) for each in (fitted, frame))
+        raise DataError(
+            f"No row of the frame matches a row of the fit by {keys}: the fit has {ours}, and the "
+            f"frame {theirs}. Spell firms and periods as they were when you fitted, or fit again."
+        )
+    found, warnings = Match(positions), []
+    if lacking.any():
+        warnings.append(
+            f"{count(int(lacking.sum()), 'row')} of the frame ({listing(frame.index[lacking], 3)}) "
+            f"match no row of the fit by {keys}, and get no value. Drop them, or fit again with "
+            "them."
+        )
+    if known is not None and _differs(found.take(known), witness, frame):
+        warnings.append(
+            f"Column {fitted.witness[0]!r} differs from the fit's in most rows that match by "  # type: ignore[index]
+            f"{keys}. If firms or periods were renumbered after the fit, these are the wrong "
+            "rows: restore the labels, or fit again."
+        )
+    return replace(found, warnings=tuple(map(DataWarning, warnings)))
+
+
+def _first_row(keys: RowKeys) -> str:
+    row = int(keys.present.argmax())
+    return f"({listing(each[row : row + 1].tolist()[0] for each in keys.labels)})"
+
+
+def _differs(then: Array, now: Any, frame: RowKeys) -> bool:
+    """Tell whether a column has changed by more than a deflator or a unit of money explains."""
+    both = np.isfinite(then) & np.isfinite(now)
+    if both.sum() < 2:
+        return False
+    changes = pd.Series(now[both] - then[both])
+    changes -= changes.groupby(pd.factorize(pd.Series(frame.labels[-1]))[0][both]).transform(
+        "median"
+    )
+    return bool(changes.abs().median() > 0.05 * then[both].std())
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """For productivity from several fits: each row's group and fit, and its window's offset."""
+
+    by: Sequence[Column]
+    groups: Array
+    fits: Array
+    offsets: Array
+
+
+class Origin(str):
+    """What a Series remembers of its fit, in its `attrs`.
+
+    pandas copies attrs in every operation, and writes them to files. So this is a fingerprint to
+    anything but prodfn: copies are free, and no file gets the firms' ids through it.
+    """
+
+    keys: RowKeys
+    values: pd.DataFrame
+    levels: Levels | None
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str.__str__(self),)
+
+
+def tagged(values: Labelled, keys: RowKeys | None, levels: Levels | None = None) -> Labelled:
+    """Return a copy of a fit's rows that remembers their firms and periods."""
+    copy = values.copy()
+    if keys is not None:
+        origin = copy.attrs[_TAG] = Origin(keys.fingerprint)
+        origin.keys, origin.values, origin.levels = keys, pd.DataFrame(values), levels
+    return copy
+
+
+def origin_of(values: Any) -> Any:
+    """Return the `Origin` of a Series; its bare fingerprint if it was saved since; or None."""
+    return getattr(values, "attrs", {}).get(_TAG)
+
+
+def follow(series: pd.Series, origin: Origin, found: Match, index: pd.Index) -> Array:
+    """Return a fit's Series in a frame's order, after whatever its owner has done to it.
+
+    Its labels are either still the fit's, or by now the frame's. Where the two readings differ,
+    the right one is that which agrees with the fit's own values.
+    """
+    values, table = parse_numbers(series)[0], origin.values
+    column = list(table).index(series.name) if series.name in list(table) else 0
+    expected = found.take(table.iloc[:, column])
+    readings = []
+    if (by_fit := _on_labels(values, series.index, origin.keys.index)) is not None:
+        readings.append(found.take(by_fit))
+    if (by_frame := _on_labels(values, series.index, index)) is not None:
+        readings.append(by_frame)
+    for reading in readings:
+        known = ~np.isnan(reading)
+        is_whole = known.sum() >= max(
+            1, *((~np.isnan(x) & ~np.isnan(expected)).sum() for x in readings)
+        )
+        if is_whole and np.array_equal(reading[known], expected[known]):
+            return reading
+    is_shuffled = np.isin(values[~np.isnan(values)], table.iloc[:, column]).all()
+    disputed = np.ones(len(index), dtype=bool)
+    if len(readings) == 2:
+        disputed = (readings[0] != readings[1]) & ~np.isnan(readings).all(axis=0)
+    scores = np.array([_agreement(x[disputed], expected[disputed]) for x in readings])
+    if len(readings) == 2 and not disputed.any():
+        if not is_shuffled or _agreement(readings[0], expected) > 0.5:
+            return readings[0]
+    elif len(scores) and scores.max() > 0.5 and (len(scores) == 1 or np.ptp(scores) > 0.02):
+        return readings[scores.argmax()]
+    raise DataError(
+        f"The Series {series.name!r} came from a fit, but has changed since, and its index no "
+        "longer tells which rows it belongs to. Pass it as the fit gave it, or put "
+        "panel.match(series) in the frame before you change it."
+    )
+
+
+def _on_labels(values: Array, labels: pd.Index, wanted: pd.Index) -> Array | None:
+    if labels.equals(wanted):
+        return values
+    if not (labels.is_unique and wanted.is_unique and labels.nlevels == wanted.nlevels):
+        return None
+    positions = labels.get_indexer(wanted)
+    return Match(positions).take(values) if (positions >= 0).any() else None
+
+
+def _agreement(values: Array, expected: Array) -> float:
+    """Return the size of the rank correlation, or zero where there is none."""
+    both = pd.DataFrame({"values": values, "expected": expected}).dropna().rank()
+    return abs(np.nan_to_num(both.corr().iloc[0, 1])) if len(both) > 2 else 0.0

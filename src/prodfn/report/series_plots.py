@@ -1,0 +1,110 @@
+"""Plots over the periods of a panel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.types import Array
+from prodfn.report.group_plots import IMPLAUSIBLE, trusted_range
+from prodfn.report.plots import axes, label_text, plain, shortened
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Beyond the colour cycle, a legend no longer tells lines apart.
+_MOST_NAMED, _MOST_BANDS, _MOST_TICKS = 10, 4, 9
+_STYLES = ("-", "--", ":", "-.")
+
+
+def by_group(values: Any) -> dict[str, Any]:
+    """Split a Series or a frame whose last index level is the period by its other levels."""
+    periods = values.index.get_level_values(-1)
+    if values.index.nlevels == 1:
+        return {"": values.set_axis(periods)}
+    codes, groups = pd.factorize(values.index.droplevel(-1))
+    return {label_text(x): values.set_axis(periods)[codes == i] for i, x in enumerate(groups)}
+
+
+def plot_lines(
+    lines: Mapping[str, pd.Series | pd.DataFrame],
+    periods: pd.Index,
+    labels: tuple[str, str | None],
+    ax: Axes | None,
+) -> Axes:
+    """Draw each line over the periods, broken where it has no value.
+
+    A frame has an `estimate` in a band from `lower` to `upper`, and may be `marked` implausible.
+    `labels` names the vertical axis and the legend.
+    """
+    ax = axes(ax)
+    x = _time_axis(ax, periods)
+    tables = {
+        name: (line.to_frame("estimate") if isinstance(line, pd.Series) else line).reindex(periods)
+        for name, line in lines.items()
+    }
+    handles: dict[str, Any] = {}
+    for i, (name, table) in enumerate(tables.items()):
+        style: dict[str, Any] = {"marker": "o", "markersize": 3.5 if len(x) < 40 else 0}
+        if len(tables) > _MOST_NAMED:
+            name, style = (
+                f"Each of {len(tables):,} groups",
+                {"color": "0.6", "lw": 0.6, "alpha": 0.5},
+            )
+        elif len(tables) <= len(_STYLES):
+            style["linestyle"] = _STYLES[i]  # these print in black and white
+        (handles[name],) = ax.plot(x, table["estimate"].to_numpy(), **style)
+        if "lower" in table and len(tables) <= _MOST_BANDS:
+            band = table[["lower", "upper"]].to_numpy(dtype=float).T
+            ax.fill_between(x, *band, color=handles[name].get_color(), alpha=0.18, linewidth=0)
+    if len(tables) > _MOST_NAMED:
+        middle = pd.DataFrame([t["estimate"].to_numpy() for t in tables.values()]).median()
+        (handles["Their median"],) = ax.plot(x, middle.to_numpy(), color="C0", linewidth=2.2)
+
+    stacked = pd.concat(tables.values())
+    if "marked" in stacked:
+        marked = stacked["marked"].eq(True).to_numpy()
+        shown = stacked if len(tables) <= _MOST_BANDS else stacked[["estimate"]]
+        low, high = trusted_range(shown, marked)
+        ax.set_ylim(low, high)
+        if marked.any():
+            heights = stacked["estimate"].clip(low, high).to_numpy()[marked]
+            places = np.tile(x, len(tables))[marked]
+            (handles["Implausible"],) = ax.plot(places, heights, **IMPLAUSIBLE)
+    ax.set_ylabel(plain(labels[0]))
+    handles.pop("", None)
+    if handles:
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        ax.legend(
+            list(handles.values()),
+            [plain(shortened(name)) for name in handles],
+            title=None if labels[1] is None else plain(labels[1]),
+            frameon=False,
+            **(beside if _MOST_BANDS < len(tables) <= _MOST_NAMED else {}),
+        )
+    return ax
+
+
+def _time_axis(ax: Axes, periods: pd.Index) -> Array:
+    """Label the horizontal axis, and return each period's place: by value if they are years."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.set_xlabel(plain(periods.name))
+    names = [str(period).removesuffix(" 00:00:00").removesuffix(".0") for period in periods]
+    x = np.arange(len(periods), dtype=float)
+    if isinstance(periods, pd.DatetimeIndex) and periods.year.is_unique:
+        periods = periods.year
+        names = [*map(str, periods)]
+    if periods.dtype.kind in "iuf" and periods.is_monotonic_increasing and periods.max() < 2200:
+        x = periods.to_numpy(dtype=float)
+        if len(x) > _MOST_TICKS:
+            ax.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS, integer=True, steps=[1, 2, 5, 10]))
+            ax.ticklabel_format(axis="x", useOffset=False)
+            return x
+    shown = slice(None, None, (len(x) - 1) // _MOST_TICKS + 1)
+    slant = {"rotation": 30, "ha": "right"} if max(map(len, names)) > 6 else {}
+    ax.set_xticks(x[shown], [plain(name) for name in names[shown]], **slant)  # type: ignore[arg-type]
+    return x
