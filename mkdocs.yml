@@ -27,6 +27,7 @@ plugins:
             show_source: false
 nav:
   - Which method: index.md
+  - paper.md
   - Panels: panels.md
   - Estimators:
       - proxy.md

@@ -43,7 +43,7 @@ def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, mon
 
 
 @pytest.mark.parametrize(
-    "name", ["experience", "quantiles", "quality_ladder", "learning_game", "rd_policy"]
+    "name", ["paper", "experience", "quantiles", "quality_ladder", "learning_game", "rd_policy"]
 )
 def test_an_example_runs_and_saves_its_figure(name, tmp_path):
     run(ROOT / "examples" / f"{name}.py", folder=tmp_path)
