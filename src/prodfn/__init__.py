@@ -22,30 +22,38 @@ from prodfn.core.errors import (
     SpecificationError,
     TooLargeError,
 )
-from prodfn.core.gmm import ChiSquareTest
+from prodfn.core.gmm import ChiSquareTest, NormalTest
+from prodfn.core.moved import forward_moved_modules
 from prodfn.core.panel import Panel
 from prodfn.core.sample import Lag, Sample
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.compare import compare
+from prodfn.estimators.dynamic_panel.estimator import BlundellBond
+from prodfn.estimators.dynamic_panel.results import BlundellBondResults
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.experience.bounds import Bounds
+from prodfn.estimators.experience.counterfactual import Counterfactual
 from prodfn.estimators.experience.estimator import Experience
 from prodfn.estimators.experience.results import ExperienceResults
+from prodfn.estimators.gmm.estimator import GMMEstimator
+from prodfn.estimators.gmm.results import GMMResults
+from prodfn.estimators.gmm.robust_set import RobustSet
 from prodfn.estimators.gnr import GNR
+from prodfn.estimators.motion.first_stage import FirstStage
 from prodfn.estimators.ols import OLS
 from prodfn.estimators.proxy.estimator import ProxyEstimator
-from prodfn.estimators.proxy.first_stage import FirstStage
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin, OlleyPakes
 from prodfn.estimators.proxy.results import ProxyResults
-from prodfn.estimators.proxy.robust_set import RobustSet
 from prodfn.estimators.proxy.translog import TranslogACF
-from prodfn.estimators.proxy.wooldridge import Wooldridge
+from prodfn.estimators.proxy.wooldridge import Wooldridge, WooldridgeResults
 from prodfn.estimators.quantile.estimator import QuantileACF, QuantileLP
-from prodfn.estimators.quantile.results import QuantileResults
-from prodfn.estimators.quantile.tool import smoothed_quantile_gmm
+from prodfn.estimators.quantile.results import BootstrapTest, QuantileResults
+from prodfn.estimators.quantile.tool import QuantileGMMResults, smoothed_quantile_gmm
 from prodfn.estimators.results import Results
 from prodfn.estimators.revenue import Revenue, RevenueResults
 from prodfn.report.comparison import Comparison
+
+forward_moved_modules()
 
 __version__ = "0.1.0"
 
@@ -61,10 +69,14 @@ __all__ = [
     "ACF",
     "GNR",
     "OLS",
+    "BlundellBond",
+    "BlundellBondResults",
+    "BootstrapTest",
     "Bounds",
     "ChiSquareTest",
     "Comparison",
     "ConvergenceWarning",
+    "Counterfactual",
     "DataError",
     "DataWarning",
     "Estimate",
@@ -74,6 +86,8 @@ __all__ = [
     "ExperienceResults",
     "FirstStage",
     "FormatError",
+    "GMMEstimator",
+    "GMMResults",
     "GroupResults",
     "IdentificationWarning",
     "InferenceWarning",
@@ -81,6 +95,7 @@ __all__ = [
     "LevinsohnPetrin",
     "Markups",
     "NoEquilibriumError",
+    "NormalTest",
     "OlleyPakes",
     "Panel",
     "ProdfnError",
@@ -88,6 +103,7 @@ __all__ = [
     "ProxyEstimator",
     "ProxyResults",
     "QuantileACF",
+    "QuantileGMMResults",
     "QuantileLP",
     "QuantileResults",
     "Results",
@@ -99,6 +115,7 @@ __all__ = [
     "TooLargeError",
     "TranslogACF",
     "Wooldridge",
+    "WooldridgeResults",
     "bayes",
     "compare",
     "fit_by_group",

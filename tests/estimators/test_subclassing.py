@@ -1,3 +1,4 @@
+import functools
 import runpy
 from pathlib import Path
 
@@ -6,7 +7,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
-from tests.designs import SPEC, assert_near_truth, fit, panel_of, rich_panel, several_roots
+from tests.designs import (
+    EXPERIENCE,
+    SPEC,
+    TRUE_POINT,
+    any_warning,
+    assert_near_truth,
+    fit,
+    panel_of,
+    rich_panel,
+    several_roots,
+)
 
 pytestmark = several_roots
 EXAMPLE = Path(__file__).parents[2] / "examples" / "custom_estimator.py"
@@ -148,3 +159,110 @@ def test_mistakes_in_a_first_stage_are_named(firms):
         fit(firms, Unweighted)
     with pytest.raises(pf.SpecificationError, match=r"must return a prodfn\.FirstStage"):
         fit(firms, Bare)
+
+
+def linear_law(self, productivity, drivers):
+    return np.column_stack([productivity, drivers])
+
+
+def wrapped(method):
+    @functools.wraps(method.law_of_motion)
+    def law_of_motion(self, productivity, drivers):
+        return linear_law(self, productivity, drivers)
+
+    return law_of_motion
+
+
+def subclass(method, law, **names):
+    return type("Mine", (method,), {"law_of_motion": law, **names})
+
+
+def on_the_instance(method):
+    def build(*data, **options):
+        model = method(*data, **options)
+        model.fit(se=None)
+        model.law_of_motion = functools.partial(linear_law, model)
+        return model
+
+    return build
+
+
+STYLES = {
+    "wraps": lambda method: subclass(method, wrapped(method)),
+    "our module's name": lambda method: subclass(method, wrapped(method), __module__="prodfn.x"),
+    "mixin": lambda method: type("Mine", (subclass(object, linear_law), method), {}),
+    "inherited": lambda method: type("Child", (subclass(method, linear_law),), {}),
+    "static": lambda method: subclass(method, staticmethod(functools.partial(linear_law, None))),
+    "instance": on_the_instance,
+}
+
+
+@pytest.mark.parametrize("style", STYLES)
+@pytest.mark.parametrize("method", [pf.LevinsohnPetrin, pf.Wooldridge, pf.GNR])
+@any_warning
+def test_a_hook_is_honoured_however_it_is_written(firms, method, style):
+    spec = SPEC | {"motion_variables": "export", "degree": 2}
+    if method is pf.GNR:
+        firms = firms.assign(s=firms.materials - firms.gross - 1)
+        spec = {"output": "gross", "flexible": "materials", "state": "k", "share": "s", "degree": 1}
+    found = STYLES[style](method)(panel_of(firms), **spec).fit()
+    expected = method(panel_of(firms), **spec, motion_degree=1).fit()
+    assert_allclose(found.table, expected.table, atol=1e-6)
+    assert "defined by" in found.summary()
+
+
+def test_a_patch_on_our_own_class_is_honoured(firms, monkeypatch):
+    expected = fit(firms, motion_degree=1)
+    monkeypatch.setattr(pf.LevinsohnPetrin, "law_of_motion", wrapped(pf.ACF), raising=False)
+    assert_allclose(fit(firms).params, expected.params, atol=1e-7)
+
+
+@pytest.mark.parametrize("early", [True, False])
+def test_the_proxy_base_class_can_be_subclassed(firms, early):
+    class Mine(pf.ProxyEstimator):
+        free_in_first_stage = early
+
+    assert_array_equal(fit(firms, Mine).table, fit(firms, pf.OlleyPakes if early else pf.ACF).table)
+    assert Mine(panel_of(firms), **SPEC).s_test({"l": 0.6, "k": 0.4}).pvalue > 0.01
+
+
+@pytest.mark.parametrize("value", [None, "text", np.ones(3), [[1.0, 2.0], [3.0]]], ids=repr)
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        *((m, n) for m in (pf.ACF, pf.Wooldridge) for n in ("instruments", "law_of_motion")),
+        *((m, "first_stage_basis") for m in (pf.ACF, pf.Wooldridge, pf.QuantileLP)),
+        *((pf.ACF, name) for name in ("first_stage", "influence", "estimate")),
+        (pf.QuantileLP, "instruments"),
+    ],
+)
+def test_a_hook_of_the_wrong_shape_is_named(firms, method, name, value):
+    with pytest.raises(pf.SpecificationError, match=f"{name} must return"):
+        fit(firms, type("Mine", (method,), {name: lambda *_: value}))
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        (pf.Wooldridge, "first_stage"),
+        (pf.QuantileLP, "law_of_motion"),
+        (pf.QuantileACF, "first_stage"),
+    ],
+)
+def test_a_hook_that_an_estimator_cannot_use_is_refused(firms, method, name):
+    with pytest.raises(pf.SpecificationError, match=f"Mine defines {name}, but"):
+        fit(firms, type("Mine", (method,), {name: lambda *_: None}))
+
+
+@any_warning
+def test_the_options_of_a_fit_reach_a_subclass_and_stay_off_the_model(learners):
+    class Counting(pf.Experience):
+        def estimate(self, sample):
+            self.seen = sample.options.persistence
+            return super().estimate(sample)
+
+    model = Counting(learners, **EXPERIENCE)
+    expected = pf.Experience(learners, **EXPERIENCE).fit(**TRUE_POINT)
+    assert_allclose(model.fit(**TRUE_POINT, reps=2).params, expected.params)
+    assert model.seen == TRUE_POINT["persistence"]
+    assert model.sample.options is None

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prodfn as pf
+from prodfn.estimators.gnr.technology import Technology
 from tests.designs import (
     SPEC,
     any_warning,
@@ -76,6 +77,56 @@ def test_gnr_recovers_each_rows_elasticities():
     assert (results.productivity - frame.omega).std() < 0.02
     with pytest.raises(pf.DataError, match="log of a share"):
         pf.GNR(panel_of(frame.assign(s=np.exp(frame.s))), **SHARES)
+
+
+def varying_elasticity(firms=4000):
+    """Price takers whose elasticity of m is 0.5 - 0.04 m + 0.06 k, and whose price of m varies."""
+    x = rich_panel(firms)[["firm", "year", "k", "omega", "price"]]
+    x["m"] = 0.5 * x.k + x.omega - 3 * x.price
+    planned = 0.5 * x.m - 0.02 * x.m**2 + 0.06 * x.m * x.k + 0.3 * x.k + x.omega
+    shock = np.random.default_rng(1).normal(0, 0.05, len(x))
+    share = np.log(0.5 - 0.04 * x.m + 0.06 * x.k) + 0.05**2 / 2 - shock
+    return x.assign(y=planned + shock, s=share)
+
+
+def test_gnr_integrates_an_elasticity_that_varies():
+    x = varying_elasticity()
+    results = pf.GNR(panel_of(x), **SHARES | {"state": "k"}, degree=2).fit()
+    truth = pd.DataFrame({"m": 0.5 - 0.04 * x.m + 0.06 * x.k, "k": 0.3 + 0.06 * x.m})
+    assert (results.elasticities - truth).abs().mean().max() < 0.01
+    assert (results.productivity - x.omega).std() < 0.01
+
+
+def test_gnrs_elasticities_are_the_derivatives_of_its_integral():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal([3, -1, 8], [2, 0.5, 1], (5, 3))
+    shifts = 1e-5 * np.concatenate([np.zeros((1, 3)), np.eye(3), -np.eye(3)])
+    function = Technology((inputs + shifts[:, None]).reshape(-1, 3), degree=3)
+    coefficients = rng.normal(size=20), rng.normal(size=9)
+    output = function.output(*coefficients).reshape(7, 5)
+    differences = (output[1:4] - output[4:]).T / 2e-5
+    assert_allclose(function.elasticities(*coefficients)[:5], differences, atol=1e-6)
+    assert_allclose(differences[:, 0], function.terms[:5] @ coefficients[0], atol=1e-6)
+
+
+def test_gnr_takes_controls_for_shifts_in_productivity():
+    x = gross_output(4000)
+    shift = 0.3 * np.sin(x.year)
+    # Firms see the shift, so it moves materials and output alike; and capital trends with it.
+    x = x.assign(k=x.k + shift, m=x.m + 2 * shift * (1.2 + 0.03 * x.l))
+    x["y"] = x.m - x.s
+    truth = {"m": 0.5, "l": 0.3 + 0.03 * x.k.mean(), "k": 0.2 + 0.03 * x.l.mean()}
+    options = SHARES | {"degree": 2, "motion_degree": 1}
+    assert_near_truth(pf.GNR(panel_of(x), **options, controls="year").fit(), truth)
+    assert abs(pf.GNR(panel_of(x), **options).fit().params["k"] - truth["k"]) > 0.1
+
+
+def test_wooldridge_with_year_effects_has_no_instrument_made_of_rounding(firms):
+    one, other = (
+        fit(f, pf.Wooldridge, controls="year") for f in (firms, firms.assign(firm=-firms.firm))
+    )
+    assert_allclose(one.params, other.params, atol=1e-7)
+    assert one.j_test.df == other.j_test.df == fit(firms, pf.Wooldridge).j_test.df
 
 
 def test_the_translog_recovers_each_rows_elasticities():

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
+import prodfn as pf
 from prodfn import equilibrium as eq
 from tests.designs import any_warning
 from tests.stored import specimens
@@ -50,3 +51,24 @@ def test_checkpoints_resume(tmp_path):
     )
     assert_as_then("counts", specimens.counts(sweep))
     assert_as_then("laplace", specimens.laplace(200, chain))
+
+
+@pytest.mark.parametrize(
+    "name", sorted(set(specimens.READINGS) - {"panel", "acf_model", "comparison"})
+)
+def test_all_results_are_alike_and_exported(name):
+    results = opened(name)
+    assert results.converged in (True, False)
+    assert all(isinstance(warning, pf.ProdfnWarning) for warning in results.warnings)
+    if hasattr(results, "params") or name == "rd":
+        assert results.std_errors.shape == results.params.shape
+        assert len(results.conf_int(0.9))
+    packages = pf, pf.bayes, pf.simulate, pf.equilibrium, pf.structural
+    assert type(results) in [getattr(p, each) for p in packages for each in p.__all__]
+
+
+def test_a_module_that_has_moved_still_imports():
+    from prodfn.estimators.proxy.first_stage import FirstStage
+    from prodfn.estimators.proxy.robust_set import RobustSet
+
+    assert (FirstStage, RobustSet) == (pf.FirstStage, pf.RobustSet)

@@ -121,6 +121,11 @@ class Posterior(Stored, Summarized):
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
     @property
+    def converged(self) -> bool:
+        """Whether the sampler gave no sign of trouble."""
+        return not any(isinstance(w, ConvergenceWarning) for w in self._sampling_warnings())
+
+    @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about this posterior."""
         return (*self._sampling_warnings(), *self._approximation_warnings)

@@ -40,6 +40,38 @@ class ChiSquareTest:
         return f"<Test of {self.null}: {self}>"
 
 
+@dataclass(frozen=True)
+class NormalTest:
+    """A two-sided test whose statistic is standard normal under the null hypothesis.
+
+    Attributes
+    ----------
+    null : str
+        The hypothesis in words.
+    statistic : float
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> pf.NormalTest("no correlation", -1.96)
+    <Test of no correlation: z = -1.96, p = 0.050>
+    """
+
+    null: str
+    statistic: float
+
+    @property
+    def pvalue(self) -> float:
+        """The probability of a statistic further from zero under the null."""
+        return float(2 * scipy.special.ndtr(-abs(self.statistic)))
+
+    def __str__(self) -> str:
+        return f"z = {self.statistic:.2f}, p = {self.pvalue:.3f}"
+
+    def __repr__(self) -> str:
+        return f"<Test of {self.null}: {self}>"
+
+
 def inverse_root(variance: Array) -> Array:
     """Return A such that A'A inverts a variance matrix, or each of a stack of them.
 
@@ -72,3 +104,27 @@ def gmm_influence(contributions: Array, jacobian: Array, weight_root: Array) -> 
     """Turn firms' contributions to the moments into their influence on the parameters."""
     sensitivity = -np.linalg.pinv(weight_root @ jacobian, rcond=1e-14) @ weight_root
     return contributions @ sensitivity.T
+
+
+def hansen_test(
+    moments: Array, root: Array, n_params: int = 0, null: str = "valid instruments"
+) -> ChiSquareTest | None:
+    """Test that moments are zero, given the `inverse_root` of their variance.
+
+    This is Hansen's J where `n_params` were chosen to minimise it, or where `root` is a
+    `spare_root`. At given parameters it is Stock and Wright's S. None if no moment is spare.
+    """
+    distance, spare = root @ moments, root_rank(root) - n_params
+    return ChiSquareTest(null, float(distance @ distance), spare) if spare > 0 else None
+
+
+def spare_directions(jacobian: Array) -> Array:
+    """Return, as columns, the combinations of moments that no change of the parameters moves."""
+    return np.linalg.svd(jacobian)[0][:, jacobian.shape[1] :]
+
+
+def spare_root(variance: Array, jacobian: Array, weight_root: Array) -> Array:
+    """Whiten the combinations of moments that an estimate leaves free, whatever its weighting."""
+    weight_root = weight_root[weight_root.any(axis=1)]
+    spare = spare_directions(weight_root @ jacobian).T @ weight_root
+    return inverse_root(spare @ variance @ spare.T) @ spare if len(spare) else spare

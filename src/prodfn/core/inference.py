@@ -35,11 +35,15 @@ class Inference(Stored):
     A failed draw is a row of NaN. `method` is None where there are no standard errors.
     """
 
+    format_version = 2
+
     names: list[Column]
     values: Array
     covariance: Array
     method: str | None
     draws: Array | None = None
+    # What the errors cluster by. Version 1 knew only firms.
+    clusters: str = "firm"
 
     @classmethod
     def without_errors(cls, names: list[Column], values: Array) -> Self:
@@ -75,11 +79,9 @@ class Inference(Stored):
     def describe(self) -> str:
         """Say how the errors were found."""
         if self.draws is not None:
-            return (
-                f"firm bootstrap, {len(self.draws):,} draws, {self.failed_draws:,} failed; "
-                "percentile intervals"
-            )
-        return "analytic, clustered by firm" if self.method else "none"
+            draws = f"{len(self.draws):,} draws, {self.failed_draws:,} failed"
+            return f"{self.clusters} bootstrap, {draws}; percentile intervals"
+        return f"analytic, clustered by {self.clusters}" if self.method else "none"
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Return each estimate with its error, its p-value against zero, and its interval."""

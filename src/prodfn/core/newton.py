@@ -40,14 +40,19 @@ class Search:
         return np.array(found, dtype=int)
 
 
-def find_roots(residuals: Residuals, starts: Array, max_iterations: int = 40) -> Search:
-    """Look for zeros of square systems. A local minimum that is no zero has not converged."""
+def gauss_newton(residuals: Residuals, starts: Array, max_iterations: int = 40) -> Search:
+    """Descend sums of squares by first derivatives alone, which is cheap but slow to finish."""
 
     def local_model(points: Array, problems: Indices) -> tuple[Array, Array, Array]:
         values, jacobian = residuals(points, problems)
         return *_criterion(values, jacobian), np.swapaxes(jacobian, 1, 2) @ jacobian
 
-    search = _descend(local_model, starts, max_iterations)
+    return _descend(local_model, starts, max_iterations)
+
+
+def find_roots(residuals: Residuals, starts: Array, max_iterations: int = 40) -> Search:
+    """Look for zeros of square systems. A local minimum that is no zero has not converged."""
+    search = gauss_newton(residuals, starts, max_iterations)
     # A tiny step also occurs where the Jacobian is singular, so look at the residuals themselves.
     found = np.flatnonzero(search.converged)
     if len(found):

@@ -1,20 +1,23 @@
-"""Weighted least squares with dense regressors and sparse dummies."""
+"""Weighted least squares with dense regressors and sparse dummies, which it absorbs if many."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import scipy
 
 from prodfn.core.memory import check_memory
-from prodfn.core.types import Array, Indices
+from prodfn.core.types import Array, Indices, Mask
 
 # A column counts as redundant when the others leave less than this share of its sum of squares.
 _REDUNDANT = 1e-11
 _BLOCK_ROWS = 8192
+# A categorical variable with more levels is absorbed, rather than given dense columns.
+MANY_LEVELS = 100
 
 
 def row_blocks(weights: Array) -> Iterator[Indices]:
@@ -35,16 +38,21 @@ def scale_rows(values: Array, factors: Array) -> Array:
     return (values.T * factors).T
 
 
-def pivoted_cholesky(gram: Array, tolerance: float) -> tuple[Array, Indices]:
+def pivoted_cholesky(
+    gram: Array, tolerance: float, squares: Array | None = None
+) -> tuple[Array, Indices]:
     """Factor a Gram matrix that may be singular.
 
     Returns an upper-trapezoidal R, one row for each independent column, and an order of the
-    columns, independent ones first, such that R'R is the Gram matrix in that order.
+    columns, independent ones first, such that R'R is the Gram matrix in that order. A column is
+    redundant relative to its sum of `squares`, by default the diagonal.
     """
-    scale = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
-    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(
-        gram / scale / scale[:, None], tol=tolerance
-    )
+    squares = gram.diagonal() if squares is None else squares
+    scale = np.sqrt(np.maximum(squares, np.finfo(float).tiny))
+    scaled = gram / scale / scale[:, None]
+    if not (scaled.diagonal() > tolerance).any():  # LAPACK always takes a first pivot
+        return gram[:0], np.arange(len(gram))
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=tolerance)
     order = pivots - 1
     is_upper = np.arange(rank)[:, None] <= np.arange(len(gram))
     return factor[:rank] * is_upper * scale[order], order
@@ -66,6 +74,15 @@ class Design:
 
     dense: Array
     effects: scipy.sparse.csr_array | None = None
+    # The columns of `effects` that are one variable's many levels. No row has two of them.
+    absorbed: range = range(0)
+
+    @classmethod
+    def build(cls, dense: Array, categories: Sequence[Array]) -> Self:
+        """Add these variables' dummies, and mark the largest for absorption if it is large."""
+        edges = np.cumsum([0, *(len(np.unique(values)) - 1 for values in categories)])
+        largest = max(map(range, edges[:-1], edges[1:]), key=len, default=range(0))
+        return cls(dense, dummies(categories), largest if len(largest) >= MANY_LEVELS else range(0))
 
     @property
     def n_columns(self) -> int:
@@ -74,7 +91,23 @@ class Design:
 
     def __getitem__(self, rows: Indices) -> Self:
         effects = None if self.effects is None else self.effects[rows]
-        return type(self)(take_rows(self.dense, rows), effects)
+        return type(self)(take_rows(self.dense, rows), effects, self.absorbed)
+
+    def select(self, columns: Mask) -> Self:
+        """Return some of the columns."""
+        dense, chosen = np.split(columns, [self.dense.shape[1]])
+        kept = self.dense if dense.all() else self.dense[:, dense]
+        if self.effects is None or not chosen.any():
+            return type(self)(kept)
+        ends = (int(chosen[:end].sum()) for end in (self.absorbed.start, self.absorbed.stop))
+        return type(self)(kept, self.effects[:, np.flatnonzero(chosen)], range(*ends))
+
+    @cached_property
+    def parts(self) -> tuple[Design, scipy.sparse.csr_array]:
+        """The other columns, and the absorbed dummies."""
+        assert self.effects is not None
+        is_level = np.isin(np.arange(self.n_columns) - self.dense.shape[1], self.absorbed)
+        return self.select(~is_level), self.effects[:, self.absorbed.start : self.absorbed.stop]
 
     def to_array(self) -> Array:
         """Return all columns as one dense matrix."""
@@ -91,6 +124,20 @@ class Design:
         """Return X'values."""
         top = self.dense.T @ values
         return top if self.effects is None else np.concatenate([top, self.effects.T @ values])
+
+    def cross_effects(self, other: Design, weights: Array) -> Array:
+        """Return X'W times the dummies of another design."""
+        assert other.effects is not None
+        weighted = scipy.sparse.csr_array(other.effects.multiply(weights[:, None])).T
+        top = (weighted @ self.dense).T
+        return (
+            top if self.effects is None else np.vstack([top, (weighted @ self.effects).toarray().T])
+        )
+
+    def squares(self, weights: Array) -> Array:
+        """Return the diagonal of X'WX."""
+        top = weights @ self.dense**2
+        return top if self.effects is None else np.append(top, self.effects.power(2).T @ weights)
 
     def predict(self, coefficients: Array) -> Array:
         """Return X times the coefficients."""
@@ -111,36 +158,74 @@ class Design:
             block = scale_rows(take_rows(self.dense, rows), np.sqrt(weights[rows]))
             gram[:split, :split] += block.T @ block
         if self.effects is not None:
-            weighted = scipy.sparse.csr_array(self.effects.multiply(weights[:, None])).T
-            gram[split:, :split] = weighted @ self.dense
-            gram[:split, split:] = gram[split:, :split].T
-            gram[split:, split:] = (weighted @ self.effects).toarray()
+            gram[:, split:] = self.cross_effects(self, weights)
+            gram[split:, :split] = gram[:split, split:].T
         return gram
 
 
-def rank(gram: Array) -> int:
-    """Count the independent columns behind a Gram matrix."""
-    return len(pivoted_cholesky(gram, _REDUNDANT)[0])
+def independent_columns(gram: Array, squares: Array) -> Indices:
+    """Return columns that span those behind a Gram matrix, given their first sums of squares."""
+    factor, order = pivoted_cholesky(gram, _REDUNDANT, squares)
+    return order[: len(factor)]
 
 
 class Projection:
-    """Weighted least squares on one design. Redundant columns get a coefficient of zero."""
+    """Weighted least squares on one design. Redundant columns get a coefficient of zero.
 
-    def __init__(self, design: Design, weights: Array) -> None:
+    The design's absorbed dummies have a diagonal Gram matrix, so they are eliminated first, in
+    time that is linear in their number. `gram` is that of what they leave of the other columns.
+    """
+
+    def __init__(self, design: Design, weights: Array, tolerance: float = _REDUNDANT) -> None:
         self.design, self.weights = design, weights
-        self.gram = design.gram(weights)
-        factor, order = pivoted_cholesky(self.gram, _REDUNDANT)
-        self.rank = len(factor)
-        self.independent = order[: self.rank]
-        self._factor = factor[:, : self.rank]
+        self._levels = design.dense.shape[1] + np.array(design.absorbed, dtype=int)
+        self._others = np.arange(design.n_columns)
+        if not len(self._levels):
+            self.gram = design.gram(weights)
+            self._squares, filled = self.gram.diagonal(), self._levels
+        else:
+            filled = self._eliminate()
+        factor, order = pivoted_cholesky(self.gram, tolerance, self._squares)
+        self._factor, self._pivots = factor[:, : len(factor)], order[: len(factor)]
+        self.independent = np.concatenate([self._others[self._pivots], filled])
+        self.rank = len(self.independent)
+
+    def _eliminate(self) -> Indices:
+        """Take the absorbed levels out of the other columns, and return those with any weight."""
+        self._others = np.delete(self._others, self._levels)
+        rest, levels = self.design.parts
+        weighted = scipy.sparse.csr_array(levels.multiply(self.weights[:, None])).T
+        totals = levels.T @ self.weights
+        self._inverse = np.divide(1.0, totals, out=np.zeros(len(totals)), where=totals > 0)
+        self._cross = weighted @ rest.dense
+        if rest.effects is None:
+            overlap = self._cross.T @ scale_rows(self._cross, self._inverse)
+        else:
+            parts = [scipy.sparse.csr_array(self._cross), weighted @ rest.effects]
+            self._cross = scipy.sparse.csr_array(scipy.sparse.hstack(parts))
+            overlap = self._cross.T @ scipy.sparse.csr_array(
+                self._cross.multiply(self._inverse[:, None])
+            )
+        whole = rest.gram(self.weights)
+        self._squares, self.gram = whole.diagonal(), np.asarray(whole - overlap)
+        return self._levels[totals > 0]
 
     def solve(self, cross: Array) -> Array:
         """Return (X'WX)⁻¹ times `cross`."""
+        if not len(self._levels):
+            return self._solve_others(cross)
+        means, solution = scale_rows(cross[self._levels], self._inverse), np.empty_like(cross)
+        others = self._solve_others(cross[self._others] - self._cross.T @ means)
+        solution[self._others] = others
+        solution[self._levels] = means - scale_rows(self._cross @ others, self._inverse)
+        return solution
+
+    def _solve_others(self, cross: Array) -> Array:
         solution = np.zeros_like(cross)
-        if self.rank and cross.size:
-            solution[self.independent] = scipy.linalg.lapack.dpotrs(
-                self._factor, cross[self.independent]
-            )[0]
+        if len(self._pivots) and cross.size:
+            solution[self._pivots] = scipy.linalg.lapack.dpotrs(self._factor, cross[self._pivots])[
+                0
+            ]
         return solution
 
     def coefficients(self, values: Array) -> Array:
@@ -157,7 +242,9 @@ class Projection:
 
     def identifies(self, column: int) -> bool:
         """Tell whether the other columns leave this one any variation of its own."""
-        if self.rank == len(self.gram):
+        if len(self._pivots) == len(self.gram):
             return True
-        others = np.arange(len(self.gram)) != column
-        return rank(self.gram[np.ix_(others, others)]) < self.rank
+        rest = self._others != column
+        return len(independent_columns(self.gram[np.ix_(rest, rest)], self._squares[rest])) < len(
+            self._pivots
+        )

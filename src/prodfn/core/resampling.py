@@ -1,4 +1,4 @@
-"""Seeds, and the resampling of whole firms."""
+"""Seeds, and the resampling of whole firms or clusters."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -26,6 +26,16 @@ def firm_ranks(sample: Sample) -> Indices:
     return np.argsort(np.lexsort(keys[::-1]))
 
 
+def cluster_ranks(sample: Sample) -> Indices:
+    """Number each firm's cluster, in a way that depends on no label."""
+    ranks = firm_ranks(sample)
+    if sample.clusters is None:
+        return ranks
+    lowest = np.full(sample.n_clusters, sample.n_firms)
+    np.minimum.at(lowest, sample.clusters, ranks)
+    return np.argsort(np.argsort(lowest))[sample.clusters]
+
+
 def bootstrap(
     statistic: Callable[[Sequence[Sample]], Sequence[Array]],
     sample: Sample,
@@ -35,10 +45,10 @@ def bootstrap(
     n_jobs: int,
     progress: bool,
 ) -> Array:
-    """Draw firms with replacement, and return the statistic of each draw as a row."""
+    """Draw firms or clusters with replacement, and return the statistic of each draw as a row."""
     return np.array(
         map_in_batches(
-            partial(_draw_batch, statistic, sample, firm_ranks(sample)),
+            partial(_draw_batch, statistic, sample, cluster_ranks(sample)),
             spawn_seeds(seed, reps),
             batch_size=min(max(_BATCH_ROWS // len(sample), 1), _LARGEST_BATCH),
             n_jobs=n_jobs,
@@ -54,7 +64,7 @@ def _draw_batch(
     ranks: Indices,
     seeds: Sequence[np.random.SeedSequence],
 ) -> Sequence[Array]:
-    n_firms = sample.n_firms
-    picks = (np.random.default_rng(seed).integers(n_firms, size=n_firms) for seed in seeds)
-    counts = (np.bincount(picked, minlength=n_firms).astype(float) for picked in picks)
+    size = sample.n_clusters
+    picks = (np.random.default_rng(seed).integers(size, size=size) for seed in seeds)
+    counts = (np.bincount(picked, minlength=size).astype(float) for picked in picks)
     return statistic([sample.reweighted(times_drawn[ranks]) for times_drawn in counts])

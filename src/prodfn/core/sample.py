@@ -12,8 +12,10 @@ from prodfn.core import presence
 from prodfn.core.arguments import check_integer, suggestion
 from prodfn.core.columns import as_codes, as_numbers
 from prodfn.core.errors import DataError, SpecificationError
+from prodfn.core.gmm import sum_variance
 from prodfn.core.panel import Panel
 from prodfn.core.stored import Stored
+from prodfn.core.survey import read_weights
 from prodfn.core.types import Array, Column, Indices, Mask
 
 
@@ -40,10 +42,10 @@ class Lag:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sample(Stored):
-    """The complete rows of a panel, sorted by firm and time, with a weight for each firm.
+    """The complete rows of a panel, sorted by firm and time, with their weights.
 
     An estimator reads its data from a sample: ``sample["k"]`` is a column. A bootstrap draw is the
-    same sample with other weights, each the number of times that the firm was drawn.
+    same sample with other firm weights, each the number of times that the firm was drawn.
 
     Attributes
     ----------
@@ -54,7 +56,13 @@ class Sample(Stored):
     step : int
         The distance in `time` that a lag spans.
     firm_weights : numpy.ndarray
-        One weight for each firm; `weights` has the same for each row.
+        One weight for each firm. `weights` is this times each row's sampling weight.
+    sampling_weights : numpy.ndarray or None
+        One for each row, with a mean of one.
+    clusters : numpy.ndarray or None
+        Each firm's cluster, if the errors cluster by more than the firm.
+    options : object
+        What the estimator's `fit` was given beyond the usual arguments, such as quantiles.
     last_seen : numpy.ndarray
         For each firm, the last time that it is in business, even in a dropped row or another group.
     dropped : mapping
@@ -74,6 +82,9 @@ class Sample(Stored):
     dropped: Mapping[str, int]
     # The caller's rows, complete or not, that are more than padding.
     present: Indices
+    sampling_weights: Array | None = None
+    clusters: Indices | None = None
+    options: Any = None
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
@@ -101,8 +112,26 @@ class Sample(Stored):
 
     @cached_property
     def weights(self) -> Array:
-        """Each row's weight, which is that of its firm."""
-        return self.firm_weights[self.firm]
+        """Each row's weight: its firm's, times its own sampling weight."""
+        weights = self.firm_weights[self.firm]
+        return weights if self.sampling_weights is None else weights * self.sampling_weights
+
+    @cached_property
+    def firm_sizes(self) -> Array:
+        """The mean sampling weight of each firm: how many firms it stands for."""
+        if self.sampling_weights is None:
+            return np.ones(self.n_firms)
+        return np.bincount(self.firm, self.sampling_weights) / np.bincount(self.firm)
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of independent units: clusters, or else firms."""
+        return self.n_firms if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether firms are a simple random sample, with neither weights nor clusters."""
+        return self.sampling_weights is None and self.clusters is None
 
     @cached_property
     def first_rows(self) -> Indices:
@@ -112,6 +141,28 @@ class Sample(Stored):
     def reweighted(self, firm_weights: Array) -> Self:
         """Return the same rows with other firm weights."""
         return replace(self, firm_weights=firm_weights)
+
+    def of_firms(self, firms: Indices) -> Self:
+        """Return the rows of these firms, numbered afresh, so that one listed twice is two."""
+        sizes = np.diff(self.first_rows, append=len(self))[firms]
+        rows = np.repeat(self.first_rows[firms] - np.cumsum(sizes) + sizes, sizes)
+        rows += np.arange(len(rows))
+        weights = self.sampling_weights
+        return replace(
+            self,
+            columns={name: values[rows] for name, values in self.columns.items()},
+            firm=np.repeat(np.arange(len(firms)), sizes),
+            time=self.time[rows],
+            firm_weights=np.ones(len(firms)),
+            last_seen=self.last_seen[firms],
+            rows=self.rows[rows],
+            sampling_weights=None if weights is None else weights[rows],
+            clusters=None,
+        )
+
+    def mean(self, values: Array) -> Array:
+        """Return the weighted mean over the rows."""
+        return self.weights @ values / self.weights.sum()
 
     def matrix(self, columns: Iterable[Column]) -> Array:
         """Return several columns side by side."""
@@ -130,11 +181,45 @@ class Sample(Stored):
         return lagged
 
     def firm_sums(self, values: Array, rows: Indices | None = None) -> Array:
-        """Add up the rows of each firm, without weights. `values` may cover some `rows` only."""
+        """Add up each firm's rows, with their sampling weights but without the firm's weight.
+
+        This is the derivative of a weighted total in the firm's weight. `values` may cover some
+        `rows` only.
+        """
+        if (weights := self.sampling_weights) is not None:
+            values = (values.T * (weights if rows is None else weights[rows])).T
         if rows is None:
             return np.add.reduceat(values, self.first_rows, axis=0)
         firms = self.firm[rows]
         return np.array([np.bincount(firms, x, self.n_firms) for x in values.T], dtype=float).T
+
+    def cluster_sums(self, firm_values: Array) -> Array:
+        """Add up rows of values, one for each firm, by cluster."""
+        if self.clusters is None:
+            return firm_values
+        sums = np.zeros((self.n_clusters, *firm_values.shape[1:]))
+        np.add.at(sums, self.clusters, firm_values)
+        return sums
+
+    def population_variance(self, contributions: Array, centred: bool = True) -> Array:
+        """Return the variance of firms' summed contributions, were each sampled firm many.
+
+        Estimators weight moments by its inverse. So whole weights give the estimate of repeated
+        firms, and clusters change no estimate.
+        """
+        each, weights = (
+            contributions / self.firm_sizes[:, None],
+            self.firm_weights * self.firm_sizes,
+        )
+        return sum_variance(each, weights) if centred else (each.T * weights) @ each
+
+    def sampling_variance(self, contributions: Array, centred: bool = True) -> Array:
+        """Return the variance of firms' summed contributions over samples, for tests."""
+        if self.is_simple:
+            return self.population_variance(contributions, centred)
+        # With few clusters, centring makes tests reject far too often.
+        sums = self.cluster_sums(contributions)
+        return sums.T @ sums
 
     def to_frame(self, series: Mapping[str, Array]) -> pd.DataFrame:
         """Put arrays of row values on the caller's index, with NaN in the dropped rows."""
@@ -175,6 +260,7 @@ def select_sample(
     logs: Sequence[Column],
     numeric: Sequence[Column] = (),
     categorical: Sequence[Column] = (),
+    weights: Column = None,
 ) -> Sample:
     """Keep the rows where all these columns are finite. Categories become whole-number codes."""
     columns = {name: as_numbers(panel.column(name))[panel.rows] for name in (*logs, *numeric)}
@@ -184,7 +270,14 @@ def select_sample(
         columns[name] = np.where(missing, np.nan, codes)
 
     present = present_rows(panel, [columns[name] for name in logs])
-    keep, dropped = _complete_rows(columns, present)
+    sampling = {} if weights is None else {weights: read_weights(panel, weights, present)}
+    keep, dropped = _complete_rows(columns | sampling, present)
+    if weights is not None:
+        # A row of no weight may still be another's lag, so only whole firms are dropped.
+        totals = np.bincount(panel.firm_codes, np.where(keep, sampling[weights], 0))
+        if (weightless := keep & (totals[panel.firm_codes] == 0)).any():
+            dropped[f"zero {weights}"] = int(weightless.sum())
+            keep &= ~weightless
     dropped = panel.skipped | dropped
     if not keep.any():
         causes = ", ".join(f"{cause}: {number:,}" for cause, number in dropped.items())
@@ -211,6 +304,7 @@ def select_sample(
         index=panel.index,
         dropped=dropped,
         present=panel.rows[present],
+        sampling_weights=next((w[keep] / w[keep].mean() for w in sampling.values()), None),
     )
 
 

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_choice, check_integer, one_column
+from prodfn.core.arguments import as_columns, one_column
 from prodfn.core.checks import check_independent, index_base_warnings, log_warnings
 from prodfn.core.errors import (
     ConvergenceWarning,
@@ -19,7 +20,6 @@ from prodfn.core.errors import (
     InferenceWarning,
     ProdfnWarning,
     SpecificationError,
-    count,
     listing,
     warn,
 )
@@ -27,25 +27,27 @@ from prodfn.core.gmm import clustered_covariance
 from prodfn.core.inference import Inference
 from prodfn.core.lags import lag_warnings
 from prodfn.core.panel import Panel, as_panel
-from prodfn.core.resampling import bootstrap
 from prodfn.core.sample import Sample, select_sample
+from prodfn.core.survey import read_clusters
 from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators import hooks
 from prodfn.estimators.description import Description
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.hooks import hook
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.results import Results
 
 Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Array
 ResultsType = TypeVar("ResultsType", covariant=True)
 
 PLAUSIBLE_RETURNS = (0.5, 1.5)
-_FEW_FIRMS = 30
 
 
 class Estimator(ABC, Generic[ResultsType]):
     """A production function to estimate. Subclass it and write `estimate`.
 
-    The subclass inherits the checks on the data, the firm bootstrap, parallel work, the results
-    and their tables.
+    The subclass inherits the checks on the data, weights, the bootstrap, parallel work, the
+    results and their tables. If your estimator is a set of moments, subclass `GMMEstimator`.
 
     Parameters
     ----------
@@ -60,13 +62,15 @@ class Estimator(ABC, Generic[ResultsType]):
     logs, numeric, categorical : column name or list of them, optional
         Further columns that `estimate` reads: those in logs, other numbers, and categories,
         which the sample holds as whole-number codes.
+    weights : column name, optional
+        Sampling weights, in levels: how many firms each row stands for. Their scale is immaterial.
 
     Attributes
     ----------
     inputs : tuple
         The free inputs, then the states.
     sample : Sample
-        The complete rows, with a weight of one for each firm.
+        The complete rows.
 
     Raises
     ------
@@ -80,6 +84,10 @@ class Estimator(ABC, Generic[ResultsType]):
     uses_lags: ClassVar[bool] = True
     """Whether a period without lags deserves a warning."""
 
+    # Models that release 1 pickled have neither.
+    weights: Column = None
+    _hooks: tuple[int, ...] = ()
+
     def __init__(
         self,
         panel: Panel | pd.DataFrame,
@@ -90,6 +98,7 @@ class Estimator(ABC, Generic[ResultsType]):
         logs: Columns = (),
         numeric: Columns = (),
         categorical: Columns = (),
+        weights: Column = None,
     ) -> None:
         self.panel = as_panel(panel)
         self.output = one_column("output", output)
@@ -99,21 +108,23 @@ class Estimator(ABC, Generic[ResultsType]):
             raise SpecificationError("Name at least one input.")
         refuse_repeats([self.output, *self.inputs])
         self._logs = tuple(dict.fromkeys([self.output, *self.inputs, *as_columns(logs)]))
+        self.weights = None if weights is None else one_column("weights", weights)
         self.sample = select_sample(
-            self.panel, self._logs, as_columns(numeric), as_columns(categorical)
+            self.panel, self._logs, as_columns(numeric), as_columns(categorical), self.weights
         )
+        self._hooks = hooks.signature(self)
         check_independent(self.sample.matrix([self.output]), [self.output])
         check_independent(self.sample.matrix(self.inputs), self.inputs)
 
     @abstractmethod
     def estimate(self, sample: Sample) -> Parameters:
-        """Estimate the parameters from a sample, using its firm weights.
+        """Estimate the parameters from a sample, using its weights.
 
         Parameters
         ----------
         sample : Sample
-            The model's rows. In a bootstrap draw, `sample.weights` says how often each row's
-            firm was drawn.
+            The model's rows. `sample.weights` holds each row's sampling weight, times the number
+            of times that a bootstrap drew its firm.
 
         Returns
         -------
@@ -122,6 +133,7 @@ class Estimator(ABC, Generic[ResultsType]):
             `EstimationError` or return an `Estimate` with ``converged=False``.
         """
 
+    @hook
     def influence(self, sample: Sample, estimate: Any) -> Array:
         """Return each firm's influence on the estimate. Write this to offer analytic errors.
 
@@ -134,10 +146,11 @@ class Estimator(ABC, Generic[ResultsType]):
         -------
         numpy.ndarray
             The derivative of each parameter and auxiliary coefficient (columns) in each firm's
-            weight (rows).
+            weight (rows). `sample.firm_sums` gives this from the influence of unweighted rows.
         """
         raise NotImplementedError
 
+    @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Any) -> Sequence[Estimate]:
         """Estimate a batch of bootstrap draws. Write this if they are faster solved together.
 
@@ -163,6 +176,7 @@ class Estimator(ABC, Generic[ResultsType]):
         self,
         *,
         se: str | None = "auto",
+        cluster: Column = None,
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
@@ -175,6 +189,9 @@ class Estimator(ABC, Generic[ResultsType]):
         se : {"auto", "analytic", "bootstrap", None}
             The standard errors. Both kinds cluster by firm and allow for every stage. The default
             is "analytic", or "bootstrap" for an estimator that has no analytic errors.
+        cluster : column name, optional
+            Cluster the errors and tests by this column, in which whole firms must nest, such as
+            the region. It changes no estimate.
         reps : int, default 200
             The number of bootstrap draws.
         seed : int, default 0
@@ -188,90 +205,108 @@ class Estimator(ABC, Generic[ResultsType]):
         -------
         Results
         """
-        se = self._error_method(se)
-        check_integer("reps", reps, 2)
-        estimate = self._as_estimate(self.estimate(self.sample))
-        names = estimate.names
-        values = estimate.values(names)
-        converged = estimate.converged and bool(np.isfinite(values).all())
-
-        if se is None or not converged:
-            inference = Inference.without_errors(names, values)
-        elif se == "analytic":
-            covariance = clustered_covariance(self.influence(self.sample, estimate))
-            inference = Inference(names, values, covariance, se)
-        else:
-            statistic = partial(self._draw_values, estimate)
-            draws = bootstrap(
-                statistic, self.sample, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress
-            )
-            inference = Inference.from_draws(names, values, draws)
-            self._refuse_unweighted(inference)
-
-        warnings = (*self._data_warnings(), *self._fit_warnings(estimate, inference, converged))
-        for warning in warnings:
-            warn(warning)
-        return self._results(
-            estimate,
-            converged=converged,
-            warnings=warnings,
-            _description=self._description(),
-            _inference=inference,
-            _n_params=len(estimate.params),
-            _series=self.sample.to_frame(self._row_series(estimate)),
-            row_keys=self.panel.keys.seen(self.sample.present, self.panel.column(self.output)),
-        )
+        return self._fit(ErrorOptions(se, cluster, reps, seed, n_jobs, progress))
 
     def __repr__(self) -> str:
         inputs = listing(self.inputs, most=20)
         return f"<{type(self).__name__} of {self.output!r} on {inputs}; {len(self.sample):,} rows>"
 
-    def _written_for(self, hook: str, *others: str) -> bool:
-        """Tell whether `hook` is at least as recent an override as each of the `others`.
+    def _fit(self, errors: ErrorOptions, options: Any = None) -> Any:
+        """Take the data through a fit: sample, estimate, inference, results."""
+        sample = self._sample_for(errors.cluster, options)
+        errors = self._resolved(errors, sample)
+        estimate = self._as_estimate(self.estimate(sample))
+        converged = estimate.converged and bool(np.isfinite(estimate.values(estimate.names)).all())
+        inference = self._inference(sample, estimate, errors if converged else ErrorOptions(None))
 
-        A shortcut that a parent class wrote for its own methods is wrong for a subclass's.
-        """
-        owners = [self, *type(self).__mro__]
-        depth = {
-            name: next(i for i, owner in enumerate(owners) if name in vars(owner))
-            for name in (hook, *others)
-        }
-        return all(depth[hook] <= depth[other] for other in others)
+        warnings = (*self._data_warnings(), *self._fit_warnings(estimate, inference, converged))
+        if converged:
+            warnings += (*errors.warnings(sample), *self._weight_warnings(sample, estimate, errors))
+        for warning in warnings:
+            warn(warning)
+        return self._results_of(
+            sample,
+            estimate,
+            converged=converged,
+            warnings=warnings,
+            _description=self._description(options),
+            _inference=inference,
+            _n_params=len(estimate.params),
+            _series=sample.to_frame(self._series_of(sample, estimate)),
+            row_keys=self.panel.keys.seen(sample.present, self.panel.column(self.output)),
+        )
+
+    def _sample_for(self, cluster: Column, options: Any = None) -> Sample:
+        """Return the sample with a fit's clusters and options, which reach the hooks with it."""
+        if self._hooks != hooks.signature(self):
+            # A hook was set since the last fit, so what was built from the old one is stale.
+            for name in list(vars(self)):
+                if isinstance(getattr(type(self), name, None), cached_property):
+                    delattr(self, name)
+            self._hooks = hooks.signature(self)
+        sample = self.sample
+        if cluster is not None:
+            clusters = read_clusters(self.panel, cluster, sample.rows, sample.firm)
+            sample = replace(sample, clusters=clusters)
+        return sample if options is None else replace(sample, options=options)
 
     def _has_analytic_errors(self) -> bool:
-        return self._written_for("influence", "estimate")
+        return hooks.is_written_for(self, "influence", "estimate")
 
-    def _error_method(self, se: str | None) -> str | None:
-        check_choice("se", se, ("auto", "analytic", "bootstrap", None))
-        if se == "auto":
-            se = "analytic" if self._has_analytic_errors() else "bootstrap"
-        if se == "analytic" and not self._has_analytic_errors():
+    def _resolved(self, errors: ErrorOptions, sample: Sample) -> ErrorOptions:
+        """Choose the default method, and refuse one that this model or sample cannot have."""
+        if errors.se == "auto":
+            errors = replace(errors, se="analytic" if self._has_analytic_errors() else "bootstrap")
+        if errors.se == "analytic" and not self._has_analytic_errors():
             raise SpecificationError(
                 f"{type(self).__name__} has no analytic errors for the stages that it defines. "
                 "Use se='bootstrap'."
             )
-        if se is not None and self.sample.n_firms < 2:
+        if errors.se is not None and sample.n_clusters < 2:
+            name, noun = (
+                (errors.cluster, "cluster") if errors.cluster else (self.panel.firm, "firm")
+            )
             raise DataError(
-                f"Column {self.panel.firm!r} has one firm, and errors that cluster by firm need "
+                f"Column {name!r} has one {noun}, and errors that cluster by {errors.unit} need "
                 "more. Use se=None for the estimates alone."
             )
-        return se
+        return errors
+
+    def _inference(self, sample: Sample, estimate: Estimate, errors: ErrorOptions) -> Inference:
+        names = estimate.names
+        values = estimate.values(names)
+        if errors.se is None:
+            return Inference.without_errors(names, values)
+        if errors.se == "analytic":
+            influence = hooks.checked_array(
+                "influence",
+                self.influence(sample, estimate),
+                (sample.n_firms, len(names)),
+                "a row for each firm, and a column for each coefficient",
+            )
+            covariance = clustered_covariance(sample.cluster_sums(influence))
+            inference = Inference(names, values, covariance, errors.se)
+        else:
+            draws = errors.draws(partial(self._draw_values, estimate), sample)
+            inference = Inference.from_draws(names, values, draws)
+            self._refuse_unweighted(inference)
+        return replace(inference, clusters=errors.unit)
 
     def _as_estimate(self, found: Parameters) -> Estimate:
         if isinstance(found, Estimate):
             return found
         if isinstance(found, Mapping | pd.Series):
             return Estimate(params={name: float(value) for name, value in found.items()})
-        if np.shape(found) != (len(self.inputs),):
-            raise SpecificationError(
-                f"{type(self).__name__}.estimate must return one value for each of "
-                f"{listing(self.inputs)}, or values by name, but returned shape {np.shape(found)}."
-            )
-        return Estimate(params=dict(zip(self.inputs, map(float, found), strict=True)))
+        meaning = f"values by name, or one value for each of {listing(self.inputs)}"
+        values = hooks.checked_array("estimate", found, (len(self.inputs),), meaning)
+        return Estimate(params=dict(zip(self.inputs, values.tolist(), strict=True)))
 
     def _draw_values(self, estimate: Estimate, samples: Sequence[Sample]) -> list[Array]:
-        if self._written_for("estimate_draws", "estimate"):
+        if hooks.is_written_for(self, "estimate_draws", "estimate"):
             draws = self.estimate_draws(samples, estimate)
+            if not isinstance(draws, Sequence | np.ndarray) or len(draws) != len(samples):
+                raise SpecificationError("estimate_draws must return one estimate for each sample.")
+            draws = [*map(self._as_estimate, draws)]
         else:
             draws = Estimator.estimate_draws(self, samples, estimate)
         names = estimate.names
@@ -284,6 +319,34 @@ class Estimator(ABC, Generic[ResultsType]):
                 f"Every bootstrap draw equals the estimate, so {type(self).__name__} ignores "
                 "sample.weights. A draw differs from the data only by its weights."
             )
+
+    def _weight_warnings(
+        self, sample: Sample, estimate: Estimate, errors: ErrorOptions
+    ) -> Iterator[InferenceWarning]:
+        """Point out a user's hooks that mishandle sampling weights."""
+        if sample.sampling_weights is None or np.ptp(sample.sampling_weights) == 0:
+            return
+
+        def values(other: Sample) -> Array:
+            return self._as_estimate(self.estimate(other)).values(estimate.names)
+
+        found = estimate.values(estimate.names)
+        if not hooks.is_built_in(self, "estimate") and np.array_equal(
+            values(replace(sample, sampling_weights=None)), found
+        ):
+            yield InferenceWarning(
+                f"estimate ignores the sampling weights {self.weights!r}. Weight each row by "
+                "sample.weights."
+            )
+        elif errors.se == "analytic" and not hooks.is_built_in(self, "influence"):
+            influence = np.asarray(self.influence(sample, estimate))
+            direction = 1e-4 * np.sign(influence[:, 0])
+            change = values(sample.reweighted(1 + direction))[0] - found[0]
+            if not np.isclose(direction @ influence[:, 0], change, rtol=0.1, atol=0):
+                yield InferenceWarning(
+                    "influence is not the derivative of estimate under these sampling weights. "
+                    "Pass unweighted rows to sample.firm_sums, or use se='bootstrap'."
+                )
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from self.panel.warnings
@@ -305,14 +368,6 @@ class Estimator(ABC, Generic[ResultsType]):
             return
         yield from self._plausibility_warnings(estimate)
         yield from inference.bootstrap_warnings(len(estimate.params))
-        yield from self._few_firms_warnings(inference.method)
-
-    def _few_firms_warnings(self, se: str | None) -> Iterator[ProdfnWarning]:
-        if se and self.sample.n_firms < _FEW_FIRMS:
-            yield InferenceWarning(
-                f"With {count(self.sample.n_firms, 'firm')}, errors that cluster by firm tend to "
-                "be too small. Treat them as rough, or pool more firms."
-            )
 
     def _plausibility_warnings(self, estimate: Estimate) -> Iterator[ProdfnWarning]:
         elasticities = estimate.values(list(self.inputs))
@@ -336,13 +391,18 @@ class Estimator(ABC, Generic[ResultsType]):
 
     def _roles(self) -> dict[str, str]:
         roles = {"Output": (self.output,), "Free inputs": self.free, "State inputs": self.state}
+        roles["Sampling weights"] = () if self.weights is None else (self.weights,)
         return {role: ", ".join(map(str, names)) for role, names in roles.items() if names}
 
-    def _description(self) -> Description:
+    def _option_roles(self, options: Any) -> dict[str, str]:
+        """Describe what `fit` was given."""
+        return {}
+
+    def _description(self, options: Any = None) -> Description:
         return Description(
             method=vars(type(self)).get("name") or type(self).__name__,
             equations=self._equations(),
-            roles=self._roles(),
+            roles=self._roles() | self._option_roles(options),
             output=self.output,
             inputs=self.inputs,
             nobs=len(self.sample),
@@ -351,6 +411,14 @@ class Estimator(ABC, Generic[ResultsType]):
             dropped=dict(self.sample.dropped),
             state=self.state,
         )
+
+    def _series_of(self, sample: Sample, estimate: Estimate) -> dict[str, Array]:
+        """Return `_row_series`, for an estimator whose series depend on the fit's options."""
+        return self._row_series(estimate)
+
+    def _results_of(self, sample: Sample, estimate: Estimate, **common: Any) -> Any:
+        """Return `_results`, for an estimator whose results depend on the fit's options."""
+        return self._results(estimate, **common)
 
     def _row_series(self, estimate: Estimate) -> dict[str, Array]:
         """Split log output into the series of rows that results offer."""
@@ -369,7 +437,7 @@ class Estimator(ABC, Generic[ResultsType]):
             "productivity": productivity,
             "with_shock": with_shock,
             "lagged": sample.lag(productivity),
-            "residuals": with_shock - with_shock.mean() if shock is None else shock,
+            "residuals": with_shock - sample.mean(with_shock) if shock is None else shock,
             "control_effects": control_effects,
         } | {f"elasticity {i}": column for i, column in enumerate(slopes.T) if len(slopes) > 1}
 

@@ -11,7 +11,7 @@ from prodfn.core.arguments import as_columns, check_choice
 from prodfn.core.columns import is_blank, parse_numbers
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
 from prodfn.core.panel import Panel
-from prodfn.core.regression import Design, dummies
+from prodfn.core.regression import Design
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Columns, Indices
 
@@ -58,6 +58,11 @@ class Controls:
         categories = (name for name in chosen if name in declared or _is_categorical(panel, name))
         return cls(chosen, frozenset(categories))
 
+    def without(self, names: Sequence[Column]) -> Self:
+        """Return the other controls."""
+        kept = {name: stages for name, stages in self.stages.items() if name not in names}
+        return type(self)(kept, self.categories)
+
     def numeric(self, stage: str | None = None) -> list[Column]:
         """Return the numeric controls of a stage, or all of them."""
         return [name for name in self.of(stage) if name not in self.categories]
@@ -83,7 +88,7 @@ class Controls:
         numeric = self.dated(sample, self.numeric("motion"), rows, lag_rows).values()
         categories = self.dated(sample, self.categorical("motion"), rows, lag_rows).values()
         dense = np.array([np.ones(len(rows)), *(values - values.mean() for values in numeric)])
-        return Design(dense.T, dummies(list(categories)))
+        return Design.build(dense.T, list(categories))
 
     @staticmethod
     def dated(

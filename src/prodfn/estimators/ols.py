@@ -14,6 +14,7 @@ from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.hooks import hook
 from prodfn.estimators.partially_linear import PartialFit, PartiallyLinear
 from prodfn.estimators.results import Results
 
@@ -39,6 +40,8 @@ class OLS(Estimator[Results]):
         get an effect for each value.
     categorical : column name or list of them, optional
         Those controls that hold numbers but are codes.
+    weights : column name, optional
+        Sampling weights, in levels.
     """
 
     uses_lags = False
@@ -52,6 +55,7 @@ class OLS(Estimator[Results]):
         state: Columns = (),
         controls: Columns = (),
         categorical: Columns = (),
+        weights: Column = None,
     ) -> None:
         panel = as_panel(panel)
         self.controls = Controls.read(panel, controls, categorical, ("output",))
@@ -62,6 +66,7 @@ class OLS(Estimator[Results]):
             state=state,
             numeric=self.controls.numeric(),
             categorical=self.controls.categorical(),
+            weights=weights,
         )
         refuse_repeats([self.output, *self.inputs, *self.controls.stages])
         self.controls.check(self.sample)
@@ -71,6 +76,7 @@ class OLS(Estimator[Results]):
         constant = np.ones((len(self.sample), 1))
         return PartiallyLinear(self.sample, self.output, constant, self.inputs, self.controls)
 
+    @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Run the weighted regression."""
         fit = self._regression.fit(sample.weights)
@@ -80,6 +86,7 @@ class OLS(Estimator[Results]):
             fit=fit,
         )
 
+    @hook
     def influence(self, sample: Sample, estimate: _Regression) -> Array:
         """Return firms' influence, with the degrees-of-freedom factor that Stata uses."""
         factor = (len(sample) - 1) / max(len(sample) - estimate.fit.projection.rank, 1)

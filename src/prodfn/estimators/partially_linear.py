@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prodfn.core.errors import DataError, EstimationError, count, listing
-from prodfn.core.regression import Design, Projection, dummies, rank
+from prodfn.core.regression import Design, Projection
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.estimators.controls import Controls
@@ -29,12 +29,13 @@ class PartiallyLinear:
         self.output = sample[output]
         self.slope_names = [*linear, *controls.numeric("output")]
         numeric = sample.matrix([*self.slope_names, *controls.numeric("proxy")])
-        self.means = numeric.mean(axis=0)[: len(linear)]
+        means = sample.mean(numeric)
+        self.means = means[: len(linear)]
         dense = basis
         if numeric.size:
-            dense = np.concatenate([basis.T, (numeric - numeric.mean(axis=0)).T]).T
+            dense = np.concatenate([basis.T, (numeric - means).T]).T
         netted, kept = controls.categorical("output"), controls.categorical("proxy")
-        self.design = Design(dense, dummies([sample[name] for name in (*netted, *kept)]))
+        self.design = Design.build(dense, [sample[name] for name in (*netted, *kept)])
 
         first, n_dense = basis.shape[1], dense.shape[1]
         n_netted = sum(len(np.unique(sample[name])) - 1 for name in netted)
@@ -73,10 +74,9 @@ class PartiallyLinear:
                 f"Column {listing(tied)} is collinear with the other regressors (the controls, and "
                 "any polynomial in the state and the proxy), so its coefficient is not identified."
             )
-        if self.is_control.any() and projection.rank < len(projection.gram):
-            ranks = [
-                rank(projection.gram[np.ix_(c, c)]) for c in (self.is_control, ~self.is_control)
-            ]
+        if self.is_control.any() and projection.rank < self.design.n_columns:
+            parts = map(self.design.select, (self.is_control, ~self.is_control))
+            ranks = [Projection(part, projection.weights).rank for part in parts]
             if sum(ranks) > projection.rank:
                 raise DataError(
                     f"Controls {listing(controls.stages)} overlap with each other or with the "
@@ -99,7 +99,7 @@ class PartialFit:
     def control_effects(self) -> Array:
         """Return what the output controls add in each row, beyond their mean."""
         effects = self.model.design.predict(self.coefficients * self.model.is_control)
-        return effects - effects.mean()
+        return effects - np.average(effects, weights=self.projection.weights)
 
     def slope_influence(self) -> Array:
         """Return each row's influence on the slopes."""

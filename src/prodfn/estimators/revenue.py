@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_number
+from prodfn.core.arguments import as_columns, check_choice, check_number
 from prodfn.core.columns import as_codes, as_numbers, offending_rows
 from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, SpecificationError
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.inference import Inference
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.sample import present_rows
-from prodfn.core.types import Array, Column, Mask
+from prodfn.core.types import Array, Column, Columns, Mask
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.results import ProxyResults
@@ -117,6 +117,8 @@ class Revenue(ProxyEstimator):
         R&D, in levels.
     industry : column name, optional
         For a panel of several industries: rivals are the firms of the same one.
+    weights : column name, optional
+        Sampling weights, in levels. They also weight rivals' mean R&D.
     demand : {"second", "first"}
         The stage that estimates β_η. The paper uses the first, which is right only if the proxy
         does not respond to demand. The second allows it to, but needs more periods.
@@ -128,7 +130,7 @@ class Revenue(ProxyEstimator):
     """
 
     name = "Revenue equation with demand"
-    _free_in_first_stage = True
+    free_in_first_stage = True
 
     def __init__(
         self,
@@ -138,10 +140,11 @@ class Revenue(ProxyEstimator):
         labour: Column,
         labour_share: Column | float,
         capital: Column,
-        proxy: Column,
+        proxy: Columns,
         industry_output: Column,
         rd: Column = None,
         industry: Column = None,
+        weights: Column = None,
         demand: str = "second",
         trend: bool = True,
         year_effects: bool = False,
@@ -150,7 +153,7 @@ class Revenue(ProxyEstimator):
     ) -> None:
         check_choice("demand", demand, ("second", "first"))
         panel = as_panel(panel)
-        if taken := {capital, proxy, industry_output, industry} & {
+        if taken := {capital, *as_columns(proxy), industry_output, industry} & {
             _NET,
             _OWN,
             _RIVALS,
@@ -164,7 +167,7 @@ class Revenue(ProxyEstimator):
         logs = [as_numbers(panel.column(name)) for name in (output, labour, capital)]
         present = panel.unsorted(present_rows(panel, [x[panel.rows] for x in logs]), False)
         revenue, hours, stock = (np.where(present, values, np.nan) for values in logs)
-        columns = _market_columns(panel, industry, rd, present)
+        columns = _market_columns(panel, industry, rd, present, weights)
         with np.errstate(invalid="ignore"):
             columns[_NET] = revenue - _shares(panel, labour_share, present) * (hours - stock)
         aggregates = [industry_output, *[_TREND] * (trend and not year_effects)]
@@ -188,6 +191,7 @@ class Revenue(ProxyEstimator):
             free=aggregates if demand == "first" else (),
             state=[capital, *(aggregates if demand == "second" else ())],
             proxy=proxy,
+            weights=weights,
             degree=degree,
             motion_degree=motion_degree,
             controls=controls,
@@ -195,8 +199,8 @@ class Revenue(ProxyEstimator):
             motion_variables=() if rd is None else (_OWN, _RIVALS),
             motion_interactions=True,
         )
-        self._basis_columns = [capital, proxy]
-        self._logs = (_NET, capital, proxy)
+        self._basis_columns = [capital, *as_columns(proxy)]
+        self._logs = (_NET, capital, *as_columns(proxy))
 
     def _plausibility_warnings(self, estimate: Estimate) -> Iterator[ProdfnWarning]:
         if not 0 < (slope := estimate.params[self._industry_output]) < 1:
@@ -234,7 +238,7 @@ def _shares(panel: Panel, labour_share: Column | float, present: Mask) -> Array 
 
 
 def _market_columns(
-    panel: Panel, industry: Column, rd: Column, present: Mask
+    panel: Panel, industry: Column, rd: Column, present: Mask, weights: Column
 ) -> dict[Column, Array]:
     """Return the trend, a code for each industry and period, and R&D in standard deviations."""
     times = np.where(present, panel.unsorted(panel.calendar), np.nan)
@@ -248,10 +252,21 @@ def _market_columns(
             raise DataError(
                 f"Column {rd!r} must be R&D in levels: never negative, and not constant."
             )
-        groups = own.groupby(market)
-        rivals = (groups.transform("sum") - own) / groups.transform("count")
-        columns |= {_OWN: (own / own.std()).to_numpy(), _RIVALS: (rivals / rivals.std()).to_numpy()}
+        sizes = (own * 0 + 1) * (1.0 if weights is None else as_numbers(panel.column(weights)))
+        # The smallest weight is one firm, so that the scale of the weights is immaterial.
+        sizes = sizes.where(sizes >= 0) / sizes[sizes > 0].min()
+        totals, firms = (x.groupby(market).transform("sum") for x in (sizes * own, sizes))
+        rivals = (totals - own * (sizes > 0)) / firms
+        columns |= {_OWN: _in_deviations(own, sizes), _RIVALS: _in_deviations(rivals, sizes)}
     return columns
+
+
+def _in_deviations(values: pd.Series, sizes: pd.Series) -> Array:
+    known = (values + sizes).notna()
+    variance = np.average(
+        (values - np.average(values[known], weights=sizes[known]))[known] ** 2, weights=sizes[known]
+    )
+    return values.to_numpy() / np.sqrt(variance * sizes[known].sum() / (sizes[known].sum() - 1))
 
 
 def _check_demand(panel: Panel, name: Column, columns: dict[Column, Array], effects: bool) -> None:

@@ -64,6 +64,10 @@ class Coefficients(Stored, Summarized):
         """
         return self._inference.table(check_level(level)).iloc[: self._n_params][["lower", "upper"]]
 
+    def all_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the `estimate`, `lower` and `upper` of the auxiliary coefficients too."""
+        return self._inference.table(check_level(level))[["estimate", "lower", "upper"]]
+
     def wald_test(
         self, restrictions: Restriction | Sequence[Restriction], value: float | Sequence[float] = 0
     ) -> ChiSquareTest:

@@ -1,6 +1,7 @@
 """Panels with a known truth, and Monte Carlo studies."""
 
 from prodfn.simulate.acf import acf_panel
+from prodfn.simulate.dynamic import dynamic_panel
 from prodfn.simulate.experience import experience_panel
 from prodfn.simulate.quantile import quantile_panel, quantile_truth
 from prodfn.simulate.study import MonteCarloResults, monte_carlo
@@ -8,6 +9,7 @@ from prodfn.simulate.study import MonteCarloResults, monte_carlo
 __all__ = [
     "MonteCarloResults",
     "acf_panel",
+    "dynamic_panel",
     "experience_panel",
     "monte_carlo",
     "quantile_panel",

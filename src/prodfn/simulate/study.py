@@ -62,6 +62,17 @@ class MonteCarloResults(Stored, Summarized):
         return int(self.estimates.isna().any(axis=1).sum())
 
     @property
+    def converged(self) -> bool:
+        """Whether every replication has an estimate."""
+        return not self.failed
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """What casts doubt on the table. The summary counts the fits' own warnings."""
+        text = f"{self.failed:,} of {len(self.seeds):,} replications failed, and are left out."
+        return (ConvergenceWarning(text),) if self.failed else ()
+
+    @property
     def table(self) -> pd.DataFrame:
         """For each parameter: truth, mean, bias, sd, rmse, mean_std_error and coverage."""
         truth, estimates = self._truth, self.estimates

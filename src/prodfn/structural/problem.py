@@ -31,7 +31,7 @@ class MomentProblem:
         (low, high) for each parameter to estimate.
     fixed : mapping, optional
         Values of parameters that are passed to `simulate` but not estimated.
-    weights : {"efficient", "diagonal", "identity"} or pandas.DataFrame
+    weighting, weights : {"efficient", "diagonal", "identity"} or pandas.DataFrame
     simulations : float, optional
         S in the variance factor 1 + 1/S. By default it is the number of rows simulated; use
         ``math.inf`` if `simulate` returns exact expectations.
@@ -50,6 +50,7 @@ class MomentProblem:
         bounds: Mapping[Column, tuple[float, float]],
         fixed: Mapping[Column, float] | None = None,
         weights: Any = "efficient",
+        weighting: Any = None,
         simulations: float | None = None,
         rough: bool = False,
     ) -> None:
@@ -72,6 +73,10 @@ class MomentProblem:
                 f"bounds leaves {len(free)} to estimate."
             )
         self.names, (self.low, self.high) = list(free), np.array([*free.values()]).T
+        if weighting is not None:
+            if not (isinstance(weights, str) and weights == "efficient"):
+                raise SpecificationError("weights and weighting are one option. Give one of them.")
+            weights = weighting
         self.is_efficient = isinstance(weights, str) and weights == "efficient"
         if isinstance(weights, str):
             check_choice("weights", weights, ("efficient", "diagonal", "identity"))

@@ -16,7 +16,7 @@ from prodfn.core.errors import (
     ProdfnWarning,
     listing,
 )
-from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
 from prodfn.core.types import Array
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
@@ -126,11 +126,10 @@ class Linearization:
     def j_test(self) -> ChiSquareTest | None:
         """Test the part of the gaps that no change of the parameters can remove."""
         whitener = inverse_root(self.criterion.variance)
-        slopes, gap = whitener @ self.slopes, whitener @ self.gap
-        spare = root_rank(whitener) - slopes.shape[1]
-        if not self.criterion.problem.is_efficient:
-            gap = gap - slopes @ np.linalg.lstsq(slopes, gap, rcond=None)[0]
-        return ChiSquareTest("a correct model", float(gap @ gap), spare) if spare > 0 else None
+        if self.criterion.problem.is_efficient:
+            return hansen_test(self.gap, whitener, self.slopes.shape[1], "a correct model")
+        root = spare_root(self.criterion.variance, self.slopes, whitener)
+        return hansen_test(self.gap, root, null="a correct model")
 
     def fields(self, gap: Array) -> dict[str, Any]:
         """Return what all results share, with the fit at the given gaps."""

@@ -89,8 +89,7 @@ def test_the_plug_in_form_recovers_the_truth_where_its_projections_are_right():
 @pytest.mark.parametrize("controls", [[], ["year"]])
 def test_influence_is_the_derivative_in_firm_weights(learners, method, controls):
     model = pf.Experience(learners, **EXPERIENCE, method=method, controls=controls)
-    model = model._at(persistence=0.6, discount=0.9)
-    sample = model.sample
+    sample = model._sample_for(None, model._assuming(persistence=0.6, discount=0.9))
     estimate = model.estimate(sample)
     direction = np.random.default_rng(0).normal(size=sample.n_firms)
     up, down = (

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.archive import FileName, check_writable, read_archive, saving, write_archive
-from prodfn.core.errors import FormatError, SpecificationError, listing
+from prodfn.core.errors import FormatError, ProdfnWarning, SpecificationError, listing
 from prodfn.core.memory import check_memory
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.results import game_header
-from prodfn.equilibrium.markov.search import Known, Node, Web, build_web
+from prodfn.equilibrium.markov.search import Known, Node, Web, build_web, lost_path_warnings
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
 
@@ -32,10 +32,24 @@ _KIND = "search checkpoint"
 class EquilibriumCounts(Stored, Summarized):
     """The equilibria that `count_equilibria` found at each node of its grid."""
 
+    format_version = 2
+
     game: Game
     _grid: Mapping[str, Array]
     _shown: tuple[str, ...]
     _solutions: Mapping[Node, Sequence[Array]]
+    # The places where the search lost its path. Version 1 did not keep their number.
+    _broken: int = 0
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search followed every path to its end."""
+        return not self._broken
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning about these counts."""
+        return lost_path_warnings(self._broken)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -110,7 +124,7 @@ def count_equilibria(
     with saving(checkpoint, partial(_store, web)) as save:
         web.explore(n_jobs, progress, save)
     solutions = {node: [each.x for each in known] for node, known in web.known.items()}
-    return EquilibriumCounts(game, web.grid, tuple(grid), solutions)
+    return EquilibriumCounts(game, web.grid, tuple(grid), solutions, web.broken)
 
 
 def _problem(web: Web) -> dict[str, Any]:

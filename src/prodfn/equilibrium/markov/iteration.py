@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
-from prodfn.core.errors import ConvergenceWarning, SpecificationError, warn
+from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.parallel import progress_bar
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
@@ -67,14 +67,8 @@ def pakes_mcguire(
         max_iterations=check_integer("max_iterations", max_iterations, 1),
         progress=progress,
     )
-    if not found.converged:
-        warn(
-            ConvergenceWarning(
-                f"Pakes-McGuire stopped after {found.iterations:,} iterations with a residual of "
-                f"{found.residual:.1e}, so the result is no equilibrium. Use "
-                "homotopy or find_equilibria, which also reach equilibria that repel the iteration."
-            )
-        )
+    for warning in found.warnings:
+        warn(warning)
     return found
 
 

@@ -17,6 +17,7 @@ from prodfn.core.arguments import check_integer, check_number
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
+    ProdfnWarning,
     SpecificationError,
     listing,
     warn,
@@ -71,6 +72,25 @@ class Path(Stored, Summarized):
     def converged(self) -> bool:
         """Whether the path reached its stop, or closed a loop."""
         return self.ending in ("stop", "loop")
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning about this path."""
+        if not self.converged:
+            text = (
+                f"The path ends at {self.parameter} = {self.values[-1]:g}, short of its stop, "
+                f"because {_ENDINGS[self.ending]}. Its points are equilibria; try also from the "
+                "other end."
+            )
+        elif shift := self._settings[-1]:
+            text = (
+                "Somewhere on this path the Jacobian is singular to rounding, so we followed the "
+                f"equations shifted by {shift:g}. Turning points near there depend on that shift. "
+                "`at` still returns exact equilibria."
+            )
+        else:
+            return ()
+        return (ConvergenceWarning(text),)
 
     @property
     def closed(self) -> bool:
@@ -255,21 +275,8 @@ def homotopy(
     limits = (low, stop) if stop > start else (stop, high)
     steps = check_integer("max_steps", max_steps, 1)
     path = trace(game, parameter, x, limits, stop, abs(stop - start), steps, progress)
-    if not path.converged:
-        warn(
-            ConvergenceWarning(
-                f"The path ends at {parameter} = {path.values[-1]:g}, short of {stop:g}, because "
-                f"{_ENDINGS[path.ending]}. Its points are equilibria; try also from the other end."
-            )
-        )
-    elif shift := path._settings[-1]:
-        warn(
-            ConvergenceWarning(
-                "Somewhere on this path the Jacobian is singular to rounding, so we followed the "
-                f"equations shifted by {shift:g}. Turning points near there depend on that shift. "
-                "`at` still returns exact equilibria."
-            )
-        )
+    for warning in path.warnings:
+        warn(warning)
     return path
 
 

@@ -12,7 +12,7 @@ import scipy
 
 from prodfn.core.archive import FileName, write_archive
 from prodfn.core.arguments import check_integer
-from prodfn.core.errors import SpecificationError
+from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.limit import limiting_distribution
@@ -46,6 +46,18 @@ class Equilibrium(Stored, Summarized):
     def __post_init__(self) -> None:
         object.__setattr__(self, "x", np.array(self.x, dtype=float))
         self.x.flags.writeable = False
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning about this result."""
+        if self.converged:
+            return ()
+        text = (
+            f"Pakes-McGuire stopped after {self.iterations:,} iterations with a residual of "
+            f"{self.residual:.1e}, so the result is no equilibrium. Use homotopy or "
+            "find_equilibria, which also reach equilibria that repel the iteration."
+        )
+        return (ConvergenceWarning(text),)
 
     @cached_property
     def residual(self) -> float:

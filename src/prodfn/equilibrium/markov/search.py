@@ -75,13 +75,8 @@ class Web:
                 after_line()
             idle = 0 if lines else idle + 1
             self.axis = (self.axis + 1) % len(self.grid)
-        if self.broken:
-            warn(
-                ConvergenceWarning(
-                    f"The search lost its path in {self.broken} places, as it can at a kink or a "
-                    "singular point. What it returns are equilibria, but it may have missed more."
-                )
-            )
+        for warning in lost_path_warnings(self.broken):
+            warn(warning)
 
     def _lines(self) -> Iterator[Line]:
         axis = self.axis
@@ -133,6 +128,15 @@ def _follow_line(web: Web, line: Line) -> Line:
         pair[1].followed.add(line.axis)
         follow(web.game_at(line.nodes[pair[0]]), pair[1].x)
     return line
+
+
+def lost_path_warnings(broken: int) -> tuple[ConvergenceWarning, ...]:
+    """Point out the places where a search could not follow its path."""
+    text = (
+        f"The search lost its path in {broken} places, as it can at a kink or a singular point. "
+        "What it returns are equilibria, but it may have missed more."
+    )
+    return (ConvergenceWarning(text),) if broken else ()
 
 
 def build_web(game: Game, grid: Mapping[str, Sequence[float]], ranges: Any) -> Web:

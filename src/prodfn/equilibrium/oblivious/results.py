@@ -11,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer
-from prodfn.core.errors import EstimationError, SpecificationError
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    EstimationError,
+    ProdfnWarning,
+    SpecificationError,
+)
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.accuracy import tracking_gain
@@ -52,6 +57,18 @@ class ObliviousEquilibrium(Stored, Summarized):
     # The Jacobian of the conditions, which speeds up a warm start.
     _slopes: Array | None
     _has_free_entry: bool
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning about this result."""
+        if self.converged:
+            return tuple(self.industry.warnings(self.firms))
+        text = (
+            f"The search ended with a residual of {self.residual:.1e}, so the result is no "
+            "equilibrium. With discrete choices there may be none in pure strategies: raise the "
+            "industry's smoothing."
+        )
+        return (ConvergenceWarning(text),)
 
     @property
     def firms(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from prodfn.core.arguments import check_number
-from prodfn.core.errors import ConvergenceWarning, NoEquilibriumError, SpecificationError, warn
+from prodfn.core.errors import NoEquilibriumError, SpecificationError, warn
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.industry import Industry, check_industry
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
@@ -65,15 +65,7 @@ def oblivious_equilibrium(
     ):
         raise SpecificationError("initial must be an oblivious equilibrium on the same states.")
     found = solve(industry, entry_rate, initial)
-    if not found.converged:
-        warn(
-            ConvergenceWarning(
-                f"The search ended with a residual of {found.residual:.1e}, so the result is no "
-                "equilibrium. With discrete choices there may be none in pure strategies: raise "
-                "the industry's smoothing."
-            )
-        )
-    for warning in industry.warnings(found.firms) if found.converged else ():
+    for warning in found.warnings:
         warn(warning)
     return found
 

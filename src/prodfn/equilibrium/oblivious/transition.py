@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_choice, check_integer
-from prodfn.core.errors import ConvergenceWarning, SpecificationError, warn
+from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, warn
 from prodfn.core.memory import check_memory
 from prodfn.core.parallel import progress_bar
 from prodfn.core.stored import Stored
@@ -36,7 +36,10 @@ class Transition(Stored, Summarized):
     before, after : ObliviousEquilibrium
     converged : bool
         Whether the path is an equilibrium, and has arrived by its last period.
+    warnings : tuple of ProdfnWarning
     """
+
+    format_version = 2
 
     before: ObliviousEquilibrium
     after: ObliviousEquilibrium
@@ -45,6 +48,8 @@ class Transition(Stored, Summarized):
     _firms: Array
     _values: Array
     _spillovers: Array
+    # Version 1 kept no warnings.
+    warnings: tuple[ProdfnWarning, ...] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -199,18 +204,24 @@ def transition_path(
         )
     ]
     distance = np.abs(passes.firms[-1] - after.firms).sum() / after.firms.sum()
+    doubts: tuple[ProdfnWarning, ...] = ()
     if error >= _TOLERANCE:
-        warn(
-            ConvergenceWarning(f"The transition's error is still {error:.1e}. Raise the smoothing.")
+        doubts = (
+            ConvergenceWarning(
+                f"The transition's error is still {error:.1e}. Raise the smoothing."
+            ),
         )
     elif distance > _ARRIVED:
-        warn(
+        doubts = (
             ConvergenceWarning(
                 f"After {periods} periods the industry is still {distance:.0%} from its new long "
                 "run, so the path is distorted. Use more periods."
-            )
+            ),
         )
+    for warning in doubts:
+        warn(warning)
     return Transition(
+        warnings=doubts,
         before=before,
         after=after,
         converged=bool(error < _TOLERANCE and distance <= _ARRIVED),

@@ -53,7 +53,7 @@ class Bounds(Stored, Summarized):
     def _population(self) -> Population:
         model = self._model
         pairs = model._data.pairs_over(self._box, tolerance=1e-9)
-        return Population(model, pairs, np.ones(len(pairs)), model.sample, self._box, THOROUGH)
+        return Population(model, pairs, model._data.pair_weights, model.sample, self._box, THOROUGH)
 
     @cached_property
     def _built_in(self) -> Maxima:
@@ -79,6 +79,11 @@ class Bounds(Stored, Summarized):
         return bool(np.isnan(self._built_in.values).all())
 
     @property
+    def converged(self) -> bool:
+        """Whether there is an estimate at every point of the search's first grid."""
+        return not self._built_in.n_undefined
+
+    @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about these bounds."""
         return (*self._model._data_warnings(), *self._set_warnings())
@@ -88,7 +93,7 @@ class Bounds(Stored, Summarized):
         """The estimates in the paper's cases: persistence 1, and discount 0.90, 0.95 and 0.98."""
         model = self._model
         pairs = model._data.pairs_at(np.ones(1))
-        values = model._estimator(pairs, np.ones(len(pairs))).elasticities(_HIGHLIGHTED)
+        values = model._estimator(pairs, model._data.pair_weights).elasticities(_HIGHLIGHTED)
         table = pd.DataFrame(
             values, pd.Index(_HIGHLIGHTED[:, 1], name="discount"), model.parameters
         )

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import EstimationError
+from prodfn.core.errors import EstimationError, ProdfnWarning
 from prodfn.core.sample import Sample
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Indices
@@ -115,6 +115,10 @@ class Counterfactual(Stored, Summarized):
     _replay: Replay
     _sizes: Array
     _statistics: Array
+
+    # A replay involves no search, and one that is undefined raises an error.
+    converged: ClassVar[bool] = True
+    warnings: ClassVar[tuple[ProdfnWarning, ...]] = ()
 
     @property
     def table(self) -> pd.DataFrame:

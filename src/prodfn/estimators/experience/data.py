@@ -1,14 +1,13 @@
 """A model's rows, and the pairs of consecutive periods that they form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from prodfn.core.chebyshev import enough_nodes
 from prodfn.core.memory import check_memory
-from prodfn.core.resampling import firm_ranks
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
@@ -47,11 +46,6 @@ class ExperienceData:
         return np.array([self.sample.lag_rows()[self.is_later], np.flatnonzero(self.is_later)])
 
     @property
-    def pair_firms(self) -> Indices:
-        """Each pair's firm, numbered in a way that does not depend on the firms' labels."""
-        return firm_ranks(self.sample)[self.sample.firm[self.pair_rows[1]]]
-
-    @property
     def log_revenue(self) -> Array:
         """Each row's log of price times output."""
         return self.sample[self.output] + (0.0 if self.price is None else self.sample[self.price])
@@ -62,9 +56,14 @@ class ExperienceData:
         spending, counted = self.sample[self.spending], np.flatnonzero(self.usable)
         return Replay.build(self.sample, self.histories, self.log_revenue, spending, counted)
 
+    @property
+    def pair_weights(self) -> Array:
+        """Each pair's sampling weight, which is that of its later row."""
+        return self.sample.weights[self.pair_rows[1]]
+
     def firm_sums(self, values: Array) -> Array:
-        """Add up rows of values, one for each pair, by firm."""
-        return self.sample.firm_sums(values, self.pair_rows[1])
+        """Add up rows of values, one for each pair and already weighted, by firm."""
+        return replace(self.sample, sampling_weights=None).firm_sums(values, self.pair_rows[1])
 
     def pairs_at(self, persistences: Array) -> Pairs:
         """Return the pairs, with stocks at these persistences."""
@@ -100,7 +99,8 @@ class ExperienceData:
             "productivity": productivity,
             "with_shock": productivity,
             "lagged": sample.lag(productivity),
-            "residuals": productivity - productivity[self.pair_rows[1]].mean(),
+            "residuals": productivity
+            - np.average(productivity[self.pair_rows[1]], weights=self.pair_weights),
             "control_effects": np.zeros(len(sample)),
             "experience": stock,
             "markups": np.where(self.chosen, markups, np.nan),

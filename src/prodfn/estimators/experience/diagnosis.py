@@ -11,7 +11,7 @@ from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
 from prodfn.core.regression import Design, Projection, scale_rows
 from prodfn.core.types import Array
 
-# Adds up the rows of pairs by firm.
+# Adds up the rows of pairs by firm, or by cluster.
 RowSums: TypeAlias = Callable[[Array], Array]
 
 _WEAK_F = 10.0

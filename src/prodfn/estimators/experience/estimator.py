@@ -23,6 +23,7 @@ from prodfn.core.lags import check_enough_lags
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators import hooks
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
@@ -37,9 +38,24 @@ from prodfn.estimators.experience.plug_in import PlugInEstimator
 from prodfn.estimators.experience.point import Statistic
 from prodfn.estimators.experience.results import ExperienceResults
 from prodfn.estimators.experience.stock import Histories
+from prodfn.estimators.hooks import hook
+from prodfn.estimators.inference import ErrorOptions
 
 # A firm that invests in experience may spend more than it earns.
 _HIGHEST_SHARE = 2.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Assumptions:
+    """What `fit` was given, and the pairs with their stocks at that persistence."""
+
+    persistence: float
+    discount: float
+    pairs: Pairs
+
+    @property
+    def point(self) -> Array:
+        return np.array([self.persistence, self.discount])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,6 +104,8 @@ class Experience(Estimator[ExperienceResults]):
         Variables that shift the law of motion, such as the time column for year effects.
     categorical : column name or list of them, optional
         Those controls that hold numbers but are codes.
+    weights : column name, optional
+        Sampling weights, in levels. A pair of periods has the weight of its later row.
     """
 
     name = "Elasticity of experience"
@@ -109,6 +127,7 @@ class Experience(Estimator[ExperienceResults]):
         motion_degree: int = 3,
         controls: Columns = (),
         categorical: Columns = (),
+        weights: Column = None,
     ) -> None:
         panel = as_panel(panel)
         check_choice("gaps", gaps, ("restart", "interpolate", "drop"))
@@ -125,6 +144,7 @@ class Experience(Estimator[ExperienceResults]):
             logs=[self.spending] if price is None else [self.spending, self.price],
             numeric=self.controls.numeric(),
             categorical=self.controls.categorical(),
+            weights=weights,
         )
         if not self.state:
             raise SpecificationError("Name at least one state input, such as capital.")
@@ -154,8 +174,6 @@ class Experience(Estimator[ExperienceResults]):
                 price=self.price,
             )
         )
-        # The (persistence, discount) of a fit, set only on the copy that runs it.
-        self._point: Array | None = None
 
     def fit(  # type: ignore[override]
         self,
@@ -163,6 +181,7 @@ class Experience(Estimator[ExperienceResults]):
         persistence: float,
         discount: float,
         se: str | None = "auto",
+        cluster: Column = None,
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
@@ -176,15 +195,15 @@ class Experience(Estimator[ExperienceResults]):
             The share of experience that lasts a period, δ, in (0, 1].
         discount : float
             The discount factor β for one period, in [0, 1].
-        se, reps, seed, n_jobs, progress
+        se, cluster, reps, seed, n_jobs, progress
             As in `Estimator.fit`.
 
         Returns
         -------
         ExperienceResults
         """
-        model = self._at(persistence, discount)
-        return Estimator.fit(model, se=se, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress)
+        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress)
+        return self._fit(errors, self._assuming(persistence, discount))
 
     def bounds(
         self, *, persistence: float | tuple[float, float], discount: float | tuple[float, float]
@@ -200,7 +219,7 @@ class Experience(Estimator[ExperienceResults]):
         -------
         Bounds
         """
-        bounds = Bounds(self, read_box(persistence, discount))
+        bounds = Bounds(self, self._box(persistence, discount))
         for warning in bounds.warnings:
             warn(warning)
         return bounds
@@ -211,6 +230,7 @@ class Experience(Estimator[ExperienceResults]):
         persistence: float | tuple[float, float],
         discount: float | tuple[float, float],
         statistics: Mapping[str, Statistic] | None = None,
+        cluster: Column = None,
     ) -> ExperienceSet:
         """Pose the problem that `prodfn.bayes.posterior` solves; it passes these arguments on.
 
@@ -220,6 +240,8 @@ class Experience(Estimator[ExperienceResults]):
             The box.
         statistics : mapping from names to functions of a fit, optional
             What to bound beside the elasticities, the learning rate and the mean markup.
+        cluster : column name, optional
+            The Bayesian bootstrap weights these clusters, rather than firms.
 
         Returns
         -------
@@ -227,7 +249,8 @@ class Experience(Estimator[ExperienceResults]):
         """
         for warning in self._data_warnings():
             warn(warning)
-        return ExperienceSet(self, read_box(persistence, discount), statistics or {})
+        box = self._box(persistence, discount)
+        return ExperienceSet(self, box, statistics or {}, self._sample_for(cluster))
 
     def subset(self, rows: pd.Series) -> Self:
         """Return the model for some rows only, with stocks still built from whole histories.
@@ -256,6 +279,7 @@ class Experience(Estimator[ExperienceResults]):
         discount: float,
         by: Column = None,
         window: int | None = None,
+        cluster: Column = None,
         n_jobs: int = 1,
         progress: bool = True,
     ) -> pd.DataFrame:
@@ -268,6 +292,8 @@ class Experience(Estimator[ExperienceResults]):
             Fit each value of this column apart.
         window : int, optional
             Fit each run of this many periods apart. Stocks still use the earlier periods.
+        cluster : column name, optional
+            As in `fit`.
         n_jobs : int, default 1
         progress : bool, default True
 
@@ -277,22 +303,23 @@ class Experience(Estimator[ExperienceResults]):
             One row for each group: the learning rate with its error and 95% interval, the
             elasticities, the number of pairs, and in `problem` any error or warning.
         """
-        point = {"persistence": persistence, "discount": discount}
+        point = {"persistence": persistence, "discount": discount, "cluster": cluster}
         return learning_rates(self, point, by=by, window=window, n_jobs=n_jobs, progress=progress)
 
+    @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Estimate at the persistence and discount factor that `fit` was given."""
-        if self._point is None:
+        if (assumed := sample.options) is None:
             raise SpecificationError("Call fit, which takes the persistence and the discount.")
-        pairs, weights = self._fit_pairs, sample.weights[self._data.pair_rows[1]]
+        pairs, weights = assumed.pairs, sample.weights[self._data.pair_rows[1]]
         if not weights.any():
             return Estimate(params={}, converged=False)
         estimator = self._estimator(pairs, weights)
-        theta = estimator.elasticities(self._point[None])[0]
+        theta = estimator.elasticities(assumed.point[None])[0]
         markup = theta[0] * np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
         diagnosis = None
-        if sample is self.sample and np.isfinite(theta).all():
-            diagnosis = estimator.diagnose(self._point, theta, self._data.firm_sums)
+        if (sample.firm_weights == 1).all() and np.isfinite(theta).all():
+            diagnosis = estimator.diagnose(assumed.point, theta, self._data.firm_sums, sample)
         return _ExperienceEstimate(
             params=dict(zip(self.parameters, theta.tolist(), strict=True)),
             auxiliary=dict(zip(DERIVED, (float(learning_rate(theta)), markup), strict=True)),
@@ -300,28 +327,37 @@ class Experience(Estimator[ExperienceResults]):
             diagnosis=diagnosis,
         )
 
+    @hook
     def influence(self, sample: Sample, estimate: _ExperienceEstimate) -> Array:
         """Return firms' influence on the elasticities, the learning rate and the mean markup."""
         assert estimate.diagnosis is not None
         theta, on_theta = estimate.values(self.parameters), estimate.diagnosis.influence
         slopes = central_differences(learning_rate, theta, 1e-6)
-        inverse_share = self._fit_pairs.price[0] / self._fit_pairs.unit_cost[0]
-        on_share = self._data.firm_sums((inverse_share - inverse_share.mean())[:, None])[:, 0]
-        on_markup = on_theta[:, 0] * inverse_share.mean() + theta[0] * on_share / len(inverse_share)
-        return np.column_stack([on_theta, on_theta @ slopes, on_markup])
-
-    _fit_pairs: Pairs
-
-    def _at(self, persistence: float, discount: float) -> Self:
-        model = copy.copy(self)
-        model._point = np.array(
-            [
-                check_number("persistence", persistence, 0, 1, "(]"),
-                check_number("discount", discount, 0, 1, "[]"),
-            ]
+        pairs, weights = (
+            sample.options.pairs,
+            self._data.pair_weights / self._data.pair_weights.sum(),
         )
-        model._fit_pairs = self._data.pairs_at(model._point[:1])
-        return model
+        inverse_share = pairs.price[0] / pairs.unit_cost[0]
+        mean = weights @ inverse_share
+        on_share = self._data.firm_sums((weights * (inverse_share - mean))[:, None])[:, 0]
+        return np.column_stack(
+            [on_theta, on_theta @ slopes, on_theta[:, 0] * mean + theta[0] * on_share]
+        )
+
+    def _box(self, persistence: Any, discount: Any) -> Array:
+        if not hooks.is_built_in(self, "estimate"):
+            raise SpecificationError(
+                f"{type(self).__name__} defines estimate, but the search over a box solves the "
+                "built-in moments. Call fit at each point instead."
+            )
+        return read_box(persistence, discount)
+
+    def _assuming(self, persistence: float, discount: float) -> _Assumptions:
+        return _Assumptions(
+            persistence=(delta := check_number("persistence", persistence, 0, 1, "(]")),
+            discount=check_number("discount", discount, 0, 1, "[]"),
+            pairs=self._data.pairs_at(np.array([delta])),
+        )
 
     def _use(self, data: ExperienceData) -> None:
         """Take these rows, if they form enough pairs of periods."""
@@ -339,14 +375,16 @@ class Experience(Estimator[ExperienceResults]):
             return PlugInEstimator(pairs, weights)
         return MomentEstimator(pairs, weights, self.motion_degree)
 
-    def _quiet_fit(self, persistence: float, discount: float) -> ExperienceResults:
+    def _quiet_fit(
+        self, persistence: float, discount: float, cluster: Column = None
+    ) -> ExperienceResults:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ProdfnWarning)
-            return self.fit(persistence=persistence, discount=discount)
+            return self.fit(persistence=persistence, discount=discount, cluster=cluster)
 
-    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
-        assert self._point is not None
-        return self._data.series_at(estimate.values(self.parameters), self._point[0], self.sample)
+    def _series_of(self, sample: Sample, estimate: Estimate) -> dict[str, Array]:
+        theta = estimate.values(self.parameters)
+        return self._data.series_at(theta, sample.options.persistence, sample)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
@@ -373,17 +411,19 @@ class Experience(Estimator[ExperienceResults]):
         }
         if not self._data.chosen.all():
             roles["Subset"] = f"{self._data.chosen.sum():,} of the rows"
-        if self._point is not None:
-            roles["Assumed"] = f"persistence {self._point[0]:g}, discount {self._point[1]:g}"
         return roles
 
-    def _results(self, estimate: Estimate, **common: Any) -> ExperienceResults:
-        assert self._point is not None
+    def _option_roles(self, options: _Assumptions | None) -> dict[str, str]:
+        if options is None:
+            return {}
+        return {"Assumed": f"persistence {options.persistence:g}, discount {options.discount:g}"}
+
+    def _results_of(self, sample: Sample, estimate: Estimate, **common: Any) -> ExperienceResults:
         diagnosis = getattr(estimate, "diagnosis", None)
         return ExperienceResults(
             **common,
-            persistence=float(self._point[0]),
-            discount=float(self._point[1]),
+            persistence=sample.options.persistence,
+            discount=sample.options.discount,
             instrument_strength=diagnosis.strength if diagnosis else np.nan,
             j_test=diagnosis.j_test if diagnosis else None,
             n_pairs=self._data.pair_rows.shape[1],

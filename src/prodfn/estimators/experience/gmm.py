@@ -6,6 +6,7 @@ from prodfn.core.chebyshev import interpolation_weights
 from prodfn.core.gmm import inverse_root
 from prodfn.core.newton import find_minima
 from prodfn.core.regression import Projection
+from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.experience.diagnosis import Diagnosis, RowSums
 from prodfn.estimators.experience.gmm_inference import MomentFit
@@ -60,10 +61,12 @@ class MomentEstimator:
         estimates[solved] = ends[found[lowest]]
         return estimates
 
-    def diagnose(self, point: Array, elasticities: Array, firm_sums: RowSums) -> Diagnosis:
+    def diagnose(
+        self, point: Array, elasticities: Array, firm_sums: RowSums, sample: Sample
+    ) -> Diagnosis:
         """Find the firms' influence, the strength of the instruments and Hansen's J."""
         fit = MomentFit(self, point, elasticities, firm_sums)
-        return Diagnosis(fit.influence(), fit.instrument_strength(), fit.hansen())
+        return Diagnosis(fit.influence(), fit.instrument_strength(sample), fit.hansen(sample))
 
     def centred(self, stock: Array) -> Array:
         """Return the production function's variables less their means, with output net."""

@@ -8,9 +8,10 @@ import numpy as np
 
 from prodfn.core.chebyshev import interpolation_weights
 from prodfn.core.differences import central_differences
-from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank, sum_variance
+from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_directions
 from prodfn.core.newton import curvature
 from prodfn.core.regression import Design, Projection, scale_rows
+from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.experience.diagnosis import RowSums, first_stage_f
 from prodfn.estimators.experience.pairs import euler_equation, timing_instruments
@@ -65,33 +66,34 @@ class MomentFit:
             :, :-1
         ]
 
-    def instrument_strength(self) -> float:
+    def instrument_strength(self, sample: Sample) -> float:
         """Return the F statistic for the quasi-differenced term that θ_s multiplies."""
         rho = self.on_terms.coefficients(self.productivity)[0]
         changes = self.directions.T @ (self.production[1, 1:] - rho * self.production[0, 1:])
         changes = self.estimator.absorbed.residuals(changes.T)
         included = np.column_stack([self.on_terms.design.dense[:, 0], changes[:, :-1]])
         return first_stage_f(
-            changes[:, -1], self.instruments, included, self.weights, self.firm_sums
+            changes[:, -1],
+            self.instruments,
+            included,
+            self.weights,
+            lambda rows: sample.cluster_sums(self.firm_sums(rows)),
         )
 
-    def hansen(self) -> ChiSquareTest | None:
+    def hansen(self, sample: Sample) -> ChiSquareTest | None:
         """Test the combinations of timing moments that the estimate does not set to zero."""
         innovations = self.on_terms.residuals(self.productivity)
         timing = self._sums(scale_rows(self.on_terms.residuals(self.instruments), innovations))
         jacobian = self._whitened(self.elasticities[None], np.zeros(1, dtype=int))[1][0]
         # An error in the Euler equation moves θ, and with it the timing moments.
         response = jacobian @ self.normal / (self.normal @ self.normal)
-        spare = np.linalg.svd(jacobian @ self.directions)[0][:, self.directions.shape[1] :]
+        spare = spare_directions(jacobian @ self.directions)
         contributions = (timing @ self.root.T - self._sums(self.euler_errors) * response) @ spare
-        variance = sum_variance(contributions, np.ones(len(contributions)))
+        variance = sample.sampling_variance(contributions)
         # Lagged productivity is both a term of g and a mix of instruments, so one moment is void.
         keep = np.linalg.eigh(variance)[1][:, 1:]
-        root = inverse_root(keep.T @ variance @ keep)
-        if not root_rank(root):
-            return None
-        distance = root @ keep.T @ contributions.sum(axis=0)
-        return ChiSquareTest("valid timing moments", float(distance @ distance), root_rank(root))
+        root = inverse_root(keep.T @ variance @ keep) @ keep.T
+        return hansen_test(contributions.sum(axis=0), root, null="valid timing moments")
 
     def _sums(self, values: Array) -> Array:
         return self.firm_sums(scale_rows(values, self.weights))

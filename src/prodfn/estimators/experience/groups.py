@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def learning_rates(
     model: Experience,
-    point: Mapping[str, float],
+    point: Mapping[str, Any],
     *,
     by: Column,
     window: int | None,
@@ -55,7 +55,7 @@ def learning_rates(
 
 
 def _fit_groups(
-    model: Experience, point: Mapping[str, float], groups: Sequence[Indices]
+    model: Experience, point: Mapping[str, Any], groups: Sequence[Indices]
 ) -> list[list[Any]]:
     rows = []
     for positions in groups:

@@ -13,6 +13,7 @@ from prodfn.core.arguments import check_number
 from prodfn.core.errors import EstimationError, SpecificationError, listing
 from prodfn.core.extremes import CAREFUL, QUICK, Effort, Maxima, RegionSearch
 from prodfn.core.regression import Design
+from prodfn.core.resampling import cluster_ranks
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.experience.pairs import Pairs, learning_rate
@@ -108,7 +109,11 @@ class ExperienceSet:
     periods' data, and the main components of what those leave of the stocks across the box.
     """
 
-    def __init__(self, model: Experience, box: Array, statistics: Mapping[str, Statistic]) -> None:
+    def __init__(
+        self, model: Experience, box: Array, statistics: Mapping[str, Statistic], sample: Sample
+    ) -> None:
+        self._clusters = cluster_ranks(sample)[sample.firm[model._data.pair_rows[1]]]
+        self._is_survey = not sample.is_simple
         self.model, self.box, self.statistics = model, box, dict(statistics)
         self.names: list[Column] = [*model.parameters, *DERIVED]
         if taken := [name for name in self.statistics if name in self.names]:
@@ -117,8 +122,8 @@ class ExperienceSet:
         self.effort = self._enough_effort()
 
     def clusters(self) -> Indices:
-        """Return each pair's firm."""
-        return self.model._data.pair_firms
+        """Return each pair's firm or cluster, numbered in a way that depends on no label."""
+        return self._clusters
 
     def observations(self) -> Array:
         """Return one row for each pair of periods."""
@@ -143,7 +148,14 @@ class ExperienceSet:
         firm_weights[self.model.sample.firm[self.model._data.pair_rows[1]]] = weights
         sample = self.model.sample.reweighted(firm_weights)
         return self._bounds(
-            Population(self.model, self.pairs, weights, sample, self.box, self.effort)
+            Population(
+                self.model,
+                self.pairs,
+                weights * self.model._data.pair_weights,
+                sample,
+                self.box,
+                self.effort,
+            )
         )
 
     def _enough_effort(self) -> Effort:
@@ -151,6 +163,7 @@ class ExperienceSet:
         rng, firms = np.random.default_rng(0), self.clusters()
         for trial in range(_TRIALS):
             weights = rng.exponential(size=firms.max() + 1)[firms] ** bool(trial)
+            weights *= self.model._data.pair_weights
             quick, careful = (
                 Population(self.model, self.pairs, weights, None, self.box, effort)
                 .built_in_extremes()
@@ -175,6 +188,11 @@ class ExperienceSet:
             raise SpecificationError(
                 "The mixture's rows do not hold controls such as year effects. Use "
                 "method='bootstrap', or leave the controls out."
+            )
+        if self._is_survey:
+            raise SpecificationError(
+                "The mixture takes pairs as independent and equally likely, so it cannot use "
+                "weights or clusters. Use method='bootstrap'."
             )
         n_pairs = len(self.pairs)
         data, stocks = (

@@ -3,6 +3,7 @@
 import numpy as np
 
 from prodfn.core.regression import Design, Projection, scale_rows
+from prodfn.core.sample import Sample
 from prodfn.core.types import Array
 from prodfn.estimators.experience.diagnosis import Diagnosis, RowSums, first_stage_f
 from prodfn.estimators.experience.pairs import Pairs, euler_equation, timing_instruments
@@ -69,7 +70,9 @@ class PlugInEstimator:
                         continue
         return np.where(np.isfinite(estimates), estimates, np.nan)
 
-    def diagnose(self, point: Array, elasticities: Array, firm_sums: RowSums) -> Diagnosis:
+    def diagnose(
+        self, point: Array, elasticities: Array, firm_sums: RowSums, sample: Sample
+    ) -> Diagnosis:
         """Find the firms' influence through the projections too, and the strength of s_t."""
         equation, discount, weights = _Equation(self, point[0]), point[1], self.weights
         coefficients, n_slopes = equation.solve(discount)[1], len(elasticities) - 1
@@ -101,6 +104,10 @@ class PlugInEstimator:
         is_stock = np.arange(len(coefficients)) == n_slopes - 1
         excluded, included = equation.instruments[:, is_stock], equation.instruments[:, ~is_stock]
         strength = first_stage_f(
-            self.absorbed.residuals(regressor), excluded, included, weights, firm_sums
+            self.absorbed.residuals(regressor),
+            excluded,
+            included,
+            weights,
+            lambda rows: sample.cluster_sums(firm_sums(rows)),
         )
         return Diagnosis(influence[:, : len(elasticities)], strength, None)

@@ -62,7 +62,7 @@ class ExperienceResults(Results):
 
     @property
     def weights(self) -> pd.Series:
-        """Each row's weight: one here, and its firm's in a draw of the Bayesian bootstrap."""
+        """Each row's sampling weight, times its firm's in a draw of the Bayesian bootstrap."""
         return self._row_values("weights")
 
     def counterfactual(self) -> Counterfactual:
@@ -74,7 +74,7 @@ class ExperienceResults(Results):
         """
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is nothing to replay.")
-        weights = np.ones(len(self._replay.rows))
+        weights = np.nan_to_num(self.weights.to_numpy()[self._replay.rows], nan=1.0)
         return self._replay.counterfactual(self.params.to_numpy(), self.persistence, weights)
 
     def _diagnostics(self) -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""The law of motion of productivity, and the moments of its innovations."""
+"""The second stage that estimators share: a law of motion, its innovation, and instruments."""

@@ -9,6 +9,7 @@ import numpy as np
 from prodfn.core.errors import SpecificationError
 from prodfn.core.polynomial import Exponents, full_exponents, monomials
 from prodfn.core.types import Array
+from prodfn.estimators.hooks import checked_array
 
 # Maps lagged productivity and the lagged drivers to the terms of g, without the constant.
 Law: TypeAlias = Callable[[Array, Array], Array]
@@ -63,14 +64,22 @@ def term_slopes(law: Law, productivity: Array, drivers: Array, driver: int | Non
     return (law(productivity, drivers + step) - law(productivity, drivers - step)) / (2 * size)
 
 
+def user_law(hook: Law) -> Law:
+    """Return a user's law of motion, with its terms checked to be a matrix."""
+
+    def law(productivity: Array, drivers: Array) -> Array:
+        meaning = "one row for each value of productivity, and one column for each term"
+        terms = hook(productivity, drivers)
+        return checked_array("law_of_motion", terms, (len(productivity), None), meaning)
+
+    return law
+
+
 def check_law(law: Law, productivity: Array, drivers: Array) -> None:
     """Refuse a user's law whose derivatives `term_slopes` would get wrong."""
     terms, half = law(productivity, drivers), len(productivity) // 2
-    if np.ndim(terms) != 2 or len(terms) != len(productivity) or not np.isfinite(terms).all():
-        raise SpecificationError(
-            "law_of_motion must return finite terms, one row for each value of productivity and "
-            f"one column for each term, but returned shape {np.shape(terms)}."
-        )
+    if not terms.size or not np.isfinite(terms).all():
+        raise SpecificationError("law_of_motion must return finite terms, and at least one.")
     again = law(productivity[:half], drivers[:half])
     if again.shape != terms[:half].shape or not np.allclose(again, terms[:half]):
         raise SpecificationError(

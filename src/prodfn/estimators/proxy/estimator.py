@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,27 +12,32 @@ import pandas as pd
 from prodfn.core.errors import (
     EstimationError,
     ProdfnWarning,
+    SpecificationError,
 )
+from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
+from prodfn.estimators import hooks
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.motion.laws import Law, PolynomialLaw, check_law
-from prodfn.estimators.proxy import solve
-from prodfn.estimators.proxy.first_stage import (
+from prodfn.estimators.gmm.robust import RobustEstimator, Testable, s_statistic
+from prodfn.estimators.gmm.roots import Choice, j_warnings
+from prodfn.estimators.hooks import hook
+from prodfn.estimators.motion.first_stage import (
     FirstStage,
     RegressionFirstStage,
     check_first_stage,
     weight_warnings,
 )
-from prodfn.estimators.proxy.influence import second_stage_influence
-from prodfn.estimators.proxy.layout import build_layout
-from prodfn.estimators.proxy.linear_law import LinearLaw
-from prodfn.estimators.proxy.moments import StageMoments
+from prodfn.estimators.motion.influence import moments_at, second_stage_influence
+from prodfn.estimators.motion.laws import check_law
+from prodfn.estimators.motion.layout import build_layout
+from prodfn.estimators.motion.linear_law import LinearLaw
+from prodfn.estimators.motion.solve import follow_solution, solve_second_stage, starting_points
+from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
+from prodfn.estimators.motion.stage_moments import StageMoments
+from prodfn.estimators.motion.survival import SurvivalProbit, survival_outcomes
 from prodfn.estimators.proxy.results import ProxyResults
-from prodfn.estimators.proxy.roots import Choice, choose_solution, no_solution_warning
-from prodfn.estimators.proxy.second_stage import Layout, Motion, SecondStage
 from prodfn.estimators.proxy.specification import ProxySpecification
-from prodfn.estimators.proxy.survival import SurvivalProbit, survival_outcomes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,11 +48,12 @@ class ProxyEstimate(Estimate):
     choice: Choice
 
 
-class ProxyEstimator(ProxySpecification[ProxyResults]):
+class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResults]):
     """A two-stage estimator that reads productivity from a proxy.
 
     The model is y = β·x + ω + ε, with ω_t = g(ω_{t-1}) + ξ_t. A subclass may override
-    `first_stage_basis`, `first_stage`, `law_of_motion` and `instruments`.
+    `first_stage_basis`, `first_stage`, `law_of_motion` and `instruments`. The stages are those of
+    ACF, or of Levinsohn-Petrin if it sets ``free_in_first_stage = True``.
 
     Parameters
     ----------
@@ -59,8 +65,13 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
         Log inputs that are chosen in the period itself. One of them may be the proxy.
     state : column name or list of them
         Log inputs that are chosen beforehand.
-    proxy : column name
-        Log investment or log materials.
+    proxy : column name or list of them
+        Log investment or log materials. Several enter the first stage's polynomial together.
+    other_states : column name or list of them, optional
+        States that are no inputs, such as age, in any units. Each enters like a state, but its
+        coefficient is in `auxiliary`, and no part of returns to scale.
+    weights : column name, optional
+        Sampling weights, in levels.
     degree : int, default 3
         The degree of the first stage's polynomial, and of the survival probit's.
     motion_degree : int, default 3
@@ -87,6 +98,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
         The number of starts in the search for solutions, beside the linear law's roots.
     """
 
+    @hook
     def first_stage(self, sample: Sample) -> FirstStage:
         """Split output into Φ and the shock, using the sample's weights.
 
@@ -105,61 +117,29 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
             phi=fit.phi, residuals=fit.residuals, coefficients=fit.slopes, fit=fit
         )
 
-    def law_of_motion(self, productivity: Array, drivers: Array) -> Array:
-        """Return the terms whose fit is g. A constant and the controls are added to them.
-
-        Parameters
-        ----------
-        productivity : numpy.ndarray
-            Lagged productivity, less its mean.
-        drivers : numpy.ndarray
-            The lagged `motion_variables`, then any survival probability, less their means.
-
-        Returns
-        -------
-        numpy.ndarray
-            One column for each term. A row's terms may depend on that row alone.
-        """
-        return self._polynomial_law(productivity, drivers)
-
+    @hook
     def estimate(self, sample: Sample) -> ProxyEstimate:
         """Run both stages, list the solutions, and choose one."""
         stage = self._second_stage(sample)
         if not self._is_built_in("law_of_motion"):
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
-        moments, linear = StageMoments([stage], self._law), LinearLaw(stage)
-        starts = solve.starting_points(linear, self.options.starts)
-        if near := self.options.near:
-            usual = zip(self._late_inputs, self._layout.origin, strict=True)
-            starts = np.vstack([starts, [near.get(name, value) for name, value in usual]])
-        ends = solve.first_step(moments, starts, np.zeros(len(starts), dtype=int))
-        found = ends.select(ends.search.distinct())
-        found = solve.second_step(moments, found, np.zeros(len(found.weight_roots), dtype=int))
-        # Each solution has its own efficient weights, so neighbours from two can be one minimum.
-        found = found.select(found.search.distinct(1e-2 if self._has_spares else 1e-5))
-
-        points = found.search.points
-        elasticities = pd.DataFrame(points, columns=self._late_inputs)
-        for name in self._early_inputs:
-            elasticities[name] = stage.first.coefficients[name]
-        choice = choose_solution(
-            elasticities[list(self.inputs)], len(self.free), linear.persistence(points), found, near
+        fit = solve_second_stage(
+            stage,
+            self._law,
+            starts=self._starts,
+            elasticities=partial(self._elasticities, stage.first),
+            n_free=None if self._early_inputs else len(self.free),
+            near=self.options.near,
         )
-        late, motion = np.full(len(self._late_inputs), np.nan), np.empty(0)
-        warnings = choice.warnings
-        if choice.converged:
-            late = choice.solution.search.points[0]
-            motion = moments.motion_coefficients(late[None], np.zeros(1, dtype=int))[0][0]
-        else:
-            warnings = (no_solution_warning(self._late_inputs, ends),)
         return ProxyEstimate(
-            **self._named(stage, late, motion),
-            converged=choice.converged,
-            warnings=warnings,
-            moments=moments,
-            choice=choice,
+            **self._named(stage, fit.point, fit.law_coefficients),
+            converged=fit.choice.converged,
+            warnings=(*fit.choice.warnings, *j_warnings(fit.choice.j_test)),
+            moments=fit.moments,
+            choice=fit.choice,
         )
 
+    @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
         """Redo every stage in each draw, and follow the chosen solution from the estimate."""
         stages = {}
@@ -169,16 +149,14 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
         draws = [Estimate(params={}, converged=False)] * len(samples)
         if not stages:
             return draws
-        moments, each = StageMoments(list(stages.values()), self._law), np.arange(len(stages))
-        starts = np.tile(estimate.values(self._late_inputs), (len(stages), 1))
-        search = solve.second_step(moments, solve.first_step(moments, starts, each), each).search
-        with np.errstate(all="ignore"):
-            motion = moments.motion_coefficients(search.points, each)[0]
+        start = estimate.values(self._late_inputs)
+        found, laws = follow_solution(list(stages.values()), self._law, start)
         for j, (i, stage) in enumerate(stages.items()):
-            named = self._named(stage, search.points[j], motion[j])
-            draws[i] = Estimate(**named, converged=bool(search.converged[j]))
+            named = self._named(stage, found.search.points[j], laws[j])
+            draws[i] = Estimate(**named, converged=bool(found.search.converged[j]))
         return draws
 
+    @hook
     def influence(self, sample: Sample, estimate: ProxyEstimate) -> Array:
         """Return each firm's influence through the first stage, the probit and the second."""
         first = estimate.moments.stages[0].first
@@ -196,24 +174,39 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
         return np.hstack([on_early, on_late, on_motion])[:, columns]
 
     def _has_analytic_errors(self) -> bool:
-        return self._written_for("influence", "estimate", "first_stage")
+        return hooks.is_written_for(self, "influence", "estimate", "first_stage")
 
-    @property
-    def _has_spares(self) -> bool:
-        return self._layout.n_instruments > self._layout.n_inputs
+    def _starts(self, linear: LinearLaw) -> Array:
+        starts = starting_points(linear, self.options.starts)
+        if near := self.options.near:
+            usual = zip(self._late_inputs, self._layout.origin, strict=True)
+            starts = np.vstack([starts, [near.get(name, value) for name, value in usual]])
+        return starts
 
-    @property
-    def _law(self) -> Law:
-        return self._polynomial_law if self._is_built_in("law_of_motion") else self.law_of_motion
+    def _elasticities(self, first: FirstStage, points: Array) -> pd.DataFrame:
+        """Join the second stage's solutions with the first stage's elasticities."""
+        table = pd.DataFrame(points, columns=self._late_inputs)
+        for name in self._early_inputs:
+            table[name] = first.coefficients[name]
+        return table[list(self.inputs)]
 
-    @cached_property
-    def _polynomial_law(self) -> PolynomialLaw:
-        options = self.options
-        interacted = [options.motion_interactions] * len(options.motion_variables)
-        highest = [len(np.unique(self.sample[name])) - 1 for name in options.motion_variables]
-        if options.corrects_exit:
-            interacted, highest = [*interacted, True], [*highest, options.motion_degree]
-        return PolynomialLaw.build(options.motion_degree, interacted, highest)
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        """Pose the second stage's moments, after the first stage's elasticities if any is given."""
+        if not self._has_analytic_errors():
+            raise SpecificationError("The S test needs analytic errors, which this subclass lacks.")
+        stage, law = self._second_stage(sample), self._law
+        assert isinstance(stage.first, RegressionFirstStage)
+        early = [name for name in self._early_inputs if given is None or name in given]
+        columns = [self._early_inputs.index(name) for name in early]
+        on_early = sample.firm_sums(stage.first.fit.slope_influence())[:, columns]
+        estimates = np.array([stage.first.coefficients[name] for name in early])
+
+        def test(point: Array) -> ChiSquareTest:
+            means, contributions = moments_at(stage, law, point[len(early) :])
+            gaps = np.concatenate([estimates - point[: len(early)], means])
+            return s_statistic(gaps, np.hstack([on_early, contributions]), sample)
+
+        return Testable([*early, *self._late_inputs], test)
 
     @cached_property
     def _probit(self) -> SurvivalProbit:
@@ -225,21 +218,26 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
     @cached_property
     def _layout(self) -> Layout:
         sample = self.sample
-        instruments = np.asarray(self.instruments(sample), dtype=float)
+        instruments = self._instruments()
         names = [str(lag) for lag in self._instrument_lags]
         if not self._is_built_in("instruments") or len(names) != instruments.shape[-1]:
             names = [f"instrument {i + 1}" for i in range(instruments.shape[-1])]
-        elif self._free_in_first_stage and len(names) == len(self.state):
+        elif self._free_in_first_stage and len(names) == len(self.state) + len(
+            self.options.other_states
+        ):
             # With the states alone left to estimate, and no spares, the stage is least squares.
             instruments, names = np.empty((len(sample), 0)), []
         regressors = [*self._early_inputs, *self._late_inputs]
-        covariance = np.cov(sample.matrix([self.output, *regressors]).T)
+        covariance = np.cov(
+            sample.matrix([self.output, *regressors]).T, aweights=sample.sampling_weights
+        )
         slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0]).astype(float)
         return build_layout(
             self.panel,
             sample,
-            self.options,
-            inputs=self._late_inputs,
+            inputs={name: sample[name] for name in self._late_inputs},
+            controls=self.options.controls,
+            motion_variables=self.options.motion_variables,
             origin=slopes[len(self._early_inputs) :],
             instruments=instruments,
             instrument_names=names,
@@ -252,7 +250,8 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
         if not sample.weights[layout.rows].any():
             raise EstimationError("No firm with a lag has any weight.")
         first = self.first_stage(sample)
-        check_first_stage(first, len(sample), self._early_inputs)
+        if not self._is_built_in("first_stage"):
+            first = check_first_stage(first, len(sample), self._early_inputs)
         survival = self._probit.fit(sample.weights) if self.options.corrects_exit else None
         return SecondStage(layout, sample, first, survival)
 
@@ -292,8 +291,6 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
         roles = super()._roles()
         if not self._is_built_in("first_stage"):
             roles["First stage"] = self._custom
-        law = f"g is a polynomial of degree {options.motion_degree}"
-        roles["Law of motion"] = law if self._is_built_in("law_of_motion") else self._custom
         if not self._layout.n_instruments:
             roles["Instruments"] = "none: least squares"
         if options.corrects_exit:
@@ -310,11 +307,12 @@ class ProxyEstimator(ProxySpecification[ProxyResults]):
         effects = sample[self.output] - early - first.phi - first.residuals
         if isinstance(first, RegressionFirstStage):
             effects = first.fit.control_effects()
+        effects = effects + self._other_state_effects(estimate)
         series = self._split_output(estimate, effects, first.residuals)
         series["innovations"] = np.full(len(sample), np.nan)
         if estimate.converged:
-            motion = Motion(stage, self._law, estimate.values(self._late_inputs))
-            series["innovations"][self._layout.rows] = motion.innovations
+            late = estimate.values(self._late_inputs)
+            series["innovations"] = Motion(stage, self._law, late).on_all_rows()
         if stage.survival is not None:
             series["survival"] = stage.survival.probability
         return series

@@ -1,18 +1,7 @@
 """The three proxy estimators."""
 
-import warnings
-from collections.abc import Mapping
-
-import numpy as np
-
-from prodfn.core.arguments import check_integer, check_level, named_numbers, named_ranges
 from prodfn.core.docstrings import with_parameters_of
-from prodfn.core.errors import ProdfnWarning, SpecificationError, listing, warn
-from prodfn.core.gmm import ChiSquareTest
-from prodfn.core.types import Column
-from prodfn.estimators.proxy import robust_set as robust
 from prodfn.estimators.proxy.estimator import ProxyEstimator
-from prodfn.estimators.proxy.second_stage import SecondStage
 
 
 @with_parameters_of(ProxyEstimator)
@@ -24,7 +13,7 @@ class OlleyPakes(ProxyEstimator):
     """
 
     name = "Olley-Pakes"
-    _free_in_first_stage = True
+    free_in_first_stage = True
 
 
 @with_parameters_of(ProxyEstimator)
@@ -36,7 +25,7 @@ class LevinsohnPetrin(ProxyEstimator):
     """
 
     name = "Levinsohn-Petrin"
-    _free_in_first_stage = True
+    free_in_first_stage = True
 
 
 @with_parameters_of(ProxyEstimator)
@@ -49,70 +38,4 @@ class ACF(ProxyEstimator):
     """
 
     name = "Ackerberg-Caves-Frazer"
-    _free_in_first_stage = False
-
-    def s_test(self, elasticities: Mapping[Column, float]) -> ChiSquareTest:
-        """Test values of all the elasticities, however weakly they are identified.
-
-        Parameters
-        ----------
-        elasticities : mapping
-            A value for each input.
-
-        Returns
-        -------
-        ChiSquareTest
-            Stock and Wright's S, whose variance allows for the first stage and the law of motion.
-        """
-        given = named_numbers("elasticities", elasticities)
-        if set(given) != set(self._late_inputs):
-            raise SpecificationError(f"Give a value for each of {listing(self._late_inputs, 20)}.")
-        return robust.s_test(
-            self._robust_stage(), self._law, np.array([given[n] for n in self._late_inputs])
-        )
-
-    def robust_set(
-        self,
-        level: float = 0.95,
-        *,
-        bounds: Mapping[Column, tuple[float, float]] | None = None,
-        points: int = 3000,
-        progress: bool = True,
-    ) -> robust.RobustSet:
-        """Find the elasticities that `s_test` does not reject.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-        bounds : mapping, optional
-            (low, high) for any input; by default -0.5 to 1.5.
-        points : int, default 3000
-            The number of points that map the set, before its extremes are refined.
-        progress : bool, default True
-
-        Returns
-        -------
-        RobustSet
-        """
-        if len(self._late_inputs) > len(self.inputs):
-            raise SpecificationError("robust_set is for Cobb-Douglas. Use s_test for a translog.")
-        box = dict.fromkeys(self.inputs, (-0.5, 1.5)) | named_ranges(
-            "bounds", bounds or {}, self.inputs
-        )
-        stage, level = self._robust_stage(), check_level(level)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ProdfnWarning)
-            results = self.fit()
-        roots = results.roots.iloc[:, : len(box)].to_numpy(dtype=float)
-        found = robust.explore(
-            stage, self._law, roots, box, level, check_integer("points", points, 30), progress
-        )
-        robust_set = robust.RobustSet(level, *found, results.conf_int(level))
-        for warning in (*self._data_warnings(), *robust_set.warnings):
-            warn(warning)
-        return robust_set
-
-    def _robust_stage(self) -> SecondStage:
-        if not self._has_analytic_errors():
-            raise SpecificationError("The S test needs analytic errors, which this subclass lacks.")
-        return self._second_stage(self.sample)
+    free_in_first_stage = False

@@ -23,6 +23,13 @@ class ProxyOptions:
     instruments: tuple[Lag, ...]
     near: Mapping[Column, float] | None
     starts: int
+    more_proxies: tuple[Column, ...] = ()
+    other_states: tuple[Column, ...] = ()
+
+    @property
+    def proxies(self) -> tuple[Column, ...]:
+        """All the proxies."""
+        return (self.proxy, *self.more_proxies)
 
     @property
     def corrects_exit(self) -> bool:
@@ -36,6 +43,7 @@ class ProxyOptions:
 
     def equations(self, output: Column, production: str) -> tuple[str, str]:
         """Write the production function and the law of motion."""
+        production += "".join(f" + b_{name}*{name}" for name in self.other_states)
         stages = {stage for given in self.controls.stages.values() for stage in given}
         arguments = ", ".join(f"{name}[t-1]" for name in ["omega", *self.drivers])
         return (

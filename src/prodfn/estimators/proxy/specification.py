@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_integer, named_numbers, one_column
+from prodfn.core.arguments import as_columns, check_integer, named_numbers
 from prodfn.core.checks import check_independent
 from prodfn.core.errors import (
     IdentificationWarning,
@@ -19,19 +19,24 @@ from prodfn.core.panel import Panel, as_panel
 from prodfn.core.polynomial import polynomial_basis
 from prodfn.core.sample import Lag, Sample
 from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators import hooks
 from prodfn.estimators.base import Estimator, ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
-from prodfn.estimators.partially_linear import PartiallyLinear
-from prodfn.estimators.proxy.first_stage import (
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.hooks import hook
+from prodfn.estimators.motion.first_stage import (
     with_constant,
 )
+from prodfn.estimators.motion.laws import Law, PolynomialLaw, user_law
+from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy.options import ProxyOptions, as_lags
 
 
 class ProxySpecification(Estimator[ResultsType]):
     """A model with a proxy. `ProxyEstimator` describes the arguments."""
 
-    _free_in_first_stage: ClassVar[bool]
+    free_in_first_stage: ClassVar[bool] = False
+    """Whether the first stage gives the free inputs' elasticities, as in Levinsohn-Petrin."""
 
     def __init__(
         self,
@@ -40,7 +45,9 @@ class ProxySpecification(Estimator[ResultsType]):
         output: Column,
         free: Columns = (),
         state: Columns,
-        proxy: Column,
+        proxy: Columns,
+        other_states: Columns = (),
+        weights: Column = None,
         degree: int = 3,
         motion_degree: int = 3,
         controls: ControlsArgument = (),
@@ -53,8 +60,12 @@ class ProxySpecification(Estimator[ResultsType]):
         starts: int = 32,
     ) -> None:
         panel = as_panel(panel)
+        if not (proxies := as_columns(proxy)):
+            raise SpecificationError("Name at least one proxy.")
         self.options = options = ProxyOptions(
-            proxy=one_column("proxy", proxy),
+            proxy=proxies[0],
+            more_proxies=proxies[1:],
+            other_states=as_columns(other_states),
             degree=check_integer("degree", degree, 1),
             motion_degree=check_integer("motion_degree", motion_degree, 1),
             controls=Controls.read(panel, controls, categorical, ("output", "proxy", "motion")),
@@ -71,24 +82,33 @@ class ProxySpecification(Estimator[ResultsType]):
             output=output,
             free=free,
             state=state,
-            logs=[options.proxy],
-            numeric=[*options.controls.numeric(), *options.motion_variables, *spares],
+            logs=proxies,
+            weights=weights,
+            numeric=[
+                *options.other_states,
+                *options.controls.numeric(),
+                *options.motion_variables,
+                *spares,
+            ],
             categorical=options.controls.categorical(),
         )
         if not self.state:
             raise SpecificationError("Name at least one state input, such as capital.")
-        refuse_repeats([self.output, *self.state, options.proxy])
-        refuse_repeats([*self._logs, *options.controls.stages])
+        refuse_repeats([self.output, *self.state, *proxies])
+        refuse_repeats([*self._logs, *options.other_states, *options.controls.stages])
         if unknown := [name for name in options.near or () if name not in self.inputs]:
             raise SpecificationError(f"near names {listing(unknown)}, which is not an input.")
         options.controls.check(self.sample)
-        check_independent(self.sample.matrix(self._logs[1:]), self._logs[1:])
+        known = [*self._logs[1:], *options.other_states]
+        check_independent(self.sample.matrix(known), known)
 
         early = self.free if self._free_in_first_stage else ()
-        self._early_inputs = [name for name in early if name != options.proxy]
+        self._early_inputs = [name for name in early if name not in proxies]
         self._late_inputs = [name for name in self.inputs if name not in self._early_inputs]
-        self._basis_columns = list(dict.fromkeys([*self._late_inputs, options.proxy]))
+        self._late_inputs += options.other_states
+        self._basis_columns = list(dict.fromkeys([*self._late_inputs, *proxies]))
 
+    @hook
     def first_stage_basis(self, sample: Sample) -> Array:
         """Return the regressors whose fit is Φ. They are built once, and serve every draw.
 
@@ -103,6 +123,7 @@ class ProxySpecification(Estimator[ResultsType]):
         """
         return polynomial_basis(sample.matrix(self._basis_columns), self.options.degree)
 
+    @hook
     def instruments(self, sample: Sample) -> Array:
         """Return the second stage's instruments. They are built once, and serve every draw.
 
@@ -119,9 +140,68 @@ class ProxySpecification(Estimator[ResultsType]):
         """
         return sample.matrix(self._instrument_lags)
 
-    def _is_built_in(self, hook: str) -> bool:
-        """Tell whether a hook is this package's own, rather than a user's."""
-        return getattr(getattr(self, hook), "__module__", "").startswith("prodfn.")
+    @hook
+    def law_of_motion(self, productivity: Array, drivers: Array) -> Array:
+        """Return the terms whose fit is g. A constant and the controls are added to them.
+
+        Parameters
+        ----------
+        productivity : numpy.ndarray
+            Lagged productivity, less its mean.
+        drivers : numpy.ndarray
+            The lagged `motion_variables`, then any survival probability, less their means.
+
+        Returns
+        -------
+        numpy.ndarray
+            One column for each term. A row's terms may depend on that row alone.
+        """
+        return self._polynomial_law(productivity, drivers)
+
+    @property
+    def _free_in_first_stage(self) -> bool:
+        """The attribute's name in release 1, which a subclass may still set."""
+        return self.free_in_first_stage
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return the arguments that give a `ProxyEstimator` this specification."""
+        options = dict(vars(self.options))
+        controls, _ = options.pop("controls"), options.pop("more_proxies", ())
+        columns = {"output": self.output, "free": self.free, "state": self.state}
+        columns |= {"proxy": self.options.proxies, "weights": self.weights}
+        return options | columns | {"controls": controls.stages, "categorical": controls.categories}
+
+    def _is_built_in(self, name: str) -> bool:
+        return hooks.is_built_in(self, name)
+
+    @property
+    def _law(self) -> Law:
+        return (
+            self._polynomial_law
+            if self._is_built_in("law_of_motion")
+            else user_law(self.law_of_motion)
+        )
+
+    @cached_property
+    def _polynomial_law(self) -> PolynomialLaw:
+        options = self.options
+        interacted = [options.motion_interactions] * len(options.motion_variables)
+        highest = [len(np.unique(self.sample[name])) - 1 for name in options.motion_variables]
+        if options.corrects_exit:
+            interacted, highest = [*interacted, True], [*highest, options.motion_degree]
+        return PolynomialLaw.build(options.motion_degree, interacted, highest)
+
+    def _instruments(self) -> Array:
+        shape = len(self.sample), None
+        return hooks.checked_array(
+            "instruments", self.instruments(self.sample), shape, "a row for each of the sample's"
+        )
+
+    def _other_state_effects(self, estimate: Estimate) -> Array:
+        """Return what the states that are no inputs add to output, beyond its mean."""
+        names = list(self.options.other_states)
+        effects = self.sample.matrix(names) @ estimate.values(names)
+        return effects - self.sample.mean(effects)
 
     @property
     def _custom(self) -> str:
@@ -132,7 +212,8 @@ class ProxySpecification(Estimator[ResultsType]):
         usual = [
             Lag(name, int(name in self.free)) for name in self.inputs if name in self._late_inputs
         ]
-        return list(dict.fromkeys([*usual, *self.options.instruments]))
+        others = (Lag(name, 0) for name in self.options.other_states)
+        return list(dict.fromkeys([*usual, *others, *self.options.instruments]))
 
     @cached_property
     def _regression(self) -> PartiallyLinear:
@@ -149,9 +230,9 @@ class ProxySpecification(Estimator[ResultsType]):
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         yield from self.options.controls.warnings(self.sample)
-        if self.options.proxy in self.free:
+        if both := [name for name in self.options.proxies if name in self.free]:
             yield IdentificationWarning(
-                f"The proxy {self.options.proxy!r} is also an input. Gandhi, Navarro and Rivers "
+                f"The proxy {listing(both)} is also an input. Gandhi, Navarro and Rivers "
                 "(2020) show that its elasticity is weakly identified unless input prices vary "
                 "across firms or time. Add such prices as instruments, or use value added."
             )
@@ -161,12 +242,17 @@ class ProxySpecification(Estimator[ResultsType]):
 
     def _roles(self) -> dict[str, str]:
         options = self.options
-        gross = " (also an input: gross output)" if options.proxy in self.free else ""
-        roles = super()._roles() | {"Proxy": f"{options.proxy}{gross}"} | options.controls.roles()
+        gross = " (also an input: gross output)" if set(options.proxies) & set(self.free) else ""
+        roles = super()._roles() | {"Proxy": ", ".join(map(str, options.proxies)) + gross}
+        if options.other_states:
+            roles["Other states"] = ", ".join(map(str, options.other_states))
+        roles |= options.controls.roles()
         variables = ", ".join(map(str, self._basis_columns))
         basis = f"polynomial of degree {options.degree} in {variables}"
         instruments = ", ".join(map(str, self._instrument_lags))
+        law = f"g is a polynomial of degree {options.motion_degree}"
         return roles | {
             "First stage": basis if self._is_built_in("first_stage_basis") else self._custom,
             "Instruments": instruments if self._is_built_in("instruments") else self._custom,
+            "Law of motion": law if self._is_built_in("law_of_motion") else self._custom,
         }

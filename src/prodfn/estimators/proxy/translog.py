@@ -1,5 +1,6 @@
 """ACF with a translog production function."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any
@@ -9,13 +10,16 @@ import pandas as pd
 
 from prodfn.core.checks import check_independent
 from prodfn.core.docstrings import with_parameters_of
+from prodfn.core.errors import SpecificationError
 from prodfn.core.panel import Panel
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.gmm.robust import Testable
+from prodfn.estimators.hooks import hook
+from prodfn.estimators.motion.stage import SecondStage
 from prodfn.estimators.proxy.estimator import ProxyEstimate, ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF
-from prodfn.estimators.proxy.second_stage import SecondStage
 
 
 @with_parameters_of(ProxyEstimator)
@@ -31,28 +35,35 @@ class TranslogACF(ACF):
     def __init__(self, panel: Panel | pd.DataFrame, **specification: Any) -> None:
         super().__init__(panel, **specification)
         values, inputs = self.sample.matrix(self.inputs), self.inputs
-        self._centred = values - values.mean(axis=0)
+        self._centred = values - self.sample.mean(values)
         self._pairs = list(combinations_with_replacement(range(len(inputs)), 2))
         self._products: list[Column] = [
             f"{inputs[i]}^2" if i == j else f"{inputs[i]}*{inputs[j]}" for i, j in self._pairs
         ]
         columns = dict(zip(self._products, self._multiplied(self._centred).T, strict=True))
         self.sample = replace(self.sample, columns={**self.sample.columns, **columns})
-        self._late_inputs = [*inputs, *self._products]
+        self._late_inputs = [*inputs, *self._products, *self.options.other_states]
         check_independent(self.sample.matrix(self._late_inputs), self._late_inputs)
 
+    @hook
     def instruments(self, sample: Sample) -> Array:
         """Return the usual instruments, and the products of those that stand for the inputs."""
         usual = super().instruments(sample)
         known = usual[:, : len(self.inputs)]
-        return np.hstack([usual, self._multiplied(known - sample.matrix(self.inputs).mean(axis=0))])
+        return np.hstack([usual, self._multiplied(known - sample.mean(sample.matrix(self.inputs)))])
 
+    @hook
     def influence(self, sample: Sample, estimate: ProxyEstimate) -> Array:
         """Return each firm's influence, which also moves the point at which means are taken."""
         found = super().influence(sample, estimate)
         on_means = sample.firm_sums(self._centred) / len(sample)
         found[:, : len(self.inputs)] += on_means @ self._curvature(estimate.values(self._products))
         return found
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        if given is None:
+            raise SpecificationError("robust_set is for Cobb-Douglas. Use s_test for a translog.")
+        return super()._testable(sample, given)
 
     def _multiplied(self, values: Array) -> Array:
         return np.array([values[:, i] * values[:, j] for i, j in self._pairs]).T
@@ -65,7 +76,7 @@ class TranslogACF(ACF):
     def _named(self, stage: SecondStage, late: Array, motion: Array) -> dict[str, Any]:
         named, size = super()._named(stage, late, motion), len(self.inputs)
         shift = np.average(self._centred, axis=0, weights=stage.sample.weights)
-        means = late[:size] + shift @ self._curvature(late[size:])
+        means = late[:size] + shift @ self._curvature(late[size : size + len(self._products)])
         return named | {"params": dict(zip(self.inputs, means.tolist(), strict=True))}
 
     def _technology(self, estimate: Estimate) -> tuple[Array, Array]:

@@ -14,12 +14,12 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
-from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.gmm import hansen_test, inverse_root
 from prodfn.core.inference import has_heavy_tails
 from prodfn.core.types import Array, Mask
 from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.proxy.roots import looks_spurious
+from prodfn.estimators.gmm.roots import looks_spurious
 from prodfn.estimators.quantile.continuation import Solution
 from prodfn.estimators.quantile.moments import QuantileMoments
 from prodfn.estimators.quantile.smoothing import plug_in_bandwidth
@@ -73,7 +73,8 @@ def smoothing_warnings(
     for problem, solution in zip(problems, solutions, strict=True):
         if not solution.converged:
             continue
-        residuals, size = problem.residuals(solution.parameters)[0], len(solution.parameters)
+        residuals = problem.errors(solution.parameters, solution.smooth_bandwidth)
+        size = len(solution.parameters) + problem.n_absorbed
         faults = {
             "too few rows lie beyond it": len(residuals) * (0.5 - abs(problem.quantile - 0.5))
             < 2 * size,
@@ -99,18 +100,15 @@ def spread_warnings(
     if not solved or all(problem.quantile == 0.5 for problem, _ in solved):
         return
     problem, solution = min(solved, key=lambda pair: abs(pair[0].quantile - 0.5))
-    residuals = problem.residuals(solution.parameters)[0]
+    residuals = problem.errors(solution.parameters, solution.smooth_bandwidth)
     sizes = np.abs(residuals - np.median(residuals))
     instruments = problem.instruments - problem.instruments.mean(axis=1, keepdims=True)
     instruments = instruments[instruments.std(axis=1) > 1e-9]
     sums = np.array(
         [np.bincount(problem.clusters, z * (sizes - sizes.mean())) for z in instruments]
     )
-    root = inverse_root(sums @ sums.T)
-    test = ChiSquareTest(
-        "equal spread", float(((root @ sums.sum(axis=1)) ** 2).sum()), root_rank(root)
-    )
-    if test.pvalue < _SPREAD_LEVEL:
+    test = hansen_test(sums.sum(axis=1), inverse_root(sums @ sums.T), null="equal spread")
+    if test is not None and test.pvalue < _SPREAD_LEVEL:
         yield IdentificationWarning(
             f"The spread of productivity's innovations varies with the instruments ({test}). "
             "Smoothed GMM reads that as elasticities that vary by quantile. Compare "

@@ -52,8 +52,8 @@ def solve_from(moments: QuantileMoments, start: Array, bandwidth: float | None) 
         (found,) = _newton([moments], [level])
         # A wide bandwidth may have no root where a narrower one has, so go on from the last point.
         found = found if found.converged else replace(level, converged=False)
-        residuals = moments.residuals(found.parameters)[0]
-        plug_in = plug_in_bandwidth(residuals, moments.quantile, len(start))
+        residuals = moments.errors(found.parameters, width)
+        plug_in = plug_in_bandwidth(residuals, moments.quantile, len(start) + moments.n_absorbed)
         goal = max(plug_in, bandwidth or 0.0)
         if not width > 1.01 * goal:
             break
@@ -149,7 +149,7 @@ def _narrow(moments: QuantileMoments, smooth: Solution) -> Solution:
     # edge. Moments within those few rows' worth of zero are as solved as quantiles can be.
     weights, quantile = moments.weights, moments.quantile
     one_row = (weights @ weights) / weights.sum() ** 2 / (quantile * (1 - quantile))
-    enough = len(point) ** 2 * one_row
+    enough = (len(point) + moments.n_absorbed) ** 2 * one_row
     best, lowest = point, np.inf
     for step in range(_LAST_STEPS):
         values = root @ moments(point, smooth.bandwidth)[0]

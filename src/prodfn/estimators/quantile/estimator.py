@@ -1,24 +1,25 @@
 """Quantile versions of Levinsohn-Petrin and ACF."""
 
-import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.arguments import check_choice, check_number
 from prodfn.core.docstrings import with_parameters_of
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, warn
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Design
-from prodfn.core.resampling import bootstrap
 from prodfn.core.sample import Lag, Sample
 from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.estimators import hooks
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.hooks import hook
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin
 from prodfn.estimators.proxy.specification import ProxySpecification
@@ -43,11 +44,13 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
     """Doty and Song's (2020) model, Q_τ(y | inputs, ω) = β(τ)·inputs + c(τ)·ω.
 
     Productivity follows a linear law of motion. A subclass may override `first_stage_basis` and
-    `instruments`.
+    `instruments`, and for the two-step method also `first_stage` and `law_of_motion`.
 
     Parameters
     ----------
     panel, output, free, state, proxy, controls, categorical, motion_variables, instruments
+        As in `ACF`.
+    other_states, weights
         As in `ACF`.
     degree : int, default 1
         The degree of the first stage's polynomial. The paper's is linear.
@@ -62,6 +65,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
     """
 
     _mean_class: ClassVar[type[ProxyEstimator]]
+    # What `estimate` takes when it is called outside of `fit`.
+    _quantiles: tuple[float, ...] = _DEFAULT_QUANTILES
 
     def __init__(
         self,
@@ -70,7 +75,9 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         output: Column,
         free: Columns = (),
         state: Columns,
-        proxy: Column,
+        proxy: Columns,
+        other_states: Columns = (),
+        weights: Column = None,
         degree: int = 1,
         method: str = "smoothed_gmm",
         bandwidth: float | None = None,
@@ -83,36 +90,34 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         check_choice("method", method, ("smoothed_gmm", "two_step", "draft"))
         self.method = method
         self.bandwidth = None if bandwidth is None else check_number("bandwidth", bandwidth, 0)
-        shared: dict[str, Any] = {
-            "output": output,
-            "free": free,
-            "state": state,
-            "proxy": proxy,
-            "degree": degree,
-            "motion_degree": 1,
-            "controls": controls,
-            "categorical": categorical,
-            "motion_variables": motion_variables,
-            "instruments": instruments,
-            "near": near,
-        }
-        super().__init__(panel, **shared)
-        if self.options.proxy in self.free and degree == 1:
+        super().__init__(
+            panel,
+            output=output,
+            free=free,
+            state=state,
+            proxy=proxy,
+            other_states=other_states,
+            weights=weights,
+            degree=degree,
+            motion_degree=1,
+            controls=controls,
+            categorical=categorical,
+            motion_variables=motion_variables,
+            instruments=instruments,
+            near=near,
+        )
+        if set(self.options.proxies) <= set(self.free) and degree == 1:
             raise SpecificationError(
                 f"The proxy {self.options.proxy!r} is also an input, so a linear first stage "
                 "leaves nothing for productivity. Raise the degree, or use another proxy."
             )
-        self._mean = self._mean_class(self.panel, **shared)
-        for hook in ("first_stage_basis", "instruments"):
-            if not self._is_built_in(hook):
-                setattr(self._mean, hook, getattr(self, hook))
-        self._quantiles: tuple[float, ...] = _DEFAULT_QUANTILES
 
     def fit(
         self,
         *,
         quantiles: float | Iterable[float] = _DEFAULT_QUANTILES,
         se: str | None = "auto",
+        cluster: Column = None,
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
@@ -126,32 +131,35 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
             Values in (0, 1); by default 0.1, 0.25, 0.5, 0.75 and 0.9.
         se : {"auto", "bootstrap", None}
             By default, a firm bootstrap over all stages and jointly over the quantiles.
-        reps, seed, n_jobs, progress
+        cluster, reps, seed, n_jobs, progress
             As in `Estimator.fit`.
 
         Returns
         -------
         QuantileResults
         """
-        se, model = self._error_method(se), copy.copy(self)
-        check_integer("reps", reps, 2)
-        model._quantiles = checks.read_quantiles(quantiles)
-        estimate = model._as_estimate(model.estimate(self.sample))
-        values = estimate.values(estimate.names).reshape(len(model._quantiles), -1)
+        chosen = checks.read_quantiles(quantiles)
+        sample = self._sample_for(cluster, chosen)
+        errors = self._resolved(ErrorOptions(se, cluster, reps, seed, n_jobs, progress), sample)
+        estimate = self._as_estimate(self.estimate(sample))
+        values = hooks.checked_array(
+            "estimate",
+            estimate.values(estimate.names),
+            (len(chosen) * len(self.inputs),),
+            "a value for each quantile and input",
+        ).reshape(len(chosen), -1)
         draws = None
-        if se is not None and np.isfinite(values).any():
-            statistic = partial(model._draw_values, estimate)
-            draws = bootstrap(
-                statistic, self.sample, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress
-            ).reshape(reps, *values.shape)
+        if errors.se is not None and np.isfinite(values).any():
+            draws = errors.draws(partial(self._draw_values, estimate), sample)
+            draws = draws.reshape(reps, *values.shape)
 
-        table = pd.DataFrame(values, model._quantiles, self.inputs)
+        table = pd.DataFrame(values, chosen, self.inputs)
         warnings = (
             *self._data_warnings(),
             *estimate.warnings,
             *checks.estimate_warnings(table, len(self.free), not self._free_in_first_stage),
             *checks.draw_warnings(table, draws),
-            *self._few_firms_warnings(se),
+            *errors.warnings(sample),
         )
         for warning in warnings:
             warn(warning)
@@ -161,16 +169,24 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
             _description=self._description(),
             _params=table.rename_axis("quantile"),
             _draws=draws,
-            _mean=model._mean_estimate.values(list(self.inputs)),
+            _mean=self._mean_estimate.values(list(self.inputs)),
             _bandwidths=np.array([s.bandwidth if s.converged else np.nan for s in solutions]),
+            _clusters=errors.unit,
         )
 
+    @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Estimate each quantile that `fit` was given; NaN marks one without a solution."""
         if self.method == "two_step":
             return self._two_step(sample, self._mean.estimate(sample), None)
+        for name in ("first_stage", "law_of_motion"):
+            reason = (
+                "smoothed GMM has a quantile regression and a linear law. Use method='two_step'"
+            )
+            hooks.refuse_unused(self, name, reason)
         return self._smoothed(sample, None)
 
+    @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
         """Redo every stage in each draw, starting from the estimate."""
         assert isinstance(estimate, _QuantileEstimate)
@@ -189,6 +205,15 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         return draws
 
     @cached_property
+    def _mean(self) -> ProxyEstimator:
+        """The mean estimator, with this model's hooks."""
+        mean = self._mean_class(self.panel, **self._arguments())
+        for name in ("first_stage_basis", "first_stage", "law_of_motion", "instruments"):
+            if hasattr(self, name) and not self._is_built_in(name):
+                setattr(mean, name, getattr(self, name))
+        return mean
+
+    @cached_property
     def _mean_estimate(self) -> Estimate:
         return self._mean.estimate(self.sample)
 
@@ -203,13 +228,13 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
     @cached_property
     def _columns(self) -> StageColumns:
         sample, draft = self.sample, self.method == "draft"
-        instruments = np.asarray(self.instruments(sample), dtype=float)
+        instruments = self._instruments()
         return StageColumns(
             self._mean._layout, sample.matrix(self._late_inputs), instruments, draft
         )
 
     def _smoothed(self, sample: Sample, start: _QuantileEstimate | None) -> Estimate:
-        first, quantiles = self._regression, self._quantiles
+        first, quantiles = self._regression, sample.options or self._quantiles
         level = first.output.mean()
         coefficients, bases = self._first_regression.fit(
             first.output - level, sample.weights, quantiles, start.bases if start else None
@@ -228,7 +253,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         if start is None:
             solutions = [solve_nearest(each, self._anchor, self.bandwidth) for each in problems]
             warnings = [
-                *self._method_warnings(fitted),
+                *self._method_warnings(fitted, quantiles),
                 *checks.smoothing_warnings(problems, solutions),
             ]
             if self.method != "draft":
@@ -240,25 +265,33 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         values = np.hstack([early.T, late])[:, [names.index(name) for name in self.inputs]]
         values[[not solution.converged for solution in solutions]] = np.nan
         return _QuantileEstimate(
-            params=self._named(values), warnings=tuple(warnings), bases=bases, solutions=solutions
+            params=self._named(values, quantiles),
+            warnings=tuple(warnings),
+            bases=bases,
+            solutions=solutions,
         )
 
     def _two_step(
         self, sample: Sample, mean: Estimate, start: _QuantileEstimate | None
     ) -> Estimate:
-        shape = len(self._quantiles), len(self.inputs)
+        quantiles = sample.options or self._quantiles
+        shape = len(quantiles), len(self.inputs)
         if not mean.converged:
-            return Estimate(params=self._named(np.full(shape, np.nan)), warnings=mean.warnings)
+            return Estimate(
+                params=self._named(np.full(shape, np.nan), quantiles), warnings=mean.warnings
+            )
         # Output net of productivity and the controls is the inputs' part plus the shock.
         net = sample.matrix(self.inputs) @ mean.values(list(self.inputs))
         net += self._mean.first_stage(sample).residuals - net.mean()
         coefficients, bases = self._first_regression.fit(
-            net, sample.weights, self._quantiles, start.bases if start else None
+            net, sample.weights, quantiles, start.bases if start else None
         )
         warnings: Iterable[ProdfnWarning] = ()
         if start is None:
-            warnings = self._method_warnings(self._first_regression.design.predict(coefficients))
-        params = self._named(coefficients[:-1].T)
+            warnings = self._method_warnings(
+                self._first_regression.design.predict(coefficients), quantiles
+            )
+        params = self._named(coefficients[:-1].T, quantiles)
         return _QuantileEstimate(params=params, warnings=tuple(warnings), bases=bases)
 
     @property
@@ -268,13 +301,15 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         usual = mean.values(self._late_inputs) if mean.converged else self._mean._layout.origin
         return np.array([near.get(n, x) for n, x in zip(self._late_inputs, usual, strict=True)])
 
-    def _named(self, values: Array) -> dict[Column, float]:
-        names = ((quantile, name) for quantile in self._quantiles for name in self.inputs)
+    def _named(self, values: Array, quantiles: Sequence[float]) -> dict[Column, float]:
+        names = ((quantile, name) for quantile in quantiles for name in self.inputs)
         return dict(zip(names, values.ravel().tolist(), strict=True))
 
-    def _method_warnings(self, fitted: Array) -> Iterator[ProdfnWarning]:
+    def _method_warnings(
+        self, fitted: Array, quantiles: Sequence[float]
+    ) -> Iterator[ProdfnWarning]:
         yield from checks.mean_warnings(self._mean_estimate)
-        yield from checks.crossing_warnings(fitted, self._quantiles)
+        yield from checks.crossing_warnings(fitted, quantiles)
         if self.method == "draft":
             yield checks.DRAFT_WARNING
 
@@ -284,7 +319,9 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         return production.replace("omega + shock", "c(q)*omega"), motion
 
     def _roles(self) -> dict[str, str]:
-        roles = super()._roles() | {"Law of motion": "linear", "Method": self.method}
+        roles = super()._roles() | {"Method": self.method}
+        if self._is_built_in("law_of_motion"):
+            roles["Law of motion"] = "linear"
         if self.method != "two_step":
             roles["Instruments"] += ", and the lagged fitted quantile"
         return roles
@@ -295,7 +332,7 @@ class QuantileLP(QuantileEstimator):
     """Quantile elasticities, where the first stage gives those of the free inputs."""
 
     name = "Quantile Levinsohn-Petrin"
-    _free_in_first_stage = True
+    free_in_first_stage = True
     _mean_class = LevinsohnPetrin
 
 
@@ -304,5 +341,5 @@ class QuantileACF(QuantileEstimator):
     """Quantile elasticities, where the second stage gives them all."""
 
     name = "Quantile Ackerberg-Caves-Frazer"
-    _free_in_first_stage = False
+    free_in_first_stage = False
     _mean_class = ACF

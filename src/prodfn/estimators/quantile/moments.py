@@ -16,8 +16,11 @@ Residuals: TypeAlias = Callable[[Array], tuple[Array, Array]]
 class QuantileMoments:
     """A conditional quantile restriction, with instruments indexed [instrument, row].
 
-    Each row has the weight of its cluster.
+    Each row has the weight of its cluster, times any sampling weight of its own.
     """
+
+    # The number of effects that a subclass solves out.
+    n_absorbed = 0
 
     def __init__(
         self,
@@ -26,10 +29,12 @@ class QuantileMoments:
         quantile: float,
         clusters: Indices,
         cluster_weights: Array,
+        sampling_weights: Array | None = None,
     ) -> None:
         self.residuals, self.instruments, self.quantile = residuals, instruments, quantile
         self.clusters, self.cluster_weights = clusters, cluster_weights
-        self.weights = cluster_weights[clusters]
+        self.own_weights = np.ones(len(clusters)) if sampling_weights is None else sampling_weights
+        self.weights = cluster_weights[clusters] * self.own_weights
         self._weighted = instruments * self.weights
 
     def __call__(self, parameters: Array, bandwidth: float) -> tuple[Array, Array]:
@@ -39,9 +44,14 @@ class QuantileMoments:
         jacobian = self._weighted @ (slopes * density).T / -bandwidth
         return self._weighted @ (step - self.quantile), jacobian
 
+    def errors(self, parameters: Array, bandwidth: float) -> Array:
+        """Return Λ."""
+        return self.residuals(parameters)[0]
+
     def contributions(self, parameters: Array, bandwidth: float) -> Array:
         """Return each cluster's sum of the moments, without its weight."""
-        errors = smoothed_step(self.residuals(parameters)[0] / -bandwidth)[0] - self.quantile
+        errors = smoothed_step(self.errors(parameters, bandwidth) / -bandwidth)[0] - self.quantile
+        errors = errors * self.own_weights
         size = len(self.cluster_weights)
         return np.array([np.bincount(self.clusters, z * errors, size) for z in self.instruments]).T
 
@@ -53,4 +63,10 @@ class QuantileMoments:
     def efficient_root(self, parameters: Array, bandwidth: float) -> Array:
         """Return the root of the inverse clustered variance of the moments."""
         contributions = self.contributions(parameters, bandwidth)
-        return inverse_root(sum_variance(contributions, self.cluster_weights))
+        size = len(self.cluster_weights)
+        rows, totals = (np.bincount(self.clusters, w, size) for w in (None, self.own_weights))
+        # As in `Sample.population_variance`, a cluster of weight two counts as two clusters.
+        sizes = np.divide(totals, rows, out=np.ones(size), where=totals > 0)
+        return inverse_root(
+            sum_variance(contributions / sizes[:, None], self.cluster_weights * sizes)
+        )

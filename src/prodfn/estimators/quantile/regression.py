@@ -9,6 +9,7 @@ from prodfn.core.errors import EstimationError
 from prodfn.core.memory import check_memory
 from prodfn.core.regression import Design, Projection
 from prodfn.core.types import Array, Indices
+from prodfn.estimators.quantile.interior import interior_point
 
 # Ties let the simplex method cycle. Noise of this size, relative to the target's, breaks them.
 _JITTER = 1e-10
@@ -18,16 +19,18 @@ class QuantileRegression:
     """Exact weighted quantile regressions. Redundant columns get a coefficient of zero.
 
     Rows are sorted by `key`, so that where several solutions tie, the caller's order of the rows
-    does not choose among them.
+    does not choose among them. A design with many dummies takes an interior-point method.
     """
 
     def __init__(self, design: Design, key: Array) -> None:
+        self.design = design
+        if len(design.absorbed):
+            return
         check_memory(
             5.0 * len(key) * design.n_columns,
             f"A quantile regression with {len(key):,} rows and {design.n_columns:,} columns",
             "Lower the degree, or use controls with fewer levels.",
         )
-        self.design = design
         independent = np.sort(Projection(design, np.ones(len(key))).independent)
         self._order = np.lexsort([*design.dense.T, key])
         orthonormal, triangle = np.linalg.qr(design.to_array()[self._order][:, independent])
@@ -40,6 +43,9 @@ class QuantileRegression:
         self, target: Array, weights: Array, quantiles: Sequence[float], bases: Indices | None
     ) -> tuple[Array, Indices]:
         """Return the coefficients, one column for each quantile, and bases to start from again."""
+        if len(self.design.absorbed):
+            fits = [interior_point(self.design, target, weights, q) for q in quantiles]
+            return np.transpose(fits), np.empty(0, dtype=int)
         from prodfn.estimators.quantile.simplex import descend
 
         target, weights = target[self._order], weights[self._order]

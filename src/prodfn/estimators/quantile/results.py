@@ -49,6 +49,8 @@ class QuantileResults(Stored, Summarized, Described):
         Every warning that the fit gave. The summary repeats them.
     """
 
+    format_version = 2
+
     warnings: tuple[ProdfnWarning, ...]
     _description: Description
     _params: pd.DataFrame
@@ -56,6 +58,8 @@ class QuantileResults(Stored, Summarized, Described):
     _draws: Array | None
     _mean: Array
     _bandwidths: Array
+    # What the bootstrap draws. Version 1 knew only firms.
+    _clusters: str = "firm"
 
     @property
     def params(self) -> pd.DataFrame:
@@ -172,7 +176,9 @@ class QuantileResults(Stored, Summarized, Described):
             ends = dict.fromkeys(f"{h:.3g}" for h in (known.min(), known.max()))
             facts["Bandwidth"] = " to ".join(ends)
         if self._draws is not None:
-            facts["Standard errors"] = f"firm bootstrap, {len(self._draws):,} draws; in parentheses"
+            facts["Standard errors"] = (
+                f"{self._clusters} bootstrap, {len(self._draws):,} draws; in parentheses"
+            )
         cells = {name: [*map(_cell, table[name].to_numpy())] for name in self._names}
         shown = pd.DataFrame(cells, table.index)
         shown.loc["mean"] = [format_number(x) for x in (*self._mean, self._mean.sum())]

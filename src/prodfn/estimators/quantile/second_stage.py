@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from prodfn.core.regression import Design, Projection
+from prodfn.core.regression import Design, Projection, independent_columns
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array
-from prodfn.estimators.proxy.second_stage import Layout
+from prodfn.estimators.motion.stage import Layout
+from prodfn.estimators.quantile.absorbed import AbsorbedMoments
 from prodfn.estimators.quantile.continuation import Solution, search_globally, solve_from
 from prodfn.estimators.quantile.moments import QuantileMoments
 
@@ -22,14 +23,25 @@ class StageColumns:
     """The columns that all quantiles share, indexed [variable, row].
 
     `linear` spans the law of motion's constant, controls and further variables. The draft has no
-    constant, so its columns cannot be centred.
+    constant, so its columns cannot be centred. If a control has many levels, all the dummies are
+    `effects` instead, and every column is net of them.
     """
 
     def __init__(self, layout: Layout, inputs: Array, instruments: Array, draft: bool) -> None:
         self.rows, self.lag_rows, self.draft = layout.rows, layout.lag_rows, draft
-        linear = np.hstack([layout.absorbed.to_array(), layout.drivers])[:, int(draft) :]
+        absorbed, self.effects = layout.absorbed, None
+        if len(absorbed.absorbed):
+            # Where the draft has no constant, the first level has no effect.
+            self.effects = absorbed.select(np.arange(absorbed.n_columns) >= absorbed.dense.shape[1])
+            self.effects = self.effects if draft else _with_first_level(self.effects)
+            self._on_effects, absorbed = (
+                Projection(self.effects, np.ones(len(self.rows))),
+                Design(absorbed.dense),
+            )
+        linear = np.hstack([absorbed.to_array(), layout.drivers])[:, int(draft) :]
+        squares, linear = (linear * linear).sum(axis=0), self._net(linear.T).T
         if linear.size:
-            independent = Projection(Design(linear), np.ones(len(linear))).independent
+            independent = independent_columns(linear.T @ linear, squares)
             linear = np.linalg.qr(linear[:, independent])[0] * np.sqrt(len(linear))
         self.linear = np.ascontiguousarray(linear.T)
         self.now, self.before = (
@@ -40,7 +52,11 @@ class StageColumns:
 
     def centred(self, values: Array) -> Array:
         """Take each variable's mean out, except in the draft."""
-        return np.ascontiguousarray(values - (not self.draft) * values.mean(-1, keepdims=True))
+        values = values - (not self.draft) * values.mean(-1, keepdims=True)
+        return np.ascontiguousarray(self._net(values))
+
+    def _net(self, values: Array) -> Array:
+        return values if self.effects is None else self._on_effects.residuals(values.T).T
 
     def problems(
         self, sample: Sample, targets: Array, phis: Array, quantiles: tuple[float, ...]
@@ -53,10 +69,21 @@ class StageColumns:
         current = self.centred(targets.T.take(self.rows, axis=1)).take(kept, axis=1)
         lagged = self.centred(phis.T.take(self.lag_rows, axis=1)).take(kept, axis=1)
         firms = sample.firm[self.rows[kept]]
+        own = None if sample.sampling_weights is None else sample.sampling_weights[self.rows[kept]]
         for quantile, target, phi in zip(quantiles, current, lagged, strict=True):
             residuals = Innovations(target, phi, now, before, linear)
             stacked = np.concatenate([phi[None], instruments])
-            yield QuantileMoments(residuals, stacked, quantile, firms, sample.firm_weights)
+            problem = residuals, stacked, quantile, firms, sample.firm_weights, own
+            if self.effects is None:
+                yield QuantileMoments(*problem)
+            else:
+                yield AbsorbedMoments(*problem, self.effects[kept])
+
+
+def _with_first_level(dummies: Design) -> Design:
+    """Span the constant by the absorbed variable's first level, so that no two effects overlap."""
+    first = 1 - dummies.parts[1] @ np.ones(len(dummies.absorbed))
+    return Design(first[:, None], dummies.effects, dummies.absorbed)
 
 
 class Innovations:

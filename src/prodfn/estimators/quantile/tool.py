@@ -17,7 +17,14 @@ from prodfn.core.errors import (
     SpecificationError,
     warn,
 )
-from prodfn.core.gmm import ChiSquareTest, clustered_covariance, gmm_influence, root_rank
+from prodfn.core.gmm import (
+    ChiSquareTest,
+    clustered_covariance,
+    gmm_influence,
+    hansen_test,
+    root_rank,
+    spare_root,
+)
 from prodfn.core.inference import Inference
 from prodfn.core.types import Array, Column
 from prodfn.estimators.quantile.checks import smoothing_warnings
@@ -65,6 +72,7 @@ def smoothed_quantile_gmm(
     jacobian: Callable[[Array], Any] | None = None,
     bandwidth: float | None = None,
     clusters: Any = None,
+    weights: Any = None,
     bounds: Mapping[Column, tuple[float, float]] | None = None,
     seed: int = 0,
 ) -> QuantileGMMResults:
@@ -91,6 +99,8 @@ def smoothed_quantile_gmm(
         h, in the units of the residuals. By default, Kaplan and Sun's (2017) plug-in rule.
     clusters : array, optional
         Each row's cluster, for the weights and the standard errors.
+    weights : array, optional
+        Each row's sampling weight.
     bounds : mapping from names or positions to (low, high), optional
         Where the global search looks; by default within 10 × max(1, |start|) of the start. They
         do not constrain the estimate.
@@ -108,7 +118,9 @@ def smoothed_quantile_gmm(
     box = first[:, None] + np.outer(np.maximum(np.abs(first), 1), [-10, 10])
     for name, limits in named_ranges("bounds", bounds or {}, names).items():
         box[names.index(name)] = limits
-    moments = _moments(_with_slopes(residuals, jacobian), instruments, quantile, first, clusters)
+    moments = _moments(
+        _with_slopes(residuals, jacobian), instruments, quantile, first, clusters, weights
+    )
 
     with np.errstate(all="ignore"):
         found = solve_from(moments, _mean_estimate(moments, first), bandwidth)
@@ -158,7 +170,12 @@ def _with_slopes(
 
 
 def _moments(
-    residuals: Residuals, instruments: Any, quantile: float, start: Array, clusters: Any
+    residuals: Residuals,
+    instruments: Any,
+    quantile: float,
+    start: Array,
+    clusters: Any,
+    weights: Any,
 ) -> QuantileMoments:
     """Check the problem at the start, and pose it."""
     matrix = np.asarray(instruments, dtype=float)
@@ -177,7 +194,11 @@ def _moments(
         raise DataError(
             "There must be a cluster for every row, and more clusters than instruments."
         )
-    moments = QuantileMoments(residuals, matrix.T.copy(), quantile, codes, np.ones(codes.max() + 1))
+    own = np.ones(len(matrix)) if weights is None else np.asarray(weights, dtype=float)
+    if own.shape != (len(matrix),) or not (np.isfinite(own).all() and own.min() >= 0 < own.max()):
+        raise DataError("weights must hold a finite weight for every row, and none below zero.")
+    units = np.ones(codes.max() + 1)
+    moments = QuantileMoments(residuals, matrix.T.copy(), quantile, codes, units, own / own.mean())
     if (rank := root_rank(moments.first_root())) < len(start):
         raise SpecificationError(
             f"There are {rank} independent instruments, too few for {len(start)} parameters."
@@ -187,7 +208,7 @@ def _moments(
 
 def _mean_estimate(moments: QuantileMoments, start: Array) -> Array:
     """Solve E[Z·Λ] = 0, which is the limit of wide bandwidths up to an intercept."""
-    whitened = moments.first_root() @ moments.instruments
+    whitened = moments.first_root() @ (moments.instruments * moments.weights)
     return scipy.optimize.least_squares(
         lambda at: whitened @ moments.residuals(at)[0],
         start,
@@ -207,6 +228,8 @@ def _inference(
     influence = gmm_influence(contributions - contributions.mean(axis=0), jacobian, found.root)
     covariance = clustered_covariance(influence @ found.frame.T)
     root = moments.efficient_root(at, found.bandwidth)
-    spare, distance = root_rank(root) - len(at), root @ contributions.sum(axis=0)
-    test = ChiSquareTest("valid instruments", float(distance @ distance), spare) if spare else None
+    test = hansen_test(contributions.sum(axis=0), root, len(at))
+    if np.ptp(moments.weights) > 0:
+        free = spare_root(contributions.T @ contributions, jacobian, root)
+        test = hansen_test(contributions.sum(axis=0), free)
     return Inference(names, at, covariance, "analytic"), test

@@ -58,6 +58,30 @@ class RDResults(Stored, Summarized):
     _fixed: Mapping[Column, float]
     _bounds: Array
 
+    @property
+    def converged(self) -> bool:
+        """Whether the estimator reached a solution."""
+        return self.estimates.converged
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning that the fit gave."""
+        return self.estimates.warnings
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by name."""
+        return self.estimates.params
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self.estimates.std_errors
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return intervals with this coverage, in columns `lower` and `upper`."""
+        return self.estimates.conf_int(level)
+
     @cached_property
     def equilibrium(self) -> RDEquilibrium:
         """The industry at the estimates."""
@@ -255,6 +279,7 @@ class RDProblem:
         bounds: Mapping[Column, tuple[float, float]] | None = None,
         fixed: Mapping[Column, float] | None = None,
         weights: Any = "efficient",
+        weighting: Any = None,
         rough: bool = True,
         **options: Any,
     ) -> RDResults:
@@ -265,7 +290,7 @@ class RDProblem:
         method : {"laplace", "msm"}
         bounds : mapping, optional
             Changes to the default `bounds`.
-        fixed, weights
+        fixed, weighting, weights
             As in `MSM`.
         rough : bool, default True
             As in `MSM`. The R&D moments jump whenever the firms of one state start or stop R&D.
@@ -284,6 +309,7 @@ class RDProblem:
             bounds=self.bounds | dict(bounds or {}),
             fixed={n: x for n, x in self._given.items() if n in self.bounds} | dict(fixed or {}),
             weights=weights,
+            weighting=weighting,
             rough=rough,
         )
         limits = np.array([problem.low, problem.high])

@@ -1,12 +1,13 @@
 """From estimated productivity to the model's states of knowledge (section 3.3)."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer
-from prodfn.core.errors import DataError
+from prodfn.core.errors import DataError, ProdfnWarning
 from prodfn.core.matching import tagged
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.sample import select_sample
@@ -43,6 +44,10 @@ class KnowledgeStates(Stored, Summarized):
     knowledge: pd.Series
     entrants: pd.Series
     improvement: pd.DataFrame
+
+    # Cutting productivity into states involves no search.
+    converged: ClassVar[bool] = True
+    warnings: ClassVar[tuple[ProdfnWarning, ...]] = ()
 
     def summary(self) -> Summary:
         """Show the grid with the entrants' shares, and Table 4."""

@@ -1,6 +1,6 @@
 """Select and check the rows of the second stage."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,16 +11,17 @@ from prodfn.core.panel import Panel
 from prodfn.core.regression import Projection
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.proxy.options import ProxyOptions
-from prodfn.estimators.proxy.second_stage import Layout
+from prodfn.estimators.controls import Controls
+from prodfn.estimators.motion.stage import Layout
 
 
 def build_layout(
     panel: Panel,
     sample: Sample,
-    options: ProxyOptions,
     *,
-    inputs: Sequence[Column],
+    inputs: Mapping[Column, Array],
+    controls: Controls,
+    motion_variables: Sequence[Column],
     origin: Array,
     instruments: Array,
     instrument_names: Sequence[str],
@@ -28,11 +29,10 @@ def build_layout(
     with_shock: bool,
 ) -> Layout:
     """Gather the rows that have a lag and all instruments, and refuse what cannot identify."""
-    n_instruments = instruments.shape[1] if np.ndim(instruments) == 2 else -1
-    if len(instruments) != len(sample) or 0 != n_instruments < len(inputs):
+    if 0 != (n_instruments := instruments.shape[1]) < len(inputs):
         raise SpecificationError(
-            f"instruments must return one row for each of the sample's {len(sample):,}, and a "
-            f"column for each of {listing(inputs)} at least, not shape {np.shape(instruments)}."
+            f"instruments must return a column for each of {listing(inputs)} at least, not shape "
+            f"{instruments.shape}."
         )
     earlier = sample.lag_rows()
     usable = (earlier >= 0) & np.isfinite(instruments).all(axis=1)
@@ -40,28 +40,28 @@ def build_layout(
     check_enough_lags(panel, sample, usable, needed)
     rows = np.flatnonzero(usable)
     lag_rows = earlier[rows]
-    absorbed = options.controls.motion_design(sample, rows, lag_rows)
+    absorbed = controls.motion_design(sample, rows, lag_rows)
 
-    values, drivers = sample.matrix(inputs), sample.matrix(options.motion_variables)[lag_rows]
+    values, drivers = np.array([*inputs.values()]).T, sample.matrix(motion_variables)[lag_rows]
     instruments = _centred(instruments, rows)
     if n_instruments:
         check_independent(instruments, instrument_names)
     if drivers.size:
-        check_independent(drivers, options.motion_variables)
+        check_independent(drivers, motion_variables)
     slopes = {}
     if absorbed.n_columns > 1:
         projection = Projection(absorbed, np.ones(len(rows)))
         check_enough_lags(panel, sample, usable, needed + projection.rank)
         columns = np.hstack([_centred(values, rows), instruments, drivers - drivers.mean(axis=0)])
         left = (projection.residuals(columns) ** 2).sum(axis=0) / (columns**2).sum(axis=0)
-        names = [*inputs, *instrument_names, *options.motion_variables]
+        names = [*inputs, *instrument_names, *motion_variables]
         if spanned := [names[i] for i in np.flatnonzero(left < 1e-10)]:
             raise DataError(
                 f"Column {listing(spanned)} is collinear with the law of motion's controls "
-                f"({listing(options.controls.of('motion'))}), so it carries no information. Leave "
+                f"({listing(controls.of('motion'))}), so it carries no information. Leave "
                 "it, or the control, out."
             )
-        dated = options.controls.dated(sample, options.controls.numeric("motion"), rows, lag_rows)
+        dated = controls.dated(sample, controls.numeric("motion"), rows, lag_rows)
         slopes = {name: i for i, name in enumerate(dated, start=1) if projection.identifies(i)}
     return Layout(
         rows=rows,
@@ -74,6 +74,7 @@ def build_layout(
         control_columns=slopes,
         with_shock=with_shock,
         origin=origin,
+        names=list(inputs),
     )
 
 

@@ -7,7 +7,7 @@ from prodfn.core.gmm import inverse_root
 from prodfn.core.types import Array
 from prodfn.estimators.motion.laws import PolynomialLaw
 from prodfn.estimators.motion.moments import loadings, pseudo_rows
-from prodfn.estimators.proxy.second_stage import SecondStage
+from prodfn.estimators.motion.stage import SecondStage
 
 
 class LinearLaw:

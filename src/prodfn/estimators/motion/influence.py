@@ -7,10 +7,10 @@ from prodfn.core.gmm import gmm_influence
 from prodfn.core.newton import curvature
 from prodfn.core.regression import scale_rows
 from prodfn.core.types import Array, Indices
-from prodfn.estimators.motion.laws import term_slopes
-from prodfn.estimators.proxy.first_stage import RegressionFirstStage
-from prodfn.estimators.proxy.moments import StageMoments
-from prodfn.estimators.proxy.second_stage import Motion
+from prodfn.estimators.motion.first_stage import EstimatedFirstStage
+from prodfn.estimators.motion.laws import Law, term_slopes
+from prodfn.estimators.motion.stage import Motion, SecondStage
+from prodfn.estimators.motion.stage_moments import StageMoments
 
 _STEP = 1e-5
 
@@ -51,9 +51,9 @@ def _contributions(motion: Motion, base: Array, loadings: Array, instruments: Ar
 
     on_phi = spread(multipliers, layout.rows) + on_lagged(None)
     on_drivers = [on_lagged(driver) for driver in range(stage.drivers.shape[1])]
-    if isinstance(stage.first, RegressionFirstStage):
+    if isinstance(stage.first, EstimatedFirstStage):
         on_shock = spread(instruments * layout.with_shock, layout.rows)
-        sums += stage.sample.firm_sums(stage.first.fit.influence(on_phi, on_shock))
+        sums += stage.sample.firm_sums(stage.first.influence(on_phi, on_shock))
     if stage.survival is not None:
         sums += stage.sample.firm_sums(stage.survival.influence(on_drivers[-1]))
     return sums
@@ -61,9 +61,25 @@ def _contributions(motion: Motion, base: Array, loadings: Array, instruments: Ar
 
 def _criterion_contributions(motion: Motion) -> Array:
     """Return half the derivative of the mean of (ξ + ε)² in each firm's weight."""
-    residuals = (motion.innovations + motion.shock)[:, None]
+    residuals = motion.residuals[:, None]
     squares = motion.stage.firm_sums(residuals * residuals) / motion.stage.total_weight
     return (moment_contributions(motion, residuals) - squares / 2)[:, 0]
+
+
+def moments_at(stage: SecondStage, law: Law, elasticities: Array) -> tuple[Array, Array]:
+    """Return the mean moments, and firms' contributions to them through every stage.
+
+    For least squares the moments are its first-order conditions.
+    """
+    motion, instruments = Motion(stage, law, elasticities), stage.layout.instruments
+    if stage.layout.n_instruments:
+        return motion.timing_moments(instruments), moment_contributions(motion, instruments)
+    # The first-order condition is the criterion's slope, so difference the criterion's
+    # influence. Unlike Gauss-Newton's, this stays right when the model is only approximate.
+    contributions = central_differences(
+        lambda each: _criterion_contributions(Motion(stage, law, each)), elasticities, _STEP
+    ).T
+    return stage.sample.firm_weights @ contributions, contributions
 
 
 def second_stage_influence(
@@ -77,13 +93,9 @@ def second_stage_influence(
         contributions = moment_contributions(motion, stage.layout.instruments)
         on_elasticities = gmm_influence(contributions, moments.residuals(*at)[1][0], weight_root)
     else:
-        # The first-order condition is the criterion's slope, so difference the criterion's
-        # influence. Unlike Gauss-Newton's, this stays right when the model is only approximate.
-        slopes = central_differences(
-            lambda each: _criterion_contributions(Motion(stage, law, each)), elasticities, _STEP
-        )
         hessian = curvature(moments.residuals, *at)[2][0]
-        on_elasticities = gmm_influence(slopes.T, hessian, np.eye(len(slopes)))
+        contributions = moments_at(stage, law, elasticities)[1]
+        on_elasticities = gmm_influence(contributions, hessian, np.eye(len(hessian)))
 
     identity = np.eye(len(motion.coefficients))
     nothing = np.zeros((len(identity), len(stage.weights))).T

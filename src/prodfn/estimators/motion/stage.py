@@ -1,6 +1,6 @@
 """The rows of the second stage, and its equations written out on them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,21 +8,21 @@ import numpy as np
 
 from prodfn.core.regression import Design, Projection
 from prodfn.core.sample import Sample
-from prodfn.core.types import Array, Indices
+from prodfn.core.types import Array, Column, Indices
+from prodfn.estimators.motion.first_stage import FirstStage
 from prodfn.estimators.motion.laws import Law, PolynomialLaw
 from prodfn.estimators.motion.moments import loadings, monomial_gram
-from prodfn.estimators.proxy.first_stage import FirstStage
-from prodfn.estimators.proxy.survival import Survival
+from prodfn.estimators.motion.survival import Survival
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
     """What all draws share: the rows with a lag, and their data.
 
-    `inputs` are those that the second stage estimates. `absorbed` holds the law of motion's
-    constant and controls, and `control_columns` the places there of those whose coefficients are
-    reported. With no `instruments`, the stage is least squares. `with_shock` adds the output
-    shock to the residual, as Olley-Pakes and Levinsohn-Petrin do.
+    `inputs`, called `names`, are those that the second stage estimates. `absorbed` holds the law
+    of motion's constant and controls, and `control_columns` the places there of those whose
+    coefficients are reported. With no `instruments`, the stage is least squares. `with_shock` adds
+    the output shock to the residual, as Olley-Pakes and Levinsohn-Petrin do.
     """
 
     rows: Indices
@@ -35,6 +35,7 @@ class Layout:
     control_columns: Mapping[str, int]
     with_shock: bool
     origin: Array
+    names: Sequence[Column] = ()
 
     @property
     def n_inputs(self) -> int:
@@ -90,27 +91,50 @@ class SecondStage:
         return values - self.weights @ values / self.total_weight
 
 
+def productivity(components: Array, origin: Array, elasticities: Array) -> Array:
+    """Return ω = Φ - β·x, from columns of (Φ net of origin·x, x)."""
+    return components @ loadings(origin, elasticities)
+
+
+def innovation(omega: Array, terms: Array, coefficients: Array) -> Array:
+    """Return ξ_t = ω_t - g(ω_{t-1}), where g is a sum of terms."""
+    return omega - terms @ coefficients
+
+
 class Motion:
     """The regression ω_t = g(ω_{t-1}, drivers) + controls + ξ_t at given elasticities."""
 
     def __init__(self, stage: SecondStage, law: Law, elasticities: Array) -> None:
         self.stage, self.law = stage, law
-        loading = loadings(stage.layout.origin, elasticities)
-        self.lagged_productivity = stage.lagged @ loading
-        self.productivity = stage.current @ loading
+        self.lagged_productivity = productivity(stage.lagged, stage.layout.origin, elasticities)
+        self.productivity = productivity(stage.current, stage.layout.origin, elasticities)
         self.terms = law(self.lagged_productivity, stage.drivers)
-        terms = stage.absorbed.residuals(self.terms)
+        omega, terms = map(stage.absorbed.residuals, (self.productivity, self.terms))
         self.projection = Projection(Design(terms), stage.weights)
-        productivity = stage.absorbed.residuals(self.productivity)
-        self.coefficients = self.projection.coefficients(productivity)
-        self.innovations = productivity - terms @ self.coefficients
+        self.coefficients = self.projection.coefficients(omega)
+        self.innovations = innovation(omega, terms, self.coefficients)
 
     def control_coefficients(self) -> Array:
         """Return the coefficients of the layout's `control_columns`."""
-        left = self.productivity - self.terms @ self.coefficients
+        left = innovation(self.productivity, self.terms, self.coefficients)
         return self.stage.absorbed.coefficients(left)[[*self.stage.layout.control_columns.values()]]
 
     @cached_property
     def shock(self) -> Array:
         """The output shock, net of the constant and the controls."""
         return self.stage.absorbed.residuals(self.stage.shock)
+
+    @property
+    def residuals(self) -> Array:
+        """ξ, or for Olley-Pakes and Levinsohn-Petrin ξ + ε."""
+        return self.innovations + self.shock
+
+    def timing_moments(self, instruments: Array) -> Array:
+        """Return E[z·ξ], which is zero if the instruments were chosen before ξ was known."""
+        return instruments.T @ (self.stage.weights * self.residuals) / self.stage.total_weight
+
+    def on_all_rows(self) -> Array:
+        """Return the innovations for the sample's rows, with NaN where there is no lag."""
+        innovations = np.full(len(self.stage.sample), np.nan)
+        innovations[self.stage.layout.rows] = self.innovations
+        return innovations

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,14 +12,11 @@ import scipy
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.newton import spread_points
 from prodfn.core.parallel import progress_bar
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column
-from prodfn.estimators.motion.laws import Law
-from prodfn.estimators.proxy.influence import moment_contributions
-from prodfn.estimators.proxy.second_stage import Motion, SecondStage
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
 
@@ -27,16 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EDGE = 1e-4
-
-
-def s_test(stage: SecondStage, law: Law, elasticities: Array) -> ChiSquareTest:
-    """Test that the moments vanish at these elasticities, with their variance taken there too."""
-    motion, instruments = Motion(stage, law, elasticities), stage.layout.instruments
-    means = instruments.T @ (stage.weights * motion.innovations) / stage.total_weight
-    # The contributions have mean zero under the null; centring them over-rejects with few firms.
-    contributions = moment_contributions(motion, instruments)
-    root = inverse_root(contributions.T @ contributions)
-    return ChiSquareTest("these elasticities", float(((root @ means) ** 2).sum()), root_rank(root))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +51,11 @@ class RobustSet(Stored, Summarized):
         lower, upper = self._points.min(), self._points.max()
         lower[lower < self._box[0] + _EDGE], upper[upper > self._box[1] - _EDGE] = -np.inf, np.inf
         return pd.DataFrame({"lower": lower, "upper": upper})
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search found any point of the set."""
+        return not self._points.empty
 
     @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
@@ -106,8 +98,7 @@ class RobustSet(Stored, Summarized):
 
 
 def explore(
-    stage: SecondStage,
-    law: Law,
+    test: Callable[[Array], ChiSquareTest],
     roots: Array,
     box: Mapping[Column, tuple[float, float]],
     level: float,
@@ -116,11 +107,11 @@ def explore(
 ) -> tuple[pd.DataFrame, Array]:
     """Return points of the set, from a spread over the box, steps between those, and extremes."""
     corners, size = np.array([*box.values()]).T, len(box)
-    limit = scipy.special.chdtri(stage.layout.n_instruments, 1 - level)
     inside: list[Array] = []
 
     def slack(point: Array) -> float:
-        room = limit - s_test(stage, law, point).statistic
+        found = test(point)
+        room = scipy.special.chdtri(found.df, 1 - level) - min(found.statistic, 1e12)
         if room >= -1e-6 and (corners[0] <= point).all() and (point <= corners[1]).all():
             inside.append(point.copy())
         bar.update()

@@ -8,7 +8,7 @@ from prodfn.core.regression import scale_rows
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.motion.laws import Law, PolynomialLaw, term_slopes
 from prodfn.estimators.motion.moments import GramColumns, Moments, n_monomials
-from prodfn.estimators.proxy.second_stage import SecondStage
+from prodfn.estimators.motion.stage import SecondStage
 
 # Beyond this many monomials, their Gram matrix costs more than passes over the rows.
 _MOST_MONOMIALS = 500

@@ -1,13 +1,14 @@
 """What the first stage hands to the second, and checks on a user's own."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from prodfn.core.errors import InferenceWarning, SpecificationError, listing
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
+from prodfn.estimators.hooks import checked_array
 from prodfn.estimators.partially_linear import PartialFit
 
 
@@ -32,35 +33,49 @@ class FirstStage:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RegressionFirstStage(FirstStage):
-    """A first stage by least squares, which keeps what analytic errors need."""
+class EstimatedFirstStage(FirstStage):
+    """A first stage that knows each row's influence on it, as analytic errors need."""
+
+    def influence(self, on_phi: Array, on_residuals: Array) -> Array:
+        """Return each row's influence on statistics with these derivatives in Φ and in ε."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegressionFirstStage(EstimatedFirstStage):
+    """A first stage by least squares."""
 
     fit: PartialFit
+
+    def influence(self, on_phi: Array, on_residuals: Array) -> Array:
+        """Return each row's influence through the regression."""
+        return self.fit.influence(on_phi, on_residuals)
 
 
 def with_constant(basis: Array, n_rows: int) -> Array:
     """Check a user's basis, and return its centred columns after a constant."""
-    basis = np.asarray(basis, dtype=float)
-    if basis.ndim != 2 or len(basis) != n_rows:
-        raise SpecificationError(
-            f"first_stage_basis must return a matrix with {n_rows:,} rows, not shape {basis.shape}."
-        )
+    basis = checked_array(
+        "first_stage_basis", basis, (n_rows, None), "a row for each of the sample's"
+    )
     if not np.isfinite(basis).all():
         raise SpecificationError("first_stage_basis returned NaN or an infinite value.")
     varying = basis[:, np.ptp(basis, axis=0) > 0]
     return np.column_stack([np.ones(n_rows), varying - varying.mean(axis=0)])
 
 
-def check_first_stage(first: FirstStage, n_rows: int, inputs: Sequence[Column]) -> None:
-    """Refuse a first stage that lacks something that the second needs."""
+def check_first_stage(first: FirstStage, n_rows: int, inputs: Sequence[Column]) -> FirstStage:
+    """Return a user's first stage as arrays, unless it lacks something that the second needs."""
     if not isinstance(first, FirstStage):
         raise SpecificationError(
             f"first_stage must return a prodfn.FirstStage, not {type(first).__name__}."
         )
     if missing := [name for name in inputs if name not in first.coefficients]:
         raise SpecificationError(f"first_stage must give a coefficient for {listing(missing)}.")
-    if np.shape(first.phi) != (n_rows,) or np.shape(first.residuals) != (n_rows,):
-        raise SpecificationError("first_stage must give phi and residuals for every row.")
+    phi, residuals = (
+        checked_array("first_stage", values, (n_rows,), "phi and residuals for every row")
+        for values in (first.phi, first.residuals)
+    )
+    return replace(first, phi=phi, residuals=residuals)
 
 
 def weight_warnings(

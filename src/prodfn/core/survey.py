@@ -1,0 +1,43 @@
+"""Read a survey's design: sampling weights, and the clusters in which firms nest."""
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.errors import DataError, count, listing
+from prodfn.core.panel import Panel
+from prodfn.core.types import Array, Column, Indices, Mask
+
+
+def read_weights(panel: Panel, name: Column, present: Mask) -> Array:
+    """Return the weights of the panel's sorted rows. Those of padding are not checked."""
+    column = panel.column(name).iloc[panel.rows]
+    weights = as_numbers(column)
+    if (bad := present & ((weights < 0) | np.isinf(weights))).any():
+        raise DataError(
+            f"Column {name!r} must hold sampling weights in levels, never negative or infinite, "
+            f"but does not in {offending_rows(column, bad)}. If it holds logs, take numpy.exp."
+        )
+    return weights
+
+
+def read_clusters(panel: Panel, name: Column, rows: Indices, firms: Indices) -> Indices:
+    """Return each firm's cluster, numbered from zero. `firms` holds the firm of each of `rows`."""
+    column = panel.column(name).iloc[rows]
+    codes = as_codes(column)
+    clusters = np.full(firms[-1] + 1, -1)
+    np.maximum.at(clusters, firms, codes)
+    if (unknown := clusters[firms] < 0).any():
+        raise DataError(
+            f"Cluster column {name!r} has no value for {count(int((clusters < 0).sum()), 'firm')}, "
+            f"in {offending_rows(column, unknown)}. Fill it in, or drop those firms."
+        )
+    if (moved := (codes >= 0) & (codes != clusters[firms])).any():
+        ids = list(panel.firm_columns)
+        raise DataError(
+            f"Whole firms must nest in clusters, but {name!r} changes within "
+            f"{count(len(np.unique(firms[moved])), 'firm')} (rows "
+            f"{listing(column.index[moved], most=3)}). Give each firm one cluster, as by "
+            f"data[{name!r}] = data.groupby({ids!r})[{name!r}].transform('first')."
+        )
+    return pd.factorize(clusters, sort=True)[0]

@@ -1,0 +1,118 @@
+"""The equations in differences and in levels, stacked, with their sparse instruments."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from prodfn.core.memory import check_memory
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Indices
+
+# For each entry of some instruments: its equation, the key of its column, and its value.
+Entries = tuple[Indices, Indices, Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicOptions:
+    """`BlundellBond` describes the fields."""
+
+    system: bool
+    first_lag: int
+    last_lag: int | None
+    collapse: bool
+    period_effects: bool
+    steps: int
+    weighting: str
+
+
+class Equations:
+    """y_t = π·(x_t, x_{t-1}, y_{t-1}) + effects + error: in differences, and then in levels.
+
+    `data` holds the sample's (inputs, output). Equation i belongs to the sample's row `rows[i]`.
+    `regressors` has the `n_slopes` of π, and then the period effects or a constant.
+    """
+
+    def __init__(self, sample: Sample, data: Array, options: DynamicOptions) -> None:
+        self.sample, self.options, self.data = sample, options, data
+        self.period = np.unique(sample.time, return_inverse=True)[1]
+        self.earlier = earlier = sample.lag_rows()
+        levels = np.flatnonzero(earlier >= 0)
+        self.differenced: Indices = levels[earlier[earlier[levels]] >= 0]
+        self.in_levels: Indices = levels if options.system else levels[:0]
+        self.rows = np.concatenate([self.differenced, self.in_levels])
+        self.transform = self._transform()
+
+        pairs = np.stack([data[:, :-1], data[earlier, :-1]], axis=2).reshape(len(data), -1)
+        slopes = np.column_stack([pairs, data[earlier, -1]])
+        self.n_slopes = slopes.shape[1]
+        self.output = self.transform @ data[:, -1]
+        effects, own_instruments = self._effects()
+        self.regressors = np.hstack([self.transform @ slopes, effects])
+
+        blocks = [self._matrix(self._lagged_levels()), self._matrix(self._lagged_changes())]
+        self.instruments = scipy.sparse.csr_array(scipy.sparse.hstack([*blocks, own_instruments]))
+        sizes = [block.shape[1] for block in (*blocks, own_instruments)]
+        self.is_levels_moment = np.repeat([False, True, False], sizes)
+        size = self.instruments.shape[1]
+        check_memory(
+            4.0 * size * (size + sample.n_firms),
+            f"A model with {size:,} instruments and {sample.n_firms:,} firms",
+            "Use collapse=True, or a last_lag.",
+        )
+
+    def _transform(self) -> scipy.sparse.csr_array:
+        """Return M, which maps the errors in levels to those of the stacked equations."""
+        size = len(self.differenced)
+        equations = np.concatenate([np.arange(len(self.rows)), np.arange(size)])
+        rows = np.concatenate([self.rows, self.earlier[self.differenced]])
+        signs = np.repeat([1.0, -1.0], [len(self.rows), size])
+        return scipy.sparse.csr_array((signs, (equations, rows)), (len(self.rows), len(self.data)))
+
+    def _effects(self) -> tuple[Array, scipy.sparse.csr_array]:
+        """Return the effects, and their instruments: in a system, for the levels alone."""
+        options, is_level = self.options, np.arange(len(self.rows)) >= len(self.differenced)
+        period = self.period * options.period_effects
+        if options.system:
+            effects = self.transform @ (
+                1.0 * (period[:, None] == np.unique(period[self.in_levels]))
+            )
+            return effects, scipy.sparse.csr_array(effects * is_level[:, None])
+        effects = 1.0 * (period[self.rows, None] == np.unique(period[self.rows]))
+        effects = effects if options.period_effects else effects[:, :0]
+        return effects, scipy.sparse.csr_array(effects)
+
+    def _lagged_levels(self) -> Iterator[Entries]:
+        """Instrument the differenced equation at t by the levels at t - first_lag and earlier."""
+        options, sample = self.options, self.sample
+        deepest = min(np.ptp(sample.time) // sample.step, options.last_lag or np.inf)
+        times = np.unique(sample.time)
+        lags = np.unique((times[:, None] - times) // sample.step)
+        for lag in lags[(lags >= options.first_lag) & (lags <= deepest)].tolist():
+            source = sample.lag_rows(lag)[self.differenced]
+            equations = np.flatnonzero(source >= 0)
+            yield equations, self._keys(equations, lag), self.data[source[equations]]
+
+    def _lagged_changes(self) -> Iterator[Entries]:
+        """Instrument the equation in levels at t by the changes at t - first_lag + 1."""
+        source = self.sample.lag_rows(self.options.first_lag - 1)[self.in_levels]
+        known = np.flatnonzero((source >= 0) & (self.earlier[source] >= 0))
+        changes = self.data[source[known]] - self.data[self.earlier[source[known]]]
+        equations = len(self.differenced) + known
+        yield equations, self._keys(equations, 0), changes
+
+    def _keys(self, equations: Indices, lag: int) -> Indices:
+        """Give each period and lag its own column, or each lag if the instruments collapse."""
+        period = self.period[self.rows[equations]] * (not self.options.collapse)
+        return lag * (self.period.max() + 1) + period
+
+    def _matrix(self, entries: Iterator[Entries]) -> scipy.sparse.csr_array:
+        width, nothing = self.data.shape[1], np.empty(0, dtype=int)
+        parts = zip((nothing, nothing, self.data[:0]), *entries, strict=True)
+        equations, keys, values = map(np.concatenate, parts)
+        known, columns = np.unique(keys, return_inverse=True)
+        places = np.repeat(equations, width), (columns[:, None] * width + np.arange(width)).ravel()
+        return scipy.sparse.csr_array(
+            (values.ravel(), places), (len(self.rows), len(known) * width)
+        )

@@ -1,0 +1,282 @@
+"""Blundell and Bond's (2000) estimator of a production function."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.errors import (
+    EstimationError,
+    IdentificationWarning,
+    InferenceWarning,
+    ProdfnWarning,
+    SpecificationError,
+    count,
+)
+from prodfn.core.gmm import ChiSquareTest, gmm_influence, hansen_test, inverse_root, spare_root
+from prodfn.core.lags import check_enough_lags
+from prodfn.core.panel import Panel
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators import hooks
+from prodfn.estimators.dynamic_panel.common_factor import (
+    minimum_distance,
+    restricted,
+    restricted_slopes,
+)
+from prodfn.estimators.dynamic_panel.equations import DynamicOptions, Equations
+from prodfn.estimators.dynamic_panel.linear_gmm import LinearGMM
+from prodfn.estimators.dynamic_panel.results import UNRESTRICTED, BlundellBondResults
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.gmm.robust import RobustEstimator, Testable, whitened_s
+from prodfn.estimators.gmm.roots import REJECTION_LEVEL, j_warnings
+from prodfn.estimators.gmm.search import Solutions
+from prodfn.estimators.hooks import hook
+
+_PERSISTENCE = "persistence"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _DynamicEstimate(Estimate):
+    gmm: LinearGMM
+    minima: Solutions
+
+    @cached_property
+    def tests(self) -> dict[str, Any]:
+        """The fields of the results that are tests. No bootstrap draw needs them."""
+        gmm, size = self.gmm, self.gmm.equations.n_slopes
+        orders = range(1, gmm.equations.options.first_lag + 1)
+        serial = ((order, gmm.serial_correlation(order)) for order in orders)
+        point = self.minima.search.points[0]
+        variance = gmm.sample.sampling_variance(gmm.influence[:, :size], centred=False)
+        root = spare_root(variance, restricted_slopes(point), self.minima.weight_roots[0])
+        gap = gmm.last.coefficients[:size] - restricted(point)
+        return {
+            "j_test": gmm.hansen(),
+            "rank_test": gmm.rank_test(),
+            "difference_in_j_test": gmm.difference_in_hansen(),
+            "common_factor_test": hansen_test(gap, root, null="a common factor"),
+            "_serial_correlation": tuple((n, test) for n, test in serial if test is not None),
+        }
+
+
+class BlundellBond(RobustEstimator[BlundellBondResults]):
+    """Dynamic panel GMM, which needs no proxy and allows for a fixed effect of each firm.
+
+    The model is y = β·x + period effect + firm effect + v + measurement error, with
+    v_t = ρ·v_{t-1} + e_t. GMM estimates the quasi-differenced equation of y_t on x_t, x_{t-1} and
+    y_{t-1}. Minimum distance then imposes the common factor, and gives β and ρ.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+    output : column name
+    free, state : column name or list of them
+        Log inputs. Both kinds may respond to this period's productivity.
+    system : bool, default True
+        Add the equation in levels, instrumented by lagged changes. False is difference GMM.
+    first_lag : int, default 2
+        The most recent level that instruments the differenced equation. Use 3 if output is
+        measured with error.
+    last_lag : int, optional
+        The earliest such level; by default all.
+    collapse : bool, default False
+        Use one instrument for each lag, rather than for each period and lag.
+    steps : {2, 1}
+        Two steps are efficient, and get Windmeijer's (2005) corrected errors.
+    period_effects : bool, default True
+    weighting : {"full", "block", "identity"}
+        The covariance H of a firm's stacked errors that the first step assumes: that of
+        independent errors in levels; the same without the terms across the two equations; or I.
+    weights : column name, optional
+        Sampling weights, in levels.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.dynamic_panel(firms=2000)
+    >>> results = pf.BlundellBond(frame, output="y", free="l", state="k").fit()
+    >>> results.params.round(1).tolist()
+    [0.6, 0.4]
+
+    References
+    ----------
+    Arellano and Bond (1991); Blundell and Bond (1998, 2000); Windmeijer (2005).
+    """
+
+    name = "Blundell-Bond"
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        output: Column,
+        free: Columns = (),
+        state: Columns = (),
+        system: bool = True,
+        first_lag: int = 2,
+        last_lag: int | None = None,
+        collapse: bool = False,
+        steps: int = 2,
+        period_effects: bool = True,
+        weighting: str = "full",
+        weights: Column = None,
+    ) -> None:
+        check_choice("steps", check_integer("steps", steps, 1), (1, 2))
+        check_choice("weighting", weighting, ("full", "block", "identity"))
+        self.options = DynamicOptions(
+            system=bool(system),
+            first_lag=check_integer("first_lag", first_lag, 2),
+            last_lag=None if last_lag is None else check_integer("last_lag", last_lag, first_lag),
+            collapse=bool(collapse),
+            period_effects=bool(period_effects),
+            steps=int(steps),
+            weighting=weighting,
+        )
+        super().__init__(panel, output=output, free=free, state=state, weights=weights)
+        if _PERSISTENCE in self.inputs:
+            raise SpecificationError(f"Results use the name {_PERSISTENCE!r}. Rename that column.")
+        usable = np.all([self.sample.lag_rows(lag) >= 0 for lag in {1, 2, first_lag}], axis=0)
+        check_enough_lags(self.panel, self.sample, usable, 4 * (2 * len(self.inputs) + 1))
+
+    @hook
+    def estimate(self, sample: Sample) -> Estimate:
+        """Run GMM on the dynamic equation, and impose the common factor."""
+        for name in ("moments", "instruments", "law_of_motion", "first_stage"):
+            hooks.refuse_unused(self, name, "its equations are fixed. Subclass GMMEstimator")
+        gmm, size = LinearGMM(self._stacked, sample), self._stacked.n_slopes
+        unrestricted = gmm.last.coefficients[:size]
+        variance = sample.population_variance(gmm.influence[:, :size], centred=False)
+        minima = minimum_distance(unrestricted, inverse_root(variance))
+        if not len(minima.weight_roots):
+            raise EstimationError("The common-factor distance has no minimum. Use more firms.")
+        *elasticities, persistence = minima.search.points[0].tolist()
+        labels = [f"{name}{lag}" for name in self.inputs for lag in ("", "[t-1]")]
+        labels = [label + UNRESTRICTED for label in (*labels, f"{self.output}[t-1]")]
+        return _DynamicEstimate(
+            params=dict(zip(self.inputs, elasticities, strict=True)),
+            auxiliary={
+                _PERSISTENCE: persistence,
+                **dict(zip(labels, unrestricted.tolist(), strict=True)),
+            },
+            gmm=gmm,
+            minima=minima,
+        )
+
+    @hook
+    def influence(self, sample: Sample, estimate: _DynamicEstimate) -> Array:
+        """Return each firm's influence. As in other programs, the errors have no G/(G - 1)."""
+        on_slopes, minima = estimate.gmm.influence[:, : self._stacked.n_slopes], estimate.minima
+        slopes = restricted_slopes(minima.search.points[0])
+        on_params = gmm_influence(on_slopes, -slopes, minima.weight_roots[0])
+        return np.hstack([on_params, on_slopes]) * np.sqrt(1 - 1 / sample.n_firms)
+
+    @cached_property
+    def _stacked(self) -> Equations:
+        return Equations(self.sample, self.sample.matrix([*self.inputs, self.output]), self.options)
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        """Pose the moments under the common factor, with the period effects solved out."""
+        gmm, size = LinearGMM(self._stacked, sample), self._stacked.n_slopes
+        on_effects, root = gmm.on_regressors[:, size:], gmm.first.root
+        to_effects = np.linalg.pinv(root @ on_effects) @ root
+
+        def test(point: Array) -> ChiSquareTest:
+            coefficients = np.append(restricted(point), np.zeros(on_effects.shape[1]))
+            coefficients[size:] = to_effects @ gmm.moments(coefficients)
+            parts = gmm.contributions(gmm.errors(coefficients))
+            variance = sample.sampling_variance(parts, centred=False)
+            return whitened_s(gmm.moments(coefficients), spare_root(variance, on_effects, root))
+
+        def profiled(point: Array) -> ChiSquareTest:
+            def at(persistence: float) -> float:
+                return test(np.append(point, persistence)).statistic
+
+            best = min(np.linspace(-0.5, 1.2, 18), key=at)
+            found = scipy.optimize.minimize_scalar(at, bounds=(best - 0.1, best + 0.1))
+            whole = test(np.append(point, found.x))
+            return ChiSquareTest(whole.null, whole.statistic, max(whole.df - 1, 1))
+
+        if given is not None and _PERSISTENCE not in given:
+            return Testable(self.inputs, profiled)
+        return Testable([*self.inputs, _PERSISTENCE], test)
+
+    def _fit_warnings(self, estimate: Estimate, *others: Any) -> Iterator[ProdfnWarning]:
+        yield from super()._fit_warnings(estimate, *others)
+        if isinstance(estimate, _DynamicEstimate):
+            yield from _test_warnings(estimate, self.options)
+
+    def _equations(self) -> tuple[str, ...]:
+        effects = " + period effect" * self.options.period_effects
+        return (
+            f"{self.output} = {self._production_terms()}{effects} + firm effect + v + error",
+            "v[t] = persistence*v[t-1] + innovation",
+        )
+
+    def _roles(self) -> dict[str, str]:
+        options, stacked = self.options, self._stacked
+        sizes = len(stacked.differenced), len(stacked.in_levels)
+        kind = "system" if options.system else "difference"
+        steps = "two steps, with Windmeijer's errors" if options.steps == 2 else "one step"
+        lags = f"levels at lags {options.first_lag} to {options.last_lag or 'the earliest'}"
+        lags += f"; changes at lag {options.first_lag - 1}" * options.system
+        return super()._roles() | {
+            "Method": f"{kind} GMM in {steps}; first weighting {options.weighting}",
+            "Instruments": lags + "; collapsed" * options.collapse,
+            "Equations": "{:,} in differences, {:,} in levels".format(*sizes),
+        }
+
+    def _results(self, estimate: Estimate, **common: Any) -> Any:
+        if not isinstance(estimate, _DynamicEstimate):
+            return super()._results(estimate, **common)
+        minima = estimate.minima.search
+        roots = pd.DataFrame(minima.points, columns=[*self.inputs, _PERSISTENCE])
+        roots.insert(roots.shape[1], "criterion", minima.criterion, allow_duplicates=True)
+        size = self._stacked.instruments.shape[1]
+        return BlundellBondResults(**common, **estimate.tests, n_instruments=size, _roots=roots)
+
+
+def _test_warnings(estimate: _DynamicEstimate, options: DynamicOptions) -> Iterator[ProdfnWarning]:
+    tests, sample = estimate.tests, estimate.gmm.sample
+
+    def rejects(test: Any) -> bool:
+        return test is not None and test.pvalue < REJECTION_LEVEL
+
+    size = estimate.gmm.equations.instruments.shape[1]
+    if size > sample.n_clusters:
+        units = count(sample.n_clusters, "firm" if sample.clusters is None else "cluster")
+        harm = "They bias the estimates towards OLS, and J" if size > sample.n_firms else "J then"
+        yield InferenceWarning(
+            f"The {size:,} instruments outnumber the {units}. {harm} has no power. Use "
+            f"collapse=True, last_lag={options.first_lag + 1}, or both."
+        )
+    elif (rank := tests["rank_test"]) is not None and not rejects(rank):
+        yield IdentificationWarning(
+            f"The instruments are weak: they may not predict some mix of the regressors ({rank}). "
+            "The estimates may then be biased, and their intervals too narrow. Use the model's "
+            "robust_set(), which does not need strong instruments."
+        )
+    deeper = f"first_lag={options.first_lag + 1}"
+    if rejects(serial := dict(tests["_serial_correlation"]).get(options.first_lag)):
+        yield IdentificationWarning(
+            f"The differenced errors are correlated at order {options.first_lag} ({serial}), as "
+            "when output is measured with error, so the newest instruments are invalid. "
+            f"Use {deeper}."
+        )
+    elif rejects(levels := tests["difference_in_j_test"]):
+        yield IdentificationWarning(
+            f"The difference in J rejects the moments in levels ({levels}): changes in the inputs "
+            "are related to the firm effects. Use system=False."
+        )
+    else:
+        yield from j_warnings(tests["j_test"], f"If output is measured with error, use {deeper}.")
+    if rejects(tests["common_factor_test"]):
+        yield IdentificationWarning(
+            f"The data reject the common factor ({tests['common_factor_test']}), so productivity "
+            f"is not AR(1), or an instrument is invalid. Try {deeper}, and see `unrestricted`."
+        )

@@ -1,0 +1,167 @@
+"""Linear GMM on the stacked equations, in one or two steps, with its tests."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from prodfn.core.errors import EstimationError
+from prodfn.core.gmm import ChiSquareTest, NormalTest, hansen_test, inverse_root, spare_root
+from prodfn.core.regression import scale_rows
+from prodfn.core.sample import Sample, rows_before
+from prodfn.core.types import Array, Mask
+from prodfn.estimators.dynamic_panel.equations import Equations
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One step's coefficients, its weighting's root, and the map from moments to coefficients."""
+
+    coefficients: Array
+    root: Array
+    sensitivity: Array
+
+
+class LinearGMM:
+    """The moments Σ Z'(y - Xθ) of one weighted sample."""
+
+    def __init__(self, equations: Equations, sample: Sample) -> None:
+        self.equations, self.sample = equations, sample
+        self.firm = sample.firm[equations.rows]
+        weights = sample.weights[equations.rows]
+        self.on_regressors = equations.instruments.T @ scale_rows(equations.regressors, weights)
+        self.on_output = equations.instruments.T @ (equations.output * weights)
+        self.first = self._step(inverse_root(self._first_variance()))
+        self.last = self.second if equations.options.steps == 2 else self.first
+
+    @cached_property
+    def second(self) -> Step:
+        """The efficient step."""
+        variance = self.sample.population_variance(self._first_contributions, centred=False)
+        return self._step(inverse_root(variance))
+
+    def errors(self, coefficients: Array) -> Array:
+        """Return each equation's residual."""
+        return self.equations.output - self.equations.regressors @ coefficients
+
+    def moments(self, coefficients: Array) -> Array:
+        """Return Σ Z'e."""
+        return self.on_output - self.on_regressors @ coefficients
+
+    def contributions(self, values: Array) -> Array:
+        """Return each firm's Z'values."""
+        sample, rows = self.sample, self.equations.rows
+        if sample.sampling_weights is not None:
+            values = values * sample.sampling_weights[rows]
+        places, shape = (self.firm, np.arange(len(rows))), (sample.n_firms, len(rows))
+        return (
+            scipy.sparse.csr_array((values, places), shape) @ self.equations.instruments
+        ).toarray()
+
+    @cached_property
+    def influence(self) -> Array:
+        """Each firm's influence on the coefficients. In two steps it has Windmeijer's (2005) term.
+
+        The weighting matrix depends on the first step's coefficients, and passes on their error.
+        """
+        contributions = self._first_contributions
+        on_first = contributions @ self.first.sensitivity.T
+        if self.last is self.first:
+            return on_first
+        second, sample, equations = self.second, self.sample, self.equations
+        pull = second.root.T @ (second.root @ self.moments(second.coefficients))
+        scale = sample.firm_weights / sample.firm_sizes
+        # Minus the derivative of the moments' variance, times `pull`, for each coefficient.
+        along = sample.firm_sums(
+            scale_rows(equations.regressors, equations.instruments @ pull), equations.rows
+        )
+        reach = (contributions @ pull / sample.firm_sizes)[self.firm] * sample.weights[
+            equations.rows
+        ]
+        turn = contributions.T @ scale_rows(along, scale)
+        turn += equations.instruments.T @ scale_rows(equations.regressors, reach)
+        return contributions @ second.sensitivity.T + on_first @ (second.sensitivity @ turn).T
+
+    def hansen(self, kept: Mask | slice = slice(None)) -> ChiSquareTest | None:
+        """Return J for some of the moments, with their variance at the first step."""
+        variance = self._variance[kept][:, kept]
+        root = spare_root(variance, self.on_regressors[kept], inverse_root(variance))
+        return hansen_test(self.moments(self.first.coefficients)[kept], root)
+
+    def difference_in_hansen(self) -> ChiSquareTest | None:
+        """Test the moments that the equation in levels adds."""
+        whole, rest = self.hansen(), self.hansen(~self.equations.is_levels_moment)
+        statistic, df = (rest.statistic, rest.df) if rest else (0.0, 0)
+        if whole is None or whole.df <= df:
+            return None
+        return ChiSquareTest("valid moments in levels", whole.statistic - statistic, whole.df - df)
+
+    def rank_test(self) -> ChiSquareTest | None:
+        """Test that some mix of the regressors is unrelated to the instruments (Windmeijer 2024).
+
+        This is J for the mix that the first step predicts worst. If it does not reject, the
+        coefficients are not identified.
+        """
+        regressors = self.equations.regressors
+        whitened = self.first.root @ self.on_regressors
+        total = regressors.T @ scale_rows(regressors, self.sample.weights[self.equations.rows])
+        mixes = scipy.linalg.eigh(total, whitened.T @ whitened)[1][:, ::-1]
+        mix, others = mixes[:, 0], self.on_regressors @ mixes[:, 1:]
+        variance = self.sample.sampling_variance(self.contributions(regressors @ mix), False)
+        root = spare_root(variance, others, self.first.root)
+        return hansen_test(self.on_regressors @ mix, root, null="no identification")
+
+    def serial_correlation(self, order: int) -> NormalTest | None:
+        """Return Arellano and Bond's (1991) test on the differenced residuals."""
+        sample, rows = self.sample, self.equations.differenced
+        errors = self.errors(self.last.coefficients)
+        earlier = rows_before(sample.firm[rows], sample.time[rows], order * sample.step)
+        if not (earlier >= 0).any():
+            return None
+        lagged = np.where(earlier >= 0, errors[earlier], 0.0)
+        products = sample.firm_sums((lagged * errors[: len(rows)])[:, None], rows)
+        slopes = (lagged * sample.weights[rows]) @ self.equations.regressors[: len(rows)]
+        direct = self.contributions(errors) @ (slopes @ self.last.sensitivity)
+        own, direct, whole = map(
+            sample.cluster_sums, (products[:, 0], direct, self.influence @ slopes)
+        )
+        variance = own @ own - 2 * own @ direct + whole @ whole
+        null = f"no serial correlation of order {order}"
+        return NormalTest(null, float(own.sum() / np.sqrt(variance))) if variance > 0 else None
+
+    @cached_property
+    def _first_contributions(self) -> Array:
+        return self.contributions(self.errors(self.first.coefficients))
+
+    @cached_property
+    def _variance(self) -> Array:
+        return self.sample.sampling_variance(self._first_contributions, centred=False)
+
+    def _first_variance(self) -> Array:
+        """Return Σ Z'HZ, where H is the covariance that independent errors in levels imply."""
+        equations, sample = self.equations, self.sample
+        own = (
+            sample.weights[equations.rows]
+            / np.sqrt(np.maximum(sample.firm_weights * sample.firm_sizes, 1e-300))[self.firm]
+        )
+        instruments = scipy.sparse.csr_array(equations.instruments.multiply(own[:, None]))
+        transform, split = equations.transform, len(equations.differenced)
+        parts = {
+            "full": lambda: [transform.T @ instruments],
+            "block": lambda: [transform[:split].T @ instruments[:split], instruments[split:]],
+            "identity": lambda: [instruments],
+        }
+        return np.sum([(x.T @ x).toarray() for x in parts[equations.options.weighting]()], axis=0)
+
+    def _step(self, root: Array) -> Step:
+        whitened = root @ self.on_regressors
+        sizes = np.maximum(np.linalg.norm(whitened, axis=0), 1e-300)
+        left, values, right = np.linalg.svd(whitened / sizes, full_matrices=False)
+        if len(values) < len(sizes) or values[-1] < 1e-9 * values[0]:
+            raise EstimationError(
+                "The instruments do not identify every coefficient. Use more firms or periods, a "
+                "lower first_lag, or a higher last_lag."
+            )
+        sensitivity = scale_rows((right.T / values) @ left.T, 1 / sizes) @ root
+        return Step(sensitivity @ self.on_output, root, sensitivity)

@@ -1,0 +1,1 @@
+"""What all GMM estimators share: the search, the choice among roots, and the S-set."""

@@ -1,0 +1,386 @@
+"""The base class of an estimator that is a set of moments."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import as_columns, check_integer, named_numbers
+from prodfn.core.errors import (
+    EstimationError,
+    InferenceWarning,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+)
+from prodfn.core.gmm import ChiSquareTest, gmm_influence, hansen_test, spare_root
+from prodfn.core.panel import Panel
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators import hooks
+from prodfn.estimators.base import refuse_repeats
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.gmm.moments import RowMoments
+from prodfn.estimators.gmm.results import GMMResults
+from prodfn.estimators.gmm.robust import RobustEstimator, Testable, s_statistic
+from prodfn.estimators.gmm.roots import Choice, choose_solution, j_warnings, no_solution_warning
+from prodfn.estimators.gmm.search import Solutions, near_and_far
+from prodfn.estimators.gmm.weighting import WEIGHTINGS, Steps, matrix_root, read_weighting
+from prodfn.estimators.hooks import hook
+from prodfn.estimators.inference import ErrorOptions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _GMMEstimate(Estimate):
+    moments: RowMoments
+    choice: Choice
+
+
+class GMMEstimator(RobustEstimator[GMMResults]):
+    """An estimator that is a set of moments. Subclass it and write `moments`.
+
+    The subclass gets a search that lists its roots, three weightings, clustered errors, Hansen's
+    J, `s_test`, `robust_set`, the bootstrap, tables and plots. It may also override `jacobian`,
+    `start` and `first_weighting`.
+
+    Parameters
+    ----------
+    panel, output, free, state, logs, numeric, categorical, weights
+        As in `Estimator`.
+    parameters : list of names, optional
+        The parameters, in the order in which `moments` gets them. By default they are the inputs,
+        or the class attribute `parameters` if the subclass has one.
+    weighting : {"two_step", "one_step", "continuous"} or matrix
+        With spare moments: weight by their inverse variance at a first estimate; stop at that
+        first estimate; or update the variance with the parameters. A matrix is used for one step.
+    near : mapping from parameters to numbers, optional
+        Choose the solution nearest to these values, in place of the usual rule.
+    starts : int, default 16
+        The number of starts in the search for solutions, beside `start`.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> class LaggedInputs(pf.GMMEstimator):
+    ...     def moments(self, params, sample):
+    ...         x = sample.matrix(self.inputs)
+    ...         change = sample[self.output] - x @ params
+    ...         change = change - sample.lag(change)
+    ...         return change[:, None] * sample.lag(x)
+    >>> model = LaggedInputs(pf.simulate.acf_panel(design=2), output="y", free="l", state="k")
+    >>> len(model.fit().roots)
+    1
+
+    References
+    ----------
+    Hansen (1982); Hansen, Heaton and Yaron (1996); Stock and Wright (2000).
+    """
+
+    parameters: Sequence[Column] = ()
+    """The names of the parameters. An input's name stands for its elasticity."""
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        output: Column,
+        free: Columns = (),
+        state: Columns = (),
+        logs: Columns = (),
+        numeric: Columns = (),
+        categorical: Columns = (),
+        weights: Column = None,
+        parameters: Columns = None,
+        weighting: Any = "two_step",
+        near: Mapping[Column, float] | None = None,
+        starts: int = 16,
+    ) -> None:
+        if hooks.is_built_in(self, "moments"):
+            raise SpecificationError(f"Subclass {type(self).__name__}, and write its moments.")
+        columns: dict[str, Any] = {
+            "logs": logs,
+            "numeric": numeric,
+            "categorical": categorical,
+            "weights": weights,
+        }
+        super().__init__(panel, output=output, free=free, state=state, **columns)
+        if parameters is not None:
+            self.parameters = as_columns(parameters)
+        self.weighting, self.starts = read_weighting(weighting), check_integer("starts", starts, 0)
+        self.near = None if near is None else named_numbers("near", near)
+
+    @hook
+    def moments(self, params: Array, sample: Sample) -> Array:
+        """Return the moments of each row, whose weighted means are zero at the truth.
+
+        Read all data from `sample`. The errors then allow for anything that is estimated here,
+        such as a first stage. They cannot allow for arrays that were built beforehand.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            One value for each parameter.
+        sample : Sample
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each of the sample's, and a column for each moment. A row with NaN is left
+            out.
+        """
+        raise NotImplementedError
+
+    @hook
+    def jacobian(self, params: Array, sample: Sample) -> Array:
+        """Return the derivatives of `moments`. Write this for speed; by default we difference.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+        sample : Sample
+
+        Returns
+        -------
+        numpy.ndarray
+            Indexed [row, moment, parameter].
+        """
+        raise NotImplementedError
+
+    @hook
+    def start(self, sample: Sample) -> Array:
+        """Return the centre of the search: least squares for elasticities, and otherwise 0.5.
+
+        Parameters
+        ----------
+        sample : Sample
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each parameter, at which the moments are finite.
+        """
+        covariance = np.cov(sample.matrix([self.output, *self.inputs]).T, aweights=sample.weights)
+        slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
+        known = dict(zip(self.inputs, slopes, strict=True))
+        return np.array([known.get(name, 0.5) for name in self._names])
+
+    @hook
+    def first_weighting(self, sample: Sample) -> Array | None:
+        """Return the first step's weighting matrix, such as (Z'Z)⁻¹; by default the identity.
+
+        Parameters
+        ----------
+        sample : Sample
+
+        Returns
+        -------
+        numpy.ndarray or None
+        """
+        return None
+
+    def fit(
+        self,
+        *,
+        weighting: Any = None,
+        se: str | None = "auto",
+        cluster: Column = None,
+        reps: int = 200,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> GMMResults:
+        """Search for the solutions of the moments, and choose one.
+
+        Parameters
+        ----------
+        weighting : optional
+            Another weighting than the model's.
+        se, cluster, reps, seed, n_jobs, progress
+            As in `Estimator.fit`.
+
+        Returns
+        -------
+        GMMResults
+        """
+        chosen = self.weighting if weighting is None else read_weighting(weighting)
+        return self._fit(ErrorOptions(se, cluster, reps, seed, n_jobs, progress), chosen)
+
+    @hook
+    def estimate(self, sample: Sample) -> Estimate:
+        """List the solutions from many starts, and choose one."""
+        names = self._names
+        if unknown := [name for name in self.near or () if name not in names]:
+            raise SpecificationError(f"near names {listing(unknown)}, which is not a parameter.")
+        moments = self._row_moments(sample, self._start(sample))
+        if moments.jacobian is not None:
+            moments.check_jacobian()
+        centre, steps = moments.start, Steps(moments)
+        wanted = [(self.near or {}).get(name, x) for name, x in zip(names, centre, strict=True)]
+        spread = centre + 0.5 * steps.scale * near_and_far(self.starts, len(names))
+        ends, found = self._solve(steps, np.unique([centre, wanted, *spread], axis=0))
+
+        choice = self._choose(moments, found)
+        if not choice.converged:
+            remedy = "more starts or your own `start`, and check that each parameter matters"
+            warnings: tuple[ProdfnWarning, ...] = (no_solution_warning(names, ends, remedy),)
+            point = np.full(len(names), np.nan)
+        else:
+            point = choice.solution.search.points[0]
+            choice = replace(choice, j_test=self._j_test(moments, choice))
+            warnings = (*choice.warnings, *j_warnings(choice.j_test, "A moment is invalid."))
+        if (
+            sample.sampling_weights is not None
+            and moments.is_pooled
+            and not moments.follows_weights
+        ):
+            warnings += (
+                InferenceWarning(
+                    "moments estimates something from all the rows, without the sampling weights. "
+                    "Weight each row there by sample.weights."
+                ),
+            )
+        params = dict(zip(names, point.tolist(), strict=True))
+        return _GMMEstimate(
+            params=params,
+            converged=choice.converged,
+            warnings=warnings,
+            moments=moments,
+            choice=choice,
+        )
+
+    @hook
+    def estimate_draws(self, samples: Sequence[Sample], estimate: Any) -> list[Estimate]:
+        """Follow the chosen solution from the estimate in each draw."""
+        point, draws = estimate.values(self._names), []
+        repeats_rows = estimate.moments.is_pooled and estimate.moments.takes_other_rows
+        for sample in samples:
+            if repeats_rows:  # so an estimate inside the moments is redone, weighted or not
+                sample = sample.of_firms(
+                    np.repeat(np.arange(sample.n_firms), sample.firm_weights.astype(int))
+                )
+            try:
+                found = self._solve(Steps(self._row_moments(sample, point)), point[None])[
+                    1
+                ].search.points
+            except (EstimationError, np.linalg.LinAlgError):
+                found = np.empty(0)
+            params = dict(zip(self._names, found.ravel().tolist(), strict=False))
+            draws.append(Estimate(params=params, converged=bool(params)))
+        return draws
+
+    @hook
+    def influence(self, sample: Sample, estimate: _GMMEstimate) -> Array:
+        """Return each firm's influence, by the GMM sandwich."""
+        moments, point = estimate.moments, estimate.values(self._names)
+        root = estimate.choice.solution.weight_roots[0]
+        return gmm_influence(moments.contributions(point), moments.slopes(point), root)
+
+    @property
+    def _names(self) -> list[Column]:
+        names = list(as_columns(self.parameters) or self.inputs)
+        refuse_repeats(names)
+        return names
+
+    def _start(self, sample: Sample) -> Array:
+        start: Any = self.start(sample)
+        names = self._names
+        if isinstance(start, Mapping | pd.Series):
+            start = [start.get(name, np.nan) for name in names]
+        return hooks.checked_array(
+            "start", start, (len(names),), f"a value for each of {listing(names)}"
+        )
+
+    def _row_moments(self, sample: Sample, start: Array) -> RowMoments:
+        has_own = not hooks.is_built_in(self, "jacobian") and hooks.is_written_for(
+            self, "jacobian", "moments"
+        )
+        return RowMoments(self.moments, self.jacobian if has_own else None, sample, start)
+
+    def _weighting(self, sample: Sample) -> str | Array:
+        return self.weighting if sample.options is None else sample.options
+
+    def _solve(self, steps: Steps, starts: Array) -> tuple[Solutions, Solutions]:
+        """Return where the first step's searches ended, and the last step's distinct solutions."""
+        sample, size = steps.moments.sample, steps.moments.n_moments
+        weighting = self._weighting(sample)
+        if not isinstance(weighting, str):
+            root, weighting = matrix_root("weighting", weighting, size), "one_step"
+        elif (own := self.first_weighting(sample)) is not None:
+            matrix = hooks.checked_array("first_weighting", own, (size, size), "a matrix")
+            root = matrix_root("first_weighting", matrix, size)
+        else:
+            root = np.eye(size)
+        ends = steps.first(starts, root)
+        found = ends.distinct()
+        later = [steps.second, steps.continuous][: list(WEIGHTINGS).index(weighting)]
+        for step in [] if steps.is_exact else later:
+            if len(found.weight_roots):
+                found = step(found).distinct(1e-2)
+        return ends, found
+
+    def _choose(self, moments: RowMoments, found: Solutions) -> Choice:
+        """Rank the solutions as a proxy estimator does, as far as they are elasticities."""
+        sample, table = moments.sample, pd.DataFrame(found.search.points, columns=self._names)
+        inputs = list(self.inputs) if set(self.inputs) <= set(self._names) else []
+        persistence, near = np.full(len(table), np.nan), self.near
+        if inputs and (has_lag := sample.lag_rows() >= 0).sum() > 2:
+            omega = (
+                sample[self.output][:, None] - sample.matrix(inputs) @ table[inputs].T.to_numpy()
+            )
+            pairs = zip(sample.lag(omega)[has_lag].T, omega[has_lag].T, strict=True)
+            persistence = np.array([np.polyfit(before, now, 1)[0] for before, now in pairs])
+        elif not near and found.is_exact:
+            near = dict(zip(self._names, moments.start, strict=True))
+        if not found.is_exact and not self._is_efficient(sample):
+            # The rule reads the criterion as Hansen's J, which under other weights it is not.
+            tests = (
+                self._spare_test(moments, x, root)
+                for x, root in zip(table.to_numpy(), found.weight_roots, strict=True)
+            )
+            criterion = np.array([test.statistic if test else 0.0 for test in tests])
+            found = replace(found, search=replace(found.search, criterion=criterion))
+        n_free = len(self.free) if inputs and self.free and self.state else None
+        return choose_solution(
+            table[inputs], n_free, persistence, found, near, table.drop(columns=inputs)
+        )
+
+    def _is_efficient(self, sample: Sample) -> bool:
+        weighting = self._weighting(sample)
+        return isinstance(weighting, str) and weighting != "one_step"
+
+    def _j_test(self, moments: RowMoments, choice: Choice) -> ChiSquareTest | None:
+        if choice.j_test is None or (moments.sample.is_simple and not moments.is_pooled):
+            return choice.j_test
+        solution = choice.solution
+        return self._spare_test(moments, solution.search.points[0], solution.weight_roots[0])
+
+    @staticmethod
+    def _spare_test(moments: RowMoments, point: Array, root: Array) -> ChiSquareTest | None:
+        variance = moments.sample.sampling_variance(moments.contributions(point))
+        return hansen_test(moments.means(point), spare_root(variance, moments.slopes(point), root))
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        moments = self._row_moments(sample, self._start(sample))
+
+        def test(point: Array) -> ChiSquareTest:
+            with np.errstate(all="ignore"):
+                means = moments.means(point)
+            if not np.isfinite(means).all():  # the model is undefined there
+                return ChiSquareTest("these elasticities", np.inf, len(means))
+            return s_statistic(means, moments.contributions(point), sample)
+
+        return Testable(self._names, test)
+
+    def _option_roles(self, options: Any) -> dict[str, str]:
+        words = WEIGHTINGS[options] if isinstance(options, str) else "one step, with your matrix"
+        return {"Moments": f"defined by {type(self).__name__}", "Weighting": words}
+
+    def _results(self, estimate: Estimate, **common: Any) -> Any:
+        if not isinstance(estimate, _GMMEstimate):
+            return super()._results(estimate, **common)
+        described, moments = common["_description"], estimate.moments
+        used = f"{moments.n_moments} in {len(moments.rows):,} rows, {described.roles['Moments']}"
+        common["_description"] = replace(described, roles={**described.roles, "Moments": used})
+        return GMMResults(**common, j_test=estimate.choice.j_test, _roots=estimate.choice.table)

@@ -1,0 +1,141 @@
+"""A user's moments in one sample: their means, their Jacobian, and each firm's part in them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from prodfn.core.differences import central_differences
+from prodfn.core.errors import SpecificationError
+from prodfn.core.resampling import cluster_ranks
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Indices, Mask
+from prodfn.estimators.hooks import checked_array
+
+Function = Callable[[Array, Sample], object]
+
+# This step balances the rounding and the truncation of a central difference.
+_STEP = 6e-6
+# With this many groups of firms, a jackknife's standard errors are within 3% of the full one's.
+_MOST_GROUPS = 500
+
+
+class RowMoments:
+    """The moments on the rows that have them at `start`. Elsewhere, NaN in those rows spreads."""
+
+    def __init__(
+        self, moments: Function, jacobian: Function | None, sample: Sample, start: Array
+    ) -> None:
+        self.moments, self.jacobian, self.sample, self.start = moments, jacobian, sample, start
+        self.n_moments = 0
+        first = self._all_rows(start, sample)
+        self.n_moments, self.used = first.shape[1], np.asarray(~np.isnan(first).any(axis=1))
+        self.rows: Indices = np.flatnonzero(self.used)
+        self.weights = sample.weights[self.rows]
+        if np.isinf(first[self.rows]).any() or not len(self.rows) or first.shape[1] < len(start):
+            raise SpecificationError(
+                f"moments must give at least {len(start)} finite moments, one for each parameter, "
+                f"in some rows. At the start, {start.round(3).tolist()}, it gave "
+                f"{first.shape[1]} in {np.isfinite(first).all(axis=1).sum():,} rows."
+            )
+
+    def values(self, params: Array) -> Array:
+        """Return the moments of the used rows."""
+        return self._all_rows(params, self.sample)[self.rows]
+
+    def means(self, params: Array) -> Array:
+        """Return the weighted mean of each moment."""
+        return self.weights @ self.values(params) / self.weights.sum()
+
+    def slopes(self, params: Array, by_differences: bool = False) -> Array:
+        """Return the derivative of each mean (rows) in each parameter (columns)."""
+        if self.jacobian is None or by_differences:
+            return central_differences(self.means, params, _STEP * np.maximum(np.abs(params), 1)).T
+        rows = checked_array(
+            "jacobian",
+            self.jacobian(params.copy(), self.sample),
+            (len(self.sample), self.n_moments, len(params)),
+            "the derivative of each row's moments in each parameter",
+        )
+        return np.tensordot(self.weights, rows[self.rows], 1) / self.weights.sum()
+
+    def check_jacobian(self) -> None:
+        """Refuse a user's derivatives that are not those of the moments."""
+        given, found = self.slopes(self.start), self.slopes(self.start, by_differences=True)
+        gaps = np.abs(given - found) / (np.abs(found).max(axis=1, keepdims=True) + 1e-300)
+        if not gaps.max() < 1e-2:
+            i, j = np.unravel_index(np.nan_to_num(gaps, nan=np.inf).argmax(), gaps.shape)
+            raise SpecificationError(
+                f"jacobian is not the derivative of moments: for moment {i} and parameter {j} its "
+                f"mean is {given[i, j]:.4g}, and differences give {found[i, j]:.4g}."
+            )
+
+    def direct_contributions(self, params: Array) -> Array:
+        """Return what each firm's own rows add to the means."""
+        return self.sample.firm_sums(self.values(params), self.rows) / self.weights.sum()
+
+    def contributions(self, params: Array) -> Array:
+        """Return what each firm adds to the means, also through any estimate inside the moments.
+
+        Where one firm's data move another's moments, as through a first stage, we leave out one
+        group of firms at a time. A group's effect is put on one of its firms.
+        """
+        if not self.is_pooled:
+            return self.direct_contributions(params)
+        groups = cluster_ranks(self.sample) % _MOST_GROUPS
+        total, found = self.weights @ self.values(params), np.zeros((len(groups), self.n_moments))
+        for group, firm in zip(*np.unique(groups, return_index=True), strict=True):
+            rows, values = self._without(params, groups == group)
+            found[firm] = total - self.sample.weights[rows] @ np.nan_to_num(values)
+        return found / self.weights.sum()
+
+    @cached_property
+    def is_pooled(self) -> bool:
+        """Whether a firm's moments depend on other firms' data."""
+        if self.sample.n_firms < 2:
+            return False
+        rows, values = self._without(self.start, self._every_third_firm)
+        whole = self._all_rows(self.start, self.sample)[rows]
+        return not np.allclose(values, whole, rtol=1e-9, atol=1e-9 * np.abs(whole).mean())
+
+    @cached_property
+    def follows_weights(self) -> bool:
+        """Whether the rows' moments respond to the firms' weights."""
+        other = self.sample.reweighted(self.sample.firm_weights * (1 + self._every_third_firm))
+        return not np.array_equal(
+            self._all_rows(self.start, other)[self.rows], self.values(self.start)
+        )
+
+    @cached_property
+    def takes_other_rows(self) -> bool:
+        """Whether the moments work on other firms' rows, which arrays built beforehand prevent."""
+        try:
+            self._all_rows(
+                self.start, self.sample.of_firms(np.flatnonzero(~self._every_third_firm))
+            )
+        except (ValueError, IndexError):
+            return False
+        return True
+
+    @property
+    def _every_third_firm(self) -> Mask:
+        return np.arange(self.sample.n_firms) % 3 == 0
+
+    def _without(self, params: Array, firms: Mask) -> tuple[Indices, Array]:
+        """Return the used rows of the other firms, and their moments when these are left out."""
+        sample, is_kept = self.sample, ~firms[self.sample.firm]
+        if self.takes_other_rows:
+            values = self._all_rows(params, sample.of_firms(np.flatnonzero(~firms)))
+        else:
+            values = self._all_rows(params, sample.reweighted(sample.firm_weights * ~firms))[
+                is_kept
+            ]
+        return np.flatnonzero(is_kept & self.used), values[self.used[is_kept]]
+
+    def _all_rows(self, params: Array, sample: Sample) -> Array:
+        return checked_array(
+            "moments",
+            self.moments(params.copy(), sample),
+            (len(sample), self.n_moments or None),
+            "a row for each row of the sample, and a column for each moment",
+        )

@@ -1,0 +1,133 @@
+"""The methods of an estimator whose moments can be tested at any parameters."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prodfn.core.arguments import check_integer, check_level, named_numbers, named_ranges
+from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing, warn
+from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column
+from prodfn.estimators.base import Estimator, ResultsType
+from prodfn.estimators.gmm.robust_set import RobustSet, explore
+
+_USUAL_BOX = (-0.5, 1.5)
+
+
+@dataclass(frozen=True)
+class Testable:
+    """The S test as a function of the parameters in `names`."""
+
+    names: Sequence[Column]
+    test: Callable[[Array], ChiSquareTest]
+
+
+def s_statistic(means: Array, contributions: Array, sample: Sample) -> ChiSquareTest:
+    """Test that moments vanish, with the variance of firms' contributions at the same point."""
+    # The contributions have mean zero under the null; centring them over-rejects with few firms.
+    return whitened_s(means, inverse_root(sample.sampling_variance(contributions, centred=False)))
+
+
+def whitened_s(means: Array, root: Array) -> ChiSquareTest:
+    """Return Stock and Wright's S, given the root of the moments' inverse variance."""
+    null = "these elasticities"
+    return hansen_test(means, root, null=null) or ChiSquareTest(null, 0.0, 1)
+
+
+class RobustEstimator(Estimator[ResultsType]):
+    """An estimator with `s_test` and `robust_set`."""
+
+    def s_test(
+        self, elasticities: Mapping[Column, float], *, cluster: Column = None
+    ) -> ChiSquareTest:
+        """Test values of all the parameters, however weakly they are identified.
+
+        Parameters
+        ----------
+        elasticities : mapping
+            A value for each parameter.
+        cluster : column name, optional
+            As in `fit`.
+
+        Returns
+        -------
+        ChiSquareTest
+            Stock and Wright's (2000) S, whose variance allows for every stage.
+        """
+        given = named_numbers("elasticities", elasticities)
+        problem = self._testable(self._testable_sample(cluster), list(given))
+        if set(given) != set(problem.names):
+            raise SpecificationError(f"Give a value for each of {listing(problem.names, 20)}.")
+        return problem.test(np.array([given[name] for name in problem.names]))
+
+    def robust_set(
+        self,
+        level: float = 0.95,
+        *,
+        bounds: Mapping[Column, tuple[float, float]] | None = None,
+        points: int = 3000,
+        cluster: Column = None,
+        progress: bool = True,
+    ) -> RobustSet:
+        """Find the parameters that `s_test` does not reject.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        bounds : mapping, optional
+            (low, high) for any parameter. By default an elasticity runs from -0.5 to 1.5.
+        points : int, default 3000
+            The number of points that map the set, before its extremes are refined.
+        cluster : column name, optional
+            As in `fit`.
+        progress : bool, default True
+
+        Returns
+        -------
+        RobustSet
+        """
+        level, points = check_level(level), check_integer("points", points, 30)
+        problem = self._testable(self._testable_sample(cluster), None)
+        names = list(problem.names)
+        given = named_ranges("bounds", bounds or {}, names)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ProdfnWarning)
+            results: Any = self.fit(cluster=cluster, progress=progress)
+        wald = results.all_intervals(level).reindex(names)
+        roots = (
+            results.roots.loc[:, ~results.roots.columns.duplicated()]
+            if hasattr(results, "roots")
+            else wald[["estimate"]].T
+        )
+        starts = (
+            roots.reindex(columns=names).fillna(wald["estimate"]).dropna().to_numpy(dtype=float)
+        )
+        box = {name: given.get(name) or self._usual_range(name, wald.loc[name]) for name in names}
+        found = explore(problem.test, starts, box, level, points, progress)
+        robust_set = RobustSet(level, *found, wald[["lower", "upper"]])
+        for warning in (*self._data_warnings(), *robust_set.warnings):
+            warn(warning)
+        return robust_set
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        """Pose the S test, for the parameters `given` if the estimator can, or for a set."""
+        raise NotImplementedError
+
+    def _testable_sample(self, cluster: Column) -> Sample:
+        sample = self._sample_for(cluster)
+        if sample.n_clusters < 2:
+            raise DataError(
+                f"Column {cluster or self.panel.firm!r} has one value; a test needs more."
+            )
+        return sample
+
+    def _usual_range(self, name: Column, wald: Any) -> tuple[float, float]:
+        if name in self.inputs or name == "persistence":
+            return _USUAL_BOX
+        if not np.isfinite(reach := 5 * (wald["upper"] - wald["lower"])):
+            raise SpecificationError(f"Give bounds={{{name!r}: (low, high)}}.")
+        return wald["estimate"] - reach, wald["estimate"] + reach

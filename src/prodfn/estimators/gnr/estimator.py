@@ -1,0 +1,264 @@
+"""GNR: the share regression, and then the shared second stage for the function of the states."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import as_columns, check_integer, named_numbers, one_column
+from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing
+from prodfn.core.lags import check_enough_lags
+from prodfn.core.panel import Panel, as_panel
+from prodfn.core.polynomial import full_exponents
+from prodfn.core.regression import Design, Projection
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators import hooks
+from prodfn.estimators.base import Estimator, refuse_repeats
+from prodfn.estimators.controls import Controls
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.gmm.roots import j_warnings
+from prodfn.estimators.gnr.shares import ShareStage, share_stage
+from prodfn.estimators.gnr.technology import Technology
+from prodfn.estimators.hooks import hook
+from prodfn.estimators.motion.influence import second_stage_influence
+from prodfn.estimators.motion.laws import Law, PolynomialLaw, check_law, user_law
+from prodfn.estimators.motion.layout import build_layout
+from prodfn.estimators.motion.linear_law import LinearLaw
+from prodfn.estimators.motion.solve import SecondStageFit, solve_second_stage
+from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
+from prodfn.estimators.proxy.results import ProxyResults
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _ShareEstimate(Estimate):
+    first: ShareStage
+    second: SecondStageFit
+
+
+class GNR(Estimator[ProxyResults]):
+    """A flexible gross-output production function, from the flexible input's share of revenue.
+
+    Price-taking firms set that share to the input's elasticity, up to the output shock. Integrating
+    the fitted elasticity leaves a function of the states, which the law of motion identifies.
+    `params` holds the mean elasticities, and `elasticities` those of each row. A subclass may
+    override `law_of_motion` and `instruments`.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+    output, flexible : column name
+        Log gross output, and log materials.
+    state : column name or list of them
+        Log inputs that are chosen beforehand.
+    share : column name
+        The log of nominal spending on the flexible input over nominal revenue.
+    degree : int, default 3
+        The degree of the polynomials for the elasticity, and for the states.
+    motion_degree : int, default 3
+    controls : column name or list of them, optional
+        Variables that shift productivity, such as the time column for year effects. They enter
+        the law of motion at t and t - 1, and stay in productivity.
+    categorical, motion_variables, weights, near
+        As in `ACF`.
+    """
+
+    name = "Gandhi-Navarro-Rivers"
+
+    # Models that release 1 pickled have none of these.
+    controls = Controls({}, frozenset())
+    motion_variables: tuple[Column, ...] = ()
+    near: Mapping[Column, float] | None = None
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        output: Column,
+        flexible: Column,
+        state: Columns,
+        share: Column,
+        degree: int = 3,
+        motion_degree: int = 3,
+        controls: Columns = (),
+        categorical: Columns = (),
+        motion_variables: Columns = (),
+        weights: Column = None,
+        near: Mapping[Column, float] | None = None,
+    ) -> None:
+        panel = as_panel(panel)
+        self.share, self.degree = one_column("share", share), check_integer("degree", degree, 1)
+        self.motion_degree = check_integer("motion_degree", motion_degree, 1)
+        self.controls = Controls.read(panel, controls, categorical, ("motion",))
+        self.motion_variables = as_columns(motion_variables)
+        self.near = None if near is None else named_numbers("near", near)
+        if not as_columns(state):
+            raise SpecificationError("Name at least one state input, such as capital.")
+        super().__init__(
+            panel,
+            output=output,
+            free=[one_column("flexible", flexible)],
+            state=state,
+            numeric=[self.share, *self.controls.numeric(), *self.motion_variables],
+            categorical=self.controls.categorical(),
+            weights=weights,
+        )
+        refuse_repeats([self.output, *self.inputs, *self.controls.stages])
+        self.controls.check(self.sample)
+        if unknown := [name for name in self.near or () if name not in self.inputs]:
+            raise SpecificationError(f"near names {listing(unknown)}, which is not an input.")
+        if np.median(self.sample[self.share]) > 0:
+            raise DataError(f"Column {share!r} is mostly positive. It must be the log of a share.")
+        n_terms = len(full_exponents(len(self.inputs), degree))
+        check_enough_lags(self.panel, self.sample, self.sample.lag_rows() >= 0, 3 * n_terms)
+
+    @hook
+    def law_of_motion(self, productivity: Array, drivers: Array) -> Array:
+        """Return the terms whose fit is g, as `ProxyEstimator.law_of_motion` does."""
+        return self._polynomial_law(productivity, drivers)
+
+    @hook
+    def instruments(self, sample: Sample) -> Array:
+        """Return the second stage's instruments: by default the polynomial terms in the states."""
+        return self._function.state_terms
+
+    @hook
+    def estimate(self, sample: Sample) -> Estimate:
+        """Run the share regression, integrate it, and solve the moments of the states."""
+        for name in ("first_stage", "first_stage_basis"):
+            hooks.refuse_unused(self, name, "its first stage is the share regression")
+        function = self._function
+        first = share_stage(function, sample[self.output], sample[self.share], sample.weights)
+        levels = Design(np.column_stack([np.ones(len(sample)), function.state_terms]))
+        origin = Projection(levels, sample.weights).coefficients(first.phi)[1:]
+        stage = SecondStage(replace(self._layout, origin=origin), sample, first, None)
+        if not hooks.is_built_in(self, "law_of_motion"):
+            check_law(self._law, stage.lagged[:, 0], stage.drivers)
+        second = solve_second_stage(
+            stage,
+            self._law,
+            starts=_starts,
+            elasticities=partial(self._mean_elasticities, sample, first),
+            n_free=1,
+            near=self.near,
+        )
+        means = self._mean_elasticities(sample, first, second.point[None]).iloc[0]
+        choice = second.choice
+        return _ShareEstimate(
+            params=means.to_dict(),
+            converged=choice.converged,
+            warnings=(*choice.warnings, *j_warnings(choice.j_test)),
+            first=first,
+            second=second,
+        )
+
+    @hook
+    def influence(self, sample: Sample, estimate: _ShareEstimate) -> Array:
+        """Return each firm's influence on the mean elasticities, through both stages."""
+        first, second, function = estimate.first, estimate.second, self._function
+        root = second.choice.solution.weight_roots[0]
+        on_states = second_stage_influence(second.moments, second.point, root)[0]
+        rows = function.elasticities(first.flexible, second.point)
+        direct = (rows - sample.mean(rows)) / sample.weights.sum()
+        through_shares = first.on_flexible @ sample.mean(function.on_flexible).T
+        return (
+            sample.firm_sums(direct + through_shares)
+            + on_states @ sample.mean(function.on_states).T
+        )
+
+    @cached_property
+    def _function(self) -> Technology:
+        return Technology(
+            self.sample.matrix(self.inputs), self.degree, self.sample.sampling_weights
+        )
+
+    @cached_property
+    def _polynomial_law(self) -> PolynomialLaw:
+        size = len(self.motion_variables)
+        return PolynomialLaw.build(self.motion_degree, [False] * size, [1] * size)
+
+    @property
+    def _law(self) -> Law:
+        is_own = hooks.is_built_in(self, "law_of_motion")
+        return self._polynomial_law if is_own else user_law(self.law_of_motion)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        sample, terms = self.sample, self._function.state_terms
+        meaning = "a row for each of the sample's"
+        instruments = hooks.checked_array(
+            "instruments", self.instruments(sample), (len(sample), None), meaning
+        )
+        return build_layout(
+            self.panel,
+            sample,
+            inputs={f"term {i + 1} in the states": term for i, term in enumerate(terms.T)},
+            controls=self.controls,
+            motion_variables=self.motion_variables,
+            origin=np.zeros(terms.shape[1]),
+            instruments=instruments,
+            instrument_names=[f"instrument {i + 1}" for i in range(instruments.shape[1])],
+            n_terms=len(self._polynomial_law.exponents) - 1,
+            with_shock=False,
+        )
+
+    def _mean_elasticities(self, sample: Sample, first: ShareStage, points: Array) -> pd.DataFrame:
+        function = self._function
+        means = (
+            sample.mean(function.on_flexible) @ first.flexible
+            + points @ sample.mean(function.on_states).T
+        )
+        return pd.DataFrame(means, columns=list(self.inputs))
+
+    def _technology(self, estimate: Estimate) -> tuple[Array, Array]:
+        if not isinstance(estimate, _ShareEstimate):
+            return super()._technology(estimate)
+        coefficients = estimate.first.flexible, estimate.second.point
+        return self._function.output(*coefficients), self._function.elasticities(*coefficients)
+
+    def _row_series(self, estimate: Estimate) -> dict[Any, Array]:
+        innovations = np.full(len(self.sample), np.nan)
+        if not (isinstance(estimate, _ShareEstimate) and estimate.converged):
+            return super()._row_series(estimate) | {"innovations": innovations}
+        motion = Motion(estimate.second.moments.stages[0], self._law, estimate.second.point)
+        series = self._split_output(estimate, np.zeros(len(self.sample)), estimate.first.residuals)
+        return series | {"innovations": motion.on_all_rows()}
+
+    def _data_warnings(self) -> Iterator[ProdfnWarning]:
+        yield from super()._data_warnings()
+        yield from self.controls.warnings(self.sample)
+
+    def _equations(self) -> tuple[str, ...]:
+        lags = ", ".join(f"{name}[t-1]" for name in ("omega", *self.motion_variables))
+        return (
+            f"{self.output} = f({', '.join(map(str, self.inputs))}) + omega + shock",
+            f"{self.share} = log(elasticity of {self.free[0]}) + constant - shock",
+            f"omega[t] = g({lags}){' + controls' * bool(self.controls.stages)} + innovation",
+        )
+
+    def _roles(self) -> dict[str, str]:
+        degrees = f"{self.degree} for the technology, {self.motion_degree} for g"
+        roles = super()._roles() | self.controls.roles()
+        for role, name in (("Law of motion", "law_of_motion"), ("Instruments", "instruments")):
+            if not hooks.is_built_in(self, name):
+                roles[role] = f"defined by {type(self).__name__}"
+        return roles | {"Degrees": degrees, "Estimates": "mean elasticities"}
+
+    def _results(self, estimate: Estimate, **common: Any) -> ProxyResults:
+        choice = estimate.second.choice if isinstance(estimate, _ShareEstimate) else None
+        return ProxyResults(
+            **common,
+            nobs_second_stage=len(self._layout.rows),
+            persistence=choice.persistence if choice else np.nan,
+            j_test=choice.j_test if choice else None,
+            _roots=choice.table if choice else pd.DataFrame(columns=self.inputs),
+        )
+
+
+def _starts(linear: LinearLaw) -> Array:
+    """Start from least squares, and from the linear law's curve and roots."""
+    curve = linear.elasticities(np.linspace(0.3, 0.95, 4))
+    return np.vstack([linear.layout.origin, curve, linear.roots()])

@@ -1,0 +1,122 @@
+"""Solve the second stage: from many starts in the data, and from the estimate in a draw."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, root_rank, spare_root
+from prodfn.core.types import Array, Column, Indices
+from prodfn.estimators.gmm.roots import Choice, choose_solution, no_solution_warning
+from prodfn.estimators.gmm.search import Solutions, near_and_far, search
+from prodfn.estimators.motion.influence import moment_contributions
+from prodfn.estimators.motion.laws import Law
+from prodfn.estimators.motion.linear_law import LinearLaw
+from prodfn.estimators.motion.stage import Motion, SecondStage
+from prodfn.estimators.motion.stage_moments import StageMoments
+
+_ONE_SAMPLE = np.zeros(1, dtype=int)
+_INFINITE = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class SecondStageFit:
+    """The second stage's solutions, and the chosen one with g's coefficients; NaN if none."""
+
+    moments: StageMoments
+    choice: Choice
+    point: Array
+    law_coefficients: Array
+
+
+def solve_second_stage(
+    stage: SecondStage,
+    law: Law,
+    *,
+    starts: Callable[[LinearLaw], Array],
+    elasticities: Callable[[Array], pd.DataFrame],
+    n_free: int | None,
+    near: Mapping[Column, float] | None,
+) -> SecondStageFit:
+    """List the solutions, and choose one by the `elasticities` that they imply.
+
+    `n_free` counts the free inputs where this stage estimates them, and a root may be spurious.
+    """
+    moments, linear = StageMoments([stage], law), LinearLaw(stage)
+    points = starts(linear)
+    # A state such as age, which grows by one each period, puts a root at infinity.
+    points = points[np.abs(points).max(axis=1) < _INFINITE]
+    ends = first_step(moments, points, np.zeros(len(points), dtype=int))
+    found = ends.distinct()
+    found = second_step(moments, found, np.zeros(len(found.weight_roots), dtype=int))
+    # Each solution has its own efficient weights, so neighbours from two can be one minimum.
+    found = found.distinct(1e-2 if found.n_moments > found.n_unknowns else 1e-5)
+
+    points = found.search.points
+    choice = choose_solution(elasticities(points), n_free, linear.persistence(points), found, near)
+    if not choice.converged:
+        choice = replace(choice, warnings=(no_solution_warning(stage.layout.names, ends),))
+        return SecondStageFit(moments, choice, np.full(found.n_unknowns, np.nan), np.empty(0))
+    if choice.j_test is not None and not stage.sample.is_simple:
+        choice = replace(choice, j_test=_survey_j_test(moments, choice.solution))
+    point = choice.solution.search.points
+    return SecondStageFit(
+        moments, choice, point[0], moments.motion_coefficients(point, _ONE_SAMPLE)[0][0]
+    )
+
+
+def follow_solution(
+    stages: Sequence[SecondStage], law: Law, start: Array
+) -> tuple[Solutions, Array]:
+    """Solve several samples' stages from one point, and return g's coefficients in each too."""
+    moments, each = StageMoments(stages, law), np.arange(len(stages))
+    found = second_step(moments, first_step(moments, np.tile(start, (len(each), 1)), each), each)
+    with np.errstate(all="ignore"):
+        return found, moments.motion_coefficients(found.search.points, each)[0]
+
+
+def starting_points(linear: LinearLaw, n_starts: int) -> Array:
+    """Return the linear law's roots, points on its curve β(ρ), and points near and far."""
+    n_curve = n_starts // 4
+    curve = linear.elasticities(np.linspace(0.0, 1.1, n_curve))
+    spread = 0.3 + near_and_far(n_starts - n_curve, linear.layout.n_inputs)
+    starts = np.vstack([linear.roots(), linear.layout.origin, curve, spread])
+    return starts[np.isfinite(starts).all(axis=1)]
+
+
+def first_step(moments: StageMoments, starts: Array, samples: Indices) -> Solutions:
+    """Find roots or minima, weighting moments by the instruments' inverse variance."""
+    return _search(moments, starts, samples, inverse_root(moments.instrument_variance())[samples])
+
+
+def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> Solutions:
+    """With spare instruments, minimise again under the efficient weights."""
+    layout = moments.layout
+    if layout.n_instruments <= layout.n_inputs or not len(samples):
+        return first
+    roots = first.weight_roots.copy()
+    for i in np.flatnonzero(first.search.converged):
+        stage = moments.stages[samples[i]]
+        motion = Motion(stage, moments.law, first.search.points[i])
+        contributions = moment_contributions(motion, layout.instruments)
+        roots[i] = inverse_root(stage.sample.population_variance(contributions))
+    second = _search(moments, first.search.points, samples, roots)
+    identified = np.array([root_rank(root) >= layout.n_inputs for root in roots])
+    second.search.converged[:] &= first.search.converged & identified
+    return second
+
+
+def _search(moments: StageMoments, starts: Array, samples: Indices, roots: Array) -> Solutions:
+    return search(lambda points, each: moments.residuals(points, samples[each]), starts, roots)
+
+
+def _survey_j_test(moments: StageMoments, solution: Solutions) -> ChiSquareTest | None:
+    """Test the spare moments with weights or clusters, under which the criterion is not J."""
+    (stage,), point = moments.stages, solution.search.points
+    (means,), (jacobian,) = moments.residuals(point, _ONE_SAMPLE)
+    motion = Motion(stage, moments.law, point[0])
+    variance = stage.sample.sampling_variance(
+        moment_contributions(motion, stage.layout.instruments)
+    )
+    return hansen_test(means, spare_root(variance, jacobian, solution.weight_roots[0]))

@@ -1,0 +1,270 @@
+"""Wooldridge's two equations on the rows with a lag, and their moments in a weighted sample.
+
+A categorical control with many levels is absorbed where an equation has an effect of its own for
+each level. Where the two equations share its effects, its dummies stay sparse.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from prodfn.core.gmm import inverse_root
+from prodfn.core.memory import check_memory
+from prodfn.core.regression import MANY_LEVELS, Design, Projection, independent_columns, scale_rows
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Indices, Mask
+from prodfn.estimators.controls import Controls
+from prodfn.estimators.motion.laws import Law, term_slopes
+from prodfn.estimators.partially_linear import PartiallyLinear
+
+_BLOCK_COLUMNS = 64
+
+
+class Net:
+    """Weighted cross-products, net of any absorbed effects."""
+
+    def __init__(self, absorbed: Design | None, weights: Array) -> None:
+        self.weights = weights
+        self.projection = None if absorbed is None else Projection(absorbed, weights)
+
+    def __call__(self, values: Array) -> Array:
+        """Take the absorbed effects out of some columns."""
+        return values if self.projection is None else self.projection.residuals(values)
+
+    def cross(self, left: Design, right: Design) -> Array:
+        """Return left'·W·right."""
+        dense = left.cross(scale_rows(self(right.dense), self.weights))
+        if right.effects is None:
+            return dense
+        on_effects = left.cross_effects(right, self.weights)
+        if (projection := self.projection) is not None:
+            absorbed = projection.design
+            size = 3.0 * absorbed.n_columns * (left.n_columns + right.n_columns)
+            check_memory(size, "These controls", "Give each large one the default stages.")
+            ours = Net(None, self.weights).cross(absorbed, left)
+            on_effects -= ours.T @ projection.solve(absorbed.cross_effects(right, self.weights))
+        return np.hstack([dense, on_effects])
+
+    def independent(self, design: Design) -> Mask:
+        """Mark columns that span what the absorbed effects leave of a design."""
+        kept = independent_columns(self.cross(design, design), design.squares(self.weights))
+        return np.isin(np.arange(design.n_columns), kept)
+
+    def whitener(self, design: Design) -> Array:
+        """Return the matrix that makes a design's columns orthonormal."""
+        gram = self.cross(design, design)
+        alive = gram.diagonal() > 1e-11 * design.squares(self.weights)
+        root = np.zeros((alive.sum(), len(gram)))
+        root[:, alive] = inverse_root(gram[np.ix_(alive, alive)])
+        return root[root.any(axis=1)]
+
+
+def absorbed_controls(sample: Sample, controls: Controls) -> tuple[list[Column], list[Column]]:
+    """Return the controls that the first equation absorbs, and those that the second does."""
+    second = [n for n in controls.categorical("motion") if len(np.unique(sample[n])) > MANY_LEVELS]
+    return [name for name in second if name in controls.of("output")], second
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """The first equation's dense and sparse coefficients, and those of the second alone."""
+
+    first: Array
+    late: Array
+    law: Array
+    motion: Array
+    effects: Array
+
+
+class JointEquations:
+    """The data of both equations. `law` is a user's law of motion, or None for a polynomial."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        first: PartiallyLinear,
+        controls: Controls,
+        *,
+        usable: Mask,
+        inputs: Array,
+        drivers: Array,
+        spares: Array,
+        degree: int,
+        law: Law | None,
+    ) -> None:
+        self.rows, self.degree, self.law = np.flatnonzero(usable), degree, law
+        rows, lags, weights = self.rows, sample.lag_rows()[usable], sample.weights[usable]
+        in_first, in_second = absorbed_controls(sample, controls)
+        self.first_effects = _effects([sample[name] for name in in_first])
+        self.absorbed = (
+            None if self.first_effects is None else self.first_effects[rows],
+            _effects([*controls.dated(sample, in_second, rows, lags).values()]),
+        )
+        whole = first.design if len(first.design.absorbed) else Design(first.design.to_array())
+        self.kept = Net(self.absorbed[0], np.ones(len(rows))).independent(whole[rows])
+        self.design, self.in_phi = whole.select(self.kept), first.in_phi[self.kept]
+        self.level = sample.mean(first.output)
+        self.output, self.now = first.output[rows] - self.level, self.design[rows]
+        self.lagged = self.design[lags]
+        # A user's law gets productivity less its mean.
+        self.centre = self.lagged.cross(weights) / weights.sum() * self.in_phi * (law is not None)
+
+        inputs, drivers = inputs - sample.mean(inputs), drivers[lags]
+        self.inputs, self.lagged_inputs = inputs[rows], inputs[lags]
+        if law is not None:
+            self.lagged_inputs = self.lagged_inputs - np.average(inputs[lags], 0, weights)
+        self.drivers = drivers - weights @ drivers / weights.sum()
+        shifts = controls.without(in_second).motion_design(sample, rows, lags).to_array()
+        motion = Design(_basis(np.hstack([shifts, drivers[:, : drivers.shape[1] * (law is None)]])))
+        self.motion = motion.select(Net(self.absorbed[1], weights).independent(motion)).dense
+
+        netted, lagged = whole[rows].select(first.is_control), whole[lags].select(~first.is_control)
+        later = np.hstack([shifts, drivers, spares[rows], netted.dense, lagged.dense])
+        sparse = [part.effects for part in (netted, lagged) if part.effects is not None]
+        self.instruments = (
+            Design(_basis(self.now.dense), self.now.effects),
+            Design(
+                _basis(later),
+                scipy.sparse.csr_array(scipy.sparse.hstack(sparse)) if sparse else None,
+            ),
+        )
+        n_terms = self._terms(self.output)[0].shape[1]
+        sizes = [self.design.dense.shape[1], inputs.shape[1], n_terms, self.motion.shape[1]]
+        self.splits = np.cumsum(sizes)
+        size = sum(z.n_columns for z in self.instruments)
+        check_memory(
+            8.0 * size**2,
+            f"A system of {size:,} moments",
+            "Give large controls the default stages.",
+        )
+
+    def unknowns(self, point: Array) -> Unknowns:
+        """Name the parts of a point."""
+        return Unknowns(*np.split(point, self.splits))
+
+    def first_coefficients(self, at: Unknowns) -> Array:
+        """Return the coefficients of `design`."""
+        return np.concatenate([at.first, at.effects])
+
+    def lagged_productivity(self, at: Unknowns) -> Array:
+        """Return ω_{t-1} = h(states, proxy) - β·states."""
+        coefficients = self.first_coefficients(at) * self.in_phi
+        phi = self.lagged.predict(coefficients) - self.centre @ coefficients
+        return phi - self.lagged_inputs @ at.late
+
+    def output_shock(self, at: Unknowns) -> Array:
+        """Return the first equation's residual, ε = y - β·x - h(states, proxy)."""
+        return self.output - self.now.predict(self.first_coefficients(at))
+
+    def innovation_and_shock(self, at: Unknowns) -> Array:
+        """Return the second equation's residual, ξ + ε = y - β·x - g(ω_{t-1})."""
+        free = self.now.predict(self.first_coefficients(at) * ~self.in_phi)
+        g = self._terms(self.lagged_productivity(at), False)[0] @ at.law + self.motion @ at.motion
+        return self.output - free - self.inputs @ at.late - g
+
+    def slopes(self, at: Unknowns) -> tuple[Design, Array]:
+        """Return minus the derivatives of the second residual, without the `centre`; and g'."""
+        terms, rises = self._terms(self.lagged_productivity(at))
+        slope, split = rises @ at.law, len(at.first)
+        in_phi, now, lagged = self.in_phi, self.now, self.lagged
+        on_first = now.dense * ~in_phi[:split] + scale_rows(lagged.dense * in_phi[:split], slope)
+        on_late = self.inputs - scale_rows(self.lagged_inputs, slope)
+        effects = None
+        if now.effects is not None and lagged.effects is not None:
+            inside = lagged.effects.multiply(in_phi[None, split:]).multiply(slope[:, None])
+            effects = scipy.sparse.csr_array(now.effects.multiply(~in_phi[None, split:]) + inside)
+        return Design(np.hstack([on_first, on_late, terms, self.motion]), effects), slope
+
+    def _terms(self, omega: Array, with_slopes: bool = True) -> tuple[Array, Array]:
+        if self.law is not None:
+            slopes = term_slopes(self.law, omega, self.drivers) if with_slopes else omega
+            return self.law(omega, self.drivers), slopes
+        powers = np.vander(omega, self.degree + 1, increasing=True)
+        return powers[:, 1:], powers[:, :-1] * np.arange(1, self.degree + 1)
+
+
+class JointMoments:
+    """Both equations' moments in one sample, each weighted as in two-stage least squares."""
+
+    def __init__(self, equations: JointEquations, sample: Sample) -> None:
+        self.equations, self.sample = equations, sample
+        self.weights = sample.weights[equations.rows]
+        self.nets = [Net(absorbed, self.weights) for absorbed in equations.absorbed]
+        self.roots = [*map(Net.whitener, self.nets, equations.instruments)]
+        split, size = equations.splits[0], equations.design.n_columns
+        # The places of the first equation's coefficients among all the unknowns.
+        self._firsts: Indices = np.r_[:split, equations.splits[-1] + np.arange(size - split)]
+        self._first_jacobian = self._whitened(0, equations.now)
+
+    def __call__(self, point: Array) -> Array:
+        """Return the moments."""
+        parts = (
+            self._whitened(i, Design(e[:, None])) for i, e in enumerate(self._residuals(point))
+        )
+        return np.concatenate([*parts])[:, 0]
+
+    def jacobian(self, point: Array) -> Array:
+        """Return the moments' derivatives."""
+        equations = self.equations
+        later, slope = equations.slopes(equations.unknowns(point))
+        first, second = np.zeros((len(self.roots[0]), len(point))), self._whitened(1, later)
+        first[:, self._firsts] = self._first_jacobian
+        if equations.law is not None:
+            second[:, self._firsts] -= self._whitened(1, Design(slope[:, None])) * equations.centre
+        return -np.vstack([first, second])
+
+    def contributions(self, point: Array, combinations: Array) -> Array:
+        """Return each firm's part in some combinations (columns) of the moments."""
+        equations, found = self.equations, []
+        residuals = [net(e) for net, e in zip(self.nets, self._residuals(point), strict=True)]
+        for start in range(0, combinations.shape[1], _BLOCK_COLUMNS):
+            block = np.split(combinations[:, start : start + _BLOCK_COLUMNS], [len(self.roots[0])])
+            first, second = (
+                scale_rows(
+                    self.nets[i](equations.instruments[i].predict(self.roots[i].T @ block[i])),
+                    residuals[i],
+                )
+                for i in (0, 1)
+            )
+            found.append(self.sample.firm_sums(first + second, equations.rows))
+        return np.hstack([np.empty((self.sample.n_firms, 0)), *found])
+
+    def starts(self) -> list[Array]:
+        """Return least squares, completed at several values of the remaining elasticities."""
+        equations, splits = self.equations, self.equations.splits
+        target = self._whitened(0, Design(equations.output[:, None]))[:, 0]
+        first, starts = np.linalg.lstsq(self._first_jacobian, target, rcond=None)[0], []
+        for total in (0.0, 0.3, 0.7):
+            point = np.zeros(splits[-1] + len(first) - splits[0])
+            point[self._firsts], point[splits[0] : splits[1]] = (
+                first,
+                total / (splits[1] - splits[0]),
+            )
+            at = equations.unknowns(point)
+            linear = Design(self.nets[1](equations.slopes(at)[0].dense[:, splits[1] :]))
+            later = equations.innovation_and_shock(at)
+            point[splits[1] : splits[-1]] = Projection(linear, self.weights).coefficients(later)
+            starts.append(point)
+        return starts
+
+    def _residuals(self, point: Array) -> tuple[Array, Array]:
+        at = self.equations.unknowns(point)
+        return self.equations.output_shock(at), self.equations.innovation_and_shock(at)
+
+    def _whitened(self, equation: int, columns: Design) -> Array:
+        return self.roots[equation] @ self.nets[equation].cross(
+            self.equations.instruments[equation], columns
+        )
+
+
+def _effects(categories: Sequence[Array]) -> Design | None:
+    return Design.build(np.ones((len(categories[0]), 1)), categories) if categories else None
+
+
+def _basis(columns: Array) -> Array:
+    """Return well-scaled independent columns with the same span, which includes a constant."""
+    columns = np.column_stack([np.ones(len(columns)), columns - columns.mean(axis=0)])
+    root = inverse_root(columns.T @ columns / len(columns))
+    return columns @ root[root.any(axis=1)].T
