@@ -32,6 +32,7 @@ nav:
   - Estimators:
       - proxy.md
       - technologies.md
+      - dynamic-panel.md
       - results.md
       - analysis.md
       - experience.md

@@ -64,6 +64,8 @@ SPELLINGS = {
     "ordered countdown": labels(*[[f"t minus {n}" for n in range(8, 0, -1)]] * 2),
     "December and January": lambda f: closing_late(f, "-01-31"),
     "December, then March": lambda f: closing_late(f, "-03-31", since=2004),
+    "interviews": lambda f: dates(f.year, "-01-31") + pd.to_timedelta(f.index * 97 % 300, unit="D"),
+    "fiscal months": lambda f: closing_late(f, "-03-31").dt.to_period("M"),
     "52 or 53 weeks": lambda f: nearest_saturday(dates(f.year)),
     "13 weeks": lambda f: nearest_saturday(
         pd.Series(pd.date_range("2003-03-31", periods=8, freq="QE")[f.year - 2000], f.index)

@@ -1,5 +1,7 @@
 """The package as a user meets it: its import, its examples and the code in its docs."""
 
+import doctest
+import importlib
 import re
 import subprocess
 import sys
@@ -43,8 +45,25 @@ def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, mon
 
 
 @pytest.mark.parametrize(
-    "name", ["paper", "experience", "quantiles", "quality_ladder", "learning_game", "rd_policy"]
+    "name",
+    [
+        "paper",
+        "dynamic_panel",
+        "experience",
+        "quantiles",
+        "quality_ladder",
+        "learning_game",
+        "rd_policy",
+    ],
 )
 def test_an_example_runs_and_saves_its_figure(name, tmp_path):
     run(ROOT / "examples" / f"{name}.py", folder=tmp_path)
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.mark.filterwarnings("ignore::prodfn.ProdfnWarning")
+def test_the_examples_in_docstrings_run():
+    sources = (path for path in (ROOT / "src").rglob("*.py") if ">>>" in path.read_text("utf-8"))
+    for path in sources:
+        name = ".".join(path.relative_to(ROOT / "src").with_suffix("").parts)
+        assert doctest.testmod(importlib.import_module(name)).failed == 0, name

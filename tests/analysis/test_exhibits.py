@@ -31,7 +31,7 @@ def test_averages_by_group_and_period_equal_a_plain_loop(frame, groups):
     found = pf.markups(groups, frame, **NAMES, cost="k", by=["industry", "large"], trim=0.05)
     rows = frame.assign(markup=found.values)
     rows = pd.concat(
-        year[year.markup.between(*year.markup.quantile([0.05, 0.95]))]
+        year.sort_values("markup")[len(year) // 20 : -(len(year) // 20)]
         for _, year in rows.groupby("year")
     )
     assert found.dropped == {"trimmed": len(frame) - len(rows)}

@@ -71,9 +71,14 @@ def test_a_series_is_followed_whether_or_not_its_owner_realigned_it(frame, treat
 
 def test_a_series_that_lost_its_rows_is_refused(frame):
     omega, later = fit(frame).productivity, CHANGES["sorted and reset"](frame)
-    for panel in (panel_of(frame), panel_of(later)):
-        with pytest.raises(pf.DataError, match="no longer tells which rows"):
-            panel.match(omega.sample(frac=1, random_state=0).reset_index(drop=True))
+    shuffled = omega.sample(frac=1, random_state=0).reset_index(drop=True)
+    with pytest.raises(pf.DataError, match="no longer tells which rows"):
+        panel_of(later).match(shuffled)
+    with pytest.warns(pf.DataWarning, match="shuffled it on purpose"):
+        assert_array_equal(panel_of(frame).match(shuffled), shuffled)
+    with pytest.warns(pf.DataWarning, match="follow another order"):
+        panel_of(later).match(omega.groupby(frame.year).rank(pct=True))
+    assert_array_equal(panel_of(later).match(later.omega), later.omega)
     with pytest.raises(pf.DataError, match="must have the index of the panel's frame"):
         panel_of(frame[5:].reset_index(drop=True)).match(frame.omega)
     keyed = frame.set_index(["year", "firm"]).omega
@@ -121,3 +126,26 @@ def test_results_of_format_one_still_give_markups_and_say_what_they_cannot_check
     assert opened("bootstrap").state == ("k",)
     assert opened("groups").to_latex(stars=True)
     opened("markups").plot(kind="time")
+
+
+def test_a_matched_series_still_links_its_windows(frame):
+    windows = pf.fit_by_group(pf.OLS, panel_of(frame), window=4, output="y", free="l", state="k")
+    later = CHANGES["sorted and reset"](frame)
+    expected = pf.melitz_polanec_decomposition(frame, windows, size="y")
+    matched = panel_of(later).match(windows.productivity)
+    assert_allclose(pf.melitz_polanec_decomposition(later, matched, size="y"), expected, atol=1e-12)
+    centred = windows.productivity - frame.year.map(windows.productivity.groupby(frame.year).mean())
+    with pytest.warns(pf.DataWarning, match="used as it is"):
+        assert_allclose(
+            pf.olley_pakes_decomposition(frame, centred, size="y")["mean"], 0, atol=1e-12
+        )
+
+
+def test_trimming_rows_that_then_look_like_exits_is_told_and_its_advice_works():
+    frame = pf.simulate.acf_panel(design=2, firms=100)
+    omega = pf.LevinsohnPetrin(frame, **SPEC).fit().productivity
+    kept = omega.between(*omega.quantile([0.02, 0.98]))
+    with pytest.warns(pf.DataWarning, match=r"lacks 40 rows.*exit and entry"):
+        pf.melitz_polanec_decomposition(frame[kept], omega, size="y")
+    found = pf.melitz_polanec_decomposition(frame, omega.where(kept), size="y")
+    assert (found[["entry", "exit"]] == 0).all(axis=None)

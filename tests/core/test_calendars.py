@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
 from tests.designs import SPEC, fit, panel_of
-from tests.forms import SPELLINGS, dates, nearest_saturday
+from tests.forms import SPELLINGS, WORDS, dates, labels, nearest_saturday
 
 
 def answer(frame, **options):
@@ -61,6 +61,7 @@ def follow_advice(frame, message):
 UNEVEN = {
     "years": [1995, 1999, 2005, 2007, 2010, 2014, 2016, 2019],
     "weeks": [200149, 200150, 200151, 200152, 200201, 200202, 200203, 200204],
+    "split years as codes": [9697, 9798, 9899, 9900, 1, 102, 203, 304],
     "half years": [20011, 20012, 20021, 20022, 20031, 20032, 20041, 20042],
     "one long gap": [2000, 2002, 2004, 2008, 2010, 2012, 2014, 2016],
     "labels": [f"Survey {year}" for year in (1995, 1999, 2005, 2007, 2010, 2014, 2016, 2019)],
@@ -151,7 +152,9 @@ def test_fiscal_years_follow_compustats_rule(firms, clean):
 
 @pytest.mark.parametrize("day", ["-01-31", "-05-31", "-06-14", "-09-30", "-12-31"])
 def test_years_of_52_or_53_weeks_never_lose_a_lag(firms, day):
-    ends = nearest_saturday(dates(firms.year, day)).where(firms.firm % 2 == 0, dates(firms.year))
+    ends = nearest_saturday(dates(firms.year + (day < "-06"), day)).where(
+        firms.firm % 2 == 0, dates(firms.year)
+    )
     assert_allclose(fit(firms.assign(year=ends)).params, fit(firms).params, atol=1e-8)
 
 
@@ -173,3 +176,16 @@ def test_many_lags_of_half_a_year_get_a_warning_and_two_versions_of_a_report_an_
     restated = frame[:1].assign(year=pd.Timestamp("2000-12-30"))
     with pytest.raises(pf.DataError, match="duplicate firm-years"):
         panel_of(pd.concat([frame, restated]))
+
+
+def test_labels_in_a_doubtful_order_are_told(firms):
+    frame = firms.assign(year=SPELLINGS["FY2001"](firms))
+    with pytest.raises(pf.SpecificationError, match=r"use \['FY2000', 'FY2001'"):
+        panel_of(frame, waves=frame.year.unique()[::-1])
+    with pytest.warns(pf.DataWarning, match="order of the alphabet"):
+        panel_of(firms.assign(year=labels(WORDS)(firms)))
+
+
+def test_a_step_in_the_wrong_unit_is_explained(firms):
+    with pytest.raises(pf.DataError, match=r"step=1\)"):
+        answer(firms.assign(year=dates(firms.year)), step=12)

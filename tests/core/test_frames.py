@@ -121,3 +121,9 @@ def test_a_column_added_later_is_explained(firms):
     frame["age"] = 1.0
     with pytest.raises(pf.DataError, match=r"no column 'age'.*build the Panel again"):
         pf.LevinsohnPetrin(panel, **SPEC, controls="age")
+
+
+def test_ids_that_lost_their_leading_zeros_get_a_warning(firms):
+    ids = firms.firm.map("{:06}".format).where(firms.year < 2004, firms.firm.astype(str))
+    with pytest.warns(pf.DataWarning, match="leading zeros"):
+        panel_of(firms.assign(firm=ids))

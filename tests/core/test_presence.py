@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from tests.designs import EXPERIENCE, SPEC, TRUE_POINT, any_warning, fit, panel_of
-from tests.forms import padded
+from tests.forms import dates, padded
 
 FILLERS = [np.nan, -np.inf, 0.0]
 
@@ -111,3 +111,51 @@ def test_a_row_with_other_data_is_neither_entry_nor_exit(firms):
     pd.testing.assert_frame_equal(
         *(pf.melitz_polanec_decomposition(panel_of(f), "omega", size="y") for f in (full, firms))
     )
+
+
+@any_warning
+def test_a_survey_that_starts_late_or_ends_early_is_neither_entry_nor_exit():
+    frame = pf.simulate.acf_panel(firms=90, periods=6).reset_index()
+    frame = frame.assign(country=frame.firm % 3, year=frame.year + 2000)
+    cut = frame.query("(country != 0 or year < 2005) and (country != 1 or year > 2002)")
+    # An extract by date: March's years are the fiscal years before.
+    dated = frame.assign(year=dates(frame.year, np.where(frame.country, "-12-31", "-03-31")))
+    with pytest.warns(pf.DataWarning, match=r"'year' differ.*cut at a calendar date"):
+        panels = [pf.Panel(cut, firm=["country", "firm"], time="year"), panel_of(dated)]
+    for panel, left_out in zip(panels, (60, 90), strict=True):
+        found = pf.melitz_polanec_decomposition(panel, "omega", size="y")
+        assert (found[["entry", "exit"]] == 0).all(axis=None)
+        assert found.left_out.sum() == left_out
+
+
+@any_warning
+def test_fiscal_years_cut_by_date_make_no_exits(firms):
+    dated = firms.assign(year=dates(firms.year, np.where(firms.firm % 3, "-12-31", "-03-31")))
+    assert_allclose(*(fit(f, exit=True, degree=2).table for f in (dated, firms)), atol=1e-8)
+
+
+@pytest.mark.parametrize("filler", FILLERS)
+def test_a_fine_deflator_in_padded_rows_is_no_sign_of_business(firms, filler):
+    frame = padded(firms, filler).assign(index=lambda f: 2 + np.sin((f.firm + 1) * f.year))
+    assert_allclose(
+        *(pf.melitz_polanec_decomposition(f, fit(f), size="y") for f in (frame, firms)), atol=1e-9
+    )
+    options = SPEC | {"by": "country", "exit": True, "degree": 2}
+    assert exits(
+        pf.fit_by_group(pf.OlleyPakes, panel_of(frame), **options).fits["Chile"]
+    ) == true_exits(firms)
+    assert pf.OLS(panel_of(frame), output="y", free="k").fit().nobs == len(firms)
+    assert len(pf.fit_by_group(pf.OLS, panel_of(frame), window=5, output="y", free="k").fits) == 4
+
+
+@any_warning
+def test_padding_of_zeros_that_was_deflated_gets_a_warning(firms):
+    frame = padded(firms, 0.0)
+    with pytest.warns(pf.DataWarning, match="same values of"):
+        fit(frame.assign(y=frame.y - np.log(frame.deflator)))
+
+
+def test_an_exit_column_may_leave_its_zeros_blank(firms):
+    is_last = firms.year == firms.groupby("firm").year.transform("max")
+    frame = firms.assign(d=np.where(is_last, 1, np.nan))
+    assert exits(fit(frame, exit="d", degree=2)) == true_exits(firms)

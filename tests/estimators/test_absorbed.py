@@ -85,8 +85,8 @@ def test_each_estimator_gives_the_answer_of_dense_dummies(towns, method, options
     )
     if getattr(found, "j_test", None):
         assert found.j_test.statistic == pytest.approx(expected.j_test.statistic, rel=1e-4)
-        # The first year has no effect of its own, so the constant in productivity is arbitrary.
-        assert (found.productivity - expected.productivity).std() < 1e-6
+        assert_allclose(found.productivity, expected.productivity, atol=1e-5)
+        assert_allclose(found.auxiliary, expected.auxiliary, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", [pf.LevinsohnPetrin, pf.Wooldridge, pf.QuantileLP])

@@ -176,7 +176,7 @@ def test_spare_instruments_sharpen_acf():
         ({"state": []}, "at least one state"),
         ({"proxy": "k"}, "'k' is named more than once"),
         ({"free": ["l", "k"]}, "'k' is named more than once"),
-        ({"proxy": ["m", "wage"]}, "exactly one column"),
+        ({"proxy": []}, "at least one proxy"),
         ({"controls": "l"}, "'l' is named more than once"),
         ({"controls": {"year": "second"}}, "'output', 'proxy', 'motion', not 'second'"),
         ({"controls": {"year": ("output", "proxy")}}, "cannot enter as both"),

@@ -68,15 +68,17 @@ def melitz_polanec_decomposition(
         `left_out`.
     """
     markets = Markets(panel, productivity, size, by)
+    for warning in markets.trimming_warnings():
+        warn(warning)
     first = None if base is None else markets.place_of(base)
     rows = {}
     for group, periods in markets.firms.items():
         for start, end in _spans(list(periods), first):
             old, new = periods[start], periods[end]
             rows[group, end] = _change(
-                old, new, ~markets.has(old.ids, end), ~markets.has(new.ids, start)
+                old, new, markets.absent(old.ids, start, end), markets.absent(new.ids, end, start)
             )
-            if by is None and np.isnan(rows[group, end][0]):
+            if not markets.is_grouped and np.isnan(rows[group, end][0]):
                 labels = markets.labels
                 raise DataError(f"No firm survives from {labels[start]} to {labels[end]}.")
     if not rows:

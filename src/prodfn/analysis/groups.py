@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.group_results import GroupResults
+from prodfn.core.arguments import as_columns
+from prodfn.core.columns import parse_numbers
 from prodfn.core.errors import (
     DataError,
     EstimationError,
@@ -21,7 +23,10 @@ from prodfn.core.groups import split_rows
 from prodfn.core.matching import RowKeys
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.parallel import map_in_batches
+from prodfn.core.sample import present_rows
 from prodfn.core.types import Column, Columns, Indices
+
+_LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
 
 
 def fit_by_group(
@@ -58,7 +63,7 @@ def fit_by_group(
     -------
     GroupResults
     """
-    panel = as_panel(panel)
+    panel = _with_presence(as_panel(panel), specification)
     groups = split_rows(panel, by, window)
     run = partial(_fit_groups, estimator, specification, {**(fit or {}), "progress": False})
     parts = [panel.take(positions) for positions in groups.rows]
@@ -88,6 +93,16 @@ def fit_by_group(
     for warning in doubts:
         warn(warning)
     return replace(results, warnings=tuple(doubts))
+
+
+def _with_presence(panel: Panel, specification: Mapping[str, Any]) -> Panel:
+    """Tell padding by the columns that the model names, rather than by all of the frame's."""
+    names = [name for role in _LOG_ROLES for name in as_columns(specification.get(role))]
+    if len(names) < 2 or not all(map(panel.has_column, names)):
+        return panel
+    logs = [parse_numbers(panel.column(name))[0][panel.rows] for name in names]
+    present = present_rows(panel, logs)
+    return panel.with_presence(present) if present.any() else panel
 
 
 def _keys(panel: Panel, rows: Sequence[Indices], fits: Sequence[Any], output: Column) -> RowKeys:

@@ -1,15 +1,17 @@
 """The firms of each group and period, with their productivity and size, for a decomposition."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core.arguments import as_columns
 from prodfn.core.checks import log_warnings
-from prodfn.core.columns import as_numbers, plain_labels, varies_within
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing, warn
+from prodfn.core.columns import as_numbers, joint_codes, plain_labels, varies_within
+from prodfn.core.coverage import survey_edges
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
 from prodfn.core.groups import group_codes, period_index, ungrouped_warnings
 from prodfn.core.matching import Levels, Origin, origin_of
 from prodfn.core.panel import Panel, as_panel
@@ -67,8 +69,8 @@ class Markets:
         self.dropped, self.labels = dict(sample.dropped), panel.periods()
 
         self.groups, codes = pd.Index([0]), np.zeros(len(panel), dtype=int)
-        self._is_grouped = by is not None
-        if by is not None:
+        self.is_grouped = bool(as_columns(by))
+        if self.is_grouped:
             self.groups, codes = group_codes(self.panel, by)
             for warning in ungrouped_warnings(self.panel, by, codes):
                 warn(warning)
@@ -77,19 +79,32 @@ class Markets:
             self.dropped["no group"] = int((group < 0).sum())
 
         omega = sample[productivity]
-        in_business = self.panel.measured
+        in_business = self.panel.measured | np.isin(panel.rows, sample.present)
+        self._fitted = None
         if origin is not None:
             match = self.panel.meet(origin.keys)
-            in_business = match.take(origin.keys.present, False)[panel.rows]
-            in_business |= (match.positions[panel.rows] < 0) & self.panel.measured
+            known = match.take(origin.keys.present, False)[panel.rows]
+            in_business = np.where(match.positions[panel.rows] < 0, in_business, known)
+            in_business |= np.isin(panel.rows, sample.rows)
+            self._fitted = origin.keys, match
             if origin.levels is not None:
-                omega = _comparable(omega, origin.levels, match.positions[sample.rows], group)
-        in_business = in_business | np.isin(panel.rows, sample.present)
+                positions = match.positions[sample.rows]
+                own = origin.own_values(None).to_numpy()[positions]
+                omega = _comparable(omega, own, origin.levels, positions, group)
+        # Firms at the start or the end of their survey, which are neither entrants nor exits.
+        present, firms, times = (
+            panel.rows[in_business],
+            *(panel.unsorted(x, -1) for x in (panel.firm_codes, panel.calendar)),
+        )
+        self._edges: dict[tuple[bool, int], list[int]] = {}
+        for last in (False, True):
+            for rows in survey_edges(panel, present, last):
+                self._edges.setdefault((last, int(times[rows[0]])), []).extend(firms[rows])
         ids = pd.Series(panel.firm_codes[in_business])
         self._in_business = {t: x.to_numpy() for t, x in ids.groupby(panel.calendar[in_business])}
 
         sizes = np.exp(np.maximum(sample[size] - sample[size].max(), -700))
-        everyone = Firms(panel.unsorted(panel.firm_codes, -1)[sample.rows], omega, sizes)
+        everyone = Firms(firms[sample.rows], omega, sizes)
         self.firms: dict[int, dict[int, Firms]] = {}
         for (code, time), rows in sorted(
             pd.Series(group).groupby([group, sample.time]).indices.items()
@@ -97,10 +112,32 @@ class Markets:
             if code >= 0:
                 self.firms.setdefault(int(code), {})[int(time)] = everyone[rows]
 
-    def has(self, ids: Indices, time: int) -> Mask:
-        """Mark the firms that are in business in a period, in whatever group."""
-        known = self._in_business[time]
-        return known[np.minimum(np.searchsorted(known, ids), len(known) - 1)] == ids
+    def absent(self, ids: Indices, seen: int, other: int) -> Mask:
+        """Mark the firms of one period that are in no group in another, though it covers them."""
+        known = self._in_business[other]
+        absent = known[np.minimum(np.searchsorted(known, ids), len(known) - 1)] != ids
+        for (last, edge), firms in self._edges.items():
+            if (seen <= edge < other) if last else (other < edge <= seen):
+                absent &= ~np.isin(ids, firms)
+        return absent
+
+    def trimming_warnings(self) -> Iterator[DataWarning]:
+        """Point out rows that the fit had, and whose removal looks like exit and entry."""
+        if self._fitted is None:
+            return
+        keys, match = self._fitted
+        is_kept = np.isin(np.arange(len(keys.present)), match.positions)
+        if not (is_gone := keys.present & ~is_kept).any():
+            return
+        *firms, times = (pd.factorize(pd.Series(each))[0] for each in keys.labels)
+        for codes in (joint_codes(firms), times):
+            is_gone &= np.isin(codes, codes[is_kept])
+        if is_gone.any():
+            yield DataWarning(
+                f"The frame lacks {count(int(is_gone.sum()), 'row')} that the fit had, of firms "
+                "and periods that it keeps. Those count as exit and entry. To trim outliers, keep "
+                "their rows, and set their productivity to NaN."
+            )
 
     def place_of(self, period: Any) -> int:
         """Find a period by its label, or a year of dates by its number."""
@@ -123,7 +160,7 @@ class Markets:
         """Label rows that are keyed by the codes of a group and a period."""
         groups, times = map(list, zip(*rows, strict=True))
         periods = pd.Index([self.labels[time] for time in times], name=self.panel.time)
-        index = period_index(self.groups[groups], periods) if self._is_grouped else periods
+        index = period_index(self.groups[groups], periods) if self.is_grouped else periods
         table = pd.DataFrame(rows.values(), index, columns)
         table.attrs["dropped"] = self.dropped
         return table
@@ -144,7 +181,9 @@ def _checked_sample(panel: Panel, productivity: Column, size: Column) -> Sample:
     return sample
 
 
-def _comparable(omega: Array, levels: Levels, positions: Indices, markets: Indices) -> Array:
+def _comparable(
+    omega: Array, own: Array, levels: Levels, positions: Indices, markets: Indices
+) -> Array:
     """Put productivity from several fits on one scale, whatever the unit of money.
 
     Each fit has its own constant. Windows are linked where they overlap, and groups that share a
@@ -154,7 +193,16 @@ def _comparable(omega: Array, levels: Levels, positions: Indices, markets: Indic
     grouped = markets >= 0
     if not varies_within(fits[grouped], markets[grouped]):
         return omega
-    linked = pd.Series(omega - levels.offsets[positions])
+    offsets, shifts = levels.offsets[positions], omega - own
+    if np.any(offsets) and np.mean(np.isclose(shifts, np.nanmedian(shifts))) < 0.5:
+        offsets = 0 * offsets
+        warn(
+            DataWarning(
+                "Levels of productivity from different windows do not compare, and this Series "
+                "has been changed, so it is used as it is. To link them, pass the fits themselves."
+            )
+        )
+    linked = pd.Series(omega - offsets)
     if not varies_within(groups[grouped], markets[grouped]):
         return linked.to_numpy()
     remedy = f" To keep them apart, pass by={list(levels.by)!r}." if levels.by else ""

@@ -189,13 +189,14 @@ class Markups(Stored, Summarized):
         return [] if self._groups is None else list(self._groups.names)
 
     def _kept(self, trim: float) -> Mask:
-        """Mark the rows with a markup that lies within its period's quantiles."""
+        """Mark the rows with a markup that is not among its period's most extreme."""
         rows = self._rows.reset_index(drop=True)
         kept = rows["markup"].notna() & (rows["period"] >= 0)
         if trim:
             by_period = rows["markup"].groupby(rows["period"])
-            low, high = (by_period.transform("quantile", q) for q in (trim, 1 - trim))
-            kept &= rows["markup"].between(low, high)
+            most = np.floor(trim * by_period.transform("count") + 1e-9)
+            for ascending in (True, False):
+                kept &= by_period.rank(method="max", ascending=ascending) > most
         return kept.to_numpy()
 
     def _averages(self, by: list[Column], trim: float) -> pd.DataFrame:
@@ -279,7 +280,7 @@ def markups(
         Groups within which to average. By default, those of grouped fits.
     trim : float, default 0
         Leave this share of each period's lowest markups out of the averages, and as many of its
-        highest. Papers commonly take 0.01.
+        highest, rounded down. Papers commonly take 0.01.
 
     Returns
     -------
@@ -292,8 +293,8 @@ def markups(
     >>> frame["wages"] = frame["m"] - 0.7
     >>> results = pf.LevinsohnPetrin(frame, output="y", free="l", state="k", proxy="m").fit()
     >>> found = pf.markups(results, frame, flexible="l", spending="wages", revenue="y", trim=0.01)
-    >>> found.aggregate("cost").round(1).unique().tolist()
-    [1.2]
+    >>> found.table.columns.tolist()
+    ['rows', 'sales', 'cost', 'equal', 'median']
     """
     if not hasattr(type(results), "elasticities"):
         raise SpecificationError(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from prodfn.core.errors import DataError, DataWarning, count, listing
 from prodfn.core.presence import is_index_base, zero_rows
@@ -70,6 +71,23 @@ def index_base_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[D
         yield DataWarning(
             f"Columns {listing(columns)} are all zero in one row of nearly every firm. Those rows "
             "are used, as the base of an index. If they are padding, set them to NaN."
+        )
+
+
+def identical_row_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarning]:
+    """Point out many firms with one and the same row, as padding of zeros is once deflated."""
+    spread = np.sort(sample[columns[0]][:: len(sample) // 20_000 + 1])
+    if len(columns) < 3 or not (spread[_CODE_REPEATS - 1 :] == spread[: 1 - _CODE_REPEATS]).any():
+        return
+    rows = pd.DataFrame(np.column_stack([sample.time, sample.matrix(columns)]))
+    is_shared = rows.groupby(list(rows))[0].transform("size").to_numpy() >= _CODE_REPEATS
+    is_shared &= sample.matrix(columns).any(axis=1)
+    if is_shared.any():
+        yield DataWarning(
+            f"In {count(int(is_shared.sum()), 'row')} "
+            f"({listing(sample.index[sample.rows[is_shared]], most=3)}), {_CODE_REPEATS} firms or "
+            f"more have the same values of {listing(columns)} in one period. If those rows are "
+            "padding or imputed, set them to NaN."
         )
 
 

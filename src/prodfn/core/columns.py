@@ -113,12 +113,13 @@ def varies_within(values: Array, codes: Indices) -> bool:
 
 
 def _warn_of_near_twins(labels: pd.Series, name: object) -> None:
-    plain = labels.str.casefold().str.rstrip(".,;")
+    plain = labels.str.casefold().str.rstrip(".,;").str.replace(r"^0+(?=\d+$)", "", regex=True)
     twins = labels[plain.isin(plain[plain.duplicated()].head(1))]
     if len(twins):
         warn(
             DataWarning(
-                f"Column {name!r} has labels that differ only in case or a final mark, such as "
-                f"{listing(twins)}. They count as different; make them equal if they are not."
+                f"Column {name!r} has labels that differ only in case, a final mark or leading "
+                f"zeros, such as {listing(twins)}. They count as different; make them equal if "
+                "they are not."
             )
         )

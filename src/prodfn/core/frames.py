@@ -12,7 +12,7 @@ from prodfn.core.types import Column
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 _TIME_NAME = re.compile(
-    r"year|yr$|time|date$|period|quarter|month|wave|round|^(t|fy|a[nñ]+o|ann[eé]e|jahr)$", re.I
+    r"year|yr$|time|date$|period|quarter|qtr|month|wave|round|^(t|fy|a[nñ]+o|ann[eé]e|jahr)$", re.I
 )
 _FIRM_NAME = re.compile(r"firm|plant|compan|establ|gvkey|permno|(^|_|\b)id|id$", re.I)
 # Firm panels are wide. One with more periods than this, and far fewer firms, may be on its side.
@@ -82,7 +82,7 @@ def swap_warnings(firms: pd.Index, times: pd.Index, named: bool) -> Iterator[Dat
     """
     of_firms, of_times = (_time_signs(x if named else x.rename(None)) for x in (firms, times))
     is_long = len(times) > max(_MANY_PERIODS, 3 * len(firms))
-    if of_firms > max(of_times, 0) or (is_long and of_times <= 0):
+    if of_firms > max(of_times, 0) or (is_long and of_times <= 0 <= of_firms):
         yield DataWarning(
             f"The panel has {len(firms):,} firms in {firms.name!r} and {len(times):,} periods in "
             f"{times.name!r}. If the two are swapped, every lag is wrong: use Panel(data, "
@@ -96,5 +96,5 @@ def _time_signs(level: pd.Index) -> int:
     name = str(level.name)
     dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
     years = level.dtype.kind in "iuf" and len(level) and 1800 < level.min() <= level.max() < 2100
-    named = 2 if _TIME_NAME.search(name) else -2 if _FIRM_NAME.search(name) else 0
+    named = 2 * bool(_TIME_NAME.search(name)) - 2 * bool(_FIRM_NAME.search(name))
     return named + 2 * dated + bool(years)

@@ -33,7 +33,7 @@ def group_codes(panel: Panel, by: Columns) -> tuple[pd.Index, Indices]:
     """
     names = list(as_columns(by))
     columns = [panel.column(name).iloc[panel.rows] for name in names]
-    codes = joint_codes([*map(as_codes, columns)])
+    codes = joint_codes([*map(_ordered_codes, columns)])
     used, firsts = np.unique(np.where(panel.measured, codes, -1), return_index=True)
     used, firsts = used[used >= 0], firsts[used >= 0]
     if not len(used):
@@ -42,6 +42,12 @@ def group_codes(panel: Panel, by: Columns) -> tuple[pd.Index, Indices]:
     return labels if len(names) > 1 else labels.get_level_values(0), pd.Index(used).get_indexer(
         codes
     )
+
+
+def _ordered_codes(column: pd.Series) -> Indices:
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return column.cat.codes.to_numpy(dtype=int)
+    return as_codes(column)
 
 
 def ungrouped_warnings(panel: Panel, by: Columns, codes: Indices) -> Iterator[DataWarning]:
@@ -77,10 +83,11 @@ def split_rows(panel: Panel, by: Columns, window: int | None) -> Groups:
                 dropped[cause] = number
     if window is not None:
         span = (check_integer("window", window, 2) - 1) * panel.step
+        times = panel.calendar[panel.measured]
         periods = {
             time: label
             for time, label in panel.periods().items()
-            if time + span <= panel.calendar.max()
+            if times.min() <= time <= times.max() - span
         }
         if not periods:
             raise SpecificationError(f"window is {window}, which is longer than the panel.")

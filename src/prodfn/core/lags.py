@@ -1,6 +1,7 @@
 """Checks that the calendar gives a sample its lags, with advice that has been tried on it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ def check_enough_lags(panel: Panel, sample: Sample, usable: Mask, needed: int) -
     advice = "Use more firms or periods, or a smaller model."
     if len(sample) == sample.n_firms:
         advice = "No firm has two complete rows."
-    elif len(_lagless(sample.firm, sample.time, sample.step)):
+    elif len(_lagless(sample.firm, sample.time, sample.step)) or (sample.lag_rows() < 0).all():
         advice = _calendar_advice(panel, sample)
     raise DataError(
         f"Too few lags: {count(int(usable.sum()), 'row')} of {len(sample):,} have the earlier rows "
@@ -58,6 +59,16 @@ def _lagless(firm: Indices, time: Indices, step: int) -> Indices:
     return np.setdiff1d(periods[periods >= periods[0] + step], with_lags)
 
 
+def _in_order(labels: list[Any]) -> list[Any]:
+    """Put codes with two digits for the year, such as 9899, 9900 and 1, in the order of time."""
+    if all(isinstance(label, int) for label in labels):
+        century = 10 ** len(str(labels[-1]))
+        split = int(np.diff(labels).argmax()) + 1
+        if labels[split - 1] < 0.4 * century and labels[split] >= 0.7 * century >= 70:
+            return labels[split:] + labels[:split]
+    return labels
+
+
 def _calendar_advice(panel: Panel, sample: Sample) -> str:
     """Advise a step or a list of waves, but only one that gives every period its lags."""
     firm, time, periods = sample.firm, sample.time, _periods(sample.time)
@@ -67,13 +78,18 @@ def _calendar_advice(panel: Panel, sample: Sample) -> str:
         # A step as long as the survey's first two gaps would lose the second wave unnoticed.
         early = periods[periods < periods[0] + usual]
         is_staggered = not np.isin(time[1:][np.diff(firm) == 0], early).any()
-        if is_staggered and not len(_lagless(firm, time, usual)):
+        if (
+            is_staggered
+            and (distances == usual).mean() > 0.5
+            and not len(_lagless(firm, time, usual))
+        ):
             return (
                 f"A firm's rows are usually {usual} apart; if that is one period, use "
                 f"Panel(..., step={usual})."
             )
     times, waves = np.unique(time, return_inverse=True)
-    if len(times) > 1 and not len(_lagless(firm, waves, 1)):
+    follows = np.diff(waves)[np.diff(firm) == 0] == 1
+    if len(times) > 1 and not len(_lagless(firm, waves, 1)) and follows.mean() > 0.5:
         labels = panel.periods()
         if len(labels) > len(times):
             return (
@@ -84,7 +100,7 @@ def _calendar_advice(panel: Panel, sample: Sample) -> str:
         if len(times) <= _MOST_WAVES or panel.reading:
             one_label = panel.unit != "year" or panel.column(panel.time).nunique() == len(times)
             names = labels.values() if one_label else [1970 + place for place in labels]
-            listed = repr([x if isinstance(x, int) else str(x) for x in names])
+            listed = repr([x if isinstance(x, int) else str(x) for x in _in_order(list(names))])
         return (
             "If a period is simply missing, that is as it should be. If the periods are "
             f"consecutive, as the waves of a survey are, use Panel(..., waves={listed})."

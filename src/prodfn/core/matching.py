@@ -1,7 +1,7 @@
 """Bring results back to a frame by firm and period, whatever has been done to it since the fit."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.columns import joint_codes, parse_numbers, plain_labels
-from prodfn.core.errors import DataError, DataWarning, count, listing
+from prodfn.core.errors import DataError, DataWarning, count, listing, warn
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
@@ -18,6 +18,7 @@ Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 
 _TAG = "prodfn"
 _FINGERPRINT_ROWS = 200
+_FEWEST_PAIRS, _PROBED_PAIRS = 200, 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,6 +164,28 @@ class Origin(str):
     values: pd.DataFrame
     levels: Levels | None
 
+    def own_values(self, name: Column) -> pd.Series:
+        """Return the fit's values under this name, or else its first."""
+        names = list(self.values)
+        return self.values.iloc[:, names.index(name) if name in names else 0]
+
+    def moved(self, series: pd.Series, found: Match, keys: RowKeys) -> pd.Series:
+        """Let a Series that was matched to another frame remember that frame's rows."""
+        levels, own = self.levels, found.take(self.own_values(series.name))
+        if levels is not None:
+            levels = Levels(
+                levels.by, *map(found.take, (levels.groups, levels.fits, levels.offsets))
+            )
+        witness = self.keys.witness and (self.keys.witness[0], found.take(self.keys.witness[1]))
+        present = np.where(found.positions >= 0, found.take(self.keys.present, False), keys.present)
+        moved = tagged(
+            pd.Series(own, series.index, name=series.name),
+            replace(keys, present=present, witness=witness),
+            levels,
+        )
+        moved.iloc[:] = series.to_numpy()
+        return moved
+
     def __deepcopy__(self, memo: Any) -> Self:
         return self
 
@@ -190,9 +213,8 @@ def follow(series: pd.Series, origin: Origin, found: Match, index: pd.Index) -> 
     Its labels are either still the fit's, or by now the frame's. Where the two readings differ,
     the right one is that which agrees with the fit's own values.
     """
-    values, table = parse_numbers(series)[0], origin.values
-    column = list(table).index(series.name) if series.name in list(table) else 0
-    expected = found.take(table.iloc[:, column])
+    values, own = parse_numbers(series)[0], origin.own_values(series.name)
+    expected = found.take(own)
     readings = []
     if (by_fit := _on_labels(values, series.index, origin.keys.index)) is not None:
         readings.append(found.take(by_fit))
@@ -205,21 +227,42 @@ def follow(series: pd.Series, origin: Origin, found: Match, index: pd.Index) -> 
         )
         if is_whole and np.array_equal(reading[known], expected[known]):
             return reading
-    is_shuffled = np.isin(values[~np.isnan(values)], table.iloc[:, column]).all()
+    is_shuffled = np.isin(values[~np.isnan(values)], own).all()
     disputed = np.ones(len(index), dtype=bool)
     if len(readings) == 2:
         disputed = (readings[0] != readings[1]) & ~np.isnan(readings).all(axis=0)
     scores = np.array([_agreement(x[disputed], expected[disputed]) for x in readings])
     if len(readings) == 2 and not disputed.any():
-        if not is_shuffled or _agreement(readings[0], expected) > 0.5:
-            return readings[0]
-    elif len(scores) and scores.max() > 0.5 and (len(scores) == 1 or np.ptp(scores) > 0.02):
+        if is_shuffled and _agreement(readings[0], expected) <= 0.5:
+            text = (
+                f"The Series {series.name!r} holds its fit's values in other rows. Unless you "
+                "shuffled it on purpose, pass it as the fit gave it."
+            )
+            warn(DataWarning(text))
+        return readings[0]
+    if len(scores) and scores.max() > 0.5 and (len(scores) == 1 or np.ptp(scores) > 0.02):
         return readings[scores.argmax()]
     raise DataError(
         f"The Series {series.name!r} came from a fit, but has changed since, and its index no "
         "longer tells which rows it belongs to. Pass it as the fit gave it, or put "
         "panel.match(series) in the frame before you change it."
     )
+
+
+def order_warnings(series: pd.Series, rows: Indices, firms: Indices) -> Iterator[DataWarning]:
+    """Point out a Series whose neighbours are alike, but not within this frame's firms."""
+    values = parse_numbers(series)[0]
+    same_firm = np.flatnonzero(np.diff(firms) == 0)[:: len(rows) // _PROBED_PAIRS + 1]
+    neighbours = np.arange(0, len(values) - 1, len(rows) // _PROBED_PAIRS + 1)
+    if len(same_firm) < _FEWEST_PAIRS or (np.diff(rows) > 0).all():
+        return
+    within = _agreement(values[rows[same_firm]], values[rows[same_firm + 1]])
+    if within < 0.15 and _agreement(values[neighbours], values[neighbours + 1]) > 0.4:
+        yield DataWarning(
+            f"The Series {series.name!r} is matched by its index alone, and its values seem to "
+            "follow another order than the frame's. If the frame was sorted and re-indexed since, "
+            "put panel.match(results.productivity) in it, and derive the Series from that."
+        )
 
 
 def _on_labels(values: Array, labels: pd.Index, wanted: pd.Index) -> Array | None:

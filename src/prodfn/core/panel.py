@@ -79,7 +79,10 @@ class Panel(Stored):
     reading = ""
     # For a part of a larger panel: when each firm is last seen, if that is outside the part.
     seen_elsewhere: Indices | None = None
+    # Where fiscal year-ends differ: the sorted rows whose year ends in the next calendar year.
+    closes_early: Mask | None = None
     _given_step: int | None = None
+    _known_presence: Mask | None = None
 
     def __init__(
         self,
@@ -114,6 +117,7 @@ class Panel(Stored):
         self.rows: Indices = times.rows[order]
         self.firm_codes: Indices = times.firms[order]
         self.calendar: Indices = calendar.places[order]
+        self.closes_early = None if calendar.closes_early is None else calendar.closes_early[order]
         self.unit, self.reading = calendar.unit, calendar.reading
         self.step = self._given_step or (1 if self.unit == "wave" else infer_step(self.calendar))
 
@@ -142,6 +146,8 @@ class Panel(Stored):
     @cached_property
     def measured(self) -> Mask:
         """For the sorted rows: whether any column of the frame holds a firm's own measurement."""
+        if self._known_presence is not None:
+            return self._known_presence
         times = pd.factorize(self.calendar)[0]
         return presence.measured_rows(self._others, self.rows, self.firm_codes, times)
 
@@ -209,28 +215,14 @@ class Panel(Stored):
         >>> later = frame.query("year > 5").reset_index(drop=True)
         >>> later["tfp"] = pf.Panel(later, firm="firm", time="year").match(results.productivity)
         """
-        origin, names = matching.origin_of(series), self.keys.names
-        if isinstance(origin, matching.Origin):
-            found = self.meet(origin.keys)
-            values, doubts = matching.follow(series, origin, found, self.index), found.warnings
-        elif set(series.index.names) == set(names) and not series.index.equals(self.index):
-            own = Panel(
-                series.rename(0).to_frame(), firm=names[:-1], time=self.time, waves=self.waves
-            )
-            found = self.meet(own.keys)
-            values, doubts = found.take(series), found.warnings
-        elif series.index.equals(self.index):
-            values, doubts = series.to_numpy(), ()
-            if origin not in (None, self.keys.fingerprint) and self.index.nlevels == 1:
-                doubts = (unverified(f"The Series {series.name!r}"),)
-        else:
-            raise DataError(
-                f"The Series {series.name!r} must have the index of the panel's frame, or "
-                f"{listing(names)} as its index, or come straight from a fit."
-            )
-        for warning in doubts:
+        origin = matching.origin_of(series)
+        if not isinstance(origin, matching.Origin):
+            return pd.Series(self._by_index(series, origin), self.index, name=series.name)
+        found = self.meet(origin.keys)
+        for warning in found.warnings:
             warn(warning)
-        return pd.Series(values, self.index, name=series.name)
+        values = matching.follow(series, origin, found, self.index)
+        return origin.moved(pd.Series(values, self.index, name=series.name), found, self.keys)
 
     def meet(self, fitted: RowKeys) -> Match:
         """Find each of the caller's rows among those of a fit."""
@@ -246,6 +238,12 @@ class Panel(Stored):
         for name, values in columns.items():
             matched = self.match(values) if isinstance(values, pd.Series) else values
             panel._data[name] = np.asarray(matched)
+        return panel
+
+    def with_presence(self, present: Mask) -> Self:
+        """Return the panel with `measured` set by a model's columns, which tell padding best."""
+        panel = copy.copy(self)
+        panel._known_presence = present
         return panel
 
     def resampled(self, firms: Indices) -> pd.DataFrame:
@@ -272,7 +270,8 @@ class Panel(Stored):
         places, panel = self._places[rows], copy.copy(self)
         panel._data = self._data.iloc[rows]
         panel.index, panel.rows = panel._data.index, np.arange(len(rows))
-        panel.skipped, panel.warnings = {}, ()
+        panel.skipped, panel.warnings, panel._known_presence = {}, (), None
+        panel.closes_early = None if self.closes_early is None else self.closes_early[places]
         firms, panel.firm_codes = np.unique(self.firm_codes[places], return_inverse=True)
         panel.calendar = self.calendar[places]
         last = self._last_measured[firms]
@@ -302,6 +301,28 @@ class Panel(Stored):
             f"<Panel: {count(len(self), 'row')}, {count(self.n_firms, 'firm')}, "
             f"a lag of {count(self.step, self.unit)} in {self.time!r}{self._read_as}>"
         )
+
+    def _by_index(self, series: pd.Series, fingerprint: str | None) -> Array:
+        """Match a Series that does not know its firms and periods, unless its index does."""
+        names, doubts = self.keys.names, []
+        if series.index.equals(self.index):
+            values = series.to_numpy()
+            if self.index.nlevels == 1 and fingerprint not in (None, self.keys.fingerprint):
+                doubts.append(unverified(f"The Series {series.name!r}"))
+            elif self.index.nlevels == 1 and fingerprint is None:
+                doubts += matching.order_warnings(series, self.rows, self.firm_codes)
+        elif set(series.index.names) == set(names):
+            own = Panel(series.to_frame(0), firm=names[:-1], time=self.time, waves=self.waves)
+            found = self.meet(own.keys)
+            values, doubts = found.take(series), list(found.warnings)
+        else:
+            raise DataError(
+                f"The Series {series.name!r} must have the index of the panel's frame, or "
+                f"{listing(names)} as its index, or come straight from a fit."
+            )
+        for warning in doubts:
+            warn(warning)
+        return values
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:

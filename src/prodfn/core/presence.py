@@ -9,7 +9,7 @@ from prodfn.core.columns import varies_within
 from prodfn.core.types import Array, Indices, Mask
 
 # Logs of this many quantities are not all exactly zero by chance.
-_MANY_ZEROS = 3
+_MANY_ZEROS, _MANY_ROWS = 3, 10
 _PROBED_ROWS, _PROBED_FIRMS = 2000, 200
 
 
@@ -80,7 +80,9 @@ def zero_rows(logs: Sequence[Array]) -> tuple[Mask, Mask]:
             blank &= ~_is_filled(values)
     zeros = np.zeros(len(blank), dtype=int)
     zeros[blank] = sum(values[blank] == 0 for values in logs)
-    return zeros > 0, zeros >= _MANY_ZEROS
+    # Nor are two of them, in row after row.
+    enough = _MANY_ZEROS - ((zeros == _MANY_ZEROS - 1).sum() >= _MANY_ROWS)
+    return zeros > 0, zeros >= enough
 
 
 def is_index_base(zeros: Mask, firms: Indices) -> bool:

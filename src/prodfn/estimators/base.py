@@ -11,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, one_column
-from prodfn.core.checks import check_independent, index_base_warnings, log_warnings
+from prodfn.core.checks import (
+    check_independent,
+    identical_row_warnings,
+    index_base_warnings,
+    log_warnings,
+)
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -352,6 +357,7 @@ class Estimator(ABC, Generic[ResultsType]):
         yield from self.panel.warnings
         yield from log_warnings(self.sample, self._logs)
         yield from index_base_warnings(self.sample, self._logs)
+        yield from identical_row_warnings(self.sample, self._logs)
         if self.uses_lags:
             yield from lag_warnings(self.panel, self.sample)
 

@@ -9,6 +9,7 @@ _ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     # A bracket or a star that opens a row would be read as an argument of the line break.
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
+    | {"≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$"}
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
 )
 

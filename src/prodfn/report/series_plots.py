@@ -105,6 +105,6 @@ def _time_axis(ax: Axes, periods: pd.Index) -> Array:
             ax.ticklabel_format(axis="x", useOffset=False)
             return x
     shown = slice(None, None, (len(x) - 1) // _MOST_TICKS + 1)
-    slant = {"rotation": 30, "ha": "right"} if max(map(len, names)) > 6 else {}
+    slant = {"rotation": 30, "ha": "right"} if max(map(len, names)) > 4 else {}
     ax.set_xticks(x[shown], [plain(name) for name in names[shown]], **slant)  # type: ignore[arg-type]
     return x

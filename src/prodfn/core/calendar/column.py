@@ -36,6 +36,7 @@ class Calendar:
     """Each row's place, in whole units, and the words that say how time was read.
 
     `short` marks rows that share a year with the firm's previous row, as its year-end moved.
+    `closes_early` marks those whose year ends in the next calendar year.
     """
 
     places: Indices
@@ -43,6 +44,7 @@ class Calendar:
     reading: str = ""
     short: Mask | None = None
     warnings: tuple[DataWarning, ...] = ()
+    closes_early: Mask | None = None
 
 
 class Spacing:

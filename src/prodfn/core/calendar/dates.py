@@ -35,6 +35,9 @@ def from_days(time: TimeColumn, days: Indices, source: str = "dates") -> Calenda
     if unit == "year":
         calendar = _fiscal_years(time, days, spacing)
         return replace(calendar, reading=source + calendar.reading)
+    years = (_months(days) // 12)[time.codes]
+    if _once_a_year(years, spacing):
+        return Calendar(years, "year", f"{source}, one for each firm in a calendar year")
     if unit == "day":
         return Calendar(days[time.codes], unit, source)
     # A quarter of 13 weeks may end a few days into the next one.
@@ -42,6 +45,14 @@ def from_days(time: TimeColumn, days: Indices, source: str = "dates") -> Calenda
     length = YEAR * months / 12
     places = min(options, key=lambda x: _misplaced(x[spacing.order], spacing, length).sum())
     return Calendar(places, unit, source)
+
+
+def _once_a_year(years: Indices, spacing: Spacing) -> bool:
+    """Tell whether dates are those of yearly interviews, which may fall in any month."""
+    steps = np.diff(years[spacing.order])[spacing.same_firm]
+    return bool(
+        steps.min() > 0 and np.median(spacing.distances[spacing.same_firm]) > _ABOUT_A_YEAR[0]
+    )
 
 
 def _months(days: Indices) -> Indices:
@@ -60,19 +71,25 @@ def _fiscal_years(time: TimeColumn, days: Indices, spacing: Spacing) -> Calendar
         "datetime64[D]"
     ).astype(np.int64)
     years, reading = (_months(days) // 12)[time.codes][spacing.order], ""
+    own_years = "To decide for yourself, give time= a column of fiscal years."
+    warnings, closes_early = [], None
     if day_of_year.min() + 365 - day_of_year.max() < _CLEAR_DAYS:
-        fiscal = _years_of_runs(spacing)
+        fiscal, early = _years_of_runs(spacing)
         by_rule, by_date = (_misplaced(x, spacing, YEAR).sum() for x in (fiscal, years))
         if by_rule <= max(2 * by_date, _FEW_PAIRS * spacing.same_firm.sum()):
-            years = fiscal
+            if np.ptp(fiscal) > np.ptp(years):
+                warnings.append(
+                    f"Year-ends in column {time.name} differ, and one by May counts as the year "
+                    "before. The data seem to be cut at a calendar date, so the first and the last "
+                    f"year hold only some of the firms. {own_years}"
+                )
+            years, closes_early = fiscal, spacing.unsorted(early)
             reading = " of fiscal year-ends; a year that ends by May counts as the year before"
 
     steps, distances = np.diff(years), spacing.distances
     short = spacing.same_firm & (steps == 0) & (distances >= _SAME_REPORT)
     odd = (steps == 1) & ((distances < _ABOUT_A_YEAR[0]) | (distances > _ABOUT_A_YEAR[1]))
     odd = (spacing.same_firm & odd) | (_misplaced(years, spacing, YEAR) & ~short)
-    own_years = "To decide for yourself, give time= a column of fiscal years."
-    warnings = []
     if short.any():
         warnings.append(
             f"In {count(int(short.sum()), 'row')}, column {time.name} holds a firm's second date "
@@ -92,14 +109,19 @@ def _fiscal_years(time: TimeColumn, days: Indices, spacing: Spacing) -> Calendar
         reading,
         spacing.unsorted(np.append(False, short)),
         tuple(map(DataWarning, warnings)),
+        closes_early,
     )
 
 
-def _years_of_runs(spacing: Spacing) -> Indices:
-    """Date each run of a firm's rows with one year-end as a whole, so that no drift splits it."""
+def _years_of_runs(spacing: Spacing) -> tuple[Indices, Mask]:
+    """Date each run of a firm's rows with one year-end as a whole, so that no drift splits it.
+
+    Returns the years, and marks the rows whose year ends well after New Year.
+    """
     elapsed: Array = np.round(spacing.distances / YEAR)
     continues = spacing.same_firm & (np.abs(spacing.distances - elapsed * YEAR) <= _DRIFT)
     run = np.append(0, np.cumsum(~continues))
     counter = np.append(0, np.cumsum(elapsed * continues))
     origin = np.bincount(run, spacing.days / YEAR - counter) / np.bincount(run)
-    return (np.floor(origin - _FISCAL_CUT)[run] + counter).astype(np.int64)
+    first = np.floor(origin - _FISCAL_CUT)
+    return (first[run] + counter).astype(np.int64), (origin - first > 1 + _DRIFT / YEAR)[run]

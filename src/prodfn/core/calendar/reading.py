@@ -12,9 +12,9 @@ from prodfn.core.calendar import spellings
 from prodfn.core.calendar.codes import across_a_century, from_numbers
 from prodfn.core.calendar.column import Calendar, TimeColumn
 from prodfn.core.calendar.dates import as_days, from_days
-from prodfn.core.calendar.waves import on_waves
+from prodfn.core.calendar.waves import on_waves, runs_forward
 from prodfn.core.columns import as_text, parse_numbers
-from prodfn.core.errors import DataError
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
 from prodfn.core.identifiers import lost_digits
 from prodfn.core.types import Indices
 
@@ -26,17 +26,27 @@ def read_time(time: TimeColumn, step: int | None, waves: tuple[Any, ...] | None)
     """Return each row's place on the calendar."""
     if waves is None:
         return _read_values(time, step)
+    found = None
+    with suppress(DataError):
+        found = _read_values(time, None)
     try:
-        return on_waves(time, waves)
+        listed = on_waves(time, waves)
     except DataError:
+        if found is None or not (found.reading or found.unit == "year"):
+            raise
         # Waves may be named by their years, while the column holds dates or 'FY2009'.
-        with suppress(DataError):
-            found = _read_values(time, None)
-            if found.reading or found.unit == "year":
-                years = found.places + 1970 * (found.unit == "year")
-                listed = on_waves(time, waves, years)
-                return replace(listed, short=found.short, warnings=found.warnings)
-        raise
+        listed = on_waves(time, waves, found.places + 1970 * (found.unit == "year"))
+        return replace(found, places=listed.places, unit=listed.unit, reading=listed.reading)
+    if found is not None and found.unit != "wave":
+        times = (
+            pd.Series(found.places + 1970 * (found.unit != "period")).groupby(listed.places).min()
+        )
+        if not runs_forward(times.to_numpy()):
+            ordered = [waves[place] for place in times.sort_values().index]
+            raise SpecificationError(
+                f"waves must run from the earliest to the latest: use {ordered!r}."
+            )
+    return listed
 
 
 def _read_values(time: TimeColumn, step: int | None) -> Calendar:
@@ -48,6 +58,11 @@ def _read_values(time: TimeColumn, step: int | None) -> Calendar:
         values = values.infer_objects()
     if isinstance(values.dtype, pd.PeriodDtype):
         periods = pd.PeriodIndex(values)
+        if step is None and periods.freqstr[0] in "MQ" and periods.month.nunique() > 1:
+            # Months or quarters that are a year apart within firms are the ends of fiscal years.
+            fiscal = from_days(time, as_days(pd.Series(periods.end_time)), "periods")
+            if fiscal.unit == "year":
+                return fiscal
         return Calendar(periods.asi8[time.codes], _PERIOD_UNITS.get(periods.freqstr[0], "period"))
     if values.dtype.kind == "M":
         return from_days(time, as_days(values))
@@ -83,7 +98,15 @@ def _read_text(
         found = from_numbers(time, numbers, step)
         return replace(found, reading=found.reading or f"the numbers in labels such as {example}")
     if order is not None and not _is_alphabetical(order, text, digits_only=True):
-        return Calendar(order[time.codes], "wave", "ordered labels, which are consecutive")
+        labels = time.values.iloc[np.argsort(order)].tolist()
+        by_accident = DataWarning(
+            f"The categories of {time.name} are in the order of the alphabet ({listing(labels)}). "
+            "Confirm or correct that order with waves=[...]."
+        )
+        doubts = (by_accident,) if len(labels) > 2 and _is_alphabetical(order, text) else ()
+        return Calendar(
+            order[time.codes], "wave", "ordered labels, which are consecutive", warnings=doubts
+        )
 
     if readings:
         cause = f"dates such as {example}, whose day and month could be either way round"

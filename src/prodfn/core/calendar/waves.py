@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.calendar.codes import across_a_century
 from prodfn.core.calendar.column import Calendar, TimeColumn
 from prodfn.core.columns import plain_labels
 from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.types import Array
 
 
 def read_waves(waves: Iterable[Any], step: int | None) -> tuple[Any, ...]:
@@ -24,14 +24,17 @@ def read_waves(waves: Iterable[Any], step: int | None) -> tuple[Any, ...]:
     listed = pd.Index(sorted(waves) if isinstance(waves, set | frozenset) else list(waves))
     if not len(listed) or listed.hasnans or plain_labels(listed).duplicated().any():
         raise SpecificationError(f"waves must list each wave once, not {listed.tolist()!r}.")
-    ordered = listed
-    if listed.dtype.kind in "iu" and (years := across_a_century(listed.to_numpy())) is not None:
-        ordered = pd.Index(years)
-    if listed.dtype.kind in "iufM" and not ordered.is_monotonic_increasing:
+    if listed.dtype.kind in "iufM" and not runs_forward(listed.to_numpy()):
         raise SpecificationError(
             f"waves must run from the earliest to the latest: use {sorted(listed.tolist())!r}."
         )
     return tuple(listed.tolist())
+
+
+def runs_forward(times: Array) -> bool:
+    """Tell whether times rise, but for one fall at the turn of a century, as from 99 to 0."""
+    falls = int((times[1:] < times[:-1]).sum())
+    return not falls or (falls == 1 and times.dtype.kind != "M" and times[-1] < times[0] / 2)
 
 
 def on_waves(time: TimeColumn, waves: tuple[Any, ...], years: Any = None) -> Calendar:

@@ -5,18 +5,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import scipy
 
-from prodfn.core.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.columns import as_numbers, offending_rows
+from prodfn.core.coverage import survey_edges
 from prodfn.core.errors import DataError, DataWarning, EstimationError, count
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Design, Projection, scale_rows
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Mask
-
-# With fewer firms in its last period, a country may simply have lost them all.
-_FIRMS_OF_A_SURVEY = 10
 
 
 def survival_outcomes(panel: Panel, sample: Sample, exit: Column) -> Array:
@@ -35,6 +32,8 @@ def survival_outcomes(panel: Panel, sample: Sample, exit: Column) -> Array:
             f"elsewhere, but is not in {offending_rows(column, bad)}. To infer exit from the "
             "firms that leave for good, use exit=True."
         )
+    if not (flags == 0).any():  # the column marks exits, and leaves the rest blank
+        flags = np.nan_to_num(flags)
     outcomes = 1 - flags
     for is_last in ends:
         # A flag on every firm's last row, or on none, says nothing of who left after the end.
@@ -45,16 +44,11 @@ def survival_outcomes(panel: Panel, sample: Sample, exit: Column) -> Array:
 
 
 def _last_periods(panel: Panel, sample: Sample) -> Iterator[Mask]:
-    """Mark the rows at the end of the sample, and of each survey in it that a firm's id names."""
+    """Mark the rows at the end of the sample, and of each survey in it."""
     times = panel.unsorted(panel.calendar)[sample.present]
     yield sample.time + sample.step > times.max()
-    for name in panel.firm_columns if len(panel.firm_columns) > 1 else ():
-        surveys = as_codes(panel.column(name))
-        ends = pd.Series(times).groupby(surveys[sample.present]).max()
-        own = surveys[sample.rows]
-        is_last = (sample.time == ends[own].to_numpy()) & (sample.time < times.max())
-        for survey in np.flatnonzero(np.bincount(own, is_last) >= _FIRMS_OF_A_SURVEY):
-            yield is_last & (own == survey)
+    for rows in survey_edges(panel, sample.present, last=True):
+        yield np.isin(sample.rows, rows)
 
 
 class SurvivalProbit:

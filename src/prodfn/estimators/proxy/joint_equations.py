@@ -108,12 +108,13 @@ class JointEquations:
         self.level = sample.mean(first.output)
         self.output, self.now = first.output[rows] - self.level, self.design[rows]
         self.lagged = self.design[lags]
-        # A user's law gets productivity less its mean.
-        self.centre = self.lagged.cross(weights) / weights.sum() * self.in_phi * (law is not None)
+        # A user's law gets ω less its mean. So does ours, where effects make its level arbitrary.
+        centred = law is not None or bool(controls.categorical("output"))
+        self.centre = self.lagged.cross(weights) / weights.sum() * self.in_phi * centred
 
         inputs, drivers = inputs - sample.mean(inputs), drivers[lags]
         self.inputs, self.lagged_inputs = inputs[rows], inputs[lags]
-        if law is not None:
+        if centred:
             self.lagged_inputs = self.lagged_inputs - np.average(inputs[lags], 0, weights)
         self.drivers = drivers - weights @ drivers / weights.sum()
         shifts = controls.without(in_second).motion_design(sample, rows, lags).to_array()
@@ -211,7 +212,7 @@ class JointMoments:
         later, slope = equations.slopes(equations.unknowns(point))
         first, second = np.zeros((len(self.roots[0]), len(point))), self._whitened(1, later)
         first[:, self._firsts] = self._first_jacobian
-        if equations.law is not None:
+        if equations.centre.any():
             second[:, self._firsts] -= self._whitened(1, Design(slope[:, None])) * equations.centre
         return -np.vstack([first, second])
 

@@ -228,7 +228,8 @@ class Wooldridge(ProxySpecification[WooldridgeResults]):
         if ranks[0] < ranks[1]:
             # Some rows without a lag, such as the first year's, have no estimated effect.
             shock[~is_used] = np.nan
-        effects = effects - sample.mean(effects) + self._other_state_effects(estimate)
+        effects = effects - np.average(effects, weights=sample.weights * ~np.isnan(shock))
+        effects += self._other_state_effects(estimate)
         return self._split_output(estimate, effects, shock)
 
     def _results(self, estimate: Estimate, **common: Any) -> WooldridgeResults:
