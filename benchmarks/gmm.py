@@ -32,7 +32,6 @@ CALLS = {
 
 
 def race():
-    np.in1d = np.isin  # noqa: NPY201  (pydynpd calls it, and NumPy 2.4 removed it)
     frame = reference_data("blundell_bond")
 
     def ours():
