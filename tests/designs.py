@@ -10,7 +10,7 @@ SPEC = {"output": "y", "free": ["l"], "state": ["k"], "proxy": "m"}
 TRUTH = {"l": 0.6, "k": 0.4}
 PROXY_METHODS = [pf.OlleyPakes, pf.LevinsohnPetrin, pf.ACF]
 
-# ACF's moments have several roots in nearly every panel, and say so.
+# Small panels often have a plausible rival to the estimate, and say so.
 several_roots = pytest.mark.filterwarnings("ignore:The (moments have|criterion has) \\d+")
 any_warning = pytest.mark.filterwarnings("ignore::prodfn.ProdfnWarning")
 

@@ -99,6 +99,18 @@ def test_the_bootstrap_weights_whole_clusters(manski):
     assert_allclose(post.bounds("mean"), manski.bounds("mean"))
 
 
+def test_a_mixture_whose_spread_is_wrong_gets_a_warning():
+    class Quadrupled(MissingMean):
+        def observations(self):
+            return np.repeat(super().observations(), 4, axis=0)
+
+        def clusters(self):
+            return np.repeat(np.arange(len(self.seen)), 4)
+
+    with pytest.warns(pf.InferenceWarning, match="times the Bayesian bootstrap's"):
+        pf.bayes.posterior(Quadrupled(250), components=2, engine="stanli", **QUIET)
+
+
 def test_empty_draws_include_nothing_and_are_reported():
     class Crossing(MissingMean):
         def bounds(self, rows, weights):

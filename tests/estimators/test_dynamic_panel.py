@@ -168,7 +168,7 @@ def test_inputs_whose_past_predicts_too_little_get_a_warning_and_a_robust_set():
     labour = np.random.default_rng(1).normal(0, 0.3, len(frame)) + 0.5 * frame.omega
     frame = frame.assign(l=labour, y=frame.y + 0.6 * (labour - frame.l))
     model = pf.BlundellBond(frame, **INPUTS, collapse=True)
-    with pytest.warns(pf.IdentificationWarning, match="instruments are weak"):
+    with pytest.warns(pf.IdentificationWarning, match="weakly identified"):
         model.fit()
     found = model.robust_set(points=300).table
     assert (found.lower < [0.6, 0.4, 0.6]).all()

@@ -127,8 +127,7 @@ def test_all_roots_are_listed_and_near_chooses(frame):
         results = model_of(frame, Spread).fit()
     mean, sd = frame.y.mean(), frame.y.std(ddof=0)
     assert_allclose(results.roots[["mean", "sd"]], [[mean, sd], [mean, -sd]])
-    with pytest.warns(pf.IdentificationWarning):
-        assert model_of(frame, Spread, near={"sd": -1}).fit().params["sd"] == pytest.approx(-sd)
+    assert model_of(frame, Spread, near={"sd": -1}).fit().params["sd"] == pytest.approx(-sd)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +191,7 @@ def test_an_unweighted_estimate_inside_the_moments_still_enters_the_errors(firms
     assert model_of(firms, Ratio).fit(se="bootstrap").std_errors["gap"] == pytest.approx(
         expected, rel=0.15
     )
-    with pytest.warns(pf.InferenceWarning, match="without the sampling weights"):
+    with pytest.warns(pf.InferenceWarning, match="without sample.weights"):
         model_of(firms.assign(w=1 + firms.firm % 2), Ratio, weights="w").fit()
 
 

@@ -28,6 +28,7 @@ def assert_capital_is_biased(results):
 
 
 @BOTH_FORMS
+@pytest.mark.filterwarnings("ignore:The elasticity of .* is weakly identified")
 @pytest.mark.parametrize("exit", [False, True])
 @pytest.mark.parametrize("extras", [False, True])
 def test_equals_the_slow_version(firms, method, exit, extras):

@@ -59,8 +59,8 @@ def test_spanish_levinsohn_petrin(spanish):
 
 
 def test_spanish_acf_has_three_roots(spanish):
-    with pytest.warns(pf.IdentificationWarning, match="3 roots"):
-        results = pf.ACF(spanish, **SPAIN).fit()
+    results = pf.ACF(spanish, **SPAIN).fit()
+    assert results.rivals.empty
     expected = [[0.8814262, 0.2108838], [-3.2364680, -0.7819650], [-6.8810408, 2.2908781]]
     assert_allclose(results.roots[["n", "k"]], expected, atol=1e-5, rtol=0)
     assert_allclose(results.params, expected[0], atol=1e-5, rtol=0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationErro
 from prodfn.core.groups import WINDOW
 from prodfn.core.matching import Levels, RowKeys, tagged
 from prodfn.core.stored import Stored
-from prodfn.core.types import Column, Indices
+from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.compare import fit_column
 from prodfn.estimators.quantile.results import QuantileResults
@@ -81,8 +81,17 @@ class GroupResults(Stored, Summarized):
 
     @property
     def status(self) -> pd.DataFrame:
-        """Each group's `nobs`, its `status` (ok, warned, implausible or failed) and `problem`."""
-        return pd.DataFrame(self._statuses, self._labels, ["nobs", "status", "problem"])
+        """Each group's `nobs`, its `status` (ok, warned, implausible or failed) and `problem`.
+
+        Then come the two checks: its number of `rivals`, which are other plausible solutions, and
+        the worst verdict of its `identification`.
+        """
+        rows = [
+            (*status, *checks) for status, checks in zip(self._statuses, self._checks, strict=True)
+        ]
+        return pd.DataFrame(
+            rows, self._labels, ["nobs", "status", "problem", "rivals", "identification"]
+        )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -131,7 +140,7 @@ class GroupResults(Stored, Summarized):
         if self._dropped:
             causes = "; ".join(f"{cause}: {number:,}" for cause, number in self._dropped)
             facts["In no group"] = f"{count(sum(self.dropped.values()), 'row')} ({causes})"
-        table = pd.concat([self.params, self.status[["nobs", "status"]]], axis=1)
+        table = pd.concat([self.params, self.status.drop(columns="problem")], axis=1)
         table.index = pd.Index(map(label_text, self._labels), name=self._title)
         return build_summary("Fits by group", [facts, table], self.warnings)
 
@@ -217,6 +226,10 @@ class GroupResults(Stored, Summarized):
     def _statuses(self) -> list[tuple[int, str, str]]:
         return [_status(fit) for fit in self._fits]
 
+    @cached_property
+    def _checks(self) -> list[tuple[int, str]]:
+        return [_checks(fit) for fit in self._fits]
+
     def _wide(self, rows: Sequence[pd.Series]) -> pd.DataFrame:
         return pd.DataFrame([row.to_dict() for row in rows], self._labels)
 
@@ -254,6 +267,14 @@ class GroupResults(Stored, Summarized):
         found = found[~found.index.duplicated()]
         return found.reindex(range(len(self._index))).set_axis(self._index)
 
+    def _by_row(self, value: Callable[[Any], float]) -> Array:
+        """Give each row a number that depends on the fit from which it has its estimates."""
+        parts = {
+            number: 0 * frame.iloc[:, :1].set_axis([0], axis=1) + value(self._fits[number])
+            for number, frame in self._of_each_fit("residuals").items()
+        }
+        return self._nearest(parts)[0].to_numpy()
+
     def _collect(self, name: str) -> pd.DataFrame:
         return self._nearest(self._of_each_fit(name))
 
@@ -280,6 +301,12 @@ def _status(fit: Any) -> tuple[int, str, str]:
     is_odd = (inputs < 0).any() or (scale < low).any() or (scale > high).any()
     status = "implausible" if is_odd and problem else "warned" if problem else "ok"
     return fit.nobs, status if fit.converged else "failed", problem
+
+
+def _checks(fit: Any) -> tuple[int, str]:
+    verdicts = set(fit.identification["verdict"]) if hasattr(fit, "identification") else set()
+    worst = next((word for word in ("weak", "fair", "strong") if word in verdicts), "not checked")
+    return len(getattr(fit, "rivals", ())), worst
 
 
 def _tidy(fit: Any, with_scale: bool = False) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from prodfn.core.matching import RowKeys
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.parallel import map_in_batches
 from prodfn.core.sample import present_rows
-from prodfn.core.types import Column, Columns, Indices
+from prodfn.core.types import Columns, Indices
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
 
@@ -78,7 +78,7 @@ def fit_by_group(
     distances = [
         np.abs(part.calendar - middle) for part, middle in zip(parts, middles, strict=True)
     ]
-    keys = _keys(panel, groups.rows, fits, specification.get("output"))
+    keys = _keys(panel, groups.rows, fits, specification)
     dropped, lag = tuple(groups.dropped.items()), panel.describe_lag()
     results = GroupResults(
         groups.labels, fits, groups.rows, distances, panel.index, keys, dropped, lag
@@ -105,14 +105,17 @@ def _with_presence(panel: Panel, specification: Mapping[str, Any]) -> Panel:
     return panel.with_presence(present) if present.any() else panel
 
 
-def _keys(panel: Panel, rows: Sequence[Indices], fits: Sequence[Any], output: Column) -> RowKeys:
+def _keys(
+    panel: Panel, rows: Sequence[Indices], fits: Sequence[Any], specification: Mapping[str, Any]
+) -> RowKeys:
     """Return the panel's keys, with the rows that each fit found to be more than padding."""
     present = panel.unsorted(panel.measured, False)
     for positions, fit in zip(rows, fits, strict=True):
         if (keys := getattr(fit, "row_keys", None)) and len(keys.present) == len(positions):
             present[positions] = keys.present
-    witness = panel.column(output) if output is not None and panel.has_column(output) else None
-    return panel.keys.seen(np.flatnonzero(present), witness)
+    return panel.keys_seen(
+        np.flatnonzero(present), specification.get("output"), specification.get("weights")
+    )
 
 
 def _fit_groups(

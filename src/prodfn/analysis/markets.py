@@ -25,17 +25,21 @@ _LARGEST_LOG_RATIO = 50.0
 
 @dataclass(frozen=True, eq=False)
 class Firms:
-    """Some firms in one period: their codes, log productivity, and size in levels."""
+    """Some firms in one period: their codes, log productivity, size in levels and weights.
+
+    A firm's size is already multiplied by its sampling weight.
+    """
 
     ids: Indices
     omega: Array
     size: Array
+    weights: Array
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, which: Mask | Indices) -> Self:
-        return type(self)(self.ids[which], self.omega[which], self.size[which])
+        return type(self)(self.ids[which], self.omega[which], self.size[which], self.weights[which])
 
     @property
     def aggregate(self) -> float:
@@ -45,13 +49,13 @@ class Firms:
     @property
     def mean(self) -> float:
         """The plain mean."""
-        return float(self.omega.mean())
+        return float(self.omega @ self.weights / self.weights.sum())
 
     @property
     def covariance(self) -> float:
         """Olley and Pakes's sum of products of the deviations of shares and productivity."""
         shares = self.size / self.size.sum()
-        return float((shares - shares.mean()) @ (self.omega - self.mean))
+        return float((shares - self.weights / self.weights.sum()) @ (self.omega - self.mean))
 
 
 class Markets:
@@ -80,13 +84,16 @@ class Markets:
 
         omega = sample[productivity]
         in_business = self.panel.measured | np.isin(panel.rows, sample.present)
-        self._fitted = None
+        self._fitted, weights = None, np.ones(len(sample))
         if origin is not None:
             match = self.panel.meet(origin.keys)
             known = match.take(origin.keys.present, False)[panel.rows]
             in_business = np.where(match.positions[panel.rows] < 0, in_business, known)
             in_business |= np.isin(panel.rows, sample.rows)
             self._fitted = origin.keys, match
+            if (sampling := match.weights(origin.keys)) is not None:
+                weights = np.nan_to_num(sampling[sample.rows])
+                group = np.where(weights > 0, group, -1)
             if origin.levels is not None:
                 positions = match.positions[sample.rows]
                 own = origin.own_values(None).to_numpy()[positions]
@@ -104,7 +111,7 @@ class Markets:
         self._in_business = {t: x.to_numpy() for t, x in ids.groupby(panel.calendar[in_business])}
 
         sizes = np.exp(np.maximum(sample[size] - sample[size].max(), -700))
-        everyone = Firms(firms[sample.rows], omega, sizes)
+        everyone = Firms(firms[sample.rows], omega, sizes * weights, weights)
         self.firms: dict[int, dict[int, Firms]] = {}
         for (code, time), rows in sorted(
             pd.Series(group).groupby([group, sample.time]).indices.items()

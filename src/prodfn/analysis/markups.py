@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_choice, check_number
+from prodfn.analysis.markup_inputs import fit_warnings, relative_errors, unforeseen
+from prodfn.core.arguments import as_columns, check_choice, check_level, check_number
 from prodfn.core.checks import share_warnings
 from prodfn.core.columns import as_numbers
 from prodfn.core.errors import (
@@ -115,6 +117,52 @@ class Markups(Stored, Summarized):
         trim = self.trim if trim is None else _check_trim(trim)
         return self._averages(list(as_columns(by)), trim)[weights].dropna()
 
+    def intervals(
+        self, weights: str = "sales", *, by: Columns = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return each period's average markup, with the error that the elasticity gives it.
+
+        The firms and their shares count as given. The elasticity must be the same in all rows of
+        a fit, and grouped fits must share no rows.
+
+        Parameters
+        ----------
+        weights : {"sales", "cost", "equal"}
+        by : column name or list of them, optional
+            As in `aggregate`.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `estimate`, `std_error`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.acf_panel(design=2).assign(wages=lambda x: x["m"] - 0.7)
+        >>> results = pf.LevinsohnPetrin(frame, output="y", free="l", state="k", proxy="m").fit()
+        >>> found = pf.markups(results, frame, flexible="l", spending="wages", revenue="y")
+        >>> found.intervals().columns.tolist()
+        ['estimate', 'std_error', 'lower', 'upper']
+        """
+        check_choice("weights", weights, ("sales", "cost", "equal"))
+        estimate, rows = self.aggregate(weights, by=by), self._rows
+        if "error" not in rows:
+            raise SpecificationError(
+                "These markups have no errors: that takes a fit with errors and one elasticity for "
+                "all its rows, or such fits for groups that share no rows."
+            )
+        # An average is linear in each fit's elasticity, and the fits are independent.
+        variance = 0 * estimate
+        for fit in np.unique(rows["fit"].dropna()):
+            moved = rows.assign(markup=rows["markup"] * rows["error"].where(rows["fit"] == fit, 0))
+            variance += self._averages(list(as_columns(by)), self.trim, moved)[weights] ** 2
+        error = np.sqrt(variance.reindex(estimate.index))
+        reach = error * NormalDist().inv_cdf((1 + check_level(level)) / 2)
+        columns = {"estimate": estimate, "std_error": error}
+        return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach})
+
     def summary(self) -> Summary:
         """Show the distribution, each period's averages, and any warnings."""
         known = self._rows["markup"].dropna()
@@ -182,7 +230,10 @@ class Markups(Stored, Summarized):
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
         codes, labels = pd.factorize(fields["_rows"]["period"], sort=True)
-        return {"_rows": fields["_rows"].assign(period=codes, group=0), "_periods": labels}
+        return {
+            "_rows": fields["_rows"].assign(period=codes, group=0, weight=1.0),
+            "_periods": labels,
+        }
 
     @property
     def _by_names(self) -> list[Column]:
@@ -199,8 +250,10 @@ class Markups(Stored, Summarized):
                 kept &= by_period.rank(method="max", ascending=ascending) > most
         return kept.to_numpy()
 
-    def _averages(self, by: list[Column], trim: float) -> pd.DataFrame:
-        rows = self._rows[self._kept(trim)].reset_index(drop=True)
+    def _averages(
+        self, by: list[Column], trim: float, rows: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
+        rows = (self._rows if rows is None else rows)[self._kept(trim)].reset_index(drop=True)
         keys = [rows["period"]]
         if by and self._groups is not None:
             others = [name for name in self._by_names if name not in by]
@@ -209,10 +262,13 @@ class Markups(Stored, Summarized):
             keys = [pd.Series(coarse[rows["group"]], rows.index), rows["period"]]
         markup = rows["markup"].groupby(keys)
         columns = {"rows": markup.size()}
-        for name in ("sales", "cost"):
-            weighted = (rows["markup"] * rows[name]).groupby(keys).sum()
-            columns[name] = weighted / rows[name].groupby(keys).sum()
-        table = pd.DataFrame(columns | {"equal": markup.mean(), "median": markup.median()})
+        for name, weights in (("sales", "sales"), ("cost", "cost"), ("equal", "weight")):
+            weighted = (rows["markup"] * rows[weights]).groupby(keys).sum()
+            columns[name] = weighted / rows[weights].groupby(keys).sum()
+        columns["median"] = markup.median()
+        if rows["weight"].nunique() > 1:
+            columns["median"] = rows[["markup", "weight"]].groupby(keys).apply(_weighted_median)
+        table = pd.DataFrame(columns)
         periods = self._periods[table.index.get_level_values(-1)].rename("period")
         if not by:
             return table.set_axis(periods)
@@ -275,7 +331,8 @@ def markups(
     cost : column name, optional
         Log total cost, for the weights of `Markups.aggregate`; by default `spending`.
     correct : bool, default True
-        Take the output shock out of revenue, since the firm does not foresee it.
+        Take the output shock out of revenue, since the firm does not foresee it. After `GNR`,
+        whose firms maximise expected profit, leave in the mean of its exponential.
     by : column name or list of them, optional
         Groups within which to average. By default, those of grouped fits.
     trim : float, default 0
@@ -310,7 +367,7 @@ def markups(
     fitted = getattr(origin_of(elasticities), "keys", None)
     panel = as_panel(panel, fitted)
     match = panel.meet(fitted) if fitted else _match_by_index(elasticities.index, panel)
-    warnings = [*match.warnings, *_fit_warnings(fits, flexible)]
+    warnings = [*match.warnings, *fit_warnings(fits, flexible)]
 
     elasticity = match.take(elasticities[flexible]) + 0 * panel.unsorted(panel.calendar)
     names = (spending, revenue, spending if cost is None else cost)
@@ -318,7 +375,9 @@ def markups(
     paid, earned, total = np.where(np.isfinite(logs) & ~np.isnan(elasticity), logs, np.nan)
     if np.isnan(paid - earned).all() and not np.isnan(elasticity).all():
         raise DataError(f"No row of the fit has a value in both {spending!r} and {revenue!r}.")
-    shock = match.take(results.residuals) if correct else 0.0
+    shock = match.take(unforeseen(results)) if correct else 0.0
+    weight = match.weights(fitted)
+    weight = np.ones(len(elasticity)) if weight is None else weight
     with np.errstate(over="ignore"):
         markup = elasticity * np.exp(earned - shock - paid)
     if not np.isnan(markup).all():
@@ -334,10 +393,12 @@ def markups(
     periods = panel.periods()
     columns = {
         "markup": markup,
-        "sales": _relative(earned),
-        "cost": _relative(total),
+        "weight": weight,
+        "sales": weight * _relative(earned),
+        "cost": weight * _relative(total),
         "period": panel.unsorted(np.searchsorted(list(periods), panel.calendar), -1),
         "group": panel.unsorted(codes, -1),
+        **{name: match.take(x) for name, x in relative_errors(results, flexible).items()},
     }
     causes = {
         "not in the fit": match.positions < 0,
@@ -360,6 +421,13 @@ def markups(
     return found
 
 
+def _weighted_median(rows: pd.DataFrame) -> float:
+    """Return the median of the markups, as if each row came as often as its weight says."""
+    markup, weight = rows.sort_values("markup").to_numpy().T
+    below = np.cumsum(weight) / weight.sum()
+    return float(markup[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
+
+
 def _check_trim(trim: float) -> float:
     return check_number("trim, the share of rows in each tail,", trim, 0, 0.5, "[)")
 
@@ -378,15 +446,3 @@ def _match_by_index(index: pd.Index, panel: Panel) -> Match:
         )
     doubts = (unverified("The fit"),) if index.nlevels == 1 else ()
     return Match(np.arange(len(index)), doubts)
-
-
-def _fit_warnings(fits: list[Any], flexible: Column) -> Iterator[ProdfnWarning]:
-    if flexible in fits[0].state:
-        free = [name for name in fits[0].inputs if name not in fits[0].state]
-        yield IdentificationWarning(
-            f"{flexible!r} is a state of the model: it is chosen beforehand, so its elasticity "
-            "over its share is no markup. Name an input that is chosen freely"
-            f"{f', such as flexible={free[0]!r}' if free else ''}."
-        )
-    if not any(fit.converged for fit in fits):
-        yield IdentificationWarning("The fit did not converge, so these are not markups.")

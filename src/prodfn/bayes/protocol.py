@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing
 from prodfn.core.types import Array, Column, Indices
 
 
@@ -64,6 +64,11 @@ class Problem:
             raise SpecificationError("bounds must return a dict of (lower, upper) by name.")
         self.names = list(direct)
         self.direct = self._as_array(direct)
+        self.facts: dict[str, str]
+        self.warnings: tuple[ProdfnWarning, ...]
+        self.facts, self.warnings = (
+            self.model._checks() if hasattr(self.model, "_checks") else ({}, ())
+        )
 
     def rows(self) -> Array:
         """Return the observations as a matrix."""

@@ -41,6 +41,8 @@ class Posterior(Stored, Summarized):
     method : {"mixture", "bootstrap"}
     """
 
+    format_version = 2
+
     method: str
     _how: str
     _names: list[Column]
@@ -50,6 +52,7 @@ class Posterior(Stored, Summarized):
     _mixture: Mapping[str, Array] = field(default_factory=dict)
     _diverged: Mask | None = None
     _approximation_warnings: tuple[ProdfnWarning, ...] = ()
+    _facts: tuple[tuple[str, str], ...] = ()
 
     def bounds(self, name: Column) -> pd.DataFrame:
         """Return one row for each draw, with columns `lower` and `upper`."""
@@ -135,6 +138,7 @@ class Posterior(Stored, Summarized):
         chains, length = self._draws.shape[:2]
         facts = {"Method": self._how, "Draws": f"{chains * length:,}"}
         facts["Empty sets"] = f"{self.empty_share:.1%} of draws"
+        facts.update(self._facts)
         if self.method == "mixture":
             facts["Draws"] += f" in {chains} chains; {self.divergences} diverged"
             for label, rows in zip(("Bounds", "Mixture"), self._diagnostic_parts(), strict=True):

@@ -1,6 +1,7 @@
 """Draw the posterior of an identified set."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,8 @@ _BATCH = 20
 _NOISE_REPEATS = 6
 # The most simulation noise and misfit that pass without a warning, in posterior deviations.
 _MOST_NOISE, _MOST_MISFIT = 0.5, 2.0
+# The bootstrap draws that check the spread, and the factor by which the two may differ.
+_CHECK_DRAWS, _MOST_SPREAD = 200, 1.25
 
 
 def posterior(
@@ -80,7 +83,9 @@ def posterior(
     if method == "bootstrap":
         found = each(partial(_reweighted, problem), spawn_seeds(seed, draws), label="Bounds")
         how = f"Bayesian bootstrap of {problem.clusters.max() + 1:,} clusters"
-        return _announced(Posterior(method, how, problem.names, problem.direct, np.array([found])))
+        return _announced(
+            Posterior(method, how, problem.names, problem.direct, np.array([found])), problem
+        )
 
     engine, rng = engines.choose_engine(engine), np.random.default_rng(spawn_seeds(seed, 1)[0])
     whitening, rows = Whitening.of(problem.rows())
@@ -104,6 +109,8 @@ def posterior(
     mixtures = [coordinates.mixture(z).relabelled(mode) for z in np.concatenate(points)]
     bound = partial(synthetic_bounds, problem, whitening, normals[0])
     bounds = np.array(each(bound, mixtures, label="Bounds"))
+    seeds = spawn_seeds(seed, min(draws, _CHECK_DRAWS))
+    reweighted = np.array(each(partial(_reweighted, problem), seeds, label="Check"))
     parameters = {
         "weight": np.array([mixture.weights for mixture in mixtures]),
         "mean": np.array([mixture.means for mixture in mixtures]),
@@ -122,8 +129,12 @@ def posterior(
             bounds.reshape(chains, -1, *bounds.shape[1:]),
             {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in parameters.items()},
             diverged,
-            tuple(_approximation_warnings(problem, bounds, at_mode)),
-        )
+            (
+                *_approximation_warnings(problem, bounds, at_mode),
+                *_spread_warnings(problem, bounds, reweighted),
+            ),
+        ),
+        problem,
     )
 
 
@@ -172,7 +183,26 @@ def _approximation_warnings(
         )
 
 
-def _announced(found: Posterior) -> Posterior:
+def _spread_warnings(problem: Problem, bounds: Array, reweighted: Array) -> Iterator[ProdfnWarning]:
+    """Compare the mixture's spread with the bootstrap's, which assumes no distribution."""
+    (centre, spread), other = robust_spread(bounds), robust_spread(reweighted)[1]
+    floor = 1e-3 * np.fmax.reduce(np.abs(centre), axis=1)[:, None]
+    # A spread from the quartiles of n draws has a relative error of 1.17 over the root of n.
+    noise = 1.17 * np.sqrt(1 / len(bounds) + 1 / len(reweighted))
+    with np.errstate(all="ignore"):
+        ratios = np.maximum(spread, floor) / np.maximum(other, floor)
+        gaps = np.nan_to_num(np.abs(np.log(ratios)), posinf=0)
+    if len(far := np.flatnonzero((gaps > np.log(_MOST_SPREAD) + 2 * noise).any(axis=1))):
+        yield InferenceWarning(
+            f"The posterior spread of the bounds on {listing(problem.names[i] for i in far)} is "
+            f"as far as {ratios.flat[gaps.argmax()]:.2f} times the Bayesian bootstrap's, so the "
+            "mixture does not describe the data well. Use method='bootstrap'."
+        )
+
+
+def _announced(found: Posterior, problem: Problem) -> Posterior:
+    doubts = (*found._approximation_warnings, *problem.warnings)
+    found = replace(found, _approximation_warnings=doubts, _facts=tuple(problem.facts.items()))
     for warning in found.warnings:
         warn(warning)
     return found

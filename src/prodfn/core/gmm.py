@@ -123,8 +123,8 @@ def spare_directions(jacobian: Array) -> Array:
     return np.linalg.svd(jacobian)[0][:, jacobian.shape[1] :]
 
 
-def spare_root(variance: Array, jacobian: Array, weight_root: Array) -> Array:
+def spare_root(variance: Array, jacobian: Array) -> Array:
     """Whiten the combinations of moments that an estimate leaves free, whatever its weighting."""
-    weight_root = weight_root[weight_root.any(axis=1)]
-    spare = spare_directions(weight_root @ jacobian).T @ weight_root
-    return inverse_root(spare @ variance @ spare.T) @ spare if len(spare) else spare
+    root = inverse_root(variance)
+    root = root[root.any(axis=1)]
+    return spare_directions(root @ jacobian).T @ root if len(root) else root

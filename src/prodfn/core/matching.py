@@ -27,7 +27,7 @@ class RowKeys(Stored):
 
     `labels` holds an array for each of `names`: the firm's columns, and then the time. `present`
     marks the rows that are no padding. `witness` is a column of the model, by which to check a
-    match.
+    match. `weights` are the model's sampling weights, which averages over rows take too.
     """
 
     names: tuple[Column, ...]
@@ -37,14 +37,7 @@ class RowKeys(Stored):
     waves: tuple[Any, ...] | None
     present: Mask
     witness: tuple[Column, Array] | None = None
-
-    def seen(self, rows: Indices, witness: pd.Series | None) -> Self:
-        """Return the keys as a model sees them: with its present rows, and its output."""
-        present = np.zeros(len(self.index), dtype=bool)
-        present[rows] = True
-        if witness is None:
-            return replace(self, present=present)
-        return replace(self, present=present, witness=(witness.name, parse_numbers(witness)[0]))
+    weights: Array | None = None
 
     @cached_property
     def fingerprint(self) -> str:
@@ -93,6 +86,10 @@ class Match:
     def take(self, values: Any, missing: Any = np.nan) -> Array:
         """Return the fit's values in the frame's order."""
         return np.where(self.positions >= 0, np.asarray(values)[self.positions], missing)
+
+    def weights(self, fitted: RowKeys | None) -> Array | None:
+        """Return the fit's sampling weights in the frame's order, if it has any."""
+        return None if fitted is None or fitted.weights is None else self.take(fitted.weights)
 
 
 def match_rows(fitted: RowKeys, frame: RowKeys, witness: Array | None) -> Match:
@@ -180,7 +177,7 @@ class Origin(str):
         present = np.where(found.positions >= 0, found.take(self.keys.present, False), keys.present)
         moved = tagged(
             pd.Series(own, series.index, name=series.name),
-            replace(keys, present=present, witness=witness),
+            replace(keys, present=present, witness=witness, weights=found.weights(self.keys)),
             levels,
         )
         moved.iloc[:] = series.to_numpy()

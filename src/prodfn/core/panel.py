@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -224,12 +225,27 @@ class Panel(Stored):
         values = matching.follow(series, origin, found, self.index)
         return origin.moved(pd.Series(values, self.index, name=series.name), found, self.keys)
 
+    def keys_seen(self, present: Indices, output: Column, weights: Column) -> RowKeys:
+        """Return the keys as a model sees them: with its present rows, its output and weights."""
+        witness, sizes = (
+            parse_numbers(self.column(name))[0]
+            if name is not None and self.has_column(name)
+            else None
+            for name in (output, weights)
+        )
+        is_present = np.zeros(len(self.index), dtype=bool)
+        is_present[present] = True
+        check = None if witness is None else (output, witness)
+        return replace(self.keys, present=is_present, witness=check, weights=sizes)
+
     def meet(self, fitted: RowKeys) -> Match:
         """Find each of the caller's rows among those of a fit."""
         witness = None
         if fitted.witness is not None and list(self._data.columns).count(fitted.witness[0]) == 1:
             witness = parse_numbers(self.column(fitted.witness[0]))[0]
-        return matching.match_rows(fitted, self.keys.seen(self.rows[self.measured], None), witness)
+        return matching.match_rows(
+            fitted, self.keys_seen(self.rows[self.measured], None, None), witness
+        )
 
     def assign(self, columns: Mapping[Column, Any]) -> Self:
         """Return the panel with more columns, as arrays or as Series that `match` takes."""

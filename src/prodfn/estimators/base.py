@@ -39,6 +39,7 @@ from prodfn.estimators import hooks
 from prodfn.estimators.description import Description
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.results import Results
 
@@ -46,6 +47,7 @@ Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Ar
 ResultsType = TypeVar("ResultsType", covariant=True)
 
 PLAUSIBLE_RETURNS = (0.5, 1.5)
+_MANY_NEGATIVE = 0.05
 
 
 class Estimator(ABC, Generic[ResultsType]):
@@ -91,7 +93,9 @@ class Estimator(ABC, Generic[ResultsType]):
 
     # Models that release 1 pickled have neither.
     weights: Column = None
-    _hooks: tuple[int, ...] = ()
+    _hooks = hooks.Snapshot()
+    # What else may help where an input is weakly identified.
+    _weakness_remedy = ""
 
     def __init__(
         self,
@@ -117,7 +121,7 @@ class Estimator(ABC, Generic[ResultsType]):
         self.sample = select_sample(
             self.panel, self._logs, as_columns(numeric), as_columns(categorical), self.weights
         )
-        self._hooks = hooks.signature(self)
+        self._hooks = hooks.Snapshot(self)
         check_independent(self.sample.matrix([self.output]), [self.output])
         check_independent(self.sample.matrix(self.inputs), self.inputs)
 
@@ -225,7 +229,10 @@ class Estimator(ABC, Generic[ResultsType]):
         inference = self._inference(sample, estimate, errors if converged else ErrorOptions(None))
 
         warnings = (*self._data_warnings(), *self._fit_warnings(estimate, inference, converged))
+        strength = np.full(len(self.inputs), np.nan)
         if converged:
+            strength = self._checked_strength(sample, estimate, inference)
+            warnings += tuple(weakness_warnings(self.inputs, strength, self._weakness_remedy))
             warnings += (*errors.warnings(sample), *self._weight_warnings(sample, estimate, errors))
         for warning in warnings:
             warn(warning)
@@ -236,19 +243,20 @@ class Estimator(ABC, Generic[ResultsType]):
             warnings=warnings,
             _description=self._description(options),
             _inference=inference,
+            _strength=strength,
             _n_params=len(estimate.params),
             _series=sample.to_frame(self._series_of(sample, estimate)),
-            row_keys=self.panel.keys.seen(sample.present, self.panel.column(self.output)),
+            row_keys=self.panel.keys_seen(sample.present, self.output, self.weights),
         )
 
     def _sample_for(self, cluster: Column, options: Any = None) -> Sample:
         """Return the sample with a fit's clusters and options, which reach the hooks with it."""
-        if self._hooks != hooks.signature(self):
+        if not self._hooks.matches(self):
             # A hook was set since the last fit, so what was built from the old one is stale.
             for name in list(vars(self)):
                 if isinstance(getattr(type(self), name, None), cached_property):
                     delattr(self, name)
-            self._hooks = hooks.signature(self)
+            self._hooks = hooks.Snapshot(self)
         sample = self.sample
         if cluster is not None:
             clusters = read_clusters(self.panel, cluster, sample.rows, sample.firm)
@@ -296,6 +304,15 @@ class Estimator(ABC, Generic[ResultsType]):
             inference = Inference.from_draws(names, values, draws)
             self._refuse_unweighted(inference)
         return replace(inference, clusters=errors.unit)
+
+    def _checked_strength(self, sample: Sample, estimate: Estimate, inference: Inference) -> Array:
+        variances = dict(zip(inference.names, inference.covariance.diagonal(), strict=True))
+        errors = np.sqrt([max(variances.get(name, np.nan), 0) for name in self.inputs])
+        return self._strength(sample, estimate, errors) if (errors > 0).all() else errors * np.nan
+
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        """Return each input's statistic of identification, given its error; NaN for no check."""
+        return errors * np.nan
 
     def _as_estimate(self, found: Parameters) -> Estimate:
         if isinstance(found, Estimate):
@@ -382,11 +399,25 @@ class Estimator(ABC, Generic[ResultsType]):
             yield IdentificationWarning(
                 f"The fit has a negative elasticity for {listing(negative)}. {advice}"
             )
+        elif set(self.inputs) <= set(estimate.params):
+            yield from self._negative_row_warnings(estimate)
         low, high = PLAUSIBLE_RETURNS
         if elasticities.sum() < low or elasticities.sum() > high:
             yield IdentificationWarning(
                 f"Returns to scale of {elasticities.sum():.2f} are outside the plausible range, "
                 f"{low} to {high}. {advice}"
+            )
+
+    def _negative_row_warnings(self, estimate: Estimate) -> Iterator[ProdfnWarning]:
+        """Point out a technology that slopes down in many rows, though not on average."""
+        is_negative = self._technology(estimate)[1] < 0
+        if (share := is_negative.any(axis=1).mean()) > _MANY_NEGATIVE:
+            names = [self.inputs[i] for i in np.flatnonzero(is_negative.any(axis=0))]
+            yield IdentificationWarning(
+                f"The elasticity of {listing(names)} is negative in "
+                f"{is_negative.any(axis=1).sum():,} rows ({share:.0%}), so the technology is "
+                "poorly estimated away from the mean. For markups or productivity, use a simpler "
+                "one: ACF in place of a translog, or a lower degree."
             )
 
     def _production_terms(self) -> str:

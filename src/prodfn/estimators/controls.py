@@ -17,6 +17,7 @@ from prodfn.core.types import Array, Column, Columns, Indices
 
 ControlsArgument: TypeAlias = Columns | Mapping[Column, str | Sequence[str]]
 
+_LONG_PANEL = 30
 _STAGE_WORDS = {
     "output": "first stage, netted out of productivity",
     "proxy": "first stage, kept in productivity",
@@ -110,8 +111,20 @@ class Controls:
                 raise DataError(f"Control {name!r} is constant in the rows used. Leave it out.")
 
     def warnings(self, sample: Sample) -> Iterator[DataWarning]:
-        """Point out numeric controls that look like industry or region codes."""
+        """Point out firm effects beside a lag, and numeric controls that look like codes."""
         same_firm = np.diff(sample.firm) == 0
+        for name in self.categorical("motion"):
+            is_firm = len(np.unique(sample[name])) > 0.9 * sample.n_firms > 5
+            if (
+                is_firm
+                and len(sample) < _LONG_PANEL * sample.n_firms
+                and not np.diff(sample[name])[same_firm].any()
+            ):
+                yield DataWarning(
+                    f"Control {name!r} gives each firm its own effect in the law of motion. In a "
+                    "short panel that biases persistence downward, and the elasticities with it "
+                    "(Nickell 1981). BlundellBond allows for firm effects."
+                )
         for name in self.numeric():
             values = sample[name]
             changes = np.count_nonzero(np.diff(values)[same_firm])

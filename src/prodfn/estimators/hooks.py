@@ -1,5 +1,6 @@
 """How an estimator tells its own hooks from a user's, and checks what a user's return."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -47,10 +48,19 @@ def refuse_unused(model: object, name: str, reason: str) -> None:
         raise SpecificationError(f"{type(model).__name__} defines {name}, but {reason}.")
 
 
-def signature(model: object) -> tuple[int, ...]:
-    """Identify a model's present hooks, so that what was built from others can be dropped."""
-    methods = (getattr(model, name, None) for name in sorted({f.__name__ for f in _BUILT_IN}))
-    return tuple(id(getattr(method, "__func__", method)) for method in methods)
+class Snapshot:
+    """A model's hooks at one time, so that what was built from earlier ones can be dropped."""
+
+    def __init__(self, model: object = None) -> None:
+        methods = (getattr(model, name, None) for name in sorted({f.__name__ for f in _BUILT_IN}))
+        self.functions = [getattr(method, "__func__", method) for method in methods]
+
+    def matches(self, model: object) -> bool:
+        """Tell whether the model still has these hooks."""
+        return all(map(operator.is_, self.functions, Snapshot(model).functions))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Snapshot, ()  # a user's functions may not pickle, and an empty one matches nothing
 
 
 def checked_array(name: str, value: Any, shape: tuple[int | None, ...], meaning: str) -> Array:

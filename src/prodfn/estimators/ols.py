@@ -15,6 +15,7 @@ from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import REACH
 from prodfn.estimators.partially_linear import PartialFit, PartiallyLinear
 from prodfn.estimators.results import Results
 
@@ -91,6 +92,10 @@ class OLS(Estimator[Results]):
         """Return firms' influence, with the degrees-of-freedom factor that Stata uses."""
         factor = (len(sample) - 1) / max(len(sample) - estimate.fit.projection.rank, 1)
         return np.sqrt(factor) * sample.firm_sums(estimate.fit.slope_influence())
+
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        # The criterion of a regression is a parabola.
+        return np.full(len(errors), REACH**2 if isinstance(estimate, _Regression) else np.nan)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()

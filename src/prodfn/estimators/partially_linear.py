@@ -45,7 +45,7 @@ class PartiallyLinear:
         self.is_control[n_dense : n_dense + n_netted] = True
         self.in_phi = ~self.is_control
         self.in_phi[self.slope_columns] = False
-        self._check(Projection(self.design, sample.weights), controls)
+        self._check(Projection(self.design, np.ones(len(sample))), controls)
 
     def fit(self, weights: Array) -> "PartialFit":
         """Run the regression with these row weights."""

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
-from prodfn.core.errors import EstimationError, SpecificationError
+from prodfn.core.errors import EstimationError, SpecificationError, count
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.inference import Inference
 from prodfn.core.matching import RowKeys, tagged
+from prodfn.core.types import Array
 from prodfn.estimators.description import Described, Description
+from prodfn.estimators.identification import identification_table
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary
@@ -46,6 +48,7 @@ class Results(Coefficients, Described):
     _description: Description
     _series: pd.DataFrame
     row_keys: RowKeys | None = None
+    _strength: Array | None = None
 
     @property
     def auxiliary(self) -> pd.DataFrame:
@@ -59,6 +62,18 @@ class Results(Coefficients, Described):
         if draws is None:
             return None
         return pd.DataFrame(draws[:, : self._n_params].copy(), columns=self.params.index)
+
+    @property
+    def identification(self) -> pd.DataFrame:
+        """How far each input's interval can be trusted: its `statistic`, and a `verdict`.
+
+        The statistic tests a value four standard errors from the estimate, and is near 16 if the
+        interval is right. The verdict is "strong", "fair", "weak" or "not checked".
+        """
+        unknown = np.full(len(self.inputs), np.nan)
+        return identification_table(
+            self.inputs, unknown if self._strength is None else self._strength
+        )
 
     @property
     def failed_draws(self) -> int:
@@ -231,6 +246,12 @@ class Results(Coefficients, Described):
 
     def _diagnostics(self) -> dict[str, str]:
         """Return the lines under a summary's tables."""
+        lines, verdicts = {}, self.identification["verdict"]
+        if (verdicts != "not checked").any():
+            lines["Identification"] = ", ".join(f"{name} {word}" for name, word in verdicts.items())
+        if "elasticity 0" in self._series:
+            rows = int((self.elasticities < 0).any(axis=1).sum())
+            lines["Negative elasticities"] = f"in {count(rows, 'row')}"
         if self.has_elasticities and self._scale().covariance[0, 0] > 0:
-            return {"Constant returns": str(self.constant_returns_test())}
-        return {}
+            lines["Constant returns"] = str(self.constant_returns_test())
+        return lines

@@ -128,7 +128,7 @@ class Linearization:
         whitener = inverse_root(self.criterion.variance)
         if self.criterion.problem.is_efficient:
             return hansen_test(self.gap, whitener, self.slopes.shape[1], "a correct model")
-        root = spare_root(self.criterion.variance, self.slopes, whitener)
+        root = spare_root(self.criterion.variance, self.slopes)
         return hansen_test(self.gap, root, null="a correct model")
 
     def fields(self, gap: Array) -> dict[str, Any]:

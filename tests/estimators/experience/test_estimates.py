@@ -139,7 +139,7 @@ def test_weak_instruments_get_a_warning(learners):
     frame["k"] = fit(frame).experience + 1e-4 * noise
     with pytest.warns(pf.ProdfnWarning) as given:
         fit(frame)
-    assert any("instruments for experience are weak" in str(w.message) for w in given)
+    assert any("weakly identified" in str(w.message) for w in given)
 
 
 @any_warning

@@ -38,8 +38,11 @@ class Equations:
         self.sample, self.options, self.data = sample, options, data
         self.period = np.unique(sample.time, return_inverse=True)[1]
         self.earlier = earlier = sample.lag_rows()
-        levels = np.flatnonzero(earlier >= 0)
-        self.differenced: Indices = levels[earlier[earlier[levels]] >= 0]
+        is_level = earlier >= 0
+        if options.period_effects:  # a period's own effect would fit a firm or two exactly
+            is_level &= (np.bincount(self.period, is_level & (sample.weights > 0)) > 2)[self.period]
+        levels = np.flatnonzero(is_level)
+        self.differenced: Indices = levels[is_level[earlier[levels]]]
         self.in_levels: Indices = levels if options.system else levels[:0]
         self.rows = np.concatenate([self.differenced, self.in_levels])
         self.transform = self._transform()

@@ -33,12 +33,15 @@ from prodfn.estimators.dynamic_panel.equations import DynamicOptions, Equations
 from prodfn.estimators.dynamic_panel.linear_gmm import LinearGMM
 from prodfn.estimators.dynamic_panel.results import UNRESTRICTED, BlundellBondResults
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.gmm.robust import RobustEstimator, Testable, whitened_s
+from prodfn.estimators.gmm.robust import RobustEstimator, Testable, check_testable, whitened_s
 from prodfn.estimators.gmm.roots import REJECTION_LEVEL, j_warnings
 from prodfn.estimators.gmm.search import Solutions
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import from_bias, from_pvalue
 
 _PERSISTENCE = "persistence"
+# In simulations, coverage falls below 90% once the estimated bias is this many standard errors.
+_HARMFUL_BIAS = 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +57,7 @@ class _DynamicEstimate(Estimate):
         serial = ((order, gmm.serial_correlation(order)) for order in orders)
         point = self.minima.search.points[0]
         variance = gmm.sample.sampling_variance(gmm.influence[:, :size], centred=False)
-        root = spare_root(variance, restricted_slopes(point), self.minima.weight_roots[0])
+        root = spare_root(variance, restricted_slopes(point))
         gap = gmm.last.coefficients[:size] - restricted(point)
         return {
             "j_test": gmm.hansen(),
@@ -110,6 +113,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     """
 
     name = "Blundell-Bond"
+    _weakness_remedy = ", or use fewer instruments with collapse=True"
 
     def __init__(
         self,
@@ -129,6 +133,13 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     ) -> None:
         check_choice("steps", check_integer("steps", steps, 1), (1, 2))
         check_choice("weighting", weighting, ("full", "block", "identity"))
+        for option, value in (
+            ("system", system),
+            ("collapse", collapse),
+            ("period_effects", period_effects),
+        ):
+            if isinstance(value, str):
+                raise SpecificationError(f"{option} must be True or False, not {value!r}.")
         self.options = DynamicOptions(
             system=bool(system),
             first_lag=check_integer("first_lag", first_lag, 2),
@@ -183,6 +194,9 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the moments under the common factor, with the period effects solved out."""
         gmm, size = LinearGMM(self._stacked, sample), self._stacked.n_slopes
+        check_testable(
+            self._stacked.instruments.shape[1], sample, "Use collapse=True, or a last_lag."
+        )
         on_effects, root = gmm.on_regressors[:, size:], gmm.first.root
         to_effects = np.linalg.pinv(root @ on_effects) @ root
 
@@ -191,7 +205,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
             coefficients[size:] = to_effects @ gmm.moments(coefficients)
             parts = gmm.contributions(gmm.errors(coefficients))
             variance = sample.sampling_variance(parts, centred=False)
-            return whitened_s(gmm.moments(coefficients), spare_root(variance, on_effects, root))
+            return whitened_s(gmm.moments(coefficients), spare_root(variance, on_effects))
 
         def profiled(point: Array) -> ChiSquareTest:
             def at(persistence: float) -> float:
@@ -205,6 +219,18 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         if given is not None and _PERSISTENCE not in given:
             return Testable(self.inputs, profiled)
         return Testable([*self.inputs, _PERSISTENCE], test)
+
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
+        if not isinstance(estimate, _DynamicEstimate):
+            return super()._strength(sample, estimate, errors)
+        bias, minima = estimate.gmm.own_firm_bias()[: self._stacked.n_slopes], estimate.minima
+        slopes = restricted_slopes(minima.search.points[0])
+        bias = gmm_influence(bias, -slopes, minima.weight_roots[0])[:-1]
+        test = estimate.tests["rank_test"]
+        return np.minimum(
+            from_bias(bias, errors, _HARMFUL_BIAS), from_pvalue(test.pvalue if test else 0.0)
+        )
 
     def _fit_warnings(self, estimate: Estimate, *others: Any) -> Iterator[ProdfnWarning]:
         yield from super()._fit_warnings(estimate, *others)
@@ -254,12 +280,6 @@ def _test_warnings(estimate: _DynamicEstimate, options: DynamicOptions) -> Itera
         yield InferenceWarning(
             f"The {size:,} instruments outnumber the {units}. {harm} has no power. Use "
             f"collapse=True, last_lag={options.first_lag + 1}, or both."
-        )
-    elif (rank := tests["rank_test"]) is not None and not rejects(rank):
-        yield IdentificationWarning(
-            f"The instruments are weak: they may not predict some mix of the regressors ({rank}). "
-            "The estimates may then be biased, and their intervals too narrow. Use the model's "
-            "robust_set(), which does not need strong instruments."
         )
     deeper = f"first_lag={options.first_lag + 1}"
     if rejects(serial := dict(tests["_serial_correlation"]).get(options.first_lag)):

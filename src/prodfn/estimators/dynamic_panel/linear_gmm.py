@@ -86,7 +86,7 @@ class LinearGMM:
     def hansen(self, kept: Mask | slice = slice(None)) -> ChiSquareTest | None:
         """Return J for some of the moments, with their variance at the first step."""
         variance = self._variance[kept][:, kept]
-        root = spare_root(variance, self.on_regressors[kept], inverse_root(variance))
+        root = spare_root(variance, self.on_regressors[kept])
         return hansen_test(self.moments(self.first.coefficients)[kept], root)
 
     def difference_in_hansen(self) -> ChiSquareTest | None:
@@ -96,6 +96,20 @@ class LinearGMM:
         if whole is None or whole.df <= df:
             return None
         return ChiSquareTest("valid moments in levels", whole.statistic - statistic, whole.df - df)
+
+    def own_firm_bias(self) -> Array:
+        """Estimate the bias from many instruments: each firm's errors meet its own regressors."""
+        equations, sample = self.equations, self.sample
+        step, entries = self.last, equations.instruments.tocoo()
+        weighted = (self.contributions(self.errors(step.coefficients)) @ step.root.T) @ step.root
+        fitted = np.bincount(
+            entries.row,
+            entries.data * weighted[self.firm[entries.row], entries.col],
+            len(self.firm),
+        )
+        whitened = step.root @ self.on_regressors
+        own = equations.regressors.T @ (fitted * sample.weights[equations.rows])
+        return np.linalg.solve(whitened.T @ whitened, own)
 
     def rank_test(self) -> ChiSquareTest | None:
         """Test that some mix of the regressors is unrelated to the instruments (Windmeijer 2024).
@@ -109,7 +123,7 @@ class LinearGMM:
         mixes = scipy.linalg.eigh(total, whitened.T @ whitened)[1][:, ::-1]
         mix, others = mixes[:, 0], self.on_regressors @ mixes[:, 1:]
         variance = self.sample.sampling_variance(self.contributions(regressors @ mix), False)
-        root = spare_root(variance, others, self.first.root)
+        root = spare_root(variance, others)
         return hansen_test(self.on_regressors @ mix, root, null="no identification")
 
     def serial_correlation(self, order: int) -> NormalTest | None:

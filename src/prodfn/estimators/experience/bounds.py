@@ -23,9 +23,10 @@ from prodfn.core.extremes import THOROUGH, Maxima
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.estimators.experience.counterfactual import SIZE_STATISTICS
-from prodfn.estimators.experience.identified_set import DERIVED, Population
-from prodfn.estimators.experience.pairs import learning_rate
+from prodfn.estimators.experience.identified_set import DERIVED, Population, j_facts
+from prodfn.estimators.experience.pairs import Pairs, learning_rate
 from prodfn.estimators.experience.point import PointFit, Statistic
+from prodfn.estimators.experience.rejection import BoxTests, box_grid
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
 
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 _HIGHLIGHTED = np.array([[1.0, 0.90], [1.0, 0.95], [1.0, 0.98]])
 _SIDES = ["lower", "upper"]
+_GRID = 61
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,14 +48,26 @@ class Bounds(Stored, Summarized):
     estimates; `prodfn.bayes.posterior` gives their uncertainty.
     """
 
+    format_version = 2
+
     _model: Experience
     _box: Array
+    _reject: float | None = None
+
+    @cached_property
+    def _pairs(self) -> Pairs:
+        return self._model._data.pairs_over(self._box, tolerance=1e-9)
+
+    @cached_property
+    def _tests(self) -> BoxTests | None:
+        return self._model._box_tests(self._pairs, self._box, self._model.sample, self._reject)
 
     @cached_property
     def _population(self) -> Population:
-        model = self._model
-        pairs = model._data.pairs_over(self._box, tolerance=1e-9)
-        return Population(model, pairs, model._data.pair_weights, model.sample, self._box, THOROUGH)
+        model, tests = self._model, self._tests
+        accepted = tests.margin(self._reject) if tests and self._reject else None
+        weights = model._data.pair_weights
+        return Population(model, self._pairs, weights, model.sample, self._box, THOROUGH, accepted)
 
     @cached_property
     def _built_in(self) -> Maxima:
@@ -86,7 +100,30 @@ class Bounds(Stored, Summarized):
     @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about these bounds."""
-        return (*self._model._data_warnings(), *self._set_warnings())
+        rejected = self._tests.warnings() if self._tests and not self.empty else ()
+        return (*self._model._data_warnings(), *self._set_warnings(), *rejected)
+
+    @property
+    def j_tests(self) -> pd.DataFrame:
+        """Hansen's J on a coarse grid over the box, and whether each point is `admissible`."""
+        if self._tests is None:
+            raise SpecificationError("Only method='moments' has a J test.")
+        return self._tests.table.copy()
+
+    @property
+    def identified_set(self) -> pd.DataFrame:
+        """The set itself, of which `table` is the hull: the elasticities at its grid points."""
+        points, values = self._on_grid
+        index = pd.MultiIndex.from_arrays(points.T, names=["persistence", "discount"])
+        return pd.DataFrame(values, index, self._model.parameters).dropna()
+
+    @cached_property
+    def _on_grid(self) -> tuple[Array, Array]:
+        """The points of a fine grid, and their elasticities, which are NaN outside the set."""
+        points = box_grid(self._box, (_GRID, _GRID))[1]
+        margins = self._population.margins(points)
+        inside = (margins > 0).all(axis=1, keepdims=True)
+        return points, np.where(inside, margins[:, : len(self._model.parameters)], np.nan)
 
     @property
     def highlighted(self) -> pd.DataFrame:
@@ -153,6 +190,7 @@ class Bounds(Stored, Summarized):
             **described.sample_facts(),
             "Persistence": f"{low_delta:g} to {high_delta:g}",
             "Discount": f"{low_beta:g} to {high_beta:g}",
+            **j_facts(self._tests, self._reject),
         }
         blocks: list[Any] = [facts]
         if not self.empty:
@@ -180,15 +218,14 @@ class Bounds(Stored, Summarized):
         check_choice("parameter", parameter, self._model.parameters)
         if (self._box[0] == self._box[1]).any():
             raise SpecificationError("A map needs a range of both persistence and discount.")
-        deltas, betas = np.linspace(self._box[0], self._box[1], 61).T
-        points = np.stack(np.meshgrid(deltas, betas), axis=-1)
-        values = self._population.estimator.elasticities(points.reshape(-1, 2))
+        deltas, betas = np.linspace(self._box[0], self._box[1], _GRID).T
         which = self._model.parameters.index(parameter)
-        shown = np.where((values > 0).all(axis=1), values[:, which], np.nan)
+        shown = self._on_grid[1][:, which].reshape(_GRID, _GRID).T
         marks = dict(zip(["Lower bound", "Upper bound"], self._built_in.points[which], strict=True))
         labels = ("Persistence of experience", "Discount factor", f"Elasticity: {parameter}")
-        ax = plots.plot_region(deltas, betas, shown.reshape(61, 61), marks, labels, ax)
-        ax.set_title("Identified set (grey: an elasticity is not positive)", fontsize="medium")
+        ax = plots.plot_region(deltas, betas, shown, marks, labels, ax)
+        outside = "an elasticity is not positive" + (", or J rejects" if self._reject else "")
+        ax.set_title(f"Identified set (grey: {outside})", fontsize="medium")
         return ax
 
     def __repr__(self) -> str:
@@ -211,7 +248,12 @@ class Bounds(Stored, Summarized):
 
     def _set_warnings(self) -> Iterator[ProdfnWarning]:
         found = self._built_in
-        if self.empty:
+        if self.empty and self._reject:
+            yield IdentificationWarning(
+                "The identified set is empty: Hansen's J rejects every point of the box that has "
+                "positive elasticities. Widen the box, add year effects, or reconsider the model."
+            )
+        elif self.empty:
             yield IdentificationWarning(
                 "The identified set is empty: no point of the box gives positive elasticities. "
                 "The data reject the model there; widen the box, or reconsider the model."

@@ -14,7 +14,8 @@ from prodfn.core.types import Array
 # Adds up the rows of pairs by firm, or by cluster.
 RowSums: TypeAlias = Callable[[Array], Array]
 
-_WEAK_F = 10.0
+# In simulations the bias is about this times the mean squared share, and harms at this many errors.
+_BACKCAST_BIAS, _HARMFUL = 0.2, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +33,21 @@ class Diagnosis:
                 "The fit has a negative elasticity of experience, so this persistence and discount "
                 "factor are outside the identified set. `bounds` shows which are inside."
             )
-        if self.strength < _WEAK_F:
-            yield IdentificationWarning(
-                f"The instruments for experience are weak (F = {self.strength:.1f}), so the "
-                "estimate may be biased and its errors too small. Longer histories would help."
-            )
         if self.j_test is not None and self.j_test.pvalue < 0.01:
             yield IdentificationWarning(
                 f"Hansen's J rejects the timing moments ({self.j_test}) at this persistence and "
                 "discount factor. Try others, or year effects."
             )
+
+
+def backcast_warnings(shares: Array, error: float) -> Iterator[IdentificationWarning]:
+    """Point out a backcast whose likely bias is large beside the smallest standard error."""
+    if _BACKCAST_BIAS * np.mean(shares**2) > _HARMFUL * error:
+        yield IdentificationWarning(
+            f"The backcast makes up {shares.mean():.0%} of the average stock of experience. Its error "
+            "biases the elasticities, and the intervals do not allow for it. Give the first stocks "
+            "in `initial`, or raise burn_in until this warning goes."
+        )
 
 
 def first_stage_f(

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -24,21 +24,25 @@ from prodfn.core.panel import Panel, as_panel
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
-from prodfn.estimators.base import Estimator, refuse_repeats
+from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.experience.bounds import Bounds
 from prodfn.estimators.experience.data import ExperienceData
-from prodfn.estimators.experience.diagnosis import Diagnosis
+from prodfn.estimators.experience.diagnosis import Diagnosis, backcast_warnings
 from prodfn.estimators.experience.gmm import MomentEstimator
-from prodfn.estimators.experience.groups import learning_rates
+from prodfn.estimators.experience.gmm_inference import MomentFit
+from prodfn.estimators.experience.groups import group_bounds, learning_rates
 from prodfn.estimators.experience.identified_set import DERIVED, ExperienceSet, read_box
 from prodfn.estimators.experience.pairs import Pairs, learning_rate
 from prodfn.estimators.experience.plug_in import PlugInEstimator
 from prodfn.estimators.experience.point import Statistic
+from prodfn.estimators.experience.rejection import BoxTests
 from prodfn.estimators.experience.results import ExperienceResults
 from prodfn.estimators.experience.stock import Histories
+from prodfn.estimators.gmm.robust import RobustEstimator, Testable
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import from_f_statistic
 from prodfn.estimators.inference import ErrorOptions
 
 # A firm that invests in experience may spend more than it earns.
@@ -63,7 +67,7 @@ class _ExperienceEstimate(Estimate):
     diagnosis: Diagnosis | None = None
 
 
-class Experience(Estimator[ExperienceResults]):
+class Experience(RobustEstimator[ExperienceResults]):
     """Flynn's (2019) production function, q = θ_v·v + θ_k·k + θ_s·s + a.
 
     Experience grows with output, S_t = δ·S_{t-1} + Q_{t-1}, and price-taking firms know it. The
@@ -206,7 +210,11 @@ class Experience(Estimator[ExperienceResults]):
         return self._fit(errors, self._assuming(persistence, discount))
 
     def bounds(
-        self, *, persistence: float | tuple[float, float], discount: float | tuple[float, float]
+        self,
+        *,
+        persistence: float | tuple[float, float],
+        discount: float | tuple[float, float],
+        reject: float | None = None,
     ) -> Bounds:
         """Bound the estimates over the part of a box where all elasticities are positive.
 
@@ -214,15 +222,59 @@ class Experience(Estimator[ExperienceResults]):
         ----------
         persistence, discount : (float, float) or float
             The lowest and highest value of each, or one known value.
+        reject : float, optional
+            Also leave out the points that Hansen's J rejects at this level, such as 0.01.
 
         Returns
         -------
         Bounds
         """
-        bounds = Bounds(self, self._box(persistence, discount))
+        bounds = Bounds(self, self._box(persistence, discount), reject)
         for warning in bounds.warnings:
             warn(warning)
         return bounds
+
+    def bounds_by_group(
+        self,
+        *,
+        persistence: float | tuple[float, float],
+        discount: float | tuple[float, float],
+        by: Column = None,
+        window: int | None = None,
+        reject: float | None = None,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Bound the elasticities by industry, by rolling window of periods, or both.
+
+        Parameters
+        ----------
+        persistence, discount, reject
+            As in `bounds`.
+        by, window, n_jobs, progress
+            As in `learning_rates`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each group: columns such as `experience lower` and `experience upper`, and
+            in `problem` any error or warning.
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.experience_panel(firms=400)
+        >>> frame["industry"] = frame["firm"] % 2
+        >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+        >>> model = pf.Experience(frame, **names, initial="s")
+        >>> box = dict(persistence=(0.6, 0.9), discount=0.95)
+        >>> len(model.bounds_by_group(**box, by="industry", progress=False))
+        2
+        """
+        box = self._box(persistence, discount)
+        return group_bounds(
+            self, box, reject, by=by, window=window, n_jobs=n_jobs, progress=progress
+        )
 
     def identified_set(
         self,
@@ -231,6 +283,7 @@ class Experience(Estimator[ExperienceResults]):
         discount: float | tuple[float, float],
         statistics: Mapping[str, Statistic] | None = None,
         cluster: Column = None,
+        reject: float | None = None,
     ) -> ExperienceSet:
         """Pose the problem that `prodfn.bayes.posterior` solves; it passes these arguments on.
 
@@ -242,6 +295,8 @@ class Experience(Estimator[ExperienceResults]):
             What to bound beside the elasticities, the learning rate and the mean markup.
         cluster : column name, optional
             The Bayesian bootstrap weights these clusters, rather than firms.
+        reject : float, optional
+            As in `bounds`. The points are tested once, in the data, and left out of every draw.
 
         Returns
         -------
@@ -250,7 +305,7 @@ class Experience(Estimator[ExperienceResults]):
         for warning in self._data_warnings():
             warn(warning)
         box = self._box(persistence, discount)
-        return ExperienceSet(self, box, statistics or {}, self._sample_for(cluster))
+        return ExperienceSet(self, box, statistics or {}, self._sample_for(cluster), reject)
 
     def subset(self, rows: pd.Series) -> Self:
         """Return the model for some rows only, with stocks still built from whole histories.
@@ -318,12 +373,17 @@ class Experience(Estimator[ExperienceResults]):
         theta = estimator.elasticities(assumed.point[None])[0]
         markup = theta[0] * np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
         diagnosis = None
+        doubts: list[ProdfnWarning] = []
         if (sample.firm_weights == 1).all() and np.isfinite(theta).all():
             diagnosis = estimator.diagnose(assumed.point, theta, self._data.firm_sums, sample)
+            shares = self._data.histories.backcast_shares(assumed.persistence)
+            error = np.sqrt(sample.sampling_variance(diagnosis.influence).diagonal().min())
+            doubts += diagnosis.warnings(theta)
+            doubts += backcast_warnings(shares[self._data.pair_rows[1]], error)
         return _ExperienceEstimate(
             params=dict(zip(self.parameters, theta.tolist(), strict=True)),
             auxiliary=dict(zip(DERIVED, (float(learning_rate(theta)), markup), strict=True)),
-            warnings=() if diagnosis is None else tuple(diagnosis.warnings(theta)),
+            warnings=tuple(doubts),
             diagnosis=diagnosis,
         )
 
@@ -351,6 +411,36 @@ class Experience(Estimator[ExperienceResults]):
                 "built-in moments. Call fit at each point instead."
             )
         return read_box(persistence, discount)
+
+    def _box_tests(
+        self, pairs: Pairs, box: Array, sample: Sample, reject: float | None
+    ) -> BoxTests | None:
+        estimator = self._estimator(pairs, self._data.pair_weights)
+        if reject is not None:
+            check_number("reject, the level of the J test,", reject, 0, 0.5, "(]")
+        if isinstance(estimator, MomentEstimator):
+            return BoxTests(estimator, self._data.firm_sums, sample, box)
+        if reject is not None:
+            raise SpecificationError("Only method='moments' has a J test by which to reject.")
+        return None
+
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        # The Euler equation ties the elasticities together, so one instrument serves them all.
+        diagnosis = getattr(estimate, "diagnosis", None)
+        return np.full(len(errors), from_f_statistic(diagnosis.strength) if diagnosis else np.nan)
+
+    def _test_options(self, options: Mapping[str, Any]) -> _Assumptions:
+        if set(options) != {"persistence", "discount"}:
+            raise SpecificationError("The S test takes persistence= and discount=, as fit does.")
+        return self._assuming(**options)
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        assumed, data = sample.options, self._data
+        estimator = MomentEstimator(assumed.pairs, data.pair_weights, self.motion_degree)
+        return Testable(
+            self.parameters,
+            lambda theta: MomentFit(estimator, assumed.point, theta, data.firm_sums).s_test(sample),
+        )
 
     def _assuming(self, persistence: float, discount: float) -> _Assumptions:
         return _Assumptions(

@@ -15,6 +15,7 @@ from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.experience.diagnosis import RowSums, first_stage_f
 from prodfn.estimators.experience.pairs import euler_equation, timing_instruments
+from prodfn.estimators.gmm.robust import s_statistic
 from prodfn.estimators.motion.moments import loadings
 
 if TYPE_CHECKING:
@@ -94,6 +95,16 @@ class MomentFit:
         keep = np.linalg.eigh(variance)[1][:, 1:]
         root = inverse_root(keep.T @ variance @ keep) @ keep.T
         return hansen_test(contributions.sum(axis=0), root, null="valid timing moments")
+
+    def s_test(self, sample: Sample) -> ChiSquareTest:
+        """Test the timing moments and the Euler equation together, at any elasticities."""
+        innovations = self.on_terms.residuals(self.productivity)
+        timing = self._sums(scale_rows(self.on_terms.residuals(self.instruments), innovations))
+        timing = timing @ self.root.T
+        # As in `hansen`, one combination of the timing moments is void.
+        timing = timing @ np.linalg.eigh(timing.T @ timing)[1][:, 1:]
+        contributions = np.hstack([timing, self._sums(self.euler_errors)])
+        return s_statistic(contributions.sum(axis=0), contributions, sample)
 
     def _sums(self, values: Array) -> Array:
         return self.firm_sums(scale_rows(values, self.weights))

@@ -1,8 +1,8 @@
-"""Learning rates by industry and by window of periods."""
+"""Learning rates and bounds by industry and by window of periods."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,39 +12,59 @@ import pandas as pd
 from prodfn.core.errors import DataError, IdentificationWarning, warn
 from prodfn.core.groups import split_rows
 from prodfn.core.parallel import map_in_batches
-from prodfn.core.types import Column, Indices
+from prodfn.core.types import Array, Column, Indices
+from prodfn.estimators.experience.bounds import Bounds
 
 if TYPE_CHECKING:
     from prodfn.estimators.experience.estimator import Experience
 
 
-def learning_rates(
+def learning_rates(model: Experience, point: Mapping[str, Any], **grouping: Any) -> pd.DataFrame:
+    """Fit each group, and tabulate the learning rates."""
+    columns = ["learning_rate", "std_error", "lower", "upper", *model.parameters]
+    failed_row = dict.fromkeys(columns, np.nan) | {"pairs": 0}
+    return _by_group(model, partial(_rate_row, point), failed_row, **grouping)
+
+
+def group_bounds(
+    model: Experience, box: Array, reject: float | None, **grouping: Any
+) -> pd.DataFrame:
+    """Bound each group's elasticities."""
+    failed_row: dict[Column, Any] = {
+        f"{name} {side}": np.nan for name in model.parameters for side in ("lower", "upper")
+    }
+    return _by_group(model, partial(_bounds_row, box, reject), failed_row, **grouping)
+
+
+def _rate_row(point: Mapping[str, Any], model: Experience) -> list[Any]:
+    results = model._quiet_fit(**point)
+    rate = results.auxiliary.loc["learning_rate", ["estimate", "std_error", "lower", "upper"]]
+    return [*rate, *results.params, results.n_pairs, " ".join(map(str, results.warnings))]
+
+
+def _bounds_row(box: Array, reject: float | None, model: Experience) -> list[Any]:
+    bounds = Bounds(model, box, reject)
+    return [*bounds.table.to_numpy().ravel(), " ".join(map(str, bounds.warnings))]
+
+
+def _by_group(
     model: Experience,
-    point: Mapping[str, Any],
+    row_of: Callable[[Experience], list[Any]],
+    failed_row: Mapping[Column, Any],
     *,
     by: Column,
     window: int | None,
     n_jobs: int,
     progress: bool,
 ) -> pd.DataFrame:
-    """Fit each group, and tabulate the learning rates."""
     groups = split_rows(model.panel, by, window)
     for warning in groups.warnings:
         warn(warning)
-    run = partial(_fit_groups, model, point)
+    run = partial(_rows, model, row_of, list(failed_row.values()))
     rows = map_in_batches(
         run, groups.rows, batch_size=4, n_jobs=n_jobs, progress=progress, label="Groups"
     )
-    columns = [
-        "learning_rate",
-        "std_error",
-        "lower",
-        "upper",
-        *model.parameters,
-        "pairs",
-        "problem",
-    ]
-    table = pd.DataFrame(rows, groups.labels, columns)
+    table = pd.DataFrame(rows, groups.labels, [*failed_row, "problem"])
     if flagged := int((table["problem"] != "").sum()):
         warn(
             IdentificationWarning(
@@ -54,18 +74,17 @@ def learning_rates(
     return table
 
 
-def _fit_groups(
-    model: Experience, point: Mapping[str, Any], groups: Sequence[Indices]
+def _rows(
+    model: Experience,
+    row_of: Callable[[Experience], list[Any]],
+    failed_row: list[Any],
+    groups: Sequence[Indices],
 ) -> list[list[Any]]:
     rows = []
     for positions in groups:
         chosen = np.isin(np.arange(len(model.panel.index)), positions)
         try:
-            results = model.subset(pd.Series(chosen, model.panel.index))._quiet_fit(**point)
+            rows.append(row_of(model.subset(pd.Series(chosen, model.panel.index))))
         except DataError as error:
-            rows.append([*[np.nan] * (4 + len(model.parameters)), 0, str(error)])
-            continue
-        rate = results.auxiliary.loc["learning_rate", ["estimate", "std_error", "lower", "upper"]]
-        problem = " ".join(map(str, results.warnings))
-        rows.append([*rate, *results.params, results.n_pairs, problem])
+            rows.append([*failed_row, str(error)])
     return rows

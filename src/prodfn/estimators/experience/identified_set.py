@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_number
-from prodfn.core.errors import EstimationError, SpecificationError, listing
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, listing
 from prodfn.core.extremes import CAREFUL, QUICK, Effort, Maxima, RegionSearch
 from prodfn.core.regression import Design
 from prodfn.core.resampling import cluster_ranks
@@ -18,6 +18,7 @@ from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.experience.pairs import Pairs, learning_rate
 from prodfn.estimators.experience.point import PointFit, Statistic
+from prodfn.estimators.experience.rejection import BoxTests
 
 if TYPE_CHECKING:
     from prodfn.estimators.experience.estimator import Experience
@@ -43,10 +44,19 @@ def read_box(persistence: Any, discount: Any) -> Array:
     return np.array(sides).T
 
 
+def j_facts(tests: BoxTests | None, reject: float | None) -> dict[str, str]:
+    """Say what J rejects, and whether those points are in the bounds."""
+    if tests is None:
+        return {}
+    fate = f"those rejected at {reject:g} are left out" if reject else "reject=0.01 leaves them out"
+    return {"Hansen's J": f"{tests.describe()}; {fate}"}
+
+
 class Population:
     """Weighted pairs that stand for the distribution of the data, and the search over the box.
 
-    `sample` holds the same weights for the model's rows; it is None for synthetic pairs.
+    `sample` holds the same weights for the model's rows; it is None for synthetic pairs. Points
+    where `accepted` is not positive are left out.
     """
 
     def __init__(
@@ -57,12 +67,19 @@ class Population:
         sample: Sample | None,
         box: Array,
         effort: Effort,
+        accepted: Callable[[Array], Array] | None = None,
     ) -> None:
         self.model, self.pairs, self.weights, self.sample = model, pairs, weights, sample
         self.names = pd.Index(model.parameters, tupleize_cols=False)
         self.mean_inverse_share = np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
         self.estimator = model._estimator(pairs, weights)
-        self.search = RegionSearch(self.estimator.elasticities, box, effort)
+        self.accepted = accepted
+        self.search = RegionSearch(self.margins, box, effort)
+
+    def margins(self, points: Array) -> Array:
+        """Return the elasticities, and any further quantity that must be positive in the set."""
+        elasticities = self.estimator.elasticities(points)
+        return elasticities if self.accepted is None else np.c_[elasticities, self.accepted(points)]
 
     def built_in_extremes(self) -> Maxima:
         """Bound the elasticities, and then the `DERIVED` statistics."""
@@ -94,7 +111,8 @@ class Population:
     def _extremes(self, statistics: Callable[[Array, Array], Array], size: int) -> Maxima:
         """Return values indexed [statistic, (lower, upper)], with their points."""
 
-        def both_ways(points: Array, elasticities: Array) -> Array:
+        def both_ways(points: Array, margins: Array) -> Array:
+            elasticities = margins[:, : len(self.names)]
             return np.repeat(statistics(points, elasticities), 2, axis=1) * np.tile([-1, 1], size)
 
         found = self.search.maximize(both_ways, 2 * size)
@@ -110,7 +128,12 @@ class ExperienceSet:
     """
 
     def __init__(
-        self, model: Experience, box: Array, statistics: Mapping[str, Statistic], sample: Sample
+        self,
+        model: Experience,
+        box: Array,
+        statistics: Mapping[str, Statistic],
+        sample: Sample,
+        reject: float | None,
     ) -> None:
         self._clusters = cluster_ranks(sample)[sample.firm[model._data.pair_rows[1]]]
         self._is_survey = not sample.is_simple
@@ -119,7 +142,14 @@ class ExperienceSet:
         if taken := [name for name in self.statistics if name in self.names]:
             raise SpecificationError(f"The name {listing(taken)} is taken; call it something else.")
         self.pairs = model._data.pairs_over(box, tolerance=1e-5)
+        self.tests = model._box_tests(self.pairs, box, sample, reject)
+        self.reject = reject
+        self.accepted = self.tests.margin(reject) if self.tests and reject else None
         self.effort = self._enough_effort()
+
+    def _checks(self) -> tuple[dict[str, str], tuple[ProdfnWarning, ...]]:
+        """Return what the data's J test says of the box, as lines of a summary and warnings."""
+        return j_facts(self.tests, self.reject), tuple(self.tests.warnings()) if self.tests else ()
 
     def clusters(self) -> Indices:
         """Return each pair's firm or cluster, numbered in a way that depends on no label."""
@@ -140,7 +170,9 @@ class ExperienceSet:
             stocks.reshape(-1, 2, len(rows)),
             Design(np.ones((len(rows), 1))),
         )
-        return self._bounds(Population(self.model, synthetic, weights, None, self.box, self.effort))
+        return self._bounds(
+            Population(self.model, synthetic, weights, None, self.box, self.effort, self.accepted)
+        )
 
     def reweighted_bounds(self, weights: Array) -> dict[Column, Array]:
         """Bound everything on the data themselves, with a weight for each pair."""
@@ -155,6 +187,7 @@ class ExperienceSet:
                 sample,
                 self.box,
                 self.effort,
+                self.accepted,
             )
         )
 

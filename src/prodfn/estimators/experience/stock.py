@@ -94,6 +94,16 @@ class Histories(Stored):
         """Return the log stock in each of the sample's rows (columns), for each δ (rows)."""
         return self.replay(persistence, lambda entries, _: self.output[entries])[:, self.entries]
 
+    def backcast_shares(self, persistence: float) -> Array:
+        """Return the share of each row's stock that is left of a backcast."""
+        stocks = self.replay(np.array([persistence]), lambda entries, _: self.output[entries])[0]
+        is_first = self.tenure == 0
+        spell = np.cumsum(is_first) - 1
+        first = np.where(np.isnan(self.given), stocks[is_first], -np.inf)[spell]
+        with np.errstate(invalid="ignore"):
+            shares = np.exp(first + self.tenure * np.log(persistence) - stocks)
+        return np.nan_to_num(shares[self.entries])
+
     def replay(self, persistence: Array, produce: Callable[[Indices, Array], Array]) -> Array:
         """Accumulate log stocks for all entries, given log output as a function of the stock."""
         decay = np.log(persistence)[:, None]

@@ -10,6 +10,7 @@ import pandas as pd
 from prodfn.core.arguments import as_columns, check_integer, named_numbers
 from prodfn.core.errors import (
     EstimationError,
+    IdentificationWarning,
     InferenceWarning,
     ProdfnWarning,
     SpecificationError,
@@ -25,11 +26,28 @@ from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.moments import RowMoments
 from prodfn.estimators.gmm.results import GMMResults
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, s_statistic
-from prodfn.estimators.gmm.roots import Choice, choose_solution, j_warnings, no_solution_warning
+from prodfn.estimators.gmm.roots import (
+    Choice,
+    Rule,
+    choose_solution,
+    j_warnings,
+    no_solution_warning,
+)
 from prodfn.estimators.gmm.search import Solutions, near_and_far
 from prodfn.estimators.gmm.weighting import WEIGHTINGS, Steps, matrix_root, read_weighting
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import far_statistics
 from prodfn.estimators.inference import ErrorOptions
+
+_RESTARTS = 3
+_ROWS_VARY = IdentificationWarning(
+    "Which rows of moments are NaN depends on the parameters, so the estimate may select its own "
+    "sample. Write the moments so that every row has them, or give a `start` at which it does."
+)
+_UNWEIGHTED = InferenceWarning(
+    "moments estimates something from all the rows without sample.weights, so neither the errors "
+    "nor any sampling weights allow for it. Weight each row there by sample.weights."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -216,31 +234,29 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         moments = self._row_moments(sample, self._start(sample))
         if moments.jacobian is not None:
             moments.check_jacobian()
-        centre, steps = moments.start, Steps(moments)
-        wanted = [(self.near or {}).get(name, x) for name, x in zip(names, centre, strict=True)]
-        spread = centre + 0.5 * steps.scale * near_and_far(self.starts, len(names))
-        ends, found = self._solve(steps, np.unique([centre, wanted, *spread], axis=0))
-
-        choice = self._choose(moments, found)
-        if not choice.converged:
-            remedy = "more starts or your own `start`, and check that each parameter matters"
-            warnings: tuple[ProdfnWarning, ...] = (no_solution_warning(names, ends, remedy),)
-            point = np.full(len(names), np.nan)
-        else:
+        ends, choice = self._search(moments)
+        warnings: tuple[ProdfnWarning, ...] = ()
+        for _ in range(_RESTARTS):
+            if not (
+                choice.converged
+                and moments.rows_differ_at(point := choice.solution.search.points[0])
+            ):
+                break
+            # The start left out rows that the estimate can use.
+            moments = self._row_moments(sample, point)
+            ends, choice = self._search(moments)
+            warnings = (_ROWS_VARY,)
+        point = np.full(len(names), np.nan)
+        if choice.converged:
             point = choice.solution.search.points[0]
             choice = replace(choice, j_test=self._j_test(moments, choice))
-            warnings = (*choice.warnings, *j_warnings(choice.j_test, "A moment is invalid."))
-        if (
-            sample.sampling_weights is not None
-            and moments.is_pooled
-            and not moments.follows_weights
-        ):
-            warnings += (
-                InferenceWarning(
-                    "moments estimates something from all the rows, without the sampling weights. "
-                    "Weight each row there by sample.weights."
-                ),
-            )
+            warnings += (*choice.warnings, *j_warnings(choice.j_test, "A moment is invalid."))
+        else:
+            remedy = "more starts or your own `start`, and check that each parameter matters"
+            warnings = (no_solution_warning(names, ends, remedy),)
+        needs_weights = sample.sampling_weights is not None or not moments.takes_other_rows
+        if needs_weights and moments.is_pooled and not moments.follows_weights:
+            warnings += (_UNWEIGHTED,)
         params = dict(zip(names, point.tolist(), strict=True))
         return _GMMEstimate(
             params=params,
@@ -261,9 +277,9 @@ class GMMEstimator(RobustEstimator[GMMResults]):
                     np.repeat(np.arange(sample.n_firms), sample.firm_weights.astype(int))
                 )
             try:
-                found = self._solve(Steps(self._row_moments(sample, point)), point[None])[
-                    1
-                ].search.points
+                found = self._solve(
+                    Steps(self._row_moments(sample, point, estimate.moments.scale)), point[None]
+                )[1].search.points
             except (EstimationError, np.linalg.LinAlgError):
                 found = np.empty(0)
             params = dict(zip(self._names, found.ravel().tolist(), strict=False))
@@ -292,11 +308,18 @@ class GMMEstimator(RobustEstimator[GMMResults]):
             "start", start, (len(names),), f"a value for each of {listing(names)}"
         )
 
-    def _row_moments(self, sample: Sample, start: Array) -> RowMoments:
+    def _row_moments(self, sample: Sample, start: Array, scale: Array | None = None) -> RowMoments:
         has_own = not hooks.is_built_in(self, "jacobian") and hooks.is_written_for(
             self, "jacobian", "moments"
         )
-        return RowMoments(self.moments, self.jacobian if has_own else None, sample, start)
+        return RowMoments(self.moments, self.jacobian if has_own else None, sample, start, scale)
+
+    def _search(self, moments: RowMoments) -> tuple[Solutions, Choice]:
+        centre, near = moments.start, self.near or {}
+        wanted = [near.get(name, x) for name, x in zip(self._names, centre, strict=True)]
+        spread = centre + 0.5 * moments.scale * near_and_far(self.starts, len(centre))
+        ends, found = self._solve(Steps(moments), np.unique([centre, wanted, *spread], axis=0))
+        return ends, self._choose(moments, found)
 
     def _weighting(self, sample: Sample) -> str | Array:
         return self.weighting if sample.options is None else sample.options
@@ -304,14 +327,12 @@ class GMMEstimator(RobustEstimator[GMMResults]):
     def _solve(self, steps: Steps, starts: Array) -> tuple[Solutions, Solutions]:
         """Return where the first step's searches ended, and the last step's distinct solutions."""
         sample, size = steps.moments.sample, steps.moments.n_moments
-        weighting = self._weighting(sample)
+        weighting, root = self._weighting(sample), None
         if not isinstance(weighting, str):
             root, weighting = matrix_root("weighting", weighting, size), "one_step"
         elif (own := self.first_weighting(sample)) is not None:
             matrix = hooks.checked_array("first_weighting", own, (size, size), "a matrix")
             root = matrix_root("first_weighting", matrix, size)
-        else:
-            root = np.eye(size)
         ends = steps.first(starts, root)
         found = ends.distinct()
         later = [steps.second, steps.continuous][: list(WEIGHTINGS).index(weighting)]
@@ -324,27 +345,50 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         """Rank the solutions as a proxy estimator does, as far as they are elasticities."""
         sample, table = moments.sample, pd.DataFrame(found.search.points, columns=self._names)
         inputs = list(self.inputs) if set(self.inputs) <= set(self._names) else []
-        persistence, near = np.full(len(table), np.nan), self.near
+        persistence = np.full(len(table), np.nan)
         if inputs and (has_lag := sample.lag_rows() >= 0).sum() > 2:
             omega = (
                 sample[self.output][:, None] - sample.matrix(inputs) @ table[inputs].T.to_numpy()
             )
             pairs = zip(sample.lag(omega)[has_lag].T, omega[has_lag].T, strict=True)
             persistence = np.array([np.polyfit(before, now, 1)[0] for before, now in pairs])
-        elif not near and found.is_exact:
-            near = dict(zip(self._names, moments.start, strict=True))
+        elif found.is_exact:  # nothing else ranks these roots, so the nearest to the start is first
+            distances = np.abs(found.search.points - moments.start).sum(axis=1)
+            order = np.argsort(distances, kind="stable")
+            found, table = found.select(order), table.iloc[order].reset_index(drop=True)
         if not found.is_exact and not self._is_efficient(sample):
             # The rule reads the criterion as Hansen's J, which under other weights it is not.
-            tests = (
-                self._spare_test(moments, x, root)
-                for x, root in zip(table.to_numpy(), found.weight_roots, strict=True)
-            )
+            tests = (self._spare_test(moments, x) for x in found.search.points)
             criterion = np.array([test.statistic if test else 0.0 for test in tests])
             found = replace(found, search=replace(found.search, criterion=criterion))
         n_free = len(self.free) if inputs and self.free and self.state else None
         return choose_solution(
-            table[inputs], n_free, persistence, found, near, table.drop(columns=inputs)
+            table[inputs],
+            n_free,
+            persistence,
+            found,
+            Rule(self.near),
+            others=table.drop(columns=inputs),
         )
+
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        if not (isinstance(estimate, _GMMEstimate) and set(self.inputs) <= set(self._names)):
+            return super()._strength(sample, estimate, errors)
+        moments, point = estimate.moments, estimate.values(self._names)
+        root = Steps(moments).efficient_root(point)
+
+        def criterion(points: Array) -> tuple[Array, Array]:
+            means, slopes = (np.array([*map(f, points)]) for f in (moments.means, moments.slopes))
+            return means @ root.T, root @ slopes
+
+        def inflation(points: Array) -> Array:
+            sizes = [
+                ((moments.direct_contributions(x) @ root.T) ** 2).sum() for x in (point, *points)
+            ]
+            return np.divide(sizes[1:], sizes[0])
+
+        slopes = np.eye(len(point))[[*map(self._names.index, self.inputs)]]
+        return far_statistics(criterion, point, slopes, errors, inflation)
 
     def _is_efficient(self, sample: Sample) -> bool:
         weighting = self._weighting(sample)
@@ -353,13 +397,12 @@ class GMMEstimator(RobustEstimator[GMMResults]):
     def _j_test(self, moments: RowMoments, choice: Choice) -> ChiSquareTest | None:
         if choice.j_test is None or (moments.sample.is_simple and not moments.is_pooled):
             return choice.j_test
-        solution = choice.solution
-        return self._spare_test(moments, solution.search.points[0], solution.weight_roots[0])
+        return self._spare_test(moments, choice.solution.search.points[0])
 
     @staticmethod
-    def _spare_test(moments: RowMoments, point: Array, root: Array) -> ChiSquareTest | None:
+    def _spare_test(moments: RowMoments, point: Array) -> ChiSquareTest | None:
         variance = moments.sample.sampling_variance(moments.contributions(point))
-        return hansen_test(moments.means(point), spare_root(variance, moments.slopes(point), root))
+        return hansen_test(moments.means(point), spare_root(variance, moments.slopes(point)))
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         moments = self._row_moments(sample, self._start(sample))

@@ -1,6 +1,7 @@
 """A user's moments in one sample: their means, their Jacobian, and each firm's part in them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +25,12 @@ class RowMoments:
     """The moments on the rows that have them at `start`. Elsewhere, NaN in those rows spreads."""
 
     def __init__(
-        self, moments: Function, jacobian: Function | None, sample: Sample, start: Array
+        self,
+        moments: Function,
+        jacobian: Function | None,
+        sample: Sample,
+        start: Array,
+        scale: Array | None = None,
     ) -> None:
         self.moments, self.jacobian, self.sample, self.start = moments, jacobian, sample, start
         self.n_moments = 0
@@ -38,6 +44,28 @@ class RowMoments:
                 f"in some rows. At the start, {start.round(3).tolist()}, it gave "
                 f"{first.shape[1]} in {np.isfinite(first).all(axis=1).sum():,} rows."
             )
+        self.scale = self._natural_scale() if scale is None else scale
+
+    def _natural_scale(self) -> Array:
+        """Return each parameter's unit: its start or one, or less where the moments bend."""
+        scale, middle = np.maximum(np.abs(self.start), 1.0), self.values(self.start)
+        for j, shift in enumerate(0.01 * np.eye(len(scale))):
+            for _ in range(15):
+                with np.errstate(all="ignore"):
+                    up, down = (self.values(self.start + sign * shift * scale) for sign in (1, -1))
+                    bend, rise = (
+                        np.nanmean(np.abs(x)) for x in (up + down - 2 * middle, up - down)
+                    )
+                if bend <= 0.05 * rise < np.inf or rise <= 1e-12 * np.abs(middle).mean():
+                    break
+                scale[j] /= 10
+            else:  # the moments have a kink or a peak right at the start
+                scale[j] = max(abs(self.start[j]), 1.0)
+        return scale
+
+    def rows_differ_at(self, params: Array) -> bool:
+        """Tell whether other rows have moments at these parameters than at the start."""
+        return bool((np.isnan(self._all_rows(params, self.sample)).any(axis=1) == self.used).any())
 
     def values(self, params: Array) -> Array:
         """Return the moments of the used rows."""
@@ -50,7 +78,9 @@ class RowMoments:
     def slopes(self, params: Array, by_differences: bool = False) -> Array:
         """Return the derivative of each mean (rows) in each parameter (columns)."""
         if self.jacobian is None or by_differences:
-            return central_differences(self.means, params, _STEP * np.maximum(np.abs(params), 1)).T
+            return central_differences(
+                self.means, params, _STEP * np.maximum(np.abs(params), self.scale)
+            ).T
         rows = checked_array(
             "jacobian",
             self.jacobian(params.copy(), self.sample),
@@ -94,8 +124,14 @@ class RowMoments:
         """Whether a firm's moments depend on other firms' data."""
         if self.sample.n_firms < 2:
             return False
+        sample, is_changed = self.sample, self._every_third_firm[self.sample.firm]
         rows, values = self._without(self.start, self._every_third_firm)
-        whole = self._all_rows(self.start, self.sample)[rows]
+        whole = self._all_rows(self.start, sample)[rows]
+        if not self.takes_other_rows:  # so change those firms' data instead of dropping them
+            columns = {n: np.where(is_changed, x[0], x) for n, x in sample.columns.items()}
+            with np.errstate(all="ignore"):
+                changed = self._all_rows(self.start, replace(sample, columns=columns))[rows]
+            values, whole = np.vstack([values, changed]), np.vstack([whole, whole])
         return not np.allclose(values, whole, rtol=1e-9, atol=1e-9 * np.abs(whole).mean())
 
     @cached_property

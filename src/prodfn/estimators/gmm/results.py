@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from prodfn.core.gmm import ChiSquareTest
+from prodfn.estimators.gmm.roots import describe_point, selection
 from prodfn.estimators.results import Results
 
 
@@ -29,8 +30,23 @@ class GMMResults(Results):
         """
         return self._roots.copy()
 
+    @property
+    def rivals(self) -> pd.DataFrame:
+        """The other solutions that are plausible, and that the data do not rule out."""
+        roots = self._roots
+        marked = roots.columns[-1:].tolist() == ["rival"]
+        return roots[roots.iloc[:, -1].to_numpy(dtype=bool) if marked else slice(0)].iloc[
+            :, : len(self.params)
+        ]
+
     def _diagnostics(self) -> dict[str, str]:
         lines = {"Solutions found": str(len(self._roots))}
+        for number, values in enumerate(self.rivals.to_numpy(dtype=float)[:3], start=1):
+            names = list(self.params.index)
+            label = "Rival solution" + f" {number}" * (number > 1)
+            lines[label] = (
+                f"{describe_point(names, values)}; select it with {selection(names, values)}"
+            )
         if self.j_test is not None:
             lines["Hansen's J"] = str(self.j_test)
         return lines | super()._diagnostics()

@@ -9,13 +9,14 @@ import numpy as np
 
 from prodfn.core.arguments import check_integer, check_level, named_numbers, named_ranges
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing, warn
-from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root
+from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.estimators.base import Estimator, ResultsType
 from prodfn.estimators.gmm.robust_set import RobustSet, explore
 
 _USUAL_BOX = (-0.5, 1.5)
+_PROFILE_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,50 @@ class Testable:
     test: Callable[[Array], ChiSquareTest]
 
 
+def check_testable(
+    n_moments: int, sample: Sample, remedy: str = "Use fewer, or smaller clusters."
+) -> None:
+    """Refuse moments whose variance these clusters cannot estimate: S would be a constant."""
+    if n_moments >= sample.n_clusters:
+        units = "firms" if sample.clusters is None else "clusters"
+        raise DataError(
+            f"The S test needs more {units} than moments, and there are {sample.n_clusters:,} for "
+            f"{n_moments:,}. {remedy}"
+        )
+
+
+def profiled_s(
+    moments: Callable[[Array], tuple[Array, Array]],
+    contributions: Callable[[Array], Array],
+    start: Array,
+    root: Array,
+    sample: Sample,
+) -> ChiSquareTest:
+    """Return S with some parameters left free: fit them, and test what they cannot explain.
+
+    `moments` gives the means and their Jacobian in the free parameters, and `root` weights them.
+    """
+    point = start
+    with np.errstate(all="ignore"):
+        means, jacobian = moments(point)
+        for _ in range(_PROFILE_STEPS):
+            step = np.linalg.lstsq(root @ jacobian, root @ means, rcond=None)[0]
+            lowest = np.sum((root @ means) ** 2)
+            if np.sum((root @ jacobian @ step) ** 2) < 1e-6 * lowest:
+                break
+            trials = ((point - step / 4**i, *moments(point - step / 4**i)) for i in range(3))
+            better = next((x for x in trials if np.sum((root @ x[1]) ** 2) < lowest), None)
+            if better is None:
+                break
+            point, means, jacobian = better
+    check_testable(len(means), sample)
+    variance = sample.sampling_variance(contributions(point), centred=False)
+    return whitened_s(means, spare_root(variance, jacobian))
+
+
 def s_statistic(means: Array, contributions: Array, sample: Sample) -> ChiSquareTest:
     """Test that moments vanish, with the variance of firms' contributions at the same point."""
+    check_testable(len(means), sample)
     # The contributions have mean zero under the null; centring them over-rejects with few firms.
     return whitened_s(means, inverse_root(sample.sampling_variance(contributions, centred=False)))
 
@@ -42,7 +85,7 @@ class RobustEstimator(Estimator[ResultsType]):
     """An estimator with `s_test` and `robust_set`."""
 
     def s_test(
-        self, elasticities: Mapping[Column, float], *, cluster: Column = None
+        self, elasticities: Mapping[Column, float], *, cluster: Column = None, **options: Any
     ) -> ChiSquareTest:
         """Test values of all the parameters, however weakly they are identified.
 
@@ -52,6 +95,8 @@ class RobustEstimator(Estimator[ResultsType]):
             A value for each parameter.
         cluster : column name, optional
             As in `fit`.
+        **options
+            What `fit` needs besides, such as `persistence` and `discount` for `Experience`.
 
         Returns
         -------
@@ -59,7 +104,7 @@ class RobustEstimator(Estimator[ResultsType]):
             Stock and Wright's (2000) S, whose variance allows for every stage.
         """
         given = named_numbers("elasticities", elasticities)
-        problem = self._testable(self._testable_sample(cluster), list(given))
+        problem = self._testable(self._testable_sample(cluster, options), list(given))
         if set(given) != set(problem.names):
             raise SpecificationError(f"Give a value for each of {listing(problem.names, 20)}.")
         return problem.test(np.array([given[name] for name in problem.names]))
@@ -72,6 +117,7 @@ class RobustEstimator(Estimator[ResultsType]):
         points: int = 3000,
         cluster: Column = None,
         progress: bool = True,
+        **options: Any,
     ) -> RobustSet:
         """Find the parameters that `s_test` does not reject.
 
@@ -85,18 +131,20 @@ class RobustEstimator(Estimator[ResultsType]):
         cluster : column name, optional
             As in `fit`.
         progress : bool, default True
+        **options
+            As in `s_test`.
 
         Returns
         -------
         RobustSet
         """
         level, points = check_level(level), check_integer("points", points, 30)
-        problem = self._testable(self._testable_sample(cluster), None)
+        problem = self._testable(self._testable_sample(cluster, options), None)
         names = list(problem.names)
         given = named_ranges("bounds", bounds or {}, names)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ProdfnWarning)
-            results: Any = self.fit(cluster=cluster, progress=progress)
+            results: Any = self.fit(cluster=cluster, progress=progress, **options)
         wald = results.all_intervals(level).reindex(names)
         roots = (
             results.roots.loc[:, ~results.roots.columns.duplicated()]
@@ -117,16 +165,21 @@ class RobustEstimator(Estimator[ResultsType]):
         """Pose the S test, for the parameters `given` if the estimator can, or for a set."""
         raise NotImplementedError
 
-    def _testable_sample(self, cluster: Column) -> Sample:
-        sample = self._sample_for(cluster)
+    def _testable_sample(self, cluster: Column, options: Mapping[str, Any]) -> Sample:
+        sample = self._sample_for(cluster, self._test_options(options))
         if sample.n_clusters < 2:
             raise DataError(
                 f"Column {cluster or self.panel.firm!r} has one value; a test needs more."
             )
         return sample
 
+    def _test_options(self, options: Mapping[str, Any]) -> Any:
+        """Return the sample's options, given the further arguments of a test."""
+        if options:
+            raise SpecificationError(f"The S test of this model takes no {listing(options)}.")
+
     def _usual_range(self, name: Column, wald: Any) -> tuple[float, float]:
-        if name in self.inputs or name == "persistence":
+        if name in self.inputs or name in ("persistence", "experience"):
             return _USUAL_BOX
         if not np.isfinite(reach := 5 * (wald["upper"] - wald["lower"])):
             raise SpecificationError(f"Give bounds={{{name!r}: (low, high)}}.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from prodfn.core.arguments import check_choice
 from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning
 from prodfn.core.gmm import ChiSquareTest, root_rank
 from prodfn.core.types import Array, Column, Mask
@@ -15,7 +16,20 @@ from prodfn.estimators.gmm.search import Solutions
 # An elasticity that is truly small may be estimated a little below zero.
 _NEGATIVE_SLACK = 0.05
 _SPURIOUS_DISTANCE = 0.075
+# Returns to scale decide between two solutions only if one is this much farther from one.
+_CLEARLY_FARTHER = 0.1
 REJECTION_LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to choose among solutions: by distance to `near`, or else by the rule in `choose`."""
+
+    near: Mapping[Column, float] | None = None
+    choose: str = "plausible"
+
+    def __post_init__(self) -> None:
+        check_choice("choose", self.choose, ("plausible", "best_fit"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +53,21 @@ def choose_solution(
     n_free: int | None,
     persistence: Array,
     found: Solutions,
-    near: Mapping[Column, float] | None,
+    rule: Rule,
+    *,
     others: pd.DataFrame | None = None,
+    fits_worse: Mask | None = None,
 ) -> Choice:
-    """Rank the solutions, and choose the first.
+    """Rank the solutions, choose the first, and mark its rivals.
 
-    Elasticities in or nearest the plausible range come first; then solutions that Hansen's J does
-    not reject; then those unlike ACF's spurious root; then the more persistent productivity.
-    Among minima of least squares, the lowest comes first. `near` replaces this rule by distance.
-    `others` holds any parameters that are no elasticities.
+    Elasticities in or nearest the plausible range come first; then solutions that the data do not
+    reject; then those unlike ACF's spurious root; then those with returns to scale clearly nearer
+    one; then the more persistent productivity. `others` holds any parameters that are no
+    elasticities, and `fits_worse` marks minima of least squares that the data reject.
     """
     values, criterion = elasticities.to_numpy(), found.search.criterion
     parameters = pd.concat([elasticities, others], axis=1)
     excess = _implausibility(values) if values.shape[1] else np.zeros(len(values))
-    plausible = excess == 0
     spurious = (
         np.zeros(len(values), dtype=bool) if n_free is None else looks_spurious(values, n_free)
     )
@@ -61,13 +76,27 @@ def choose_solution(
         for j, root in zip(criterion, found.weight_roots, strict=True)
     ]
     pvalues = np.array([test.pvalue if test.df > 0 else np.nan for test in tests])
-    rejected = pvalues < REJECTION_LEVEL
+    rejected = pvalues < REJECTION_LEVEL if fits_worse is None else fits_worse
+    credible = (excess == 0) & ~spurious & ~rejected
 
-    keys: list[Array | Mask] = [-np.nan_to_num(persistence), spurious, criterion * rejected, excess]
-    if near:
-        keys = [((parameters[list(near)].to_numpy() - [*near.values()]) ** 2).sum(axis=1)]
+    distance = np.abs(values.sum(axis=1) - 1)
+    is_farther = distance > distance[credible].min(initial=np.inf) + _CLEARLY_FARTHER
+    is_farther &= rule.choose == "plausible"
+    keys: list[Array | Mask] = [
+        -np.nan_to_num(persistence),
+        is_farther,
+        spurious,
+        criterion * rejected,
+        excess,
+    ]
+    if rule.near:
+        keys = [((parameters[list(rule.near)].to_numpy() - [*rule.near.values()]) ** 2).sum(axis=1)]
     elif not found.n_moments:
-        keys = [criterion]
+        keys = (
+            [criterion, is_farther, ~credible]
+            if rule.choose == "plausible" and credible.any()
+            else [criterion]
+        )
     order = np.lexsort(keys)
 
     diagnostics = {
@@ -75,21 +104,27 @@ def choose_solution(
         "persistence": persistence,
         "criterion": criterion,
         **({"j_pvalue": pvalues} if found.n_moments > found.n_unknowns else {}),
-        "plausible": plausible,
+        "plausible": excess == 0,
         "looks_spurious": spurious,
     }
     if not values.shape[1]:
         diagnostics = {
             name: diagnostics[name] for name in ("criterion", "j_pvalue") if name in diagnostics
         }
-    table = pd.concat([parameters, pd.DataFrame(diagnostics)], axis=1)
-    table = table.iloc[order].reset_index(drop=True)
     if not len(order):
-        return Choice(table, found)
+        return Choice(pd.concat([parameters, pd.DataFrame(diagnostics)], axis=1), found)
     best = order[0]
+    # Beside an estimate that is itself implausible, any plausible solution deserves a look.
+    rival = (credible if excess[best] == 0 else (excess == 0) & ~spurious) & (
+        np.arange(len(order)) != best
+    )
+    table = pd.concat([parameters, pd.DataFrame(diagnostics | {"rival": rival})], axis=1)
+    table = table.iloc[order].reset_index(drop=True)
+    points = parameters.iloc[[best, *order[rival[order]]]]
+    warnings = _warnings(
+        points[:1] if rule.near else points, found.is_exact, len(order), spurious[best]
+    )
     j_test = tests[best] if tests[best].df > 0 else None
-    places = [describe_point(list(parameters), row) for row in parameters.to_numpy()[order]]
-    warnings = _warnings(places, found.is_exact, int(plausible.sum()), spurious[best])
     return Choice(table, found.select(order[:1]), float(persistence[best]), j_test, (*warnings,))
 
 
@@ -112,21 +147,44 @@ def describe_point(names: Sequence[Column], values: Array) -> str:
     return f"({', '.join(f'{name}={value:.3f}' for name, value in pairs)})"
 
 
+def selection(names: Sequence[Column], values: Array) -> str:
+    """Write the argument that selects a solution."""
+    return f"near={dict(zip(names, np.round(values, 3).tolist(), strict=True))!r}"
+
+
 def _warnings(
-    places: Sequence[str], exact: bool, n_plausible: int, spurious: bool
+    points: pd.DataFrame, exact: bool, n_solutions: int, spurious: bool
 ) -> Iterator[IdentificationWarning]:
-    if len(places) > 1 and (exact or n_plausible > 1):
+    """Warn of the rivals, which follow the estimate in `points`."""
+    names, values = list(points), points.to_numpy()
+    estimate, *rivals = (describe_point(names, row) for row in values)
+    if rivals:
         found = "moments have {} roots" if exact else "criterion has {} local minima"
         yield IdentificationWarning(
-            f"The {found.format(len(places))}, {n_plausible} with plausible elasticities. The "
-            f"estimate is {places[0]}, rather than {', '.join(places[1:4])}"
-            f"{' or others' if len(places) > 4 else ''}. See `roots`; the model's `near` argument "
-            "chooses another."
+            f"The {found.format(n_solutions)}, and the data may not tell the estimate {estimate} "
+            f"from the plausible {' or '.join(rivals[:3])}. Its interval ignores that doubt. "
+            f"Report both: {selection(names, values[1])} in the model selects the other, and "
+            "`roots` lists all."
         )
     if spurious:
         yield IdentificationWarning(
-            f"The estimate {places[0]} looks like the spurious root, where the free inputs take "
+            f"The estimate {estimate} looks like the spurious root, where the free inputs take "
             "an elasticity of one and the states none. Spare instruments may reveal another."
+        )
+
+
+def other_minimum_warnings(
+    inputs: Sequence[Column], estimate: Array, ends: Array
+) -> Iterator[IdentificationWarning]:
+    """Point out a plausible minimum of an estimator that takes the lowest, and lists no roots."""
+    is_other = (_implausibility(ends) == 0) & (
+        np.abs(ends - estimate).max(axis=1) > _NEGATIVE_SLACK
+    )
+    if is_other.any():
+        other = describe_point(inputs, ends[is_other][0])
+        yield IdentificationWarning(
+            f"The criterion has another plausible minimum, {other}. "
+            "The interval ignores that doubt: report the model's robust_set() instead."
         )
 
 

@@ -15,6 +15,8 @@ from prodfn.core.types import Array, Indices
 from prodfn.estimators.gmm.moments import RowMoments
 from prodfn.estimators.gmm.search import Solutions, search, weighted
 
+_UNLIKE = 1e3
+
 WEIGHTINGS = {
     "one_step": "one step",
     "two_step": "two steps, clustered by firm",
@@ -45,17 +47,20 @@ def matrix_root(name: str, matrix: Array, size: int) -> Array:
 
 
 class Steps:
-    """The searches in one sample. They measure each parameter in units of its start, or of one."""
+    """The searches in one sample. They measure each parameter in its own unit."""
 
     def __init__(self, moments: RowMoments) -> None:
-        self.moments, self.scale = moments, np.maximum(np.abs(moments.start), 1.0)
+        self.moments, self.scale = moments, moments.scale
         self.is_exact = moments.n_moments == len(self.scale)
 
-    def first(self, starts: Array, root: Array) -> Solutions:
+    def first(self, starts: Array, root: Array | None) -> Solutions:
         """Search from each start under one weighting matrix."""
-        if self.is_exact:  # the roots do not depend on it, so make the moments alike in size
-            sizes = np.abs(self.moments.values(self.moments.start)).mean(axis=0)
-            root = np.diag(1 / np.where(sizes > 0, sizes, 1.0))
+        sizes = np.abs(self.moments.values(self.moments.start)).mean(axis=0)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        # Roots do not depend on the weighting, and the identity fails on moments of unlike size.
+        if self.is_exact or (root is None and sizes.max() > _UNLIKE * sizes.min()):
+            root = np.diag(1 / sizes)
+        root = np.eye(len(sizes)) if root is None else root
         roots, points = np.tile(root, (len(starts), 1, 1)), starts / self.scale
         if not self.is_exact and len(starts) > 1:
             # Second derivatives are dear, so only one start for each valley gets them.

@@ -1,6 +1,6 @@
 """GNR: the share regression, and then the shared second stage for the function of the states."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,18 +17,21 @@ from prodfn.core.regression import Design, Projection
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
-from prodfn.estimators.base import Estimator, refuse_repeats
+from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.gmm.roots import j_warnings
+from prodfn.estimators.gmm.robust import RobustEstimator, Testable
+from prodfn.estimators.gmm.roots import Rule, j_warnings
 from prodfn.estimators.gnr.shares import ShareStage, share_stage
 from prodfn.estimators.gnr.technology import Technology
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import REACH
 from prodfn.estimators.motion.influence import second_stage_influence
 from prodfn.estimators.motion.laws import Law, PolynomialLaw, check_law, user_law
 from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
-from prodfn.estimators.motion.solve import SecondStageFit, solve_second_stage
+from prodfn.estimators.motion.profiled import mean_elasticity_test
+from prodfn.estimators.motion.solve import SecondStageFit, second_stage_strength, solve_second_stage
 from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
 from prodfn.estimators.proxy.results import ProxyResults
 
@@ -39,7 +42,7 @@ class _ShareEstimate(Estimate):
     second: SecondStageFit
 
 
-class GNR(Estimator[ProxyResults]):
+class GNR(RobustEstimator[ProxyResults]):
     """A flexible gross-output production function, from the flexible input's share of revenue.
 
     Price-taking firms set that share to the input's elasticity, up to the output shock. Integrating
@@ -62,7 +65,7 @@ class GNR(Estimator[ProxyResults]):
     controls : column name or list of them, optional
         Variables that shift productivity, such as the time column for year effects. They enter
         the law of motion at t and t - 1, and stay in productivity.
-    categorical, motion_variables, weights, near
+    categorical, motion_variables, weights, near, choose
         As in `ACF`.
     """
 
@@ -72,6 +75,7 @@ class GNR(Estimator[ProxyResults]):
     controls = Controls({}, frozenset())
     motion_variables: tuple[Column, ...] = ()
     near: Mapping[Column, float] | None = None
+    choose = "plausible"
 
     def __init__(
         self,
@@ -88,6 +92,7 @@ class GNR(Estimator[ProxyResults]):
         motion_variables: Columns = (),
         weights: Column = None,
         near: Mapping[Column, float] | None = None,
+        choose: str = "plausible",
     ) -> None:
         panel = as_panel(panel)
         self.share, self.degree = one_column("share", share), check_integer("degree", degree, 1)
@@ -95,6 +100,7 @@ class GNR(Estimator[ProxyResults]):
         self.controls = Controls.read(panel, controls, categorical, ("motion",))
         self.motion_variables = as_columns(motion_variables)
         self.near = None if near is None else named_numbers("near", near)
+        self.choose = Rule(choose=choose).choose
         if not as_columns(state):
             raise SpecificationError("Name at least one state input, such as capital.")
         super().__init__(
@@ -143,7 +149,7 @@ class GNR(Estimator[ProxyResults]):
             starts=_starts,
             elasticities=partial(self._mean_elasticities, sample, first),
             n_free=1,
-            near=self.near,
+            rule=Rule(self.near, self.choose),
         )
         means = self._mean_elasticities(sample, first, second.point[None]).iloc[0]
         choice = second.choice
@@ -161,13 +167,31 @@ class GNR(Estimator[ProxyResults]):
         first, second, function = estimate.first, estimate.second, self._function
         root = second.choice.solution.weight_roots[0]
         on_states = second_stage_influence(second.moments, second.point, root)[0]
-        rows = function.elasticities(first.flexible, second.point)
-        direct = (rows - sample.mean(rows)) / sample.weights.sum()
-        through_shares = first.on_flexible @ sample.mean(function.on_flexible).T
         return (
-            sample.firm_sums(direct + through_shares)
+            self._on_means(sample, first, second.point)
             + on_states @ sample.mean(function.on_states).T
         )
+
+    def _on_means(self, sample: Sample, first: ShareStage, states: Array) -> Array:
+        """Return firms' influence on the mean elasticities, given the function of the states."""
+        rows = self._function.elasticities(first.flexible, states)
+        direct = (rows - sample.mean(rows)) / sample.weights.sum()
+        return sample.firm_sums(
+            direct + first.on_flexible @ sample.mean(self._function.on_flexible).T
+        )
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        estimate, function = GNR.estimate(self, sample), self._function
+        assert isinstance(estimate, _ShareEstimate)
+        first, second = estimate.first, estimate.second
+        test = mean_elasticity_test(
+            second.moments,
+            second.point if estimate.converged else second.moments.origin,
+            sample.mean(function.on_flexible) @ first.flexible,
+            sample.mean(function.on_states),
+            partial(self._on_means, sample, first),
+        )
+        return Testable(self.inputs, test)
 
     @cached_property
     def _function(self) -> Technology:
@@ -204,6 +228,15 @@ class GNR(Estimator[ProxyResults]):
             n_terms=len(self._polynomial_law.exponents) - 1,
             with_shock=False,
         )
+
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        if not isinstance(estimate, _ShareEstimate):
+            return super()._strength(sample, estimate, errors)
+        second, slopes = estimate.second, sample.mean(self._function.on_states)[1:]
+        of_states = second_stage_strength(
+            second.moments, second.choice.solution, slopes, errors[1:]
+        )
+        return np.append(REACH**2, of_states)
 
     def _mean_elasticities(self, sample: Sample, first: ShareStage, points: Array) -> pd.DataFrame:
         function = self._function
@@ -251,6 +284,7 @@ class GNR(Estimator[ProxyResults]):
         choice = estimate.second.choice if isinstance(estimate, _ShareEstimate) else None
         return ProxyResults(
             **common,
+            takes_prices=True,
             nobs_second_stage=len(self._layout.rows),
             persistence=choice.persistence if choice else np.nan,
             j_test=choice.j_test if choice else None,

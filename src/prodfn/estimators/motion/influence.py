@@ -59,7 +59,7 @@ def _contributions(motion: Motion, base: Array, loadings: Array, instruments: Ar
     return sums
 
 
-def _criterion_contributions(motion: Motion) -> Array:
+def criterion_contributions(motion: Motion) -> Array:
     """Return half the derivative of the mean of (ξ + ε)² in each firm's weight."""
     residuals = motion.residuals[:, None]
     squares = motion.stage.firm_sums(residuals * residuals) / motion.stage.total_weight
@@ -77,7 +77,7 @@ def moments_at(stage: SecondStage, law: Law, elasticities: Array) -> tuple[Array
     # The first-order condition is the criterion's slope, so difference the criterion's
     # influence. Unlike Gauss-Newton's, this stays right when the model is only approximate.
     contributions = central_differences(
-        lambda each: _criterion_contributions(Motion(stage, law, each)), elasticities, _STEP
+        lambda each: criterion_contributions(Motion(stage, law, each)), elasticities, _STEP
     ).T
     return stage.sample.firm_weights @ contributions, contributions
 

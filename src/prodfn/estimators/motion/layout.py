@@ -35,7 +35,7 @@ def build_layout(
             f"{instruments.shape}."
         )
     earlier = sample.lag_rows()
-    usable = (earlier >= 0) & np.isfinite(instruments).all(axis=1)
+    usable = (earlier >= 0) & np.isfinite(instruments).all(axis=1) & (sample.weights > 0)
     needed = 2 * (1 + n_terms + max(n_instruments, len(inputs)))
     check_enough_lags(panel, sample, usable, needed)
     rows = np.flatnonzero(usable)

@@ -175,6 +175,11 @@ class Moments:
         values = np.concatenate(parts)
         return values[:, :, 0], values[:, :, 1:]
 
+    def residual_variance(self, points: Array, samples: Indices) -> Array:
+        """Return the variance of the innovations, with any output shock."""
+        values = self._motion(points, samples)[0][:, :, 0] + _pick(self._shock, samples)[:, :, 0]
+        return (values * values).sum(axis=1)
+
     def motion_coefficients(self, points: Array, samples: Indices) -> tuple[Array, Array]:
         """Return the coefficients of the law of motion, with their Jacobian."""
         values = self._motion(points, samples)[1]

@@ -1,16 +1,17 @@
 """Solve the second stage: from many starts in the data, and from the estimate in a draw."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, root_rank, spare_root
-from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.gmm.roots import Choice, choose_solution, no_solution_warning
+from prodfn.core.types import Array, Indices, Mask
+from prodfn.estimators.gmm.roots import Choice, Rule, choose_solution, no_solution_warning
 from prodfn.estimators.gmm.search import Solutions, near_and_far, search
-from prodfn.estimators.motion.influence import moment_contributions
+from prodfn.estimators.identification import far_statistics
+from prodfn.estimators.motion.influence import criterion_contributions, moment_contributions
 from prodfn.estimators.motion.laws import Law
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.stage import Motion, SecondStage
@@ -18,6 +19,8 @@ from prodfn.estimators.motion.stage_moments import StageMoments
 
 _ONE_SAMPLE = np.zeros(1, dtype=int)
 _INFINITE = 1e6
+# A minimum is rejected if it lies this many standard errors above the lowest.
+_WORSE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ def solve_second_stage(
     starts: Callable[[LinearLaw], Array],
     elasticities: Callable[[Array], pd.DataFrame],
     n_free: int | None,
-    near: Mapping[Column, float] | None,
+    rule: Rule,
 ) -> SecondStageFit:
     """List the solutions, and choose one by the `elasticities` that they imply.
 
@@ -54,7 +57,10 @@ def solve_second_stage(
     found = found.distinct(1e-2 if found.n_moments > found.n_unknowns else 1e-5)
 
     points = found.search.points
-    choice = choose_solution(elasticities(points), n_free, linear.persistence(points), found, near)
+    worse = None if found.n_moments else _fits_worse(stage, law, found)
+    choice = choose_solution(
+        elasticities(points), n_free, linear.persistence(points), found, rule, fits_worse=worse
+    )
     if not choice.converged:
         choice = replace(choice, warnings=(no_solution_warning(stage.layout.names, ends),))
         return SecondStageFit(moments, choice, np.full(found.n_unknowns, np.nan), np.empty(0))
@@ -111,6 +117,37 @@ def _search(moments: StageMoments, starts: Array, samples: Indices, roots: Array
     return search(lambda points, each: moments.residuals(points, samples[each]), starts, roots)
 
 
+def _fits_worse(stage: SecondStage, law: Law, minima: Solutions) -> Mask:
+    """Mark the minima of least squares that lie significantly above the lowest, which is first."""
+    criterion = minima.search.criterion
+    if len(criterion) < 2:
+        return np.zeros(len(criterion), dtype=bool)
+    halves = np.array(
+        [criterion_contributions(Motion(stage, law, x)) for x in minima.search.points]
+    )
+    variance = stage.sample.population_variance(2 * (halves - halves[0]).T).diagonal()
+    return criterion - criterion[0] > _WORSE * np.sqrt(variance)
+
+
+def second_stage_strength(
+    moments: StageMoments, solution: Solutions, slopes: Array, errors: Array
+) -> Array:
+    """Return `far_statistics` for elasticities with these slopes in the stage's parameters."""
+    (point,), (root,) = solution.search.points, solution.weight_roots
+
+    def criterion(points: Array) -> tuple[Array, Array]:
+        values, jacobian = moments.residuals(points, np.zeros(len(points), dtype=int))
+        return (values @ root.T, root @ jacobian) if len(root) else (values, jacobian)
+
+    def inflation(points: Array) -> Array:
+        # The moments' variance is nearly that of the innovations, which needs no pass over rows.
+        points = np.vstack([point, points])
+        variances = moments.residual_variance(points, np.zeros(len(points), dtype=int))
+        return variances[1:] / variances[0]
+
+    return far_statistics(criterion, point, slopes, errors, inflation, is_gmm=bool(len(root)))
+
+
 def _survey_j_test(moments: StageMoments, solution: Solutions) -> ChiSquareTest | None:
     """Test the spare moments with weights or clusters, under which the criterion is not J."""
     (stage,), point = moments.stages, solution.search.points
@@ -119,4 +156,4 @@ def _survey_j_test(moments: StageMoments, solution: Solutions) -> ChiSquareTest 
     variance = stage.sample.sampling_variance(
         moment_contributions(motion, stage.layout.instruments)
     )
-    return hansen_test(means, spare_root(variance, jacobian, solution.weight_roots[0]))
+    return hansen_test(means, spare_root(variance, jacobian))

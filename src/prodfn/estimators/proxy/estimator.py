@@ -20,8 +20,9 @@ from prodfn.core.types import Array, Column
 from prodfn.estimators import hooks
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, s_statistic
-from prodfn.estimators.gmm.roots import Choice, j_warnings
+from prodfn.estimators.gmm.roots import Choice, Rule, j_warnings
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import REACH
 from prodfn.estimators.motion.first_stage import (
     FirstStage,
     RegressionFirstStage,
@@ -32,7 +33,12 @@ from prodfn.estimators.motion.influence import moments_at, second_stage_influenc
 from prodfn.estimators.motion.laws import check_law
 from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
-from prodfn.estimators.motion.solve import follow_solution, solve_second_stage, starting_points
+from prodfn.estimators.motion.solve import (
+    follow_solution,
+    second_stage_strength,
+    solve_second_stage,
+    starting_points,
+)
 from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
 from prodfn.estimators.motion.survival import SurvivalProbit, survival_outcomes
@@ -94,6 +100,9 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         Spare instruments, in any units, for two-step GMM. A bare name is the current value.
     near : mapping from inputs to numbers, optional
         Choose the solution nearest to these elasticities, in place of the usual rule.
+    choose : {"plausible", "best_fit"}
+        Among solutions that the data do not tell apart, prefer plausible returns to scale; or
+        take the lowest minimum of least squares, and the most persistent of plausible roots.
     starts : int, default 32
         The number of starts in the search for solutions, beside the linear law's roots.
     """
@@ -129,7 +138,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             starts=self._starts,
             elasticities=partial(self._elasticities, stage.first),
             n_free=None if self._early_inputs else len(self.free),
-            near=self.options.near,
+            rule=Rule(self.options.near, self.options.choose),
         )
         return ProxyEstimate(
             **self._named(stage, fit.point, fit.law_coefficients),
@@ -175,6 +184,18 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
 
     def _has_analytic_errors(self) -> bool:
         return hooks.is_written_for(self, "influence", "estimate", "first_stage")
+
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        if not isinstance(estimate, ProxyEstimate):
+            return super()._strength(sample, estimate, errors)
+        # The first stage is linear in the free inputs, so their criterion is a parabola.
+        found, late = np.full(len(self.inputs), REACH**2), self._late_inputs
+        which = [i for i, name in enumerate(self.inputs) if name in late]
+        slopes = np.eye(len(late))[[late.index(self.inputs[i]) for i in which]]
+        found[which] = second_stage_strength(
+            estimate.moments, estimate.choice.solution, slopes, errors[which]
+        )
+        return found
 
     def _starts(self, linear: LinearLaw) -> Array:
         starts = starting_points(linear, self.options.starts)

@@ -232,6 +232,18 @@ class JointMoments:
             found.append(self.sample.firm_sums(first + second, equations.rows))
         return np.hstack([np.empty((self.sample.n_firms, 0)), *found])
 
+    def overfitting_bias(self, point: Array, jacobian: Array) -> Array:
+        """Estimate Nagar's (1959) bias: spare instruments fit a share of each regressor's error."""
+        equations, net = self.equations, self.nets[1]
+        slopes = equations.slopes(equations.unknowns(point))[0]
+        covariance = (
+            slopes.cross(self.weights * net(self._residuals(point)[1])) / self.weights.sum()
+        )
+        size = np.average(self.weights, weights=self.weights)
+        return np.linalg.solve(
+            jacobian.T @ jacobian, size * (len(jacobian) - len(point)) * covariance
+        )
+
     def starts(self) -> list[Array]:
         """Return least squares, completed at several values of the remaining elasticities."""
         equations, splits = self.equations, self.equations.splits

@@ -25,6 +25,7 @@ class ProxyOptions:
     starts: int
     more_proxies: tuple[Column, ...] = ()
     other_states: tuple[Column, ...] = ()
+    choose: str = "plausible"
 
     @property
     def proxies(self) -> tuple[Column, ...]:

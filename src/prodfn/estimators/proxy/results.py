@@ -1,6 +1,7 @@
 """The results of a proxy estimator."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -17,10 +18,17 @@ class ProxyResults(GMMResults):
         The number of rows with the lags that the second stage needs.
     persistence : float
         The slope of productivity on its lag, given the other variables of the law of motion.
+    takes_prices : bool
+        Whether the estimator assumes that firms take prices and maximise expected profit.
     """
 
     nobs_second_stage: int
     persistence: float
+    takes_prices: bool = False
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        return fields | {"takes_prices": fields["_description"].method == "Gandhi-Navarro-Rivers"}
 
     @property
     def innovations(self) -> pd.Series:

@@ -23,6 +23,7 @@ from prodfn.estimators import hooks
 from prodfn.estimators.base import Estimator, ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.gmm.roots import Rule
 from prodfn.estimators.hooks import hook
 from prodfn.estimators.motion.first_stage import (
     with_constant,
@@ -57,6 +58,7 @@ class ProxySpecification(Estimator[ResultsType]):
         exit: bool | Column = False,
         instruments: Columns | Iterable[Lag] = (),
         near: Mapping[Column, float] | None = None,
+        choose: str = "plausible",
         starts: int = 32,
     ) -> None:
         panel = as_panel(panel)
@@ -74,6 +76,7 @@ class ProxySpecification(Estimator[ResultsType]):
             exit=bool(exit) if isinstance(exit, np.bool_) else exit,
             instruments=as_lags(instruments),
             near=None if near is None else named_numbers("near", near),
+            choose=Rule(choose=choose).choose,
             starts=check_integer("starts", starts, 0),
         )
         spares = [lag.column for lag in options.instruments]
@@ -230,12 +233,29 @@ class ProxySpecification(Estimator[ResultsType]):
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         yield from self.options.controls.warnings(self.sample)
-        if both := [name for name in self.options.proxies if name in self.free]:
-            yield IdentificationWarning(
-                f"The proxy {listing(both)} is also an input. Gandhi, Navarro and Rivers "
-                "(2020) show that its elasticity is weakly identified unless input prices vary "
-                "across firms or time. Add such prices as instruments, or use value added."
-            )
+        yield from self._gross_output_warnings()
+
+    def _gross_output_warnings(self) -> Iterator[IdentificationWarning]:
+        """Point out a proxy that is an input, unless a price is there to identify it."""
+        options = self.options
+        if not (both := [name for name in options.proxies if name in self.free]):
+            return
+        prices = dict.fromkeys(
+            z.column
+            for z in options.instruments
+            if z.column not in (*self._logs, *options.other_states)
+        )
+        lacking = [name for name in prices if name not in options.controls.of("proxy")]
+        if prices and not lacking:
+            return
+        price = lacking[0] if lacking else "price"
+        yield IdentificationWarning(
+            f"The proxy {listing(both)} is also an input. Gandhi, Navarro and Rivers (2020) show "
+            "that its elasticity is weakly identified unless input prices vary across firms or "
+            "time. A price shifts the demand for the proxy too, so it must be both an instrument "
+            f"and a control: instruments=[{price!r}], controls={{{price!r}: 'proxy'}}. Without "
+            "prices, use GNR or value added."
+        )
 
     def _equations(self) -> tuple[str, ...]:
         return self.options.equations(self.output, self._production_terms())

@@ -10,13 +10,13 @@ import pandas as pd
 
 from prodfn.core.checks import check_independent
 from prodfn.core.docstrings import with_parameters_of
-from prodfn.core.errors import SpecificationError
 from prodfn.core.panel import Panel
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import Testable
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.motion.profiled import mean_elasticity_test
 from prodfn.estimators.motion.stage import SecondStage
 from prodfn.estimators.proxy.estimator import ProxyEstimate, ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF
@@ -61,9 +61,22 @@ class TranslogACF(ACF):
         return found
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
-        if given is None:
-            raise SpecificationError("robust_set is for Cobb-Douglas. Use s_test for a translog.")
-        return super()._testable(sample, given)
+        """Pose the mean elasticities, unless the second-order coefficients are given too."""
+        whole, size = super()._testable(sample, given), len(self.inputs)
+        if given is not None and set(given) != set(self.inputs):
+            return whole
+        estimate = ProxyEstimator.estimate(self, sample)
+        start = np.nan_to_num(estimate.values(self._late_inputs))
+        on_means = sample.firm_sums(self._centred) / len(sample)
+
+        def influence(point: Array) -> Array:
+            return on_means @ self._curvature(point[size : size + len(self._products)])
+
+        slopes = np.eye(size, len(start))
+        return Testable(
+            self.inputs,
+            mean_elasticity_test(estimate.moments, start, np.zeros(size), slopes, influence),
+        )
 
     def _multiplied(self, values: Array) -> Array:
         return np.array([values[:, i] * values[:, j] for i, j in self._pairs]).T

@@ -25,14 +25,18 @@ from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.gmm.roots import j_warnings
+from prodfn.estimators.gmm.robust import RobustEstimator, Testable, profiled_s
+from prodfn.estimators.gmm.roots import j_warnings, other_minimum_warnings
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import far_statistics, from_bias
 from prodfn.estimators.motion.laws import check_law
 from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy.joint_equations import JointEquations, JointMoments, absorbed_controls
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.results import Results
 
+# A bias of this many standard errors takes a 95% interval's coverage down to 90%.
+_HARMFUL_BIAS = 0.65
 # A fitted model that release 1 pickled holds its equations under this name.
 _Equations = JointEquations
 
@@ -59,6 +63,8 @@ class _JointEstimate(Estimate):
     jacobian: Array
     # The place among the unknowns of each of `names`.
     places: Sequence[int]
+    # The elasticities at the other minima that the search reached.
+    others: Array
 
     @cached_property
     def j_test(self) -> ChiSquareTest | None:
@@ -70,7 +76,7 @@ class _JointEstimate(Estimate):
         return hansen_test(spare.T @ moments(self.point), inverse_root(variance))
 
 
-class Wooldridge(ProxySpecification[WooldridgeResults]):
+class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[WooldridgeResults]):
     """Wooldridge (2009): the two stages of Levinsohn-Petrin, as one GMM system.
 
     The first equation is y = β·x + h(states, proxy) + ε, with its own regressors as instruments.
@@ -88,6 +94,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults]):
 
     name = "Wooldridge"
     free_in_first_stage = True
+    _weakness_remedy = ", or compare LevinsohnPetrin, which needs no instruments for free inputs"
 
     def __init__(
         self,
@@ -159,6 +166,9 @@ class Wooldridge(ProxySpecification[WooldridgeResults]):
             point=best.x,
             jacobian=best.jac,
             places=[places[name] for name in (*self.inputs, *others)],
+            others=np.array(
+                [[end.x[places[name]] for name in self.inputs] for end in ends if end.status > 0]
+            ),
         )
 
     @hook
@@ -182,7 +192,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults]):
     def _system(self) -> JointEquations:
         sample, options, first = self.sample, self.options, self._regression_beside_effects
         spares = self._instruments()
-        usable = (sample.lag_rows() >= 0) & np.isfinite(spares).all(axis=1)
+        usable = (sample.lag_rows() >= 0) & np.isfinite(spares).all(axis=1) & (sample.weights > 0)
         check_enough_lags(self.panel, sample, usable, 4 * first.design.n_columns)
         law, drivers = None, sample.matrix(options.motion_variables)
         if not self._is_built_in("law_of_motion"):
@@ -199,9 +209,57 @@ class Wooldridge(ProxySpecification[WooldridgeResults]):
             law=law,
         )
 
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        if not isinstance(estimate, _JointEstimate):
+            return super()._strength(sample, estimate, errors)
+        moments, point = estimate.moments, estimate.point
+
+        def criterion(points: Array) -> tuple[Array, Array]:
+            return np.array([*map(moments, points)]), np.array([*map(moments.jacobian, points)])
+
+        # The moments are linear in the free inputs, whose danger is weak instruments instead.
+        bias = moments.overfitting_bias(point, estimate.jacobian)[estimate.places[: len(errors)]]
+        found = from_bias(bias, errors, _HARMFUL_BIAS)
+        which = [i for i, name in enumerate(self.inputs) if name in self._late_inputs]
+        slopes = np.eye(len(point))[[estimate.places[i] for i in which]]
+        found[which] = np.minimum(
+            found[which], far_statistics(criterion, point, slopes, errors[which])
+        )
+        return found
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        """Pose the moments in the elasticities, with all the other coefficients left free."""
+        estimate = Wooldridge.estimate(self, sample)
+        assert isinstance(estimate, _JointEstimate)
+        moments, places = estimate.moments, list(estimate.places[: len(self.inputs)])
+        free, identity = (
+            np.delete(np.arange(len(estimate.point)), places),
+            np.eye(len(estimate.jacobian)),
+        )
+
+        def test(elasticities: Array) -> ChiSquareTest:
+            def whole(others: Array) -> Array:
+                point = np.empty(len(estimate.point))
+                point[places], point[free] = elasticities, others
+                return point
+
+            return profiled_s(
+                lambda x: (moments(whole(x)), moments.jacobian(whole(x))[:, free]),
+                lambda x: moments.contributions(whole(x), identity),
+                estimate.point[free],
+                identity,
+                sample,
+            )
+
+        return Testable(self.inputs, test)
+
     def _fit_warnings(self, estimate: Estimate, *others: Any) -> Iterator[ProdfnWarning]:
         meaning = "The two equations disagree, so the estimate depends on how they are weighted."
         yield from j_warnings(getattr(estimate, "j_test", None), meaning)
+        if isinstance(estimate, _JointEstimate) and estimate.converged:
+            yield from other_minimum_warnings(
+                self.inputs, estimate.values(list(self.inputs)), estimate.others
+            )
         yield from super()._fit_warnings(estimate, *others)
 
     def _roles(self) -> dict[str, str]:

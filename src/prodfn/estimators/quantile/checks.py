@@ -1,6 +1,7 @@
 """Checks on the quantiles asked for, and warnings about their estimates."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,9 @@ from prodfn.core.errors import (
 )
 from prodfn.core.gmm import hansen_test, inverse_root
 from prodfn.core.inference import has_heavy_tails
-from prodfn.core.types import Array, Mask
+from prodfn.core.regression import Design, Projection
+from prodfn.core.sample import Sample
+from prodfn.core.types import Array, Column, Mask
 from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.roots import looks_spurious
@@ -40,6 +43,24 @@ def read_quantiles(quantiles: float | Iterable[float]) -> tuple[float, ...]:
     return tuple(sorted({round(check_number("A quantile", q, 0, 1), 12) for q in given}))
 
 
+def rejects_linearity(
+    design: Design, sample: Sample, output: Column, names: Iterable[Column]
+) -> bool:
+    """Say whether a score test at 1%, clustered by firm, finds cubic terms in the first stage."""
+    values = sample.matrix(list(names))
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    products = [
+        values[:, list(factors)].prod(axis=1)
+        for degree in (2, 3)
+        for factors in combinations_with_replacement(range(values.shape[1]), degree)
+    ]
+    on_linear = Projection(design, sample.weights)
+    terms = on_linear.residuals(np.column_stack(products))
+    scores = sample.firm_sums(terms * on_linear.residuals(sample[output])[:, None])
+    test = hansen_test(scores.sum(axis=0), inverse_root(scores.T @ scores), null="linearity")
+    return test is not None and test.pvalue < 0.01
+
+
 def mean_warnings(mean: Estimate) -> Iterator[ProdfnWarning]:
     """Pass on the doubts about the mean estimate, which chooses each quantile's solution."""
     if not mean.converged:
@@ -49,7 +70,7 @@ def mean_warnings(mean: Estimate) -> Iterator[ProdfnWarning]:
         )
     else:
         for warning in mean.warnings:
-            text = str(warning).replace("See `roots`; the model's", "The model's")
+            text = str(warning).replace(", and `roots` lists all", "")
             yield type(warning)(f"{text} This is the mean estimate, which the quantiles follow.")
 
 

@@ -52,8 +52,9 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         As in `ACF`.
     other_states, weights
         As in `ACF`.
-    degree : int, default 1
-        The degree of the first stage's polynomial. The paper's is linear.
+    degree : int, optional
+        The degree of the first stage's polynomial. By default it is linear, as in the paper,
+        unless the data reject that at 1%; then it is cubic.
     method : {"smoothed_gmm", "two_step", "draft"}
         Smoothed GMM on the fitted quantile; a quantile regression of output net of the mean
         estimator's productivity, as in the 2021 revision; or the 2020 draft as printed, which is
@@ -78,7 +79,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         proxy: Columns,
         other_states: Columns = (),
         weights: Column = None,
-        degree: int = 1,
+        degree: int | None = None,
         method: str = "smoothed_gmm",
         bandwidth: float | None = None,
         controls: ControlsArgument = (),
@@ -90,7 +91,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
         check_choice("method", method, ("smoothed_gmm", "two_step", "draft"))
         self.method = method
         self.bandwidth = None if bandwidth is None else check_number("bandwidth", bandwidth, 0)
-        super().__init__(
+        specify = partial(
+            super().__init__,
             panel,
             output=output,
             free=free,
@@ -98,7 +100,6 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
             proxy=proxy,
             other_states=other_states,
             weights=weights,
-            degree=degree,
             motion_degree=1,
             controls=controls,
             categorical=categorical,
@@ -106,7 +107,11 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
             instruments=instruments,
             near=near,
         )
-        if set(self.options.proxies) <= set(self.free) and degree == 1:
+        specify(degree=1 if degree is None else degree)
+        if degree is None and self._is_built_in("first_stage_basis") and self._is_curved():
+            self.__dict__.pop("_regression", None)
+            specify(degree=3)
+        if set(self.options.proxies) <= set(self.free) and self.options.degree == 1:
             raise SpecificationError(
                 f"The proxy {self.options.proxy!r} is also an input, so a linear first stage "
                 "leaves nothing for productivity. Raise the degree, or use another proxy."
@@ -203,6 +208,13 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
             except (EstimationError, np.linalg.LinAlgError):
                 draws.append(Estimate(params={}, converged=False))
         return draws
+
+    def _is_curved(self) -> bool:
+        """Whether a linear first stage will not do."""
+        if set(self.options.proxies) <= set(self.free):
+            return True
+        names = dict.fromkeys([*self._late_inputs, *self.options.proxies])
+        return checks.rejects_linearity(self._regression.design, self.sample, self.output, names)
 
     @cached_property
     def _mean(self) -> ProxyEstimator:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from prodfn.core.errors import DataError
 from prodfn.core.regression import Design, Projection, independent_columns
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array
@@ -16,6 +17,7 @@ from prodfn.estimators.quantile.moments import QuantileMoments
 
 # A solution further than this from the mean estimate is another root, not this quantile's.
 _REACH = 1.0
+_ROWS_FOR_A_LEVEL = 5
 _PERSISTENCE_RANGE = (0.0, 1.1)
 
 
@@ -31,6 +33,12 @@ class StageColumns:
         self.rows, self.lag_rows, self.draft = layout.rows, layout.lag_rows, draft
         absorbed, self.effects = layout.absorbed, None
         if len(absorbed.absorbed):
+            if len(self.rows) < _ROWS_FOR_A_LEVEL * len(absorbed.absorbed):
+                raise DataError(
+                    f"A control has {len(absorbed.absorbed) + 1:,} levels in {len(self.rows):,} "
+                    "rows with a lag, too few to find a quantile in each. Use method='two_step', "
+                    "or broader groups."
+                )
             # Where the draft has no constant, the first level has no effect.
             self.effects = absorbed.select(np.arange(absorbed.n_columns) >= absorbed.dense.shape[1])
             self.effects = self.effects if draft else _with_first_level(self.effects)
@@ -146,7 +154,7 @@ def solve_nearest(moments: QuantileMoments, anchor: Array, bandwidth: float | No
 
     with np.errstate(all="ignore"):
         best = min((solve_from(moments, start, bandwidth) for start in starts), key=distance)
-        if distance(best) > _REACH:
+        if distance(best) > _REACH and not moments.n_absorbed:
             spread = 3 * residuals(starts[0])[0].std()
             box = [*(anchor[:, None] + [-_REACH, _REACH]), _PERSISTENCE_RANGE]
             box += [(-spread, spread)] * len(residuals.linear)

@@ -230,6 +230,6 @@ def _inference(
     root = moments.efficient_root(at, found.bandwidth)
     test = hansen_test(contributions.sum(axis=0), root, len(at))
     if np.ptp(moments.weights) > 0:
-        free = spare_root(contributions.T @ contributions, jacobian, root)
+        free = spare_root(contributions.T @ contributions, jacobian)
         test = hansen_test(contributions.sum(axis=0), free)
     return Inference(names, at, covariance, "analytic"), test

@@ -1,0 +1,85 @@
+"""Average markups: their errors, sampling weights, and GNR's price takers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import prodfn as pf
+from tests.designs import SPEC, any_warning
+from tests.families import responsive_panel
+
+pytestmark = any_warning
+COLUMNS = {"flexible": "l", "spending": "wages", "revenue": "y"}
+
+
+def paying(seed, firms=200):
+    """Return firms whose markup is 1.2."""
+    frame = responsive_panel(seed, firms=firms, periods=4, labour_sd=0.3).reset_index()
+    frame = frame.assign(wages=frame.m + np.log(0.5), m=frame.i, sector=frame.firm % 2)
+    return frame.assign(weight=1 + frame.firm % 3)
+
+
+def panel_of(frame):
+    return pf.Panel(frame, firm="firm", time="year")
+
+
+def test_the_errors_match_the_spread_over_panels():
+    rows = []
+    for seed in range(100):
+        panel = panel_of(paying(seed))
+        found = pf.markups(pf.LevinsohnPetrin(panel, **SPEC).fit(), panel, **COLUMNS)
+        rows.append(found.intervals().iloc[0])
+    rows = pd.DataFrame(rows)
+    assert rows["std_error"].mean() == pytest.approx(rows["estimate"].std(), rel=0.2)
+    assert ((rows["lower"] < 1.2) & (rows["upper"] > 1.2)).mean() >= 0.89
+
+
+def test_the_errors_of_groups_add_up_as_independent():
+    frame = paying(0)
+    groups = pf.fit_by_group(pf.LevinsohnPetrin, panel_of(frame), by="sector", **SPEC)
+    found = pf.markups(groups, frame.sample(frac=1, random_state=0), **COLUMNS)
+    apart = found.intervals("equal", by="sector")
+    for sector, fit in groups.fits.items():
+        relative = apart.loc[sector, "std_error"] / apart.loc[sector, "estimate"]
+        assert_allclose(relative, fit.std_errors["l"] / fit.params["l"])
+    expected = np.sqrt((apart["std_error"] ** 2).groupby("period").sum()) / 2
+    assert_allclose(found.intervals("equal")["std_error"], expected)
+
+
+def test_errors_that_would_be_wrong_are_refused():
+    panel = panel_of(paying(0))
+    fits = (
+        pf.LevinsohnPetrin(panel, **SPEC).fit(se=None),
+        pf.TranslogACF(panel, **SPEC).fit(),
+        pf.fit_by_group(pf.LevinsohnPetrin, panel, window=3, **SPEC),
+    )
+    for fit in fits:
+        with pytest.raises(pf.SpecificationError, match="no errors"):
+            pf.markups(fit, panel, **COLUMNS).intervals()
+
+
+def test_sampling_weights_give_the_averages_of_repeated_firms():
+    frame = paying(0)
+    frame["wages"] += np.random.default_rng(0).normal(0, 0.2, len(frame))
+    copies = [
+        frame[frame.weight > i].assign(firm=lambda x, i=i: x.firm + 999 * i) for i in range(3)
+    ]
+    weighted, repeated = panel_of(frame), panel_of(pd.concat(copies, ignore_index=True))
+    found = pf.markups(
+        pf.LevinsohnPetrin(weighted, **SPEC, weights="weight").fit(), weighted, **COLUMNS
+    )
+    expected = pf.markups(pf.LevinsohnPetrin(repeated, **SPEC).fit(), repeated, **COLUMNS)
+    assert_allclose(found.table.drop(columns="rows"), expected.table.drop(columns="rows"))
+
+
+def test_price_takers_have_markups_of_one_after_gnr_in_every_group():
+    frame = paying(0, firms=1000)
+    sd, rest = 0.2 + 0.4 * frame.sector, frame.i - 0.2 * frame.k
+    frame["m"] = (np.log(0.6) + sd**2 / 2 + rest) / 0.4
+    frame["y"] = 0.6 * frame.m + rest + np.random.default_rng(0).normal(0, sd)
+    panel = panel_of(frame.assign(share=frame.m - frame.y))
+    spec = {"output": "y", "flexible": "m", "state": "k", "share": "share"}
+    groups = pf.fit_by_group(pf.GNR, panel, by="sector", **spec)
+    found = pf.markups(groups, panel, flexible="m", spending="m", revenue="y")
+    assert_allclose(found.values, 1, atol=1e-6)
