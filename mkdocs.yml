@@ -28,6 +28,7 @@ plugins:
 nav:
   - Which method: index.md
   - paper.md
+  - trust.md
   - Panels: panels.md
   - Estimators:
       - proxy.md

@@ -27,7 +27,8 @@ CALLS = {
     "LP": "LevinsohnPetrin(frame, **spec, proxy='m').fit()",
     "ACF": "ACF(frame, **spec, proxy='m').fit()",
     "Wooldridge": "Wooldridge(frame, **spec, proxy='m').fit()",
-    "One quantile": "QuantileLP(frame, **spec, proxy='m').fit(quantiles=0.5, se=None)",
+    "One quantile": "QuantileLP(frame, **spec, proxy='m', method={method!r})"
+    ".fit(quantiles=0.5, se=None)",
 }
 
 
@@ -71,10 +72,13 @@ def coverage():
 
 
 def absorbed():
-    sizes = [(10_000, 10, 1000), (100_000, 5, 100_000)]
+    sizes = [(10_000, 10, 1000, "smoothed_gmm"), (100_000, 5, 100_000, "two_step")]
     rows = []
     for name, call in CALLS.items():
-        codes = (ABSORBED.format(firms=n, periods=t, levels=g, call=call) for n, t, g in sizes)
+        codes = (
+            ABSORBED.format(firms=n, periods=t, levels=g, call=call.format(method=m))
+            for n, t, g, m in sizes
+        )
         rows.append((name, *("{:.1f} s, {:.2f} GB".format(*in_fresh_process(c)) for c in codes)))
     print_table(["Fit", "100,000 rows, 1,000 levels", "500,000 rows, 100,000 firm effects"], rows)
 

@@ -18,7 +18,7 @@ fits = {
     "ACF": pf.ACF(panel, **spec, proxy="i").fit(),
 }
 print(pf.compare(fits))
-print("\nACF's moments have several roots here, as its warning says. It chose the first:")
+print("\nACF's moments have several roots here. Only the first is plausible:")
 print(fits["ACF"].roots[["n", "k", "persistence", "plausible"]].round(3))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

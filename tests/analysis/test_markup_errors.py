@@ -13,10 +13,11 @@ pytestmark = any_warning
 COLUMNS = {"flexible": "l", "spending": "wages", "revenue": "y"}
 
 
-def paying(seed, firms=200):
+def paying(seed, firms=200, **variation):
     """Return firms whose markup is 1.2."""
-    frame = responsive_panel(seed, firms=firms, periods=4, labour_sd=0.3).reset_index()
-    frame = frame.assign(wages=frame.m + np.log(0.5), m=frame.i, sector=frame.firm % 2)
+    frame = responsive_panel(seed, firms=firms, periods=4, **variation or {"labour_sd": 0.3})
+    frame = frame.reset_index().assign(wages=lambda x: x.m + np.log(0.5))
+    frame = frame.assign(m=frame.m if variation else frame.i, sector=frame.firm % 2)
     return frame.assign(weight=1 + frame.firm % 3)
 
 
@@ -24,11 +25,14 @@ def panel_of(frame):
     return pf.Panel(frame, firm="firm", time="year")
 
 
-def test_the_errors_match_the_spread_over_panels():
+@pytest.mark.parametrize("method", [pf.LevinsohnPetrin, pf.TranslogACF])
+def test_the_errors_match_the_spread_over_panels(method):
     rows = []
     for seed in range(100):
-        panel = panel_of(paying(seed))
-        found = pf.markups(pf.LevinsohnPetrin(panel, **SPEC).fit(), panel, **COLUMNS)
+        panel = panel_of(
+            paying(seed, 1000, wage_sd=0.3) if method is pf.TranslogACF else paying(seed)
+        )
+        found = pf.markups(method(panel, **SPEC).fit(), panel, **COLUMNS)
         rows.append(found.intervals().iloc[0])
     rows = pd.DataFrame(rows)
     assert rows["std_error"].mean() == pytest.approx(rows["estimate"].std(), rel=0.2)
@@ -47,16 +51,27 @@ def test_the_errors_of_groups_add_up_as_independent():
     assert_allclose(found.intervals("equal")["std_error"], expected)
 
 
-def test_errors_that_would_be_wrong_are_refused():
+def test_each_period_has_the_error_of_its_own_window():
     panel = panel_of(paying(0))
-    fits = (
-        pf.LevinsohnPetrin(panel, **SPEC).fit(se=None),
-        pf.TranslogACF(panel, **SPEC).fit(),
-        pf.fit_by_group(pf.LevinsohnPetrin, panel, window=3, **SPEC),
-    )
-    for fit in fits:
-        with pytest.raises(pf.SpecificationError, match="no errors"):
-            pf.markups(fit, panel, **COLUMNS).intervals()
+    windows = pf.fit_by_group(pf.LevinsohnPetrin, panel, window=3, **SPEC)
+    found = pf.markups(windows, panel, **COLUMNS).intervals()
+    relative = [fit.std_errors["l"] / fit.params["l"] for fit in windows.fits.values()]
+    assert_allclose(found["std_error"] / found["estimate"], np.repeat(relative, 2))
+
+
+def test_a_fit_without_errors_gives_markups_none():
+    panel = panel_of(paying(0))
+    fit = pf.LevinsohnPetrin(panel, **SPEC).fit(se=None)
+    with pytest.raises(pf.SpecificationError, match="no errors"):
+        pf.markups(fit, panel, **COLUMNS).intervals()
+
+
+def test_the_expected_shock_raises_markups_by_the_lognormal_mean():
+    frame = paying(0, firms=2000, labour_sd=0.3, noise=0.5)
+    panel = panel_of(frame.assign(m=frame.i))
+    fit = pf.LevinsohnPetrin(panel, **SPEC).fit()
+    plain, planned = (pf.markups(fit, panel, **COLUMNS, expected_shock=x) for x in (None, True))
+    assert_allclose(planned.values / plain.values, np.exp(0.5**2 / 2), rtol=0.01)
 
 
 def test_sampling_weights_give_the_averages_of_repeated_firms():

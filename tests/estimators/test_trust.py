@@ -124,3 +124,44 @@ def test_quantiles_choose_a_cubic_only_for_a_curved_proxy(method):
     fits = (method(frame, **SPEC, degree=d).fit(quantiles=0.5, se=None) for d in (None, 1))
     default, linear = (np.abs(fit.params.to_numpy() - TRUTH).max() for fit in fits)
     assert default < 0.05 < linear
+
+
+@pytest.mark.parametrize(("method", "form"), [(pf.QuantileLP, "lp"), (pf.QuantileACF, "acf")])
+def test_the_s_test_of_a_quantile_is_chi_squared_at_the_truth(method, form):
+    truth = pf.simulate.quantile_truth([0.25]).iloc[0]
+    frames = (pf.simulate.quantile_panel(form, firms=300, seed=seed) for seed in range(60))
+    models = [method(frame, **SPEC, degree=1) for frame in frames]
+    tests = [model.s_test(truth.to_dict(), quantile=0.25) for model in models]
+    assert {test.df for test in tests} == {2}
+    assert np.mean([test.statistic for test in tests]) == pytest.approx(2, abs=0.7)
+    far = (truth + 0.25).to_dict()
+    assert np.mean([model.s_test(far, quantile=0.25).pvalue < 0.05 for model in models[:10]]) > 0.7
+
+
+def test_a_weak_quantile_fit_warns_and_its_robust_set_holds_the_truth():
+    models = (model_of(pf.ACF, seed, {"own": 0.002, "firms": 200}) for seed in range(5))
+    models = [pf.QuantileACF(model.panel, **SPEC, degree=1) for model in models]
+    weak = [model for model in models if said(model.fit(quantiles=0.5, reps=2), "weakly ident")]
+    assert len(weak) >= 3
+    table = weak[0].robust_set(quantile=0.5, points=60, progress=False).table
+    assert ((table.lower < TRUTH) & (table.upper > TRUTH)).all()
+
+
+def test_quantiles_report_persistence():
+    fit = pf.QuantileLP(model_of(pf.OlleyPakes, 0, {}).panel, **SPEC | {"proxy": "i"}).fit(se=None)
+    assert_allclose(fit.persistence, 0.7, atol=0.05)
+
+
+def test_the_s_test_of_gnr_accepts_the_truth_and_rejects_what_is_far():
+    accepted, rejected = [], []
+    for seed in range(10):
+        frame = responsive_panel(seed, invest=0.0)
+        rest = frame.i - 0.2 * frame.k
+        frame["m"] = (np.log(0.6) + rest) / 0.4
+        frame["y"] = 0.6 * frame.m + rest + np.random.default_rng(seed).normal(0, 0.1, len(frame))
+        frame["share"] = frame.m - frame.y + 0.1**2 / 2
+        model = pf.GNR(frame, output="y", flexible="m", state="k", share="share", degree=2)
+        accepted.append(model.s_test({"m": 0.6, "k": 0.3}).pvalue > 0.05)
+        rejected.append(model.s_test({"m": 0.6, "k": 0.45}).pvalue < 0.05)
+    assert sum(accepted) >= 8
+    assert sum(rejected) >= 8

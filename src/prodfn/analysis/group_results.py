@@ -15,7 +15,7 @@ from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationErro
 from prodfn.core.groups import WINDOW
 from prodfn.core.matching import Levels, RowKeys, tagged
 from prodfn.core.stored import Stored
-from prodfn.core.types import Array, Column, Indices
+from prodfn.core.types import Column, Indices
 from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.compare import fit_column
 from prodfn.estimators.quantile.results import QuantileResults
@@ -267,13 +267,32 @@ class GroupResults(Stored, Summarized):
         found = found[~found.index.duplicated()]
         return found.reindex(range(len(self._index))).set_axis(self._index)
 
-    def _by_row(self, value: Callable[[Any], float]) -> Array:
-        """Give each row a number that depends on the fit from which it has its estimates."""
-        parts = {
-            number: 0 * frame.iloc[:, :1].set_axis([0], axis=1) + value(self._fits[number])
-            for number, frame in self._of_each_fit("residuals").items()
-        }
-        return self._nearest(parts)[0].to_numpy()
+    def by_row(self, values: Callable[[Any], Any]) -> pd.DataFrame:
+        """Give each of the caller's rows values from the fit that holds its estimates.
+
+        Parameters
+        ----------
+        values : callable
+            Maps a group's results to one number, or to a series or frame on that group's rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.acf_panel(firms=100)
+        >>> groups = pf.fit_by_group(pf.OLS, frame, window=5, output="y", free="l", state="k")
+        >>> groups.by_row(lambda fit: fit.returns_to_scale).shape
+        (1000, 1)
+        """
+        parts = {}
+        for number, frame in self._of_each_fit("residuals").items():
+            found = np.asarray(values(self._fits[number]), dtype=float)
+            found = found.reshape(len(frame) if found.ndim else 1, -1)
+            parts[number] = pd.DataFrame(0 * frame.to_numpy() + found, frame.index)
+        return self._nearest(parts)
 
     def _collect(self, name: str) -> pd.DataFrame:
         return self._nearest(self._of_each_fit(name))

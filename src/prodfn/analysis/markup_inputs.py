@@ -11,41 +11,37 @@ from prodfn.core.errors import IdentificationWarning, ProdfnWarning
 from prodfn.core.types import Array, Column
 
 
-def unforeseen(results: Any) -> pd.Series:
+def unforeseen(results: Any, expected_shock: bool | None) -> pd.Series:
     """Return log revenue less the log of what the firm planned on."""
 
     def expected(fit: Any) -> float:
         # GNR's firms maximise expected profit, so they plan on the mean of exp(shock).
-        if not getattr(fit, "takes_prices", False):
+        if not (getattr(fit, "takes_prices", False) if expected_shock is None else expected_shock):
             return 0.0
         shocks, keys = fit.residuals.to_numpy(), fit.row_keys
         known = ~np.isnan(shocks)
         weights = None if keys is None or keys.weights is None else keys.weights[known]
         return float(np.log(np.average(np.exp(shocks[known]), weights=weights)))
 
-    return results.residuals - _by_row(results, expected)
+    return results.residuals - _by_row(results, expected)[:, 0]
 
 
-def relative_errors(results: Any, flexible: Column) -> dict[str, Array]:
-    """Return each row's `fit` and its elasticity's relative `error`, where those say it all."""
+def error_parts(results: Any, flexible: Column) -> Array:
+    """Return a number for each row's fit, and then the independent parts of its error."""
     numbers = itertools.count()
-
-    def error(fit: Any) -> float:
-        if fit.elasticities[flexible].nunique() != 1 or np.isnan(fit.std_errors[flexible]):
-            return np.inf
-        return float(fit.std_errors[flexible] / fit.params[flexible])
-
-    errors = _by_row(results, error)
-    if np.isinf(errors).any() or getattr(results, "_has_windows", False):
-        return {}
-    return {"fit": _by_row(results, lambda _: next(numbers)), "error": errors}
+    return np.hstack(
+        [
+            _by_row(results, lambda _: next(numbers)),
+            _by_row(results, lambda fit: fit.elasticity_errors(flexible)),
+        ]
+    )
 
 
-def _by_row(results: Any, value: Callable[[Any], float]) -> Array:
-    """Give each row a number that depends on the fit from which it has its estimates."""
+def _by_row(results: Any, values: Callable[[Any], Any]) -> Array:
     if hasattr(results, "fits"):
-        return results._by_row(value)
-    return np.full(len(results.residuals), value(results), dtype=float)
+        return results.by_row(values).to_numpy()
+    found, n_rows = np.asarray(values(results), dtype=float), len(results.residuals)
+    return found if found.ndim else np.full((n_rows, 1), found)
 
 
 def fit_warnings(fits: list[Any], flexible: Column) -> Iterator[ProdfnWarning]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from statistics import NormalDist
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.markup_inputs import fit_warnings, relative_errors, unforeseen
+from prodfn.analysis.markup_inputs import error_parts, fit_warnings, unforeseen
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number
 from prodfn.core.checks import share_warnings
 from prodfn.core.columns import as_numbers
@@ -122,8 +123,7 @@ class Markups(Stored, Summarized):
     ) -> pd.DataFrame:
         """Return each period's average markup, with the error that the elasticity gives it.
 
-        The firms and their shares count as given. The elasticity must be the same in all rows of
-        a fit, and grouped fits must share no rows.
+        The firms and their shares count as given.
 
         Parameters
         ----------
@@ -148,15 +148,16 @@ class Markups(Stored, Summarized):
         """
         check_choice("weights", weights, ("sales", "cost", "equal"))
         estimate, rows = self.aggregate(weights, by=by), self._rows
-        if "error" not in rows:
+        parts = [name for name in rows if name.startswith("error")]
+        if not parts or rows.loc[self._kept(self.trim), parts].isna().any(axis=None):
             raise SpecificationError(
-                "These markups have no errors: that takes a fit with errors and one elasticity for "
-                "all its rows, or such fits for groups that share no rows."
+                "These markups have no errors. That takes a fit with errors, other than GNR, which "
+                "assumes that markups are one."
             )
-        # An average is linear in each fit's elasticity, and the fits are independent.
+        # An average is linear in the elasticities, and one period's groups have independent fits.
         variance = 0 * estimate
-        for fit in np.unique(rows["fit"].dropna()):
-            moved = rows.assign(markup=rows["markup"] * rows["error"].where(rows["fit"] == fit, 0))
+        for fit, part in itertools.product(np.unique(rows["fit"].dropna()), parts):
+            moved = rows.assign(markup=rows[part].where(rows["fit"] == fit, 0) + 0 * rows["markup"])
             variance += self._averages(list(as_columns(by)), self.trim, moved)[weights] ** 2
         error = np.sqrt(variance.reindex(estimate.index))
         reach = error * NormalDist().inv_cdf((1 + check_level(level)) / 2)
@@ -312,6 +313,7 @@ def markups(
     revenue: Column,
     cost: Column = None,
     correct: bool = True,
+    expected_shock: bool | None = None,
     by: Columns = None,
     trim: float = 0.0,
 ) -> Markups:
@@ -331,8 +333,10 @@ def markups(
     cost : column name, optional
         Log total cost, for the weights of `Markups.aggregate`; by default `spending`.
     correct : bool, default True
-        Take the output shock out of revenue, since the firm does not foresee it. After `GNR`,
-        whose firms maximise expected profit, leave in the mean of its exponential.
+        Take the output shock out of revenue, since the firm does not foresee it.
+    expected_shock : bool, optional
+        Leave in the mean of the shock's exponential, on which a firm that maximises expected
+        profit plans. By default only after `GNR`; De Loecker and Warzynski leave it out.
     by : column name or list of them, optional
         Groups within which to average. By default, those of grouped fits.
     trim : float, default 0
@@ -375,11 +379,13 @@ def markups(
     paid, earned, total = np.where(np.isfinite(logs) & ~np.isnan(elasticity), logs, np.nan)
     if np.isnan(paid - earned).all() and not np.isnan(elasticity).all():
         raise DataError(f"No row of the fit has a value in both {spending!r} and {revenue!r}.")
-    shock = match.take(unforeseen(results)) if correct else 0.0
+    shock = match.take(unforeseen(results, expected_shock)) if correct else 0.0
     weight = match.weights(fitted)
     weight = np.ones(len(elasticity)) if weight is None else weight
     with np.errstate(over="ignore"):
-        markup = elasticity * np.exp(earned - shock - paid)
+        inverse_share = np.exp(earned - shock - paid)
+    markup = elasticity * inverse_share
+    fit, *errors = map(match.take, error_parts(results, flexible).T)
     if not np.isnan(markup).all():
         warnings += share_warnings(spending, paid - earned, _HIGHEST_SHARE, "markups")
 
@@ -398,7 +404,8 @@ def markups(
         "cost": weight * _relative(total),
         "period": panel.unsorted(np.searchsorted(list(periods), panel.calendar), -1),
         "group": panel.unsorted(codes, -1),
-        **{name: match.take(x) for name, x in relative_errors(results, flexible).items()},
+        "fit": fit,
+        **{f"error {i}": part * inverse_share for i, part in enumerate(errors)},
     }
     causes = {
         "not in the fit": match.positions < 0,

@@ -13,7 +13,7 @@ from prodfn.core.errors import EstimationError, SpecificationError, count
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.inference import Inference
 from prodfn.core.matching import RowKeys, tagged
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Column
 from prodfn.estimators.description import Described, Description
 from prodfn.estimators.identification import identification_table
 from prodfn.report import plots
@@ -120,6 +120,40 @@ class Results(Coefficients, Described):
             for i, name in enumerate(self._description.inputs)
         }
         return tagged(pd.DataFrame(columns, in_sample.index), self.row_keys)
+
+    def elasticity_errors(self, name: Column) -> pd.DataFrame:
+        """Split the sampling error of each row's elasticity into independent parts.
+
+        Parameters
+        ----------
+        name : column name
+            An input.
+
+        Returns
+        -------
+        pandas.DataFrame
+            To find the standard error of a weighted mean of elasticities, take that mean of each
+            column, and then the root of the sum of squares. It is NaN where that is not known: for
+            a fit without errors, and for `GNR`.
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.acf_panel()
+        >>> results = pf.TranslogACF(frame, output="y", free="l", state="k", proxy="m").fit()
+        >>> parts = results.elasticity_errors("l")
+        >>> round(float((parts.mean() ** 2).sum() ** 0.5 / results.std_errors["l"]), 6)
+        1.0
+        """
+        check_choice("name", name, list(self.inputs))
+        slopes = self._elasticity_slopes(name)
+        covariance = self._inference.combine({n: n for n in slopes}).covariance
+        root = covariance * np.nan
+        if np.isfinite(covariance).all():
+            variances, directions = np.linalg.eigh(covariance)
+            root = directions * np.sqrt(np.maximum(variances, 0))
+        parts = np.column_stack([*slopes.values()]) @ root
+        return tagged(pd.DataFrame(parts, self._series.index), self.row_keys)
 
     def tfp(self, *, shock: bool = False, log: bool = True) -> pd.Series:
         """Return productivity in one of its four forms.
@@ -236,6 +270,11 @@ class Results(Coefficients, Described):
     def _scale(self) -> Inference:
         inputs = dict.fromkeys(self._description.inputs, 1.0)
         return self._inference.combine({RETURNS_TO_SCALE: inputs})
+
+    def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
+        """Return the derivative of each row's elasticity in the coefficients that move it."""
+        slope = np.nan if "elasticity 0" in self._series else 1.0
+        return {name: slope + 0 * self._row_values("control_effects").to_numpy()}
 
     def _row_values(self, name: str) -> pd.Series:
         if name not in self._series:

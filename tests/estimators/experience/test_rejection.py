@@ -116,3 +116,20 @@ def test_a_lasting_backcast_warns_until_a_remedy_is_followed():
         warned, covered = warned_and_covered(**remedy)
         assert warned == 0
         assert covered >= 0.8
+
+
+def test_bounds_and_posteriors_check_the_backcast_where_a_bound_is_attained():
+    frame = pf.simulate.experience_panel(firms=300, persistence=0.93)
+    lasting, fading = (BOX | {"persistence": ends} for ends in ((0.88, 0.95), (0.3, 0.4)))
+    guessed = model_of(frame, initial=None)
+    for found in (guessed.bounds(**lasting), pf.bayes.posterior(guessed, **lasting, **DRAWS)):
+        assert any("backcast" in str(warning) for warning in found.warnings)
+    for found in (guessed.bounds(**fading), model_of(frame).bounds(**lasting)):
+        assert not any("backcast" in str(warning) for warning in found.warnings)
+
+
+def test_the_plot_of_the_set_draws_its_points_and_its_hull(sound):
+    bounds = sound.bounds(**BOX)
+    points, hull = bounds.plot_set(against="k").lines
+    assert_allclose(points.get_xydata(), bounds.identified_set[["k", "experience"]])
+    assert set(hull.get_ydata()) == set(bounds.table.loc["experience"])

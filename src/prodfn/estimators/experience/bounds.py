@@ -13,6 +13,7 @@ import pandas as pd
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import (
     ConvergenceWarning,
+    EstimationError,
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
@@ -101,7 +102,8 @@ class Bounds(Stored, Summarized):
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about these bounds."""
         rejected = self._tests.warnings() if self._tests and not self.empty else ()
-        return (*self._model._data_warnings(), *self._set_warnings(), *rejected)
+        backcast = self._model._backcast_warnings(self._built_in.points)
+        return (*self._model._data_warnings(), *self._set_warnings(), *rejected, *backcast)
 
     @property
     def j_tests(self) -> pd.DataFrame:
@@ -227,6 +229,34 @@ class Bounds(Stored, Summarized):
         outside = "an elasticity is not positive" + (", or J rejects" if self._reject else "")
         ax.set_title(f"Identified set (grey: {outside})", fontsize="medium")
         return ax
+
+    def plot_set(self, ax: Axes | None = None, *, against: Column = None) -> Axes:
+        """Plot the identified set inside its hull, which holds pairs that the set does not.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        against : column name, optional
+            The input whose elasticity to draw beside that of experience; by default the flexible.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+        >>> model = pf.Experience(pf.simulate.experience_panel(), **names, initial="s")
+        >>> ax = model.bounds(persistence=(0.6, 0.9), discount=(0.9, 0.98)).plot_set()
+        """
+        *inputs, experience = self._model.parameters
+        check_choice("against", against, [None, *inputs])
+        if self.empty:
+            raise EstimationError("The identified set is empty, so there is nothing to plot.")
+        names = [inputs[0] if against is None else against, experience]
+        labels = "Identified set", "Bounds"
+        return plots.plot_cloud(self.identified_set[names], self.table.loc[names], labels, ax)
 
     def __repr__(self) -> str:
         if self.empty:

@@ -40,13 +40,17 @@ class Diagnosis:
             )
 
 
+class BackcastWarning(IdentificationWarning):
+    """Too much of the stock of experience is a guess."""
+
+
 def backcast_warnings(shares: Array, error: float) -> Iterator[IdentificationWarning]:
     """Point out a backcast whose likely bias is large beside the smallest standard error."""
     if _BACKCAST_BIAS * np.mean(shares**2) > _HARMFUL * error:
-        yield IdentificationWarning(
-            f"The backcast makes up {shares.mean():.0%} of the average stock of experience. Its error "
-            "biases the elasticities, and the intervals do not allow for it. Give the first stocks "
-            "in `initial`, or raise burn_in until this warning goes."
+        yield BackcastWarning(
+            f"The backcast makes up {shares.mean():.0%} of the average stock of experience. Its "
+            "error biases the elasticities, and the intervals do not allow for it. Give the first "
+            "stocks in `initial`, or raise burn_in until this warning goes."
         )
 
 

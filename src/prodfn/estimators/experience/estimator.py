@@ -29,7 +29,7 @@ from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.experience.bounds import Bounds
 from prodfn.estimators.experience.data import ExperienceData
-from prodfn.estimators.experience.diagnosis import Diagnosis, backcast_warnings
+from prodfn.estimators.experience.diagnosis import BackcastWarning, Diagnosis, backcast_warnings
 from prodfn.estimators.experience.gmm import MomentEstimator
 from prodfn.estimators.experience.gmm_inference import MomentFit
 from prodfn.estimators.experience.groups import group_bounds, learning_rates
@@ -423,6 +423,19 @@ class Experience(RobustEstimator[ExperienceResults]):
         if reject is not None:
             raise SpecificationError("Only method='moments' has a J test by which to reject.")
         return None
+
+    def _backcast_warnings(self, points: Array) -> Iterator[ProdfnWarning]:
+        """Check the backcast at the most persistent of the points that attain some bounds."""
+        points = points.reshape(-1, 2)
+        points = points[np.isfinite(points).all(axis=1)]
+        if len(points) and np.isnan(self._data.histories.given).any():
+            persistence, discount = points[points[:, 0].argmax()]
+            estimate = self.estimate(self._sample_for(None, self._assuming(persistence, discount)))
+            for warning in estimate.warnings:
+                if isinstance(warning, BackcastWarning):
+                    yield BackcastWarning(
+                        f"A bound is attained at a persistence of {persistence:.2f}. {warning}"
+                    )
 
     def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
         # The Euler equation ties the elasticities together, so one instrument serves them all.

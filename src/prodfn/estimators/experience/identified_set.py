@@ -148,8 +148,14 @@ class ExperienceSet:
         self.effort = self._enough_effort()
 
     def _checks(self) -> tuple[dict[str, str], tuple[ProdfnWarning, ...]]:
-        """Return what the data's J test says of the box, as lines of a summary and warnings."""
-        return j_facts(self.tests, self.reject), tuple(self.tests.warnings()) if self.tests else ()
+        """Return what the data say of the box, as lines of a summary and warnings."""
+        model = self.model
+        data = Population(
+            model, self.pairs, model._data.pair_weights, None, self.box, QUICK, self.accepted
+        )
+        backcast = model._backcast_warnings(data.built_in_extremes().points)
+        rejected = self.tests.warnings() if self.tests else ()
+        return j_facts(self.tests, self.reject), (*rejected, *backcast)
 
     def clusters(self) -> Indices:
         """Return each pair's firm or cluster, numbered in a way that depends on no label."""

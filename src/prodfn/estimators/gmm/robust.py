@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_level, named_numbers, named_ranges
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing, warn
@@ -96,7 +97,8 @@ class RobustEstimator(Estimator[ResultsType]):
         cluster : column name, optional
             As in `fit`.
         **options
-            What `fit` needs besides, such as `persistence` and `discount` for `Experience`.
+            What `fit` needs besides, such as `persistence` and `discount` for `Experience`, or one
+            `quantile` for a quantile estimator.
 
         Returns
         -------
@@ -144,13 +146,8 @@ class RobustEstimator(Estimator[ResultsType]):
         given = named_ranges("bounds", bounds or {}, names)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ProdfnWarning)
-            results: Any = self.fit(cluster=cluster, progress=progress, **options)
-        wald = results.all_intervals(level).reindex(names)
-        roots = (
-            results.roots.loc[:, ~results.roots.columns.duplicated()]
-            if hasattr(results, "roots")
-            else wald[["estimate"]].T
-        )
+            wald, roots = self._usual_answer(level, cluster=cluster, progress=progress, **options)
+        wald = wald.reindex(names)
         starts = (
             roots.reindex(columns=names).fillna(wald["estimate"]).dropna().to_numpy(dtype=float)
         )
@@ -160,6 +157,13 @@ class RobustEstimator(Estimator[ResultsType]):
         for warning in (*self._data_warnings(), *robust_set.warnings):
             warn(warning)
         return robust_set
+
+    def _usual_answer(self, level: float, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return a fit's `estimate`, `lower` and `upper` by name, and its roots as rows."""
+        results: Any = self.fit(**options)
+        wald = results.all_intervals(level)
+        roots = getattr(results, "roots", wald[["estimate"]].T)
+        return wald, roots.loc[:, ~roots.columns.duplicated()]
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the S test, for the parameters `given` if the estimator can, or for a set."""

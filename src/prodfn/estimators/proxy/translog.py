@@ -1,7 +1,7 @@
 """ACF with a translog production function."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -20,6 +20,21 @@ from prodfn.estimators.motion.profiled import mean_elasticity_test
 from prodfn.estimators.motion.stage import SecondStage
 from prodfn.estimators.proxy.estimator import ProxyEstimate, ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF
+from prodfn.estimators.proxy.results import ProxyResults
+
+
+def _product_name(inputs: Sequence[Column], i: int, j: int) -> str:
+    return f"{inputs[i]}^2" if i == j else f"{inputs[min(i, j)]}*{inputs[max(i, j)]}"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _TranslogResults(ProxyResults):
+    def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
+        i, slopes = self.inputs.index(name), {name: 1 + 0 * self._series["centred 0"].to_numpy()}
+        for j in range(len(self.inputs)):
+            centred = self._series[f"centred {j}"].to_numpy()
+            slopes[_product_name(self.inputs, i, j)] = (1 + (i == j)) * centred
+        return slopes
 
 
 @with_parameters_of(ProxyEstimator)
@@ -37,9 +52,7 @@ class TranslogACF(ACF):
         values, inputs = self.sample.matrix(self.inputs), self.inputs
         self._centred = values - self.sample.mean(values)
         self._pairs = list(combinations_with_replacement(range(len(inputs)), 2))
-        self._products: list[Column] = [
-            f"{inputs[i]}^2" if i == j else f"{inputs[i]}*{inputs[j]}" for i, j in self._pairs
-        ]
+        self._products: list[Column] = [_product_name(inputs, *pair) for pair in self._pairs]
         columns = dict(zip(self._products, self._multiplied(self._centred).T, strict=True))
         self.sample = replace(self.sample, columns={**self.sample.columns, **columns})
         self._late_inputs = [*inputs, *self._products, *self.options.other_states]
@@ -98,6 +111,14 @@ class TranslogACF(ACF):
         return linear + self._multiplied(
             self._centred
         ) @ second, slopes + self._centred @ self._curvature(second)
+
+    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
+        centred = {f"centred {j}": column for j, column in enumerate(self._centred.T)}
+        return super()._row_series(estimate) | centred
+
+    def _results(self, estimate: Estimate, **common: Any) -> Any:
+        found = super()._results(estimate, **common)
+        return _TranslogResults(**vars(found)) if type(found) is ProxyResults else found
 
     def _production_terms(self) -> str:
         return f"{super()._production_terms()} + (squares and products)"

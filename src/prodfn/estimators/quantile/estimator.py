@@ -1,9 +1,9 @@
 """Quantile versions of Levinsohn-Petrin and ACF."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,9 @@ from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators import hooks
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.gmm.robust import RobustEstimator, Testable
 from prodfn.estimators.hooks import hook
+from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin
@@ -27,6 +29,7 @@ from prodfn.estimators.quantile import checks
 from prodfn.estimators.quantile.continuation import Solution, solve_again
 from prodfn.estimators.quantile.regression import QuantileRegression
 from prodfn.estimators.quantile.results import QuantileResults
+from prodfn.estimators.quantile.s_test import quantile_s_test
 from prodfn.estimators.quantile.second_stage import StageColumns, solve_nearest
 
 _DEFAULT_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -40,7 +43,7 @@ class _QuantileEstimate(Estimate):
     solutions: Sequence[Solution] = ()
 
 
-class QuantileEstimator(ProxySpecification[QuantileResults]):
+class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[QuantileResults]):
     """Doty and Song's (2020) model, Q_τ(y | inputs, ω) = β(τ)·inputs + c(τ)·ω.
 
     Productivity follows a linear law of motion. A subclass may override `first_stage_basis` and
@@ -159,11 +162,14 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
             draws = draws.reshape(reps, *values.shape)
 
         table = pd.DataFrame(values, chosen, self.inputs)
+        strength = self._mean_strength(sample, errors)
+        remedy = ", at each quantile, or that of the mean estimator"
         warnings = (
             *self._data_warnings(),
             *estimate.warnings,
             *checks.estimate_warnings(table, len(self.free), not self._free_in_first_stage),
             *checks.draw_warnings(table, draws),
+            *weakness_warnings(self.inputs, strength, remedy),
             *errors.warnings(sample),
         )
         for warning in warnings:
@@ -177,6 +183,10 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
             _mean=self._mean_estimate.values(list(self.inputs)),
             _bandwidths=np.array([s.bandwidth if s.converged else np.nan for s in solutions]),
             _clusters=errors.unit,
+            _strength=strength,
+            _persistence=np.array(
+                [s.parameters[len(self._late_inputs)] if s.converged else np.nan for s in solutions]
+            ),
         )
 
     @hook
@@ -208,6 +218,40 @@ class QuantileEstimator(ProxySpecification[QuantileResults]):
             except (EstimationError, np.linalg.LinAlgError):
                 draws.append(Estimate(params={}, converged=False))
         return draws
+
+    def _mean_strength(self, sample: Sample, errors: ErrorOptions) -> Array:
+        """Check the mean estimate, whose moments draw on the same variation."""
+        mean, estimate = self._mean, self._mean_estimate
+        if errors.se is None or not (estimate.converged and mean._has_analytic_errors()):
+            return np.full(len(self.inputs), np.nan)
+        sample = replace(sample, options=None)
+        inference = mean._inference(sample, estimate, ErrorOptions("analytic"))
+        return mean._checked_strength(sample, estimate, inference)
+
+    def _test_options(self, options: Mapping[str, Any]) -> tuple[float, ...]:
+        if set(options) != {"quantile"}:
+            raise SpecificationError("The S test is of one quantile. Give it, as in quantile=0.5.")
+        return checks.read_quantiles([options["quantile"]])
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        if self.method != "smoothed_gmm" or self._columns.effects is not None:
+            raise SpecificationError(
+                "The S test needs method='smoothed_gmm', and no control with very many levels. "
+                f"Use that of {self._mean_class.__name__}, which gives the mean estimate."
+            )
+        first, early = self._regression, self._early_inputs
+        coefficients = self._first_regression.fit(
+            first.output - first.output.mean(), sample.weights, sample.options, None
+        )[0][:, 0]
+        test = quantile_s_test(
+            first, coefficients, self._columns, sample, sample.options[0], len(early)
+        )
+        return Testable([*early, *self._late_inputs], test)
+
+    def _usual_answer(self, level: float, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        results = self.fit(quantiles=options.pop("quantile"), **options)
+        usual = results.conf_int(level).iloc[0].unstack().assign(estimate=results.params.iloc[0])
+        return usual, pd.concat([results.params, results.mean_params.to_frame().T])
 
     def _is_curved(self) -> bool:
         """Whether a linear first stage will not do."""

@@ -14,6 +14,7 @@ from prodfn.core.errors import ProdfnWarning, SpecificationError
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.description import Described, Description
+from prodfn.estimators.identification import identification_table
 from prodfn.estimators.results import RETURNS_TO_SCALE
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary, format_number
@@ -60,6 +61,8 @@ class QuantileResults(Stored, Summarized, Described):
     _bandwidths: Array
     # What the bootstrap draws. Version 1 knew only firms.
     _clusters: str = "firm"
+    _strength: Array | None = None
+    _persistence: Array | None = None
 
     @property
     def params(self) -> pd.DataFrame:
@@ -85,6 +88,21 @@ class QuantileResults(Stored, Summarized, Described):
     def mean_params(self) -> pd.Series:
         """The mean estimator's elasticities, with the same first stage and law of motion."""
         return pd.Series(self._mean.copy(), self._params.columns, name="estimate")
+
+    @property
+    def persistence(self) -> pd.Series | None:
+        """Productivity's persistence at each quantile; None for the two-step method."""
+        if self._persistence is None or not len(self._persistence):
+            return None
+        return pd.Series(self._persistence.copy(), self._params.index, name="persistence")
+
+    @property
+    def identification(self) -> pd.DataFrame:
+        """The mean estimator's `Results.identification`, which the quantiles follow."""
+        unknown = np.full(len(self._mean), np.nan)
+        return identification_table(
+            list(self._params), unknown if self._strength is None else self._strength
+        )
 
     @property
     def bandwidths(self) -> pd.Series | None:
@@ -182,6 +200,8 @@ class QuantileResults(Stored, Summarized, Described):
         cells = {name: [*map(_cell, table[name].to_numpy())] for name in self._names}
         shown = pd.DataFrame(cells, table.index)
         shown.loc["mean"] = [format_number(x) for x in (*self._mean, self._mean.sum())]
+        if (persistence := self.persistence) is not None:
+            shown["persistence"] = [*map(format_number, persistence), ""]
         try:
             tests = {f"Equal across quantiles: {n}": str(self.equality_test(n)) for n in cells}
         except SpecificationError:

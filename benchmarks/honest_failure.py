@@ -1,0 +1,87 @@
+"""How often an interval misses in silence, how often a sound fit warns, and what checks cost."""
+
+import warnings
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import statspai
+from joblib import Parallel, delayed
+
+import prodfn as pf
+from benchmarks.measure import print_table, timed
+from prodfn.estimators.base import Estimator
+from tests.families import FAMILIES, SPEC, TRUTH, model_of
+
+METHODS = (pf.ACF, pf.OlleyPakes, pf.Wooldridge)
+PANELS = 100  # for each design; the thresholds were chosen on seeds from 10,000
+PEER_PANELS, PEER_DRAWS = 10, 20
+SOUND_ERROR, SOUND_COVERAGE = 0.05, 0.9
+
+
+def ours(method, design, seeds):
+    warnings.simplefilter("ignore")
+    fits = [model_of(method, seed, design).fit() for seed in seeds]
+    errors = np.array([fit.params for fit in fits]) - TRUTH
+    misses = ~(np.abs(errors) <= 1.96 * np.array([fit.std_errors for fit in fits]))
+    warned = np.array([bool(fit.warnings) for fit in fits])
+    is_sound = (np.sqrt(np.mean(errors**2, axis=0)) < SOUND_ERROR).all()
+    is_sound &= (1 - misses.mean(axis=0) >= SOUND_COVERAGE).all()
+    silent = (misses & ~warned[:, None]).mean(axis=0)
+    return *silent, warned.mean(), warned.mean() if is_sound else np.nan
+
+
+def theirs(design, seeds):
+    """Return the share of statspai's ACF intervals that miss with no warning, for each input."""
+    silent = []
+    for seed in seeds:
+        model = model_of(pf.ACF, seed, design)
+        frame = pd.DataFrame({name: model.sample[name] for name in "ylkm"})
+        frame = frame.assign(firm=model.sample.firm, year=model.sample.time)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            fit = statspai.ackerberg_caves_frazer(
+                frame, **SPEC, panel_id="firm", time="year", boot_reps=PEER_DRAWS, seed=0
+            )
+        estimates, errors = (np.array([x["l"], x["k"]]) for x in (fit.params, fit.std_errors))
+        silent.append((np.abs(estimates - TRUTH) > 1.96 * errors) & (not said))
+    return np.mean(silent, axis=0)
+
+
+def cost_of_checks(method):
+    """Return the time of one fit over that of a fit without the check of identification."""
+    model = model_of(method, 0, {})
+    with_checks = timed(model.fit, 41)[0]
+    with mock.patch.object(method, "_strength", Estimator._strength):
+        return with_checks / timed(model.fit, 41)[0]
+
+
+def main():
+    warnings.simplefilter("ignore")
+    designs = [(family, design) for family, each in FAMILIES.items() for design in each]
+    seeds = [range(i * PANELS, (i + 1) * PANELS) for i in range(len(designs))]
+    families, run = [family for family, _ in designs], Parallel(2)
+    columns, totals = {}, []
+    for method in METHODS:
+        jobs = (delayed(ours)(method, d, s) for (_, d), s in zip(designs, seeds, strict=True))
+        found = pd.DataFrame(run(jobs), families, ["l", "k", "warned", "alarms"])
+        by_family = found.groupby(level=0, sort=False).mean()
+        columns[f"{method.__name__}: silent"] = by_family[["l", "k"]].max(axis=1)
+        columns[f"{method.__name__}: alarms"] = by_family["alarms"]
+        alarms, cost = found["alarms"].dropna(), cost_of_checks(method) - 1
+        shares = (f"{x:.1%}" for x in (alarms.mean(), alarms.max()))
+        totals.append((method.__name__, len(alarms), *shares, f"{cost:.0%}"))
+    jobs = (delayed(theirs)(d, s[:PEER_PANELS]) for (_, d), s in zip(designs, seeds, strict=True))
+    peer = pd.DataFrame(run(jobs), families).groupby(level=0, sort=False).mean()
+    table = pd.DataFrame(columns | {"statspai ACF: silent": peer.max(axis=1)})
+    rows = [
+        (family, *("none sound" if np.isnan(x) else f"{x:.1%}" for x in row))
+        for family, row in table.iterrows()
+    ]
+    print_table(["Family", *table.columns], rows)
+    header = ["Sound designs", "False alarms", "In the worst design", "Time added by the check"]
+    print_table(["Estimator", *header], totals)
+
+
+if __name__ == "__main__":
+    main()
