@@ -24,7 +24,7 @@ PANELS, BOOTSTRAPPED_PANELS, DRAWS = 100, 200, 99
 
 
 def fit(form, options, frame, **arguments):
-    model = FORMS[form](frame, output="y", free="l", state="k", proxy="m", **options)
+    model = FORMS[form](frame, output="y", free="l", state="k", proxy="m", degree=1, **options)
     return model.fit(**arguments, progress=False)
 
 

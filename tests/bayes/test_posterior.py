@@ -168,6 +168,7 @@ def test_mistakes_are_named(manski, monkeypatch):
         pf.bayes.posterior(MissingMean(), engine="cmdstanpy")
 
 
+@pytest.mark.filterwarnings("ignore:.*The backcast makes up")
 def test_draws_search_as_hard_as_real_data_need(spanish):
     model = pf.Experience(spanish, output="y", flexible="i", state=["n", "k"], spending="i")
     post = pf.bayes.posterior(model, **BOX, method="bootstrap", draws=2, **QUIET)

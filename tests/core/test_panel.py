@@ -191,6 +191,7 @@ def test_labels_that_differ_only_in_case_get_a_warning(firms):
         fit(with_text(firms, "industry", "FOOD"), controls="industry")
 
 
+@pytest.mark.filterwarnings("ignore::prodfn.IdentificationWarning")
 def test_every_fifth_year_in_real_data(reference):
     frame = reference("griliches_mairesse")
     spec = {"output": "ldsal", "free": "lemp", "state": ["ldnpt", "ldrst"], "proxy": "ldinv"}

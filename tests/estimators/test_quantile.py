@@ -115,7 +115,7 @@ def test_every_option_recovers_a_truth_without_heterogeneity(form, method):
     "options", [{}, {"method": "two_step"}, {"instruments": [pf.Lag("k")], "bandwidth": 0.4}]
 )
 def test_a_draw_is_a_fit_to_the_resampled_firms(form, options):
-    frame, options = quantile_panel(form, firms=500), {"bandwidth": 0.25} | options
+    frame, options = quantile_panel(form, firms=500), {"bandwidth": 0.25, "degree": 1} | options
     model = FORMS[form](frame, **SPEC | options)
     draw = model.fit(quantiles=QUANTILES, reps=2, progress=False).draws.iloc[0]
     counts = bootstrap(
@@ -221,7 +221,7 @@ def test_overrides_are_honoured(method):
         ({}, {"se": "analytic"}, "se='bootstrap'"),
         ({"method": "gmm"}, {}, "method must be one of"),
         ({"bandwidth": 0}, {}, "bandwidth must be"),
-        ({"free": ["l", "m"]}, {}, "leaves nothing for productivity"),
+        ({"free": ["l", "m"], "degree": 1}, {}, "leaves nothing for productivity"),
     ],
 )
 def test_bad_arguments(options, arguments, message):

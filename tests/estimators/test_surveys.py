@@ -27,8 +27,9 @@ MODELS = {
     "GMM": (Instrumented, INPUTS | {"numeric": "wage"}),
     "experience": (pf.Experience, EXPERIENCE),
     "plug-in": (pf.Experience, EXPERIENCE | {"method": "plug_in"}),
-    "quantiles": (pf.QuantileLP, SPEC | SPARES | {"bandwidth": 0.6}),
-    "two-step quantiles": (pf.QuantileACF, SPEC | {"method": "two_step"}),
+    # The test that chooses a degree would take copies of a firm for fresh evidence.
+    "quantiles": (pf.QuantileLP, SPEC | SPARES | {"bandwidth": 0.6, "degree": 1}),
+    "two-step quantiles": (pf.QuantileACF, SPEC | {"method": "two_step", "degree": 1}),
 }
 ANALYTIC = [name for name in MODELS if "quantiles" not in name]
 

@@ -13,7 +13,7 @@ from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, 
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.inference import Inference
 from prodfn.core.panel import Panel, as_panel
-from prodfn.core.sample import present_rows
+from prodfn.core.sample import Sample, present_rows
 from prodfn.core.types import Array, Column, Columns, Mask
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.proxy.estimator import ProxyEstimator
@@ -208,6 +208,11 @@ class Revenue(ProxyEstimator):
                 f"Industry output has a coefficient of {slope:.3f}, outside (0, 1), so the implied "
                 "demand elasticity, markup and productivity make no sense."
             )
+
+    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
+        # Persistent productivity blurs the trend, which is a part of it and changes no result.
+        is_trend = np.array([name == _TREND for name in self.inputs])
+        return np.where(is_trend, np.nan, super()._strength(sample, estimate, errors))
 
     def _row_series(self, estimate: Estimate) -> dict[str, Array]:
         series, params = super()._row_series(estimate), estimate.params

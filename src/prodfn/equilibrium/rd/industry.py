@@ -13,9 +13,9 @@ import scipy
 from prodfn.core.arguments import check_integer
 from prodfn.core.errors import DataWarning, SpecificationError
 from prodfn.core.memory import check_memory
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.oblivious.industry import Industry, Policy
-from prodfn.equilibrium.rd import kernels
+from prodfn.equilibrium.rd import between, kernels
 from prodfn.equilibrium.rd.results import RDEquilibrium
 
 _POSITIVE, _NOT_NEGATIVE = (0.0, math.inf, "()"), (0.0, math.inf, "[)")
@@ -64,6 +64,9 @@ class RDIndustry(Industry):
     smoothing : float, default 0.002
         A firm mixes over next capitals whose payoffs differ by less than this share of its capital.
         With 0 there may be no equilibrium.
+    continuous_capital : bool, default False
+        Let firms choose capital between the grid's points, which then serve only to interpolate
+        values. Results barely depend on the grid, and `smoothing` is not used.
     """
 
     knowledge: Array
@@ -83,6 +86,7 @@ class RDIndustry(Industry):
     depreciation: float = 0.06
     resale_loss: float = 0.0
     smoothing: float = 0.002
+    continuous_capital: bool = False
 
     limits: ClassVar = {
         "rd_cost": _POSITIVE,
@@ -127,6 +131,8 @@ class RDIndustry(Industry):
                 f"Labour's share, (1 + 1/η)·α·γ = {self.labour_share:.3g}, must be below one. "
                 "Lower returns_to_scale or labour_weight."
             )
+        if self.continuous_capital:
+            self._check_continuous()
         check_memory(
             20.0 * self.entrants.size * shape[1], f"A grid of shape {shape}", "Use fewer points."
         )
@@ -192,7 +198,10 @@ class RDIndustry(Industry):
         effort, worth = kernels.research(
             values, self.capital, free, self.setback, self.discount, self.rd_cost
         )
-        found, actions = kernels.invest(worth, effort, self._costs, widths, self.max_scrap)
+        if self.continuous_capital:
+            found, actions = self._invest_between(worth, effort)
+        else:
+            found, actions = kernels.invest(worth, effort, self._costs, widths, self.max_scrap)
         return Policy(found, self.moves(Policy(found, None, actions), spillovers), actions)
 
     def moves(self, policy: Policy, spillovers: Array) -> Any:
@@ -215,7 +224,8 @@ class RDIndustry(Industry):
     def smoothed(self) -> Self | None:
         """Return the industry with more mixing over next capital."""
         wider = max(3 * self.smoothing, 0.0005)
-        return self.replace(smoothing=wider) if wider < _SMOOTHEST else None
+        helps = wider < _SMOOTHEST and not self.continuous_capital
+        return self.replace(smoothing=wider) if helps else None
 
     def statistics(self, firms: Array, policy: Policy, crowding: float) -> dict[str, float]:
         """Return the rows of Table 8. R&D is spending, c_d·d, of a firm that stays."""
@@ -250,7 +260,37 @@ class RDIndustry(Industry):
     def __repr__(self) -> str:
         changed = (name for name in self.limits if getattr(self, name) != getattr(RDIndustry, name))
         shown = "".join(f", {name}={getattr(self, name):.6g}" for name in changed)
+        shown += ", continuous capital" * self.continuous_capital
         return f"<{type(self).__name__}: {len(self.knowledge)} × {len(self.capital)} states{shown}>"
+
+    def _check_continuous(self) -> None:
+        if len(self.capital) < 3:
+            raise SpecificationError("continuous_capital needs a grid of at least three capitals.")
+        if type(self).investment_costs is not RDIndustry.investment_costs:
+            raise SpecificationError(
+                "Your investment_costs gives costs on the grid alone, so it needs "
+                "continuous_capital=False."
+            )
+
+    def _between(self, worth: Array, levels: Indices, capitals: Array) -> between.Choices:
+        costs = float(self.depreciation), float(self.adjustment_cost), float(self.resale_loss)
+        return between.choose(worth, self.capital, levels, capitals, costs)
+
+    def _invest_between(self, worth: Array, effort: Array) -> tuple[Array, kernels.Actions]:
+        chosen = self._between(worth, *self._states)
+        return kernels.settle(chosen.payoffs, chosen.targets, chosen.shares, effort, self.max_scrap)
+
+    def _log_weights(self, levels: Indices, capitals: Array) -> Array:
+        """Interpolate `weights` in logs, which is exact for equation 7, beyond the grid too."""
+        grid, logs = np.log(self.capital), np.log(self.weights())
+        left = np.clip(np.searchsorted(grid, np.log(capitals)) - 1, 0, len(grid) - 2)
+        share = (np.log(capitals) - grid[left]) / np.diff(grid)[left]
+        return (1 - share) * logs[levels, left] + share * logs[levels, left + 1]
+
+    @cached_property
+    def _states(self) -> tuple[Indices, Array]:
+        levels, sizes = np.divmod(np.arange(self.entrants.size), len(self.capital))
+        return levels, self.capital[sizes]
 
     @cached_property
     def _weights(self) -> Array:

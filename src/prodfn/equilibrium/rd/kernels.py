@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.jit import kernel, uninterrupted
+from prodfn.core.jit import inlined, kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 
 
@@ -75,11 +75,32 @@ def invest(
             for place in range(first, used):
                 rd[j, i] += shares[place] * effort[j, targets[place]]
             starts[j * size + i + 1] = used
-            stay = survival[j, i] = min(max(best / max_scrap, 0.0), 1.0)
-            values[j, i] = stay * best + max_scrap * (1 - stay * stay) / 2
+            survival[j, i], values[j, i] = _stay_or_exit(best, max_scrap)
     return values, Actions(
         starts, targets[:used].copy(), shares[:used].copy(), effort, rd, survival
     )
+
+
+@uninterrupted
+@kernel
+def settle(
+    payoffs: Array, targets: Indices, shares: Array, effort: Array, max_scrap: float
+) -> tuple[Array, Actions]:
+    """Choose whether to stay, given each flattened state's payoff and lottery over capitals."""
+    values, rd, survival = np.empty_like(effort), np.zeros_like(effort), np.empty_like(effort)
+    for state, payoff in enumerate(payoffs):
+        j, i = divmod(state, effort.shape[1])
+        survival[j, i], values[j, i] = _stay_or_exit(payoff, max_scrap)
+        for place in range(targets.shape[1]):
+            rd[j, i] += shares[state, place] * effort[j, targets[state, place]]
+    starts = np.arange(0, targets.size + 1, targets.shape[1], np.int32)
+    return values, Actions(starts, targets.ravel(), shares.ravel(), effort, rd, survival)
+
+
+@inlined
+def _stay_or_exit(payoff: float, max_scrap: float) -> tuple[float, float]:
+    stay = min(max(payoff / max_scrap, 0.0), 1.0)
+    return stay, stay * payoff + max_scrap * (1 - stay * stay) / 2
 
 
 @kernel

@@ -13,6 +13,7 @@ from prodfn.core.errors import DataError, SpecificationError
 from prodfn.core.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.rd import kernels
+from prodfn.equilibrium.rd.decisions import decide
 
 if TYPE_CHECKING:
     from prodfn.equilibrium.rd.industry import RDIndustry
@@ -66,19 +67,63 @@ def simulate_panel(
     check_memory(8.0 * len(born) * periods, f"A panel of {len(born):,} firms", "Use fewer periods.")
     entrants = industry.entrants.ravel() / industry.entrants.sum()
     first = np.append(first, rng.choice(len(entrants), len(born) - len(first), p=entrants))
-    moves, taken = follow(equilibrium, first, rng.random((len(born), periods)))
-    states = np.column_stack([first, np.append(moves.ends, -1)[taken]])
+    draws = rng.random((len(born), periods))
+    if industry.continuous_capital:
+        levels, capitals = first // len(industry.capital), industry._states[1][first]
+        if isinstance(start, pd.DataFrame):
+            capitals[: len(start)] = np.exp(start["capital"].to_numpy(float))
+        lives = _lives_between(equilibrium, levels, capitals, draws)
+    else:
+        lives = _lives_on_grid(equilibrium, first, draws)
 
-    firm, age = np.nonzero((states[:, :-1] >= 0) & (born[:, None] + np.arange(periods) < periods))
-    year, later = born[firm] + age, states[firm, age + 1]
-    level, size = np.divmod(states[firm, age], len(industry.capital))
-    columns = _production(industry, equilibrium.crowding, level, size, swings[year])
+    firm, age = np.nonzero((lives.level[:, :-1] >= 0) & (born[:, None] + range(periods) < periods))
+    year, level, capital = born[firm] + age, lives.level[firm, age], lives.capital[firm, age]
+    columns = _production(industry, equilibrium.crowding, level, capital, swings[year])
     columns["value_added"] += shock_sd * rng.standard_normal(len(firm))
-    columns["rd"] = np.append(moves.spending, 0.0)[taken[firm, age]]
-    columns["investment"] = industry._investment[size, later % len(industry.capital)] * (later >= 0)
-    columns["exit"] = (later < 0).astype(int)
+    stays = lives.level[firm, age + 1] >= 0
+    columns["rd"] = lives.rd[firm, age] * stays
+    columns["investment"] = lives.investment[firm, age] * stays
+    columns["exit"] = (~stays).astype(int)
     index = pd.MultiIndex.from_arrays([firm + 1, year + 1], names=["firm", "year"])
     return pd.DataFrame(columns, index)
+
+
+class _Lives(NamedTuple):
+    """Histories indexed [firm, age]. `level` is negative once a firm has left."""
+
+    level: Indices
+    capital: Array
+    rd: Array
+    investment: Array
+
+
+def _lives_on_grid(equilibrium: RDEquilibrium, first: Indices, draws: Array) -> _Lives:
+    industry = equilibrium.industry
+    moves, taken = follow(equilibrium, first, draws)
+    states = np.column_stack([first, np.append(moves.ends, -1)[taken]])
+    level, size = np.divmod(states, len(industry.capital))
+    investment = industry._investment[size[:, :-1], size[:, 1:]]
+    return _Lives(level, industry.capital[size], np.append(moves.spending, 0.0)[taken], investment)
+
+
+def _lives_between(
+    equilibrium: RDEquilibrium, levels: Indices, capitals: Array, draws: Array
+) -> _Lives:
+    industry, shape = equilibrium.industry, (len(draws), draws.shape[1] + 1)
+    lives = _Lives(np.full(shape, -1), *np.zeros((3, *shape)))
+    lives.level[:, 0], lives.capital[:, 0] = levels, capitals
+    for age in range(draws.shape[1]):
+        alive = np.flatnonzero(lives.level[:, age] >= 0)
+        level = lives.level[alive, age]
+        does = decide(equilibrium, level, lives.capital[alive, age])
+        limits = does.survival[:, None] * does.steps.cumsum(axis=1)
+        step = (draws[alive, age, None] >= limits).sum(axis=1)
+        later = np.clip(level + step - 1, 0, len(industry.knowledge) - 1)
+        lives.level[alive, age + 1] = np.where(step < 3, later, -1)
+        lives.capital[alive, age + 1] = does.next_capital
+        lives.rd[alive, age] = industry.rd_cost * np.maximum(does.wanted, 0)
+        lives.investment[alive, age] = does.investment
+    return lives
 
 
 def _first_states(
@@ -103,13 +148,17 @@ def grid_states(industry: RDIndustry, start: pd.DataFrame) -> Indices:
 
 
 def _production(
-    industry: RDIndustry, crowding: float, level: Indices, size: Indices, swings: Array
+    industry: RDIndustry, crowding: float, level: Indices, sizes: Array, swings: Array
 ) -> dict[str, Array]:
     """Solve the static equations 1 to 7 at a wage of one. Materials are proportional to output."""
     market, share = industry.market_size * swings, industry.labour_share
     labour_elasticity = industry.labour_weight * industry.returns_to_scale
-    knowledge, capital = industry.knowledge[level], np.log(industry.capital[size])
-    revenue = np.log(market * industry.weights()[level, size] / crowding)
+    knowledge, capital = industry.knowledge[level], np.log(sizes)
+    if industry.continuous_capital:
+        weights = np.exp(industry._log_weights(level, sizes))
+    else:
+        weights = industry.weights()[level, np.searchsorted(industry.capital, sizes)]
+    revenue = np.log(market * weights / crowding)
     labour = revenue + np.log(share)
     output = (
         knowledge + labour_elasticity * (labour - capital) + industry.returns_to_scale * capital

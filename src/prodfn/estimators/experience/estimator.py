@@ -264,7 +264,7 @@ class Experience(RobustEstimator[ExperienceResults]):
         --------
         >>> import prodfn as pf
         >>> frame = pf.simulate.experience_panel(firms=400)
-        >>> frame["industry"] = frame["firm"] % 2
+        >>> frame["industry"] = frame.index.get_level_values("firm") % 2
         >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
         >>> model = pf.Experience(frame, **names, initial="s")
         >>> box = dict(persistence=(0.6, 0.9), discount=0.95)
