@@ -32,7 +32,7 @@ def ours(method, design, seeds):
 
 
 def theirs(design, seeds):
-    """Return the share of statspai's ACF intervals that miss with no warning, for each input."""
+    """Return the share of statspai's ACF intervals that miss in silence, and of fits that warn."""
     silent = []
     for seed in seeds:
         model = model_of(pf.ACF, seed, design)
@@ -44,7 +44,7 @@ def theirs(design, seeds):
                 frame, **SPEC, panel_id="firm", time="year", boot_reps=PEER_DRAWS, seed=0
             )
         estimates, errors = (np.array([x["l"], x["k"]]) for x in (fit.params, fit.std_errors))
-        silent.append((np.abs(estimates - TRUTH) > 1.96 * errors) & (not said))
+        silent.append([*(np.abs(estimates - TRUTH) > 1.96 * errors) & (not said), bool(said)])
     return np.mean(silent, axis=0)
 
 
@@ -73,7 +73,8 @@ def main():
         totals.append((method.__name__, len(alarms), *shares, f"{cost:.0%}"))
     jobs = (delayed(theirs)(d, s[:PEER_PANELS]) for (_, d), s in zip(designs, seeds, strict=True))
     peer = pd.DataFrame(run(jobs), families).groupby(level=0, sort=False).mean()
-    table = pd.DataFrame(columns | {"statspai ACF: silent": peer.max(axis=1)})
+    columns |= {"statspai ACF: silent": peer[[0, 1]].max(axis=1), "statspai ACF: warns": peer[2]}
+    table = pd.DataFrame(columns)
     rows = [
         (family, *("none sound" if np.isnan(x) else f"{x:.1%}" for x in row))
         for family, row in table.iterrows()

@@ -165,3 +165,16 @@ def test_the_s_test_of_gnr_accepts_the_truth_and_rejects_what_is_far():
         rejected.append(model.s_test({"m": 0.6, "k": 0.45}).pvalue < 0.05)
     assert sum(accepted) >= 8
     assert sum(rejected) >= 8
+
+
+@pytest.mark.filterwarnings("ignore:Hansen")
+def test_wooldridge_allows_for_the_bias_of_many_instruments_or_warns():
+    frames = [responsive_panel(seed, labour_sd=0.3, noise=0.02) for seed in range(20)]
+    fits = [pf.Wooldridge(frame, **SPEC | {"proxy": "i"}).fit() for frame in frames]
+    gaps = np.array([(fit.params["l"] - 0.6) / fit.std_errors["l"] for fit in fits])
+    assert gaps.mean() > 0.2
+    assert (abs(gaps) < 1.96).mean() >= 0.9
+    with pytest.warns(pf.IdentificationWarning, match="'l' is weakly"):
+        plain = pf.Wooldridge(frames[0], **SPEC | {"proxy": "i"}, allow_for_bias=False).fit()
+    assert plain.params.equals(fits[0].params)
+    assert plain.std_errors["l"] < 0.8 * fits[0].std_errors["l"]

@@ -1,7 +1,7 @@
 """Wooldridge's (2009) joint estimator of both stages."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from prodfn.core.gmm import (
     inverse_root,
     spare_directions,
 )
+from prodfn.core.inference import Inference
 from prodfn.core.lags import check_enough_lags
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Projection
@@ -28,7 +29,8 @@ from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, profiled_s
 from prodfn.estimators.gmm.roots import j_warnings, other_minimum_warnings
 from prodfn.estimators.hooks import hook
-from prodfn.estimators.identification import far_statistics, from_bias
+from prodfn.estimators.identification import REACH, far_statistics, from_bias
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.motion.laws import check_law
 from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy.joint_equations import JointEquations, JointMoments, absorbed_controls
@@ -37,6 +39,8 @@ from prodfn.estimators.results import Results
 
 # A bias of this many standard errors takes a 95% interval's coverage down to 90%.
 _HARMFUL_BIAS = 0.65
+# Errors allow for a bias beyond this many of them. One of this absolute size warns all the same.
+_SLIGHT_BIAS, _LARGE_BIAS = 0.4, 0.03
 # A fitted model that release 1 pickled holds its equations under this name.
 _Equations = JointEquations
 
@@ -67,6 +71,11 @@ class _JointEstimate(Estimate):
     others: Array
 
     @cached_property
+    def bias(self) -> Array:
+        """The bias from many instruments, in each of `names`."""
+        return self.moments.overfitting_bias(self.point, self.jacobian)[self.places]
+
+    @cached_property
     def j_test(self) -> ChiSquareTest | None:
         """Hansen's J, adjusted for weights that are not efficient."""
         if not self.converged:
@@ -90,9 +99,12 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         As in `ACF`.
     controls, categorical, motion_variables, instruments, other_states, weights
         As in `ACF`.
+    allow_for_bias : bool, default True
+        Widen an analytic error where the many instruments bias the estimate by over 0.4 of it.
     """
 
     name = "Wooldridge"
+    allow_for_bias = True
     free_in_first_stage = True
     _weakness_remedy = ", or compare LevinsohnPetrin, which needs no instruments for free inputs"
 
@@ -112,7 +124,9 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         categorical: Columns = (),
         motion_variables: Columns = (),
         instruments: Columns | Iterable[Lag] = (),
+        allow_for_bias: bool = True,
     ) -> None:
+        self.allow_for_bias = bool(allow_for_bias)
         super().__init__(
             panel,
             output=output,
@@ -209,6 +223,32 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
             law=law,
         )
 
+    def _inference(self, sample: Sample, estimate: Estimate, errors: ErrorOptions) -> Inference:
+        found = super()._inference(sample, estimate, errors)
+        if not (isinstance(estimate, _JointEstimate) and self._widens(found)):
+            return found
+        excess = estimate.bias**2 / (found.covariance.diagonal() + 1e-300) - _SLIGHT_BIAS**2
+        factors = np.sqrt(1 + np.maximum(excess, 0))
+        return replace(found, covariance=found.covariance * np.outer(factors, factors))
+
+    def _widens(self, inference: Inference) -> bool:
+        return self.allow_for_bias and inference.method == "analytic"
+
+    def _checked_strength(self, sample: Sample, estimate: Estimate, inference: Inference) -> Array:
+        """Add the dangers of the free inputs, in which the moments are linear."""
+        found = super()._checked_strength(sample, estimate, inference)
+        if not isinstance(estimate, _JointEstimate) or np.isnan(found).any():
+            return found
+        errors = np.sqrt(inference.covariance.diagonal()[: len(found)])
+        allowed = np.maximum(errors, self._widens(inference) * _LARGE_BIAS / _HARMFUL_BIAS)
+        found = np.minimum(found, from_bias(estimate.bias[: len(found)], allowed, _HARMFUL_BIAS))
+        # An error far below the first equation's own claims variation that the input lacks.
+        early = [self.inputs.index(name) for name in self._early_inputs]
+        influence = self._regression.fit(sample.weights).slope_influence()[:, : len(early)]
+        alone = (sample.cluster_sums(sample.firm_sums(influence)) ** 2).sum(axis=0)
+        found[early] = np.minimum(found[early], REACH**2 * errors[early] ** 2 / alone)
+        return found
+
     def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
         if not isinstance(estimate, _JointEstimate):
             return super()._strength(sample, estimate, errors)
@@ -217,14 +257,10 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         def criterion(points: Array) -> tuple[Array, Array]:
             return np.array([*map(moments, points)]), np.array([*map(moments.jacobian, points)])
 
-        # The moments are linear in the free inputs, whose danger is weak instruments instead.
-        bias = moments.overfitting_bias(point, estimate.jacobian)[estimate.places[: len(errors)]]
-        found = from_bias(bias, errors, _HARMFUL_BIAS)
+        found = np.full(len(errors), REACH**2)
         which = [i for i, name in enumerate(self.inputs) if name in self._late_inputs]
         slopes = np.eye(len(point))[[estimate.places[i] for i in which]]
-        found[which] = np.minimum(
-            found[which], far_statistics(criterion, point, slopes, errors[which])
-        )
+        found[which] = far_statistics(criterion, point, slopes, errors[which])
         return found
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:

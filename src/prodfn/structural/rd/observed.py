@@ -1,0 +1,174 @@
+"""What a panel shows of each firm, and the moments of firms measured on a ladder."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from prodfn.core.columns import as_numbers
+from prodfn.core.errors import DataError, DataWarning
+from prodfn.core.panel import Panel
+from prodfn.core.sample import Sample
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Column, Indices, Mask
+from prodfn.structural.rd import moments
+from prodfn.structural.rd.ladder import entrants_of, periods_of
+
+_FEWEST = 10
+_MUCH_MISSING = 0.05
+
+
+class Tally(NamedTuple):
+    """Totals by measured rung, over the data's firms or the model's.
+
+    `pairs` counts firms by this period's rung and the next. Of those firms, `rd` has the number
+    with known R&D, the performers and their intensity; `investment` the number with known
+    investment, and the sums of the ratio, of spikes, of positive ratios and of squares.
+    """
+
+    present: Array
+    exit_rate: float
+    pairs: Array
+    rd: Array
+    investment: Array
+
+    def moments(self, grid: Array, split: int) -> Array:
+        """Return the 13 moments. Rungs from `split` up count as high."""
+        by_rung = self.pairs.sum(axis=1), self.pairs.diagonal(), np.triu(self.pairs, 1).sum(axis=1)
+        halves = np.add.reduceat(by_rung, [0, split], axis=1)
+        level, stayers = np.exp(grid), self.pairs.sum()
+        rd, (known, *investment) = self.rd.sum(axis=0), self.investment.sum(axis=0)
+        firms, ratios = self.investment.T[:2]
+        with_knowledge = firms @ grid, firms @ grid**2, ratios @ grid
+        totals = [
+            [self.present.sum(), self.present @ level, self.present @ level**2, 1, self.exit_rate],
+            halves.ravel(),
+            rd[1:] * stayers / rd[0],
+            np.array([*investment, *with_knowledge]) * stayers / known,
+        ]
+        return moments.from_sums(np.concatenate(totals))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observed(Stored):
+    """The sample's rows. R&D over value added and investment over capital may be missing."""
+
+    sample: Sample
+    period: Indices
+    capital: Array
+    value_added: Array
+    intensity: Array
+    investment: Array
+    is_entrant: Mask
+    names: tuple[Column, Column]
+
+    @classmethod
+    def read(
+        cls,
+        panel: Panel,
+        sample: Sample,
+        capital: Column,
+        value_added: Column,
+        spending: tuple[Column, Column],
+    ) -> Self:
+        """Read R&D and investment on the sample's rows, and refuse what no fit could use."""
+        rd, investment = (as_numbers(panel.column(name))[sample.rows] for name in spending)
+        for name in (capital, value_added):
+            if np.abs(sample[name]).max() > 100:
+                raise DataError(f"Column {name!r} reaches {sample[name].max():.3g}. Give its log.")
+        if (rd < 0).any():
+            raise DataError(
+                f"Column {spending[0]!r} has negative values. It must be spending, in levels."
+            )
+        ratios = rd / np.exp(sample[value_added]), investment / np.exp(sample[capital])
+        intensity, investment = (np.where(np.isfinite(x), x, np.nan) for x in ratios)
+        observed = cls(
+            sample=sample,
+            period=periods_of(sample),
+            capital=sample[capital],
+            value_added=sample[value_added],
+            intensity=intensity,
+            investment=investment,
+            is_entrant=entrants_of(panel, sample),
+            names=spending,
+        )
+        observed._check()
+        return observed
+
+    @property
+    def periods(self) -> int:
+        """The number of periods from the first to the last."""
+        return int(self.period.max()) + 1
+
+    @property
+    def shows_sales_of_capital(self) -> bool:
+        """Whether investment is ever negative. If not, a firm that sells capital reports zero."""
+        return bool((self.investment < 0).any())
+
+    @property
+    def market_size(self) -> float:
+        """The mean of each period's total value added."""
+        return float(np.exp(self.value_added).sum() / len(np.unique(self.period)))
+
+    def tally(self, rungs: Indices, size: int, firm_weights: Array) -> Tally:
+        """Add up the weighted firms, given each row's measured rung."""
+        weights, (now, later), (at_risk, exits) = (
+            firm_weights[self.sample.firm],
+            self._moves(),
+            self._exits(),
+        )
+
+        def by_rung(values: Array, *features: Array) -> Array:
+            known = np.isfinite(values)
+            sums = [np.where(known, x, 0)[now] * weights[now] for x in (known, *features)]
+            return np.array([np.bincount(rungs[now], x, size) for x in sums]).T
+
+        rd, ratio = self.intensity, self.investment
+        pairs = np.bincount(rungs[now] * size + rungs[later], weights[now], size**2)
+        return Tally(
+            np.bincount(rungs, weights, size),
+            weights[exits].sum() / weights[at_risk].sum(),
+            pairs.reshape(size, size),
+            by_rung(rd, rd > 0, rd),
+            by_rung(ratio, ratio, ratio >= moments.SPIKE, ratio > 0, ratio**2),
+        )
+
+    def warnings(self) -> Iterator[DataWarning]:
+        """Point out spending that is often missing."""
+        for name, values in zip(self.names, (self.intensity, self.investment), strict=True):
+            if (share := np.isnan(values[self._moves()[0]]).mean()) > _MUCH_MISSING:
+                yield DataWarning(
+                    f"Column {name!r} is missing in {share:.0%} of the rows, which its moments "
+                    "leave out. If missing means that the firm spent nothing, fill it with zeros."
+                )
+
+    def _moves(self) -> tuple[Indices, Indices]:
+        later = np.flatnonzero((earlier := self.sample.lag_rows()) >= 0)
+        return earlier[later], later
+
+    def _exits(self) -> tuple[Mask, Mask]:
+        at_risk, sample = self.period < self.periods - 1, self.sample
+        return at_risk, at_risk & (sample.time >= sample.last_seen[sample.firm])
+
+    def _check(self) -> None:
+        (rd, investment), now = self.names, self._moves()[0]
+        if self.periods < 3:
+            raise DataError(f"The panel has {self.periods} periods, and the ladder needs three.")
+        needs = {
+            "firms enter after the first period": self.is_entrant,
+            "firms exit before the last period": self._exits()[1],
+            f"rows of firms that stay have {rd!r} above zero": self.intensity[now] > 0,
+            f"rows of firms that stay have {investment!r} above zero": self.investment[now] > 0,
+        }
+        for what, cases in needs.items():
+            if cases.sum() < _FEWEST:
+                raise DataError(
+                    f"Only {cases.sum()} {what}. The model is one of entry, exit, R&D and "
+                    f"investment, and needs at least {_FEWEST} cases of each."
+                )
+        if (usual := np.median(self.intensity[self.intensity > 0])) > 2:
+            raise DataError(
+                f"Column {rd!r} is usually {usual:,.0f} times value added. It must be in levels, "
+                "and in the same money as value added and capital."
+            )

@@ -1,0 +1,299 @@
+"""The chain of steps from observed columns to the moments' gaps, and its bootstrap."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    DataError,
+    EstimationError,
+    ProdfnWarning,
+    SpecificationError,
+)
+from prodfn.core.parallel import map_in_batches
+from prodfn.core.resampling import firm_ranks, spawn_seeds
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Indices
+from prodfn.equilibrium import RDIndustry
+from prodfn.equilibrium.rd.panel import nearest
+from prodfn.estimators.revenue import RevenueResults
+from prodfn.structural.data import Moments, from_draws
+from prodfn.structural.rd import hidden, moments
+from prodfn.structural.rd.expected import LadderModel, Setting, lottery
+from prodfn.structural.rd.kernels import Chain, Histories
+from prodfn.structural.rd.ladder import PRODUCTIVITY
+from prodfn.structural.rd.observed import Observed
+
+# Firms are followed on a grid this many times finer than the solver's.
+_REFINEMENT = 6
+# A firm's first rung depends on its capital, linearly between this many of its quantiles.
+_INCUMBENT_KNOTS, _ENTRANT_KNOTS = 5, 2
+# No survey measures investment to within this share of capital.
+_INVESTMENT_ERROR = 0.02
+_FEWEST_MOVES, _MANY_FAILURES, _SAMPLING_DRAWS = 20, 0.05, 500
+
+
+class Demand(NamedTuple):
+    """The first stage's coefficients on capital and industry output, and labour's share."""
+
+    coefficients: Array
+    covariance: Array
+    labour_share: float
+
+    @classmethod
+    def of(cls, fit: RevenueResults) -> Self:
+        """Read a fit, and refuse one that describes no industry."""
+        names = [fit._capital, fit._industry_output]
+        (scale, slope), share = fit.params[names], fit.labour_share
+        if not (fit.converged and 0 < slope < 1 and not scale <= share):
+            raise EstimationError(
+                f"The first stage describes no industry: industry output has a coefficient of "
+                f"{slope:.3f}, which must be in (0, 1), and capital one of {scale:.3f}, which must "
+                f"exceed labour's share of {share:.3f}. Give productivity and the parameters."
+            )
+        if np.isnan(share) or fit.cov.loc[names, names].isna().any(axis=None):
+            raise SpecificationError("The first stage must be a new fit, with standard errors.")
+        return cls(np.array([scale, slope]), fit.cov.loc[names, names].to_numpy(), share)
+
+    def parameters(self, error: Array) -> dict[str, float]:
+        """Return the fields of `RDIndustry`, at coefficients with this error."""
+        scale, slope = self.coefficients + error
+        return {
+            "demand_elasticity": -1 / slope,
+            "returns_to_scale": scale / (1 - slope),
+            "labour_weight": self.labour_share / scale,
+        }
+
+
+class Draws(NamedTuple):
+    """The errors of the moments' gaps in bootstrap draws of the whole chain, and the settings."""
+
+    errors: Array
+    settings: Sequence[Setting]
+    failed: int
+
+    def covariance(self) -> Array:
+        """Return the errors' covariance, scaled so that its inverse is unbiased (Hartlap 2007)."""
+        draws, size = self.errors.shape
+        return np.cov(self.errors.T) * (draws - 1) / (draws - size - 2)
+
+    def warnings(self) -> Iterator[ProdfnWarning]:
+        """Point out many failures."""
+        if self.failed > _MANY_FAILURES * (total := self.failed + len(self.errors)):
+            yield ConvergenceWarning(
+                f"{self.failed} of {total} bootstrap draws have no equilibrium or no sensible "
+                "first stage. They are left out, so the intervals may be too narrow."
+            )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Route(Stored):
+    """Everything that turns weighted firms into the data's moments and the model's.
+
+    `fields` holds parameters of the industry that the user gave, and `template` its class and any
+    others. `chain` is the ladder of the unweighted firms.
+    """
+
+    observed: Observed
+    chain: Chain
+    demand: Demand | None
+    template: RDIndustry
+    fields: Mapping[str, Any]
+    entry_rate: float | None
+    capital_points: int
+
+    def on_ladder(self, rungs: int) -> Self:
+        """Return the route with another number of rungs."""
+        data = self._histories[0]._replace(kinds=_kinds(self.observed, 1, 1))
+        return replace(self, chain=hidden.best_fit(data, rungs).chain)
+
+    @cached_property
+    def estimate(self) -> tuple[LadderModel, Array]:
+        """The model and the data's moments."""
+        return self._build(self._fit, self._histories[0], self._ones, np.zeros(2), 0.0)
+
+    def sampling(self, seed: int) -> Moments:
+        """Return the data's moments, with their covariance on a fixed ladder."""
+        model, values = self.estimate
+        rungs, grid = self._measured(self._fit.chain, self._histories[0]), model.industry.knowledge
+        rng = np.random.default_rng(seed)
+        tallies = (
+            self.observed.tally(rungs, len(grid), self._weights(rng)) for _ in range(_SAMPLING_DRAWS)
+        )
+        draws = np.array([tally.moments(grid, model.split) for tally in tallies])
+        found = from_draws(pd.Series(values, moments.NAMES), draws)
+        # A share of none or of all has no variance in the bootstrap, yet could miss by one row.
+        return found._replace(moments_cov=found.moments_cov + np.eye(len(values)) / len(rungs) ** 2)
+
+    def bootstrap(
+        self, model: LadderModel, params: pd.Series, reps: int, seed: int, **running: Any
+    ) -> Draws:
+        """Redo every step on reweighted firms, and find the gaps at these parameters."""
+        run = partial(self._draws, model.setting, params)
+        found = map_in_batches(
+            run, spawn_seeds(seed, reps), batch_size=25, label="Bootstrap", **running
+        )
+        good = [each for each in found if each is not None]
+        if len(good) < reps / 2:
+            raise EstimationError(
+                f"Only {len(good)} of {reps} bootstrap draws have an equilibrium and a sensible "
+                "first stage. The first stage is too imprecise, or the bounds too wide."
+            )
+        gaps, settings = np.array([gap for gap, _ in good]), [setting for _, setting in good]
+        doubt = (replace(model, shift=-_INVESTMENT_ERROR)(params) - model(params)).to_numpy()
+        doubt = np.hypot(doubt, 1 / len(self.observed.sample))
+        gaps += doubt * np.random.default_rng(seed).standard_normal(gaps.shape)
+        return Draws(gaps - gaps.mean(axis=0), settings, reps - len(good))
+
+    def _draws(
+        self, usual: Setting, params: pd.Series, seeds: Sequence[np.random.SeedSequence]
+    ) -> list[tuple[Array, Setting] | None]:
+        found: list[tuple[Array, Setting] | None] = []
+        for rng in map(np.random.default_rng, seeds):
+            try:
+                model, values = self._draw(rng)
+                setting = replace(model.setting, start=usual.start)
+                gap = replace(model, setting=setting)(params).to_numpy()[0] - values
+                found.append((gap, setting) if np.isfinite(gap).all() else None)
+            except (EstimationError, SpecificationError):
+                found.append(None)
+        return found
+
+    def _draw(self, rng: np.random.Generator) -> tuple[LadderModel, Array]:
+        (data, places), weights, error = self._histories, self._weights(rng), np.zeros(2)
+        if self.demand is not None:
+            error = rng.multivariate_normal(error, self.demand.covariance)
+            capital, values = self.observed.capital, data.values.copy()
+            values[places] -= error[0] * (capital - capital.mean()) / (1 - self.demand.coefficients[1])
+            data = data._replace(values=values)
+        fit = hidden.climb(data, self._fit.chain, weights, cycles=15, tolerance=0.05)
+        return self._build(fit, data, weights, error, rng.standard_normal())
+
+    def _weights(self, rng: np.random.Generator) -> Array:
+        """Draw Rubin's (1981) weights, which empty no cell, whatever the firms' labels."""
+        return rng.exponential(size=len(self._ranks))[self._ranks]
+
+    def _build(
+        self, fit: hidden.Fit, data: Histories, weights: Array, error: Array, swing: float
+    ) -> tuple[LadderModel, Array]:
+        """Put the model on a ladder. `swing` moves usual profits by so many standard errors."""
+        observed, chain, firsts = self.observed, fit.chain, self.observed.sample.first_rows
+        posterior, rungs = fit.counts.posterior[self._histories[1]], self._measured(chain, data)
+        size, births = len(chain.grid), weights[:, None] * posterior[firsts]
+        grid, fields = chain.grid + chain.effects[np.unique(observed.period)].mean(), self.fields
+        if self.demand is not None:
+            # Equation 24 scales productivity by the markup. The top rung is the frontier.
+            slope = self.demand.coefficients[1]
+            grid = (grid - grid[-1]) * (1 - slope) / (1 - slope - error[1])
+            fields = {**fields, **self.demand.parameters(error)}
+
+        capitals, born = np.exp(observed.capital[firsts]), observed.period[firsts]
+        coarse, fine = (self._capital_grid(n) for n in (1, _REFINEMENT))
+        entrants = _spread(births, capitals, coarse, 1 * observed.is_entrant, 2)[1]
+        industry = self.template.replace(
+            **fields,
+            knowledge=grid,
+            capital=coarse,
+            entrants=entrants / entrants.sum(),
+            continuous_capital=True,
+        )
+        if at_observed_profits := "market_size" not in fields:
+            industry = industry.replace(market_size=self._unit(industry, posterior, weights, swing))
+        rate = self.entry_rate or entrants.sum() / (len(np.unique(observed.period)) - 1)
+        can_move = (born < observed.periods - 1)[:, None]
+        model = LadderModel(
+            setting=Setting(industry, rate, at_observed_profits),
+            capital=fine,
+            births=_spread(births, capitals, fine, born, observed.periods),
+            firsts=_spread(births * can_move, capitals, fine, rungs[firsts], size),
+            first_rungs=np.bincount(rungs[firsts], weights, size),
+            confusion=_confusion(chain, self._net(chain, data)),
+            split=self._split,
+            shows_sales_of_capital=observed.shows_sales_of_capital,
+        )
+        return model, observed.tally(rungs, size, weights).moments(grid, self._split)
+
+    def _unit(self, industry: RDIndustry, posterior: Array, weights: Array, swing: float) -> float:
+        """Return the value added of a unit of weight, in a usual period."""
+        observed, weights = self.observed, weights[self.observed.sample.firm]
+        logs = industry._log_weights(np.arange(posterior.shape[1]), np.exp(observed.capital)[:, None])
+        left = observed.value_added - (posterior * logs).sum(axis=1)
+        periods = np.unique(observed.period, return_inverse=True)[1]
+        means = np.bincount(periods, weights * left) / np.bincount(periods, weights)
+        return float(np.exp(means.mean() + swing * means.std(ddof=1) / np.sqrt(len(means))))
+
+    def _capital_grid(self, refinement: int) -> Array:
+        low, high = np.exp(np.quantile(self.observed.capital, [0.002, 0.998]))
+        return np.geomspace(low / 1.5, 3 * high, refinement * self.capital_points)
+
+    def _net(self, chain: Chain, data: Histories) -> Array:
+        return (data.values - chain.effects[data.periods])[self._histories[1]]
+
+    def _measured(self, chain: Chain, data: Histories) -> Indices:
+        return nearest(chain.grid, self._net(chain, data))
+
+    @cached_property
+    def _histories(self) -> tuple[Histories, Indices]:
+        sample, kinds = self.observed.sample, _kinds(self.observed, _INCUMBENT_KNOTS, _ENTRANT_KNOTS)
+        return hidden.histories(sample.firm, self.observed.period, sample[PRODUCTIVITY], kinds)
+
+    @cached_property
+    def _fit(self) -> hidden.Fit:
+        """The ladder again, with a first rung that depends on capital."""
+        initial = np.repeat(self.chain.initial, [_INCUMBENT_KNOTS, _ENTRANT_KNOTS], axis=0)
+        return hidden.climb(self._histories[0], self.chain._replace(initial=initial), self._ones)
+
+    @cached_property
+    def _split(self) -> int:
+        """The lowest high rung, which comes nearest to halving the firms that move on."""
+        rungs = self._measured(self._fit.chain, self._histories[0])
+        pairs = self.observed.tally(rungs, len(self.chain.grid), self._ones).pairs
+        below = pairs.sum(axis=1).cumsum()[:-1]
+        split = int(np.abs(below - pairs.sum() / 2).argmin()) + 1
+        if (fewest := min(below[split - 1], pairs.sum() - below[split - 1])) < _FEWEST_MOVES:
+            raise DataError(
+                f"Only {fewest:.0f} moves start in one half of the ladder, and its moments need "
+                f"{_FEWEST_MOVES}. Use more firms or more periods."
+            )
+        return split
+
+    @cached_property
+    def _ranks(self) -> Indices:
+        return firm_ranks(self.observed.sample)
+
+    @property
+    def _ones(self) -> Array:
+        return np.ones(self.observed.sample.n_firms)
+
+
+def _kinds(observed: Observed, *knots: int) -> Array:
+    """Weight each firm on the knots around its first capital, among incumbents or entrants."""
+    capital, columns = observed.capital[observed.sample.first_rows], []
+    for group, number in zip((~observed.is_entrant, observed.is_entrant), knots, strict=True):
+        shares = (scipy.stats.rankdata(capital[group]) - 0.5) / group.sum()
+        block = np.zeros((len(capital), number))
+        block[group] = np.maximum(1 - np.abs(shares[:, None] * (number - 1) - np.arange(number)), 0)
+        columns.append(block)
+    return np.hstack(columns)
+
+
+def _spread(births: Array, capitals: Array, grid: Array, groups: Indices, count: int) -> Array:
+    """Add up firms' chances of each rung, by [group, rung, point of the grid]."""
+    (below, above), total = lottery(grid, capitals), np.zeros((count, len(grid), births.shape[1]))
+    np.add.at(total, (groups, below), births * (1 - above[:, None]))
+    np.add.at(total, (groups, below + 1), births * above[:, None])
+    return np.ascontiguousarray(total.swapaxes(1, 2))
+
+
+def _confusion(chain: Chain, net: Array) -> Array:
+    """Return the chance that a firm on each rung is measured nearest to each rung."""
+    edges = np.concatenate([[-np.inf], (chain.grid[1:] + chain.grid[:-1]) / 2, [np.inf]])
+    clean = scipy.special.ndtr((edges - chain.grid[:, None]) / chain.noise)
+    stray = np.arctan((edges - np.median(net)) / hidden.spread(net)) / np.pi
+    return np.diff((1 - chain.rare[0]) * clean + chain.rare[0] * stray)
