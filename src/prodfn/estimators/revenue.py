@@ -1,7 +1,8 @@
 """Xu's (2008) revenue equation with demand and R&D: equations 19 to 24."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,15 @@ from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, 
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.inference import Inference
 from prodfn.core.panel import Panel, as_panel
+from prodfn.core.polynomial import full_exponents
 from prodfn.core.sample import Sample, present_rows
 from prodfn.core.types import Array, Column, Columns, Mask
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.motion.laws import PolynomialLaw
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.results import ProxyResults
+from prodfn.estimators.success import chance_of_success
 
 _NET, _OWN, _RIVALS, _TREND, _MARKET = (
     "net revenue",
@@ -26,15 +31,29 @@ _NET, _OWN, _RIVALS, _TREND, _MARKET = (
     "trend",
     "industry-period",
 )
+_SUCCESS = "chance of success"
+# The ends of the ladder bend the law of motion sharply, so equation 8's form takes more powers.
+_EXTRA_POWERS = 2
 _IMPLIED = ["returns_to_scale", "demand_elasticity", "markup"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RevenueResults(ProxyResults):
-    """All of `ProxyResults`, with Table 3. Productivity is in units of output (equation 24)."""
+    """All of `ProxyResults`, with Table 3. Productivity is in units of output (equation 24).
+
+    Attributes
+    ----------
+    labour_share : float
+        The mean of wages over value added.
+    """
+
+    format_version = ProxyResults.format_version + 1
 
     _capital: Column
     _industry_output: Column
+    labour_share: float = np.nan
+    # The fit with the printed law of motion, if that is not this one.
+    _printed: Inference | None = None
 
     @property
     def implied(self) -> pd.DataFrame:
@@ -57,20 +76,23 @@ class RevenueResults(ProxyResults):
         return float(self._implied().values[2])
 
     def rd_test(self) -> ChiSquareTest:
-        """Test that a firm's own R&D does not enter the law of motion."""
+        """Test that a firm's own R&D does not enter the printed law of motion."""
         return self._absence_test(_OWN)
 
     def spillover_test(self) -> ChiSquareTest:
-        """Test that rivals' R&D does not enter the law of motion."""
+        """Test that rivals' R&D does not enter the printed law of motion."""
         return self._absence_test(_RIVALS)
 
     def _absence_test(self, variable: str) -> ChiSquareTest:
-        terms = [name for name in self.auxiliary.index if variable in str(name)]
-        if not terms:
+        if not (terms := self._terms(variable)):
             raise SpecificationError("This fit has no R&D terms: name the column `rd`.")
-        return self._inference.wald_test(
+        return (self._printed or self._inference).wald_test(
             terms, null=f"no effect of {variable}", drop_redundant=True
         )
+
+    def _terms(self, variable: str) -> list[Column]:
+        names = (self._printed or self._inference).names[self._n_params :]
+        return [name for name in names if variable in str(name)]
 
     def _implied(self) -> Inference:
         capital, demand = map(self._inference.names.index, (self._capital, self._industry_output))
@@ -89,7 +111,7 @@ class RevenueResults(ProxyResults):
             name.replace("_", " ").capitalize(): f"{row.estimate:.3f} ({row.std_error:.3f})"
             for name, row in self.implied.iloc[1:].iterrows()
         }
-        if self._inference.method and any(_OWN in str(name) for name in self.auxiliary.index):
+        if self._inference.method and self._terms(_OWN):
             lines |= {
                 "No R&D effect": str(self.rd_test()),
                 "No spillover": str(self.spillover_test()),
@@ -101,8 +123,8 @@ class Revenue(ProxyEstimator):
     """Returns to scale and the demand elasticity, from revenue under monopolistic competition.
 
     The equation is r - s·(l - k) = β_γ·k + β_η·q + trend + ω + u, where q is industry output,
-    β_η = -1/η and β_γ = γ·(1 + η)/η. The law of motion is a polynomial in lagged productivity, own
-    R&D and rivals' mean R&D.
+    β_η = -1/η and β_γ = γ·(1 + η)/η. Productivity moves with its lag, the firm's own R&D and
+    that of its rivals.
 
     Parameters
     ----------
@@ -126,11 +148,18 @@ class Revenue(ProxyEstimator):
         Let the frontier grow at a constant rate.
     year_effects : bool, default False
         Put them in the law of motion in place of the trend. This needs several industries.
+    law : {"success", "printed"}
+        With `rd`, the law of motion is linear in the chance of success of equation 8, with a level
+        and a slope that are polynomials in productivity, of degree `motion_degree` + 2. The paper
+        prints a polynomial in productivity and both kinds of R&D, which biases capital's
+        coefficient. A subclass's own `law_of_motion` gets the printed form's variables.
     degree, motion_degree : int, default 3
     """
 
     name = "Revenue equation with demand"
     free_in_first_stage = True
+    _printed: "Revenue | None" = None
+    _labour_share, _widening = np.nan, 1.0
 
     def __init__(
         self,
@@ -148,9 +177,11 @@ class Revenue(ProxyEstimator):
         demand: str = "second",
         trend: bool = True,
         year_effects: bool = False,
+        law: str = "success",
         degree: int = 3,
         motion_degree: int = 3,
     ) -> None:
+        check_choice("law", law, ("success", "printed"))
         check_choice("demand", demand, ("second", "first"))
         panel = as_panel(panel)
         if taken := {capital, *as_columns(proxy), industry_output, industry} & {
@@ -159,17 +190,19 @@ class Revenue(ProxyEstimator):
             _RIVALS,
             _TREND,
             _MARKET,
+            _SUCCESS,
         }:
             raise SpecificationError(
                 f"The model uses the name {taken.pop()!r}. Rename that column."
             )
-        self._capital, self._industry_output = capital, industry_output
+        self._industry_output = industry_output
         logs = [as_numbers(panel.column(name)) for name in (output, labour, capital)]
         present = panel.unsorted(present_rows(panel, [x[panel.rows] for x in logs]), False)
         revenue, hours, stock = (np.where(present, values, np.nan) for values in logs)
         columns = _market_columns(panel, industry, rd, present, weights)
         with np.errstate(invalid="ignore"):
-            columns[_NET] = revenue - _shares(panel, labour_share, present) * (hours - stock)
+            shares = _shares(panel, labour_share, present)
+            columns[_NET] = revenue - shares * (hours - stock)
         aggregates = [industry_output, *[_TREND] * (trend and not year_effects)]
         _check_demand(panel, industry_output, columns, year_effects)
 
@@ -185,8 +218,8 @@ class Revenue(ProxyEstimator):
                 "from the trend and rivals' R&D in the second stage. Use trend=False, a lower "
                 "motion_degree, or demand='first'."
             )
-        super().__init__(
-            panel.assign(columns),
+        panel, drivers = panel.assign(columns), () if rd is None else (_OWN, _RIVALS)
+        specification = dict[str, Any](
             output=_NET,
             free=aggregates if demand == "first" else (),
             state=[capital, *(aggregates if demand == "second" else ())],
@@ -196,11 +229,79 @@ class Revenue(ProxyEstimator):
             motion_degree=motion_degree,
             controls=controls,
             categorical=list(controls),
-            motion_variables=() if rd is None else (_OWN, _RIVALS),
             motion_interactions=True,
         )
-        self._basis_columns = [capital, *as_columns(proxy)]
-        self._logs = (_NET, capital, *as_columns(proxy))
+        if rd is not None and law == "success" and self._is_built_in("law_of_motion"):
+            printed = self._printed = Revenue.__new__(Revenue)
+            printed._specify(panel, capital, drivers, specification)
+            chance, self._widening = printed._chance(industry)
+            panel, drivers = panel.assign({_SUCCESS: chance}), (_SUCCESS,)
+        self._specify(panel, capital, drivers, specification)
+        self._labour_share = float(self.sample.mean((shares + 0 * stock)[self.sample.rows]))
+
+    def _specify(
+        self, panel: Panel, capital: Column, drivers: Columns, specification: dict[str, Any]
+    ) -> None:
+        self._capital, proxies = capital, as_columns(specification["proxy"])
+        super().__init__(panel, motion_variables=drivers, **specification)
+        self._basis_columns, self._logs = [capital, *proxies], (_NET, capital, *proxies)
+
+    def _chance(self, industry: Column) -> tuple[Array, float]:
+        """Fit equation 8 to the productivity that the printed law of motion gives."""
+        sample, estimate = self.sample, self._estimate
+        slope = estimate.params[self._capital]
+        if not np.isfinite(slope):
+            slope = self._layout.origin[self._late_inputs.index(self._capital)]
+        omega = self.first_stage(sample).phi - slope * sample[self._capital]
+        markets = np.unique(self.panel.column(_MARKET).to_numpy()[sample.rows], return_inverse=True)[1]
+        totals = [np.bincount(markets, sample.weights * x) for x in (omega, 1.0)]
+        omega = omega - (totals[0] / np.maximum(totals[1], 1e-300))[markets]
+        codes = np.zeros(len(sample), int) if industry is None else sample[industry].astype(int)
+        degree = self.options.motion_degree + _EXTRA_POWERS
+        chance, widening = chance_of_success(
+            sample, omega, sample[self._capital], sample[_OWN], codes, degree
+        )
+        # A row that lacks R&D stays missing, and one that lacks something else is counted for that.
+        column = 0 * self.panel.column(_OWN).to_numpy()
+        column[sample.rows] = chance
+        return column, widening
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return self.estimate(self.sample)
+
+    @cached_property
+    def _polynomial_law(self) -> PolynomialLaw:
+        if self._printed is None:
+            return super()._polynomial_law
+        degree = self.options.motion_degree + _EXTRA_POWERS
+        exponents = full_exponents(2, degree + 1)
+        return PolynomialLaw(tuple(e for e in exponents if e[0] <= degree and e[1] <= 1))
+
+    def _inference(self, sample: Sample, estimate: Estimate, errors: ErrorOptions) -> Inference:
+        found = super()._inference(sample, estimate, errors)
+        if self._printed is None:
+            return found
+        factors = np.array([self._widening if n == self._capital else 1 for n in found.names])
+        draws = None if found.draws is None else found.values + factors * (found.draws - found.values)
+        return replace(found, covariance=found.covariance * np.outer(factors, factors), draws=draws)
+
+    def _roles(self) -> dict[str, str]:
+        roles, degree = super()._roles(), self.options.motion_degree + _EXTRA_POWERS
+        if self._printed is not None:
+            roles["Law of motion"] = f"g is linear in the chance, and of degree {degree} in omega"
+        return roles
+
+    def _fit(self, errors: ErrorOptions, options: Any = None) -> Any:
+        results, printed = super()._fit(errors, options), self._printed
+        if printed is None:
+            return results
+        for name in ("first_stage_basis", "first_stage", "instruments"):
+            if not self._is_built_in(name):
+                setattr(printed, name, getattr(self, name))
+        sample = printed._sample_for(errors.cluster)
+        errors = printed._resolved(errors, sample) if printed._estimate.converged else ErrorOptions(None)
+        return replace(results, _printed=printed._inference(sample, printed._estimate, errors))
 
     def _plausibility_warnings(self, estimate: Estimate) -> Iterator[ProdfnWarning]:
         if not 0 < (slope := estimate.params[self._industry_output]) < 1:
@@ -226,7 +327,10 @@ class Revenue(ProxyEstimator):
     def _results(self, estimate: Estimate, **common: Any) -> RevenueResults:
         fields = vars(super()._results(estimate, **common))
         return RevenueResults(
-            **fields, _capital=self._capital, _industry_output=self._industry_output
+            **fields,
+            _capital=self._capital,
+            _industry_output=self._industry_output,
+            labour_share=self._labour_share,
         )
 
 

@@ -2,11 +2,9 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
-from prodfn.core.arguments import check_integer, check_number, named_numbers
+from prodfn.core.arguments import check_integer
 from prodfn.core.docstrings import with_parameters_of
-from prodfn.core.errors import ConvergenceWarning, SpecificationError, listing, warn
+from prodfn.core.errors import ConvergenceWarning, warn
 from prodfn.core.inference import Inference
 from prodfn.core.parallel import progress_bar
 from prodfn.core.types import Array, Column
@@ -37,7 +35,7 @@ class MSM(MomentProblem):
         start : mapping, optional
             One more point to descend from.
         points : int, optional
-            The number of trial points; by default 16 for each parameter.
+            The number of trial points; by default 16 for each parameter. With a `start` it may be 0.
         starts : int, default 3
             The number of local searches.
         seed : int, default 0
@@ -79,17 +77,9 @@ def find_minimum(
     progress: bool,
 ) -> tuple[search.Descent, Array]:
     """Check the options of a search, run it, and return its end with the Jacobian there."""
-    problem, first = criterion.problem, None
-    if start is not None:
-        given = named_numbers("start", start)
-        if missing := [name for name in problem.names if name not in given]:
-            raise SpecificationError(f"start has no value for {listing(missing)}.")
-        limits = zip(problem.names, problem.low, problem.high, strict=True)
-        values = [
-            check_number(f"start[{n!r}]", given[n], low, high, "[]") for n, low, high in limits
-        ]
-        first = (np.array(values) - problem.low) / (problem.high - problem.low)
-    points = check_integer("points", 16 * len(problem.names) if points is None else points, 1)
+    problem = criterion.problem
+    first = problem.shares_of_ranges(start)
+    points = check_integer("points", 16 * len(problem.names) if points is None else points, int(start is None))
     with progress_bar(None, "Searching", progress) as criterion.bar:
         found = search.minimize(criterion, first, points, check_integer("starts", starts, 1))
     criterion.bar = None

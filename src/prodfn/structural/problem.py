@@ -117,8 +117,21 @@ class MomentProblem:
 
     def parameters(self, point: Array) -> pd.Series:
         """Return all parameters, given the free ones as shares of their ranges."""
-        values = np.append(self.low + point * (self.high - self.low), [*self.fixed.values()])
+        values = np.append(np.minimum(self.low + point * (self.high - self.low), self.high), [*self.fixed.values()])
         return pd.Series(values, pd.Index([*self.names, *self.fixed], tupleize_cols=False))
+
+    def shares_of_ranges(self, start: Mapping[Column, float] | None) -> Array | None:
+        """Check a start, and return its free parameters as shares of their ranges."""
+        if start is None:
+            return None
+        given = named_numbers("start", start)
+        if missing := [name for name in self.names if name not in given]:
+            raise SpecificationError(f"start has no value for {listing(missing)}.")
+        limits = zip(self.names, self.low, self.high, strict=True)
+        values = [
+            check_number(f"start[{n!r}]", given[n], low, high, "[]") for n, low, high in limits
+        ]
+        return (np.array(values) - self.low) / (self.high - self.low)
 
     def rows(self, simulated: Any) -> Array:
         """Return what `simulate` gave as rows, with the moments in the data's order."""

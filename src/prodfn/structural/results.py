@@ -17,7 +17,7 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Column
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary
@@ -32,6 +32,8 @@ _WEAK = 0.25
 _RIVAL_EXCESS, _RIVAL_DISTANCE = 4.0, 6.0
 # Roughness matters where it would add this share to the variance of an estimate.
 _TOO_ROUGH = 0.5
+# Where J rejects at this level, a moment misses if its gap is this many standard errors.
+_REJECTION_LEVEL, _MISS = 0.01, 2.5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -74,6 +76,11 @@ class MomentResults(Coefficients):
         """
         return self._fit.copy()
 
+    @property
+    def missed_moments(self) -> list[Column]:
+        """The moments that the model misses, the worst first; none unless J rejects at 1%."""
+        return _missed(self.j_test, self._fit["t"])
+
     def summary(self) -> Summary:
         """Show the estimates, the fit of each moment, and any warnings."""
         facts = {
@@ -99,6 +106,13 @@ class MomentResults(Coefficients):
 
     def _method(self) -> tuple[str, list[Any]]:
         return "Simulated moments", []
+
+
+def _missed(test: ChiSquareTest | None, gaps: pd.Series) -> list[Column]:
+    if test is None or not test.pvalue < _REJECTION_LEVEL:
+        return []
+    sizes = gaps.abs().sort_values(ascending=False)
+    return list(sizes.index[sizes >= min(_MISS, sizes.iloc[0])])
 
 
 class Linearization:
@@ -196,12 +210,13 @@ class Linearization:
                 "do not hold. Widen the bounds, or fix the parameter."
             )
         test = self.j_test()
-        if test is not None and test.pvalue < 0.001:
+        gaps = self.gap / np.sqrt(criterion.variance.diagonal())
+        if missed := _missed(test, pd.Series(gaps, criterion.problem.moments.index)):
             yield IdentificationWarning(
-                f"The J test rejects the fit ({test}). The model misses some moments, or this is a "
-                "local minimum: see moment_fit, and try more starts."
+                f"The J test rejects the fit ({test}). The model misses {listing(missed, most=13)}, "
+                "or this is a local minimum: see moment_fit, and try more starts."
             )
-        if test is None and np.abs(self.gap / np.sqrt(criterion.variance.diagonal())).max() > 1:
+        if test is None and np.abs(gaps).max() > 1:
             yield ConvergenceWarning(
                 "There are no spare moments, yet the model does not match them. See moment_fit."
             )

@@ -80,13 +80,16 @@ class Descent:
 def minimize(
     criterion: Criterion, start: Array | None, points: int, starts: int
 ) -> tuple[Descent, Array]:
-    """Try Sobol points, descend coarsely from the best few, and finish the best of those.
+    """Finish the best search of a `survey`. Return it, and the Jacobian at its end."""
+    descents = survey(criterion, start, points, starts)
+    return (_finish_rough if criterion.problem.rough else _finish_smooth)(criterion, descents)
 
-    Return that search, and the Jacobian at its end.
-    """
+
+def survey(criterion: Criterion, start: Array | None, points: int, starts: int) -> list[Descent]:
+    """Try Sobol points, and descend coarsely from the best few. The best search comes first."""
     size = len(criterion.problem.names)
     sobol = scipy.stats.qmc.Sobol(size, seed=criterion.seed)
-    trials = sobol.random_base2(int(np.ceil(np.log2(points))))[:points]
+    trials = sobol.random_base2(int(np.ceil(np.log2(max(points, 1)))))[:points]
     trials = trials if start is None else np.vstack([start, trials])
     gaps = criterion.gaps(trials)
     values = criterion.values(gaps)
@@ -104,8 +107,7 @@ def minimize(
         )
     if start is not None and np.isfinite(values[0]) and 0 not in best:
         best.append(0)
-    descents = _descend(criterion, trials[best], gaps[best])
-    return (_finish_rough if criterion.problem.rough else _finish_smooth)(criterion, descents)
+    return _descend(criterion, trials[best], gaps[best])
 
 
 def _finish_smooth(criterion: Criterion, descents: list[Descent]) -> tuple[Descent, Array]:

@@ -1,7 +1,7 @@
 """The solver of oblivious equilibria."""
 
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,10 +75,11 @@ def solve(
     entry_rate: float | None,
     initial: ObliviousEquilibrium | None,
     goal: float = TOLERANCE,
+    attempts: int | None = None,
 ) -> Any:
     """Solve on checked arguments until the residual is below `goal`, without a warning."""
     with np.errstate(all="ignore"):
-        trial, slopes = _search(industry, entry_rate, initial, goal)
+        trial, slopes = _search(industry, entry_rate, initial, goal, attempts)
     crowding, residual = float(np.exp(trial.point[0])), trial.distance
     rate = entry_rate or crowding / float(np.vdot(trial.cohort, industry.weights()))
     if entry_rate is None and rate * trial.cohort.sum() < 1:
@@ -100,14 +101,12 @@ def solve(
 
 
 def _search(
-    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None, goal: float
+    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None, goal: float, attempts: int | None = None
 ) -> _End:
     """Return the first attempt that reaches the goal, or else the closest."""
     ends: list[_End] = []
-    for end in chain(
-        _warm_attempts(industry, entry_rate, initial, goal),
-        _cold_attempts(industry, entry_rate, goal),
-    ):
+    warm = _warm_attempts(industry, entry_rate, initial, goal)
+    for end in islice(chain(warm, _cold_attempts(industry, entry_rate, goal)), attempts):
         ends.append(end)
         if end.trial.distance < goal:
             break

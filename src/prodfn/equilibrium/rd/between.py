@@ -3,6 +3,9 @@
 The value of next capital is the quadratic spline whose control points are the grid's capitals and
 values. Each point of it is a lottery over three neighbours on the grid, so the firm's problem stays
 a Markov decision process, and the choice moves smoothly with the parameters.
+
+The payoff may have two peaks: to grow, or to stay small and probably leave. A point of a grid stands
+for a cell of firms, so near a tie it splits between them, as the cell's firms would.
 """
 
 import math
@@ -15,9 +18,13 @@ from prodfn.core.types import Array, Indices
 
 
 class Choices(NamedTuple):
-    """Each firm's payoff and investment, and its lottery: `shares` of three grid `targets`."""
+    """Each firm's payoff, and the `odds` and `investment` of its two best peaks.
+
+    Each peak is a lottery with the `shares` of three grid `targets`.
+    """
 
     payoffs: Array
+    odds: Array
     investment: Array
     targets: Indices
     shares: Array
@@ -26,35 +33,73 @@ class Choices(NamedTuple):
 @uninterrupted
 @kernel
 def choose(
-    worth: Array, grid: Array, levels: Indices, capitals: Array, costs: tuple[float, float, float]
+    worth: Array,
+    grid: Array,
+    levels: Indices,
+    capitals: Array,
+    costs: tuple[float, float, float],
+    cell: float,
 ) -> Choices:
-    """Choose for firms at any capitals, given the depreciation, adjustment cost and resale loss."""
+    """Choose for firms at any capitals, given the depreciation, adjustment cost and resale loss.
+
+    `cell` is the range of log capital that each firm stands for.
+    """
     depreciation, adjustment, loss = costs
     count, last = len(levels), len(grid) - 3
     sizes, curves = _pieces(grid), np.empty((len(worth), last + 2, 3))
     for level in range(len(worth)):
         curves[level] = _pieces(worth[level])
-    payoffs, investment = np.empty(count), np.empty(count)
-    targets, shares = np.empty((count, 3), np.int32), np.empty((count, 3))
+    payoffs, odds, investment = np.empty(count), np.empty((count, 2)), np.empty((count, 2))
+    targets, shares = np.empty((count, 2, 3), np.int32), np.empty((count, 2, 3))
+    at_joints = np.full(last + 4, -math.inf)
     for firm in range(count):
         values, kept = curves[levels[firm]], (1 - depreciation) * capitals[firm]
-        bend, best, joint = adjustment / capitals[firm], -math.inf, 0
+        bend = adjustment / capitals[firm]
         for n in range(last + 2):
-            payoff = values[n, 0] - _cost(sizes[n, 0] - kept, bend, loss)
-            if payoff > best:
-                best, joint = payoff, n
-        piece, place, spent = min(joint, last), 1.0 * (joint > last), sizes[joint, 0] - kept
-        for n in range(max(joint - 1, 0), min(joint, last) + 1):
-            t, amount = _best_place(values, sizes, n, kept, bend, loss)
-            payoff = _at(values, n, t) - _cost(amount, bend, loss)
-            if payoff > best:
-                best, piece, place, spent = payoff, n, t, amount
-        below = (1 - place) ** 2 * (1.0 if piece == 0 else 0.5)
-        above = place**2 * (1.0 if piece == last else 0.5)
-        payoffs[firm], investment[firm] = best, spent
-        for step, share in enumerate((below, 1 - below - above, above)):
-            targets[firm, step], shares[firm, step] = piece + step, share
-    return Choices(payoffs, investment, targets, shares)
+            at_joints[n + 1] = values[n, 0] - _cost(sizes[n, 0] - kept, bend, loss)
+        first, second = _two_peaks(at_joints)
+        best = other = _summit(values, sizes, first, kept, bend, loss)
+        if second != first:
+            other = _summit(values, sizes, second, kept, bend, loss)
+        if other[0] > best[0]:
+            best, other = other, best
+        # By the envelope theorem, this is how far the lead moves over half of the cell.
+        slope = bend * (best[1] - other[1]) * (best[1] + other[1] + 2 * kept)
+        width = cell / 2 * abs(slope + loss * kept * ((best[1] < 0) - (other[1] < 0)))
+        minority = max(width - (best[0] - other[0]), 0.0) / (2 * width + 1e-300)
+        payoffs[firm], odds[firm, 0], odds[firm, 1] = best[0] + width * minority**2, 1 - minority, minority
+        for peak, (_, spent, piece, place) in enumerate((best, other if minority > 0 else best)):
+            below = (1 - place) ** 2 * (1.0 if piece == 0 else 0.5)
+            above = place**2 * (1.0 if piece == last else 0.5)
+            investment[firm, peak] = spent
+            for step, share in enumerate((below, 1 - below - above, above)):
+                targets[firm, peak, step], shares[firm, peak, step] = piece + step, share
+    return Choices(payoffs, odds, investment, targets, shares)
+
+
+@inlined
+def _two_peaks(padded: Array) -> tuple[int, int]:
+    """Return the places of the two highest peaks, or that of the only one twice."""
+    first = second = 0
+    for n in range(1, len(padded) - 1):
+        if padded[n] > padded[second] and padded[n - 1] < padded[n] >= padded[n + 1]:
+            first, second = (n, first) if padded[n] > padded[first] else (first, n)
+    return max(first, 1) - 1, (second if second else max(first, 1)) - 1
+
+
+@inlined
+def _summit(
+    values: Array, sizes: Array, joint: int, kept: float, bend: float, loss: float
+) -> tuple[float, float, int, float]:
+    """Return the payoff, investment, piece and place of the best choice next to a joint."""
+    last, amount = len(sizes) - 2, sizes[joint, 0] - kept
+    best = values[joint, 0] - _cost(amount, bend, loss), amount, min(joint, last), 1.0 * (joint > last)
+    for n in range(max(joint - 1, 0), min(joint, last) + 1):
+        t, amount = _best_place(values, sizes, n, kept, bend, loss)
+        payoff = _at(values, n, t) - _cost(amount, bend, loss)
+        if payoff > best[0]:
+            best = payoff, amount, n, t
+    return best
 
 
 @kernel

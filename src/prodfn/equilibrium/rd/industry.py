@@ -272,13 +272,15 @@ class RDIndustry(Industry):
                 "continuous_capital=False."
             )
 
-    def _between(self, worth: Array, levels: Indices, capitals: Array) -> between.Choices:
+    def _between(self, worth: Array, levels: Indices, capitals: Array, cell: float) -> between.Choices:
         costs = float(self.depreciation), float(self.adjustment_cost), float(self.resale_loss)
-        return between.choose(worth, self.capital, levels, capitals, costs)
+        return between.choose(worth, self.capital, levels, capitals, costs, cell)
 
     def _invest_between(self, worth: Array, effort: Array) -> tuple[Array, kernels.Actions]:
-        chosen = self._between(worth, *self._states)
-        return kernels.settle(chosen.payoffs, chosen.targets, chosen.shares, effort, self.max_scrap)
+        cell = math.log(self.capital[-1] / self.capital[0]) / (len(self.capital) - 1)
+        chosen = self._between(worth, *self._states, cell)
+        targets, shares = chosen.targets.reshape(-1, 6), chosen.shares * chosen.odds[..., None]
+        return kernels.settle(chosen.payoffs, targets, shares.reshape(-1, 6), effort, self.max_scrap)
 
     def _log_weights(self, levels: Indices, capitals: Array) -> Array:
         """Interpolate `weights` in logs, which is exact for equation 7, beyond the grid too."""

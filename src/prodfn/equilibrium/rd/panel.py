@@ -116,13 +116,13 @@ def _lives_between(
         alive = np.flatnonzero(lives.level[:, age] >= 0)
         level = lives.level[alive, age]
         does = decide(equilibrium, level, lives.capital[alive, age])
-        limits = does.survival[:, None] * does.steps.cumsum(axis=1)
+        limits = does.survival[:, None] * does.steps[:, 0].cumsum(axis=1)
         step = (draws[alive, age, None] >= limits).sum(axis=1)
         later = np.clip(level + step - 1, 0, len(industry.knowledge) - 1)
         lives.level[alive, age + 1] = np.where(step < 3, later, -1)
-        lives.capital[alive, age + 1] = does.next_capital
-        lives.rd[alive, age] = industry.rd_cost * np.maximum(does.wanted, 0)
-        lives.investment[alive, age] = does.investment
+        lives.capital[alive, age + 1] = does.next_capital[:, 0]
+        lives.rd[alive, age] = industry.rd_cost * np.maximum(does.wanted[:, 0], 0)
+        lives.investment[alive, age] = does.investment[:, 0]
     return lives
 
 

@@ -228,7 +228,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         if not (isinstance(estimate, _JointEstimate) and self._widens(found)):
             return found
         excess = estimate.bias**2 / (found.covariance.diagonal() + 1e-300) - _SLIGHT_BIAS**2
-        factors = np.sqrt(1 + np.maximum(excess, 0))
+        factors = np.sqrt(1 + np.maximum(excess, 0) * (np.arange(len(excess)) < len(self.inputs)))
         return replace(found, covariance=found.covariance * np.outer(factors, factors))
 
     def _widens(self, inference: Inference) -> bool:

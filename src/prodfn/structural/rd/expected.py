@@ -16,7 +16,8 @@ from prodfn.equilibrium.rd.decisions import decide
 from prodfn.structural.rd import kernels, moments
 from prodfn.structural.rd.observed import Tally
 
-_MOMENT_TOLERANCE = 1e-6
+# A search meets many hopeless points, so it gives up on each sooner than a final solution would.
+_MOMENT_TOLERANCE, _MOMENT_ATTEMPTS = 1e-5, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Setting(Stored):
         industry: Industry = self.industry.replace(**{n: float(x) for n, x in params.items()})
         if self.at_observed_profits:
             industry = _FixedProfits(industry)
-        found = solve(industry, self.entry_rate, self.start, goal)
+        found = solve(industry, self.entry_rate, self.start, goal, None if goal == TOLERANCE else _MOMENT_ATTEMPTS)
         if not found.converged:
             raise EstimationError("The solver found no equilibrium")
         return found
@@ -116,20 +117,20 @@ class LadderModel(Stored):
     def _tally(self, found: RDEquilibrium) -> Tally:
         industry, shape = found.industry, self.births.shape[1:]
         levels, capitals = np.repeat(np.arange(shape[0]), shape[1]), np.tile(self.capital, shape[0])
-        does = decide(found, levels, capitals)
-        flows = (does.survival[:, None] * does.steps).reshape(*shape, 3)
-        older = kernels.survivors(
-            self.births, flows, *lottery(self.capital, does.next_capital.reshape(shape))
-        )
-        weights = np.exp(industry._log_weights(levels, capitals))
-        spending = industry.rd_cost * np.maximum(does.wanted, 0)
-        intensity = spending * found.crowding / (industry.market_size * weights)
-        ratio = does.investment / capitals
+        does = decide(found, levels, capitals, float(np.log(self.capital[1] / self.capital[0])))
+        taken = (does.survival[:, None] * does.odds).reshape(*shape, 2)
+        flows = taken[..., None] * does.steps.reshape(*shape, 2, 3)
+        later = lottery(self.capital, does.next_capital.reshape(*shape, 2))
+        older = kernels.survivors(self.births, flows, *later)
+        revenue = industry.market_size * np.exp(industry._log_weights(levels, capitals)) / found.crowding
+        intensity = industry.rd_cost * np.maximum(does.wanted, 0) / revenue[:, None]
+        ratio = does.investment / capitals[:, None]
         seen = ratio if self.shows_sales_of_capital else np.maximum(ratio, 0)
         lines = (does.wanted, ratio + self.shift - moments.SPIKE, ratio + self.shift)
-        performs, spikes, invests = (_share_above_zero(x.reshape(shape)).ravel() for x in lines)
-        features = [np.ones(len(ratio)), performs, intensity, seen, spikes, invests, seen**2]
-        features = (does.survival * np.array([*features, *does.steps.T])).T.reshape(*shape, -1)
+        performs, spikes, invests = (_share_above_zero(x.reshape(taken.shape)) for x in lines)
+        parts = [np.ones_like(ratio), performs, intensity, seen, spikes, invests, seen**2]
+        parts += list(np.moveaxis(does.steps, 2, 0))
+        features = np.einsum("fjio,jio->jif", [x.reshape(taken.shape) for x in parts], taken)
 
         # Firms that may move on, by [rung, measured rung, capital], and then by feature.
         firms = self.firsts.swapaxes(0, 1) + self.confusion[..., None] * older[:-1].sum(0)[:, None]
@@ -155,5 +156,7 @@ def lottery(grid: Array, values: Array) -> tuple[Indices, Array]:
 
 def _share_above_zero(values: Array) -> Array:
     """Return the share of each cell of capital in which the values are positive."""
-    slopes = np.abs(np.gradient(values, axis=1))
+    # The smaller of the two slopes is not misled by a jump.
+    steps = np.abs(np.diff(values, axis=1, prepend=np.inf, append=np.inf))
+    slopes = np.minimum(steps[:, 1:], steps[:, :-1])
     return np.clip(0.5 + values / (slopes + 1e-300), 0, 1) * (values != 0)

@@ -116,17 +116,16 @@ def forward_backward(data: Histories, chain: Chain, weights: Array) -> Counts:
 def survivors(births: Array, flows: Array, below: Indices, above: Array) -> Array:
     """Count the firms past their first period, like `births` by [period, rung, capital].
 
-    `flows` holds the chances of staying and taking each step. Next capital lies between the point
-    `below` and the next, which gets the share `above`.
+    `flows` holds the chances of staying and taking each option and step. An option's next capital
+    lies between the point `below` and the next, which gets the share `above`.
     """
-    periods, levels, size = births.shape
-    older = np.zeros_like(births)
-    for t in range(periods - 1):
-        for j in range(levels):
-            for i in range(size):
-                firms, n = births[t, j, i] + older[t, j, i], below[j, i]
+    older, top = np.zeros_like(births), births.shape[1] - 1
+    for t in range(len(births) - 1):
+        for j, i, option in np.ndindex(below.shape):
+            if flows[j, i, option, 0] + flows[j, i, option, 1] > 0:
+                firms, n, share = births[t, j, i] + older[t, j, i], below[j, i, option], above[j, i, option]
                 for step in range(3):
-                    level, moving = min(max(j + step - 1, 0), levels - 1), firms * flows[j, i, step]
-                    older[t + 1, level, n] += moving * (1 - above[j, i])
-                    older[t + 1, level, n + 1] += moving * above[j, i]
+                    level, moving = min(max(j + step - 1, 0), top), firms * flows[j, i, option, step]
+                    older[t + 1, level, n] += moving * (1 - share)
+                    older[t + 1, level, n + 1] += moving * share
     return older

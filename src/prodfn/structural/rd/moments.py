@@ -21,7 +21,7 @@ NAMES = (
     "exit_rate",
 )
 GONE, UNSEEN = -1, -2
-_SPIKE = 0.3
+SPIKE = 0.3
 
 
 @uninterrupted
@@ -53,7 +53,7 @@ def firm_sums(levels: Indices, grid: Array, intensity: Array, investment: Array)
             own[11] += intensity[firm, t] > 0
             own[12] += intensity[firm, t]
             own[13] += ratio
-            own[14] += ratio >= _SPIKE
+            own[14] += ratio >= SPIKE
             own[15] += ratio > 0
             own[16] += ratio * ratio
             own[17] += x

@@ -111,6 +111,11 @@ class Observed(Stored):
         """The mean of each period's total value added."""
         return float(np.exp(self.value_added).sum() / len(np.unique(self.period)))
 
+    @property
+    def entry_rate(self) -> float:
+        """The mean number of entrants in each period after the first."""
+        return float(self.is_entrant.sum() / (len(np.unique(self.period)) - 1))
+
     def tally(self, rungs: Indices, size: int, firm_weights: Array) -> Tally:
         """Add up the weighted firms, given each row's measured rung."""
         weights, (now, later), (at_risk, exits) = (

@@ -205,7 +205,7 @@ class Route(Stored):
         )
         if at_observed_profits := "market_size" not in fields:
             industry = industry.replace(market_size=self._unit(industry, posterior, weights, swing))
-        rate = self.entry_rate or entrants.sum() / (len(np.unique(observed.period)) - 1)
+        rate = self.entry_rate or observed.entry_rate * weights[observed.is_entrant].mean()
         can_move = (born < observed.periods - 1)[:, None]
         model = LadderModel(
             setting=Setting(industry, rate, at_observed_profits),

@@ -1,0 +1,258 @@
+"""An estimated R&D industry, and its counterfactuals."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+from warnings import catch_warnings, simplefilter
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_integer, check_level
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    EstimationError,
+    IdentificationWarning,
+    ProdfnWarning,
+    SpecificationError,
+    warn,
+)
+from prodfn.core.parallel import map_in_batches
+from prodfn.core.stored import Stored
+from prodfn.core.types import Array, Column
+from prodfn.equilibrium import RDEquilibrium, competition_experiments
+from prodfn.report.summary import Summarized, Summary, build_summary
+from prodfn.structural.laplace import LaplaceResults
+from prodfn.structural.msm import MSM
+from prodfn.structural.rd.estimation import SEARCH, Plan, weighted_problem
+from prodfn.structural.rd.expected import LadderModel
+from prodfn.structural.rd.ladder import KnowledgeLadder
+from prodfn.structural.rd.model import RDModel
+from prodfn.structural.rd.policy import Scenarios, outcomes, outcomes_of_draws
+from prodfn.structural.rd.route import Draws, Route
+from prodfn.structural.results import MomentResults
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RDResults(Stored, Summarized):
+    """The results of `RDProblem.fit`.
+
+    Attributes
+    ----------
+    estimates : MomentResults or LaplaceResults
+        The parameters and their intervals (Table 6), and `moment_fit` (Table 7).
+    ladder : KnowledgeLadder or None
+        None if the states were given.
+    """
+
+    format_version = 2
+
+    estimates: MomentResults
+    _model: RDModel | LadderModel
+    _fixed: Mapping[Column, float]
+    _bounds: Array
+    ladder: KnowledgeLadder | None = None
+    _chain: tuple[Route, Plan, Draws] | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimator reached a solution."""
+        return self.estimates.converged
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning that the fit gave."""
+        return self.estimates.warnings
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by name."""
+        return self.estimates.params
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self.estimates.std_errors
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return intervals with this coverage, in columns `lower` and `upper`."""
+        return self.estimates.conf_int(level)
+
+    @cached_property
+    def equilibrium(self) -> RDEquilibrium:
+        """The industry at the estimates."""
+        return self._model.equilibrium(pd.Series({**self.estimates.params, **self._fixed}))
+
+    @property
+    def entry_cost(self) -> float:
+        """The entry cost at which the observed entry just pays."""
+        return self.equilibrium.entry_cost
+
+    def counterfactuals(
+        self,
+        scenarios: Scenarios = competition_experiments,
+        *,
+        relative: bool = False,
+        draws: int = 100,
+        level: float = 0.9,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Solve policy scenarios at the estimates, and at draws of all that was estimated.
+
+        Parameters
+        ----------
+        scenarios : mapping or callable
+            Labels with their changes to `RDIndustry`, as in ``{"subsidy": {"rd_cost": 0.2}}``.
+            Entry is then free, unless `entry_rate` is among the changes. A function maps the
+            benchmark equilibrium to a dict of equilibria. By default, the paper's experiments.
+        relative : bool, default False
+            Give changes as shares of the benchmark.
+        draws : int, default 100
+            Taken from the fit's bootstrap, so at most its `reps`. If the states were given, only
+            the parameters vary: by the quasi-posterior, or else by their normal distribution.
+        level : float, default 0.9
+        seed, n_jobs, progress
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each scenario and statistic, the `estimate` with its `lower` and `upper` limits,
+            and the same for its `change` from the benchmark. If the J test rejects the model, the
+            table's corner says so, and names the moments that miss.
+        """
+        rng = np.random.default_rng(check_integer("seed", seed, 0))
+        tails = [(1 - check_level(level)) / 2, (1 + level) / 2]
+        tasks = self._draws(check_integer("draws", draws, 2), rng)
+        table = outcomes(self.equilibrium, scenarios, relative)
+        run = partial(outcomes_of_draws, scenarios, relative)
+        found = map_in_batches(
+            run, tasks, batch_size=5, n_jobs=n_jobs, progress=progress, label="Draws"
+        )
+        good = [each for each in found if each is not None]
+        if len(good) < len(tasks):
+            warn(
+                ConvergenceWarning(
+                    f"In {len(tasks) - len(good)} of {len(tasks)} draws a scenario has no "
+                    "equilibrium. The limits leave them out, and may be too narrow."
+                )
+            )
+        # Weibull's rule keeps the level with few draws.
+        rule: Any = "linear" if self._chain is None else "weibull"
+        lower, upper = np.quantile(good or [table.to_numpy() * np.nan], tails, axis=0, method=rule)
+        table.insert(1, "lower", lower[:, 0])
+        table.insert(2, "upper", upper[:, 0])
+        return self._marked(table.assign(change_lower=lower[:, 1], change_upper=upper[:, 1]))
+
+    def by_rungs(
+        self,
+        rungs: Iterable[int] | None = None,
+        scenarios: Scenarios = competition_experiments,
+        *,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Fit again on ladders with other numbers of rungs, and set the answers side by side.
+
+        Parameters
+        ----------
+        rungs : sequence of int, optional
+            By default, from two fewer than the fit's to two more.
+        scenarios, n_jobs, progress
+            As in `counterfactuals`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each number, with the fit's J p-value and number of warnings, the
+            parameters, and each scenario's changes as shares of the benchmark. `rd_cost` and
+            `setback` are per rung, so they must move. A column of NaN had no solution.
+        """
+        if self.ladder is None:
+            raise SpecificationError("The states were given, so there is no ladder to vary.")
+        own = len(self.ladder.grid)
+        wanted = range(max(own - 2, 3), own + 3) if rungs is None else rungs
+        numbers = [check_integer("rungs", number, 2) for number in wanted]
+        known = self._answers(scenarios)
+        found = map_in_batches(
+            partial(self._refits, scenarios), numbers, n_jobs=n_jobs, progress=progress, label="Fits"
+        )
+        table = pd.DataFrame(dict(zip(numbers, found, strict=True)), known.index)
+        return self._marked(table.rename_axis(columns="rungs"))
+
+    def summary(self) -> Summary:
+        """Show Tables 6 and 7, the ladder, and the implied entry cost."""
+        facts = {
+            "Entry rate": f"{self._model.entry_rate:,.1f}",
+            "Entry cost": f"{self.entry_cost:,.6g}",
+        }
+        title = "Implied by free entry"
+        if self._chain is not None and self.ladder is not None:
+            route, _, draws = self._chain
+            steps = "first stage, " * (route.demand is not None) + "ladder, entrants and moments"
+            title, facts = "The industry", self.ladder._facts() | facts
+            facts |= {
+                "Market size": f"{self.equilibrium.industry.market_size:,.6g} in the model, "
+                f"{route.observed.market_size:,.6g} in the data",
+                "Errors": f"{len(draws.errors)} bootstrap draws of the {steps}",
+            }
+        first, second = self.estimates.summary(), build_summary(title, [facts])
+        return Summary(f"{first}\n\n{second}", first.html + second.html)
+
+    def __repr__(self) -> str:
+        return repr(self.estimates)
+
+    def _draws(self, number: int, rng: np.random.Generator) -> list[tuple[Any, pd.Series]]:
+        """Return pairs of a model and its parameters."""
+        fit, models = self.estimates, list[Any]([self._model] * number)
+        if isinstance(fit, LaplaceResults) and fit._inference.draws is not None and not self._chain:
+            points = rng.choice(fit.draws.to_numpy(), number)
+        elif fit.cov.isna().any(axis=None):
+            raise EstimationError("A parameter is not identified. Fix it, and fit again.")
+        elif self._chain is None:
+            points = rng.multivariate_normal(fit.params, fit.cov, number)
+        else:
+            errors, settings, _ = self._chain[2]
+            picked = rng.permutation(len(errors))[:number]
+            points = fit.params.to_numpy() - errors[picked] @ fit.sensitivity.to_numpy().T
+            models = [settings[i] for i in picked]
+        values = (dict(zip(fit.params.index, p, strict=True)) for p in np.clip(points, *self._bounds))
+        return [(m, pd.Series({**x, **self._fixed})) for m, x in zip(models, values, strict=True)]
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        if missed := self.estimates.missed_moments:
+            text = f"The model does not fit: it misses {', '.join(map(str, missed))}"
+            table.columns.name = table.attrs["warning"] = text
+            warn(IdentificationWarning(f"{text}. So these counterfactuals cannot be trusted."))
+        return table
+
+    def _answers(self, scenarios: Scenarios) -> pd.Series:
+        test, changes = self.estimates.j_test, outcomes(self.equilibrium, scenarios, True)["change"]
+        fit = {"J p-value": test.pvalue if test else np.nan, "warnings": len(self.warnings)}
+        parts = pd.concat({"fit": pd.Series(fit), "parameters": self.params})
+        return pd.concat([parts, changes.drop("benchmark", errors="ignore")])
+
+    def _refits(self, scenarios: Scenarios, numbers: Iterable[int]) -> list[pd.Series | float]:
+        # Each column counts its fit's warnings, which would otherwise bury those of this fit.
+        with catch_warnings():
+            simplefilter("ignore", ProdfnWarning)
+            return list(self._refitted(scenarios, numbers))
+
+    def _refitted(self, scenarios: Scenarios, numbers: Iterable[int]) -> Iterator[pd.Series | float]:
+        assert self._chain is not None
+        usual, plan, _ = self._chain
+        for number in numbers:
+            try:
+                results = self
+                if number != len(usual.chain.grid):
+                    route, quiet = usual.on_ladder(number), {"n_jobs": 1, "progress": False}
+                    problem, _, start = weighted_problem(
+                        MSM, route, route.sampling(plan.seed), plan, self.params, **quiet
+                    )
+                    fit = problem.fit(start=start, seed=plan.seed, **SEARCH, **quiet)
+                    results = RDResults(fit, problem.simulate, self._fixed, self._bounds)
+                yield results._answers(scenarios)
+            except EstimationError:
+                yield np.nan
