@@ -43,6 +43,7 @@ nav:
       - games.md
       - industries.md
       - structural.md
+      - panel-to-policy.md
   - In practice:
       - stata-and-r.md
       - simulation.md

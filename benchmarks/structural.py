@@ -1,4 +1,4 @@
-"""The cost of the criterion, MSM beside estimagic, and two fits to real figures."""
+"""The cost of the criterion, MSM beside estimagic, and a fit to the paper's figures."""
 
 import warnings
 
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import prodfn as pf
-from benchmarks.measure import print_table, reference_data, timed
+from benchmarks.measure import print_table, timed
 from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
 from prodfn.structural import MSM, RDModel
 from prodfn.structural.rd.moments import NAMES
@@ -103,28 +103,6 @@ def published(model, variance):
     print(f"The J test gives {fit.j_test}. The worst moments are {misses}.\n")
 
 
-def griliches_mairesse():
-    frame = reference_data("griliches_mairesse")
-    sales = np.exp(frame["ldsal"]).groupby([frame["sic3"], frame["yr"]]).transform("sum")
-    frame = frame.assign(market=np.log(sales), rd=np.exp(frame["ldrnd"]))
-    columns = {
-        "output": "ldsal",
-        "labour": "lemp",
-        "capital": "ldnpt",
-        "proxy": "ldinv",
-        "rd": "rd",
-    }
-    panel = pf.Panel(frame, firm="index", time="yr")
-    fit = pf.Revenue(
-        panel, **columns, labour_share=0.55, industry_output="market", industry="sic3"
-    ).fit()
-    rows = [
-        (name, f"{row.estimate:.3f} ({row.std_error:.3f})") for name, row in fit.implied.iterrows()
-    ]
-    tests = [("No R&D effect", fit.rd_test()), ("No spillover", fit.spillover_test())]
-    print_table(["US firms", "First stage"], rows + tests)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     benchmark = oblivious_equilibrium(RDIndustry.electric_motors())
@@ -137,4 +115,3 @@ if __name__ == "__main__":
     cost(model)
     against_estimagic(model, samples.iloc[0], samples.cov())
     published(model, samples.cov())
-    griliches_mairesse()

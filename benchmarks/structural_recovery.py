@@ -2,7 +2,6 @@
 
 import warnings
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -12,30 +11,8 @@ from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
 from prodfn.structural import RDProblem, knowledge_states
 from tests.equilibrium.industries import DYNAMIC
 
-FIRST = {name: name for name in ("labour", "labour_share", "capital", "industry_output", "rd")}
 SECOND = {name: name for name in ("capital", "value_added", "rd", "investment")}
-STATIC = ("returns_to_scale", "demand_elasticity", "markup")
 TRUTH = oblivious_equilibrium(RDIndustry.electric_motors())
-
-
-def swinging_panel(seed):
-    demand = np.exp(0.1 * np.random.default_rng(seed).normal(size=15))
-    return TRUTH.simulate(15, demand=demand, shock_sd=0.05, seed=seed)
-
-
-def first_stage(frame):
-    """Return the capital coefficient and Table 3, in the form that `monte_carlo` reads."""
-    fit = pf.Revenue(frame, output="value_added", proxy="materials", **FIRST).fit()
-    table = fit.implied[["estimate", "std_error"]].copy()
-    table.loc["capital"] = fit.params["capital"], fit.std_errors["capital"]
-    margin = 1.645 * table["std_error"]
-    limits = {"lower": table["estimate"] - margin, "upper": table["estimate"] + margin}
-    return SimpleNamespace(
-        params=table["estimate"],
-        std_errors=table["std_error"],
-        conf_int=lambda level: limits,
-        converged=fit.converged,
-    )
 
 
 def on_true_states(frame, **options):
@@ -58,9 +35,6 @@ def report(label, simulate, fit, values, reps):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    static = {name: getattr(TRUTH.industry, name) for name in STATIC}
-    static["capital"] = static["returns_to_scale"] / static["markup"]
-    report("First stage, over 15 years", swinging_panel, first_stage, static, 200)
     studies = [
         ("MSM", partial(on_true_states, method="msm"), 40),
         ("Laplace", partial(on_true_states, draws=8000), 20),

@@ -1,14 +1,15 @@
-"""Xu's whole pipeline on a simulated panel: two stages of estimation, then two policies."""
+"""Xu's whole pipeline: from revenue, inputs, R&D and investment to a table of policies."""
 
 import numpy as np
 
 import prodfn as pf
 from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
-from prodfn.structural import RDProblem, knowledge_states
+from prodfn.structural import RDProblem
 
-truth = oblivious_equilibrium(RDIndustry.electric_motors())
+# A simulated survey of fifteen years. It shows no firm's knowledge.
+industry = oblivious_equilibrium(RDIndustry.electric_motors(continuous_capital=True))
 demand = np.exp(0.1 * np.random.default_rng(0).normal(size=15))
-frame = truth.simulate(15, demand=demand, shock_sd=0.02)
+frame = industry.simulate(15, demand=demand, shock_sd=0.05).drop(columns="knowledge")
 
 first = pf.Revenue(
     frame,
@@ -21,23 +22,18 @@ first = pf.Revenue(
     rd="rd",
 ).fit()
 print(first.implied, first.rd_test(), first.spillover_test(), sep="\n", end="\n\n")
-print(knowledge_states(frame, first.productivity).summary(), end="\n\n")
 
-# With real data, pass the estimated states. Here we pass the true ones: deciles of estimated
-# productivity are not the model's states, and the benchmarks show what that costs.
 problem = RDProblem(
     frame,
-    knowledge="knowledge",
+    first_stage=first,
     capital="capital",
     value_added="value_added",
     rd="rd",
     investment="investment",
-    industry=truth.industry,
-    demand_elasticity=first.demand_elasticity,
-    returns_to_scale=first.returns_to_scale,
 )
-results = problem.fit(draws=10_000, n_jobs=-1)
-print(results.summary(), end="\n\n")
-print(results.counterfactuals(n_jobs=-1).drop("benchmark").round(3).to_string())
-results.estimates.plot(kind="pairs")[0, 0].figure.savefig("panel_to_policy.png", dpi=100)
+problem.ladder.plot().figure.savefig("panel_to_policy.png", dpi=100)
+results = problem.fit(n_jobs=-1)
+print(problem.ladder.summary(), results.summary(), sep="\n\n", end="\n\n")
+print(results.counterfactuals(relative=True, n_jobs=-1).drop("benchmark").round(3).to_string())
+print(results.by_rungs([9, 10, 11], n_jobs=-1).round(3).to_string())
 print("Saved panel_to_policy.png")

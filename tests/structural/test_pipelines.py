@@ -11,9 +11,8 @@ from prodfn.equilibrium import LearningGame, RDIndustry, oblivious_equilibrium, 
 from prodfn.structural import MSM, RDProblem, knowledge_states, learning_problem
 from tests.designs import any_warning
 from tests.equilibrium.industries import DYNAMIC
+from tests.structural.designs import FIRST
 
-FIRST = {name: name for name in ("labour", "labour_share", "capital", "industry_output", "rd")}
-FIRST |= {"output": "value_added", "proxy": "materials"}
 SECOND = {name: name for name in ("knowledge", "capital", "value_added", "rd", "investment")}
 
 

@@ -218,6 +218,7 @@ class Revenue(ProxyEstimator):
                 "from the trend and rivals' R&D in the second stage. Use trend=False, a lower "
                 "motion_degree, or demand='first'."
             )
+        drivers: Columns
         panel, drivers = panel.assign(columns), () if rd is None else (_OWN, _RIVALS)
         specification = dict[str, Any](
             output=_NET,
@@ -253,7 +254,9 @@ class Revenue(ProxyEstimator):
         if not np.isfinite(slope):
             slope = self._layout.origin[self._late_inputs.index(self._capital)]
         omega = self.first_stage(sample).phi - slope * sample[self._capital]
-        markets = np.unique(self.panel.column(_MARKET).to_numpy()[sample.rows], return_inverse=True)[1]
+        markets = np.unique(
+            self.panel.column(_MARKET).to_numpy()[sample.rows], return_inverse=True
+        )[1]
         totals = [np.bincount(markets, sample.weights * x) for x in (omega, 1.0)]
         omega = omega - (totals[0] / np.maximum(totals[1], 1e-300))[markets]
         codes = np.zeros(len(sample), int) if industry is None else sample[industry].astype(int)
@@ -283,7 +286,9 @@ class Revenue(ProxyEstimator):
         if self._printed is None:
             return found
         factors = np.array([self._widening if n == self._capital else 1 for n in found.names])
-        draws = None if found.draws is None else found.values + factors * (found.draws - found.values)
+        draws = (
+            None if found.draws is None else found.values + factors * (found.draws - found.values)
+        )
         return replace(found, covariance=found.covariance * np.outer(factors, factors), draws=draws)
 
     def _roles(self) -> dict[str, str]:
@@ -300,7 +305,9 @@ class Revenue(ProxyEstimator):
             if not self._is_built_in(name):
                 setattr(printed, name, getattr(self, name))
         sample = printed._sample_for(errors.cluster)
-        errors = printed._resolved(errors, sample) if printed._estimate.converged else ErrorOptions(None)
+        errors = (
+            printed._resolved(errors, sample) if printed._estimate.converged else ErrorOptions(None)
+        )
         return replace(results, _printed=printed._inference(sample, printed._estimate, errors))
 
     def _plausibility_warnings(self, estimate: Estimate) -> Iterator[ProdfnWarning]:

@@ -54,14 +54,18 @@ def chance_of_success(
         )
         point = found.x
     information = found.jac.T @ found.jac
-    return chances(point, pool), float(np.sqrt(np.linalg.inv(information)[0, 0] * information[0, 0]))
+    return chances(point, pool), float(
+        np.sqrt(np.linalg.inv(information)[0, 0] * information[0, 0])
+    )
 
 
 def _centred(sample: Sample, values: Array) -> Array:
     return values - sample.mean(values)
 
 
-def _pool(productivity: Array, rd: Array, industry: Indices, weights: Array, margin: float) -> Array:
+def _pool(
+    productivity: Array, rd: Array, industry: Indices, weights: Array, margin: float
+) -> Array:
     """Return the R&D of better firms over all firms, in an industry's average period."""
     pool = np.zeros(len(rd))
     for code in np.unique(industry):

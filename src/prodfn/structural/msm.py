@@ -35,7 +35,8 @@ class MSM(MomentProblem):
         start : mapping, optional
             One more point to descend from.
         points : int, optional
-            The number of trial points; by default 16 for each parameter. With a `start` it may be 0.
+            The number of trial points; by default 16 for each parameter. With a `start`, it may
+            be 0.
         starts : int, default 3
             The number of local searches.
         seed : int, default 0
@@ -79,7 +80,9 @@ def find_minimum(
     """Check the options of a search, run it, and return its end with the Jacobian there."""
     problem = criterion.problem
     first = problem.shares_of_ranges(start)
-    points = check_integer("points", 16 * len(problem.names) if points is None else points, int(start is None))
+    points = check_integer(
+        "points", 16 * len(problem.names) if points is None else points, int(start is None)
+    )
     with progress_bar(None, "Searching", progress) as criterion.bar:
         found = search.minimize(criterion, first, points, check_integer("starts", starts, 1))
     criterion.bar = None

@@ -117,7 +117,9 @@ class MomentProblem:
 
     def parameters(self, point: Array) -> pd.Series:
         """Return all parameters, given the free ones as shares of their ranges."""
-        values = np.append(np.minimum(self.low + point * (self.high - self.low), self.high), [*self.fixed.values()])
+        values = np.append(
+            np.minimum(self.low + point * (self.high - self.low), self.high), [*self.fixed.values()]
+        )
         return pd.Series(values, pd.Index([*self.names, *self.fixed], tupleize_cols=False))
 
     def shares_of_ranges(self, start: Mapping[Column, float] | None) -> Array | None:

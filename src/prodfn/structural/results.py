@@ -213,8 +213,9 @@ class Linearization:
         gaps = self.gap / np.sqrt(criterion.variance.diagonal())
         if missed := _missed(test, pd.Series(gaps, criterion.problem.moments.index)):
             yield IdentificationWarning(
-                f"The J test rejects the fit ({test}). The model misses {listing(missed, most=13)}, "
-                "or this is a local minimum: see moment_fit, and try more starts."
+                f"The J test rejects the fit ({test}). The model misses "
+                f"{listing(missed, most=len(gaps))}, or this is a local minimum: see moment_fit, "
+                "and try more starts."
             )
         if test is None and np.abs(gaps).max() > 1:
             yield ConvergenceWarning(

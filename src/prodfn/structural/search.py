@@ -82,7 +82,14 @@ def minimize(
 ) -> tuple[Descent, Array]:
     """Finish the best search of a `survey`. Return it, and the Jacobian at its end."""
     descents = survey(criterion, start, points, starts)
-    return (_finish_rough if criterion.problem.rough else _finish_smooth)(criterion, descents)
+    if criterion.problem.rough:
+        return _finish_rough(criterion, descents, _first_radius(points))
+    return _finish_smooth(criterion, descents)
+
+
+def _first_radius(points: int) -> float:
+    """With no trial points the start is taken to be close, and needs no wide steps."""
+    return _FIRST_RADIUS if points else _COARSE_RADIUS
 
 
 def survey(criterion: Criterion, start: Array | None, points: int, starts: int) -> list[Descent]:
@@ -107,7 +114,7 @@ def survey(criterion: Criterion, start: Array | None, points: int, starts: int) 
         )
     if start is not None and np.isfinite(values[0]) and 0 not in best:
         best.append(0)
-    return _descend(criterion, trials[best], gaps[best])
+    return _descend(criterion, trials[best], gaps[best], _first_radius(points))
 
 
 def _finish_smooth(criterion: Criterion, descents: list[Descent]) -> tuple[Descent, Array]:
@@ -119,11 +126,13 @@ def _finish_smooth(criterion: Criterion, descents: list[Descent]) -> tuple[Desce
     return winner, winner.region(criterion, 30 * winner.radius).smooth_jacobian()
 
 
-def _finish_rough(criterion: Criterion, descents: list[Descent]) -> tuple[Descent, Array]:
+def _finish_rough(
+    criterion: Criterion, descents: list[Descent], radius: float
+) -> tuple[Descent, Array]:
     """Measure the roughness, and search again with the weights that follow from it."""
     region = descents[0].region(criterion, 30 * descents[0].radius)
     criterion.set_roughness(region.roughness((4, 4, 4, 10)))
-    descents = _descend(criterion, [d.point for d in descents], [d.gap for d in descents])
+    descents = _descend(criterion, [d.point for d in descents], [d.gap for d in descents], radius)
     winner = _finish(criterion, descents)
     return winner, Region(criterion, winner.point, winner.gap, region.root).rough_jacobian()
 
@@ -135,10 +144,12 @@ def _finish(criterion: Criterion, descents: list[Descent]) -> Descent:
     return winner
 
 
-def _descend(criterion: Criterion, points: Iterable[Array], gaps: Iterable[Array]) -> list[Descent]:
+def _descend(
+    criterion: Criterion, points: Iterable[Array], gaps: Iterable[Array], radius: float
+) -> list[Descent]:
     """Search coarsely from each point, and return the searches with the best first."""
     pairs = zip(points, gaps, strict=True)
-    descents = [Descent(point, gap, float(criterion.values(gap))) for point, gap in pairs]
+    descents = [Descent(point, gap, float(criterion.values(gap)), radius) for point, gap in pairs]
     for descent in descents:
         descent.run(criterion, _COARSE_RADIUS, _COARSE_SPAN)
     return sorted(descents, key=lambda descent: descent.value)

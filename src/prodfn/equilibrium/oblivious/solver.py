@@ -101,7 +101,11 @@ def solve(
 
 
 def _search(
-    industry: Industry, entry_rate: float | None, initial: ObliviousEquilibrium | None, goal: float, attempts: int | None = None
+    industry: Industry,
+    entry_rate: float | None,
+    initial: ObliviousEquilibrium | None,
+    goal: float,
+    attempts: int | None = None,
 ) -> _End:
     """Return the first attempt that reaches the goal, or else the closest."""
     ends: list[_End] = []

@@ -2,19 +2,47 @@
 
 The value of next capital is the quadratic spline whose control points are the grid's capitals and
 values. Each point of it is a lottery over three neighbours on the grid, so the firm's problem stays
-a Markov decision process, and the choice moves smoothly with the parameters.
+a Markov decision process. The solver offers firms `options` along it, and `choose` finds the exact
+optimum of a firm at any capital.
 
-The payoff may have two peaks: to grow, or to stay small and probably leave. A point of a grid stands
-for a cell of firms, so near a tie it splits between them, as the cell's firms would.
+The payoff may have two peaks: to grow, or to stay small and probably leave. A point of a grid
+stands for a cell of firms, so near a tie it splits between them, as the cell's firms would.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from prodfn.core.jit import inlined, kernel, uninterrupted
 from prodfn.core.types import Array, Indices
+
+_OPTIONS_PER_PIECE = 4
+
+
+class Options(NamedTuple):
+    """Points along the spline, each a lottery over three capitals from its `lowest`.
+
+    `matrix` maps values on the grid to values at these points.
+    """
+
+    lowest: Indices
+    lotteries: Array
+    matrix: Array
+
+
+@lru_cache(maxsize=8)
+def options(size: int) -> Options:
+    """Return evenly spaced points of the spline on a grid of this size."""
+    places = np.linspace(0, size - 2, _OPTIONS_PER_PIECE * (size - 2) + 1)
+    lowest = np.minimum(places.astype(np.int64), size - 3)
+    lotteries = np.array(
+        [_lottery(n, x - n, size - 3) for n, x in zip(lowest, places, strict=True)]
+    )
+    matrix = np.zeros((size, len(places)))
+    matrix[lowest[:, None] + np.arange(3), np.arange(len(places))[:, None]] = lotteries
+    return Options(lowest, lotteries, matrix)
 
 
 class Choices(NamedTuple):
@@ -67,14 +95,23 @@ def choose(
         slope = bend * (best[1] - other[1]) * (best[1] + other[1] + 2 * kept)
         width = cell / 2 * abs(slope + loss * kept * ((best[1] < 0) - (other[1] < 0)))
         minority = max(width - (best[0] - other[0]), 0.0) / (2 * width + 1e-300)
-        payoffs[firm], odds[firm, 0], odds[firm, 1] = best[0] + width * minority**2, 1 - minority, minority
+        payoffs[firm], odds[firm, 0], odds[firm, 1] = (
+            best[0] + width * minority**2,
+            1 - minority,
+            minority,
+        )
         for peak, (_, spent, piece, place) in enumerate((best, other if minority > 0 else best)):
-            below = (1 - place) ** 2 * (1.0 if piece == 0 else 0.5)
-            above = place**2 * (1.0 if piece == last else 0.5)
             investment[firm, peak] = spent
-            for step, share in enumerate((below, 1 - below - above, above)):
+            for step, share in enumerate(_lottery(piece, place, last)):
                 targets[firm, peak, step], shares[firm, peak, step] = piece + step, share
     return Choices(payoffs, odds, investment, targets, shares)
+
+
+@inlined
+def _lottery(piece: int, place: float, last: int) -> tuple[float, float, float]:
+    below = (1 - place) ** 2 * (1.0 if piece == 0 else 0.5)
+    above = place**2 * (1.0 if piece == last else 0.5)
+    return below, 1 - below - above, above
 
 
 @inlined
@@ -93,7 +130,12 @@ def _summit(
 ) -> tuple[float, float, int, float]:
     """Return the payoff, investment, piece and place of the best choice next to a joint."""
     last, amount = len(sizes) - 2, sizes[joint, 0] - kept
-    best = values[joint, 0] - _cost(amount, bend, loss), amount, min(joint, last), 1.0 * (joint > last)
+    best = (
+        values[joint, 0] - _cost(amount, bend, loss),
+        amount,
+        min(joint, last),
+        1.0 * (joint > last),
+    )
     for n in range(max(joint - 1, 0), min(joint, last) + 1):
         t, amount = _best_place(values, sizes, n, kept, bend, loss)
         payoff = _at(values, n, t) - _cost(amount, bend, loss)
@@ -141,7 +183,10 @@ def _best_place(
         low, high, price = (idle, 1.0, 1.0) if marginal > 1 else (0.0, idle, price)
     t = (low + high) / 2
     for attempt in range(60):
-        growth, paid = sizes[n, 1] + 2 * t * sizes[n, 2], price + 2 * bend * (_at(sizes, n, t) - kept)
+        growth, paid = (
+            sizes[n, 1] + 2 * t * sizes[n, 2],
+            price + 2 * bend * (_at(sizes, n, t) - kept),
+        )
         slope = values[n, 1] + 2 * t * values[n, 2] - paid * growth
         curvature = 2 * (values[n, 2] - paid * sizes[n, 2] - bend * growth**2)
         low, high = (t, high) if slope > 0 else (low, t)

@@ -17,8 +17,8 @@ class Decisions(NamedTuple):
     """The chance that a firm stays, and what it then does.
 
     All but `survival` are indexed [firm, option], and a firm takes its two options with these
-    `odds`. `wanted` is the R&D input where positive. `steps` holds the chances of going a rung down,
-    staying and going up, before the ends of the ladder stop the move.
+    `odds`. `wanted` is the R&D input where positive. `steps` holds the chances of going a rung
+    down, staying and going up, before the ends of the ladder stop the move.
     """
 
     survival: Array
@@ -45,7 +45,10 @@ def decide(
     rises = np.diff(values, axis=0, prepend=values[:1], append=values[-1:])
     gains = industry.discount * ((1 - setback) * rises[1:] + setback * rises[:-1])
     gain = np.einsum("fos,fos->fo", gains[levels[:, None, None], chosen.targets], chosen.shares)
-    later, free = (1 - industry.depreciation) * capitals[:, None] + chosen.investment, free[levels, None]
+    later, free = (
+        (1 - industry.depreciation) * capitals[:, None] + chosen.investment,
+        free[levels, None],
+    )
     wanted = np.sqrt(np.maximum(gain, 0) * later / industry.rd_cost) - later - free
     total = np.maximum(wanted, 0) + free
     success = total / (total + later)

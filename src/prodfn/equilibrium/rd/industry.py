@@ -66,7 +66,7 @@ class RDIndustry(Industry):
         With 0 there may be no equilibrium.
     continuous_capital : bool, default False
         Let firms choose capital between the grid's points, which then serve only to interpolate
-        values. Results barely depend on the grid, and `smoothing` is not used.
+        values. Results barely depend on the grid.
     """
 
     knowledge: Array
@@ -186,9 +186,7 @@ class RDIndustry(Industry):
 
     def investment_costs(self) -> Array:
         """Return the cost of each choice, indexed [capital, next capital]; see equation 10."""
-        investment = self._investment
-        price = 1 - self.resale_loss * (investment < 0)
-        return price * investment + self.adjustment_cost * investment**2 / self.capital[:, None]
+        return self._cost_of(self._investment)
 
     def choose(self, values: Array, spillovers: Array) -> Policy:
         """Choose R&D, next capital and exit (equations 11 and 12)."""
@@ -199,7 +197,7 @@ class RDIndustry(Industry):
             values, self.capital, free, self.setback, self.discount, self.rd_cost
         )
         if self.continuous_capital:
-            found, actions = self._invest_between(worth, effort)
+            found, actions = self._invest_between(worth, effort, widths)
         else:
             found, actions = kernels.invest(worth, effort, self._costs, widths, self.max_scrap)
         return Policy(found, self.moves(Policy(found, None, actions), spillovers), actions)
@@ -224,8 +222,7 @@ class RDIndustry(Industry):
     def smoothed(self) -> Self | None:
         """Return the industry with more mixing over next capital."""
         wider = max(3 * self.smoothing, 0.0005)
-        helps = wider < _SMOOTHEST and not self.continuous_capital
-        return self.replace(smoothing=wider) if helps else None
+        return self.replace(smoothing=wider) if wider < _SMOOTHEST else None
 
     def statistics(self, firms: Array, policy: Policy, crowding: float) -> dict[str, float]:
         """Return the rows of Table 8. R&D is spending, c_d·d, of a firm that stays."""
@@ -272,15 +269,24 @@ class RDIndustry(Industry):
                 "continuous_capital=False."
             )
 
-    def _between(self, worth: Array, levels: Indices, capitals: Array, cell: float) -> between.Choices:
+    def _between(
+        self, worth: Array, levels: Indices, capitals: Array, cell: float
+    ) -> between.Choices:
         costs = float(self.depreciation), float(self.adjustment_cost), float(self.resale_loss)
         return between.choose(worth, self.capital, levels, capitals, costs, cell)
 
-    def _invest_between(self, worth: Array, effort: Array) -> tuple[Array, kernels.Actions]:
-        cell = math.log(self.capital[-1] / self.capital[0]) / (len(self.capital) - 1)
-        chosen = self._between(worth, *self._states, cell)
-        targets, shares = chosen.targets.reshape(-1, 6), chosen.shares * chosen.odds[..., None]
-        return kernels.settle(chosen.payoffs, targets, shares.reshape(-1, 6), effort, self.max_scrap)
+    def _invest_between(
+        self, worth: Array, effort: Array, widths: Array
+    ) -> tuple[Array, kernels.Actions]:
+        lowest, lotteries, matrix = between.options(len(self.capital))
+        found, actions = kernels.invest(
+            worth @ matrix, effort @ matrix, self._costs_between, widths, self.max_scrap
+        )
+        return found, kernels.onto_grid(actions, lowest, lotteries, effort)
+
+    def _cost_of(self, investment: Array) -> Array:
+        price = 1 - self.resale_loss * (investment < 0)
+        return price * investment + self.adjustment_cost * investment**2 / self.capital[:, None]
 
     def _log_weights(self, levels: Indices, capitals: Array) -> Array:
         """Interpolate `weights` in logs, which is exact for equation 7, beyond the grid too."""
@@ -290,9 +296,9 @@ class RDIndustry(Industry):
         return (1 - share) * logs[levels, left] + share * logs[levels, left + 1]
 
     @cached_property
-    def _states(self) -> tuple[Indices, Array]:
-        levels, sizes = np.divmod(np.arange(self.entrants.size), len(self.capital))
-        return levels, self.capital[sizes]
+    def _costs_between(self) -> Array:
+        later = self.capital @ between.options(len(self.capital)).matrix
+        return self._cost_of(later - (1 - self.depreciation) * self.capital[:, None])
 
     @cached_property
     def _weights(self) -> Array:

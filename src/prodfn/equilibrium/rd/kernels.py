@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.jit import inlined, kernel, uninterrupted
+from prodfn.core.jit import kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 
 
@@ -54,16 +54,20 @@ def invest(
     Choices within `widths` of the best share the probability, in proportion to their lead over a
     common threshold. That maximises the mean payoff plus width·(1 - Σ share²)/2.
     """
-    levels, size = worth.shape
-    starts, used = np.zeros(worth.size + 1, np.int32), 0
+    (levels, options), size = worth.shape, len(costs)
+    starts, used = np.zeros(levels * size + 1, np.int32), 0
     targets, shares = np.empty(worth.size * size, np.int32), np.empty(worth.size * size)
-    values, rd, survival = np.empty_like(worth), np.zeros_like(worth), np.empty_like(worth)
+    values, rd, survival = (
+        np.empty((levels, size)),
+        np.zeros((levels, size)),
+        np.empty((levels, size)),
+    )
     for j in range(levels):
         for i in range(size):
             best, first, width = -math.inf, used, widths[i]
-            for n in range(size):
+            for n in range(options):
                 best = max(best, worth[j, n] - costs[i, n])
-            for n in range(size):
+            for n in range(options):
                 if worth[j, n] - costs[i, n] - best >= -width:
                     targets[used], shares[used] = n, worth[j, n] - costs[i, n] - best
                     used += 1
@@ -75,7 +79,8 @@ def invest(
             for place in range(first, used):
                 rd[j, i] += shares[place] * effort[j, targets[place]]
             starts[j * size + i + 1] = used
-            survival[j, i], values[j, i] = _stay_or_exit(best, max_scrap)
+            stay = survival[j, i] = min(max(best / max_scrap, 0.0), 1.0)
+            values[j, i] = stay * best + max_scrap * (1 - stay * stay) / 2
     return values, Actions(
         starts, targets[:used].copy(), shares[:used].copy(), effort, rd, survival
     )
@@ -83,24 +88,22 @@ def invest(
 
 @uninterrupted
 @kernel
-def settle(
-    payoffs: Array, targets: Indices, shares: Array, effort: Array, max_scrap: float
-) -> tuple[Array, Actions]:
-    """Choose whether to stay, given each flattened state's payoff and lottery over capitals."""
-    values, rd, survival = np.empty_like(effort), np.zeros_like(effort), np.empty_like(effort)
-    for state, payoff in enumerate(payoffs):
-        j, i = divmod(state, effort.shape[1])
-        survival[j, i], values[j, i] = _stay_or_exit(payoff, max_scrap)
-        for place in range(targets.shape[1]):
-            rd[j, i] += shares[state, place] * effort[j, targets[state, place]]
-    starts = np.arange(0, targets.size + 1, targets.shape[1], np.int32)
-    return values, Actions(starts, targets.ravel(), shares.ravel(), effort, rd, survival)
-
-
-@inlined
-def _stay_or_exit(payoff: float, max_scrap: float) -> tuple[float, float]:
-    stay = min(max(payoff / max_scrap, 0.0), 1.0)
-    return stay, stay * payoff + max_scrap * (1 - stay * stay) / 2
+def onto_grid(actions: Actions, lowest: Indices, lotteries: Array, effort: Array) -> Actions:
+    """Turn choices of lotteries, each over the three capitals from its `lowest`, into capitals."""
+    starts, used = np.zeros_like(actions.starts), 0
+    targets, shares = np.empty(3 * len(actions.shares), np.int32), np.zeros(3 * len(actions.shares))
+    for state in range(len(starts) - 1):
+        for place in range(actions.starts[state], actions.starts[state + 1]):
+            option = actions.targets[place]
+            # Options come in rising order, so only the last three targets can recur.
+            if used > starts[state]:
+                used -= max(targets[used - 1] + 1 - lowest[option], 0)
+            for step in range(3):
+                targets[used] = lowest[option] + step
+                shares[used] += actions.shares[place] * lotteries[option, step]
+                used += 1
+        starts[state + 1] = used
+    return Actions(starts, targets[:used], shares[:used], effort, actions.rd, actions.survival)
 
 
 @kernel

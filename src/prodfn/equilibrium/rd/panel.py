@@ -69,7 +69,8 @@ def simulate_panel(
     first = np.append(first, rng.choice(len(entrants), len(born) - len(first), p=entrants))
     draws = rng.random((len(born), periods))
     if industry.continuous_capital:
-        levels, capitals = first // len(industry.capital), industry._states[1][first]
+        levels, sizes = np.divmod(first, len(industry.capital))
+        capitals = industry.capital[sizes]
         if isinstance(start, pd.DataFrame):
             capitals[: len(start)] = np.exp(start["capital"].to_numpy(float))
         lives = _lives_between(equilibrium, levels, capitals, draws)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from prodfn.core.errors import EstimationError
 from prodfn.core.parallel import progress_bar
-from prodfn.core.types import Column
 from prodfn.structural import search
 from prodfn.structural.criterion import Criterion
 from prodfn.structural.data import Moments
@@ -17,6 +16,7 @@ from prodfn.structural.msm import MSM
 from prodfn.structural.rd.route import Draws, Route
 
 _TRIAL_POINTS = 32
+_SHARES_OF_INVESTORS, _DOUBT = ("investment_spikes", "investment_positive"), 0.05
 # The last search only refines the first, unless the user asks for more.
 SEARCH: dict[str, Any] = {"points": 0}
 
@@ -37,10 +37,17 @@ def weighted_problem(
     Return the problem with the gaps' covariance from those draws, the draws, and the rough fit.
     """
     model, common = route.estimate[0], {"moments": data.moments, "simulations": np.inf}
-    options = {**plan.options, "weights": "diagonal", "weighting": None, "rough": False}
-    first = MSM(model, **common, moments_cov=data.moments_cov, **options)
+    options: dict[str, Any] = {
+        **plan.options,
+        "weights": "diagonal",
+        "weighting": None,
+        "rough": False,
+    }
+    # Until the bootstrap tells how far to trust the shares of investors, they count for little.
+    doubt = np.diag(_DOUBT**2 * np.isin(data.moments.index, _SHARES_OF_INVESTORS))
+    first = MSM(model, **common, moments_cov=data.moments_cov + doubt, **options)
     with suppress(EstimationError):
-        first.simulate = model.starting_at(first.parameters(np.full(len(first.names), 0.3)))
+        first.simulate = model.starting_at(first.parameters(np.full(len(first.names), 0.25)))
     criterion = Criterion(first, plan.seed, running["n_jobs"])
     with progress_bar(None, "First search", running["progress"]) as criterion.bar:
         best = search.survey(criterion, first.shares_of_ranges(start), _TRIAL_POINTS, 2)[0]
@@ -48,15 +55,3 @@ def weighted_problem(
     model = model.starting_at(params)
     draws = route.bootstrap(model, params, plan.reps, plan.seed, **running)
     return kind(model, **common, moments_cov=draws.covariance(), **plan.options), draws, params
-
-
-def default_bounds(market_size: float, entry_rate: float) -> dict[Column, tuple[float, float]]:
-    """Return the bounds. Those of scrap values scale with the market for each entrant."""
-    unit = market_size / entry_rate
-    return {
-        "rd_cost": (0.05, 1.0),
-        "spillover": (0.0, 8.0),
-        "adjustment_cost": (0.005, 0.2),
-        "max_scrap": (0.4 * unit, 5 * unit),
-        "setback": (0.1, 0.8),
-    }

@@ -17,7 +17,7 @@ from prodfn.structural.rd import kernels, moments
 from prodfn.structural.rd.observed import Tally
 
 # A search meets many hopeless points, so it gives up on each sooner than a final solution would.
-_MOMENT_TOLERANCE, _MOMENT_ATTEMPTS = 1e-5, 2
+_MOMENT_TOLERANCE, _MOMENT_ATTEMPTS = 5e-5, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,13 @@ class Setting(Stored):
         industry: Industry = self.industry.replace(**{n: float(x) for n, x in params.items()})
         if self.at_observed_profits:
             industry = _FixedProfits(industry)
-        found = solve(industry, self.entry_rate, self.start, goal, None if goal == TOLERANCE else _MOMENT_ATTEMPTS)
+        found = solve(
+            industry,
+            self.entry_rate,
+            self.start,
+            goal,
+            None if goal == TOLERANCE else _MOMENT_ATTEMPTS,
+        )
         if not found.converged:
             raise EstimationError("The solver found no equilibrium")
         return found
@@ -122,7 +128,9 @@ class LadderModel(Stored):
         flows = taken[..., None] * does.steps.reshape(*shape, 2, 3)
         later = lottery(self.capital, does.next_capital.reshape(*shape, 2))
         older = kernels.survivors(self.births, flows, *later)
-        revenue = industry.market_size * np.exp(industry._log_weights(levels, capitals)) / found.crowding
+        revenue = (
+            industry.market_size * np.exp(industry._log_weights(levels, capitals)) / found.crowding
+        )
         intensity = industry.rd_cost * np.maximum(does.wanted, 0) / revenue[:, None]
         ratio = does.investment / capitals[:, None]
         seen = ratio if self.shows_sales_of_capital else np.maximum(ratio, 0)
@@ -135,7 +143,7 @@ class LadderModel(Stored):
         # Firms that may move on, by [rung, measured rung, capital], and then by feature.
         firms = self.firsts.swapaxes(0, 1) + self.confusion[..., None] * older[:-1].sum(0)[:, None]
         sums = firms @ features
-        targets = np.clip(np.arange(shape[0])[:, None] + [-1, 0, 1], 0, shape[0] - 1)
+        targets = np.clip(np.add.outer(np.arange(shape[0]), [-1, 0, 1]), 0, shape[0] - 1)
         pairs = (sums[..., -3:] @ self.confusion[targets]).sum(axis=0)
         totals = sums.sum(axis=0)
         return Tally(
@@ -148,10 +156,10 @@ class LadderModel(Stored):
 
 
 def lottery(grid: Array, values: Array) -> tuple[Indices, Array]:
-    """Split each value between a geometric grid's point below it and the next, in logs."""
-    places = np.log(values / grid[0]) / np.log(grid[1] / grid[0])
+    """Split each value between the grid's point below it and the next, in logs."""
+    places = np.interp(np.log(values), np.log(grid), np.arange(len(grid)))
     below = np.clip(np.floor(places), 0, len(grid) - 2).astype(np.int64)
-    return below, np.clip(places - below, 0, 1)
+    return below, places - below
 
 
 def _share_above_zero(values: Array) -> Array:

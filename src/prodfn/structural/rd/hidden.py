@@ -13,9 +13,10 @@ from prodfn.structural.rd.kernels import Chain, Counts, Histories, forward_backw
 # Rungs stay inside these tails of the data, and no gap is below this share of the mean gap.
 # Without both, real data spend their rungs on outliers, or split one rung in two.
 _TAIL, _LEAST_GAP = 0.005, 0.5
+_LEAST_END_GAP = 0.4
 # Each rung's steps and first-period share get this many imagined firms, which steadies thin rungs.
 _STEP_PRIOR, _INITIAL_PRIOR = 2.0, 0.02
-_LEAST_NOISE, _RAREST = 0.002, 1e-6
+_LEAST_NOISE, _RAREST = 0.01, 1e-6
 _BINS, MOST_RUNGS = 150, 50
 # Akaike's charge for a rung: its place, two chances of moving and two initial shares.
 _PER_RUNG, _UNEVENNESS = 5, 0.25
@@ -34,10 +35,20 @@ class Fit(NamedTuple):
         A spare rung squeezed in at one end fits about as well as a ladder that uses all of them.
         """
         uneven = np.diff(np.log(np.diff(self.chain.grid))) / _UNEVENNESS
-        return self.counts.likelihood - _PER_RUNG * len(self.chain.grid) - uneven @ uneven / 2
+        return (
+            self.counts.likelihood - _PER_RUNG * len(self.chain.grid) - float(uneven @ uneven) / 2
+        )
+
+    @property
+    def splits_an_end(self) -> bool:
+        """Whether an end rung is so near the next that it only collects that one's errors."""
+        gaps = np.diff(self.chain.grid)
+        return len(gaps) > 2 and bool(min(gaps[0] / gaps[1], gaps[-1] / gaps[-2]) < _LEAST_END_GAP)
 
 
-def histories(firm: Indices, period: Indices, values: Array, kinds: Array) -> tuple[Histories, Indices]:
+def histories(
+    firm: Indices, period: Indices, values: Array, kinds: Array
+) -> tuple[Histories, Indices]:
     """Lay sorted rows out with their gaps. Return that layout, and each row's place in it."""
     firsts = np.flatnonzero(np.diff(firm, prepend=-1))
     spans = np.maximum.reduceat(period, firsts) - period[firsts] + 1
@@ -109,7 +120,7 @@ def _maximise(data: Histories, fit: Fit, weights: Array, limits: Array, least: f
     steps[0, 0] = steps[-1, 2] = 0
     ratios = counts.posterior[data.starts[:-1]] / (data.kinds @ chain.initial)
     initial = chain.initial * ((data.kinds.T * weights) @ ratios) + _INITIAL_PRIOR
-    rare = counts.rare / (counts.rare + [by_rung.sum(), pooled.sum()])
+    rare = counts.rare / (counts.rare + np.array([by_rung.sum(), pooled.sum()]))
     noise = np.sqrt([max(variance, least**2)])
     return Chain(grid, effects, noise, _shares(steps), _shares(initial), np.maximum(rare, _RAREST))
 
@@ -145,12 +156,17 @@ def _starts(data: Histories, rungs: int) -> Iterator[Chain]:
     steps[0, 0] = steps[-1, 2] = 0
     initial = np.full((data.kinds.shape[1], rungs), 1 / rungs)
     # Where noise is small, the median firm stays on its rung, and shows the effects exactly.
-    for effects in (np.cumsum(_medians(changes, data.periods)), _medians(data.values, data.periods)):
+    for effects in (
+        np.cumsum(_medians(changes, data.periods)),
+        _medians(data.values, data.periods),
+    ):
         net = data.values - effects[data.periods]
         usual = net[_is_confirmed(net, data.starts)]
         low, high = np.quantile(usual, [0.015, 0.97])
         bell = scipy.special.ndtri((np.arange(rungs) + 0.5) / rungs)
-        shapes = low + (high - low) * np.array([np.linspace(0, 1, rungs), (1 + bell / bell[-1]) / 2])
+        shapes = low + (high - low) * np.array(
+            [np.linspace(0, 1, rungs), (1 + bell / bell[-1]) / 2]
+        )
         for grid in (_clusters(usual, rungs), *shapes):
             noise = np.array([np.ptp(grid) / rungs / 3])
             yield Chain(grid, effects, noise, _shares(steps), initial, np.array([0.01, 0.01]))
@@ -166,7 +182,9 @@ def _is_confirmed(net: Array, starts: Indices) -> Mask:
 
 def _clusters(values: Array, number: int) -> Array:
     """Return the best k-means of a histogram, by dynamic programming."""
-    counts, edges = np.histogram(values, _BINS, np.quantile(values, [_TAIL / 2, 1 - _TAIL / 2]))
+    counts, edges = np.histogram(
+        values, _BINS, tuple(np.quantile(values, [_TAIL / 2, 1 - _TAIL / 2]))
+    )
     mass, middles = counts + 1e-3, (edges[1:] + edges[:-1]) / 2
     sizes, totals = (np.append(0, np.cumsum(x)) for x in (mass, mass * middles))
     with np.errstate(all="ignore"):

@@ -123,9 +123,16 @@ def survivors(births: Array, flows: Array, below: Indices, above: Array) -> Arra
     for t in range(len(births) - 1):
         for j, i, option in np.ndindex(below.shape):
             if flows[j, i, option, 0] + flows[j, i, option, 1] > 0:
-                firms, n, share = births[t, j, i] + older[t, j, i], below[j, i, option], above[j, i, option]
+                firms, n, share = (
+                    births[t, j, i] + older[t, j, i],
+                    below[j, i, option],
+                    above[j, i, option],
+                )
                 for step in range(3):
-                    level, moving = min(max(j + step - 1, 0), top), firms * flows[j, i, option, step]
+                    level, moving = (
+                        min(max(j + step - 1, 0), top),
+                        firms * flows[j, i, option, step],
+                    )
                     older[t + 1, level, n] += moving * (1 - share)
                     older[t + 1, level, n + 1] += moving * share
     return older

@@ -61,9 +61,7 @@ def cohort_problem(
 def _industry_of(states: pd.DataFrame, is_entrant: Array, market: float, points: int) -> RDIndustry:
     grid = np.unique(states["knowledge"])
     if len(grid) > _MOST_LEVELS:
-        raise SpecificationError(
-            f"knowledge takes {len(grid):,} values. Pass it as productivity=."
-        )
+        raise SpecificationError(f"knowledge takes {len(grid):,} values. Pass it as productivity=.")
     low, high = np.exp(states["capital"].quantile([0.005, 0.995]))
     shape = (len(grid), points)
     uniform = np.full(shape, 1 / np.prod(shape))

@@ -53,7 +53,7 @@ class KnowledgeLadder(Stored, Summarized):
     outlier_share, jump_share : float
         The shares of values that say nothing of the rung, and of moves to a rung at random.
     scores : pandas.Series
-        The penalised log likelihood of each number of rungs that was tried, less the best.
+        The penalised log likelihood of each number of rungs that was tried, less the chosen one's.
     """
 
     grid: Array
@@ -180,14 +180,18 @@ def fit_ladder(
     panel: Panel, sample: Sample, rungs: int | None
 ) -> tuple[KnowledgeLadder, hidden.Fit]:
     """Return the ladder of the sample's productivity, and the chain behind it."""
-    values, period, is_entrant = sample[PRODUCTIVITY], periods_of(sample), entrants_of(panel, sample)
+    values, period, is_entrant = (
+        sample[PRODUCTIVITY],
+        periods_of(sample),
+        entrants_of(panel, sample),
+    )
     candidates = _candidates(sample, rungs)
     kinds = 1.0 * np.column_stack([~is_entrant, is_entrant])
     data, places = hidden.histories(sample.firm, period, values, kinds)
     fits = {}
     for number in candidates:
         fits[number] = hidden.best_fit(data, number)
-        best = max(fits, key=lambda n: fits[n].merit)
+        best = max(fits, key=lambda n: (not fits[n].splits_an_end, fits[n].merit))
         if number >= best + _PATIENCE:
             break
 
@@ -222,7 +226,9 @@ def _candidates(sample: Sample, rungs: int | None) -> range:
             f"least {_RUNS_OF_THREE} such runs to tell noise from a move, so use a longer panel."
         )
     if not pd.Series(values).groupby(sample.time).agg(hidden.spread).median() > 1e-9:
-        raise DataError("Productivity barely varies among the firms of a period, so it has no rungs.")
+        raise DataError(
+            "Productivity barely varies among the firms of a period, so it has no rungs."
+        )
     most = min(has_lag.sum() // _MOVES_PER_RUNG, len(np.unique(values)))
     least = _FEWEST_RUNGS if rungs is None else check_integer("rungs", rungs, 2)
     if least > min(most, hidden.MOST_RUNGS):

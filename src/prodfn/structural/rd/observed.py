@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
         rd, (known, *investment) = self.rd.sum(axis=0), self.investment.sum(axis=0)
         firms, ratios = self.investment.T[:2]
         with_knowledge = firms @ grid, firms @ grid**2, ratios @ grid
-        totals = [
+        totals: list[Any] = [
             [self.present.sum(), self.present @ level, self.present @ level**2, 1, self.exit_rate],
             halves.ravel(),
             rd[1:] * stayers / rd[0],

@@ -17,7 +17,7 @@ from prodfn.estimators.revenue import RevenueResults
 from prodfn.structural.data import Moments
 from prodfn.structural.laplace import Laplace
 from prodfn.structural.msm import MSM
-from prodfn.structural.rd.estimation import SEARCH, Plan, default_bounds, weighted_problem
+from prodfn.structural.rd.estimation import SEARCH, Plan, weighted_problem
 from prodfn.structural.rd.known_states import CUT_STATES, cohort_problem
 from prodfn.structural.rd.ladder import PRODUCTIVITY, KnowledgeLadder, fit_ladder, with_productivity
 from prodfn.structural.rd.observed import Observed
@@ -105,7 +105,10 @@ class RDProblem:
             if rungs is not None:
                 raise SpecificationError("knowledge has its own states. Give productivity instead.")
             if isinstance(knowledge, pd.Series):
-                panel, knowledge = panel.assign({"state of knowledge": knowledge}), "state of knowledge"
+                panel, knowledge = (
+                    panel.assign({"state of knowledge": knowledge}),
+                    "state of knowledge",
+                )
             names = knowledge, capital, value_added, rd, investment
             sample = select_sample(panel, names[:3], names[3:])
             self.model, (self.moments, self.moments_cov) = cohort_problem(
@@ -132,7 +135,9 @@ class RDProblem:
                 demand=demand,
                 template=RDIndustry.electric_motors() if industry is None else industry,
                 fields=parameters,
-                entry_rate=None if entry_rate is None else check_number("entry_rate", entry_rate, 0),
+                entry_rate=None
+                if entry_rate is None
+                else check_number("entry_rate", entry_rate, 0),
                 capital_points=points or 48,
             )
             self.model = self._route.estimate[0]
@@ -143,8 +148,16 @@ class RDProblem:
     def bounds(self) -> dict[Column, tuple[float, float]]:
         """The default bounds. Those of scrap values scale with the market for each entrant."""
         if self._route is None:
-            return default_bounds(self.model.industry.market_size, self.model.entry_rate)
-        return default_bounds(self._route.observed.market_size, self._route.observed.entry_rate)
+            unit, most = self.model.industry.market_size / self.model.entry_rate, 5
+        else:
+            unit, most = self._route.observed.market_size / self._route.observed.entry_rate, 12
+        return {
+            "rd_cost": (0.05, 1.0),
+            "spillover": (0.0, 8.0),
+            "adjustment_cost": (0.005, 0.2 if self._route is None else 0.4),
+            "max_scrap": (0.4 * unit, most * unit),
+            "setback": (0.1, 0.8),
+        }
 
     def fit(
         self,
@@ -154,7 +167,7 @@ class RDProblem:
         fixed: Mapping[Column, float] | None = None,
         weights: Any = "efficient",
         weighting: Any = None,
-        rough: bool | None = None,
+        rough: bool = True,
         reps: int = 200,
         **options: Any,
     ) -> RDResults:
@@ -168,9 +181,8 @@ class RDProblem:
             Changes to the default `bounds`. A field such as `resale_loss` is estimated if named.
         fixed, weighting, weights
             As in `MSM`.
-        rough : bool, optional
-            As in `MSM`. By default only with `knowledge`, whose moments jump whenever the firms of
-            one state start or stop R&D.
+        rough : bool, default True
+            As in `MSM`. The R&D moments turn sharply where the firms of one rung start R&D.
         reps : int, default 200
             The number of bootstrap draws of the whole chain. `knowledge` has none.
         **options
@@ -188,15 +200,19 @@ class RDProblem:
             "fixed": {n: x for n, x in self._given.items() if n in self.bounds} | dict(fixed or {}),
             "weights": weights,
             "weighting": weighting,
-            "rough": route is None if rough is None else rough,
+            "rough": rough,
         }
         data, chain = Moments(self.moments, self.moments_cov), None
+        problem: Any
         if route is None:
             problem = kind(self.model, **data._asdict(), **common)
         else:
             seed = check_integer("seed", options.get("seed", 0), 0)
             plan = Plan(common, check_integer("reps", reps, _FEWEST_REPS), seed)
-            running = {"n_jobs": options.get("n_jobs", 1), "progress": options.get("progress", True)}
+            running = {
+                "n_jobs": options.get("n_jobs", 1),
+                "progress": options.get("progress", True),
+            }
             problem, draws, start = weighted_problem(
                 kind, route, data, plan, options.get("start"), **running
             )

@@ -177,7 +177,11 @@ class RDResults(Stored, Summarized):
         numbers = [check_integer("rungs", number, 2) for number in wanted]
         known = self._answers(scenarios)
         found = map_in_batches(
-            partial(self._refits, scenarios), numbers, n_jobs=n_jobs, progress=progress, label="Fits"
+            partial(self._refits, scenarios),
+            numbers,
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Fits",
         )
         table = pd.DataFrame(dict(zip(numbers, found, strict=True)), known.index)
         return self._marked(table.rename_axis(columns="rungs"))
@@ -214,11 +218,24 @@ class RDResults(Stored, Summarized):
         elif self._chain is None:
             points = rng.multivariate_normal(fit.params, fit.cov, number)
         else:
-            errors, settings, _ = self._chain[2]
-            picked = rng.permutation(len(errors))[:number]
-            points = fit.params.to_numpy() - errors[picked] @ fit.sensitivity.to_numpy().T
-            models = [settings[i] for i in picked]
-        values = (dict(zip(fit.params.index, p, strict=True)) for p in np.clip(points, *self._bounds))
+            chain, slopes = self._chain[2], fit.sensitivity.to_numpy()
+            picked = rng.permutation(len(chain.errors))[:number]
+            models = [chain.settings[i] for i in picked]
+            # Roughness adds variance that the bootstrap lacks.
+            scale = fit.std_errors.to_numpy()
+            more = (fit.cov.to_numpy() - slopes @ chain.covariance() @ slopes.T) / np.outer(
+                scale, scale
+            )
+            sizes, directions = np.linalg.eigh(more)
+            extra = rng.standard_normal((len(picked), len(sizes))) * np.sqrt(np.maximum(sizes, 0))
+            points = (
+                fit.params.to_numpy()
+                - chain.errors[picked] @ slopes.T
+                + extra @ directions.T * scale
+            )
+        values = (
+            dict(zip(fit.params.index, p, strict=True)) for p in np.clip(points, *self._bounds)
+        )
         return [(m, pd.Series({**x, **self._fixed})) for m, x in zip(models, values, strict=True)]
 
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -240,7 +257,9 @@ class RDResults(Stored, Summarized):
             simplefilter("ignore", ProdfnWarning)
             return list(self._refitted(scenarios, numbers))
 
-    def _refitted(self, scenarios: Scenarios, numbers: Iterable[int]) -> Iterator[pd.Series | float]:
+    def _refitted(
+        self, scenarios: Scenarios, numbers: Iterable[int]
+    ) -> Iterator[pd.Series | float]:
         assert self._chain is not None
         usual, plan, _ = self._chain
         for number in numbers:

@@ -35,7 +35,7 @@ _REFINEMENT = 6
 # A firm's first rung depends on its capital, linearly between this many of its quantiles.
 _INCUMBENT_KNOTS, _ENTRANT_KNOTS = 5, 2
 # No survey measures investment to within this share of capital.
-_INVESTMENT_ERROR = 0.02
+_INVESTMENT_ERROR = 0.04
 _FEWEST_MOVES, _MANY_FAILURES, _SAMPLING_DRAWS = 20, 0.05, 500
 
 
@@ -124,7 +124,8 @@ class Route(Stored):
         rungs, grid = self._measured(self._fit.chain, self._histories[0]), model.industry.knowledge
         rng = np.random.default_rng(seed)
         tallies = (
-            self.observed.tally(rungs, len(grid), self._weights(rng)) for _ in range(_SAMPLING_DRAWS)
+            self.observed.tally(rungs, len(grid), self._weights(rng))
+            for _ in range(_SAMPLING_DRAWS)
         )
         draws = np.array([tally.moments(grid, model.split) for tally in tallies])
         found = from_draws(pd.Series(values, moments.NAMES), draws)
@@ -170,7 +171,9 @@ class Route(Stored):
         if self.demand is not None:
             error = rng.multivariate_normal(error, self.demand.covariance)
             capital, values = self.observed.capital, data.values.copy()
-            values[places] -= error[0] * (capital - capital.mean()) / (1 - self.demand.coefficients[1])
+            values[places] -= (
+                error[0] * (capital - capital.mean()) / (1 - self.demand.coefficients[1])
+            )
             data = data._replace(values=values)
         fit = hidden.climb(data, self._fit.chain, weights, cycles=15, tolerance=0.05)
         return self._build(fit, data, weights, error, rng.standard_normal())
@@ -194,7 +197,7 @@ class Route(Stored):
             fields = {**fields, **self.demand.parameters(error)}
 
         capitals, born = np.exp(observed.capital[firsts]), observed.period[firsts]
-        coarse, fine = (self._capital_grid(n) for n in (1, _REFINEMENT))
+        coarse, fine = self._capital_grids
         entrants = _spread(births, capitals, coarse, 1 * observed.is_entrant, 2)[1]
         industry = self.template.replace(
             **fields,
@@ -222,15 +225,20 @@ class Route(Stored):
     def _unit(self, industry: RDIndustry, posterior: Array, weights: Array, swing: float) -> float:
         """Return the value added of a unit of weight, in a usual period."""
         observed, weights = self.observed, weights[self.observed.sample.firm]
-        logs = industry._log_weights(np.arange(posterior.shape[1]), np.exp(observed.capital)[:, None])
+        logs = industry._log_weights(
+            np.arange(posterior.shape[1]), np.exp(observed.capital)[:, None]
+        )
         left = observed.value_added - (posterior * logs).sum(axis=1)
         periods = np.unique(observed.period, return_inverse=True)[1]
         means = np.bincount(periods, weights * left) / np.bincount(periods, weights)
         return float(np.exp(means.mean() + swing * means.std(ddof=1) / np.sqrt(len(means))))
 
-    def _capital_grid(self, refinement: int) -> Array:
-        low, high = np.exp(np.quantile(self.observed.capital, [0.002, 0.998]))
-        return np.geomspace(low / 1.5, 3 * high, refinement * self.capital_points)
+    @cached_property
+    def _capital_grids(self) -> tuple[Array, Array]:
+        """The solver's grid, and a finer one."""
+        low, high = np.exp(np.quantile(self.observed.capital, [0.002, 0.998])) * [1 / 1.5, 3]
+        sizes = self.capital_points, _REFINEMENT * self.capital_points
+        return np.geomspace(low, high, sizes[0]), np.geomspace(low, high, sizes[1])
 
     def _net(self, chain: Chain, data: Histories) -> Array:
         return (data.values - chain.effects[data.periods])[self._histories[1]]
@@ -240,7 +248,10 @@ class Route(Stored):
 
     @cached_property
     def _histories(self) -> tuple[Histories, Indices]:
-        sample, kinds = self.observed.sample, _kinds(self.observed, _INCUMBENT_KNOTS, _ENTRANT_KNOTS)
+        sample, kinds = (
+            self.observed.sample,
+            _kinds(self.observed, _INCUMBENT_KNOTS, _ENTRANT_KNOTS),
+        )
         return hidden.histories(sample.firm, self.observed.period, sample[PRODUCTIVITY], kinds)
 
     @cached_property
