@@ -81,14 +81,18 @@ def test_equation_8_removes_the_bias_in_capitals_coefficient():
 @pytest.mark.parametrize(("noise", "loss"), [(0.0, 0.0), (0.05, 0.0), (0.02, 0.3)])
 def test_the_expected_moments_match_simulated_firms(noise, loss):
     industry = RDIndustry.electric_motors(
-        capital_points=64, continuous_capital=True, resale_loss=loss
+        capital_points=96, continuous_capital=True, resale_loss=loss
     )
     equilibrium = oblivious_equilibrium(industry)
-    frame = designs.measured_panel(equilibrium, noise, start=3000)
+    frame = designs.measured_panel(equilibrium, noise, start=1500)
     if loss:  # as in a survey of purchases
         frame["investment"] = frame.investment.clip(lower=0)
-    problem = problem_of(frame, resale_loss=loss, capital_points=64)
-    assert gaps_at(problem, designs.parameters_of(equilibrium)).abs().max() < 3.5
+    problem = problem_of(frame, resale_loss=loss)
+    truth = designs.parameters_of(equilibrium)
+    model = problem.model.starting_at(truth)
+    # The ladder's error moves the R&D moments by more than their own.
+    errors = problem._route.bootstrap(model, truth, 30, 0, **QUIET).errors.std(axis=0)
+    assert ((model(truth).iloc[0] - problem.moments).abs() < 3.5 * errors).all()
 
 
 def test_the_datas_moments_match_pandas(measured):

@@ -80,8 +80,12 @@ class Descent:
 def minimize(
     criterion: Criterion, start: Array | None, points: int, starts: int
 ) -> tuple[Descent, Array]:
-    """Finish the best search of a `survey`. Return it, and the Jacobian at its end."""
-    descents = survey(criterion, start, points, starts)
+    """Descend coarsely from the best few trial points, and finish the best of those searches.
+
+    Return that search, and the Jacobian at its end.
+    """
+    trials, gaps = _best_trials(criterion, start, points, starts)
+    descents = _descend(criterion, trials, gaps, _first_radius(points))
     if criterion.problem.rough:
         return _finish_rough(criterion, descents, _first_radius(points))
     return _finish_smooth(criterion, descents)
@@ -92,8 +96,25 @@ def _first_radius(points: int) -> float:
     return _FIRST_RADIUS if points else _COARSE_RADIUS
 
 
-def survey(criterion: Criterion, start: Array | None, points: int, starts: int) -> list[Descent]:
-    """Try Sobol points, and descend coarsely from the best few. The best search comes first."""
+def smooth_minimum(criterion: Criterion, start: Array | None, points: int, starts: int) -> Array:
+    """Follow smooth moments down their valleys from the best trial points, without fine steps."""
+
+    def residuals(point: Array) -> Array:
+        return np.nan_to_num(criterion.gaps(point[None])[0] @ criterion.weight_root.T, nan=1e6)
+
+    # SciPy's steps are relative, so the shares are shifted away from zero.
+    search = {"bounds": (0.1, 1.1), "diff_step": 0.01, "ftol": 0.01, "xtol": 1e-3, "max_nfev": 20}
+    ends = [
+        scipy.optimize.least_squares(lambda x: residuals(x - 0.1), trial + 0.1, **search)
+        for trial in _best_trials(criterion, start, points, starts)[0]
+    ]
+    return np.clip(min(ends, key=lambda end: end.cost).x - 0.1, 0, 1)
+
+
+def _best_trials(
+    criterion: Criterion, start: Array | None, points: int, starts: int
+) -> tuple[Array, Array]:
+    """Try Sobol points, and return the best few and any start, with their gaps."""
     size = len(criterion.problem.names)
     sobol = scipy.stats.qmc.Sobol(size, seed=criterion.seed)
     trials = sobol.random_base2(int(np.ceil(np.log2(max(points, 1)))))[:points]
@@ -114,7 +135,7 @@ def survey(criterion: Criterion, start: Array | None, points: int, starts: int) 
         )
     if start is not None and np.isfinite(values[0]) and 0 not in best:
         best.append(0)
-    return _descend(criterion, trials[best], gaps[best], _first_radius(points))
+    return trials[best], gaps[best]
 
 
 def _finish_smooth(criterion: Criterion, descents: list[Descent]) -> tuple[Descent, Array]:

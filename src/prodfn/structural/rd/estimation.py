@@ -9,15 +9,18 @@ import pandas as pd
 
 from prodfn.core.errors import EstimationError
 from prodfn.core.parallel import progress_bar
+from prodfn.core.types import Array
 from prodfn.structural import search
 from prodfn.structural.criterion import Criterion
 from prodfn.structural.data import Moments
 from prodfn.structural.msm import MSM
+from prodfn.structural.rd.expected import LadderModel
 from prodfn.structural.rd.route import Draws, Route
 
-_TRIAL_POINTS = 32
 _SHARES_OF_INVESTORS, _DOUBT = ("investment_spikes", "investment_positive"), 0.05
-# The last search only refines the first, unless the user asks for more.
+# The first bootstrap is small, so its correlations are shrunk by this share.
+_PILOT_DRAWS, _SHRINKAGE = 32, 0.3
+# The last search only refines the one before, unless the user asks for more.
 SEARCH: dict[str, Any] = {"points": 0}
 
 
@@ -32,26 +35,33 @@ class Plan(NamedTuple):
 def weighted_problem(
     kind: type[Any], route: Route, data: Moments, plan: Plan, start: Any, **running: Any
 ) -> tuple[Any, Draws, pd.Series]:
-    """Fit roughly, and bootstrap the whole chain there.
+    """Fit roughly and bootstrap the whole chain there, twice, since each step needs the other.
 
-    Return the problem with the gaps' covariance from those draws, the draws, and the rough fit.
+    Return the problem with the gaps' covariance from the last draws, the draws, and the rough fit.
     """
-    model, common = route.estimate[0], {"moments": data.moments, "simulations": np.inf}
-    options: dict[str, Any] = {
-        **plan.options,
-        "weights": "diagonal",
-        "weighting": None,
-        "rough": False,
-    }
-    # Until the bootstrap tells how far to trust the shares of investors, they count for little.
-    doubt = np.diag(_DOUBT**2 * np.isin(data.moments.index, _SHARES_OF_INVESTORS))
-    first = MSM(model, **common, moments_cov=data.moments_cov + doubt, **options)
-    with suppress(EstimationError):
-        first.simulate = model.starting_at(first.parameters(np.full(len(first.names), 0.25)))
-    criterion = Criterion(first, plan.seed, running["n_jobs"])
-    with progress_bar(None, "First search", running["progress"]) as criterion.bar:
-        best = search.survey(criterion, first.shares_of_ranges(start), _TRIAL_POINTS, 2)[0]
-    params: pd.Series = first.parameters(best.point)
-    model = model.starting_at(params)
+    common: dict[str, Any] = {"moments": data.moments, "simulations": np.inf, **plan.options}
+
+    def rough_fit(
+        model: LadderModel, covariance: Array, start: Any, points: int, starts: int
+    ) -> tuple[LadderModel, pd.Series]:
+        options = common | {"weights": "efficient", "weighting": None, "rough": False}
+        problem = MSM(model, moments_cov=covariance, **options)
+        if model.setting.start is None:
+            with suppress(EstimationError):
+                inside = problem.parameters(np.full(len(problem.names), 0.25))
+                problem.simulate = model = model.starting_at(inside)
+        criterion = Criterion(problem, plan.seed, running["n_jobs"])
+        with progress_bar(None, "Rough search", running["progress"]) as criterion.bar:
+            best = search.smooth_minimum(criterion, problem.shares_of_ranges(start), points, starts)
+        params = problem.parameters(best)
+        return model.starting_at(params), params
+
+    # Until a bootstrap tells how far to trust the shares of investors, they count for little.
+    doubt = _DOUBT**2 * np.isin(data.moments.index, _SHARES_OF_INVESTORS)
+    variances = np.diag(np.diag(data.moments_cov) + doubt)
+    model, params = rough_fit(route.estimate[0], variances, start, 16, 1)
+    pilot = np.cov(route.bootstrap(model, params, _PILOT_DRAWS, plan.seed, **running).errors.T)
+    pilot += _SHRINKAGE * (np.diag(pilot.diagonal()) - pilot)
+    model, params = rough_fit(model, pilot, params, 16, 2)
     draws = route.bootstrap(model, params, plan.reps, plan.seed, **running)
-    return kind(model, **common, moments_cov=draws.covariance(), **plan.options), draws, params
+    return kind(model, moments_cov=draws.covariance(), **common), draws, params

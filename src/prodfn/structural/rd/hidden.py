@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.types import Array, Indices, Mask
-from prodfn.structural.rd.kernels import Chain, Counts, Histories, forward_backward
+from prodfn.structural.rd.kernels import Chain, Counts, Histories, forward_backward, likeliest_steps
 
 # Rungs stay inside these tails of the data, and no gap is below this share of the mean gap.
 # Without both, real data spend their rungs on outliers, or split one rung in two.
@@ -18,8 +18,10 @@ _LEAST_END_GAP = 0.4
 _STEP_PRIOR, _INITIAL_PRIOR = 2.0, 0.02
 _LEAST_NOISE, _RAREST = 0.01, 1e-6
 _BINS, MOST_RUNGS = 150, 50
-# Akaike's charge for a rung: its place, two chances of moving and two initial shares.
-_PER_RUNG, _UNEVENNESS = 5, 0.25
+# Akaike's charge for a rung's place and its chance of success.
+_PER_RUNG = 2
+# The usual log ratio of neighbouring gaps.
+_UNEVENNESS = 0.25
 
 
 class Fit(NamedTuple):
@@ -29,15 +31,18 @@ class Fit(NamedTuple):
     counts: Counts
 
     @property
+    def score(self) -> float:
+        """The log likelihood less a charge for each rung, which ranks ladders of unequal size."""
+        return self.counts.likelihood - _PER_RUNG * len(self.chain.grid)
+
+    @property
     def merit(self) -> float:
-        """The log likelihood, less a charge for each rung's parameters and for uneven gaps.
+        """The log likelihood less a charge for uneven gaps, which ranks ladders of one size.
 
         A spare rung squeezed in at one end fits about as well as a ladder that uses all of them.
         """
         uneven = np.diff(np.log(np.diff(self.chain.grid))) / _UNEVENNESS
-        return (
-            self.counts.likelihood - _PER_RUNG * len(self.chain.grid) - float(uneven @ uneven) / 2
-        )
+        return self.counts.likelihood - float(uneven @ uneven) / 2
 
     @property
     def splits_an_end(self) -> bool:
@@ -56,7 +61,7 @@ def histories(
     places = starts[firm] + period - period[firsts][firm]
     filled, stray = np.full((2, starts[-1]), np.nan)
     net = values - _medians(values, period)[period]
-    filled[places], stray[places] = values, scipy.stats.cauchy.pdf(net, scale=spread(net))
+    filled[places], stray[places] = values, scipy.stats.cauchy.pdf(net, scale=spread(net) or 1)
     periods = np.arange(starts[-1]) - np.repeat(starts[:-1] - period[firsts], spans)
     return Histories(filled, periods, starts, stray, kinds), places
 
@@ -122,7 +127,9 @@ def _maximise(data: Histories, fit: Fit, weights: Array, limits: Array, least: f
     initial = chain.initial * ((data.kinds.T * weights) @ ratios) + _INITIAL_PRIOR
     rare = counts.rare / (counts.rare + np.array([by_rung.sum(), pooled.sum()]))
     noise = np.sqrt([max(variance, least**2)])
-    return Chain(grid, effects, noise, _shares(steps), _shares(initial), np.maximum(rare, _RAREST))
+    return Chain(
+        grid, effects, noise, likeliest_steps(steps), _shares(initial), np.maximum(rare, _RAREST)
+    )
 
 
 def _extrapolated(*chains: Chain) -> Chain:

@@ -113,6 +113,33 @@ def forward_backward(data: Histories, chain: Chain, weights: Array) -> Counts:
 
 @uninterrupted
 @kernel
+def likeliest_steps(counts: Array) -> Array:
+    """Fit equation 9 to counts of steps, by EM: one chance of a setback, and each rung's of success.
+
+    That ties how often firms move to which way they go, which reveals rungs that noise would hide.
+    """
+    size, setback = len(counts), 0.4
+    success, steps = np.full(size, 0.5), np.empty_like(counts)
+    for _ in range(300):
+        setbacks = 0.0
+        for j in range(size):
+            down, up = setback * (1 - success[j]), (1 - setback) * success[j]
+            both, blocked_down, blocked_up = (
+                setback * success[j],
+                down * (j == 0),
+                up * (j == size - 1),
+            )
+            steps[j, 0], steps[j, 2] = down - blocked_down, up - blocked_up
+            steps[j, 1] = 1 - steps[j, 0] - steps[j, 2]
+            stays, total = counts[j, 1] / steps[j, 1], counts[j, 0] + counts[j, 1] + counts[j, 2]
+            setbacks += counts[j, 0] + stays * (both + blocked_down)
+            success[j] = (counts[j, 2] + stays * (both + blocked_up)) / total
+        setback = setbacks / counts.sum()
+    return steps
+
+
+@uninterrupted
+@kernel
 def survivors(births: Array, flows: Array, below: Indices, above: Array) -> Array:
     """Count the firms past their first period, like `births` by [period, rung, capital].
 

@@ -114,7 +114,7 @@ class KnowledgeLadder(Stored, Summarized):
                 f"{self.jump_share:.0%} of moves for jumps. Firms that move one rung at a time "
                 "describe this productivity badly. Check it for errors, or try other rungs."
             )
-        if len(self.scores) > 1 and len(self.grid) == self.scores.index.max():
+        if len(self.scores) > 1 and len(self.grid) == _MOST_RUNGS:
             yield DataWarning(
                 f"The data ask for at least {len(self.grid)} rungs, the most that were tried. "
                 "Give rungs to try more, and see how the answers move."
@@ -127,7 +127,7 @@ def knowledge_ladder(
     """Find the rungs of knowledge on which firms move, from a noisy estimate of productivity.
 
     Productivity is a rung, plus a period effect, plus normal noise. A firm moves by at most one
-    rung a period. Rare outliers and jumps are allowed for.
+    rung a period, as in equation 9 of Xu (2008). Rare outliers and jumps are allowed for.
 
     Parameters
     ----------
@@ -191,7 +191,7 @@ def fit_ladder(
     fits = {}
     for number in candidates:
         fits[number] = hidden.best_fit(data, number)
-        best = max(fits, key=lambda n: (not fits[n].splits_an_end, fits[n].merit))
+        best = max(fits, key=lambda n: (not fits[n].splits_an_end, fits[n].score))
         if number >= best + _PATIENCE:
             break
 
@@ -211,7 +211,7 @@ def fit_ladder(
         period_effects=effects.rename(index=labels),
         outlier_share=float(chain.rare[0]),
         jump_share=float(chain.rare[1]),
-        scores=pd.Series({n: fit.merit - fits[best].merit for n, fit in fits.items()}),
+        scores=pd.Series({n: fit.score - fits[best].score for n, fit in fits.items()}),
         _net=values - chain.effects[period] + level,
     )
     return ladder, fits[best]

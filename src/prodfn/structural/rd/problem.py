@@ -25,7 +25,7 @@ from prodfn.structural.rd.results import RDResults
 from prodfn.structural.rd.route import Demand, Route
 
 _FROM_FIRST_STAGE = ("demand_elasticity", "returns_to_scale", "labour_weight")
-_FEWEST_REPS = 50
+_FEWEST_REPS, _FAR = 50, 2.0
 
 
 class RDProblem:
@@ -56,6 +56,8 @@ class RDProblem:
         By default, the mean number of firms first seen in each later period.
     capital_points : int, optional
         The size of a capital grid that comes from the data: 48, or 30 with `knowledge`.
+    max_capital : float, optional
+        The top of that grid, in levels; by default three times the data's 99.8th percentile.
     simulations : int, default 50
         With `knowledge`, the number of simulated cohorts. Otherwise nothing is simulated.
     seed : int, default 0
@@ -91,6 +93,7 @@ class RDProblem:
         industry: RDIndustry | None = None,
         entry_rate: float | None = None,
         capital_points: int | None = None,
+        max_capital: float | None = None,
         simulations: int = 50,
         seed: int = 0,
         **parameters: float,
@@ -102,8 +105,10 @@ class RDProblem:
         self._given, self._grids_from_data = dict[Column, float](parameters), industry is None
         self.model: Any
         if knowledge is not None:
-            if rungs is not None:
-                raise SpecificationError("knowledge has its own states. Give productivity instead.")
+            if rungs is not None or max_capital is not None:
+                raise SpecificationError(
+                    "knowledge has its own states, so rungs and max_capital need productivity."
+                )
             if isinstance(knowledge, pd.Series):
                 panel, knowledge = (
                     panel.assign({"state of knowledge": knowledge}),
@@ -139,6 +144,7 @@ class RDProblem:
                 if entry_rate is None
                 else check_number("entry_rate", entry_rate, 0),
                 capital_points=points or 48,
+                max_capital=max_capital and check_number("max_capital", max_capital, 0),
             )
             self.model = self._route.estimate[0]
             self.moments, self.moments_cov = self._route.sampling(seed)
@@ -225,12 +231,21 @@ class RDProblem:
         return replace(results, estimates=replace(estimates, warnings=estimates.warnings + doubts))
 
     def _doubts(self, results: RDResults) -> Iterator[ProdfnWarning]:
-        yield from results.equilibrium.warnings
-        if results._chain is not None and self.ladder is not None:
-            route, _, draws = results._chain
-            yield from (*self.ladder.warnings, *route.observed.warnings(), *draws.warnings())
-        elif self._grids_from_data:
-            yield InferenceWarning(CUT_STATES)
+        if results._chain is None or self.ladder is None:
+            yield from results.equilibrium.warnings
+            if self._grids_from_data:
+                yield InferenceWarning(CUT_STATES)
+            return
+        (route, _, draws), industry = results._chain, results.equilibrium.industry
+        for warning in results.equilibrium.warnings:
+            yield type(warning)(f"{warning} Give a max_capital above {industry.capital[-1]:.3g}.")
+        yield from (*self.ladder.warnings, *route.observed.warnings(), *draws.warnings())
+        ratio = industry.market_size / route.observed.market_size
+        if route.entry_rate is None and not 1 / _FAR < ratio < _FAR:
+            yield InferenceWarning(
+                f"The model's long-run market is {ratio:.2g} times the data's. Either the industry "
+                "is far from its steady state, or the model misses how firms grow and exit."
+            )
 
 
 def _demand(first_stage: Any, parameters: Mapping[str, float]) -> Demand:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
-from warnings import catch_warnings, simplefilter
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -253,8 +253,7 @@ class RDResults(Stored, Summarized):
 
     def _refits(self, scenarios: Scenarios, numbers: Iterable[int]) -> list[pd.Series | float]:
         # Each column counts its fit's warnings, which would otherwise bury those of this fit.
-        with catch_warnings():
-            simplefilter("ignore", ProdfnWarning)
+        with catch_warnings(action="ignore", category=ProdfnWarning):
             return list(self._refitted(scenarios, numbers))
 
     def _refitted(

@@ -107,6 +107,7 @@ class Route(Stored):
     fields: Mapping[str, Any]
     entry_rate: float | None
     capital_points: int
+    max_capital: float | None
 
     def on_ladder(self, rungs: int) -> Self:
         """Return the route with another number of rungs."""
@@ -237,6 +238,8 @@ class Route(Stored):
     def _capital_grids(self) -> tuple[Array, Array]:
         """The solver's grid, and a finer one."""
         low, high = np.exp(np.quantile(self.observed.capital, [0.002, 0.998])) * [1 / 1.5, 3]
+        if (high := self.max_capital or high) < np.exp(np.quantile(self.observed.capital, 0.99)):
+            raise SpecificationError(f"max_capital is {high:g}, below many firms'. Give a level.")
         sizes = self.capital_points, _REFINEMENT * self.capital_points
         return np.geomspace(low, high, sizes[0]), np.geomspace(low, high, sizes[1])
 
