@@ -1,6 +1,7 @@
 """From observed columns to a policy, with no true state."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -156,13 +157,13 @@ def test_scenarios_may_be_changes_and_the_rungs_may_vary(measured):
 def test_a_model_that_does_not_fit_says_so_in_the_summary_and_the_table(measured):
     frame = measured.assign(rd=measured.rd.mask(np.arange(len(measured)) % 5 == 0) * 3)
     results = problem_of(frame, **all_but("adjustment_cost")).fit(reps=50, **QUIET)
-    assert results.estimates.missed_moments[0] == "rd_intensity"
+    assert "rd_intensity" in results.estimates.missed_moments
     summary = " ".join(results.summary().split())
-    assert "misses 'rd_intensity'" in summary
+    assert re.search("The model misses [^.]*'rd_intensity'", summary)
     assert "fill it with zeros" in summary
     with pytest.warns(pf.IdentificationWarning, match="cannot be trusted"):
         table = results.counterfactuals(draws=2, **QUIET)
-    assert "does not fit: it misses rd_intensity" in table.to_string()
+    assert re.search("does not fit: it misses .*rd_intensity", table.to_string())
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,11 @@ def weighted_problem(
     def rough_fit(
         model: LadderModel, covariance: Array, start: Any, points: int, starts: int
     ) -> tuple[LadderModel, pd.Series]:
-        options = common | {"weights": "efficient", "weighting": None, "rough": False}
+        options: dict[str, Any] = common | {
+            "weights": "efficient",
+            "weighting": None,
+            "rough": False,
+        }
         problem = MSM(model, moments_cov=covariance, **options)
         if model.setting.start is None:
             with suppress(EstimationError):

@@ -114,7 +114,7 @@ def forward_backward(data: Histories, chain: Chain, weights: Array) -> Counts:
 @uninterrupted
 @kernel
 def likeliest_steps(counts: Array) -> Array:
-    """Fit equation 9 to counts of steps, by EM: one chance of a setback, and each rung's of success.
+    """Fit equation 9 to counts of steps: one chance of a setback, and each rung's of success.
 
     That ties how often firms move to which way they go, which reveals rungs that noise would hide.
     """
