@@ -176,6 +176,7 @@ def test_a_model_that_does_not_fit_says_so_in_the_summary_and_the_table(measured
         (lambda x: x.assign(rd=x.rd * 1000), "same money"),
         (lambda x: x.assign(capital=np.exp(x.capital)), "Give its log"),
         (lambda x: x.query("year < 3"), "has 2 periods"),
+        (lambda x: x.query("year != 4"), "1 of the 6 periods"),
         (lambda x: x[x.groupby("firm").rd.transform("size") == 6], "Only 0 firms enter"),
         (lambda x: x[x.groupby("firm")["exit"].transform("sum") == 0], "Only 0 firms exit"),
     ],

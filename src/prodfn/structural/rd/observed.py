@@ -109,12 +109,12 @@ class Observed(Stored):
     @property
     def market_size(self) -> float:
         """The mean of each period's total value added."""
-        return float(np.exp(self.value_added).sum() / len(np.unique(self.period)))
+        return float(np.exp(self.value_added).sum() / self.periods)
 
     @property
     def entry_rate(self) -> float:
         """The mean number of entrants in each period after the first."""
-        return float(self.is_entrant.sum() / (len(np.unique(self.period)) - 1))
+        return float(self.is_entrant.sum() / (self.periods - 1))
 
     def tally(self, rungs: Indices, size: int, firm_weights: Array) -> Tally:
         """Add up the weighted firms, given each row's measured rung."""
@@ -160,6 +160,11 @@ class Observed(Stored):
         (rd, investment), now = self.names, self._moves()[0]
         if self.periods < 3:
             raise DataError(f"The panel has {self.periods} periods, and the ladder needs three.")
+        if (seen := len(np.unique(self.period))) < self.periods:
+            raise DataError(
+                f"{self.periods - seen} of the {self.periods} periods have no usable row, so entry "
+                "and exit cannot be dated. Keep a run of successive periods."
+            )
         needs = {
             "firms enter after the first period": self.is_entrant,
             "firms exit before the last period": self._exits()[1],

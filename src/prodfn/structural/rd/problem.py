@@ -259,4 +259,11 @@ def _demand(first_stage: Any, parameters: Mapping[str, float]) -> Demand:
             f"The first stage estimates {listing(twice)}. To give it yourself, pass "
             "productivity=first_stage.productivity instead."
         )
+    if first_stage.row_keys is not None and first_stage.row_keys.weights is not None:
+        warn(
+            InferenceWarning(
+                "The first stage has sampling weights, and the dynamic step takes none. Its "
+                "estimates describe the sample's firms as if they were the whole industry."
+            )
+        )
     return Demand.of(first_stage)

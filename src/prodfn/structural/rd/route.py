@@ -190,7 +190,7 @@ class Route(Stored):
         observed, chain, firsts = self.observed, fit.chain, self.observed.sample.first_rows
         posterior, rungs = fit.counts.posterior[self._histories[1]], self._measured(chain, data)
         size, births = len(chain.grid), weights[:, None] * posterior[firsts]
-        grid, fields = chain.grid + chain.effects[np.unique(observed.period)].mean(), self.fields
+        grid, fields = chain.grid + chain.effects.mean(), self.fields
         if self.demand is not None:
             # Equation 24 scales productivity by the markup. The top rung is the frontier.
             slope = self.demand.coefficients[1]
@@ -230,8 +230,7 @@ class Route(Stored):
             np.arange(posterior.shape[1]), np.exp(observed.capital)[:, None]
         )
         left = observed.value_added - (posterior * logs).sum(axis=1)
-        periods = np.unique(observed.period, return_inverse=True)[1]
-        means = np.bincount(periods, weights * left) / np.bincount(periods, weights)
+        means = np.bincount(observed.period, weights * left) / np.bincount(observed.period, weights)
         return float(np.exp(means.mean() + swing * means.std(ddof=1) / np.sqrt(len(means))))
 
     @cached_property
