@@ -25,7 +25,6 @@ def judged(problem, truth, seed):
     estimate, lower, upper = np.vstack([np.c_[results.params, results.conf_int(0.9)], effects]).T
     facts = {
         "rejects": results.estimates.j_test.pvalue < 0.05,
-        "warns": bool(results.warnings),
         "rungs": len(results.ladder.grid),
     }
     covers = truth.between(lower, upper)
@@ -66,14 +65,14 @@ def main():
         found = [pair for pair in Parallel(-1)(jobs) if pair is not None]
         known, chosen = (pd.DataFrame(fits).astype(float) for fits in zip(*found, strict=True))
         means, free = known.mean(), chosen.mean()
-        rates = [f"{means['fit', key]:.2f}" for key in ("rejects", "warns")]
-        parameters.append((name, label, *cells(means, values.index), *rates, PANELS - len(found)))
+        rejects = f"{means['fit', 'rejects']:.2f}"
+        parameters.append((name, label, *cells(means, values.index), rejects, PANELS - len(found)))
         rungs = sorted(chosen["fit", "rungs"].value_counts().items())
         counts = ", ".join(f"{number:.0f} in {times}" for number, times in rungs)
         ends = [counts, *cells(free, EFFECTS), f"{free['fit', 'rejects']:.2f}"]
         effects.append((name, label, *cells(means, EFFECTS), *ends))
     header = ["Industry", "Data"]
-    print_table([*header, *values.index, "J rejects at 5%", "Warns", "Failed"], parameters)
+    print_table([*header, *values.index, "J rejects at 5%", "Failed"], parameters)
     shown = ["Productivity", "R&D intensity"]
     columns = (
         [f"{x}, ten rungs" for x in shown] + ["Rungs chosen"] + [f"{x}, chosen" for x in shown]

@@ -41,6 +41,9 @@ class MomentProblem:
         variance, in the weights and the errors. A fit that needs this warns.
     """
 
+    # The share of calls in which the simulator may fail without a warning. The summary counts all.
+    _tolerated_failures = 0.0
+
     def __init__(
         self,
         simulate: Callable[[pd.Series, np.random.Generator], Any],

@@ -169,7 +169,8 @@ class Linearization:
             self.criterion,
             pd.Index(self.criterion.problem.names, tupleize_cols=False),
         )
-        if failed := sum(criterion.failures.values()):
+        failed = sum(criterion.failures.values())
+        if failed > criterion.problem._tolerated_failures * criterion.evaluations:
             causes = "; ".join(f"{cause}: {n:,}" for cause, n in criterion.failures.most_common(3))
             yield ConvergenceWarning(
                 f"The simulator failed in {failed:,} of {criterion.evaluations:,} calls "

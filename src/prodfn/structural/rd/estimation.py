@@ -68,4 +68,7 @@ def weighted_problem(
     pilot += _SHRINKAGE * (np.diag(pilot.diagonal()) - pilot)
     model, params = rough_fit(model, pilot, params, 16, 2)
     draws = route.bootstrap(model, params, plan.reps, plan.seed, **running)
-    return kind(model, moments_cov=draws.covariance(), **common), draws, params
+    problem = kind(model, moments_cov=draws.covariance(), **common)
+    # The widest probes for roughness may reach an industry in which nobody exits.
+    problem._tolerated_failures = 0.02
+    return problem, draws, params
