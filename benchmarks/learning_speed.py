@@ -68,5 +68,8 @@ if __name__ == "__main__":
     ]
     print_table(header, growth())
     search = partial(find_equilibria, GAME.replace(forgetting=0.025), progress=False)
-    print(f"find_equilibria at δ = 0.025 takes {timed(search, 3)[0]:.1f} s.")
+    whole, quick = (timed(partial(search, nearby=x), 1)[0] for x in (True, False))
+    print(
+        f"find_equilibria at δ = 0.025 takes {whole:.1f} s, or {quick:.1f} s with `nearby=False`."
+    )
     print(f"A new process imports and solves in {in_fresh_process(SECOND_PROCESS)[0]:.1f} s.")

@@ -49,7 +49,9 @@ def most_equilibria(name):
         if counts:
             places.append((max(counts), game.replace(forgetting=middles[np.argmax(counts)])))
     places.sort(key=lambda place: -place[0])
-    found = max((find_equilibria(game, progress=False) for _, game in places[:6]), key=len)
+    found = max(
+        (find_equilibria(game, nearby=False, progress=False) for _, game in places[:6]), key=len
+    )
     game, worst = found[0].game, max(each.residual for each in found)
     return name, len(found), f"{game.progress_ratio:g}, {game.forgetting:.6f}", f"{worst:.0e}"
 

@@ -68,7 +68,9 @@ def path():
 @pytest.mark.parametrize("point", REFERENCE)
 def test_the_reference_equilibria(point):
     game = LearningGame(progress_ratio=point[0], forgetting=point[1])
-    found = [pakes_mcguire(game)] if len(REFERENCE[point]) == 1 else find_equilibria(game)
+    found = (
+        [pakes_mcguire(game)] if len(REFERENCE[point]) == 1 else find_equilibria(game, nearby=False)
+    )
     for eq, (*numbers, mode, radius) in zip(found, REFERENCE[point], strict=True):
         ours = [eq.values[0, 0], eq.prices[0, 0], eq.limiting_herfindahl, eq.max_herfindahl]
         assert_allclose(ours, numbers, atol=1e-5)
@@ -82,7 +84,7 @@ def test_the_path_has_all_six_turns_and_five_equilibria(path):
     assert path.converged
     assert [len(path.at(value)) for value in (0, 0.025, 0.027, 0.06728, 1)] == [1, 5, 3, 3, 1]
     assert [len(path.at(path.folds[0] + gap)) for gap in (-1e-8, 1e-8)] == [3, 1]
-    found = find_equilibria(GAME)
+    found = find_equilibria(GAME, nearby=False)
     assert len(found) >= 5
     assert max(eq.residual for eq in found) < 1e-9
 

@@ -93,7 +93,7 @@ def _expected(
 ) -> pd.DataFrame:
     game = game.replace(**params)
     if callable(selection):
-        found = [selection(find_equilibria(game, progress=False))]
+        found = [selection(find_equilibria(game, nearby=False, progress=False))]
     elif selection == "homotopy" and game.forgetting > 0:
         path = homotopy(game, "forgetting", start=0.0, stop=game.forgetting, progress=False)
         found = path.at(game.forgetting) if path.converged else []

@@ -265,6 +265,14 @@ class LearningGame(Game):
         return int(self.sales) * (int(self.states) - 1) + 1
 
     @property
+    def _residual_keeps_index(self) -> bool:
+        return not self._overrides(LearningGame, "residual")
+
+    @property
+    def _may_have_kinks(self) -> bool:
+        return self._overrides(LearningGame, "best_reply", "residual")
+
+    @property
     def _is_banded(self) -> bool:
         return self.firms == 2 and not self.entry_exit
 

@@ -12,13 +12,20 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.archive import FileName, check_writable, read_archive, saving, write_archive
-from prodfn.core.errors import FormatError, ProdfnWarning, SpecificationError, listing
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    FormatError,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+    warn,
+)
 from prodfn.core.memory import check_memory
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.results import game_header
-from prodfn.equilibrium.markov.search import Known, Node, Web, build_web, lost_path_warnings
+from prodfn.equilibrium.markov.web import Known, Node, Web, build_web, lost_path_warnings
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
 
@@ -49,7 +56,12 @@ class EquilibriumCounts(Stored, Summarized):
     @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about these counts."""
-        return lost_path_warnings(self._broken)
+        even = sum(len(found) % 2 == 0 for found in self._solutions.values())
+        text = (
+            f"The count is even at {even} of {len(self._solutions)} nodes. A regular game has an "
+            "odd number of equilibria, so some are missing there. Try find_equilibria at those."
+        )
+        return (*lost_path_warnings(self._broken), *[ConvergenceWarning(text)] * bool(even))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -73,7 +85,9 @@ class EquilibriumCounts(Stored, Summarized):
         """Show the counts."""
         note = [f"Columns are {self._shown[1]}. A search may miss equilibria."]
         return build_summary(
-            "Number of equilibria", [note, self.table.rename(columns="{:.4g}".format)]
+            "Number of equilibria",
+            [note, self.table.rename(columns="{:.4g}".format)],
+            self.warnings,
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -93,7 +107,7 @@ def count_equilibria(
     n_jobs: int = 1,
     progress: bool = True,
 ) -> EquilibriumCounts:
-    """Run the search of `find_equilibria` on a whole grid, whose nodes share what they find.
+    """Follow the paths of `find_equilibria` on a whole grid, whose nodes share what they find.
 
     Parameters
     ----------
@@ -124,7 +138,10 @@ def count_equilibria(
     with saving(checkpoint, partial(_store, web)) as save:
         web.explore(n_jobs, progress, save)
     solutions = {node: [each.x for each in known] for node, known in web.known.items()}
-    return EquilibriumCounts(game, web.grid, tuple(grid), solutions, web.broken)
+    counts = EquilibriumCounts(game, web.grid, tuple(grid), solutions, web.broken)
+    for warning in counts.warnings:
+        warn(warning)
+    return counts
 
 
 def _problem(web: Web) -> dict[str, Any]:

@@ -77,6 +77,24 @@ class Game(Parametrized, ABC):
         """Wrap a solver's result. Return a subclass of `Equilibrium` to add your own analysis."""
         return Equilibrium(game=self, **fields)
 
+    def index_at(self, x: Array) -> int:
+        """Return the sign of det(I - ∂G/∂x) at an equilibrium; 0 if singular or not known."""
+        if self._overrides(Game, "residual") and not self._residual_keeps_index:
+            return int(
+                sparse_factors(scipy.sparse.eye(len(x)) - self.reply_jacobian(x.copy())).sign
+            )
+        return int(self.factorize(x.copy()).sign) * (-1) ** len(x)
+
+    @property
+    def _residual_keeps_index(self) -> bool:
+        """Whether an own `residual` falls in each unknown, as G(x) - x does."""
+        return False
+
+    @property
+    def _may_have_kinks(self) -> bool:
+        """Whether a path of the smoothed game that stalls may have met a kink."""
+        return True
+
     def _overrides(self, owner: type, *hooks: str) -> bool:
         """Tell whether a subclass changed a hook that one of the owner's shortcuts stands for."""
         return any(getattr(type(self), hook) is not getattr(owner, hook) for hook in hooks)

@@ -15,7 +15,7 @@ from prodfn.equilibrium.markov.linear import TOLERANCE, newton, reachable
 from prodfn.equilibrium.markov.results import Equilibrium
 
 _CHECK_EVERY, _CHECKS_IN_A_RUN = 25, 8
-_DAMPINGS = (0.5, 0.8, 0.9)
+_DAMPINGS = (0.5, 0.8, 0.9, 0.95, 0.98)
 # Newton's method may finish the last of the way, up to this share of the size of x.
 _POLISH_DISTANCE = 0.01
 
@@ -120,9 +120,14 @@ def iterate(
             reach = _POLISH_DISTANCE * (1 + np.abs(x).max())
             is_near = change < before < math.inf and change < 0.02 * (1 - damping) * reach
             if polish and is_near and done >= next_polish:
-                # A polish that goes far has found another root than the iteration would.
+                # A polish that goes far has found another root than the iteration would. So has one
+                # of index -1: a saddle, which the iteration may approach before it turns away.
                 polished = newton(game, x, tolerance, steps=5)
-                if polished is not None and np.abs(polished - x).max() < reach:
+                if (
+                    polished is not None
+                    and np.abs(polished - x).max() < reach
+                    and game.index_at(polished) >= 0
+                ):
                     return game.equilibrium(x=polished, iterations=done)
                 next_polish = done * 3 // 2
     return game.equilibrium(x=x, converged=False, iterations=done)

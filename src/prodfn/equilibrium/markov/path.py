@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -107,6 +107,11 @@ class Path(Stored, Summarized):
         """The parameter at each turning point, in order along the path."""
         return self.values[self._is_fold]
 
+    @property
+    def branch_points(self) -> Array:
+        """The parameter at each point where another path crosses this one."""
+        return np.array([point.value for point in self._forks])
+
     def at(self, value: float) -> list[Any]:
         """Return every equilibrium on the path at a value of the parameter, in the path's order."""
         value = check_number(self.parameter, value, self.values.min(), self.values.max(), "[]")
@@ -185,6 +190,7 @@ class Path(Stored, Summarized):
             "Parameter": f"{self.parameter}, from {self.values[0]:g} to {self.values[-1]:g}",
             "Points": f"{len(self):,}",
             "Turning points": ", ".join(f"{value:.6g}" for value in self.folds) or "none",
+            "Branch points": ", ".join(f"{value:.6g}" for value in self.branch_points) or "none",
             "Ends because": _ENDINGS[self.ending],
         }
         if shift := self._settings[-1]:
@@ -209,6 +215,15 @@ class Path(Stored, Summarized):
     @cached_property
     def _tracer(self) -> Tracer:
         return Tracer(self.game, self.parameter, *self._settings)
+
+    @cached_property
+    def _forks(self) -> list[Point]:
+        points = [self._point(i) for i in np.flatnonzero(~self._is_fold).tolist()]
+        return [first for first, second in pairwise(points) if self._tracer.forks(first, second)]
+
+    def _branches(self) -> Iterator[tuple[Array, list[Array]]]:
+        """Yield each branch point's place, with places a little way along the other path."""
+        return ((point.place, self._tracer.beside(point)) for point in self._forks)
 
     def _point(self, i: int) -> Point:
         return Point(self._places[i], self._tangents[i], self._is_fold[i])
@@ -282,9 +297,11 @@ def homotopy(
 
 def check_parameter(game: Game, name: str, values: Iterable[float]) -> None:
     """Refuse a parameter that is not continuous, and values that are not valid."""
-    if name in game.parameters and game.limits and name not in game.limits:
+    unlimited = name in game.parameters and game.limits and name not in game.limits
+    if unlimited and "float" not in str({field.name: field.type for field in fields(game)}[name]):  # type: ignore[arg-type]
         raise SpecificationError(
-            f"{name} is not a continuous parameter. Those are {listing(game.limits, most=20)}."
+            f"{name} is not a continuous parameter. Those are {listing(game.limits, most=20)}, and "
+            "any other field of type float."
         )
     for value in values:
         game.replace(**{name: check_number(name, value, -np.inf)})

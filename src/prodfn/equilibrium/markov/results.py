@@ -36,12 +36,17 @@ class Equilibrium(Stored, Summarized):
         False means that x is only where the solver stopped.
     iterations : int
         The number of Pakes-McGuire iterations; 0 from the homotopy.
+    found_by : str
+        How `find_equilibria` came to it; empty from any other source.
     """
+
+    format_version = 2
 
     game: Game
     x: Array
     converged: bool = True
     iterations: int = 0
+    found_by: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "x", np.array(self.x, dtype=float))
@@ -68,6 +73,11 @@ class Equilibrium(Stored, Summarized):
     def spectral_radius(self) -> float:
         """The spectral radius of ∂G. Undamped Pakes-McGuire needs it to be below one."""
         return spectral_radius(self.game.reply_jacobian(self.x.copy()))
+
+    @cached_property
+    def index(self) -> int:
+        """The sign of det(I - ∂G/∂x), or 0 if unknown. Over all equilibria it sums to one."""
+        return self.game.index_at(self.x)
 
     def distribution(self, periods: int, *, start: Any = None) -> Array:
         """Return the distribution over states after some periods.
@@ -99,6 +109,8 @@ class Equilibrium(Stored, Summarized):
             return build_summary("NOT CONVERGED: this is no equilibrium", [facts])
         stable = "stable" if self.spectral_radius < 1 else "unstable"
         facts["Spectral radius"] = f"{self.spectral_radius:.4f}, {stable} under Pakes-McGuire"
+        facts["Index"] = f"{self.index:+d}" if self.index else "not known"
+        facts |= {"Found by": self.found_by} if self.found_by else {}
         return build_summary("Markov-perfect equilibrium", [facts, *self._analysis()])
 
     def save(self, file: FileName) -> None:

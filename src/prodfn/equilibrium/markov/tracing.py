@@ -25,6 +25,12 @@ _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-9, 0.05
 _DIFFERENCE = 3e-5
 # A path has stalled if this many tries take it less far than this.
 _STALLED_TRIES, _STALLED_DISTANCE = 100, 2e-3
+# A step this short that flips the orientation has crossed a branch point.
+_FORK_STEP = 1e-6
+# A step this short that fails may have met a kink. Differences blur one that is any nearer.
+_KINK_STEP, _KINK_COSINE = 2e-4, 0.99
+# The leaps past a kink, and off a branch point.
+_KINK_LEAP, _FORK_LEAP = 4e-4, 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +125,21 @@ class Tracer:
                 guess[-1] = end
             landing = self._correct(guess, heading, is_last)
             if landing is None or not self._is_safe(point, landing, low, high):
+                past = (
+                    self._past_kink(point, low, high)
+                    if _KINK_STEP / 2 < length <= _KINK_STEP
+                    else None
+                )
                 length /= 2
+                if past is not None:
+                    if past.tangent[-1] * point.tangent[-1] < 0:
+                        yield Point(point.place, point.tangent, is_fold=True)
+                    earlier, point, length, orientation = None, past, _FIRST_STEP, 0.0
+                    advances[-1] = _KINK_LEAP
+                    yield point
                 continue
             # The orientation flips at a jump, which a shorter step avoids, or at a branch point.
-            if landing.orientation * orientation < 0 and length > 1e-6:
+            if landing.orientation * orientation < 0 and length > _FORK_STEP:
                 length /= 4
                 continue
             if point.tangent[-1] * landing.point.tangent[-1] < 0:
@@ -134,6 +151,50 @@ class Tracer:
                 return
             growth = np.clip((0.25 / (landing.strain + 1e-9)) ** 0.25, 0.6, 1.7)
             length = min(length * growth, _LONGEST_STEP)
+
+    def forks(self, first: Point, second: Point) -> bool:
+        """Tell whether a branch point lies between two neighbouring points."""
+        is_short = self._norm(second.place - first.place) < 2 * _FORK_STEP
+        return is_short and self._orientation(first) * self._orientation(second) < 0
+
+    def beside(self, fork: Point) -> list[Array]:
+        """Return places on the other path through a branch point, one to each side."""
+        solve = self._equations(fork.value).factorize(fork.place[:-1]).solve
+        null = np.append(solve(solve(np.random.default_rng(0).normal(size=len(self._shift)))), 0)
+        # The null vectors of [∂F/∂x ∂F/∂λ] span both paths. Leave across this one.
+        null -= fork.tangent * (self.metric @ (null * fork.tangent))
+        null /= self._norm(null)
+        ends = (
+            self._correct(fork.place + side * _FORK_LEAP * null, side * null) for side in (1, -1)
+        )
+        return [end.point.place for end in ends if end is not None]
+
+    def _orientation(self, point: Point) -> float:
+        sign = self._equations(point.value).factorize(point.place[:-1]).sign
+        return sign * np.sign(point.tangent[-1])
+
+    def _past_kink(self, point: Point, low: float, high: float) -> Point | None:
+        """Leap along the tangent that the equations have on the far side of a kink."""
+        near, far = (point.place + side * _KINK_LEAP * point.tangent for side in (-1, 1))
+        if not (self.game._may_have_kinks and low <= near[-1] <= high and low <= far[-1] <= high):
+            return None
+        with np.errstate(all="ignore"):
+            game = self._equations(far[-1])
+            factors = game.factorize(far[:-1])
+            along = self._along(far, game.residual(far[:-1]), factors)
+            direction = self._orientation(Point(near, point.tangent)) * factors.sign
+            heading = (direction or np.sign(point.tangent[-1])) * along / self._norm(along)
+        if not abs(self.metric @ (heading * point.tangent)) < _KINK_COSINE:
+            return None
+        landing = self._correct(point.place + 2 * _KINK_LEAP * heading, heading)
+        if landing is None or self.metric @ (heading * landing.point.tangent) < _KINK_COSINE:
+            return None
+        return landing.point if low < landing.point.value < high else None
+
+    def _along(self, place: Array, residual: Array, factors: Factors) -> Array:
+        """Return (dx/dλ, 1)."""
+        on_value = self._slope(place, residual, np.append(np.zeros(len(residual)), self.scale))
+        return np.append(-factors.solve(on_value) / self.scale, 1.0)
 
     def crossing(self, first: Point, second: Point, value: float) -> Array | None:
         """Return the smooth game's x at a value of λ between two neighbouring points."""
@@ -188,8 +249,7 @@ class Tracer:
         with np.errstate(all="ignore"):
             game, place = self._equations(guess[-1]), guess.copy()
             factors, residual = game.factorize(place[:-1]), game.residual(place[:-1])
-            on_value = self._slope(place, residual, np.append(np.zeros(len(residual)), self.scale))
-            along = np.append(-factors.solve(on_value) / self.scale, 1.0)
+            along = self._along(place, residual, factors)
             across = self.metric * heading
             if hold_value:
                 across = np.append(np.zeros(len(residual)), heading[-1])
