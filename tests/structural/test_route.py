@@ -196,3 +196,14 @@ def test_sources_of_productivity_that_clash_are_refused(raw, first):
     for message, options in clashes.items():
         with pytest.raises(pf.SpecificationError, match=message):
             RDProblem(raw, **COLUMNS, **options)
+
+
+@any_warning
+def test_noise_that_blurs_the_rungs_warns_and_laplace_takes_a_given_market():
+    frame, market = designs.measured_panel(designs.truth(), 0.05), 543_525
+    problem = problem_of(frame, market_size=market, **all_but("setback"))
+    results = problem.fit(method="laplace", reps=50, draws=160, warmup=5, **QUIET)
+    assert "blurs the rungs" in " ".join(results.summary().split())
+    assert results.equilibrium.industry.market_size == market
+    assert abs(results.params["setback"] - 0.4312) < 4 * results.std_errors["setback"] < 0.1
+    assert results.counterfactuals(draws=3, **QUIET).notna().all(axis=None)
