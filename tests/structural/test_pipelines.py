@@ -183,3 +183,10 @@ def test_the_first_stage_runs_on_several_real_industries(reference):
     results = model.fit()
     assert results.converged
     assert np.isfinite(results.implied).all(axis=None)
+
+    options = {"labour_share": 0.55, "industry_output": "market", "industry": "sic3"}
+    options |= columns | {"law": "printed"}
+    lowest = pf.Revenue(panel, **options, choose="best_fit").fit()
+    assert lowest.demand_elasticity == pytest.approx(-7.598, abs=1e-3)
+    nearest = pf.Revenue(panel, **options, near=lowest.params.to_dict()).fit()
+    assert_allclose(nearest.params, lowest.params, rtol=1e-4)

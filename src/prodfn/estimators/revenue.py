@@ -1,6 +1,6 @@
 """Xu's (2008) revenue equation with demand and R&D: equations 19 to 24."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -154,6 +154,8 @@ class Revenue(ProxyEstimator):
         prints a polynomial in productivity and both kinds of R&D, which biases capital's
         coefficient. A subclass's own `law_of_motion` gets the printed form's variables.
     degree, motion_degree : int, default 3
+    near, choose
+        As in `ACF`.
     """
 
     name = "Revenue equation with demand"
@@ -180,6 +182,8 @@ class Revenue(ProxyEstimator):
         law: str = "success",
         degree: int = 3,
         motion_degree: int = 3,
+        near: Mapping[Column, float] | None = None,
+        choose: str = "plausible",
     ) -> None:
         check_choice("law", law, ("success", "printed"))
         check_choice("demand", demand, ("second", "first"))
@@ -231,6 +235,8 @@ class Revenue(ProxyEstimator):
             controls=controls,
             categorical=list(controls),
             motion_interactions=True,
+            near=near,
+            choose=choose,
         )
         if rd is not None and law == "success" and self._is_built_in("law_of_motion"):
             printed = self._printed = Revenue.__new__(Revenue)

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
-from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, listing, warn
+from prodfn.core.errors import (
+    IdentificationWarning,
+    InferenceWarning,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+    warn,
+)
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.sample import select_sample
 from prodfn.core.types import Column
@@ -27,7 +34,7 @@ from prodfn.structural.rd.route import Demand, Route
 _FROM_FIRST_STAGE = ("demand_elasticity", "returns_to_scale", "labour_weight")
 _FEWEST_REPS = 50
 # A ratio of market sizes, and one of noise to the gap between rungs, that call for a warning.
-_FAR, _BLURRED = 2.0, 0.55
+_FAR, _BLURRED = 2.0, 0.5
 
 
 class RDProblem:
@@ -79,6 +86,7 @@ class RDProblem:
 
     ladder: KnowledgeLadder | None = None
     _route: Route | None = None
+    _first_doubts: tuple[ProdfnWarning, ...] = ()
 
     def __init__(
         self,
@@ -131,6 +139,14 @@ class RDProblem:
             )
         else:
             demand = None if first_stage is None else _demand(first_stage, parameters)
+            if first_stage is not None:
+                self._first_doubts = tuple(
+                    type(each)(
+                        f"The first stage warned, so these estimates are in doubt too. {each}"
+                    )
+                    for each in first_stage.warnings
+                    if isinstance(each, IdentificationWarning)
+                )
             source = productivity if first_stage is None else first_stage.productivity
             panel = with_productivity(panel, source)
             sample = select_sample(panel, [PRODUCTIVITY, capital, value_added])
@@ -241,6 +257,7 @@ class RDProblem:
         (route, _, draws), industry = results._chain, results.equilibrium.industry
         for warning in results.equilibrium.warnings:
             yield type(warning)(f"{warning} Give a max_capital above {industry.capital[-1]:.3g}.")
+        yield from self._first_doubts
         yield from (*self.ladder.warnings, *route.observed.warnings(), *draws.warnings())
         if (blur := self.ladder.noise_sd / np.median(np.diff(self.ladder.grid))) > _BLURRED:
             yield InferenceWarning(
