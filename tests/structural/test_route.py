@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
-from prodfn.structural import RDProblem
+from prodfn.structural import RDProblem, knowledge_ladder
 from tests.designs import any_warning
 from tests.structural import designs
 from tests.structural.designs import COLUMNS, FIRST
@@ -207,3 +208,15 @@ def test_noise_that_blurs_the_rungs_warns_and_laplace_takes_a_given_market():
     assert results.equilibrium.industry.market_size == market
     assert abs(results.params["setback"] - 0.4312) < 4 * results.std_errors["setback"] < 0.1
     assert results.counterfactuals(draws=3, **QUIET).notna().all(axis=None)
+
+
+def test_sharp_rungs_correct_an_error_in_capitals_coefficient(raw, first):
+    values, series = first._inference.values.copy(), first._series.copy()
+    values[0] += 0.008  # three standard errors
+    series["productivity"] -= 0.008 * first.markup * raw.capital
+    wrong = replace(first, _inference=replace(first._inference, values=values), _series=series)
+    assert knowledge_ladder(raw, wrong.productivity, 10).noise_sd > 0.01
+    problem = RDProblem(raw, first_stage=wrong, rungs=10, **COLUMNS)
+    industry = problem.model.industry
+    assert industry.returns_to_scale / industry.markup == pytest.approx(0.975 * 0.814, abs=0.004)
+    assert problem.ladder.noise_sd < 0.01

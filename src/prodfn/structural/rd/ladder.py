@@ -217,6 +217,17 @@ def fit_ladder(
     return ladder, fits[best]
 
 
+def tilt(ladder: KnowledgeLadder, sample: Sample, capital: Array) -> float:
+    """Return the slope of productivity in capital within rungs, if that makes most of the noise.
+
+    Sharp rungs show an error in capital's coefficient far more exactly than a first stage can.
+    """
+    rungs = ladder.posterior.to_numpy()[sample.rows].argmax(axis=1)
+    within = pd.DataFrame({"error": ladder._net - ladder.grid[rungs], "capital": capital})
+    (noise, cross), (_, size) = (within - within.groupby(rungs).transform("mean")).cov().to_numpy()
+    return float(cross / size) if cross**2 > noise * size / 2 else 0.0
+
+
 def _candidates(sample: Sample, rungs: int | None) -> range:
     """Return the numbers of rungs to try, and refuse data that can show none."""
     values, has_lag = sample[PRODUCTIVITY], sample.lag_rows() >= 0

@@ -26,7 +26,13 @@ from prodfn.structural.laplace import Laplace
 from prodfn.structural.msm import MSM
 from prodfn.structural.rd.estimation import SEARCH, Plan, weighted_problem
 from prodfn.structural.rd.known_states import CUT_STATES, cohort_problem
-from prodfn.structural.rd.ladder import PRODUCTIVITY, KnowledgeLadder, fit_ladder, with_productivity
+from prodfn.structural.rd.ladder import (
+    PRODUCTIVITY,
+    KnowledgeLadder,
+    fit_ladder,
+    tilt,
+    with_productivity,
+)
 from prodfn.structural.rd.observed import Observed
 from prodfn.structural.rd.results import RDResults
 from prodfn.structural.rd.route import Demand, Route
@@ -152,6 +158,11 @@ class RDProblem:
             sample = select_sample(panel, [PRODUCTIVITY, capital, value_added])
             observed = Observed.read(panel, sample, capital, value_added, (rd, investment))
             self.ladder, fit = fit_ladder(panel, sample, rungs)
+            if demand is not None and (slope := tilt(self.ladder, sample, observed.capital)):
+                level = sample[PRODUCTIVITY] - slope * (observed.capital - observed.capital.mean())
+                sample = replace(sample, columns={**sample.columns, PRODUCTIVITY: level})
+                observed, demand = replace(observed, sample=sample), demand.without(slope)
+                self.ladder, fit = fit_ladder(panel, sample, rungs)
             self._route = Route(
                 observed=observed,
                 chain=fit.chain,

@@ -61,6 +61,11 @@ class Demand(NamedTuple):
             raise SpecificationError("The first stage must be a new fit, with standard errors.")
         return cls(np.array([scale, slope]), fit.cov.loc[names, names].to_numpy(), share)
 
+    def without(self, tilt: float) -> Self:
+        """Return the coefficients that take this slope in capital out of productivity."""
+        scale, slope = self.coefficients
+        return self._replace(coefficients=np.array([scale + tilt * (1 - slope), slope]))
+
     def parameters(self, error: Array) -> dict[str, float]:
         """Return the fields of `RDIndustry`, at coefficients with this error."""
         scale, slope = self.coefficients + error
