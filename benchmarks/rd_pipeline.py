@@ -85,7 +85,6 @@ def real_firms():
         ("Rungs and noise", f"{len(results.ladder.grid)} and {results.ladder.noise_sd:.3f}"),
         ("J test", results.estimates.j_test),
         ("Moments missed", ", ".join(results.estimates.missed_moments)),
-        ("Warnings", len(results.warnings)),
     ]
     print_table(["US firms", "Result"], rows)
 

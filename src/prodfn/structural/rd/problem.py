@@ -39,8 +39,8 @@ from prodfn.structural.rd.route import Demand, Route
 
 _FROM_FIRST_STAGE = ("demand_elasticity", "returns_to_scale", "labour_weight")
 _FEWEST_REPS = 50
-# A ratio of market sizes, and one of noise to the gap between rungs, that call for a warning.
-_FAR, _BLURRED = 2.0, 0.5
+# A ratio of market sizes, and one of noise to the least gap between rungs, that call for a warning.
+_FAR, _BLURRED = 2.0, 0.6
 
 
 class RDProblem:
@@ -270,11 +270,11 @@ class RDProblem:
             yield type(warning)(f"{warning} Give a max_capital above {industry.capital[-1]:.3g}.")
         yield from self._first_doubts
         yield from (*self.ladder.warnings, *route.observed.warnings(), *draws.warnings())
-        if (blur := self.ladder.noise_sd / np.median(np.diff(self.ladder.grid))) > _BLURRED:
+        if (blur := self.ladder.noise_sd / np.diff(self.ladder.grid).min()) > _BLURRED:
             yield InferenceWarning(
-                f"Noise in productivity is {blur:.0%} of a usual step, which blurs the rungs. In "
-                "simulations that left rd_cost about 5% low, and 90% intervals covered nearer 80%. "
-                "Report by_rungs() beside the estimates."
+                f"Noise in productivity is {blur:.0%} of the least step, which blurs the rungs. "
+                "In simulations that left rd_cost about 5% low, and 90% intervals covered nearer "
+                "80%. Report by_rungs() beside the estimates."
             )
         ratio = industry.market_size / route.observed.market_size
         if route.entry_rate is None and not 1 / _FAR < ratio < _FAR:
