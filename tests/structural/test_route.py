@@ -200,11 +200,20 @@ def test_sources_of_productivity_that_clash_are_refused(raw, first):
 
 
 @any_warning
-def test_noise_that_blurs_the_rungs_warns_and_laplace_takes_a_given_market():
-    frame, market = designs.measured_panel(designs.truth(), 0.05), 543_525
-    problem = problem_of(frame, market_size=market, **all_but("setback"))
+def test_noise_that_blurs_the_rungs_warns_and_so_does_a_spare_rung():
+    frame = designs.measured_panel(designs.truth(), 0.05)
+    results = problem_of(frame, **all_but("setback")).fit(reps=50, **QUIET)
+    summary = " ".join(results.summary().split())
+    assert "blurs the rungs" in summary
+    assert "may only collect its errors" in summary
+    assert knowledge_ladder(frame, "productivity").warnings == ()
+
+
+@any_warning
+def test_laplace_takes_a_given_market(measured):
+    market, rate = designs.truth().industry.market_size, designs.truth().entry_rate
+    problem = problem_of(measured, market_size=market, entry_rate=rate, **all_but("setback"))
     results = problem.fit(method="laplace", reps=50, draws=160, warmup=5, **QUIET)
-    assert "blurs the rungs" in " ".join(results.summary().split())
     assert results.equilibrium.industry.market_size == market
     assert abs(results.params["setback"] - 0.4312) < 4 * results.std_errors["setback"] < 0.1
     assert results.counterfactuals(draws=3, **QUIET).notna().all(axis=None)

@@ -44,11 +44,11 @@ class Fit(NamedTuple):
         uneven = np.diff(np.log(np.diff(self.chain.grid))) / _UNEVENNESS
         return self.counts.likelihood - float(uneven @ uneven) / 2
 
-    @property
-    def splits_an_end(self) -> bool:
-        """Whether an end rung is so near the next that it only collects that one's errors."""
-        gaps = np.diff(self.chain.grid)
-        return len(gaps) > 2 and bool(min(gaps[0] / gaps[1], gaps[-1] / gaps[-2]) < _LEAST_END_GAP)
+
+def splits_an_end(grid: Array) -> bool:
+    """Tell whether an end rung is so near the next that it only collects that one's errors."""
+    gaps = np.diff(grid)
+    return len(gaps) > 2 and bool(min(gaps[0] / gaps[1], gaps[-1] / gaps[-2]) < _LEAST_END_GAP)
 
 
 def histories(

@@ -114,6 +114,12 @@ class KnowledgeLadder(Stored, Summarized):
                 f"{self.jump_share:.0%} of moves for jumps. Firms that move one rung at a time "
                 "describe this productivity badly. Check it for errors, or try other rungs."
             )
+        if hidden.splits_an_end(self.grid):
+            yield DataWarning(
+                "A rung at one end of the ladder is very near the next, and may only collect its "
+                "errors. That biases the dynamic parameters. Leave rungs out, so that the data "
+                "choose the number."
+            )
         if len(self.scores) > 1 and len(self.grid) == _MOST_RUNGS:
             yield DataWarning(
                 f"The data ask for at least {len(self.grid)} rungs, the most that were tried. "
@@ -191,7 +197,9 @@ def fit_ladder(
     fits = {}
     for number in candidates:
         fits[number] = hidden.best_fit(data, number)
-        best = max(fits, key=lambda n: (not fits[n].splits_an_end, fits[n].score))
+        best = max(
+            fits, key=lambda n: (not hidden.splits_an_end(fits[n].chain.grid), fits[n].score)
+        )
         if number >= best + _PATIENCE:
             break
 
