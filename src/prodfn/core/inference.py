@@ -1,7 +1,7 @@
 """Estimates with their covariance: errors, intervals and Wald tests."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -95,6 +95,11 @@ class Inference(Stored):
             pvalues = 2 * scipy.special.ndtr(-np.abs(self.values) / errors)
         columns = {"estimate": self.values, "std_error": errors, "pvalue": pvalues}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=self.index)
+
+    def widened(self, factors: Array) -> Self:
+        """Return the same estimates, with each one's error and draws spread by its factor."""
+        draws = None if self.draws is None else self.values + factors * (self.draws - self.values)
+        return replace(self, covariance=self.covariance * np.outer(factors, factors), draws=draws)
 
     def combine(self, combinations: Mapping[Any, Any]) -> Self:
         """Return the same inference for linear combinations of the estimates."""

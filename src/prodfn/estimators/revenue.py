@@ -292,10 +292,7 @@ class Revenue(ProxyEstimator):
         if self._printed is None:
             return found
         factors = np.array([self._widening if n == self._capital else 1 for n in found.names])
-        draws = (
-            None if found.draws is None else found.values + factors * (found.draws - found.values)
-        )
-        return replace(found, covariance=found.covariance * np.outer(factors, factors), draws=draws)
+        return found.widened(factors)
 
     def _roles(self) -> dict[str, str]:
         roles, degree = super()._roles(), self.options.motion_degree + _EXTRA_POWERS

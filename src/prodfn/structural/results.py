@@ -18,6 +18,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
 from prodfn.core.types import Array, Column
+from prodfn.estimators.gmm.roots import REJECTION_LEVEL
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary
@@ -32,8 +33,8 @@ _WEAK = 0.25
 _RIVAL_EXCESS, _RIVAL_DISTANCE = 4.0, 6.0
 # Roughness matters where it would add this share to the variance of an estimate.
 _TOO_ROUGH = 0.5
-# Where J rejects at this level, a moment misses if its gap is this many standard errors.
-_REJECTION_LEVEL, _MISS = 0.01, 2.5
+# Where J rejects, a moment misses if its gap is this many standard errors.
+_MISS = 2.5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -109,7 +110,7 @@ class MomentResults(Coefficients):
 
 
 def _missed(test: ChiSquareTest | None, gaps: pd.Series) -> list[Column]:
-    if test is None or not test.pvalue < _REJECTION_LEVEL:
+    if test is None or not test.pvalue < REJECTION_LEVEL:
         return []
     sizes = gaps.abs().sort_values(ascending=False)
     return list(sizes.index[sizes >= min(_MISS, sizes.iloc[0])])

@@ -1,6 +1,7 @@
 """A search for all equilibria of one game, which checks itself by their indices."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -58,9 +59,13 @@ def find_equilibria(
         web.known[node] += [Known(x, how="Newton's method from a scattered start") for x in roots]
         web.explore(1, progress, lambda: None)
 
+    @cache
+    def index(known: Known) -> int:
+        return game.index_at(known.x)
+
     def index_sum() -> int:
         """Return the sum, or one if an index is not known."""
-        indices = [game.index_at(each.x) for each in web.known[node]]
+        indices = [index(each) for each in web.known[node]]
         return sum(indices) if all(indices) else 1
 
     scatter(_STARTS * is_small, 0)

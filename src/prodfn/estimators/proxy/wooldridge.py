@@ -1,7 +1,7 @@
 """Wooldridge's (2009) joint estimator of both stages."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -229,7 +229,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
             return found
         excess = estimate.bias**2 / (found.covariance.diagonal() + 1e-300) - _SLIGHT_BIAS**2
         factors = np.sqrt(1 + np.maximum(excess, 0) * (np.arange(len(excess)) < len(self.inputs)))
-        return replace(found, covariance=found.covariance * np.outer(factors, factors))
+        return found.widened(factors)
 
     def _widens(self, inference: Inference) -> bool:
         return self.allow_for_bias and inference.method == "analytic"

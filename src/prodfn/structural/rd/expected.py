@@ -1,6 +1,6 @@
 """The moments that the data's own firms would have in the model, without simulation error."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -93,7 +93,7 @@ class LadderModel(Stored):
     split: int
     shows_sales_of_capital: bool
     # Added to each investment ratio before it is classed as positive, or as a spike.
-    shift: float = field(default=0.0)
+    shift: float = 0.0
 
     @property
     def industry(self) -> RDIndustry:

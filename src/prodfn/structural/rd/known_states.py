@@ -15,6 +15,7 @@ from prodfn.structural.data import Moments, from_draws
 from prodfn.structural.rd import moments
 from prodfn.structural.rd.ladder import periods_of
 from prodfn.structural.rd.model import RDModel
+from prodfn.structural.rd.observed import check_spending
 
 _COVARIANCE_DRAWS, _MOST_LEVELS = 2000, 50
 CUT_STATES = (
@@ -38,8 +39,7 @@ def cohort_problem(
 ) -> tuple[RDModel, Moments]:
     """Return the simulator of the first period's cohort, and that cohort's moments."""
     knowledge, capital, value_added, rd, investment = (sample[name] for name in names)
-    if (rd < 0).any():
-        raise DataError(f"Column {names[3]!r} has negative values. It must be spending, in levels.")
+    check_spending(names[3], rd)
     period, states = periods_of(sample), pd.DataFrame({"knowledge": knowledge, "capital": capital})
     is_entrant = np.isin(sample.rows, panel.first_of_each_firm(sample.present)) & (period > 0)
     if not is_entrant.any() and (industry is None or entry_rate is None):

@@ -19,6 +19,12 @@ _FEWEST = 10
 _MUCH_MISSING = 0.05
 
 
+def check_spending(name: Column, values: Array) -> None:
+    """Refuse negative spending, which is usually a log."""
+    if (values < 0).any():
+        raise DataError(f"Column {name!r} has negative values. It must be spending, in levels.")
+
+
 class Tally(NamedTuple):
     """Totals by measured rung, over the data's firms or the model's.
 
@@ -77,10 +83,7 @@ class Observed(Stored):
         for name in (capital, value_added):
             if np.abs(sample[name]).max() > 100:
                 raise DataError(f"Column {name!r} reaches {sample[name].max():.3g}. Give its log.")
-        if (rd < 0).any():
-            raise DataError(
-                f"Column {spending[0]!r} has negative values. It must be spending, in levels."
-            )
+        check_spending(spending[0], rd)
         ratios = rd / np.exp(sample[value_added]), investment / np.exp(sample[capital])
         intensity, investment = (np.where(np.isfinite(x), x, np.nan) for x in ratios)
         observed = cls(

@@ -14,6 +14,7 @@ from prodfn.core.sample import select_sample
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.report.summary import Summarized, Summary, build_summary
+from prodfn.structural.rd.ladder import PRODUCTIVITY, with_productivity
 
 _FRONTIER_SHARE = 0.05
 
@@ -77,12 +78,9 @@ def knowledge_states(
     -------
     KnowledgeStates
     """
-    panel = as_panel(panel)
-    productivity = (
-        productivity if isinstance(productivity, pd.Series) else panel.column(productivity)
-    )
-    sample = select_sample(panel.assign({"log productivity": productivity}), ["log productivity"])
-    values = pd.Series(sample["log productivity"])
+    panel = with_productivity(as_panel(panel), productivity)
+    sample = select_sample(panel, [PRODUCTIVITY])
+    values = pd.Series(sample[PRODUCTIVITY])
     frontier = values.groupby(sample.time).agg(
         lambda x: x.nlargest(int(np.ceil(_FRONTIER_SHARE * len(x)))).mean()
     )
