@@ -2,6 +2,7 @@
 
 import functools
 import signal
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -31,6 +32,8 @@ def inlined(function: Function) -> Function:
 
 
 _held: list[list[Any]] = []
+# The same functions without their conversion to enums, which costs more than many a kernel.
+_signals: Any = sys.modules.get("_signal", signal)
 
 
 def uninterrupted(function: Function) -> Function:
@@ -44,16 +47,16 @@ def uninterrupted(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         if _held or threading.current_thread() is not threading.main_thread():
             return function(*arguments)
-        if not callable(handler := signal.getsignal(signal.SIGINT)):
+        if not callable(handler := _signals.getsignal(signal.SIGINT)):
             return function(*arguments)
         received: list[Any] = []
-        signal.signal(signal.SIGINT, lambda *details: received.append(details))
+        _signals.signal(signal.SIGINT, lambda *details: received.append(details))
         _held.append(received)
         try:
             return function(*arguments)
         finally:
             _held.clear()
-            signal.signal(signal.SIGINT, handler)
+            _signals.signal(signal.SIGINT, handler)
             if received:
                 handler(*received[0])
 

@@ -7,6 +7,7 @@ from prodfn.equilibrium.learning.forgetting import (
 )
 from prodfn.equilibrium.learning.game import LearningGame
 from prodfn.equilibrium.learning.results import LearningEquilibrium
+from prodfn.equilibrium.markov.by_newton import newton
 from prodfn.equilibrium.markov.counts import EquilibriumCounts, count_equilibria
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.iteration import pakes_mcguire
@@ -44,6 +45,7 @@ __all__ = [
     "forgetting_from_depreciation",
     "homotopy",
     "load",
+    "newton",
     "oblivious_equilibrium",
     "pakes_mcguire",
     "transition_path",

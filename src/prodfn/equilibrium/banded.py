@@ -76,6 +76,31 @@ def substitute(lu: BandLU, work: Array) -> Array:
     return work
 
 
+@kernel
+def substitute_columns(lu: BandLU, work: Array) -> None:
+    """Overwrite each column of a matrix with its solution."""
+    band, ends, multipliers, pivots, depths, _ = lu
+    (size, below), width = multipliers.shape, work.shape[1]
+    row = np.empty(width)
+    for k in range(size):
+        for c in range(width):
+            row[c] = work[pivots[k], c]
+            work[pivots[k], c], work[k, c] = work[k, c], row[c]
+        for d in range(depths[k]):
+            ratio, target = multipliers[k, d], np.uint64(k + 1 + d)
+            for c in range(np.uint64(width)):
+                work[target, c] -= ratio * row[c]
+    for k in range(size - 1, -1, -1):
+        for c in range(width):
+            row[c] = work[k, c]
+        for j in range(ends[k] - k):
+            entry, source = band[k, below + 1 + j], np.uint64(k + 1 + j)
+            for c in range(np.uint64(width)):
+                row[c] -= entry * work[source, c]
+        for c in range(width):
+            work[k, c] = row[c] * band[k, below]
+
+
 @uninterrupted
 @kernel
 def resolvent(

@@ -162,22 +162,6 @@ def plot_surface(
     return ax
 
 
-def plot_branches(
-    x: Array, y: Array, is_stable: Array, labels: Sequence[str], ax: Axes | None
-) -> Axes:
-    """Draw a curve, with a dotted line along each segment that is not stable."""
-    ax = axes(ax)
-    for stable, style, label in ((True, "-", "Stable"), (False, ":", "Unstable")):
-        ends = np.flatnonzero(np.diff(is_stable == stable, prepend=False, append=False))
-        runs = [np.append(np.arange(a, b + 1), -1) for a, b in ends.reshape(-1, 2)]
-        if runs:
-            points = np.append([x, y], [[np.nan], [np.nan]], axis=1)[:, np.concatenate(runs)]
-            ax.plot(*points, style, color="C0" if stable else "C3", label=label)
-    ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.legend(frameon=False, title="Under Pakes-McGuire")
-    return ax
-
-
 def plot_counts(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
     """Shade one cell for each whole number in a table, whatever the spacing of its labels."""
     import matplotlib as mpl

@@ -18,26 +18,22 @@ def duopoly_factors(space: StateSpace, market: Market, x: Array) -> Factors:
     """Factorise the Jacobian of the game without entry and exit."""
     places, below, above = space.band_order
     _, on_later, on_prices = pricing.equations(market, x, True)
-    band, ends, blocks, price_sign = _assemble(market, places, below, above, on_later, on_prices)
+    blocks, price_sign = price_blocks(market, on_prices)
+    band, ends = _assemble(market, places, below, above, on_later, blocks)
     lu = factor(band, ends, below)
     return Factors(partial(_solve, market, places, on_later, blocks, lu), lu.sign * price_sign)
 
 
 @kernel
-def _assemble(
-    market: Market, places: Indices, below: int, above: int, on_later: Array, on_prices: Array
-) -> tuple[Array, Indices, Array, float]:
-    """Return the values' matrix, where entry (i, j) is band[i, j - i + below], and its rows' ends.
+def price_blocks(market: Market, on_prices: Array) -> tuple[Array, float]:
+    """Invert each pair of price equations, and return the sign of their determinant too.
 
-    `blocks` holds, for a state s and its mirror t, the response of p_s to the two price equations,
-    and then that of the value equation through both prices. Last is the sign of the determinant
-    of the price equations.
+    A row holds, for a state s and its mirror t, the response of p_s to the two price equations,
+    and then that of the value equation through both prices.
     """
-    size = len(places)
-    band, blocks = np.zeros((size, 2 * below + above + 1)), np.empty((size, 4))
-    ends, sign = np.arange(size), 1.0
-    for s in range(size):
-        t, i = market.peers[s, 1], places[s]
+    blocks, sign = np.empty((len(on_prices), 4)), 1.0
+    for s in range(len(on_prices)):
+        t = market.peers[s, 1]
         own, cross = on_prices[s, 1, 0], on_prices[s, 1, 1]
         mirror_own, mirror_cross = on_prices[t, 1, 0], on_prices[t, 1, 1]
         scale = 1 / (own * mirror_own - cross * mirror_cross)
@@ -46,6 +42,18 @@ def _assemble(
         second = scale * (on_prices[s, 0, 1] * own - on_prices[s, 0, 0] * cross)
         blocks[s, 0], blocks[s, 1] = scale * mirror_own, -scale * cross
         blocks[s, 2], blocks[s, 3] = first, second
+    return blocks, sign
+
+
+@kernel
+def _assemble(
+    market: Market, places: Indices, below: int, above: int, on_later: Array, blocks: Array
+) -> tuple[Array, Indices]:
+    """Return the values' band, with entry (i, j) at band[i, j - i + below], and its rows' ends."""
+    size = len(places)
+    band, ends = np.zeros((size, 2 * below + above + 1)), np.arange(size)
+    for s in range(size):
+        t, i, first, second = market.peers[s, 1], places[s], blocks[s, 2], blocks[s, 3]
         band[i, below] -= 1.0
         for k in range(market.successors.shape[1]):
             direct = market.discount * (on_later[s, 0, k] - first * on_later[s, 1, k])
@@ -55,7 +63,7 @@ def _assemble(
                 band[i, j - i + below] += direct * market.chances[s, c]
                 band[i, mirror_j - i + below] -= mirrored * market.chances[t, c]
                 ends[i] = max(ends[i], j, mirror_j)
-    return band, ends, blocks, sign
+    return band, ends
 
 
 @uninterrupted

@@ -13,6 +13,7 @@ from prodfn.core.errors import SpecificationError
 from prodfn.core.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.learning import pricing, stencil, turnover
+from prodfn.equilibrium.learning.bordered import entry_factors
 from prodfn.equilibrium.learning.duopoly import duopoly_factors
 from prodfn.equilibrium.learning.results import LearningEquilibrium
 from prodfn.equilibrium.learning.states import StateSpace, state_space
@@ -129,7 +130,7 @@ class LearningGame(Game):
             raise SpecificationError("Entry and exit are defined for one sale a period.")
         levels, rivals = self._top + self.entry_exit, min(self.firms, 60) - 1
         size = levels * math.comb(levels + rivals - 1, rivals)
-        per_state = 12 * (rivals + 2) * 2 ** (rivals + 1) + 5 * levels * self._is_banded
+        per_state = 12 * (rivals + 2) * 2 ** (rivals + 1) + 6 * levels * (self.firms == 2)
         check_memory(
             min(size * per_state, 1e300),
             f"A game with {size:,} states",
@@ -230,10 +231,11 @@ class LearningGame(Game):
 
     def factorize(self, x: Array) -> Factors:
         """Factorise ∂F/∂x, in a band for a duopoly."""
-        if self._is_banded and not self._overrides(
-            LearningGame, "best_reply", "residual", "jacobian"
-        ):
+        is_ours = not self._overrides(LearningGame, "best_reply", "residual", "jacobian")
+        if is_ours and self._is_banded:
             return duopoly_factors(self._space, self._market, self._rows(x))
+        if is_ours and self.firms == 2:
+            return entry_factors(self._space, self._market, self._turnover, self._rows(x))
         if self.firms > 2 and len(x) > _LARGEST_DIRECT_SOLVE:
             return iterative_factors(self.jacobian(x))
         return super().factorize(x)
@@ -311,6 +313,16 @@ class LearningGame(Game):
         space = self._space
         draws = (self.salvage, self.salvage_spread, self.setup_cost, self.setup_spread)
         return turnover.Turnover(space.states, space.peers, space.operating, *draws, self.smoothing)
+
+    def _at(self, name: str, value: float) -> Self:
+        """Skip the checks, which take as long as the residual, unless a subclass has its own."""
+        if type(self) is not LearningGame or getattr(self, name) is None:
+            return super()._at(name, value)
+        moved = object.__new__(type(self))
+        moved.__dict__.update(self.__dict__, **{name: float(value)})
+        for stale in ("_by_level", "_market", "_turnover"):
+            moved.__dict__.pop(stale, None)
+        return moved
 
     def _rows(self, x: Array) -> Array:
         """Check x's length, which the kernels trust, and give each kind of unknown a row."""

@@ -92,10 +92,7 @@ class LearningEquilibrium(Equilibrium):
             the market. `profit` of all firms, `consumer_surplus` and `sales` by firms are for one
             buyer. `firms` counts those in the market.
         """
-        masses, moves = [self._start(start)], self._moves.T
-        for _ in range(check_integer("periods", periods, 0)):
-            masses.append(moves @ masses[-1])
-        return outcomes.means(np.array(masses) @ self._outcomes).rename_axis("period")
+        return outcomes.means(self._masses(periods, start) @ self._outcomes).rename_axis("period")
 
     def statistics(self) -> pd.Series:
         """Return the outcomes of `expected` in the long run."""
@@ -210,5 +207,4 @@ class LearningEquilibrium(Equilibrium):
             "Likeliest in the long run": f"know-how {self.mode}",
             "Largest Herfindahl index": f"{self.max_herfindahl:.4f}",
         }
-        table = self.expected(32).loc[[0, 8, 32]].rename("period {}".format).T
-        return [facts, table.assign(**{"long run": self.statistics()})]
+        return [facts, self._over_time()]

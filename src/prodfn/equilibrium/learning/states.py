@@ -97,5 +97,15 @@ class StateSpace:
         gaps = places[near] - places[:, None, None]
         return places, int(-gaps.min()), int(gaps.max())
 
+    @cached_property
+    def bordered_order(self) -> tuple[Indices, int, int]:
+        """The same with entry and exit: two incumbents, then monopolists, then entrants."""
+        inner, below, above = StateSpace(2, self.top, 1, self.outcomes, 1).band_order
+        (own, rival), places = self.states.T, np.empty(len(self.states), dtype=int)
+        places[(own > 0) & (rival > 0)] = inner
+        places[(own > 0) & (rival == 0)] = len(inner) + np.arange(self.top)
+        places[own == 0] = len(inner) + self.top + np.arange(self.top + 1)
+        return places, below, above
+
 
 state_space = lru_cache(maxsize=8)(StateSpace)

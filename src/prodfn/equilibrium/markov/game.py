@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from prodfn.core.errors import SpecificationError
-from prodfn.core.memory import check_memory
 from prodfn.core.parameters import Parametrized
 from prodfn.core.types import Array
-from prodfn.equilibrium.markov.linear import Factors, sparse_factors
+from prodfn.equilibrium.markov.colouring import SMALL, Differences, dense_differences
+from prodfn.equilibrium.markov.linear import Factors, any_factors, dense_factors, sparse_factors
 from prodfn.equilibrium.markov.results import Equilibrium
+
+# A class's games mostly differ in their numbers, so they share what is learnt of their patterns.
+_PATTERNS: WeakKeyDictionary[type, dict[tuple[str, int], Differences]] = WeakKeyDictionary()
 
 
 class Game(Parametrized, ABC):
     """A dynamic game whose equilibrium is a vector x of values and policies.
 
     Subclass it as a frozen dataclass, whose fields are the parameters, and write `initial_guess`,
-    `best_reply` and `transition`. The other methods are optional, and add speed.
+    `best_reply` and `transition`. The other methods are optional: `by_state` names the
+    states and outcomes, and the rest add speed.
     """
 
     search_ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
@@ -45,16 +51,18 @@ class Game(Parametrized, ABC):
         return self.best_reply(x) - x
 
     def jacobian(self, x: Array) -> Any:
-        """Return ∂F/∂x, dense or sparse; by default by differences."""
-        return _differences(self.residual, x)
+        """Return ∂F/∂x, dense or sparse; by default by differences, many columns at a time."""
+        return self._differences("residual", x)
 
     def reply_jacobian(self, x: Array) -> Any:
         """Return ∂G/∂x at an equilibrium, for its stability; by default by differences."""
-        return _differences(self.best_reply, x)
+        return self._differences("best_reply", x)
 
     def factorize(self, x: Array) -> Factors:
         """Return ∂F/∂x ready to solve: an object with `solve(b)`, and its determinant's `sign`."""
-        return sparse_factors(self.jacobian(x))
+        if len(x) <= SMALL and not self._overrides(Game, "jacobian"):
+            return dense_factors(dense_differences(self.residual, x))
+        return any_factors(self.jacobian(x))
 
     def iterate(self, x: Array, times: int, damping: float) -> Array:
         """Return x after some Jacobi updates, each of which keeps the share `damping` of it."""
@@ -68,6 +76,14 @@ class Game(Parametrized, ABC):
             f"{type(self).__name__} has no Gauss-Seidel updates. Write its sweep method, or use "
             "updates='jacobi'."
         )
+
+    def by_state(self, x: Array) -> pd.DataFrame:
+        """Describe play: a row for each state, in the order of `transition`.
+
+        The index names the states, such as by own and rival know-how. Each column is an outcome,
+        such as a price. Simulations, means and plots use both. By default states are numbered.
+        """
+        return pd.DataFrame(index=pd.RangeIndex(np.shape(self.transition(x))[0], name="state"))
 
     def smoothed(self) -> Self:
         """Return the game with any kinks rounded off, for the homotopy to follow."""
@@ -95,9 +111,23 @@ class Game(Parametrized, ABC):
         """Whether a path of the smoothed game that stalls may have met a kink."""
         return True
 
+    @property
+    def _describes_states(self) -> bool:
+        return self._overrides(Game, "by_state")
+
+    def _at(self, name: str, value: float) -> Self:
+        """Return the game at a value of one parameter that is known to be valid."""
+        return self.replace(**{name: value})
+
     def _overrides(self, owner: type, *hooks: str) -> bool:
         """Tell whether a subclass changed a hook that one of the owner's shortcuts stands for."""
         return any(getattr(type(self), hook) is not getattr(owner, hook) for hook in hooks)
+
+    def _differences(self, hook: str, x: Array) -> Any:
+        known = _PATTERNS.setdefault(type(self), {})
+        if (hook, len(x)) not in known:
+            known[hook, len(x)] = Differences(len(x))
+        return known[hook, len(x)].jacobian(getattr(self, hook), x)
 
 
 def check_game(game: Game) -> None:
@@ -110,13 +140,3 @@ def check_game(game: Game) -> None:
             raise SpecificationError(
                 f"initial_guess and {hook} must return flat vectors of one length."
             )
-
-
-def _differences(function: Callable[[Array], Array], x: Array) -> Any:
-    check_memory(2.0 * len(x) ** 2, "A Jacobian by differences", "Write the game's jacobian.")
-    base, columns = function(x), np.empty((len(x), len(x)))
-    for i, step in enumerate(1e-7 * (1 + np.abs(x))):
-        moved = x.copy()
-        moved[i] += step
-        columns[i] = (function(moved) - base) / (moved[i] - x[i])
-    return scipy.sparse.csr_array(columns.T)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import SpecificationError, warn
@@ -18,6 +19,7 @@ _CHECK_EVERY, _CHECKS_IN_A_RUN = 25, 8
 _DAMPINGS = (0.5, 0.8, 0.9, 0.95, 0.98)
 # Newton's method may finish the last of the way, up to this share of the size of x.
 _POLISH_DISTANCE = 0.01
+_FEW_UNKNOWNS = 100
 
 
 def pakes_mcguire(
@@ -121,16 +123,26 @@ def iterate(
             is_near = change < before < math.inf and change < 0.02 * (1 - damping) * reach
             if polish and is_near and done >= next_polish:
                 # A polish that goes far has found another root than the iteration would. So has one
-                # of index -1: a saddle, which the iteration may approach before it turns away.
+                # that ends at a saddle, which the iteration may approach before it turns away.
                 polished = newton(game, x, tolerance, steps=5)
                 if (
                     polished is not None
                     and np.abs(polished - x).max() < reach
-                    and game.index_at(polished) >= 0
+                    and _attracts(game, polished, None if gauss_seidel else damping)
                 ):
                     return game.equilibrium(x=polished, iterations=done)
                 next_polish = done * 3 // 2
     return game.equilibrium(x=x, converged=False, iterations=done)
+
+
+def _attracts(game: Game, x: Array, damping: float | None) -> bool:
+    """Rule out a saddle: by the eigenvalues of Jacobi updates if few, and else by the index."""
+    if damping is None or len(x) > _FEW_UNKNOWNS:
+        return game.index_at(x) >= 0
+    slopes = scipy.sparse.csr_array(game.reply_jacobian(x.copy())).toarray()
+    if not np.isfinite(slopes).all():
+        return False
+    return bool(np.abs(damping + (1 - damping) * np.linalg.eigvals(slopes)).max() < 1)
 
 
 def _sweeps(game: Game, x: Array, times: int, damping: float) -> Array:

@@ -11,7 +11,7 @@ import scipy
 from prodfn.core.types import Array, Indices
 
 TOLERANCE = 1e-10
-_SMALL_BLOCK, _LARGEST_DENSE = 200, 4000
+_SMALL_MATRIX, _SMALL_BLOCK, _LARGEST_DENSE = 150, 200, 4000
 _POWER = 32
 
 
@@ -30,6 +30,24 @@ class Equations(Protocol):
 
     def factorize(self, x: Array) -> Factors:
         """Factorise their Jacobian."""
+
+
+def dense_factors(jacobian: Array) -> Factors:
+    """Factorise by dense LU. A singular matrix solves to NaN."""
+    lu, pivots, _ = scipy.linalg.lapack.dgetrf(jacobian)
+    sign = np.sign(lu.diagonal()).prod() * (-1) ** np.count_nonzero(pivots - np.arange(len(lu)))
+    if abs(sign) != 1:
+        return Factors(lambda b: b * np.nan, 0.0)
+    return Factors(lambda b: scipy.linalg.lapack.dgetrs(lu, pivots, b)[0], float(sign))
+
+
+def any_factors(jacobian: Any) -> Factors:
+    """Factorise a matrix by the LU that suits its size and its share of entries."""
+    is_sparse, size = scipy.sparse.issparse(jacobian), np.shape(jacobian)[0]
+    entries = jacobian.nnz if is_sparse else np.count_nonzero(jacobian)
+    if size > _SMALL_MATRIX and entries < 0.1 * size**2:
+        return sparse_factors(jacobian)
+    return dense_factors(jacobian.toarray() if is_sparse else np.asarray(jacobian, dtype=float))
 
 
 def sparse_factors(jacobian: Any) -> Factors:

@@ -29,14 +29,16 @@ from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.iteration import any_equilibrium, read_initial
 from prodfn.equilibrium.markov.linear import newton
 from prodfn.equilibrium.markov.results import Equilibrium, game_header
+from prodfn.equilibrium.markov.thinning import by_bisection, turning_points
 from prodfn.equilibrium.markov.tracing import Point, Tracer, same
-from prodfn.report import plots
+from prodfn.report.game_plots import plot_branches
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_STEPS = 20_000
+_STABILITY_CHECKS = 50
 _SHIFTS = (1e-6, 1e-4)
 _ENDINGS = {
     "stop": "it reached the stop",
@@ -134,7 +136,8 @@ class Path(Stored, Summarized):
         ----------
         *statistics : attribute names, or functions of an equilibrium
         points : int, default 150
-            About how many of the path's points to use. Turning points are always among them.
+            About how many of the path's points to use: those where it bends most, and its
+            turning points.
         progress : bool, default True
 
         Returns
@@ -142,12 +145,10 @@ class Path(Stored, Summarized):
         pandas.DataFrame
             The parameter, `fold`, and a column for each statistic.
         """
-        chosen = self._is_fold.copy()
-        chosen[np.linspace(0, len(self) - 1, check_integer("points", points, 2)).astype(int)] = True
+        chosen = self._thinned(points)
         rows = []
         with progress_bar(int(chosen.sum()), "Along the path", progress) as bar:
-            for place in self._places[chosen]:
-                found = self._tracer.game_at(place[-1]).equilibrium(x=place[:-1])
+            for found in map(self._equilibrium, np.flatnonzero(chosen).tolist()):
                 rows.append([_evaluate(statistic, found) for statistic in statistics])
                 bar.update()
         names = [s if isinstance(s, str) else s.__name__.strip("<>") for s in statistics]
@@ -159,18 +160,21 @@ class Path(Stored, Summarized):
         ax: Axes | None = None,
         *,
         statistic: str | Callable[[Any], float] | None = None,
-        points: int = 150,
+        points: int | None = None,
         progress: bool = True,
     ) -> Axes:
         """Plot the equilibrium correspondence, dotted where Pakes-McGuire is unstable.
+
+        Circles mark turning points, and squares branch points.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
         statistic : attribute name or function of an equilibrium, optional
             By default the limiting Herfindahl index if the game has one, and otherwise x[0].
-        points, progress
-            As in `table`.
+        points : int, optional
+            As in `table`. By default the plot uses every point.
+        progress : bool, default True
 
         Returns
         -------
@@ -178,10 +182,18 @@ class Path(Stored, Summarized):
         """
         kind = type(self.game.equilibrium(x=self._places[0, :-1]))
         usual = "limiting_herfindahl" if hasattr(kind, "limiting_herfindahl") else first_value
-        table = self.table(statistic or usual, "spectral_radius", points=points, progress=progress)
-        values, _, heights, radii = table.to_numpy(dtype=float).T
+        points = max(len(self), 2) if points is None else points
+        table, shown = (
+            self.table(statistic or usual, points=points, progress=progress),
+            self._thinned(points),
+        )
+        values, _, heights = table.to_numpy(dtype=float).T
         labels = [str(name).replace("_", " ").capitalize() for name in table.columns[[0, 2]]]
-        return plots.plot_branches(values, heights, radii[1:] + radii[:-1] < 2, labels, ax)
+        marks = {"Turning point": self._is_fold[shown], "Branch point": self._is_fork[shown]}
+        stable, is_edge = self._is_stable[shown], self._is_fold[shown]
+        # At a turning point the radius is one, so the segment's other end decides.
+        segments = np.where(is_edge[:-1], stable[1:], stable[:-1])
+        return plot_branches(values, heights, segments, labels, ax, marks)
 
     def summary(self) -> Summary:
         """Describe the path's range, its turning points and why it ends."""
@@ -217,9 +229,36 @@ class Path(Stored, Summarized):
         return Tracer(self.game, self.parameter, *self._settings)
 
     @cached_property
+    def _is_fork(self) -> Mask:
+        found = np.zeros(len(self), dtype=bool)
+        for i, j in pairwise(np.flatnonzero(~self._is_fold).tolist()):
+            found[i] = self._tracer.forks(self._point(i), self._point(j))
+        return found
+
+    @property
     def _forks(self) -> list[Point]:
-        points = [self._point(i) for i in np.flatnonzero(~self._is_fold).tolist()]
-        return [first for first, second in pairwise(points) if self._tracer.forks(first, second)]
+        return [self._point(i) for i in np.flatnonzero(self._is_fork).tolist()]
+
+    @cached_property
+    def _is_stable(self) -> Mask:
+        """Check each side of every turning point, and a spread of the rest."""
+        beside = np.roll(self._is_fold, 1) | np.roll(self._is_fold, -1)
+        checked = turning_points(self._places, beside, _STABILITY_CHECKS) & ~self._is_fold
+        checked[[0, -1]] = True
+
+        def is_stable(i: int) -> bool:
+            found = self._equilibrium(i)
+            return bool(found.index >= 0 and found.spectral_radius < 1)
+
+        return by_bisection(is_stable, checked)
+
+    def _thinned(self, points: int) -> Mask:
+        if check_integer("points", points, 2) >= len(self):
+            return np.ones(len(self), dtype=bool)
+        return turning_points(self._places, self._is_fold | self._is_fork, points)
+
+    def _equilibrium(self, i: int) -> Any:
+        return self._tracer.game_at(self._places[i, -1]).equilibrium(x=self._places[i, :-1])
 
     def _branches(self) -> Iterator[tuple[Array, list[Array]]]:
         """Yield each branch point's place, with places a little way along the other path."""

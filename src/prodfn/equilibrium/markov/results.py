@@ -8,19 +8,26 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from prodfn.core.archive import FileName, write_archive
-from prodfn.core.arguments import check_integer
-from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError
+from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, listing
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array
+from prodfn.equilibrium.markov.histories import draw_histories
 from prodfn.equilibrium.markov.limit import limiting_distribution
 from prodfn.equilibrium.markov.linear import spectral_radius
+from prodfn.report.game_plots import plot_by_state
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from prodfn.equilibrium.markov.game import Game
+
+BY_NEWTON = "Newton's method"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,9 +42,9 @@ class Equilibrium(Stored, Summarized):
     converged : bool
         False means that x is only where the solver stopped.
     iterations : int
-        The number of Pakes-McGuire iterations; 0 from the homotopy.
+        The number of the solver's iterations; 0 from the homotopy.
     found_by : str
-        How `find_equilibria` came to it; empty from any other source.
+        How `find_equilibria` or `newton` came to it; empty from any other source.
     """
 
     format_version = 2
@@ -57,10 +64,13 @@ class Equilibrium(Stored, Summarized):
         """Every warning about this result."""
         if self.converged:
             return ()
+        solver, remedy = "Pakes-McGuire", "which also reach equilibria that repel the iteration"
+        if self.found_by == BY_NEWTON:
+            solver, remedy = BY_NEWTON, "or pass a start nearer to an equilibrium as `initial`"
         text = (
-            f"Pakes-McGuire stopped after {self.iterations:,} iterations with a residual of "
+            f"{solver} stopped after {self.iterations:,} iterations with a residual of "
             f"{self.residual:.1e}, so the result is no equilibrium. Use homotopy or "
-            "find_equilibria, which also reach equilibria that repel the iteration."
+            f"find_equilibria, {remedy}."
         )
         return (ConvergenceWarning(text),)
 
@@ -86,7 +96,7 @@ class Equilibrium(Stored, Summarized):
         ----------
         periods : int
         start : optional
-            The state in period 0.
+            The state in period 0: its position, or a tuple that labels it in `by_state`.
 
         Returns
         -------
@@ -101,6 +111,80 @@ class Equilibrium(Stored, Summarized):
     def limiting_distribution(self) -> Array:
         """The distribution over states in the long run."""
         return self._shaped_mass(self._limit.copy())
+
+    def expected(self, periods: int = 100, *, start: Any = None) -> pd.DataFrame:
+        """Return the mean of each outcome in the game's `by_state`, in each period from 0.
+
+        Parameters
+        ----------
+        periods : int, default 100
+        start : optional
+            As in `distribution`.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        means = self._masses(periods, start) @ self._numbers.to_numpy(dtype=float)
+        return pd.DataFrame(means, columns=self._numbers.columns).rename_axis("period")
+
+    def statistics(self) -> pd.Series:
+        """Return the outcomes of `expected` in the long run."""
+        means = self._limit @ self._numbers.to_numpy(dtype=float)
+        return pd.Series(means, self._numbers.columns, name="long run")
+
+    def simulate(
+        self, periods: int, *, industries: int = 1, start: Any = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Simulate histories of independent industries.
+
+        Parameters
+        ----------
+        periods, industries : int
+        start : optional
+            As in `distribution`.
+        seed : int, default 0
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each `industry` and `period`, with its state's row of `by_state`.
+        """
+        shape = check_integer("periods", periods, 1), check_integer("industries", industries, 1)
+        rng = np.random.default_rng(check_integer("seed", seed, 0))
+        states = draw_histories(self._moves, self._start(start), *shape, rng)
+        industry, period = np.indices(states.shape).reshape(2, -1)
+        rows = self._table.reset_index().take(states.ravel()).reset_index(drop=True)
+        return pd.concat([pd.DataFrame({"industry": industry, "period": period}), rows], axis=1)
+
+    def plot(
+        self, ax: Axes | None = None, *, kind: str = "distribution", periods: int | None = None
+    ) -> Axes:
+        """Plot the distribution or an outcome over the states: a surface if they have two parts.
+
+        Further parts are held at their first value, or summed out of a distribution.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Plain axes get a map of colours in place of a surface.
+        kind : "distribution", or a column of the game's `by_state`
+        periods : int, optional
+            For a distribution: after this many periods, rather than in the long run.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_choice("kind", kind, ("distribution", *self._numbers.columns))
+        shown = list(range(min(self._table.index.nlevels, 2)))
+        if kind != "distribution":
+            return plot_by_state(self._numbers[kind].groupby(level=shown).first(), ax)
+        mass = self._limit if periods is None else self._masses(periods, None)[-1]
+        title = "Limiting distribution" if periods is None else f"Distribution in period {periods}"
+        return plot_by_state(
+            pd.Series(mass, self._table.index, name=title).groupby(level=shown).sum(), ax
+        )
 
     def summary(self) -> Summary:
         """Describe the game, the solution's accuracy and its stability."""
@@ -133,8 +217,35 @@ class Equilibrium(Stored, Summarized):
     def _limit(self) -> Array:
         return limiting_distribution(self._moves, self._start(None))
 
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        table, size = self.game.by_state(self.x.copy()), self._moves.shape[0]
+        if not isinstance(table, pd.DataFrame) or len(table) != size:
+            raise SpecificationError(
+                f"by_state must return a DataFrame with a row for each of the {size:,} states."
+            )
+        return table.rename_axis("state") if table.index.names == [None] else table
+
+    @cached_property
+    def _numbers(self) -> pd.DataFrame:
+        return self._table.select_dtypes(["number", "bool"])
+
+    def _masses(self, periods: int, start: Any) -> Array:
+        """Return the distribution in each period from 0."""
+        masses, moves = [self._start(start)], self._moves.T
+        for _ in range(check_integer("periods", periods, 0)):
+            masses.append(moves @ masses[-1])
+        return np.array(masses)
+
     def _start(self, start: Any) -> Array:
         mass = np.zeros(self._moves.shape[0])
+        if isinstance(start, tuple):
+            labels = [x if isinstance(x, tuple) else (x,) for x in self._table.index]
+            if start not in labels:
+                raise SpecificationError(
+                    f"start must be a state, such as {listing(labels, most=2)}, not {start!r}."
+                )
+            start = labels.index(start)
         if (state := check_integer("start", start or 0, 0)) >= len(mass):
             raise SpecificationError(f"start must be a state's position, below {len(mass)}.")
         mass[state] = 1.0
@@ -145,7 +256,12 @@ class Equilibrium(Stored, Summarized):
 
     def _analysis(self) -> list[Any]:
         """Return further blocks of the summary."""
-        return []
+        has_outcomes = self.game._describes_states and not self._numbers.empty
+        return [self._over_time()] if has_outcomes else []
+
+    def _over_time(self) -> pd.DataFrame:
+        table = self.expected(32).loc[[0, 8, 32]].rename("period {}".format).T
+        return table.assign(**{"long run": self.statistics()})
 
 
 def game_header(game: Game) -> dict[str, Any]:

@@ -20,9 +20,11 @@ from prodfn.equilibrium.markov.linear import Factors, newton
 # A step must converge this fast, turn this little, and land this near its prediction (relative to
 # 1 + |x|). Otherwise it may have jumped to another branch.
 _SLOWEST_CONTRACTION, _LEAST_COSINE, _LARGEST_MISS = 0.5, 0.95, 0.02
+# Steps are sized to use this share of what is allowed.
+_STRAIN = 0.25
 _ACCURACY = 1e-7
 _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-9, 0.05
-_DIFFERENCE = 3e-5
+_DIFFERENCE, _SHORT_DIFFERENCE = 3e-5, 1e-6
 # A path has stalled if this many tries take it less far than this.
 _STALLED_TRIES, _STALLED_DISTANCE = 100, 2e-3
 # A step this short that flips the orientation has crossed a branch point.
@@ -96,7 +98,7 @@ class Tracer:
 
     def game_at(self, value: float) -> Game:
         """Return the smooth game at a value of the parameter."""
-        return self.game.replace(**{self.parameter: value})
+        return self.game._at(self.parameter, value)
 
     def first_point(self, x: Array, value: float, direction: float) -> Point:
         """Start a path at an equilibrium, with λ moving in the given direction."""
@@ -149,7 +151,7 @@ class Tracer:
             yield point
             if is_last:
                 return
-            growth = np.clip((0.25 / (landing.strain + 1e-9)) ** 0.25, 0.6, 1.7)
+            growth = np.clip((_STRAIN / (landing.strain + 1e-9)) ** 0.25, 0.6, 1.7)
             length = min(length * growth, _LONGEST_STEP)
 
     def forks(self, first: Point, second: Point) -> bool:
@@ -193,8 +195,10 @@ class Tracer:
 
     def _along(self, place: Array, residual: Array, factors: Factors) -> Array:
         """Return (dx/dλ, 1)."""
-        on_value = self._slope(place, residual, np.append(np.zeros(len(residual)), self.scale))
-        return np.append(-factors.solve(on_value) / self.scale, 1.0)
+        step = _SHORT_DIFFERENCE * self.scale
+        step *= 1 if place[-1] + step <= self.high else -1
+        on_value = (self._equations(place[-1] + step).residual(place[:-1]) - residual) / step
+        return np.append(-factors.solve(on_value), 1.0)
 
     def crossing(self, first: Point, second: Point, value: float) -> Array | None:
         """Return the smooth game's x at a value of λ between two neighbouring points."""
@@ -267,27 +271,28 @@ class Tracer:
                 valid = self.low <= place[-1] <= self.high
                 if not (size < _LARGEST_MISS and contraction < _SLOWEST_CONTRACTION and valid):
                     return None
-                residual = self._equations(place[-1]).residual(place[:-1])
                 if size < _ACCURACY:
                     break
+                residual = self._equations(place[-1]).residual(place[:-1])
             else:
                 return None
             direction = np.sign(across @ along)
             tangent = direction * along / self._norm(along)
             # The factors are those of the guess, so refine the tangent at the point itself.
-            tangent += step(self._slope(place, residual, tangent))
+            tangent += step(self._slope(place, tangent))
         strain = max(_relative(place - guess, place) / _LARGEST_MISS, 2 * contraction)
         point = Point(place, tangent / self._norm(tangent))
         return _Landing(point, factors.sign * direction, strain)
 
-    def _slope(self, place: Array, residual: Array, direction: Array) -> Array:
+    def _slope(self, place: Array, direction: Array) -> Array:
         """Differentiate F along a direction; on one side only where λ is at its limit."""
-        ends = [place + step * direction for step in (_DIFFERENCE, -_DIFFERENCE)]
-        ends = [end for end in ends if self.low <= end[-1] <= self.high]
-        values = [self._equations(end[-1]).residual(end[:-1]) for end in ends]
-        if len(ends) == 2:
-            return (values[0] - values[1]) / (2 * _DIFFERENCE)
-        return (values[0] - residual) / _DIFFERENCE * np.sign((ends[0] - place) @ direction)
+        steps = [
+            step if self.low <= place[-1] + step * direction[-1] <= self.high else 0.0
+            for step in (_DIFFERENCE, -_DIFFERENCE)
+        ]
+        ends = [place + step * direction for step in steps]
+        ahead, behind = (self._equations(end[-1]).residual(end[:-1]) for end in ends)
+        return (ahead - behind) / (steps[0] - steps[1])
 
     def _is_safe(self, point: Point, landing: _Landing, low: float, high: float) -> bool:
         new = landing.point

@@ -88,6 +88,7 @@ class RDIndustry(Industry):
     smoothing: float = 0.002
     continuous_capital: bool = False
 
+    format_version: ClassVar = 2
     limits: ClassVar = {
         "rd_cost": _POSITIVE,
         "spillover": _NOT_NEGATIVE,

@@ -1,0 +1,123 @@
+"""Does the default search find every equilibrium of small random games?"""
+
+import warnings
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.special import expit
+
+from benchmarks.measure import print_table, timed
+from prodfn.equilibrium import Game, find_equilibria
+
+GAMES, STARTS = 100, 3000
+
+
+@dataclass(frozen=True)
+class Static(Game):
+    """Three to five players enter by logit, and each may help or harm each other."""
+
+    seed: int
+    strength: float = 1.0
+
+    search_ranges: ClassVar = {"strength": (0.0, 1.0)}
+
+    def __post_init__(self):
+        rng, players = np.random.default_rng([0, self.seed]), 3 + self.seed % 3
+        effects = rng.normal(0, 6, (players, players))
+        effects = (effects + effects.T + rng.normal(0, 2, effects.shape)) * (1 - np.eye(players))
+        object.__setattr__(self, "payoffs", (rng.normal(0, 1, players), effects))
+
+    def initial_guess(self):
+        return np.zeros(len(self.payoffs[0]))
+
+    def best_reply(self, x):
+        return self.payoffs[0] + self.strength * (expit(x) - 0.5) @ self.payoffs[1]
+
+    def transition(self, x):
+        return np.ones((1, 1))
+
+
+@dataclass(frozen=True)
+class Dynamic(Game):
+    """Two unequal firms enter and exit. x is indexed [(value, gain), firm, own, rival]."""
+
+    seed: int
+    discount: float = 0.9
+
+    search_ranges: ClassVar = {"discount": (0.0, 0.95)}
+
+    def __post_init__(self):
+        rng = np.random.default_rng([1, self.seed])
+        centres = np.array([rng.uniform(1, 4), -rng.uniform(1, 4), rng.uniform(0, 1.5)])
+        payoffs = centres[:, None, None, None] + rng.normal(0, 0.1, (3, 2, 1, 1))
+        object.__setattr__(self, "payoffs", payoffs)
+
+    def initial_guess(self):
+        return np.zeros(16)
+
+    def best_reply(self, x):
+        (monopoly, duopoly, entry_cost), parts = self.payoffs, x.reshape(-1, 2, 2, 2, 2)
+        later = self.discount * parts[:, 0, ..., None, None]
+        rival = expit(parts[:, 1])[:, ::-1].swapaxes(2, 3)
+        out = (1 - rival) * later[:, :, 0, 0] + rival * later[:, :, 0, 1]
+        alone, both = monopoly + later[:, :, 1, 0], duopoly + later[:, :, 1, 1]
+        active = (1 - rival) * alone + rival * both - entry_cost * np.array([[1], [0]])
+        return np.stack([np.logaddexp(out, active), active - out], axis=1).reshape(x.shape)
+
+    def transition(self, x):
+        first, second = expit(x[8:]).reshape(2, 2, 2)
+        a, b = first.ravel(), second.T.ravel()
+        return np.column_stack([(1 - a) * (1 - b), (1 - a) * b, a * (1 - b), a * b])
+
+
+def by_brute_force(game):
+    """Run plain Newton steps from thousands of starts at once, with none of the library."""
+    size, rng = len(game.initial_guess()), np.random.default_rng(game.seed)
+    x = rng.normal(size=(STARTS, size)) * rng.choice([1, 3, 8], (STARTS, 1))
+    found = []
+    for _ in range(30):
+        gap = game.best_reply(x) - x
+        solved = np.abs(gap).max(axis=1) < 1e-11
+        for root in x[solved]:
+            if not is_among(root, found):
+                found.append(root)
+        x, gap = x[~solved], gap[~solved]
+        moved = x[:, None] + 1e-7 * np.eye(size)
+        slopes = (game.best_reply(moved) - moved - gap[:, None]) / 1e-7
+        step = np.linalg.solve(slopes.swapaxes(1, 2), gap[..., None])[..., 0]
+        x = x - step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 20)
+    return found
+
+
+def is_among(x, others):
+    return any(np.abs(x - other).max() < 1e-5 for other in others)
+
+
+def trial(game):
+    known = by_brute_force(game)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        seconds, found = timed(lambda: find_equilibria(game, progress=False), 1)
+    missed = any(not is_among(x, [each.x for each in found]) for x in known)
+    return len(known), missed, sum(each.index for each in found) != 1, bool(caught), seconds
+
+
+def row(kind):
+    trials = Parallel(n_jobs=-1)(delayed(trial)(kind(seed)) for seed in range(GAMES, 2 * GAMES))
+    counts, missed, shown, warned, seconds = map(np.array, zip(*trials, strict=True))
+    return [
+        kind.__name__,
+        f"{(counts > 1).sum()} (up to {counts.max()})",
+        (~missed).sum(),
+        f"{shown.sum()} / {(shown & warned).sum()}",
+        (warned & ~missed).sum(),
+        f"{np.median(seconds):.2f} s",
+    ]
+
+
+if __name__ == "__main__":
+    header = [f"{GAMES} games", "With several equilibria", "All found"]
+    header += ["Indices show a miss / warned", "Warned with none missed", "Median time"]
+    print_table(header, map(row, (Static, Dynamic)))
