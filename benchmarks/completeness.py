@@ -1,4 +1,4 @@
-"""Does the default search find every equilibrium of small random games?"""
+"""How often the default search finds every equilibrium of a small random game."""
 
 import warnings
 from dataclasses import dataclass

@@ -53,6 +53,7 @@ def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, mon
         "quantiles",
         "quality_ladder",
         "learning_game",
+        "own_learning_game",
         "rd_policy",
     ],
 )

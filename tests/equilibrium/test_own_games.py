@@ -145,7 +145,8 @@ def test_the_polish_does_not_stop_at_a_saddle_with_two_ways_out():
         def best_reply(self, x):
             return np.append(super().best_reply(x[:2]), super().best_reply(x[2:]))
 
-    assert pakes_mcguire(Twice(4.02), damping=0.95, max_iterations=10**6).spectral_radius < 1
+    found = pakes_mcguire(Twice(4.02), damping=0.95, max_iterations=10**6, tolerance=1e-13)
+    assert found.spectral_radius < 1
 
 
 def test_a_thinned_path_keeps_its_turns_and_its_plot_marks_them():

@@ -223,7 +223,7 @@ def test_equilibria_and_paths_save_and_load(path, tmp_path, monkeypatch):
 
 
 def test_the_plot_dots_the_unstable_parts(path):
-    stable, unstable = path.plot(points=60).lines
+    stable, unstable, _ = path.plot(points=60).lines
     assert unstable.get_linestyle() == ":"
     assert 0.02 < np.nanmin(unstable.get_xdata()) < np.nanmax(stable.get_xdata()) == 1
 
