@@ -86,6 +86,7 @@ def by_brute_force(game):
         x, gap = x[~solved], gap[~solved]
         moved = x[:, None] + 1e-7 * np.eye(size)
         slopes = (game.best_reply(moved) - moved - gap[:, None]) / 1e-7
+        slopes += 1e-12 * rng.normal(size=(size, size))  # none may be exactly singular
         step = np.linalg.solve(slopes.swapaxes(1, 2), gap[..., None])[..., 0]
         x = x - step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 20)
     return found

@@ -16,15 +16,17 @@ _STRAY = 0.1
 _MOST_WAVES = 15
 
 
-def check_enough_lags(panel: Panel, sample: Sample, usable: Mask, needed: int) -> None:
+def check_enough_lags(
+    panel: Panel, sample: Sample, usable: Mask, needed: int, unit: str = "firm"
+) -> None:
     """Refuse a sample with fewer than `needed` rows that have the lags a model uses."""
     if usable.sum() >= needed:
         return
-    advice = "Use more firms or periods, or a smaller model."
+    advice = f"Use more {unit}s or periods, or a smaller model."
     if len(sample) == sample.n_firms:
-        advice = "No firm has two complete rows."
+        advice = f"No {unit} has two complete rows."
     elif len(_lagless(sample.firm, sample.time, sample.step)) or (sample.lag_rows() < 0).all():
-        advice = _calendar_advice(panel, sample)
+        advice = _calendar_advice(panel, sample, unit)
     raise DataError(
         f"Too few lags: {count(int(usable.sum()), 'row')} of {len(sample):,} have the earlier rows "
         f"that the model needs, with a step of {sample.step} in column {panel.time!r}, and it "
@@ -32,14 +34,16 @@ def check_enough_lags(panel: Panel, sample: Sample, usable: Mask, needed: int) -
     )
 
 
-def lag_warnings(panel: Panel, sample: Sample) -> Iterator[DataWarning]:
+def lag_warnings(
+    panel: Panel, sample: Sample, subject: str = "productivity", unit: str = "firm"
+) -> Iterator[DataWarning]:
     """Point out whole periods in which no row has a lag."""
     if len(lost := _lagless(sample.firm, sample.time, sample.step)):
         labels = panel.periods()
         yield DataWarning(
             f"No row has a lag where {panel.time!r} is {listing(labels[time] for time in lost)}, "
             f"so {count(int(np.isin(sample.time, lost).sum()), 'row')} tell nothing of how "
-            f"productivity moves. {_calendar_advice(panel, sample)}"
+            f"{subject} moves. {_calendar_advice(panel, sample, unit)}"
         )
 
 
@@ -69,7 +73,7 @@ def _in_order(labels: list[Any]) -> list[Any]:
     return labels
 
 
-def _calendar_advice(panel: Panel, sample: Sample) -> str:
+def _calendar_advice(panel: Panel, sample: Sample, unit: str) -> str:
     """Advise a step or a list of waves, but only one that gives every period its lags."""
     firm, time, periods = sample.firm, sample.time, _periods(sample.time)
     distances = np.diff(time)[np.diff(firm) == 0]
@@ -84,7 +88,7 @@ def _calendar_advice(panel: Panel, sample: Sample) -> str:
             and not len(_lagless(firm, time, usual))
         ):
             return (
-                f"A firm's rows are usually {usual} apart; if that is one period, use "
+                f"A {unit}'s rows are usually {usual} apart; if that is one period, use "
                 f"Panel(..., step={usual})."
             )
     times, waves = np.unique(time, return_inverse=True)
@@ -106,6 +110,6 @@ def _calendar_advice(panel: Panel, sample: Sample) -> str:
             f"consecutive, as the waves of a survey are, use Panel(..., waves={listed})."
         )
     return (
-        "Check that firms keep their ids. If groups of firms were surveyed at different times, "
-        "number each group's waves 1, 2, 3 in a new column, and use that as time."
+        f"Check that {unit}s keep their ids. If groups of {unit}s were surveyed at different "
+        "times, number each group's waves 1, 2, 3 in a new column, and use that as time."
     )

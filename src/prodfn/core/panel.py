@@ -84,6 +84,7 @@ class Panel(Stored):
     closes_early: Mask | None = None
     _given_step: int | None = None
     _known_presence: Mask | None = None
+    _drops_empty_periods = True
 
     def __init__(
         self,
@@ -393,9 +394,10 @@ class Panel(Stored):
         }
         if len(rows) < len(codes):
             firms, codes = firms[rows], codes[rows]
-        padding = causes["period without data"] = presence.empty_periods(
-            others, rows, firms, codes
-        )[codes]
+        padding = np.zeros(len(rows), dtype=bool)
+        if self._drops_empty_periods:
+            padding = presence.empty_periods(others, rows, firms, codes)[codes]
+        causes["period without data"] = padding
         self.skipped = {cause: int(which.sum()) for cause, which in causes.items() if which.any()}
         if self.skipped:
             rows, firms = rows[~padding], firms[~padding]

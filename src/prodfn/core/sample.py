@@ -246,6 +246,8 @@ def present_rows(panel: Panel, logs: Sequence[Array]) -> Mask:
     A firm with zero investment, or one missing input, is. One with nothing but zeros, in levels
     or in logs, is padding.
     """
+    if not logs:
+        return np.ones(len(panel), dtype=bool)
     present = np.any([np.isfinite(values) for values in logs], axis=0)
     some_zeros, many_zeros = presence.zero_rows(logs)
     if (some_zeros & ~many_zeros).any():

@@ -21,7 +21,9 @@ def read_weights(panel: Panel, name: Column, present: Mask) -> Array:
     return weights
 
 
-def read_clusters(panel: Panel, name: Column, rows: Indices, firms: Indices) -> Indices:
+def read_clusters(
+    panel: Panel, name: Column, rows: Indices, firms: Indices, unit: str = "firm"
+) -> Indices:
     """Return each firm's cluster, numbered from zero. `firms` holds the firm of each of `rows`."""
     column = panel.column(name).iloc[rows]
     codes = as_codes(column)
@@ -29,15 +31,15 @@ def read_clusters(panel: Panel, name: Column, rows: Indices, firms: Indices) -> 
     np.maximum.at(clusters, firms, codes)
     if (unknown := clusters[firms] < 0).any():
         raise DataError(
-            f"Cluster column {name!r} has no value for {count(int((clusters < 0).sum()), 'firm')}, "
-            f"in {offending_rows(column, unknown)}. Fill it in, or drop those firms."
+            f"Cluster column {name!r} has no value for {count(int((clusters < 0).sum()), unit)}, "
+            f"in {offending_rows(column, unknown)}. Fill it in, or drop those {unit}s."
         )
     if (moved := (codes >= 0) & (codes != clusters[firms])).any():
         ids = list(panel.firm_columns)
         raise DataError(
-            f"Whole firms must nest in clusters, but {name!r} changes within "
-            f"{count(len(np.unique(firms[moved])), 'firm')} (rows "
-            f"{listing(column.index[moved], most=3)}). Give each firm one cluster, as by "
+            f"Whole {unit}s must nest in clusters, but {name!r} changes within "
+            f"{count(len(np.unique(firms[moved])), unit)} (rows "
+            f"{listing(column.index[moved], most=3)}). Give each {unit} one cluster, as by "
             f"data[{name!r}] = data.groupby({ids!r})[{name!r}].transform('first')."
         )
     return pd.factorize(clusters, sort=True)[0]

@@ -1,5 +1,8 @@
 """Equilibria of dynamic games and industries."""
 
+from prodfn.equilibrium.discrete.entry import EntryGame
+from prodfn.equilibrium.discrete.game import DiscreteGame
+from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.equilibrium.learning.forgetting import (
     critical_forgetting,
     expected_know_how,
@@ -24,6 +27,9 @@ from prodfn.equilibrium.rd.industry import RDIndustry
 from prodfn.equilibrium.rd.results import RDEquilibrium
 
 __all__ = [
+    "DiscreteEquilibrium",
+    "DiscreteGame",
+    "EntryGame",
     "Equilibrium",
     "EquilibriumCounts",
     "Game",

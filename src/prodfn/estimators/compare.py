@@ -8,12 +8,13 @@ import pandas as pd
 from prodfn.core.errors import SpecificationError
 from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.results import Results
+from prodfn.report.coefficients import Coefficients
 from prodfn.report.comparison import Comparison, FitColumn
 from prodfn.report.plots import label_text
 
 
 def compare(
-    fits: Mapping[Any, Results] | Sequence[Results],
+    fits: Mapping[Any, Coefficients] | Sequence[Coefficients],
     *,
     digits: int = 3,
     stars: bool | Iterable[float] = False,
@@ -23,8 +24,9 @@ def compare(
 
     Parameters
     ----------
-    fits : mapping or sequence of Results
-        The fits by label. A sequence is labelled by number and estimator.
+    fits : mapping or sequence of results
+        The fits by label, of production functions or of games. A sequence is labelled by number and
+        estimator.
     digits : int, default 3
         Digits after the decimal point.
     stars : bool or sequence of float, default False
@@ -40,26 +42,29 @@ def compare(
     if isinstance(fits, Sequence):
         fits = {f"({i}) {getattr(fit, 'method', '')}": fit for i, fit in enumerate(fits, start=1)}
     if not (isinstance(fits, Mapping) and fits) or not all(
-        isinstance(fit, Results) for fit in fits.values()
+        isinstance(fit, Coefficients) for fit in fits.values()
     ):
         raise SpecificationError(
-            "compare takes a list or a dict of the results of mean estimators. Grouped fits have "
-            "their own methods, compare and to_latex."
+            "compare takes a list or a dict of the results of mean estimators or games. Grouped "
+            "fits have their own methods, compare and to_latex."
         )
     columns = {label_text(label): fit_column(fit) for label, fit in fits.items()}
     return Comparison.build(columns, digits, stars, transpose)
 
 
-def fit_column(fit: Results | QuantileResults, with_scale: bool = True) -> FitColumn:
+def fit_column(fit: Coefficients | QuantileResults, with_scale: bool = True) -> FitColumn:
     """Return one fit's estimates, errors and facts."""
-    facts = {"rows": f"{fit.nobs:,}", "firms": f"{fit.n_firms:,}"}
+    if isinstance(fit, Results | QuantileResults):
+        facts = {"rows": f"{fit.nobs:,}", "firms": f"{fit.n_firms:,}"}
+    else:
+        facts = fit._sample_facts()
     if fit.warnings:
         facts["warnings"] = str(len(fit.warnings))
     if not fit.converged:
         facts["converged"] = "NO"
     if isinstance(fit, QuantileResults):
         return FitColumn(_by_quantile(fit.params), _by_quantile(fit.std_errors), facts)
-    table = fit.table_with_scale if with_scale else fit.table
+    table = fit.table_with_scale if with_scale and isinstance(fit, Results) else fit.table
     return FitColumn(table["estimate"], table["std_error"], facts)
 
 

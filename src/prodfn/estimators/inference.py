@@ -11,7 +11,7 @@ from prodfn.core.resampling import bootstrap
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,9 @@ class ErrorOptions:
         remedy = "pool more firms" if self.cluster is None else "cluster by smaller units"
         sizes = sample.cluster_sums(np.bincount(sample.firm, sample.weights))
         effective = sizes.sum() ** 2 / (sizes @ sizes)
-        if sample.n_clusters < _FEW_CLUSTERS:
+        if sample.n_clusters < FEW_CLUSTERS:
             seen = f"With {count(sample.n_clusters, noun)}"
-        elif not sample.is_simple and effective < _FEW_CLUSTERS / 2:
+        elif not sample.is_simple and effective < FEW_CLUSTERS / 2:
             seen = (
                 f"A few of the {count(sample.n_clusters, noun)} hold most of the weight, so they "
                 f"count as about {effective:.0f}. With so few"

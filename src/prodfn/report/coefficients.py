@@ -92,6 +92,10 @@ class Coefficients(Stored, Summarized):
         """
         return self._inference.wald_test(restrictions, value)
 
+    def _sample_facts(self) -> dict[str, str]:
+        """Return the lines that close this fit's column in a table."""
+        return {}
+
     def _brief(self) -> str:
         estimates = ", ".join(f"{name}={value:.4f}" for name, value in self.params.items())
         return estimates if self.converged else "not converged"

@@ -65,3 +65,19 @@ def plot_by_state(heights: pd.Series, ax: Axes | None) -> Axes:
     ax.set_xticks(shown, [plain(label_text(label)) for label in heights.index[shown]])
     ax.set(xlabel=", ".join(names), title=title)
     return ax
+
+
+def plot_choice_fit(fit: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw shares in the `data` against the `model`, sized by `rows`, a colour for each action."""
+    ax, handles, labels = axes(ax), [], []
+    for (player, action), part in fit.groupby(level=[0, 1], sort=False):
+        sizes = 4 + 200 * np.sqrt(part["rows"] / fit["rows"].max())
+        handles.append(ax.scatter(part["model"], part["data"], sizes, alpha=0.5, linewidths=0))
+        labels.append(plain(f"{player} = {action}"))
+    ax.axline((0, 0), slope=1, color="0.3", linestyle=":")
+    ax.set(xlabel="Chance in the model", ylabel="Share in the data")
+    ax.set_title("One circle for each state, larger where it has more rows", fontsize="medium")
+    legend = ax.legend(handles, labels, frameon=False)
+    for handle in legend.legend_handles:
+        handle.set_sizes([40])  # type: ignore[union-attr]
+    return ax

@@ -1,6 +1,9 @@
-"""Estimation of dynamic models by simulated moments."""
+"""Estimation of dynamic models by simulated moments, or by the likelihood of choices."""
 
 from prodfn.structural.data import Moments, data_moments
+from prodfn.structural.discrete.entry import EntryProblem
+from prodfn.structural.discrete.problem import DiscreteProblem
+from prodfn.structural.discrete.results import DiscreteResults
 from prodfn.structural.laplace import Laplace, LaplaceResults
 from prodfn.structural.learning import learning_problem
 from prodfn.structural.msm import MSM
@@ -13,6 +16,9 @@ from prodfn.structural.results import MomentResults
 
 __all__ = [
     "MSM",
+    "DiscreteProblem",
+    "DiscreteResults",
+    "EntryProblem",
     "KnowledgeLadder",
     "KnowledgeStates",
     "Laplace",

@@ -47,17 +47,27 @@ def newton(
     """
     check_game(game)
     tolerance, x = check_number("tolerance", tolerance, 0), read_initial(game, initial)
-    most, done = check_integer("max_iterations", max_iterations, 1), 0
-    with np.errstate(all="ignore"):
-        while not (solved := np.abs(game.residual(x)).max() < reachable(tolerance, x)):
-            if done == most or (better := _step(game, x)) is None:
-                break
-            x, done = better, done + 1
-    converged = bool(solved) and (tolerance > 1e-7 or is_best_reply(game, x))
+    x, solved, done = damped_newton(
+        game, x, tolerance, check_integer("max_iterations", max_iterations, 1)
+    )
+    converged = solved and (tolerance > 1e-7 or is_best_reply(game, x))
     found = game.equilibrium(x=x, converged=converged, iterations=done, found_by=BY_NEWTON)
     for warning in found.warnings:
         warn(warning)
     return found
+
+
+def damped_newton(
+    game: Game, x: Array, tolerance: float = TOLERANCE, most: int = 100
+) -> tuple[Array, bool, int]:
+    """Return where the steps end, whether that solves the equations, and their number."""
+    done = 0
+    with np.errstate(all="ignore"):
+        while not np.abs(game.residual(x)).max() < reachable(tolerance, x):
+            if done == most or (better := _step(game, x)) is None:
+                return x, False, done
+            x, done = better, done + 1
+    return x, True, done
 
 
 def _step(game: Game, x: Array) -> Array | None:

@@ -111,6 +111,13 @@ def spectral_radius(matrix: Any) -> float:
     A reducible matrix, as without forgetting, misleads iterative methods, so we take its diagonal
     blocks one by one.
     """
+    if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
+        start = np.random.default_rng(0).standard_normal(matrix.shape[0])
+        try:
+            found = scipy.sparse.linalg.eigs(matrix, 1, v0=start, tol=1e-4, maxiter=50)[0]
+        except scipy.sparse.linalg.ArpackError:
+            return np.nan
+        return float(np.abs(found).max())
     matrix = scipy.sparse.csr_array(matrix)
     matrix.eliminate_zeros()
     labels = scipy.sparse.csgraph.connected_components(matrix, connection="strong")[1]

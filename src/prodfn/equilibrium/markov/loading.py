@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from prodfn.core.archive import FileName, read_archive
-from prodfn.core.errors import FormatError
+from prodfn.core.errors import FormatError, listing
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.path import Path
 
@@ -26,7 +26,14 @@ def load(file: FileName) -> Any:
     if not classes:
         raise FormatError(f"Define or import the class {header['game']} before loading this file.")
     # A notebook may have defined the class several times, and the latest is the one in use.
-    game = classes[-1](**header["parameters"])
+    # Ours and a user's may share a name, and then differ in their fields.
+    given = {name: _tuples(value) for name, value in header["parameters"].items()}
+    fitting = [k for k in classes if given.keys() <= getattr(k, "__dataclass_fields__", {}).keys()]
+    if not fitting:
+        raise FormatError(
+            f"The class {header['game']} now lacks a field among {listing(given, 20)}."
+        )
+    game = fitting[-1](**given)
     if header["kind"] == "path":
         fields = {f"_{name}": values for name, values in arrays.items()}
         return Path(game=game, parameter=header["parameter"], ending=header["ending"], **fields)
@@ -37,6 +44,10 @@ def load(file: FileName) -> Any:
     if resized or (found.converged and not found.residual < max(1e-6, 2 * header["residual"])):
         raise FormatError(f"The saved point is no equilibrium of {header['game']} as it is now.")
     return found
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _descendants(kind: type[Any]) -> Iterator[type[Any]]:

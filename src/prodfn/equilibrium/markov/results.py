@@ -96,7 +96,8 @@ class Equilibrium(Stored, Summarized):
         ----------
         periods : int
         start : optional
-            The state in period 0: its position, or a tuple that labels it in `by_state`.
+            The state in period 0: its position, or a tuple that labels it in `by_state`. It may
+            also be an array of probabilities, or "limit" for those of the long run.
 
         Returns
         -------
@@ -239,6 +240,12 @@ class Equilibrium(Stored, Summarized):
 
     def _start(self, start: Any) -> Array:
         mass = np.zeros(self._moves.shape[0])
+        if isinstance(start, str) and start == "limit":
+            return self._limit.copy()
+        if isinstance(start, np.ndarray) and start.ndim:
+            if start.shape != mass.shape or start.min() < 0 or not np.isclose(start.sum(), 1):
+                raise SpecificationError(f"start must be a distribution over {len(mass):,} states.")
+            return start.astype(float)
         if isinstance(start, tuple):
             labels = [x if isinstance(x, tuple) else (x,) for x in self._table.index]
             if start not in labels:
@@ -264,14 +271,21 @@ class Equilibrium(Stored, Summarized):
         return table.assign(**{"long run": self.statistics()})
 
 
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | None)
+
+
 def game_header(game: Game) -> dict[str, Any]:
     """Describe a game by its class and its parameters, as JSON can hold them."""
     plain = {
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in game.parameters.items()
     }
-    if not all(isinstance(value, int | float | str | None) for value in plain.values()):
+    if not all(map(_is_plain, plain.values())):
         raise SpecificationError(
-            "A game can be saved only if its fields are numbers, text or None. Use pickle instead."
+            "A game can be saved only if its fields are numbers, text, None or tuples of them. "
+            "Use pickle instead."
         )
     return json.loads(json.dumps({"game": type(game).__name__, "parameters": plain}))

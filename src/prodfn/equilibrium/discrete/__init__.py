@@ -1,0 +1,1 @@
+"""Games in which players choose among a few actions, under private shocks."""

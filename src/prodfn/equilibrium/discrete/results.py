@@ -1,0 +1,89 @@
+"""An equilibrium of a game with discrete choices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_integer
+from prodfn.core.memory import check_memory
+from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.markov.results import Equilibrium
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DiscreteEquilibrium(Equilibrium):
+    """An equilibrium of a `DiscreteGame`: all of `Equilibrium`, and the players' choices.
+
+    A `start` is a tuple with a level of each state variable, or "limit" for the long run.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import EntryGame, pakes_mcguire
+    >>> found = pakes_mcguire(EntryGame(fixed_profit=(0.5, 0.2), competition=1, entry_cost=2))
+    >>> list(found.simulate(5, industries=100, start="limit"))
+    ['industry', 'period', 'size', 'last_0', 'last_1', 'action_0', 'action_1']
+    """
+
+    # A DiscreteGame, whose module imports this one.
+    game: Any
+
+    @property
+    def probabilities(self) -> pd.DataFrame:
+        """The chance of each action in each state; the columns are (player, action)."""
+        grid, chances = self.game._grid, self.game._play(self.x).chances[0]
+        columns = pd.MultiIndex.from_product(
+            [range(grid.players), grid.choices], names=["player", "action"]
+        )
+        return pd.DataFrame(chances.reshape(-1, grid.size).T, grid.index, columns)
+
+    @property
+    def values(self) -> pd.DataFrame:
+        """Each player's value in each state, before she sees her shocks."""
+        play = self.game._play(self.x)
+        values = play.values(play.flows(self.game._payoffs), 1.0)[0, 0]
+        return pd.DataFrame(values.T, self.game._grid.index).rename_axis(columns="player")
+
+    def simulate(
+        self, periods: int, *, industries: int = 1, start: Any = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Simulate the states and actions of independent markets.
+
+        Parameters
+        ----------
+        periods, industries : int
+        start : tuple or "limit", optional
+            By default, each state variable's first level.
+        seed : int, default 0
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each `industry` and `period`, with the state variables and then
+            `action_0`, `action_1` and so on.
+        """
+        shape = check_integer("industries", industries, 1), check_integer("periods", periods, 1)
+        grid, rules, play = self.game._grid, self.game._rules, self.game._play(self.x)
+        cells = 4.0 * shape[0] * shape[1] * (grid.players + len(grid.shape) + 2)
+        check_memory(cells, "This simulation", "Use fewer industries or periods.")
+        rng, first = np.random.default_rng(check_integer("seed", seed, 0)), self._start(start)
+        states, actions = np.empty(shape, int), np.empty((grid.players, *shape), int)
+        now = rng.choice(grid.size, industries, p=first / first.sum())
+        for t in range(periods):
+            states[:, t], actions[..., t] = now, _draw(play.chances[0][..., now], rng)
+            profile = np.ravel_multi_index(tuple(actions[..., t]), [play.actions] * grid.players)
+            cell = rules.groups.rows[now], profile
+            now = rules.later[_draw(rules.chances[0][:, *cell], rng), *cell]
+        rows = pd.DataFrame(np.indices(shape).reshape(2, -1).T, columns=["industry", "period"])
+        chosen = {f"action_{i}": grid.choices[each.ravel()] for i, each in enumerate(actions)}
+        levels = grid.index.take(states.ravel()).to_frame(index=False)
+        return pd.concat([rows, levels, pd.DataFrame(chosen)], axis=1)
+
+
+def _draw(chances: Array, rng: np.random.Generator) -> Indices:
+    """Draw from each distribution along the last axis but one."""
+    totals = chances.cumsum(axis=-2)
+    return (totals < (1 - rng.random(totals[..., -1:, :].shape)) * totals[..., -1:, :]).sum(axis=-2)

@@ -1,0 +1,1 @@
+"""Estimation of games with discrete choices, from panels of markets."""

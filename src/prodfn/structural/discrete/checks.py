@@ -1,0 +1,112 @@
+"""What can go wrong with a fit of a discrete game, in words."""
+
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
+import numpy as np
+
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+)
+from prodfn.core.types import Array, Column
+from prodfn.equilibrium.discrete.tables import Rules
+from prodfn.equilibrium.markov.linear import spectral_radius
+from prodfn.structural.discrete import likelihood
+from prodfn.structural.discrete.likelihood import Fit
+from prodfn.structural.discrete.linear import LinearGame
+from prodfn.structural.discrete.markets import Markets
+
+# A state is thin if fewer than this many rows show some action that is allowed in it.
+_THIN = 5
+# An estimator is off if it lies this many of EPL's errors away from EPL.
+_FAR = 1.0
+
+
+def check_identified(
+    game: LinearGame, counts: Array, gains: Array, names: Sequence[Column]
+) -> None:
+    """Name any parameters that can move together, and change no choice in any state seen."""
+    replies = game.best_replies(gains)
+    columns = replies.gains[:, :-1]
+    gram = likelihood.information(replies.play.choices, counts, columns, columns)[0]
+    # The unit is each parameter's effect on payoffs, so that a column of rounding stays small.
+    units = (
+        np.max([np.abs(t.values[0, :-1]).max(axis=(1, 2)) for t in game.payoffs], axis=0) + 1e-100
+    )
+    sizes, directions = np.linalg.eigh(gram / np.outer(units, units))
+    if (flat := sizes <= 1e-12 * max(sizes[-1], 1.0)).any():
+        lost = list(compress(names, np.abs(directions[:, flat]).max(axis=1) > 1e-4))
+        raise SpecificationError(
+            f"The data cannot identify {listing(lost, most=12)}: "
+            f"{'they can move together' if lost[1:] else 'it can move'} and change no choice in "
+            f"the states that are seen. Hold {flat.sum()} of them at a known value, as with "
+            f"fixed={{{lost[-1]!r}: 0.0}}."
+        )
+
+
+def idle_players(markets: Markets, actions: Sequence[Column]) -> Iterator[DataWarning]:
+    """Point out players who never change their action."""
+    now = np.flatnonzero(markets.earlier >= 0)
+    is_idle = (markets.actions[:, now] == markets.actions[:, markets.earlier[now]]).all(axis=1)
+    if len(now) and is_idle.any():
+        yield DataWarning(
+            f"{listing(a for a, idle in zip(actions, is_idle, strict=True) if idle)} never changes "
+            "within a market, though the model's shocks would make it change. Its payoffs rest on "
+            "the other players' moves. Check the column, or leave that player out."
+        )
+
+
+def not_converged(method: str, fit: Fit, names: Sequence[Column]) -> ConvergenceWarning:
+    """Explain rounds that did not settle."""
+    if not np.abs(fit.gains).max() < 25:
+        largest = names[int(np.nan_to_num(np.abs(fit.params[0])).argmax())]
+        return ConvergenceWarning(
+            f"The estimates run off without limit, {largest!r} most of all, so they mean nothing. "
+            "That happens when an action is never taken in some kind of state, as when no firm "
+            "ever enters. Hold that parameter with fixed=, or use more markets."
+        )
+    if method == "npl":
+        return ConvergenceWarning(
+            f"NPL cycles: it has not settled in {fit.rounds} rounds, so these are no estimates. It "
+            "does so when the equilibrium is unstable under best replies. Use method='epl'."
+        )
+    return ConvergenceWarning(
+        f"The fit has not settled in {fit.rounds} rounds, so these are no estimates. The data may "
+        "be too few for so many parameters, or come from several equilibria. Hold some parameters "
+        "with fixed=, or fit groups of markets apart."
+    )
+
+
+def against_epl(
+    method: str, game: LinearGame, counts: Array, fit: Fit, efficient: Fit, errors: Array
+) -> Iterator[ProdfnWarning]:
+    """Check NPL or two steps by maximum likelihood, which needs no stability and no full cells."""
+    radius = max(_radius(game, each) for each in (fit, efficient) if each.converged[0])
+    if method == "npl" and radius >= 1:
+        # Having drifted off, NPL may rest at a stable point, so its own radius cannot tell.
+        yield IdentificationWarning(
+            f"The estimated equilibrium is unstable under best replies (spectral radius "
+            f"{radius:.2f}). NPL can then settle at a wrong point, even in large samples "
+            "(Pesendorfer and Schmidt-Dengler 2010). Use method='epl'."
+        )
+        return
+    gap = np.abs((fit.params - efficient.params)[0] / errors).max() if efficient.converged[0] else 0
+    if method == "two_step" and gap > _FAR and (thin := _thin_states(game.rules, counts)):
+        yield IdentificationWarning(
+            f"In {thin:,} of {counts.shape[-1]:,} states some action is seen fewer than {_THIN} "
+            f"times, or never. Two steps are then biased, and here lie {gap:.1f} standard errors "
+            "from maximum likelihood. Use method='epl'."
+        )
+
+
+def _radius(game: LinearGame, fit: Fit) -> float:
+    return spectral_radius(game.best_replies(fit.gains).slopes(fit.params).operator())
+
+
+def _thin_states(rules: Rules, counts: Array) -> int:
+    return int(((counts[0] < _THIN) & (rules.bars == 0)).any(axis=(0, 1)).sum())

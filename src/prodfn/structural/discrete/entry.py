@@ -1,0 +1,184 @@
+"""Estimate the entry game."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import as_columns, suggestion
+from prodfn.core.columns import as_numbers, offending_rows
+from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.panel import Panel
+from prodfn.core.sample import Lag
+from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.equilibrium.discrete.entry import EntryGame
+from prodfn.structural.discrete.markets import source_codes, tally
+from prodfn.structural.discrete.problem import DiscreteProblem, market_panel
+
+_SHARED = ("size", "competition", "entry_cost")
+_MOST_SIZES = 50
+
+
+class EntryProblem(DiscreteProblem):
+    """Estimate an `EntryGame` from which firms were active in which markets.
+
+    The parameters are a fixed profit for each column of `active`, and then `size`, `competition`
+    and `entry_cost`.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame or Panel
+        One row for each market and period.
+    active : list of column names
+        One for each firm: 1 where it is active, and 0 where not.
+    discount : float
+        β, which these data cannot identify.
+    size : column name, optional
+        A few ordered values, which enter profit as they are: no logs are taken.
+    previous : list of column names, optional
+        Each firm's last action. By default the lags of `active`, which costs each market's first
+        row.
+    size_moves : square matrix, optional
+        The transitions of size, from the smallest up; as a DataFrame, labelled by size. By default
+        they are estimated from the panel, and the errors allow for that.
+    shocks : {"logit", "normal"}
+    fixed : mapping, optional
+        Parameters to hold at these values. `scrap_value` may be among them, and is otherwise 0.
+    market, time, step, waves : optional
+        As `firm`, `time`, `step` and `waves` in `Panel`.
+
+    References
+    ----------
+    Aguirregabiria and Mira (2007); Dearing and Blevins (2025).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import EntryGame, pakes_mcguire
+    >>> from prodfn.structural import EntryProblem
+    >>> game = EntryGame(fixed_profit=(-1, -1.5), size=0.8, competition=1.0, entry_cost=2.0,
+    ...     sizes=(1, 2), size_moves=[[0.9, 0.1], [0.1, 0.9]])
+    >>> data = pakes_mcguire(game).simulate(10, industries=2000, start="limit")
+    >>> problem = EntryProblem(data, market="industry", time="period", size="size",
+    ...     active=["action_0", "action_1"], discount=0.95)
+    >>> list(problem.fit().params.index)
+    ['action_0', 'action_1', 'size', 'competition', 'entry_cost']
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        active: Columns,
+        discount: float,
+        size: Column = None,
+        previous: Columns = None,
+        size_moves: Any = None,
+        shocks: str = "logit",
+        fixed: Mapping[Column, float] | None = None,
+        market: Columns = None,
+        time: Column = None,
+        step: int | None = None,
+        waves: Iterable[Any] | None = None,
+    ) -> None:
+        panel, firms = market_panel(data, market, time, step, waves), as_columns(active)
+        last: Any = [Lag(firm) for firm in firms] if previous is None else as_columns(previous)
+        if not firms or len(last) != len(firms):
+            raise SpecificationError(
+                "active, and any previous, must name one column for each firm."
+            )
+        if size is None and size_moves is not None:
+            raise SpecificationError("size_moves needs the column `size`.")
+        sizes = np.zeros(1) if size is None else _sizes(panel, size, size_moves)
+        if isinstance(size_moves, pd.DataFrame):
+            size_moves = size_moves.sort_index().sort_index(axis=1)
+        game = EntryGame(
+            fixed_profit=(0.0,) * len(firms), sizes=tuple(sizes), discount=discount, shocks=shocks
+        )
+        if taken := [firm for firm in firms if firm in game.parameters]:
+            raise SpecificationError(f"Rename column {listing(taken)}: a parameter has that name.")
+        self._size_moves = None
+        if size_moves is None and len(sizes) > 1:
+            self._size_moves = _size_moves(panel, size, sizes)
+        unused = {"size": size is None, "competition": len(firms) == 1}
+        names = [*firms, *(name for name in _SHARED if not unused.get(name))]
+        for name in set(fixed or ()) - {*names, "scrap_value"}:
+            raise SpecificationError(f"fixed names {name!r}. {suggestion(name, names)}")
+        _check_firms_vary(panel, [firm for firm in firms if firm not in (fixed or ())])
+        if self._size_moves is not None:
+            size_moves = _shares(self._size_moves[1], sizes, size)
+        states = {"size": size, **{f"last_{i}": source for i, source in enumerate(last)}}
+        game = game.replace(size_moves=size_moves)
+        super().__init__(panel, game, actions=firms, parameters=names, states=states, fixed=fixed)
+
+    def _firms(self) -> tuple[Column, ...]:
+        return self.actions
+
+    def _moves(self, clusters: Indices) -> Any:
+        if self._size_moves is None:
+            return None
+        (markets, cells), panel = self._size_moves, self.panel
+        codes = panel.unsorted(panel.firm_codes, -1)[self._markets.rows].astype(int)
+        of_market = np.full(panel.firm_codes[-1] + 1, -1)
+        of_market[codes] = clusters
+        # A market with no complete row still shows moves of size; it joins a cluster at random.
+        strays = np.flatnonzero(of_market < 0)
+        of_market[strays] = np.random.default_rng(0).choice(clusters, len(strays))
+        sizes = self._game.rules.later.shape[0]
+        return tally(of_market[markets], cells, clusters.max() + 1, sizes**2)
+
+
+def _sizes(panel: Panel, name: Column, size_moves: Any) -> Array:
+    """Return the levels of size: the labels of its moves, or else the values seen."""
+    if isinstance(size_moves, pd.DataFrame):
+        if set(size_moves.index) != set(size_moves.columns):
+            raise SpecificationError("size_moves must have the sizes as both index and columns.")
+        return np.sort(size_moves.index.to_numpy(dtype=float))
+    column = panel.column(name).iloc[panel.rows]
+    values = as_numbers(column)
+    if np.isinf(values).any():
+        raise DataError(
+            f"Column {name!r} is infinite in {offending_rows(column, np.isinf(values))}."
+        )
+    sizes = np.unique(values[~np.isnan(values)])
+    if not 0 < len(sizes) <= _MOST_SIZES:
+        raise DataError(
+            f"Column {name!r} has {len(sizes):,} distinct values, and must have a few. Group them, "
+            f"as with pandas.qcut(data[{name!r}], 5, labels=False)."
+        )
+    if size_moves is not None and np.shape(size_moves) != (len(sizes),) * 2:
+        raise DataError(
+            f"size_moves has shape {np.shape(size_moves)}, but column {name!r} holds only "
+            f"{listing(sizes.tolist(), most=12)}. If a size is never seen, give size_moves as a "
+            "DataFrame with the sizes as its index and columns."
+        )
+    return sizes
+
+
+def _size_moves(panel: Panel, name: Column, sizes: Array) -> tuple[Indices, Indices]:
+    """Return the market of each move of size, and its cell in the flattened matrix."""
+    before, now = (source_codes(panel, source, sizes) for source in (Lag(name), name))
+    seen = (before >= 0) & (now >= 0)
+    return panel.firm_codes[seen], (before * len(sizes) + now)[seen]
+
+
+def _shares(cells: Indices, sizes: Array, name: Column) -> Array:
+    counts = np.bincount(cells, minlength=len(sizes) ** 2).reshape(len(sizes), -1)
+    if (unseen := counts.sum(axis=1) == 0).any():
+        raise DataError(
+            f"No market is seen in the period after {name!r} is {listing(sizes[unseen].tolist())}, "
+            "so where that size leads is not known. Merge it with a neighbouring size, or give "
+            "size_moves."
+        )
+    return counts / counts.sum(axis=1, keepdims=True)
+
+
+def _check_firms_vary(panel: Panel, firms: Iterable[Column]) -> None:
+    for firm in firms:
+        codes = source_codes(panel, firm, np.arange(2))
+        if len(seen := np.unique(codes[codes >= 0])) == 1:
+            raise DataError(
+                f"Firm {firm!r} is {'always' if seen[0] else 'never'} active, so its fixed profit "
+                f"has no finite estimate. Leave it out of `active`, or hold it with "
+                f"fixed={{{firm!r}: ...}}."
+            )

@@ -1,0 +1,157 @@
+"""The two-step, NPL and EPL estimators, for many bootstrap draws at once.
+
+`counts` says how often each player took each action in each state: [draw, player, action, state].
+Each estimator repeats one logit or probit, whose regressors come from the last round's gains.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from prodfn.core.types import Array, Mask
+from prodfn.equilibrium.discrete.play import solve_each
+from prodfn.equilibrium.discrete.shocks import Choices
+from prodfn.equilibrium.discrete.tables import Grid, Rules
+from prodfn.structural.discrete.linear import LinearGame, combined
+
+TOLERANCE, MOST_ROUNDS = 1e-9, 300
+# The first estimate of choices trusts a simple model as much as this many observations of a state.
+PRIOR_ROWS = 2.0
+# EPL halves its steps each time that this many rounds have not settled it.
+_PATIENCE = 25
+# No scoring step moves a gain by more than this.
+_LONGEST_STEP = 8.0
+
+
+class Fit(NamedTuple):
+    """Each draw's parameters and gains, and how its rounds ended."""
+
+    params: Array
+    gains: Array
+    converged: Mask
+    rounds: int
+
+
+def log_likelihood(choices: Choices, counts: Array) -> Array:
+    """Return each draw's log likelihood of the actions, given the states."""
+    return (counts * choices.logs).sum(axis=(1, 2, 3))
+
+
+def information(choices: Choices, counts: Array, left: Array, right: Array) -> Array:
+    """Return Fisher's information between two sets of columns of changes in the gains."""
+    seen = counts.sum(axis=2, keepdims=True)[:, :, :, None]
+    by_state = ((seen * choices.slopes)[:, :, :, :, None] * choices.scores[:, :, :, None]).sum(
+        axis=2
+    )
+    weighted = (by_state[:, None] * right[:, :, :, None]).sum(axis=4)
+    return _flat(left) @ _flat(weighted).swapaxes(1, 2)
+
+
+def maximize(
+    rules: Rules, columns: Array, counts: Array, params: Array, enough: float, ridge: float = 0.0
+) -> Array:
+    """Fit gains that are linear in the parameters, by scoring, until a step gains only `enough`."""
+    regressors, params = columns[:, :-1], params.copy()
+
+    def objective(trial: Array) -> tuple[Choices, Array]:
+        choices = rules.choices(combined(columns, trial))
+        return choices, log_likelihood(choices, counts) - ridge * (trial**2).sum(axis=1) / 2
+
+    (choices, value), is_open = objective(params), np.ones(len(params), dtype=bool)
+    for _ in range(100):
+        on_gains = (counts[:, :, :, None] * choices.scores).sum(axis=2)
+        score = _flat(regressors) @ on_gains.reshape(len(params), -1, 1) - ridge * params[..., None]
+        curvature = information(choices, counts, regressors, regressors)
+        step = solve_each(curvature + ridge * np.eye(params.shape[1]), score)[..., 0]
+        step[~is_open] = 0.0
+        is_open &= (step * score[..., 0]).sum(axis=1) > enough
+        if not is_open.any():
+            return params + step
+        reach = np.abs(step[:, None] @ _flat(regressors)).max(axis=2)
+        step /= np.maximum(reach / _LONGEST_STEP, 1)
+        for _ in range(20):
+            choices, new = objective(params + step)
+            if not (is_worse := is_open & (new < value - 1e-13 * np.abs(value))).any():
+                break
+            step[is_worse] /= 2
+        params, value = params + step, new
+    return params
+
+
+def first_gains(rules: Rules, grid: Grid, counts: Array) -> Array:
+    """Estimate choices by their frequencies, shrunk towards a fit that is linear in the state."""
+    draws, players, actions, size = counts.shape
+    places = (
+        np.indices(grid.shape).reshape(-1, size) / np.maximum(np.array(grid.shape) - 1, 1)[:, None]
+    )
+    terms = np.vstack([np.ones(size), places - 0.5])
+    columns = np.einsum("ab,ks->akbs", np.eye(actions - 1), terms).reshape(-1, 1, actions - 1, size)
+    columns = np.concatenate([columns, np.zeros_like(columns[:1])])[None]
+    gains, start = (
+        np.empty((draws, players, actions - 1, size)),
+        np.zeros((draws, columns.shape[1] - 1)),
+    )
+    for i in range(players):
+        own = replace(rules, bars=rules.bars[i : i + 1])
+        fitted = maximize(own, columns, counts[:, i : i + 1], start, 1e-10, ridge=0.05)
+        gains[:, i] = combined(columns, fitted)[:, 0]
+    shares = counts + PRIOR_ROWS * rules.choices(gains).chances
+    return _inverted(rules, shares / shares.sum(axis=2, keepdims=True), gains)
+
+
+def own_information(choices: Choices) -> Array:
+    """Return one observation's information on a state's gains: [draw, player, state, a, b]."""
+    found = np.einsum("dicas,dicbs->disab", choices.slopes, choices.scores)
+    # The gain of a barred action moves nothing.
+    return found + 1e-12 * np.eye(found.shape[-1])
+
+
+def _inverted(rules: Rules, shares: Array, gains: Array) -> Array:
+    """Return the gains at which actions have these chances (Hotz and Miller 1993)."""
+    for _ in range(200):
+        choices = rules.choices(gains)
+        score = np.einsum("dias,diabs->disb", shares, choices.scores)[..., None]
+        step = np.moveaxis(np.linalg.solve(own_information(choices), score)[..., 0], 3, 2)
+        gains = gains + step / np.maximum(np.abs(step).max(axis=2, keepdims=True), 1)
+        if not np.abs(score).max() > 1e-11:
+            break
+    return gains
+
+
+def two_step(game: LinearGame, counts: Array, gains: Array) -> Fit:
+    """Fit the best replies to a first estimate of the gains."""
+    columns = game.best_replies(gains).gains
+    start = np.zeros((len(counts), columns.shape[1] - 1))
+    params = maximize(game.rules, columns, counts, start, 1e-14)
+    # Under separation the likelihood flattens while the parameters run on.
+    again = maximize(game.rules, columns, counts, params, np.inf)
+    moved = np.abs(combined(columns, again) - combined(columns, params)).max(axis=(1, 2, 3))
+    return Fit(params, combined(columns, params), moved < 1e-4, 1)
+
+
+def repeat(
+    method: str, game: LinearGame, counts: Array, params: Array, gains: Array, tolerance: float
+) -> Fit:
+    """Run NPL or EPL until the gains settle, each draw for as long as it needs."""
+    params, gains, converged = params.copy(), gains.copy(), np.zeros(len(counts), dtype=bool)
+    going, rounds, before = np.arange(len(counts)), 0, np.zeros(len(counts))
+    while len(going) and rounds < MOST_ROUNDS:
+        replies, old = game.of_draws(going).best_replies(gains[going]), gains[going]
+        columns = replies.gains if method == "npl" else replies.newton_step(params[going])
+        fitted = maximize(game.rules, columns, counts[going], params[going], 1e-2)
+        change = combined(columns, fitted) - old
+        share = 1.0 if method == "npl" else 0.5 ** min(rounds // _PATIENCE, 3)
+        params[going] += share * (fitted - params[going])
+        gains[going] += share * change
+        size = np.abs(change).max(axis=(1, 2, 3))
+        # Changes shrink by a steady ratio, which tells how far there is still to go.
+        ratio = np.clip(size / (before[going] + 1e-300), 0.1, 0.99)
+        before[going], left = size, size * ratio / (1 - ratio)
+        converged[going] = left < tolerance * (1 + np.abs(old).max(axis=(1, 2, 3)))
+        going, rounds = going[~converged[going] & (size < 1e6)], rounds + 1
+    return Fit(params, gains, converged, rounds)
+
+
+def _flat(columns: Array) -> Array:
+    return columns.reshape(*columns.shape[:2], -1)

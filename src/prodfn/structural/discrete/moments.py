@@ -1,0 +1,61 @@
+"""Moments of a discrete game, for MSM and Laplace."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.errors import EstimationError
+from prodfn.core.types import Array, Column
+from prodfn.equilibrium.markov.by_newton import damped_newton
+from prodfn.equilibrium.markov.iteration import any_equilibrium
+from prodfn.structural.discrete.likelihood import first_gains
+from prodfn.structural.discrete.sampling import Evidence
+from prodfn.structural.discrete.specification import Specification
+
+
+def moment_problem(
+    specification: Specification, evidence: Evidence, players: Sequence[Column], bounds: Any
+) -> dict[str, Any]:
+    """Match how often each action is taken, alone and times each state variable's rank."""
+    grid, rules, size = evidence.grid, evidence.game.rules, evidence.actions.shape[0]
+    counts = evidence.counts(np.ones((1, size)))
+    seen, gains = counts[0, 0].sum(axis=0), first_gains(rules, grid, counts)
+    ranks = zip(grid.levels, np.indices(grid.shape).reshape(-1, grid.size), strict=True)
+    terms = {"": np.ones(grid.size)} | {f" × {name}": rank for name, rank in ranks}
+    weights = {}
+    for i, a in np.ndindex(len(players), len(grid.choices) - 1):
+        for label, term in terms.items():
+            cells = np.zeros(rules.bars.shape)
+            cells[i, a + 1] = term / seen.sum()
+            if (cells * counts[0]).any():
+                weights[f"{players[i]} = {grid.choices[a + 1]}{label}"] = cells
+    names, stacked = list(weights), np.array(list(weights.values()))
+    # The model is given the data's states, so only the actions in them are random.
+    surprises = stacked - (stacked * rules.choices(gains).chances).sum(axis=2, keepdims=True)
+    by_market = evidence.actions @ surprises.reshape(len(names), -1).T
+    return {
+        "simulate": partial(_expected, specification, gains.ravel(), names, stacked * seen),
+        "moments": pd.Series((stacked * counts).sum(axis=(1, 2, 3)), names),
+        "moments_cov": pd.DataFrame(by_market, columns=names).cov() * size,
+        "bounds": bounds,
+        "simulations": math.inf,
+    }
+
+
+def _expected(
+    specification: Specification,
+    start: Array,
+    names: list[str],
+    weights: Array,
+    params: Mapping[Any, float],
+    _: Any,
+) -> pd.Series:
+    game = specification.changed(specification.game, dict(params))
+    found, solved, _ = damped_newton(game, start, most=30)
+    if (x := found if solved else any_equilibrium(game, start)) is None:
+        raise EstimationError("No equilibrium is reached from the data's choices")
+    return pd.Series((weights * game._play(x).chances).sum(axis=(1, 2, 3)), names)

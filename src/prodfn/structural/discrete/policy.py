@@ -1,0 +1,130 @@
+"""Counterfactuals of an estimated discrete game."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from warnings import catch_warnings
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
+from prodfn.core.types import Array, Column
+from prodfn.equilibrium.discrete.following import follow
+from prodfn.equilibrium.discrete.game import DiscreteGame
+from prodfn.equilibrium.discrete.play import MOST_DENSE
+from prodfn.equilibrium.markov.linear import newton
+from prodfn.equilibrium.markov.search import find_equilibria
+from prodfn.equilibrium.markov.tracing import same
+from prodfn.structural.discrete.specification import Specification
+
+Scenarios = Callable[[Any], Mapping[Any, Any]] | Mapping[Any, Mapping[Any, Any]]
+BENCHMARK = "benchmark"
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Scenarios around a benchmark equilibrium, and how their outcomes are averaged."""
+
+    specification: Specification
+    benchmark: Any
+    scenarios: Scenarios
+    start: Array
+    periods: int
+    relative: bool
+
+    def games(self, benchmark: Any) -> dict[Any, Any]:
+        """Return each scenario's game, or the equilibrium that a function has already solved."""
+        given = self.scenarios(benchmark) if callable(self.scenarios) else self.scenarios
+        if not isinstance(given, Mapping) or not all(
+            isinstance(x, Mapping | DiscreteGame) or hasattr(x, "game") for x in given.values()
+        ):
+            raise SpecificationError(
+                "scenarios must map each label to its changes, as in {'no rivalry': "
+                "{'competition': 0.0}}, or be a function of the equilibrium that returns changes, "
+                "games or equilibria by label."
+            )
+        if not callable(self.scenarios) and BENCHMARK in given:
+            raise SpecificationError(f"{BENCHMARK!r} labels the estimates. Choose another label.")
+        return {
+            label: self.specification.changed(benchmark.game, x) if isinstance(x, Mapping) else x
+            for label, x in given.items()
+        }
+
+    @cached_property
+    def solved(self) -> dict[Any, tuple[Any, Array]]:
+        """Each scenario's equilibrium, and where the path to it turns."""
+        found = {BENCHMARK: (self.benchmark, np.empty(0))}
+        for label, each in self.games(self.benchmark).items():
+            found[label] = each, np.empty(0)
+            if isinstance(each, DiscreteGame):
+                x, folds = follow(self.benchmark.game, self.benchmark.x, each)
+                found[label] = each.equilibrium(x=x), folds
+        return found
+
+    def outcomes(self, equilibria: Mapping[Any, Any]) -> pd.DataFrame:
+        """Return each scenario's mean outcomes over the periods, and their changes."""
+        means = {}
+        for label, each in equilibria.items():
+            if not each.converged:
+                raise EstimationError(f"The equilibrium of scenario {label!r} has not converged.")
+            means[label] = each.expected(self.periods - 1, start=self.start).mean()
+        table = pd.DataFrame(means)
+        usual = table[BENCHMARK]
+        changes = table.sub(usual, axis=0).div(usual if self.relative else 1, axis=0)
+        return pd.DataFrame({"estimate": table.unstack(), "change": changes.unstack()})
+
+    def of_draws(self, names: list[Column], draws: Sequence[Array]) -> list[Array | None]:
+        """Return the outcomes at each draw of the estimates; None where an equilibrium is lost."""
+        found: list[Array | None] = []
+        for values in draws:
+            try:
+                with catch_warnings(action="ignore", category=ProdfnWarning):
+                    base = _nearby(self.benchmark, self.specification.at(names, values))
+                    equilibria = {BENCHMARK: base} | {
+                        label: _nearby(self.solved[label][0], x)
+                        if isinstance(x, DiscreteGame)
+                        else x
+                        for label, x in self.games(base).items()
+                    }
+                    found.append(self.outcomes(equilibria).to_numpy())
+            except (EstimationError, SpecificationError):
+                found.append(None)
+        return found
+
+    def doubts(self) -> Iterator[str]:
+        """Say where a path turns, and where a scenario has other equilibria."""
+        for label, (found, folds) in self.solved.items():
+            if len(folds):
+                yield (
+                    f"on the way to {label!r} the equilibrium vanishes, at {folds[0]:.0%} of the "
+                    "change, and its path turns back"
+                )
+            if label != BENCHMARK and (others := _count_others(found)):
+                yield f"{label!r} has at least {others + 1} equilibria"
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether the game is small enough to search for other equilibria."""
+        return len(self.benchmark.x) <= MOST_DENSE
+
+
+def _nearby(known: Any, game: DiscreteGame) -> Any:
+    """Return the equilibrium of a slightly different game that continues a known one."""
+    x = newton(game, known.x.copy(), steps=4)
+    # Newton's method may slip to another branch, and then goes far or changes the index.
+    if x is None or np.abs(x - known.x).max() > 1 or game.index_at(x) != known.index:
+        x, folds = follow(known.game, known.x, game)
+        if len(folds):
+            raise EstimationError("The equilibrium does not exist at this draw")
+    return game.equilibrium(x=x)
+
+
+def _count_others(found: Any) -> int:
+    if len(found.x) > MOST_DENSE or found.game.players == 1:
+        return 0
+    with catch_warnings(action="ignore", category=ProdfnWarning):
+        every = find_equilibria(found.game, nearby=False, progress=False)
+    # An equilibrium of index -1 is never alone.
+    return max(sum(not same(each.x, found.x) for each in every), 2 * (found.index < 0))

@@ -1,0 +1,274 @@
+"""An estimated game with discrete choices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_choice, check_integer, check_level
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    EstimationError,
+    IdentificationWarning,
+    InferenceWarning,
+    warn,
+)
+from prodfn.core.inference import Inference
+from prodfn.core.memory import check_memory
+from prodfn.core.parallel import map_in_batches
+from prodfn.core.types import Array, Column
+from prodfn.equilibrium.discrete.game import DiscreteGame
+from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
+from prodfn.equilibrium.markov.by_newton import damped_newton
+from prodfn.report.coefficients import Coefficients, shown
+from prodfn.report.game_plots import plot_choice_fit
+from prodfn.report.summary import Summary, build_summary
+from prodfn.structural.discrete.policy import Experiment, Scenarios
+from prodfn.structural.discrete.specification import Specification
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+METHODS = {"epl": "EPL", "npl": "NPL", "two_step": "Two-step"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DiscreteResults(Coefficients):
+    """The results of `DiscreteProblem.fit` and `EntryProblem.fit`.
+
+    They hold counts of actions by state, and no market's own rows.
+
+    Attributes
+    ----------
+    method : str
+    rounds : int
+        The number of logits or probits that the estimator ran.
+    n_markets : int
+    fixed : mapping
+        The parameters that were held.
+    dropped : mapping
+        The number of rows that were left out, by cause.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import EntryGame, pakes_mcguire
+    >>> from prodfn.structural import EntryProblem
+    >>> game = EntryGame(fixed_profit=(0.5, 0.2), competition=1.0, entry_cost=2.0)
+    >>> data = pakes_mcguire(game).simulate(10, industries=2000)
+    >>> results = EntryProblem(data, market="industry", time="period", discount=0.95,
+    ...     active=["action_0", "action_1"]).fit()
+    >>> table = results.counterfactuals({"no rivalry": {"competition": 0.0}}, draws=20)
+    >>> bool(table.loc[("no rivalry", "active firms"), "change"] > 0)
+    True
+    """
+
+    method: str
+    rounds: int
+    n_markets: int
+    fixed: Mapping[Column, float]
+    dropped: Mapping[str, int]
+    # The parameters, and then any estimated chances of moves.
+    _joint: Inference
+    _specification: Specification
+    _players: tuple[Column, ...]
+    _counts: Array
+    _gains: Array
+    _starts: Mapping[str, Array]
+    _periods: int
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used: markets times periods."""
+        return int(self._counts[0].sum())
+
+    @cached_property
+    def game(self) -> DiscreteGame:
+        """The game at the estimates."""
+        if not np.isfinite(self.params).all():
+            raise EstimationError("The fit has no estimates. See its warnings.")
+        return self._specification.at(self._inference.names, self._joint.values)
+
+    @cached_property
+    def equilibrium(self) -> DiscreteEquilibrium:
+        """The equilibrium of that game which the markets play."""
+        x, solved, _ = damped_newton(self.game, self._gains.ravel())
+        if not (solved and self.converged):
+            raise EstimationError(
+                "The estimates have no equilibrium near the data's choices. Fit with method='epl', "
+                "and see its warnings."
+            )
+        return self.game.equilibrium(x=x)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log likelihood of the actions, given the states."""
+        return float((self._counts * self._choices.logs).sum())
+
+    @property
+    def choice_fit(self) -> pd.DataFrame:
+        """For each player, action but the first, and state seen: its `rows`, and two shares.
+
+        `data` is how often the action is taken there, and `model` its estimated chance.
+        """
+        grid, rows = self._specification.game._grid, self._counts[0].sum(axis=0)
+        tables = {
+            (player, action): pd.DataFrame(
+                {
+                    "rows": rows.astype(int),
+                    "data": self._counts[i, a] / np.maximum(rows, 1),
+                    "model": self._choices.chances[i, a],
+                },
+                grid.index,
+            )[rows > 0]
+            for i, player in enumerate(self._players)
+            for a, action in enumerate(grid.choices.tolist())
+            if a
+        }
+        return pd.concat(tables, names=["player", "action"])
+
+    def counterfactuals(
+        self,
+        scenarios: Scenarios,
+        *,
+        start: str = "first",
+        periods: int | None = None,
+        relative: bool = False,
+        draws: int = 100,
+        level: float = 0.9,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Follow the estimated equilibrium to each scenario, and average its outcomes.
+
+        Parameters
+        ----------
+        scenarios : mapping or callable
+            Labels with their changes, as in ``{"no rivalry": {"competition": 0.0}}``. A function
+            maps the estimated equilibrium to such a dict, whose values may also be games or
+            equilibria.
+        start : {"first", "last"}
+            Each market starts from its first or its last state in the data.
+        periods : int, optional
+            The number of periods to average over; by default as many as the typical market has.
+        relative : bool, default False
+            Give changes as shares of the benchmark.
+        draws : int, default 100
+            Draws of the estimates, from the fit's bootstrap or else their normal distribution.
+        level : float, default 0.9
+        seed, n_jobs, progress
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each scenario and each outcome of the game's `by_state`, the `estimate` with its
+            `lower` and `upper` limits, and the same for its `change` from the benchmark. If a path
+            turns or a scenario has other equilibria, a warning and the table's corner say so.
+        """
+        check_choice("start", start, tuple(self._starts))
+        tails = [(1 - check_level(level)) / 2, (1 + level) / 2]
+        points = self._draws(check_integer("draws", draws, 2), check_integer("seed", seed, 0))
+        periods = check_integer("periods", self._periods if periods is None else periods, 1)
+        mass = self._starts[start] / self.n_markets
+        experiment = Experiment(
+            self._specification, self.equilibrium, scenarios, mass, periods, relative
+        )
+        table = experiment.outcomes({label: x for label, (x, _) in experiment.solved.items()})
+        run = partial(experiment.of_draws, self._inference.names)
+        found = map_in_batches(
+            run, points, batch_size=10, n_jobs=n_jobs, progress=progress, label="Draws"
+        )
+        good = [each for each in found if each is not None]
+        if len(good) < len(found):
+            warn(
+                ConvergenceWarning(
+                    f"In {len(found) - len(good)} of {len(found)} draws the equilibrium that we "
+                    "follow does not exist. The limits leave them out, and may be too narrow."
+                )
+            )
+        lower, upper = np.quantile(
+            good or [table.to_numpy() * np.nan], tails, axis=0, method="weibull"
+        )
+        table.insert(1, "lower", lower[:, 0])
+        table.insert(2, "upper", upper[:, 0])
+        return _marked(table.assign(change_lower=lower[:, 1], change_upper=upper[:, 1]), experiment)
+
+    def summary(self) -> Summary:
+        """Show the estimates, the shares of actions in data and model, and any warnings."""
+        seen, moves = self._counts[0].sum(axis=0), len(self._joint.names) > self._n_params
+        facts = {
+            "Sample": f"{self.nobs:,} rows of {self.n_markets:,} markets",
+            "Dropped": ", ".join(f"{why}: {n:,}" for why, n in self.dropped.items()) or "none",
+            "States seen": f"{np.count_nonzero(seen):,} of {len(seen):,}",
+            "Transitions": "estimated, and in the errors" if moves else "taken as known",
+            "Held": ", ".join(
+                f"{name} = {value:g}"
+                for name, value in {
+                    "discount": self._specification.game.discount,
+                    **self.fixed,
+                }.items()
+            ),
+            "Log likelihood": f"{self.log_likelihood:,.3f}, after {self.rounds} rounds",
+            "Errors": self._inference.describe(),
+        }
+        fit = self.choice_fit
+        shares = fit[["data", "model"]].mul(fit["rows"] / self.nobs, axis=0)
+        shares = shares.groupby(level=[0, 1], sort=False).sum()
+        shares.index = pd.Index(
+            [f"{who} = {what}" for who, what in shares.index], name="Share of rows"
+        )
+        title = f"{self.method} estimate of {type(self._specification.game).__name__}"
+        title += "" if self.converged else ": NOT CONVERGED"
+        return build_summary(title, [facts, shown(self.table), shares], self.warnings)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot each action's frequency in each state against its chance, and return the axes."""
+        return plot_choice_fit(self.choice_fit, ax)
+
+    def __repr__(self) -> str:
+        flag = ", see summary() for warnings" if self.warnings else ""
+        return f"<{self.method}: {self._brief()}{flag}>"
+
+    @cached_property
+    def _choices(self) -> Any:
+        return self._specification.game._rules.choices(self._gains)
+
+    def _sample_facts(self) -> dict[str, str]:
+        sizes = {"rows": f"{self.nobs:,}", "markets": f"{self.n_markets:,}"}
+        return sizes | {"log likelihood": f"{self.log_likelihood:,.1f}"}
+
+    def _draws(self, number: int, seed: int) -> list[Array]:
+        joint, rng = self._joint, np.random.default_rng(seed)
+        if joint.draws is not None:
+            return list(rng.permutation(joint.good_draws)[:number])
+        if not np.isfinite(joint.covariance).all():
+            return []
+        check_memory(50.0 * number * len(joint.values), f"Taking {number:,} draws", "Use fewer.")
+        return list(
+            rng.multivariate_normal(joint.values, joint.covariance, number, check_valid="ignore")
+        )
+
+
+def _marked(table: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
+    if text := "; ".join(experiment.doubts()):
+        table.columns.name = table.attrs["warning"] = f"Not unique: {text}"
+        warn(
+            IdentificationWarning(
+                f"The counterfactual is not unique: {text}. The table follows the estimated "
+                "equilibrium, and the data cannot say that firms would. Compare it with those of "
+                "find_equilibria(results.game.replace(...))."
+            )
+        )
+    elif not experiment.is_searched:
+        warn(
+            InferenceWarning(
+                "This game is too large for a routine search, so the scenarios may have other "
+                "equilibria. To look for them, run find_equilibria(results.game.replace(...))."
+            )
+        )
+    return table

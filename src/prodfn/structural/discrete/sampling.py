@@ -1,0 +1,133 @@
+"""Sampling error, clustered by market: by each cluster's influence, or by a bootstrap."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from prodfn.core.errors import SpecificationError
+from prodfn.core.types import Array
+from prodfn.equilibrium.discrete.play import MOST_DENSE, solve_each
+from prodfn.equilibrium.discrete.tables import Grid, Table
+from prodfn.structural.discrete import likelihood
+from prodfn.structural.discrete.likelihood import Fit
+from prodfn.structural.discrete.linear import LinearGame, Replies, combined
+
+# A draw's error of this size is far below what any number of draws could show.
+_DRAW_TOLERANCE = 1e-5
+_BATCH_ENTRIES = 4e5
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A game, and each cluster's counts in sparse rows.
+
+    `moves` counts the outcomes that follow each row of the rules, flattened from [row, outcome], if
+    their chances are estimated. It is None if they are known.
+    """
+
+    game: LinearGame
+    grid: Grid
+    actions: Any
+    moves: Any = None
+
+    def counts(self, weights: Array) -> Array:
+        """Return the counts of actions, for each row of weights on the clusters."""
+        return (weights @ self.actions).reshape(-1, *self.game.rules.bars.shape)
+
+    @property
+    def chances(self) -> Array:
+        """The estimated chances of moves, indexed [row, outcome]; empty if they are known."""
+        return np.empty((0, 0)) if self.moves is None else self.game.rules.chances[0, :, :, 0].T
+
+    @property
+    def batch_size(self) -> int:
+        """How many draws to solve together."""
+        unknowns = self.game.rules.bars[:, 1:].size
+        return int(np.clip(_BATCH_ENTRIES / unknowns**2, 1, 100))
+
+    def draws(self, method: str, fit: Fit, seeds: Sequence[np.random.SeedSequence]) -> list[Array]:
+        """Resample clusters, and return each draw's parameters and then its chances of moves."""
+        size, game = self.actions.shape[0], self.game
+        picks = (np.random.default_rng(seed).integers(size, size=size) for seed in seeds)
+        weights = np.array([np.bincount(each, minlength=size) for each in picks], dtype=float)
+        counts, chances = self.counts(weights), np.empty((len(seeds), 0))
+        if self.moves is not None:
+            # A row that the draw lacks keeps the sample's chances.
+            seen = (weights @ self.moves).reshape(-1, *self.chances.shape) + 1e-12 * self.chances
+            chances = seen / seen.sum(axis=2, keepdims=True)
+            game = replace(
+                game, rules=replace(game.rules, chances=chances.swapaxes(1, 2)[..., None])
+            )
+        with np.errstate(all="ignore"):
+            if method == "two_step":
+                gains = likelihood.first_gains(game.rules, self.grid, counts)
+                found = likelihood.two_step(game, counts, gains)
+            else:
+                params, gains = (np.repeat(x, len(seeds), axis=0) for x in fit[:2])
+                found = likelihood.repeat(method, game, counts, params, gains, _DRAW_TOLERANCE)
+        rows = np.hstack([found.params, chances.reshape(len(seeds), -1)])
+        return list(np.where(found.converged[:, None], rows, np.nan))
+
+    def covariance(self, method: str, fit: Fit, first: Array) -> Array:
+        """Return the sandwich for the parameters and then the chances of moves.
+
+        Each estimator sets some columns' scores to zero. The gains respond to the parameters and
+        the moves through the equilibrium, or in two steps through one best reply to `first`.
+        """
+        size, counts = fit.params.shape[1], self.counts(np.ones((1, self.actions.shape[0])))
+        replies = self.game.best_replies(first if method == "two_step" else fit.gains)
+        slopes, choices = replies.slopes(fit.params), self.game.rules.choices(fit.gains)
+        direct = np.concatenate([replies.gains[:, :-1], *self._on_moves(replies, fit.params)], 1)
+        response = direct if method == "two_step" else slopes.solve(direct)
+        columns = (response if method == "epl" else direct)[:, :size]
+        by_cell = np.einsum("iabs,kibs->iask", choices.scores[0], columns[0])
+        if method == "two_step":
+            by_cell -= self._first_step(replies, slopes.operator(), choices, counts, columns)
+        scores = self.actions @ by_cell.reshape(-1, size)
+        curvature = likelihood.information(choices, counts, columns, response)
+        on_moves = self._influence_on_moves()
+        scores -= on_moves[:, self.chances.ravel() > 0] @ curvature[0, :, size:].T
+        influence = np.hstack([solve_each(curvature[:, :, :size], scores.T[None])[0].T, on_moves])
+        influence -= influence.mean(axis=0)
+        return influence.T @ influence * len(influence) / max(len(influence) - 1, 1)
+
+    def _on_moves(self, replies: Replies, params: Array) -> list[Array]:
+        """Return Ψ's slope in each chance above zero, which acts like a change in payoffs."""
+        if self.moves is None:
+            return []
+        (rows, outcomes), rules = np.nonzero(self.chances), self.game.rules
+        payoffs = []
+        for values in combined(replies.values, params)[0]:
+            table = np.zeros((1, len(rows), *rules.later.shape[1:]))
+            table[0, range(len(rows)), rows] = rules.discount * values[rules.later[outcomes, rows]]
+            payoffs.append(Table(table, rules.groups))
+        return [replies.play.reply(payoffs, 0.0)[0]]
+
+    def _influence_on_moves(self) -> Array:
+        if self.moves is None:
+            return np.empty((self.actions.shape[0], 0))
+        seen = self.moves.toarray().reshape(-1, *self.chances.shape)
+        totals = seen.sum(axis=2, keepdims=True)
+        return ((seen - totals * self.chances) / totals.sum(axis=0)).reshape(len(seen), -1)
+
+    @staticmethod
+    def _first_step(
+        replies: Replies, slopes: Any, choices: Any, counts: Array, columns: Array
+    ) -> Array:
+        """Return what one more observation takes from the scores, by moving the first estimate."""
+        if not isinstance(slopes, np.ndarray):
+            raise SpecificationError(
+                f"Two-step errors are analytic for up to {MOST_DENSE:,} unknowns. Use "
+                "se='bootstrap', or method='epl'."
+            )
+        seen, first = counts[0].sum(axis=1), replies.play.choices
+        weighted = np.einsum(
+            "is,isab,kibs->kias", seen, likelihood.own_information(choices)[0], columns[0]
+        )
+        pull = (weighted.reshape(len(weighted), -1) @ slopes).reshape(weighted.shape)
+        moved = np.linalg.solve(
+            likelihood.own_information(first)[0], first.scores[0].transpose(0, 3, 2, 1)
+        )
+        return np.einsum("kibs,isba,is->iask", pull, moved, 1 / (seen + likelihood.PRIOR_ROWS))
