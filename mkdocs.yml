@@ -41,6 +41,7 @@ nav:
       - quantiles.md
   - Industry dynamics:
       - games.md
+      - discrete-games.md
       - industries.md
       - structural.md
       - panel-to-policy.md

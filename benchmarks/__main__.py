@@ -24,4 +24,4 @@ for name in sys.argv[1:] or known:
     print(output, flush=True)
     block = f"<!-- {name} -->\n\n{output.strip()}\n\n<!-- end -->"
     pattern = re.compile(f"<!-- {name} -->.*?<!-- end -->", re.DOTALL)
-    page.write_text(pattern.sub(lambda _, block=block: block, page.read_text()))
+    page.write_text(pattern.sub(lambda _, block=block: block, page.read_text("utf-8")), "utf-8")

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 from benchmarks.measure import print_table, timed
 from prodfn.equilibrium import Game, find_equilibria
@@ -33,7 +33,7 @@ class Static(Game):
         return np.zeros(len(self.payoffs[0]))
 
     def best_reply(self, x):
-        return self.payoffs[0] + self.strength * (expit(x) - 0.5) @ self.payoffs[1]
+        return self.payoffs[0] + self.strength * (special.expit(x) - 0.5) @ self.payoffs[1]
 
     def transition(self, x):
         return np.ones((1, 1))
@@ -60,14 +60,14 @@ class Dynamic(Game):
     def best_reply(self, x):
         (monopoly, duopoly, entry_cost), parts = self.payoffs, x.reshape(-1, 2, 2, 2, 2)
         later = self.discount * parts[:, 0, ..., None, None]
-        rival = expit(parts[:, 1])[:, ::-1].swapaxes(2, 3)
+        rival = special.expit(parts[:, 1])[:, ::-1].swapaxes(2, 3)
         out = (1 - rival) * later[:, :, 0, 0] + rival * later[:, :, 0, 1]
         alone, both = monopoly + later[:, :, 1, 0], duopoly + later[:, :, 1, 1]
         active = (1 - rival) * alone + rival * both - entry_cost * np.array([[1], [0]])
         return np.stack([np.logaddexp(out, active), active - out], axis=1).reshape(x.shape)
 
     def transition(self, x):
-        first, second = expit(x[8:]).reshape(2, 2, 2)
+        first, second = special.expit(x[8:]).reshape(2, 2, 2)
         a, b = first.ravel(), second.T.ravel()
         return np.column_stack([(1 - a) * (1 - b), (1 - a) * b, a * (1 - b), a * b])
 

@@ -25,7 +25,8 @@ fit = EntryProblem(data, market="industry", time="period", size="size", discount
                    active=[f"action_{{i}}" for i in range({firms})]).fit()
 fitting = time.process_time() - start
 truth = [*game.fixed_profit, game.size, game.competition, game.entry_cost]
-print(solving, fitting, resource.getrusage(0).ru_maxrss / 1e3, abs((fit.params - truth) / fit.std_errors).max())
+miss = abs((fit.params - truth) / fit.std_errors).max()
+print(solving, fitting, resource.getrusage(0).ru_maxrss / 1e3, miss)
 """
 
 
@@ -42,15 +43,17 @@ def clubs():
         )
         for _ in range(5):
             (theirs, estimates), (ours, drawn) = timed(plain), timed(bootstrap, 1)
-            ratios.append(theirs / (ours / 250))
+            slow = timed(partial(plain, by_row=True), 1)[0]
+            ratios.append(np.array([slow, theirs]) / (ours / 250))
         once, fit = timed(partial(problem.fit, method))
         rows.append([fit.method, *fit.params.map("{:.6f}".format)])
         rows.append(["Analytic errors", *fit.std_errors.map("{:.3f}".format)])
         rows.append(["Bootstrap errors", *drawn.std_errors.map("{:.3f}".format)])
-        times = f"{1e3 * once:.0f} ms", f"{ours:.2f} s", f"{1e3 * theirs:.0f} ms"
-        speeds.append([fit.method, *times, f"{np.median(ratios):.1f}×"])
+        pairs = zip(np.median(ratios, axis=0), (slow, theirs), strict=True)
+        beside = (f"{ratio:.1f}× ({1e3 * seconds:.0f} ms)" for ratio, seconds in pairs)
+        speeds.append([fit.method, f"{1e3 * once:.0f} ms", f"{ours:.2f} s", *beside])
     print_table(["", *fit.params.index], [*rows, ["Plain NPL", *map("{:.6f}".format, estimates)]])
-    print_table(["", "A fit", "250 draws", "The plain NPL fit", "A draw beside it"], speeds)
+    print_table(["", "A fit", "250 draws", "A draw beside plain NPL on rows", "On counts"], speeds)
     table = problem.fit().counterfactuals({"none": {"competition": 0.0}}, progress=False)
     usual, alone = table.xs("active firms", level=1)[["estimate", "lower", "upper"]].to_numpy()
     text = "{:.4f} ({:.4f} to {:.4f})".format

@@ -36,7 +36,9 @@ def test_quickstart(tmp_path):
 def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for language, block in re.findall(r"```(python|text)\n(.*?)```", page.read_text(), re.DOTALL):
+    for language, block in re.findall(
+        r"```(python|text)\n(.*?)```", page.read_text("utf-8"), re.DOTALL
+    ):
         if language == "python":
             capsys.readouterr()
             exec(block, names)

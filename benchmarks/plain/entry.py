@@ -1,4 +1,4 @@
-"""What the entry estimators are timed against: NPL in plain NumPy, on counts by state."""
+"""What the entry estimators are timed against: NPL in plain NumPy."""
 
 from itertools import product
 
@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import expit, xlogy
 
 
-def npl(active, previous, size, size_moves, discount):
-    """Take rows of actions, last actions and sizes from 0, and return the estimates."""
+def npl(active, previous, size, size_moves, discount, by_row=False):
+    """Take rows of actions, last actions and sizes from 0. Fit the logit to counts, or to rows."""
     firms, sizes = active.shape[1], len(size_moves)
     profiles = np.array(list(product((0, 1), repeat=firms)))
     state = size * len(profiles) + previous @ 2 ** np.arange(firms)[::-1]
@@ -37,14 +37,24 @@ def npl(active, previous, size, size_moves, discount):
             values = np.linalg.solve(system, flow)
             gains.append(profit + discount * (moves(inside) - moves(outside)) @ values)
         gains, trials = np.concatenate(gains), np.tile(rows, firms)
-        regressors, params = gains[:, :-1], np.zeros(firms + 3)
+        taken = entered.ravel()
+        regressors, offset, params = gains[:, :-1], gains[:, -1], np.zeros(firms + 3)
+        if by_row:
+            cells = (np.arange(firms)[:, None] * len(last) + state).ravel()
+            regressors, offset, trials, taken = (
+                regressors[cells],
+                offset[cells],
+                1,
+                active.T.ravel(),
+            )
         for _ in range(100):
-            fitted = expit(regressors @ params + gains[:, -1])
-            curvature = (regressors.T * trials * fitted * (1 - fitted)) @ regressors
-            step = np.linalg.solve(curvature, regressors.T @ (entered.ravel() - trials * fitted))
+            fitted = expit(regressors @ params + offset)
+            curvature = (regressors.T * (trials * fitted * (1 - fitted))) @ regressors
+            step = np.linalg.solve(curvature, regressors.T @ (taken - trials * fitted))
             params += step / max(1, np.abs(regressors @ step).max() / 8)
             if np.abs(step).max() < 1e-10:
                 break
+        fitted = expit(gains @ np.append(params, 1))
         chances, before = fitted.reshape(firms, -1), chances
         if np.abs(chances - before).max() < 1e-9:
             break

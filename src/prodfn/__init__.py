@@ -5,6 +5,7 @@ from types import ModuleType
 
 from prodfn import bayes, simulate
 from prodfn.analysis.decompositions import melitz_polanec_decomposition, olley_pakes_decomposition
+from prodfn.analysis.export import Aggregates, aggregates
 from prodfn.analysis.group_results import GroupResults
 from prodfn.analysis.groups import fit_by_group
 from prodfn.analysis.markups import Markups, markups
@@ -21,6 +22,7 @@ from prodfn.core.errors import (
     ProdfnWarning,
     SpecificationError,
     TooLargeError,
+    WorkerError,
 )
 from prodfn.core.gmm import ChiSquareTest, NormalTest
 from prodfn.core.moved import forward_moved_modules
@@ -69,6 +71,7 @@ __all__ = [
     "ACF",
     "GNR",
     "OLS",
+    "Aggregates",
     "BlundellBond",
     "BlundellBondResults",
     "BootstrapTest",
@@ -116,6 +119,8 @@ __all__ = [
     "TranslogACF",
     "Wooldridge",
     "WooldridgeResults",
+    "WorkerError",
+    "aggregates",
     "bayes",
     "compare",
     "fit_by_group",

@@ -1,16 +1,19 @@
 """The Stan program against SciPy, and the two engines against a closed form and each other."""
 
 import os
+import sys
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import prodfn as pf
 from prodfn.bayes import engines, mixture
 from prodfn.bayes.coordinates import Coordinates
 
 needs_cmdstan = pytest.mark.skipif("CMDSTAN" not in os.environ, reason="CMDSTAN is not set")
+ENGINES = ["stanli", pytest.param("cmdstanpy", marks=needs_cmdstan)]
 
 
 def coordinates_for(components):
@@ -75,9 +78,10 @@ def test_the_density_and_its_gradient_equal_scipys(components):
     assert gradient @ direction == pytest.approx((up - down) / 2e-3, rel=1e-3)
 
 
-def test_one_component_has_the_conjugate_posterior():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_one_component_has_the_conjugate_posterior(engine):
     coordinates = coordinates_for(1)
-    means = np.array([coordinates.mixture(z).means[0] for z in draw("stanli", coordinates)])
+    means = np.array([coordinates.mixture(z).means[0] for z in draw(engine, coordinates)])
     assert_allclose(means.mean(axis=0), 0, atol=0.1 / 600**0.5)
     assert_allclose(means.std(axis=0), 1 / 600**0.5, rtol=0.1)
 
@@ -89,6 +93,25 @@ def test_the_engines_agree():
     ours, theirs = draw("stanli", coordinates), draw("cmdstanpy", coordinates)
     assert_allclose(ours.mean(axis=0), theirs.mean(axis=0), atol=0.15)
     assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.15)
+
+
+def test_a_cmdstan_that_cannot_compile_gives_way_with_a_notice(tmp_path, monkeypatch, capsys):
+    cmdstanpy = pytest.importorskip("cmdstanpy")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cmdstanpy, "cmdstan_path", lambda: str(tmp_path))
+    monkeypatch.setenv("CMDSTAN", str(tmp_path))
+    with pytest.warns(pf.ProdfnWarning, match="cannot compile.*stanli runs instead"):
+        assert engines.choose_engine(None, progress=True) == "stanli"
+    assert "Compiling" in capsys.readouterr().err
+    with pytest.raises(pf.EstimationError, match="cannot compile"):
+        engines.choose_engine("cmdstanpy")
+
+
+def test_without_any_engine_the_error_says_what_to_install(monkeypatch):
+    for package in ("stanli", "cmdstanpy"):
+        monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(pf.SpecificationError, match=r"prodfn\[stan\].*conda-forge"):
+        engines.choose_engine(None)
 
 
 def test_relabelling_undoes_a_permutation():

@@ -25,7 +25,7 @@ INPUTS = {"output": "y", "free": "l", "state": "k"}
 
 
 def test_the_example_gets_the_bootstrap_and_the_summary(firms):
-    assert len(EXAMPLE.read_text().splitlines()) < 30
+    assert len(EXAMPLE.read_text("utf-8").splitlines()) < 30
     model = runpy.run_path(str(EXAMPLE))["Within"](panel_of(firms), **INPUTS)
     results = model.fit(reps=400)
     dummies = pf.OLS(panel_of(firms), **INPUTS, controls="firm").fit()

@@ -74,10 +74,10 @@ def test_epl_is_maximum_likelihood_in_a_users_game_with_three_actions(shocks):
         found = newton(game.replace(**dict(zip(names, values, strict=True))), initial=truth)
         chances = found.probabilities.loc[states]
         taken = (chances[i].to_numpy()[data.index, data[FIRMS[i]] + 1] for i in (0, 1))
-        return -sum(np.log(each).sum() for each in taken)
+        return -sum(np.log(each).sum() for each in taken) / len(data)
 
     fits = [problem.fit(method) for method in ("epl", "npl")]
-    direct = minimize(cost, fits[0].params + 0.01, method="SLSQP", tol=1e-7)
+    direct = minimize(cost, fits[0].params + 0.01, method="SLSQP", tol=1e-12)
     assert_allclose(fits[0].params, direct.x, atol=1e-4)
     for each in fits:
         assert (abs(each.params - [0.8, 0.2, 1.5]) < 3.5 * each.std_errors).all()
@@ -106,7 +106,7 @@ def test_a_counterfactual_whose_path_turns_says_so():
 
 def test_payoffs_that_are_not_identified_together_are_named(unstable):
     arguments = KEYS | {"actions": FIRMS, "parameters": [*PAYOFFS, "scrap"]}
-    with pytest.raises(pf.SpecificationError, match="'entry_cost', 'scrap'.*fixed={'scrap'"):
+    with pytest.raises(pf.SpecificationError, match=r"'entry_cost', 'scrap'.*fixed={'scrap'"):
         DiscreteProblem(unstable, Duopoly(), **arguments).fit()
     held = DiscreteProblem(unstable, Duopoly(scrap=5), **arguments, fixed={"scrap": 0.1}).fit()
     assert held.game.scrap == 0.1
@@ -256,3 +256,17 @@ def test_results_pickle_and_show_their_fit(fit):
     cells = copy.choice_fit.query("rows > 100")
     assert abs(cells["data"] - cells["model"]).max() < 0.12
     assert len(copy.plot().collections) == 2
+
+
+def test_errors_near_a_branch_point_match_the_spread_of_the_estimates():
+    # An eigenvalue of ∂Ψ is 1.01 here. On the asymmetric branch, usual errors are a tenth as wide.
+    symmetric, fits = newton(Duopoly()), []
+    for seed in range(1000, 1030):
+        data = symmetric.simulate(10, industries=1000, start="limit", seed=seed)
+        problem = DiscreteProblem(data, Duopoly(), **KEYS, actions=FIRMS, parameters=PAYOFFS)
+        fits.append(problem.fit())
+        if "two steps" in fits[-1].summary():
+            near = problem
+    spread = np.std([each.params["entry_cost"] for each in fits])
+    assert all(0.7 < each.std_errors["entry_cost"] / spread < 1.8 for each in fits)
+    assert_allclose(near.fit(se="bootstrap").std_errors, near.fit().std_errors, rtol=0.25)

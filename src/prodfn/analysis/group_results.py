@@ -44,7 +44,7 @@ class GroupResults(Stored, Summarized):
         What was said of the groups as a whole. `status` has each group's own problems.
     """
 
-    format_version = 2
+    format_version = 3
 
     _labels: pd.Index
     # Each group's results, or the message of the error that stopped it.
@@ -57,6 +57,8 @@ class GroupResults(Stored, Summarized):
     _dropped: tuple[tuple[str, int], ...] = ()
     _lag: str = ""
     warnings: tuple[ProdfnWarning, ...] = ()
+    # Before version 3, only the name of the last level told.
+    _windows: bool | None = None
 
     @property
     def fits(self) -> dict[Any, Any]:
@@ -95,12 +97,16 @@ class GroupResults(Stored, Summarized):
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row for each group and parameter, with its error, 95% limits and the status."""
+        """One row for each group and parameter, with its error, 95% limits and the status.
+
+        A column of ours with the name of one that makes the groups gets the prefix "fit_".
+        """
         tables = [_tidy(fit) for fit in self._fits]
         groups = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         parts = [self._labels.to_frame(index=False), self.status.reset_index(drop=True)]
         labels, status = (part.iloc[groups].reset_index(drop=True) for part in parts)
-        return pd.concat([labels, pd.concat(tables, ignore_index=True), status], axis=1)
+        ours = pd.concat([pd.concat(tables, ignore_index=True), status], axis=1)
+        return pd.concat([labels, ours.rename(columns={n: f"fit_{n}" for n in labels})], axis=1)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -201,7 +207,7 @@ class GroupResults(Stored, Summarized):
         if "quantile" in table:
             labels.insert(len(self.by), "quantile", table["quantile"], allow_duplicates=True)
         table = table[_NUMBERS].assign(marked=self.status["status"].array[groups] == "implausible")
-        table.index = pd.MultiIndex.from_frame(labels)
+        table.index = pd.MultiIndex.from_frame(labels, names=[None] * labels.shape[1])
         if not self._has_windows:
             return group_plots.plot_groups(table, (str(parameter), self._title), ax)
         periods = self._labels.get_level_values(-1).unique().rename("First period of the window")
@@ -215,7 +221,7 @@ class GroupResults(Stored, Summarized):
 
     @property
     def _has_windows(self) -> bool:
-        return bool(self._labels.names[-1] == WINDOW)
+        return bool(self._labels.names[-1] == WINDOW) if self._windows is None else self._windows
 
     @property
     def _title(self) -> str:
@@ -229,6 +235,12 @@ class GroupResults(Stored, Summarized):
     @cached_property
     def _checks(self) -> list[tuple[int, str]]:
         return [_checks(fit) for fit in self._fits]
+
+    def _table_of_large_groups(self, least: int) -> pd.DataFrame:
+        """Return `table` for the groups of at least so many firms, without the problems' text."""
+        is_large = [getattr(fit, "n_firms", 0) >= least for fit in self._fits]
+        table = self.table[np.repeat(is_large, [len(_tidy(fit)) for fit in self._fits])]
+        return table.drop(columns="fit_problem" if "problem" in self.by else "problem")
 
     def _wide(self, rows: Sequence[pd.Series]) -> pd.DataFrame:
         return pd.DataFrame([row.to_dict() for row in rows], self._labels)

@@ -1,6 +1,5 @@
 """Fit any estimator by industry, or by rolling windows of periods."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,20 +9,24 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.group_results import GroupResults
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import as_columns
+from prodfn.core.checkpoint import digest
 from prodfn.core.columns import parse_numbers
 from prodfn.core.errors import (
     DataError,
     EstimationError,
     IdentificationWarning,
     ProdfnWarning,
+    SpecificationError,
+    collecting,
     warn,
 )
 from prodfn.core.groups import split_rows
 from prodfn.core.matching import RowKeys
 from prodfn.core.panel import Panel, as_panel
-from prodfn.core.parallel import map_in_batches
-from prodfn.core.sample import present_rows
+from prodfn.core.parallel import Resumable, map_in_batches
+from prodfn.core.sample import Lag, present_rows
 from prodfn.core.types import Columns, Indices
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
@@ -38,6 +41,7 @@ def fit_by_group(
     fit: Mapping[str, Any] | None = None,
     n_jobs: int = 1,
     progress: bool = True,
+    checkpoint: FileName | None = None,
     **specification: Any,
 ) -> GroupResults:
     """Fit a model in each group. One that fails is flagged, and does not stop the others.
@@ -56,6 +60,9 @@ def fit_by_group(
         Arguments of the estimator's `fit`, such as ``{"se": "bootstrap"}``.
     n_jobs : int, default 1
     progress : bool, default True
+    checkpoint : file name, optional
+        Save the progress here. The same call then resumes after an interruption. The file
+        holds each group's pickled results.
     **specification
         Arguments of the estimator.
 
@@ -63,12 +70,23 @@ def fit_by_group(
     -------
     GroupResults
     """
+    if fit and "checkpoint" in fit:
+        raise SpecificationError(
+            "The groups cannot share a fit's file. Use fit_by_group(checkpoint=...)."
+        )
     panel = _with_presence(as_panel(panel), specification)
     groups = split_rows(panel, by, window)
     run = partial(_fit_groups, estimator, specification, {**(fit or {}), "progress": False})
     parts = [panel.take(positions) for positions in groups.rows]
+    arguments = partial(_arguments, panel, groups.rows, specification | dict(fit or {}))
     fits = map_in_batches(
-        run, parts, batch_size=5, n_jobs=n_jobs, progress=progress, label="Groups"
+        run,
+        parts,
+        batch_size=5,
+        n_jobs=n_jobs,
+        progress=progress,
+        label="Groups",
+        resumable=Resumable(checkpoint, arguments, _numbers),
     )
     if all(isinstance(each, str) and each == fits[0] for each in fits):
         raise DataError(fits[0])
@@ -81,7 +99,15 @@ def fit_by_group(
     keys = _keys(panel, groups.rows, fits, specification)
     dropped, lag = tuple(groups.dropped.items()), panel.describe_lag()
     results = GroupResults(
-        groups.labels, fits, groups.rows, distances, panel.index, keys, dropped, lag
+        groups.labels,
+        fits,
+        groups.rows,
+        distances,
+        panel.index,
+        keys,
+        dropped,
+        lag,
+        _windows=window is not None,
     )
     doubts: list[ProdfnWarning] = list(groups.warnings)
     counts = results.status["status"].value_counts().drop("ok", errors="ignore")
@@ -93,6 +119,22 @@ def fit_by_group(
     for warning in doubts:
         warn(warning)
     return replace(results, warnings=tuple(doubts))
+
+
+def _arguments(panel: Panel, rows: Sequence[Indices], options: Mapping[str, Any]) -> dict[str, str]:
+    """Fingerprint the groups, and every column that an option names."""
+    given = [
+        x
+        for value in options.values()
+        for x in (value if isinstance(value, list | tuple | dict) else [value])
+    ]
+    names = [x.column if isinstance(x, Lag) else x for x in given]
+    columns = [panel.column(x) for x in names if isinstance(x, str | int) and panel.has_column(x)]
+    return {"the data": digest(panel.firm_codes, panel.calendar, *columns), "groups": digest(*rows)}
+
+
+def _numbers(fit: Any) -> Any:
+    return isinstance(fit, str) or [fit.params.to_numpy(), fit.std_errors.to_numpy()]
 
 
 def _with_presence(panel: Panel, specification: Mapping[str, Any]) -> Panel:
@@ -125,8 +167,7 @@ def _fit_groups(
     panels: Sequence[Panel],
 ) -> list[Any]:
     fits = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ProdfnWarning)
+    with collecting():
         for panel in panels:
             try:
                 fits.append(

@@ -240,6 +240,9 @@ class Markups(Stored, Summarized):
     def _by_names(self) -> list[Column]:
         return [] if self._groups is None else list(self._groups.names)
 
+    def _table_of_large_cells(self, least: int) -> pd.DataFrame:
+        return self.table[self.table["rows"] >= least]
+
     def _kept(self, trim: float) -> Mask:
         """Mark the rows with a markup that is not among its period's most extreme."""
         rows = self._rows.reset_index(drop=True)

@@ -5,10 +5,12 @@ import io
 import logging
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -16,10 +18,13 @@ from typing import Any
 import numpy as np
 
 from prodfn.core.arguments import check_choice
-from prodfn.core.errors import EstimationError, SpecificationError
-from prodfn.core.parallel import progress_bar
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, warn
+from prodfn.core.progress import is_watched, progress_bar
 from prodfn.core.types import Array, Mask
 
+_INSTALL = (
+    "On any platform, conda install -c conda-forge cmdstan cmdstanpy brings all that it needs."
+)
 _REFRESH = 10
 _TARGET_ACCEPTANCE = 0.8
 _MOST_DOUBLINGS = 7
@@ -40,26 +45,53 @@ class Run:
 
 def program() -> str:
     """Return the text of the Stan program."""
-    return resources.files("prodfn.bayes").joinpath("mixture.stan").read_text()
+    return resources.files("prodfn.bayes").joinpath("mixture.stan").read_text(encoding="utf-8")
 
 
-def choose_engine(engine: str | None) -> str:
-    """Return the engine asked for, or else CmdStan where one is installed."""
+def choose_engine(engine: str | None, progress: bool = False) -> str:
+    """Return the engine asked for, or else CmdStan where one is installed and can compile."""
     check_choice("engine", engine, (None, "cmdstanpy", "stanli"))
-    if engine == "stanli":
-        return engine
-    try:
-        import cmdstanpy
+    if engine != "stanli":
+        try:
+            import cmdstanpy
 
-        cmdstanpy.cmdstan_path()
-    except (ImportError, ValueError) as error:
-        if engine is None:
-            return "stanli"
+            cmdstanpy.cmdstan_path()
+        except (ImportError, ValueError) as error:
+            if engine is not None:
+                raise SpecificationError(
+                    f"engine='cmdstanpy' needs that package and a CmdStan ({error}). {_INSTALL} Or "
+                    "use engine='stanli', which needs no compiler."
+                ) from None
+        else:
+            try:
+                compiled_program(progress)
+                return "cmdstanpy"
+            except (OSError, RuntimeError, ValueError) as error:
+                cause = f"CmdStan was found, but cannot compile ({str(error).strip()[-300:]})."
+                if engine is not None or not _has_stanli():
+                    raise EstimationError(
+                        f"{cause} It needs make and a C++ compiler. {_INSTALL}"
+                    ) from error
+                warn(
+                    ProdfnWarning(
+                        f"{cause} So stanli runs instead; engine='stanli' skips the attempt."
+                    )
+                )
+    if not _has_stanli():
         raise SpecificationError(
-            f"engine='cmdstanpy' needs that package and a CmdStan ({error}). Install them, or use "
-            "engine='stanli', which needs no compiler."
-        ) from None
-    return "cmdstanpy"
+            "No Stan engine is installed. Try pip install 'prodfn[stan]', which has wheels for "
+            f"macOS, Windows on x86-64 and Linux with glibc 2.28 or later. {_INSTALL} "
+            "method='bootstrap' needs no Stan."
+        )
+    return "stanli"
+
+
+def _has_stanli() -> bool:
+    try:
+        import stanli  # noqa: F401
+    except (ImportError, OSError):
+        return False
+    return True
 
 
 def sample(engine: str, run: Run) -> tuple[Array, Mask]:
@@ -107,25 +139,45 @@ def _through_stanli(run: Run) -> tuple[Array, Mask]:
     return np.array(fit.draws()), fit["divergent__"].reshape(len(run.starts), -1) > 0
 
 
-def compiled_model() -> Any:
-    """Compile a copy of the program in the user's cache; the package may be read-only."""
+def compiled_program(progress: bool) -> Path:
+    """Return the program, compiled into the user's cache; the package may be read-only."""
     import cmdstanpy
 
     key = hashlib.sha256((program() + cmdstanpy.cmdstan_path()).encode()).hexdigest()[:16]
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "prodfn", key)
-    try:
+    target = (
+        _cache_folder(os.environ.get("XDG_CACHE_HOME"))
+        / f"mixture-{key}{'.exe' * (os.name == 'nt')}"
+    )
+    if not target.exists():
+        if progress:
+            print(
+                "Compiling the Stan program, once. It takes about a minute.",
+                file=sys.stderr,
+                flush=True,
+            )
+        # Jobs that start together each compile apart, and the last to finish is kept.
+        with _quiet_cmdstanpy(), tempfile.TemporaryDirectory(dir=target.parent) as folder:
+            source = Path(folder, "mixture.stan")
+            source.write_text(program(), encoding="utf-8")
+            Path(cmdstanpy.CmdStanModel(stan_file=source).exe_file).replace(target)
+    return target
+
+
+@cache
+def _cache_folder(chosen: str | None) -> Path:
+    with suppress(OSError, RuntimeError):
+        folder = Path(chosen or Path.home() / ".cache", "prodfn")
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        folder = Path(tempfile.mkdtemp(prefix="prodfn-"))
-    source = folder / "mixture.stan"
-    if not source.exists() or source.read_text() != program():
-        source.write_text(program())
-    return cmdstanpy.CmdStanModel(stan_file=source)
+        if os.access(folder, os.W_OK):
+            return folder
+    return Path(tempfile.mkdtemp(prefix="prodfn-"))
 
 
 def _through_cmdstan(run: Run) -> tuple[Array, Mask]:
-    with _quiet_cmdstanpy(run.progress), tempfile.TemporaryDirectory() as folder:
-        fit = compiled_model().sample(
+    import cmdstanpy
+
+    with _quiet_cmdstanpy(), tempfile.TemporaryDirectory() as folder:
+        fit = cmdstanpy.CmdStanModel(exe_file=compiled_program(run.progress)).sample(
             data=dict(run.data),
             chains=len(run.starts),
             seed=run.seed,
@@ -135,7 +187,7 @@ def _through_cmdstan(run: Run) -> tuple[Array, Mask]:
             max_treedepth=_MOST_DOUBLINGS,
             inits=[{"z": start} for start in run.starts],
             parallel_chains=run.parallel_chains,
-            show_progress=run.progress,
+            show_progress=run.progress and is_watched(),
             output_dir=folder,
         )
         draws = np.swapaxes(fit.draws(), 0, 1)
@@ -143,11 +195,11 @@ def _through_cmdstan(run: Run) -> tuple[Array, Mask]:
 
 
 @contextmanager
-def _quiet_cmdstanpy(progress: bool) -> Iterator[None]:
-    """Keep only the news of a slow compilation; the posterior gives its own diagnostics."""
+def _quiet_cmdstanpy() -> Iterator[None]:
+    """Drop cmdstanpy's log; the posterior gives its own diagnostics."""
 
     def keep(record: logging.LogRecord) -> bool:
-        return progress and str(record.msg).startswith("compiling")
+        return False
 
     logger = logging.getLogger("cmdstanpy")
     logger.addFilter(keep)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,6 +17,7 @@ from prodfn.core.errors import (
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
+    ignoring,
     warn,
 )
 from prodfn.core.inference import NORMAL_IQR
@@ -246,7 +246,6 @@ class Posterior(Stored, Summarized):
 
 def robust_spread(draws: Array) -> tuple[Array, Array]:
     """Return the medians of the draws that are not NaN, and a deviation from their quartiles."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with ignoring(RuntimeWarning):
         low, centre, high = np.nanquantile(draws, [0.25, 0.5, 0.75], axis=0, method="nearest")
         return centre, (high - low) / NORMAL_IQR

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from prodfn.bayes.coordinates import Coordinates
 from prodfn.bayes.mixture import Mixture, Whitening, common_normals, fit_mixture
 from prodfn.bayes.protocol import Problem
 from prodfn.bayes.results import Posterior, robust_spread
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.checkpoint import Checkpoint, checkpointing, decode, digest, encode
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, listing, warn
-from prodfn.core.parallel import count_workers, map_in_batches
-from prodfn.core.resampling import spawn_seeds
+from prodfn.core.memory import check_memory
+from prodfn.core.parallel import Resumable, count_workers, map_in_batches
+from prodfn.core.resampling import check_draws, spawn_seeds
 from prodfn.core.types import Array
 
 _BATCH = 20
@@ -39,6 +42,7 @@ def posterior(
     engine: str | None = None,
     n_jobs: int = -1,
     progress: bool = True,
+    checkpoint: FileName | None = None,
     **options: Any,
 ) -> Posterior:
     """Draw distributions of the data from their posterior, and bound the model under each.
@@ -60,10 +64,14 @@ def posterior(
         The least size of each draw's synthetic sample. By default it is that of the data, and at
         least 6,000.
     engine : {None, "cmdstanpy", "stanli"}
-        By default, cmdstanpy if it finds a CmdStan, and otherwise stanli.
+        By default, cmdstanpy if it finds a CmdStan, and otherwise stanli. It also falls back on
+        stanli, with a warning, if that CmdStan cannot compile.
     n_jobs : int, default -1
         The number of cores; -1 uses all. It changes no result.
     progress : bool, default True
+    checkpoint : file name, optional
+        Save the progress here. The same call then resumes after an interruption. Stan's
+        chains are saved when they have all ended.
     **options
         Passed to the model's `identified_set`. For `Experience`: `persistence`, `discount`, and
         any further `statistics` to bound.
@@ -78,19 +86,53 @@ def posterior(
     check_integer("components", components, 1)
     check_integer("synthetic_rows", 1 if synthetic_rows is None else synthetic_rows, 1)
     workers, problem = count_workers(n_jobs), Problem(model, options)
-    each = partial(map_in_batches, batch_size=_BATCH, n_jobs=n_jobs, progress=progress)
-
-    if method == "bootstrap":
-        found = each(partial(_reweighted, problem), spawn_seeds(seed, draws), label="Bounds")
-        how = f"Bayesian bootstrap of {problem.clusters.max() + 1:,} clusters"
-        return _announced(
-            Posterior(method, how, problem.names, problem.direct, np.array([found])), problem
+    check_draws(draws)
+    with checkpointing(checkpoint, "posterior") as kept:
+        resumable = Resumable(
+            kept, lambda: {"seed": seed, "the bounds in the data": problem.direct}
         )
+        running = {"n_jobs": n_jobs, "progress": progress, "resumable": resumable}
+        each = partial(map_in_batches, batch_size=_BATCH, **running)  # type: ignore[arg-type]
+        if kept is not None:
+            kept.stage("Posterior", {"method": method})
+        if method == "mixture":
+            plan = _Plan(draws, seed, components, chains, warmup, synthetic_rows, engine)
+            return _announced(_by_mixture(problem, plan, each, kept, workers, progress), problem)
+        found = each(partial(_reweighted, problem), spawn_seeds(seed, draws), label="Bounds")
+    how = f"Bayesian bootstrap of {problem.clusters.max() + 1:,} clusters"
+    return _announced(
+        Posterior(method, how, problem.names, problem.direct, np.array([found])), problem
+    )
 
-    engine, rng = engines.choose_engine(engine), np.random.default_rng(spawn_seeds(seed, 1)[0])
+
+class _Plan(NamedTuple):
+    """The arguments of `posterior` that shape the mixture's draws."""
+
+    draws: int
+    seed: int
+    components: int
+    chains: int
+    warmup: int
+    synthetic_rows: int | None
+    engine: str | None
+
+
+def _by_mixture(
+    problem: Problem, plan: _Plan, each: Any, kept: Checkpoint | None, workers: int, progress: bool
+) -> Posterior:
+    draws, seed, components, chains, warmup, synthetic_rows, engine = plan
+    engine, rng = (
+        engines.choose_engine(engine, progress),
+        np.random.default_rng(spawn_seeds(seed, 1)[0]),
+    )
     whitening, rows = Whitening.of(problem.rows())
     mode = fit_mixture(rows, components, rng)
     size = synthetic_rows or default_synthetic_rows(len(rows))
+    check_memory(
+        3.0 * _NOISE_REPEATS * size * rows.shape[1],
+        "The synthetic samples",
+        "Use fewer synthetic_rows.",
+    )
     normals = [common_normals(components, size, rows.shape[1], rng) for _ in range(_NOISE_REPEATS)]
     # This comes before Stan, so that a statistic which the mixture cannot give fails at once.
     at_mode = np.array([synthetic_bounds(problem, whitening, each, [mode])[0] for each in normals])
@@ -105,7 +147,15 @@ def posterior(
         parallel_chains=min(workers, chains),
         progress=progress,
     )
-    points, diverged = engines.sample(engine, run)
+    stan = {}
+    if kept is not None:
+        data = {"the data": digest(problem.rows()), "the Stan program": digest([engines.program()])}
+        stan = kept.stage("Stan", plan._replace(engine=engine)._asdict() | data)
+    points, diverged = decode(stan["draws"]) if stan else engines.sample(engine, run)
+    if kept is not None and not stan:
+        stan["draws"] = encode([points, diverged])
+        kept.progressed()
+        kept.save()
     mixtures = [coordinates.mixture(z).relabelled(mode) for z in np.concatenate(points)]
     bound = partial(synthetic_bounds, problem, whitening, normals[0])
     bounds = np.array(each(bound, mixtures, label="Bounds"))
@@ -120,21 +170,18 @@ def posterior(
         f"normal mixture with {components} components in {rows.shape[1]} columns, by NUTS through "
         f"{engine}; {normals[0][..., 0].size:,} synthetic rows"
     )
-    return _announced(
-        Posterior(
-            method,
-            how,
-            problem.names,
-            problem.direct,
-            bounds.reshape(chains, -1, *bounds.shape[1:]),
-            {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in parameters.items()},
-            diverged,
-            (
-                *_approximation_warnings(problem, bounds, at_mode),
-                *_spread_warnings(problem, bounds, reweighted),
-            ),
+    return Posterior(
+        "mixture",
+        how,
+        problem.names,
+        problem.direct,
+        bounds.reshape(chains, -1, *bounds.shape[1:]),
+        {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in parameters.items()},
+        diverged,
+        (
+            *_approximation_warnings(problem, bounds, at_mode),
+            *_spread_warnings(problem, bounds, reweighted),
         ),
-        problem,
     )
 
 

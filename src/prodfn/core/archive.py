@@ -2,12 +2,10 @@
 
 import json
 import os
-import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -18,8 +16,8 @@ from prodfn.core.types import Array
 
 FileName: TypeAlias = str | os.PathLike[str]
 
-VERSION = 1
-_SECONDS_BETWEEN_SAVES = 2.0
+# The latest format of any kind. Checkpoints are at 2, and equilibria and paths at 1.
+VERSION = 2
 
 
 def check_writable(file: FileName) -> None:
@@ -32,11 +30,15 @@ def check_writable(file: FileName) -> None:
 
 
 def write_archive(
-    file: FileName, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]
+    file: FileName,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+    version: int = 1,
 ) -> None:
     """Replace the file in one step, so that an interruption leaves the old one whole."""
     check_writable(file)
-    text = json.dumps({"kind": kind, "format_version": VERSION, **header})
+    text = json.dumps({**header, "kind": kind, "format_version": version})
     contents: dict[str, Any] = {"prodfn_header": np.array(text), **arrays}
     draft = Path(f"{file}.{uuid.uuid4().hex[:8]}.tmp")
     try:
@@ -47,26 +49,6 @@ def write_archive(
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def saving(
-    file: FileName | None, write: Callable[[FileName], None]
-) -> Iterator[Callable[[], None]]:
-    """Yield a function that writes a checkpoint every few seconds, and write one at any exit."""
-    last = time.monotonic()
-
-    def save() -> None:
-        nonlocal last
-        if file is not None and time.monotonic() - last >= _SECONDS_BETWEEN_SAVES:
-            write(file)
-            last = time.monotonic()
-
-    try:
-        yield save
-    finally:
-        if file is not None:
-            write(file)
 
 
 def read_archive(file: FileName, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:

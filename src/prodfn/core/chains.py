@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.errors import ConvergenceWarning, ProdfnError, listing
+from prodfn.core.errors import ConvergenceWarning, ProdfnError, ProdfnWarning, listing, warn
 from prodfn.core.types import Array, Column
 
 LARGEST_R_HAT = 1.05
@@ -67,7 +67,19 @@ def to_arviz(posterior: Mapping[Column, Array], sample_stats: Mapping[str, Array
         import arviz
     except ImportError:
         raise ProdfnError("The export needs ArviZ: pip install arviz.") from None
-    groups = {"posterior": {str(name): np.array(draws) for name, draws in posterior.items()}}
+    variables: dict[str, Array] = {}
+    for name, draws in posterior.items():
+        label = str(name)
+        while label in ("chain", "draw", *variables) or (label != str(name) and label in posterior):
+            label += "_"
+        if label != str(name):
+            warn(
+                ProdfnWarning(
+                    f"ArviZ has its own use for {name!r}, so it is exported as {label!r}."
+                )
+            )
+        variables[label] = np.array(draws)
+    groups = {"posterior": variables}
     if sample_stats:
         groups["sample_stats"] = {name: np.array(stat) for name, stat in sample_stats.items()}
     from_dict: Any = arviz.from_dict

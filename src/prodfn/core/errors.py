@@ -1,12 +1,17 @@
 """The errors and warnings that prodfn raises."""
 
 import sys
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE_FOLDER = str(Path(__file__).parent.parent / "_")[:-1]
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+_filters = threading.RLock()
 
 
 class ProdfnError(Exception):
@@ -31,6 +36,10 @@ class NoEquilibriumError(EstimationError):
 
 class TooLargeError(ProdfnError, MemoryError):
     """The problem does not fit in memory."""
+
+
+class WorkerError(ProdfnError, RuntimeError):
+    """A worker of a parallel job died, or could not read its task."""
 
 
 class FormatError(ProdfnError, ValueError):
@@ -59,11 +68,52 @@ class InferenceWarning(ProdfnWarning):
 
 def warn(warning: ProdfnWarning) -> None:
     """Give a warning that points at the first line outside this package."""
+    if (collected := _collected.get()) is not None:
+        collected.append(warning)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Warning]]:
+    """Gather this thread's prodfn warnings in place of giving them.
+
+    Python's own filters are shared by all threads, so they would mix up the fits of a parallel job.
+    """
+    found: list[Warning] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def recording() -> Iterator[list[Warning]]:
+    """Gather prodfn's warnings, and in a process's main thread those of any other code too."""
+    if threading.current_thread() is not threading.main_thread():
+        with collecting() as found:
+            yield found
+        return
+    found, token = [], _collected.set(None)
+    try:
+        with warnings.catch_warnings(record=True) as given:
+            warnings.simplefilter("always", ProdfnWarning)
+            yield found
+        found += [each.message for each in given if isinstance(each.message, Warning)]
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """Ignore another library's warnings. Threads take turns, since they share the filters."""
+    with _filters, warnings.catch_warnings(action="ignore", category=category):
+        yield
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

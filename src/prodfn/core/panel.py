@@ -257,6 +257,13 @@ class Panel(Stored):
             panel._data[name] = np.asarray(matched)
         return panel
 
+    def only(self, names: Iterable[Column]) -> Self:
+        """Return the panel with no columns but these, its firm and its time."""
+        panel, kept = self.with_presence(self.measured), {*names, *self.firm_columns, self.time}
+        panel._data = self._data.loc[:, [name in kept for name in self._data]]
+        panel._data.attrs = {}
+        return panel
+
     def with_presence(self, present: Mask) -> Self:
         """Return the panel with `measured` set by a model's columns, which tell padding best."""
         panel = copy.copy(self)

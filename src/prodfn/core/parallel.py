@@ -1,37 +1,51 @@
-"""A parallel map with a progress bar."""
+"""A parallel map that shows its progress and can resume."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+import inspect
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
-from prodfn.core.errors import SpecificationError
+from prodfn.core.checkpoint import Checkpoint, Keeping, agree, checkpointing, decode, encode, spread
+from prodfn.core.errors import SpecificationError, WorkerError
+from prodfn.core.progress import progress_bar
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-_QUIET_SECONDS = 2.0
+# On resuming, a tenth of the stored tasks run again, within these limits.
+_FEWEST_CHECKS, _MOST_CHECKS = 3, 10
 
 
-def progress_bar(total: int | None, label: str, show: bool) -> Any:
-    """Return a tqdm bar that appears only once the work has taken two seconds."""
-    with warnings.catch_warnings():
-        # In a notebook without widgets tqdm complains, and then draws a text bar that works.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
+@dataclass(frozen=True)
+class Resumable:
+    """Where a map keeps its outcomes, and how to tell that they are its own.
 
-    return tqdm(total=total, desc=label, delay=_QUIET_SECONDS, disable=not show, leave=False)
+    `arguments` must equal the stored ones. Outcomes that are objects are pickled, and need a
+    `witness` that gives some of their numbers.
+    """
+
+    checkpoint: Keeping = None
+    arguments: Callable[[], Mapping[str, Any]] = field(default=dict)
+    witness: Callable[[Any], Any] | None = None
 
 
 def count_workers(n_jobs: int) -> int:
     """Check `n_jobs`, and return the number of workers that it stands for."""
-    from joblib import effective_n_jobs
-
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise SpecificationError(
             f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}."
         )
+    if n_jobs == 1:
+        return 1
+    from joblib import effective_n_jobs
+
     return int(effective_n_jobs(n_jobs))
 
 
@@ -43,6 +57,7 @@ def map_in_batches(
     n_jobs: int = 1,
     progress: bool = True,
     label: str = "",
+    resumable: Resumable | None = None,
 ) -> list[Outcome]:
     """Apply a function to batches of tasks through joblib, and return the outcomes in order.
 
@@ -50,12 +65,56 @@ def map_in_batches(
     of the outcomes.
     """
     batches = [tasks[start : start + batch_size] for start in range(0, len(tasks), batch_size)]
-    outcomes: list[Outcome] = []
-    with progress_bar(len(tasks), label, progress) as bar:
-        for batch in stream(function, batches, n_jobs=n_jobs, progress=False):
-            outcomes.extend(batch)
-            bar.update(len(batch))
-    return outcomes
+    resumable, done = resumable or Resumable(), dict[int, Sequence[Outcome]]()
+    with (
+        checkpointing(resumable.checkpoint, label) as checkpoint,
+        progress_bar(len(tasks), label, progress) as bar,
+    ):
+        if checkpoint is not None:
+            kept = checkpoint.stage(label, {**resumable.arguments(), "batches": batch_size})
+            done = _verified(checkpoint, kept, function, batches, resumable.witness, n_jobs)
+            bar.update(sum(map(len, done.values())))
+        left = [i for i in range(len(batches)) if i not in done]
+        found = stream(function, [batches[i] for i in left], n_jobs=n_jobs, progress=False)
+        for i, outcomes in zip(left, found, strict=True):
+            done[i] = outcomes
+            bar.update(len(outcomes))
+            if checkpoint is not None:
+                kept[str(i)] = encode(list(outcomes), pickles=resumable.witness is not None)
+                checkpoint.progressed()
+    return [outcome for i in range(len(batches)) for outcome in done[i]]
+
+
+def _verified(
+    checkpoint: Checkpoint,
+    kept: Mapping[str, str],
+    function: Callable[[Sequence[Any]], Sequence[Any]],
+    batches: Sequence[Sequence[Any]],
+    witness: Callable[[Any], Any] | None,
+    n_jobs: int,
+) -> dict[int, Sequence[Any]]:
+    """Return the stored batches, once a spread of their tasks has given the same outcomes."""
+    stored = {int(i): decode(text, pickles=witness is not None) for i, text in kept.items()}
+    # A longer or shorter run cuts its last batch elsewhere.
+    done = {i: x for i, x in stored.items() if i < len(batches) and len(x) == len(batches[i])}
+    places = [
+        (i, j)
+        for i in stored
+        if i < len(batches)
+        for j in range(min(len(stored[i]), len(batches[i])))
+    ]
+    number = min(max(len(places) // 10, _FEWEST_CHECKS), _MOST_CHECKS)
+    picks = [places[k] for k in spread(len(places), number)]
+    again = stream(
+        function, [batches[i][j : j + 1] for i, j in picks], n_jobs=n_jobs, progress=False
+    )
+    numbers = witness or (lambda outcome: outcome)
+    for (i, j), (fresh,) in zip(picks, list(again), strict=True):
+        if not agree(numbers(stored[i][j]), numbers(fresh)):
+            raise checkpoint.mismatch(
+                "the model or its options, since a stored result comes out otherwise"
+            )
+    return done
 
 
 def stream(
@@ -67,14 +126,70 @@ def stream(
     label: str = "",
 ) -> Iterator[Outcome]:
     """Yield each task's outcome, in order, as soon as it is known."""
-    from joblib import Parallel, delayed
-
-    count_workers(n_jobs)
-    calls = (delayed(_on_one_thread)(function, task) for task in tasks)
-    with progress_bar(len(tasks), label, progress) as bar:
-        for outcome in Parallel(n_jobs=n_jobs, return_as="generator")(calls):
+    outcomes: Iterator[Outcome] = (_on_one_thread(function, task) for task in tasks)
+    if (workers := count_workers(n_jobs)) > 1 and tasks:
+        outcomes = _through_joblib(function, tasks, n_jobs, workers)
+    with progress_bar(len(tasks), label, progress) as bar, _own_worker_errors():
+        for outcome in outcomes:
             bar.update()
             yield outcome
+
+
+def _through_joblib(
+    function: Callable[[Task], Outcome], tasks: Sequence[Task], n_jobs: int, workers: int
+) -> Iterator[Outcome]:
+    from joblib import Parallel, delayed, parallel
+
+    backend, parent = parallel.get_active_backend()[0], os.getpid()
+    calls = [delayed(_in_worker)(parent, function, task) for task in tasks]
+    if not backend.supports_return_generator:
+        with Parallel(n_jobs=n_jobs) as run:
+            for start in range(0, len(calls), 4 * workers):
+                yield from run(calls[start : start + 4 * workers])
+        return
+    # From joblib 1.5, even a worker that never gets a task can watch its parent.
+    can_start = "backend_kwargs" in inspect.signature(Parallel).parameters
+    starting = {"initializer": _die_with, "initargs": (parent,)}
+    options = starting if can_start and type(backend).__name__ == "LokyBackend" else {}
+    yield from Parallel(n_jobs=n_jobs, return_as="generator", **options)(calls)
+
+
+@contextmanager
+def _own_worker_errors() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        name = type(error).__name__
+        if name in ("TerminatedWorkerError", "KilledWorker"):
+            raise WorkerError(
+                "A worker process died, most often because the system ran out of memory. Use a "
+                "smaller n_jobs, or ask for more memory; n_jobs=1 shows any other cause. With "
+                "checkpoint=, the same call goes on from where it stopped."
+            ) from error
+        if isinstance(error, BrokenExecutor):
+            raise WorkerError(
+                "A worker could not read its task. Move your own functions and classes to a module "
+                "that the workers can import, or use n_jobs=1."
+            ) from error
+        raise
+
+
+def _in_worker(parent: int, function: Callable[[Task], Outcome], task: Task) -> Outcome:
+    _die_with(parent)
+    return _on_one_thread(function, task)
+
+
+@cache
+def _die_with(parent: int) -> None:
+    """End this process when its parent is killed, which gives it another parent."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
 
 
 @cache

@@ -1,23 +1,52 @@
 """Seeds, and the resampling of whole firms or clusters."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from prodfn.core.arguments import check_integer
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.checkpoint import Keeping
+from prodfn.core.memory import check_memory
+from prodfn.core.parallel import Resumable, map_in_batches
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Indices
 
 # Draws go in batches, so that an estimator can solve them together, of about this many rows in all.
 _BATCH_ROWS = 300_000
 _LARGEST_BATCH = 100
+_FLOATS_IN_A_DRAW = 150
 
 
-def spawn_seeds(seed: int, number: int) -> list[np.random.SeedSequence]:
+@dataclass(frozen=True)
+class _Seeds(Sequence[np.random.SeedSequence]):
+    """NumPy's spawned seeds, each made only when it is needed."""
+
+    seed: int
+    numbers: range
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, place: Any) -> Any:
+        if isinstance(place, slice):
+            return _Seeds(self.seed, self.numbers[place])
+        return np.random.SeedSequence(self.seed, spawn_key=(self.numbers[place],))
+
+
+def spawn_seeds(seed: int, number: int) -> Sequence[np.random.SeedSequence]:
     """Derive independent seeds. The first ones stay the same when more are asked for."""
-    return np.random.SeedSequence(check_integer("seed", seed, 0)).spawn(number)
+    check_draws(number)
+    return _Seeds(check_integer("seed", seed, 0), range(number))
+
+
+def check_draws(number: int) -> None:
+    """Refuse more draws than memory could hold the outcomes of."""
+    check_memory(
+        _FLOATS_IN_A_DRAW * number, f"Keeping {number:,} draws", "A few thousand are enough."
+    )
 
 
 def firm_ranks(sample: Sample) -> Indices:
@@ -44,6 +73,7 @@ def bootstrap(
     seed: int,
     n_jobs: int,
     progress: bool,
+    checkpoint: Keeping = None,
 ) -> Array:
     """Draw firms or clusters with replacement, and return the statistic of each draw as a row."""
     return np.array(
@@ -54,6 +84,7 @@ def bootstrap(
             n_jobs=n_jobs,
             progress=progress,
             label="Bootstrap",
+            resumable=Resumable(checkpoint, lambda: sample.fingerprints() | {"seed": seed}),
         )
     )
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from prodfn.core import presence
 from prodfn.core.arguments import check_integer, suggestion
+from prodfn.core.checkpoint import digest
 from prodfn.core.columns import as_codes, as_numbers
 from prodfn.core.errors import DataError, SpecificationError
 from prodfn.core.gmm import sum_variance
@@ -137,6 +138,12 @@ class Sample(Stored):
     def first_rows(self) -> Indices:
         """The position of each firm's first row."""
         return np.flatnonzero(np.diff(self.firm, prepend=-1))
+
+    def fingerprints(self) -> dict[str, str]:
+        """Return digests by which a checkpoint knows this sample again."""
+        clusters = () if self.clusters is None else self.clusters
+        data = digest(self.firm, self.time, *self.columns.values())
+        return {"the data": data, "weights": digest(self.weights), "clusters": digest(clusters)}
 
     def reweighted(self, firm_weights: Array) -> Self:
         """Return the same rows with other firm weights."""

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import as_columns, one_column
 from prodfn.core.checks import (
     check_independent,
@@ -190,6 +191,7 @@ class Estimator(ABC, Generic[ResultsType]):
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> ResultsType:
         """Estimate the model.
 
@@ -209,12 +211,14 @@ class Estimator(ABC, Generic[ResultsType]):
             The number of processes for the draws; -1 uses all cores. It changes no result.
         progress : bool, default True
             Show a progress bar once the draws take more than two seconds.
+        checkpoint : file name, optional
+            Save the bootstrap's draws here. The same call then resumes after an interruption.
 
         Returns
         -------
         Results
         """
-        return self._fit(ErrorOptions(se, cluster, reps, seed, n_jobs, progress))
+        return self._fit(ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint))
 
     def __repr__(self) -> str:
         inputs = listing(self.inputs, most=20)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from prodfn.core.arguments import check_choice, check_integer, one_column
+from prodfn.core.checkpoint import Keeping
 from prodfn.core.errors import InferenceWarning, count
-from prodfn.core.resampling import bootstrap
+from prodfn.core.resampling import bootstrap, check_draws
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 
@@ -24,10 +25,11 @@ class ErrorOptions:
     seed: int = 0
     n_jobs: int = 1
     progress: bool = True
+    checkpoint: Keeping = None
 
     def __post_init__(self) -> None:
         check_choice("se", self.se, ("auto", "analytic", "bootstrap", None))
-        check_integer("reps", self.reps, 2)
+        check_draws(check_integer("reps", self.reps, 2))
         if self.cluster is not None:
             object.__setattr__(self, "cluster", one_column("cluster", self.cluster))
 
@@ -41,7 +43,9 @@ class ErrorOptions:
     ) -> Array:
         """Return the statistic of each bootstrap draw as a row."""
         options = {"reps": self.reps, "seed": self.seed, "n_jobs": self.n_jobs}
-        return bootstrap(statistic, sample, **options, progress=self.progress)
+        return bootstrap(
+            statistic, sample, **options, progress=self.progress, checkpoint=self.checkpoint
+        )
 
     def warnings(self, sample: Sample) -> Iterator[InferenceWarning]:
         """Point out clusters that are few, or of which a few hold most of the weight."""

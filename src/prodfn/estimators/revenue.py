@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_choice, check_number
+from prodfn.core.checkpoint import checkpointing
 from prodfn.core.columns import as_codes, as_numbers, offending_rows
 from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, SpecificationError
 from prodfn.core.gmm import ChiSquareTest
@@ -301,6 +302,10 @@ class Revenue(ProxyEstimator):
         return roles
 
     def _fit(self, errors: ErrorOptions, options: Any = None) -> Any:
+        with checkpointing(errors.checkpoint, "Bootstrap") as shared:
+            return self._fit_both_laws(replace(errors, checkpoint=shared), options)
+
+    def _fit_both_laws(self, errors: ErrorOptions, options: Any) -> Any:
         results, printed = super()._fit(errors, options), self._printed
         if printed is None:
             return results

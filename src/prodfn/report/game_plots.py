@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.types import Array, Mask
-from prodfn.report.plots import axes, label_text, plain, plot_surface
+from prodfn.report.plots import axes, label_text, legend, plain, plot_surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,11 +73,10 @@ def plot_choice_fit(fit: pd.DataFrame, ax: Axes | None) -> Axes:
     for (player, action), part in fit.groupby(level=[0, 1], sort=False):
         sizes = 4 + 200 * np.sqrt(part["rows"] / fit["rows"].max())
         handles.append(ax.scatter(part["model"], part["data"], sizes, alpha=0.5, linewidths=0))
-        labels.append(plain(f"{player} = {action}"))
+        labels.append(f"{player} = {action}")
     ax.axline((0, 0), slope=1, color="0.3", linestyle=":")
     ax.set(xlabel="Chance in the model", ylabel="Share in the data")
     ax.set_title("One circle for each state, larger where it has more rows", fontsize="medium")
-    legend = ax.legend(handles, labels, frameon=False)
-    for handle in legend.legend_handles:
-        handle.set_sizes([40])  # type: ignore[union-attr]
+    for handle in legend(ax, zip(handles, labels, strict=True)).legend_handles:
+        handle.set_sizes([40])
     return ax

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +27,15 @@ def axes(ax: Axes | None) -> Axes:
 def plain(name: object) -> str:
     """Keep Matplotlib from reading dollar signs in a user's name as mathematics."""
     return str(name).replace("$", r"\$")
+
+
+def legend(ax: Axes, entries: Iterable[tuple[Any, object]], **options: Any) -> Any:
+    """Draw a legend of (artist, name). Matplotlib would drop a name that starts with _."""
+    handles, names = zip(*entries, strict=True)
+    drawn = ax.legend(handles, ["x"] * len(names), frameon=False, **options)
+    for text, name in zip(drawn.get_texts(), names, strict=True):
+        text.set_text(plain(name))
+    return drawn
 
 
 def label_text(label: object) -> str:
@@ -59,14 +68,15 @@ def plot_distributions(samples: Mapping[str, Array], xlabel: str, ax: Axes | Non
     pooled = np.concatenate(list(samples.values()))
     low, high = np.quantile(pooled, [0.002, 0.998])
     n_bins = int(np.clip(np.sqrt(len(pooled) / len(samples)), 10, 60))
+    entries = []
     for label, values in samples.items():
         counts, edges = np.histogram(values, n_bins, (low, high))
         density = counts / len(values) / np.diff(edges)
-        ax.stairs(density, edges, fill=True, alpha=0.5, label=plain(label))
+        entries.append((ax.stairs(density, edges, fill=True, alpha=0.5, label=plain(label)), label))
     ax.set(xlabel=xlabel, ylabel="Density")
     if len(samples) > 1:
         ax.margins(y=0.08 * len(samples) + 0.05)
-        ax.legend(frameon=False)
+        legend(ax, entries)
     return ax
 
 
@@ -131,14 +141,16 @@ def plot_bands(
 ) -> Axes:
     """Draw each frame's `estimate` over its index, in a band, with a dashed `reference`."""
     ax = axes(ax)
+    entries = []
     for name, curve in curves.items():
         (line,) = ax.plot(curve["estimate"], "o-", markersize=4, label=plain(name))
         colour = line.get_color()
+        entries.append((line, name))
         ax.fill_between(curve.index, curve["lower"], curve["upper"], color=colour, alpha=0.2, lw=0)
         ax.plot(curve["reference"], "--", color=colour, linewidth=1)
-    ax.plot([], [], "--", color="0.3", linewidth=1, label=labels[2])
+    (dashes,) = ax.plot([], [], "--", color="0.3", linewidth=1, label=labels[2])
     ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.legend(frameon=False)
+    legend(ax, [*entries, (dashes, labels[2])])
     return ax
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from prodfn.core.types import Array
 from prodfn.report.group_plots import IMPLAUSIBLE, trusted_range
-from prodfn.report.plots import axes, label_text, plain, shortened
+from prodfn.report.plots import axes, label_text, legend, plain, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,11 +78,10 @@ def plot_lines(
     handles.pop("", None)
     if handles:
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        ax.legend(
-            list(handles.values()),
-            [plain(shortened(name)) for name in handles],
+        legend(
+            ax,
+            ((handle, shortened(name)) for name, handle in handles.items()),
             title=None if labels[1] is None else plain(labels[1]),
-            frameon=False,
             **(beside if _MOST_BANDS < len(tables) <= _MOST_NAMED else {}),
         )
     return ax

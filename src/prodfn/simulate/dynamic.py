@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_number
+from prodfn.core.memory import check_memory
 from prodfn.simulate.frames import long_frame
 
 _BURN_IN = 50
@@ -46,6 +47,7 @@ def dynamic_panel(
     (500, 4)
     """
     shape = _BURN_IN + check_integer("periods", periods, 1), check_integer("firms", firms, 1)
+    check_memory(15.0 * shape[0] * shape[1], f"A panel of {firms:,} firms", "Use fewer firms.")
     rho, rng = (
         check_number("persistence", persistence, -1, 1),
         np.random.default_rng(check_integer("seed", seed, 0)),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,15 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_integer, check_number, named_numbers, suggestion
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
     ProdfnWarning,
     SpecificationError,
+    recording,
     warn,
 )
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.parallel import Resumable, map_in_batches
 from prodfn.core.resampling import spawn_seeds
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column
@@ -126,6 +127,7 @@ def monte_carlo(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool = True,
+    checkpoint: FileName | None = None,
 ) -> MonteCarloResults:
     """Simulate and fit many times, and report bias, RMSE and coverage.
 
@@ -148,6 +150,8 @@ def monte_carlo(
     n_jobs : int, default 1
         The number of processes; -1 uses all cores. It changes no result.
     progress : bool, default True
+    checkpoint : file name, optional
+        Save the progress here. The same call then resumes after an interruption.
 
     Returns
     -------
@@ -168,7 +172,11 @@ def monte_carlo(
         int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1)) for sequence in sequences
     ]
     run = partial(_replicate, simulate, fit, list(true_values.index), level)
-    outcomes = map_in_batches(run, seeds, n_jobs=n_jobs, progress=progress, label="Monte Carlo")
+    options = {"seed": seed, "level": level, "truth": [*map(str, true_values.index)]}
+    resumable = Resumable(checkpoint, lambda: options)
+    outcomes = map_in_batches(
+        run, seeds, n_jobs=n_jobs, progress=progress, label="Monte Carlo", resumable=resumable
+    )
     counts = Counter(kind for _, kinds in outcomes for kind in kinds)
     values = np.array([values for values, _ in outcomes])
     study = MonteCarloResults(level, tuple(seeds), true_values, values, dict(counts))
@@ -192,15 +200,14 @@ def _replicate(
     outcomes = []
     for seed in seeds:
         data, values = simulate(seed=seed), np.full((4, len(names)), np.nan)
-        with warnings.catch_warnings(record=True) as given:
-            warnings.simplefilter("always", ProdfnWarning)
+        with recording() as given:
             try:
                 results = fit(data)
             except EstimationError:
                 results = None
         if results is not None and results.converged:
             values = _read(results, names, level)
-        outcomes.append((values, sorted({warning.category.__name__ for warning in given})))
+        outcomes.append((values, sorted({type(warning).__name__ for warning in given})))
     return outcomes
 
 

@@ -3,17 +3,17 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import scipy
 
-from prodfn.core.archive import FileName, read_archive, write_archive
-from prodfn.core.errors import EstimationError, FormatError
+from prodfn.core.checkpoint import Checkpoint, State
+from prodfn.core.errors import EstimationError
 from prodfn.core.types import Array
-from prodfn.structural.criterion import Criterion
+from prodfn.structural.criterion import Criterion, telling_rows
 
-_KIND = "Laplace checkpoint"
 _MINIMUM = ("centre", "gap", "slopes", "roughness", "rivals")
 _PROPOSAL_DEGREES = 8
 # The steps after which the proposal first learns; its first guess counts for as many.
@@ -90,20 +90,34 @@ class Chain:
             "The prior, or the simulator, rules out every point near the minimum."
         )
 
-    def save(self, file: FileName, problem: dict[str, Any]) -> None:
-        """Write the checkpoint."""
+    def keep_in(
+        self, checkpoint: Checkpoint, criterion: Criterion, log_density: Callable[[Array], Array]
+    ) -> None:
+        """Check any stored steps against the density as it is now, and save the steps to come."""
         if self.steps:
-            points, densities, states = zip(*self.steps, strict=True)
-            arrays = {name: getattr(self, name) for name in _MINIMUM}
-            arrays |= {"points": np.array(points), "densities": np.array(densities)}
-            write_archive(file, _KIND, {"problem": problem, "state": states[-1]}, arrays)
+            points, densities = (np.concatenate([step[i] for step in self.steps]) for i in (0, 1))
+            picks = telling_rows(points)
+            if not np.allclose(log_density(points[picks]), densities[picks], rtol=1e-6, atol=1e-6):
+                raise checkpoint.mismatch("the simulator or the prior")
+            self.restore_counts(criterion)
+        checkpoint.state = partial(self._state, criterion.problem.fingerprints(criterion.seed))
+
+    def _state(self, problem: dict[str, Any]) -> State:
+        if not self.steps:
+            return {}, {}
+        points, densities, states = zip(*self.steps, strict=True)
+        arrays = {name: getattr(self, name) for name in _MINIMUM}
+        arrays |= {"points": np.array(points), "densities": np.array(densities)}
+        return {"problem": problem, "state": states[-1]}, arrays
 
     @classmethod
-    def load(cls, file: FileName, problem: dict[str, Any]) -> Self:
-        """Read a checkpoint, and refuse one from another problem."""
-        header, arrays = read_archive(file, _KIND)
+    def load(cls, checkpoint: Checkpoint, problem: dict[str, Any]) -> Self | None:
+        """Return a checkpoint's chain, if it has begun, and refuse one from another problem."""
+        header, arrays = checkpoint.stored
+        if "state" not in header:
+            return None
         if changed := [name for name in problem if header["problem"].get(name) != problem[name]]:
-            raise another_problem(file, ", ".join(changed))
+            raise checkpoint.mismatch(", ".join(changed))
         pairs = zip(arrays["points"], arrays["densities"], strict=True)
         steps = [(points, densities, dict(header["state"])) for points, densities in pairs]
         return cls(**{name: arrays[name] for name in _MINIMUM}, steps=steps)
@@ -144,11 +158,3 @@ class _Proposal:
     @staticmethod
     def _t(centre: Array, spread: Array) -> Any:
         return scipy.stats.multivariate_t(centre, spread, df=_PROPOSAL_DEGREES, allow_singular=True)
-
-
-def another_problem(file: FileName, difference: str) -> FormatError:
-    """Return the error for a checkpoint that does not belong to this run."""
-    return FormatError(
-        f"{str(file)!r} is the checkpoint of another problem, which differs in: {difference}. "
-        "It is left as it is; name another file."
-    )

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_integer, named_numbers
 from prodfn.core.errors import ConvergenceWarning, EstimationError, warn
 from prodfn.core.panel import Panel, as_panel
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.parallel import Resumable, map_in_batches
 from prodfn.core.resampling import spawn_seeds
 from prodfn.core.types import Array
 
@@ -30,6 +31,7 @@ def data_moments(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool = True,
+    checkpoint: FileName | None = None,
 ) -> Moments:
     """Compute moments, and their covariance by a bootstrap of whole firms.
 
@@ -43,6 +45,8 @@ def data_moments(
     seed : int, default 0
     n_jobs : int, default 1
     progress : bool, default True
+    checkpoint : file name, optional
+        Save the progress here. The same call then resumes after an interruption.
 
     Returns
     -------
@@ -56,8 +60,15 @@ def data_moments(
         partial(_draws, panel, statistic, moments.index),
         spawn_seeds(seed, check_integer("reps", reps, 2)),
     )
+    resumable = Resumable(checkpoint, lambda: {"seed": seed, "the data": moments.to_numpy()})
     found = map_in_batches(
-        run, seeds, batch_size=25, n_jobs=n_jobs, progress=progress, label="Bootstrap"
+        run,
+        seeds,
+        batch_size=25,
+        n_jobs=n_jobs,
+        progress=progress,
+        label="Bootstrap",
+        resumable=resumable,
     )
     return from_draws(moments, np.array(found))
 

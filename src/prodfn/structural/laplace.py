@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName, check_writable, saving
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.chains import chain_table, chain_warnings, to_arviz
+from prodfn.core.checkpoint import Checkpoint, checkpointing
 from prodfn.core.docstrings import with_parameters_of
 from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.gmm import inverse_root
 from prodfn.core.inference import Inference
-from prodfn.core.parallel import progress_bar
+from prodfn.core.progress import progress_bar
+from prodfn.core.resampling import check_draws
 from prodfn.core.types import Array, Column
 from prodfn.report import chain_plots
-from prodfn.structural.chain import Chain, another_problem
+from prodfn.structural.chain import Chain
 from prodfn.structural.criterion import Criterion
-from prodfn.structural.msm import find_minimum
+from prodfn.structural.msm import find_minimum, search_options
 from prodfn.structural.problem import MomentProblem
 from prodfn.structural.results import Linearization, MomentResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PROBES = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -118,7 +120,7 @@ class Laplace(MomentProblem):
             Frozen SciPy distributions by name, or the log density as a function of the parameters.
             By default it is uniform. The bounds always apply.
         checkpoint : file name, optional
-            Save the chain here every few seconds. The same call then resumes an interrupted run,
+            Save the search and the chain here. The same call then resumes an interrupted run,
             or lengthens a finished one, and gives the draws of an unbroken run.
         start, points, starts, seed, n_jobs, progress
             As in `MSM.fit`.
@@ -133,38 +135,60 @@ class Laplace(MomentProblem):
         )
         warmup = check_integer("warmup", warmup, 0)
         steps = warmup + -(-check_integer("draws", draws, 4 * walkers) // walkers)
-        log_prior, identity = self._log_prior(prior), self._identity(seed)
-        if checkpoint is not None:
-            check_writable(checkpoint)
-        if checkpoint is not None and Path(checkpoint).exists():
-            chain = Chain.load(checkpoint, identity)
-            chain.restore_counts(criterion)
-            criterion.set_roughness(chain.roughness)
-        else:
-            best, slopes = find_minimum(criterion, start, points, starts, progress)
-            chain = Chain(best.point, best.gap, slopes, criterion.roughness, best.rivals)
+        check_draws(steps * walkers)
+        log_prior, search = self._log_prior(prior), (start, points, starts)
+        with checkpointing(checkpoint, "Laplace") as kept:
+            chain = self._chain(criterion, kept, search, progress)
+            local = Linearization(criterion, chain.slopes, chain.gap)
+            scale, weighted = _temper(local), criterion.weight_root @ chain.slopes
+            log_density = partial(_log_density, criterion, log_prior, scale)
+            # The bounds alone have a variance of 1/12 here, which limits a flat direction.
+            spread = np.linalg.inv(scale * weighted.T @ weighted + 12 * np.eye(len(self.names)))
+            if kept is not None:
+                kept.stage("Prior", {"the prior": self._probed(log_prior, chain.centre, spread)})
+                chain.keep_in(kept, criterion, log_density)
+            with progress_bar(steps + 1 - len(chain.steps), "Sampling", progress) as bar:
 
-        local = Linearization(criterion, chain.slopes, chain.gap)
-        scale, weighted = _temper(local), criterion.weight_root @ chain.slopes
-        log_density = partial(_log_density, criterion, log_prior, scale)
-        if checkpoint is not None and chain.steps:
-            if not np.allclose(
-                log_density(chain.steps[-1][0][:2]), chain.steps[-1][1][:2], rtol=1e-7
-            ):
-                raise another_problem(checkpoint, "the simulator or the prior")
-            chain.restore_counts(criterion)
-        # The bounds alone have a variance of 1/12 here, which limits a flat direction.
-        spread = np.linalg.inv(scale * weighted.T @ weighted + 12 * np.eye(len(self.names)))
-        bar = progress_bar(steps + 1 - len(chain.steps), "Sampling", progress)
-        with bar, saving(checkpoint, partial(chain.save, problem=identity)) as save:
+                def after_step() -> None:
+                    bar.update()
+                    if kept is not None:
+                        kept.progressed()
 
-            def after_step() -> None:
-                bar.update()
-                save()
+                chain.run(criterion, log_density, spread, (steps, walkers), after_step)
+        draws_kept = np.stack([step[0] for step in chain.steps[warmup + 1 : steps + 1]], axis=1)
+        # The last simulation is no progress to save.
+        criterion.stop_keeping()
+        return self._results(local, scale, chain, draws_kept)
 
-            chain.run(criterion, log_density, spread, (steps, walkers), after_step)
-        kept = np.stack([step[0] for step in chain.steps[warmup + 1 : steps + 1]], axis=1)
-        return self._results(local, scale, chain, kept)
+    def _chain(
+        self, criterion: Criterion, kept: Checkpoint | None, search: tuple[Any, ...], progress: bool
+    ) -> Chain:
+        """Return the stored chain, or else search for the minimum at which to start one."""
+        chain = None if kept is None else Chain.load(kept, self.fingerprints(criterion.seed))
+        criterion.resume(kept, search_options(self, *search))
+        # Version 1 did not keep the start, so only a new search can tell whether it is the same.
+        is_old = kept is not None and kept.stored[0].get("format_version") == 1
+        if chain is None or is_old:
+            if chain is not None:
+                criterion.stop_keeping()
+            best, slopes = find_minimum(criterion, search[0], search[1], search[2], progress)
+            if chain is None or kept is None:
+                return Chain(best.point, best.gap, slopes, criterion.roughness, best.rivals)
+            errors = np.sqrt(Linearization(criterion, slopes, best.gap).covariance.diagonal())
+            if (np.abs(best.point - chain.centre) > 3 * errors + 1e-3).any():
+                raise kept.mismatch("the simulator or the start, since the search ends elsewhere")
+        chain.restore_counts(criterion)
+        criterion.set_roughness(chain.roughness)
+        return chain
+
+    def _probed(
+        self, log_prior: Callable[[pd.Series], float], centre: Array, spread: Array
+    ) -> Array:
+        """Return the prior over the bounds and near the minimum, also where no draw could be."""
+        rng = np.random.default_rng(0)
+        near = centre + 3 * np.sqrt(spread.diagonal()) * rng.standard_normal((_PROBES, len(centre)))
+        points = np.vstack([rng.random(near.shape), np.clip(near, 0, 1)])
+        return np.array([log_prior(self.parameters(point)) for point in points], dtype=float)
 
     def _results(
         self, local: Linearization, scale: float, chain: Chain, kept: Array
@@ -207,24 +231,6 @@ class Laplace(MomentProblem):
             if not hasattr(distribution, "logpdf"):
                 raise SpecificationError(f"prior[{name!r}] must be like scipy.stats.norm(0, 1).")
         return lambda params: sum(each.logpdf(params[name]) for name, each in (prior or {}).items())
-
-    def _identity(self, seed: int) -> dict[str, Any]:
-        """Describe the problem, so that a checkpoint of another one is recognised."""
-        root = self.weight_root(self.moments_cov)
-        parts = {
-            "moments": [self.moments.index, self.moments],
-            "moments_cov": [self.moments_cov.ravel()],
-            "weights": [root.T @ root[:, 0], np.square(root).sum(axis=0)],
-            "rough": [[self.rough]],
-            "bounds": [self.names, self.low, self.high],
-            "fixed": [self.fixed, self.fixed.values()],
-            "seed": [[int(seed), self.simulations]],
-        }
-        texts = {
-            name: repr([f"{x:.9g}" if isinstance(x, float) else str(x) for xs in part for x in xs])
-            for name, part in parts.items()
-        }
-        return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
 
 
 def _temper(local: Linearization) -> float:

@@ -1,12 +1,16 @@
 """The method of simulated moments."""
 
 from collections.abc import Mapping
+from typing import Any
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_integer
+from prodfn.core.checkpoint import checkpointing
 from prodfn.core.docstrings import with_parameters_of
 from prodfn.core.errors import ConvergenceWarning, warn
 from prodfn.core.inference import Inference
-from prodfn.core.parallel import progress_bar
+from prodfn.core.progress import progress_bar
+from prodfn.core.resampling import check_draws
 from prodfn.core.types import Array, Column
 from prodfn.structural import search
 from prodfn.structural.criterion import Criterion
@@ -27,6 +31,7 @@ class MSM(MomentProblem):
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> MomentResults:
         """Search the bounds, descend from the best points, and find the sandwich errors.
 
@@ -44,13 +49,17 @@ class MSM(MomentProblem):
         n_jobs : int, default 1
             The number of processes; -1 uses all cores. It changes no result.
         progress : bool, default True
+        checkpoint : file name, optional
+            Save the progress here. The same call then resumes after an interruption.
 
         Returns
         -------
         MomentResults
         """
         criterion = Criterion(self, check_integer("seed", seed, 0), n_jobs)
-        best, slopes = find_minimum(criterion, start, points, starts, progress)
+        with checkpointing(checkpoint, "MSM") as kept:
+            criterion.resume(kept, search_options(self, start, points, starts))
+            best, slopes = find_minimum(criterion, start, points, starts, progress)
         local, settled = Linearization(criterion, slopes, best.gap), best.settled
         warnings = [*local.warnings(best.point, best.rivals)]
         if not settled:
@@ -70,6 +79,16 @@ class MSM(MomentProblem):
         )
 
 
+def search_options(
+    problem: MomentProblem, start: Mapping[Column, float] | None, points: int | None, starts: int
+) -> dict[str, Any]:
+    """Check the options of a search, and fill in their defaults."""
+    points = 16 * len(problem.names) if points is None else points
+    check_draws(check_integer("points", points, int(start is None)))
+    first = problem.shares_of_ranges(start)
+    return {"start": first, "points": points, "starts": check_integer("starts", starts, 1)}
+
+
 def find_minimum(
     criterion: Criterion,
     start: Mapping[Column, float] | None,
@@ -77,13 +96,9 @@ def find_minimum(
     starts: int,
     progress: bool,
 ) -> tuple[search.Descent, Array]:
-    """Check the options of a search, run it, and return its end with the Jacobian there."""
-    problem = criterion.problem
-    first = problem.shares_of_ranges(start)
-    points = check_integer(
-        "points", 16 * len(problem.names) if points is None else points, int(start is None)
-    )
+    """Run a search, and return its end with the Jacobian there."""
+    options = search_options(criterion.problem, start, points, starts)
     with progress_bar(None, "Searching", progress) as criterion.bar:
-        found = search.minimize(criterion, first, points, check_integer("starts", starts, 1))
+        found = search.minimize(criterion, **options)
     criterion.bar = None
     return found

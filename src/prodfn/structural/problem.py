@@ -1,5 +1,6 @@
 """A problem of simulated moments: the data, the simulator, the bounds and the weights."""
 
+import hashlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -137,6 +138,24 @@ class MomentProblem:
             check_number(f"start[{n!r}]", given[n], low, high, "[]") for n, low, high in limits
         ]
         return (np.array(values) - self.low) / (self.high - self.low)
+
+    def fingerprints(self, seed: int) -> dict[str, Any]:
+        """Describe the problem, so that a checkpoint of another one is recognised."""
+        root = self.weight_root(self.moments_cov)
+        parts = {
+            "moments": [self.moments.index, self.moments],
+            "moments_cov": [self.moments_cov.ravel()],
+            "weights": [root.T @ root[:, 0], np.square(root).sum(axis=0)],
+            "rough": [[self.rough]],
+            "bounds": [self.names, self.low, self.high],
+            "fixed": [self.fixed, self.fixed.values()],
+            "seed": [[int(seed), self.simulations]],
+        }
+        texts = {
+            name: repr([f"{x:.9g}" if isinstance(x, float) else str(x) for xs in part for x in xs])
+            for name, part in parts.items()
+        }
+        return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
 
     def rows(self, simulated: Any) -> Array:
         """Return what `simulate` gave as rows, with the moments in the data's order."""

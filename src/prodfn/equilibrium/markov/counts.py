@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName, check_writable, read_archive, saving, write_archive
+from prodfn.core.archive import FileName
+from prodfn.core.checkpoint import Checkpoint, State, checkpointing
 from prodfn.core.errors import (
     ConvergenceWarning,
-    FormatError,
     ProdfnWarning,
     SpecificationError,
     listing,
@@ -24,6 +23,7 @@ from prodfn.core.memory import check_memory
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game
+from prodfn.equilibrium.markov.linear import reachable
 from prodfn.equilibrium.markov.results import game_header
 from prodfn.equilibrium.markov.web import Known, Node, Web, build_web, lost_path_warnings
 from prodfn.report import plots
@@ -31,8 +31,6 @@ from prodfn.report.summary import Summarized, Summary, build_summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_KIND = "search checkpoint"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,12 +129,10 @@ def count_equilibria(
     web = build_web(game, grid, ranges)
     size = 6.0 * np.prod(web.shape) * len(game.initial_guess())
     check_memory(size, "This grid of equilibria", "Use fewer nodes.")
-    if checkpoint is not None:
-        check_writable(checkpoint)
-        if Path(checkpoint).exists():
-            _restore(web, checkpoint)
-    with saving(checkpoint, partial(_store, web)) as save:
-        web.explore(n_jobs, progress, save)
+    with checkpointing(checkpoint, "search") as kept:
+        if kept is not None:
+            _resume(web, kept)
+        web.explore(n_jobs, progress, kept.progressed if kept else lambda: None)
     solutions = {node: [each.x for each in known] for node, known in web.known.items()}
     counts = EquilibriumCounts(game, web.grid, tuple(grid), solutions, web.broken)
     for warning in counts.warnings:
@@ -149,21 +145,28 @@ def _problem(web: Web) -> dict[str, Any]:
     return game_header(web.game_at((0,) * len(axes))) | {"axes": axes}
 
 
-def _store(web: Web, file: FileName) -> None:
+def _state(web: Web, problem: dict[str, Any]) -> State:
     nodes = [[node, [sorted(each.followed) for each in known]] for node, known in web.known.items()]
-    header = {"problem": _problem(web), "axis": web.axis, "broken": web.broken, "nodes": nodes}
+    header = {"problem": problem, "axis": web.axis, "broken": web.broken, "nodes": nodes}
     solutions = np.array([each.x for known in web.known.values() for each in known])
-    write_archive(file, _KIND, header, {"solutions": solutions})
+    return header, {"solutions": solutions}
 
 
-def _restore(web: Web, file: FileName) -> None:
-    header, arrays = read_archive(file, _KIND)
-    if header["problem"] != _problem(web):
-        raise FormatError(
-            f"{str(file)!r} is the checkpoint of another game or grid. It is left as it is; name "
-            "another file."
-        )
-    solutions = iter(arrays["solutions"])
-    web.axis, web.broken = header["axis"], header["broken"]
-    for node, followed in header["nodes"]:
+def _resume(web: Web, checkpoint: Checkpoint) -> None:
+    """Take over any stored equilibria, once each has proved to be one of the game as it is now."""
+    (header, arrays), problem = checkpoint.stored, _problem(web)
+    if header and header["problem"] != problem:
+        raise checkpoint.mismatch("its parameters, as it is of another game or grid")
+    start = np.asarray(web.game_at((0,) * len(web.grid)).initial_guess(), dtype=float)
+    solutions = iter(arrays.get("solutions", ()))
+    for node, followed in header.get("nodes", ()):
+        game = web.game_at(node)
         web.known[tuple(node)] = [Known(next(solutions), set(axes)) for axes in followed]
+        for x in (each.x for each in web.known[tuple(node)]):
+            if x.shape != start.shape or not np.abs(game.residual(x)).max() < reachable(1e-8, x):
+                raise checkpoint.mismatch(
+                    "the game's equations, which a stored point does not solve"
+                )
+    checkpoint.stage("Search", {"the game's initial_guess": start})
+    web.axis, web.broken = header.get("axis", 0), header.get("broken", 0)
+    checkpoint.state = partial(_state, web, problem)

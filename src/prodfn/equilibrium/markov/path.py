@@ -22,7 +22,7 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.parallel import progress_bar
+from prodfn.core.progress import progress_bar
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Mask
 from prodfn.equilibrium.markov.game import Game, check_game

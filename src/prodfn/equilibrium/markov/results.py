@@ -14,6 +14,7 @@ import scipy
 from prodfn.core.archive import FileName, write_archive
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.memory import check_memory
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.histories import draw_histories
@@ -234,7 +235,11 @@ class Equilibrium(Stored, Summarized):
     def _masses(self, periods: int, start: Any) -> Array:
         """Return the distribution in each period from 0."""
         masses, moves = [self._start(start)], self._moves.T
-        for _ in range(check_integer("periods", periods, 0)):
+        floats = 2.0 * check_integer("periods", periods, 0) * (len(masses[0]) + 20)
+        check_memory(
+            floats, f"Following {periods:,} periods", "For the long run, use statistics()."
+        )
+        for _ in range(periods):
             masses.append(moves @ masses[-1])
         return np.array(masses)
 

@@ -55,6 +55,11 @@ class Bounds(Stored, Summarized):
     _box: Array
     _reject: float | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["fields"]["_model"] = self._model._without_other_columns()
+        return state
+
     @cached_property
     def _pairs(self) -> Pairs:
         return self._model._data.pairs_over(self._box, tolerance=1e-9)

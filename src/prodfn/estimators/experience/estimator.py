@@ -1,7 +1,6 @@
 """The production function with experience as an input."""
 
 import copy
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_integer, check_number, one_column
 from prodfn.core.checks import check_independent, share_warnings
 from prodfn.core.columns import as_numbers
@@ -17,6 +17,7 @@ from prodfn.core.errors import (
     DataError,
     ProdfnWarning,
     SpecificationError,
+    collecting,
     warn,
 )
 from prodfn.core.lags import check_enough_lags
@@ -190,6 +191,7 @@ class Experience(RobustEstimator[ExperienceResults]):
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> ExperienceResults:
         """Estimate the elasticities at a given persistence and discount factor.
 
@@ -199,14 +201,14 @@ class Experience(RobustEstimator[ExperienceResults]):
             The share of experience that lasts a period, δ, in (0, 1].
         discount : float
             The discount factor β for one period, in [0, 1].
-        se, cluster, reps, seed, n_jobs, progress
+        se, cluster, reps, seed, n_jobs, progress, checkpoint
             As in `Estimator.fit`.
 
         Returns
         -------
         ExperienceResults
         """
-        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress)
+        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
         return self._fit(errors, self._assuming(persistence, discount))
 
     def bounds(
@@ -244,6 +246,7 @@ class Experience(RobustEstimator[ExperienceResults]):
         reject: float | None = None,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> pd.DataFrame:
         """Bound the elasticities by industry, by rolling window of periods, or both.
 
@@ -251,7 +254,7 @@ class Experience(RobustEstimator[ExperienceResults]):
         ----------
         persistence, discount, reject
             As in `bounds`.
-        by, window, n_jobs, progress
+        by, window, n_jobs, progress, checkpoint
             As in `learning_rates`.
 
         Returns
@@ -273,7 +276,14 @@ class Experience(RobustEstimator[ExperienceResults]):
         """
         box = self._box(persistence, discount)
         return group_bounds(
-            self, box, reject, by=by, window=window, n_jobs=n_jobs, progress=progress
+            self,
+            box,
+            reject,
+            by=by,
+            window=window,
+            n_jobs=n_jobs,
+            progress=progress,
+            checkpoint=checkpoint,
         )
 
     def identified_set(
@@ -337,6 +347,7 @@ class Experience(RobustEstimator[ExperienceResults]):
         cluster: Column = None,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> pd.DataFrame:
         """Estimate the learning rate by industry, by rolling window of periods, or both.
 
@@ -351,6 +362,8 @@ class Experience(RobustEstimator[ExperienceResults]):
             As in `fit`.
         n_jobs : int, default 1
         progress : bool, default True
+        checkpoint : file name, optional
+            Save the progress here. The same call then resumes after an interruption.
 
         Returns
         -------
@@ -359,7 +372,15 @@ class Experience(RobustEstimator[ExperienceResults]):
             elasticities, the number of pairs, and in `problem` any error or warning.
         """
         point = {"persistence": persistence, "discount": discount, "cluster": cluster}
-        return learning_rates(self, point, by=by, window=window, n_jobs=n_jobs, progress=progress)
+        return learning_rates(
+            self,
+            point,
+            by=by,
+            window=window,
+            n_jobs=n_jobs,
+            progress=progress,
+            checkpoint=checkpoint,
+        )
 
     @hook
     def estimate(self, sample: Sample) -> Estimate:
@@ -462,6 +483,12 @@ class Experience(RobustEstimator[ExperienceResults]):
             pairs=self._data.pairs_at(np.array([delta])),
         )
 
+    def _without_other_columns(self) -> Self:
+        """Return the model on a panel that holds only the columns that it reads."""
+        model = copy.copy(self)
+        model.panel = self.panel.only([*self.sample.columns, self.weights])
+        return model
+
     def _use(self, data: ExperienceData) -> None:
         """Take these rows, if they form enough pairs of periods."""
         needed = 4 * (len(self.parameters) + self.motion_degree)
@@ -481,8 +508,7 @@ class Experience(RobustEstimator[ExperienceResults]):
     def _quiet_fit(
         self, persistence: float, discount: float, cluster: Column = None
     ) -> ExperienceResults:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ProdfnWarning)
+        with collecting():
             return self.fit(persistence=persistence, discount=discount, cluster=cluster)
 
     def _series_of(self, sample: Sample, estimate: Estimate) -> dict[str, Array]:

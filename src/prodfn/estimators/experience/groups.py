@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
+from prodfn.core.checkpoint import digest
 from prodfn.core.errors import DataError, IdentificationWarning, warn
 from prodfn.core.groups import split_rows
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.parallel import Resumable, map_in_batches
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.experience.bounds import Bounds
 
@@ -56,13 +58,24 @@ def _by_group(
     window: int | None,
     n_jobs: int,
     progress: bool,
+    checkpoint: FileName | None,
 ) -> pd.DataFrame:
     groups = split_rows(model.panel, by, window)
     for warning in groups.warnings:
         warn(warning)
     run = partial(_rows, model, row_of, list(failed_row.values()))
+
+    def arguments() -> dict[str, str]:
+        return model.sample.fingerprints() | {"groups": digest(*groups.rows)}
+
     rows = map_in_batches(
-        run, groups.rows, batch_size=4, n_jobs=n_jobs, progress=progress, label="Groups"
+        run,
+        groups.rows,
+        batch_size=4,
+        n_jobs=n_jobs,
+        progress=progress,
+        label="Groups",
+        resumable=Resumable(checkpoint, arguments),
     )
     table = pd.DataFrame(rows, groups.labels, [*failed_row, "problem"])
     if flagged := int((table["problem"] != "").sum()):

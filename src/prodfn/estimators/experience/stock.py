@@ -14,6 +14,8 @@ from prodfn.core.sample import Sample, select_sample
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
+_LONGEST_GAP = 100
+
 
 @dataclass(frozen=True, eq=False)
 class Histories(Stored):
@@ -54,6 +56,7 @@ class Histories(Stored):
         is_first = np.diff(seen.firm, prepend=-1) > 0
         after_gap = ~is_first & (distance != seen.step)
         bridged = after_gap & (distance % seen.step == 0) & (gaps == "interpolate")
+        _check_gaps(panel, seen, np.where(bridged, distance // seen.step, 0))
         starts = is_first | (after_gap & ~bridged)
         place = np.cumsum(np.where(bridged, distance // seen.step, 1)) - 1
         spell = np.cumsum(starts) - 1
@@ -127,6 +130,18 @@ class Histories(Stored):
         with np.errstate(divide="ignore", invalid="ignore"):
             periods = np.where(delta < 1, (1 - delta**self.age) / (1 - delta), self.age)
             return np.where(backcast, output + np.log(periods), self.given)
+
+
+def _check_gaps(panel: Panel, seen: Sample, lengths: Indices) -> None:
+    """Refuse to interpolate across a gap far longer than the whole panel has periods."""
+    if lengths.max() > max(_LONGEST_GAP, 2 * len(np.unique(seen.time))):
+        ends = np.zeros(len(panel.index), dtype=bool)
+        ends[seen.rows[lengths.argmax() - 1 : lengths.argmax() + 1]] = True
+        raise DataError(
+            f"A firm's output would be interpolated across {lengths.max():,} periods of "
+            f"{panel.time!r}, between {offending_rows(panel.column(panel.time), ends)}. Correct "
+            "the time if it is mistyped, or use gaps='restart'."
+        )
 
 
 def _initial_stocks(panel: Panel, seen: Sample, initial: Column, present: Indices) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import as_columns, check_integer, named_numbers
 from prodfn.core.errors import (
     EstimationError,
@@ -208,6 +209,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> GMMResults:
         """Search for the solutions of the moments, and choose one.
 
@@ -215,7 +217,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         ----------
         weighting : optional
             Another weighting than the model's.
-        se, cluster, reps, seed, n_jobs, progress
+        se, cluster, reps, seed, n_jobs, progress, checkpoint
             As in `Estimator.fit`.
 
         Returns
@@ -223,7 +225,9 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         GMMResults
         """
         chosen = self.weighting if weighting is None else read_weighting(weighting)
-        return self._fit(ErrorOptions(se, cluster, reps, seed, n_jobs, progress), chosen)
+        return self._fit(
+            ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint), chosen
+        )
 
     @hook
     def estimate(self, sample: Sample) -> Estimate:

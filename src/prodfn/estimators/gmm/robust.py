@@ -1,6 +1,5 @@
 """The methods of an estimator whose moments can be tested at any parameters."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +8,15 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_level, named_numbers, named_ranges
-from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing, warn
+from prodfn.core.errors import (
+    DataError,
+    SpecificationError,
+    collecting,
+    listing,
+    warn,
+)
 from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
+from prodfn.core.resampling import check_draws
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.estimators.base import Estimator, ResultsType
@@ -141,11 +147,11 @@ class RobustEstimator(Estimator[ResultsType]):
         RobustSet
         """
         level, points = check_level(level), check_integer("points", points, 30)
+        check_draws(points)
         problem = self._testable(self._testable_sample(cluster, options), None)
         names = list(problem.names)
         given = named_ranges("bounds", bounds or {}, names)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ProdfnWarning)
+        with collecting():
             wald, roots = self._usual_answer(level, cluster=cluster, progress=progress, **options)
         wald = wald.reindex(names)
         starts = (

@@ -14,7 +14,7 @@ from prodfn.core.arguments import check_choice
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
 from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.newton import spread_points
-from prodfn.core.parallel import progress_bar
+from prodfn.core.progress import progress_bar
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.report import plots

@@ -1,6 +1,5 @@
 """The probability of survival, for Olley and Pakes's exit correction."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import scipy
 
 from prodfn.core.columns import as_numbers, offending_rows
 from prodfn.core.coverage import survey_edges
-from prodfn.core.errors import DataError, DataWarning, EstimationError, count
+from prodfn.core.errors import DataError, DataWarning, EstimationError, count, ignoring
 from prodfn.core.panel import Panel
 from prodfn.core.regression import Design, Projection, scale_rows
 from prodfn.core.sample import Sample
@@ -86,9 +85,8 @@ class SurvivalProbit:
         from statsmodels.genmod.generalized_linear_model import GLM
 
         used = self.known & (weights > 0)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with ignoring(Warning), np.errstate(all="ignore"):
             # Separation and slow convergence are judged below, by the score itself.
-            warnings.simplefilter("ignore")
             family = families.Binomial(families.links.Probit())
             model = GLM(
                 self.survived[used],

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_number
 from prodfn.core.docstrings import with_parameters_of
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, warn
@@ -130,6 +131,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> QuantileResults:
         """Estimate the elasticities at each quantile.
 
@@ -139,7 +141,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             Values in (0, 1); by default 0.1, 0.25, 0.5, 0.75 and 0.9.
         se : {"auto", "bootstrap", None}
             By default, a firm bootstrap over all stages and jointly over the quantiles.
-        cluster, reps, seed, n_jobs, progress
+        cluster, reps, seed, n_jobs, progress, checkpoint
             As in `Estimator.fit`.
 
         Returns
@@ -148,7 +150,9 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         """
         chosen = checks.read_quantiles(quantiles)
         sample = self._sample_for(cluster, chosen)
-        errors = self._resolved(ErrorOptions(se, cluster, reps, seed, n_jobs, progress), sample)
+        errors = self._resolved(
+            ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint), sample
+        )
         estimate = self._as_estimate(self.estimate(sample))
         values = hooks.checked_array(
             "estimate",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_choice, check_level
-from prodfn.core.errors import ProdfnWarning, SpecificationError
+from prodfn.core.errors import ProdfnWarning, SpecificationError, ignoring
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.description import Described, Description
@@ -129,8 +128,7 @@ class QuantileResults(Stored, Summarized, Described):
     def table(self) -> pd.DataFrame:
         """The paper's table: an `estimate` and `std_error` for each input and their sum."""
         values, draws = self._with_scale()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with ignoring(RuntimeWarning):
             return self._paired(estimate=values, std_error=np.nanstd(draws, axis=0, ddof=1))
 
     def conf_int(self, level: float = 0.95, *, uniform: bool = False) -> pd.DataFrame:
@@ -154,8 +152,7 @@ class QuantileResults(Stored, Summarized, Described):
             scale, reach = _robust_sd(errors), np.full(values.shape, np.nan)
             reach[solved] = scale * np.quantile(np.abs(errors / scale).max(axis=1), level, axis=0)
             return self._paired(lower=values - reach, upper=values + reach)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with ignoring(RuntimeWarning):
             lower, upper = np.nanquantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return self._paired(lower=lower, upper=upper)
 

@@ -52,7 +52,7 @@ def maximize(
     rules: Rules, columns: Array, counts: Array, params: Array, enough: float, ridge: float = 0.0
 ) -> Array:
     """Fit gains that are linear in the parameters, by scoring, until a step gains only `enough`."""
-    regressors, params = columns[:, :-1], params.copy()
+    slopes, params = columns[:, :-1], params.copy()
 
     def objective(trial: Array) -> tuple[Choices, Array]:
         choices = rules.choices(combined(columns, trial))
@@ -61,14 +61,14 @@ def maximize(
     (choices, value), is_open = objective(params), np.ones(len(params), dtype=bool)
     for _ in range(100):
         on_gains = (counts[:, :, :, None] * choices.scores).sum(axis=2)
-        score = _flat(regressors) @ on_gains.reshape(len(params), -1, 1) - ridge * params[..., None]
-        curvature = information(choices, counts, regressors, regressors)
+        score = _flat(slopes) @ on_gains.reshape(len(params), -1, 1) - ridge * params[..., None]
+        curvature = information(choices, counts, slopes, slopes)
         step = solve_each(curvature + ridge * np.eye(params.shape[1]), score)[..., 0]
         step[~is_open] = 0.0
         is_open &= (step * score[..., 0]).sum(axis=1) > enough
         if not is_open.any():
             return params + step
-        reach = np.abs(step[:, None] @ _flat(regressors)).max(axis=2)
+        reach = np.abs(step[:, None] @ _flat(slopes)).max(axis=2)
         step /= np.maximum(reach / _LONGEST_STEP, 1)
         for _ in range(20):
             choices, new = objective(params + step)
@@ -130,6 +130,12 @@ def two_step(game: LinearGame, counts: Array, gains: Array) -> Fit:
     return Fit(params, combined(columns, params), moved < 1e-4, 1)
 
 
+def regressors(method: str, game: LinearGame, params: Array, gains: Array) -> Array:
+    """Return the next round's gains as columns: best replies for NPL, a Newton step for EPL."""
+    replies = game.best_replies(gains)
+    return replies.gains if method == "npl" else replies.newton_step(params)
+
+
 def repeat(
     method: str, game: LinearGame, counts: Array, params: Array, gains: Array, tolerance: float
 ) -> Fit:
@@ -137,14 +143,16 @@ def repeat(
     params, gains, converged = params.copy(), gains.copy(), np.zeros(len(counts), dtype=bool)
     going, rounds, before = np.arange(len(counts)), 0, np.zeros(len(counts))
     while len(going) and rounds < MOST_ROUNDS:
-        replies, old = game.of_draws(going).best_replies(gains[going]), gains[going]
-        columns = replies.gains if method == "npl" else replies.newton_step(params[going])
+        old = gains[going]
+        columns = regressors(method, game.of_draws(going), params[going], old)
         fitted = maximize(game.rules, columns, counts[going], params[going], 1e-2)
         change = combined(columns, fitted) - old
         share = 1.0 if method == "npl" else 0.5 ** min(rounds // _PATIENCE, 3)
+        size = np.abs(change).max(axis=(1, 2, 3))
+        # A weakly identified parameter may still be moving when the gains have settled.
+        size = np.maximum(size, (np.abs(fitted - params[going]) / (1 + np.abs(fitted))).max(axis=1))
         params[going] += share * (fitted - params[going])
         gains[going] += share * change
-        size = np.abs(change).max(axis=(1, 2, 3))
         # Changes shrink by a steady ratio, which tells how far there is still to go.
         ratio = np.clip(size / (before[going] + 1e-300), 0.1, 0.99)
         before[going], left = size, size * ratio / (1 - ratio)

@@ -22,7 +22,7 @@ def moment_problem(
 ) -> dict[str, Any]:
     """Match how often each action is taken, alone and times each state variable's rank."""
     grid, rules, size = evidence.grid, evidence.game.rules, evidence.actions.shape[0]
-    counts = evidence.counts(np.ones((1, size)))
+    counts = evidence.counts()
     seen, gains = counts[0, 0].sum(axis=0), first_gains(rules, grid, counts)
     ranks = zip(grid.levels, np.indices(grid.shape).reshape(-1, grid.size), strict=True)
     terms = {"": np.ones(grid.size)} | {f" × {name}": rank for name, rank in ranks}

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
+from prodfn.core.errors import EstimationError, SpecificationError, collecting
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.discrete.following import follow
 from prodfn.equilibrium.discrete.game import DiscreteGame
@@ -80,7 +79,7 @@ class Experiment:
         found: list[Array | None] = []
         for values in draws:
             try:
-                with catch_warnings(action="ignore", category=ProdfnWarning):
+                with collecting():
                     base = _nearby(self.benchmark, self.specification.at(names, values))
                     equilibria = {BENCHMARK: base} | {
                         label: _nearby(self.solved[label][0], x)
@@ -124,7 +123,7 @@ def _nearby(known: Any, game: DiscreteGame) -> Any:
 def _count_others(found: Any) -> int:
     if len(found.x) > MOST_DENSE or found.game.players == 1:
         return 0
-    with catch_warnings(action="ignore", category=ProdfnWarning):
+    with collecting():
         every = find_equilibria(found.game, nearby=False, progress=False)
     # An equilibrium of index -1 is never alone.
     return max(sum(not same(each.x, found.x) for each in every), 2 * (found.index < 0))

@@ -9,12 +9,14 @@ import numpy as np
 
 from prodfn.core.archive import FileName
 from prodfn.core.arguments import as_columns, check_choice, named_numbers, suggestion
+from prodfn.core.checkpoint import digest
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, count, warn
 from prodfn.core.inference import Inference
 from prodfn.core.panel import Panel
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.parallel import Resumable, map_in_batches
 from prodfn.core.resampling import spawn_seeds
 from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.equilibrium.discrete import play
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.estimators.inference import FEW_CLUSTERS, ErrorOptions
 from prodfn.structural.discrete import checks, likelihood
@@ -24,6 +26,7 @@ from prodfn.structural.discrete.markets import check_possible, read_markets
 from prodfn.structural.discrete.moments import moment_problem
 from prodfn.structural.discrete.results import METHODS, DiscreteResults
 from prodfn.structural.discrete.sampling import Evidence
+from prodfn.structural.discrete.singular import is_near_singular
 from prodfn.structural.discrete.specification import Specification
 
 
@@ -144,15 +147,15 @@ class DiscreteProblem:
         DiscreteResults
         """
         check_choice("method", method, tuple(METHODS))
-        options = ErrorOptions(se, cluster, reps, seed, n_jobs, progress)
+        options = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
         clusters = self._markets.clusters(self.panel, options.cluster)
         evidence = self._evidence(clusters)
-        counts = evidence.counts(np.ones((1, clusters.max() + 1)))
+        counts = evidence.counts()
         with np.errstate(all="ignore"):
             first = likelihood.first_gains(self._game.rules, evidence.grid, counts)
             checks.check_identified(self._game, counts, first, self.names)
             fit, doubts = self._estimate(method, evidence, counts, first)
-            joint = self._errors(method, evidence, fit, first, options)
+            joint, is_singular = self._errors(method, evidence, fit, first, options)
         size, unit = len(self.names), "market" if options.cluster is None else str(options.cluster)
         draws = None if joint.draws is None else joint.draws[:, :size]
         covariance = joint.covariance[:size, :size]
@@ -176,6 +179,7 @@ class DiscreteProblem:
             _inference=inference,
             _n_params=size,
             _joint=joint,
+            _is_singular=is_singular,
             _specification=self._specification,
             _players=self.actions,
             _counts=counts[0],
@@ -253,14 +257,26 @@ class DiscreteProblem:
 
     def _errors(
         self, method: str, evidence: Evidence, fit: Fit, first: Array, options: ErrorOptions
-    ) -> Inference:
-        """Return inference for the parameters, and then any estimated chances of moves."""
+    ) -> tuple[Inference, bool]:
+        """Return inference for the parameters and then any estimated chances of moves.
+
+        Say too whether it is that of two steps, because the equilibrium is nearly singular.
+        """
         values = np.append(fit.params[0], evidence.chances)
         names: list[Column] = list(range(len(values)))
         if options.se is None or not fit.converged[0]:
-            return Inference.without_errors(names, values)
+            return Inference.without_errors(names, values), False
+        is_singular, shift = False, np.zeros(len(values))
+        if options.se != "bootstrap" or method != "two_step":
+            covariance = evidence.covariance(method, fit, first)
+        if method != "two_step" and fit.gains.size <= play.MOST_DENSE:
+            safe = evidence.covariance("two_step", fit, fit.gains)
+            if is_singular := is_near_singular(evidence, fit, covariance, safe):
+                method, covariance = "two_step", safe
+                plain = likelihood.two_step(self._game, evidence.counts(), first)
+                shift[: len(self.names)] = (fit.params - plain.params)[0]
         if options.se != "bootstrap":
-            return Inference(names, values, evidence.covariance(method, fit, first), "analytic")
+            return Inference(names, values, covariance, "analytic"), is_singular
         draws = map_in_batches(
             partial(evidence.draws, method, fit),
             spawn_seeds(options.seed, options.reps),
@@ -268,8 +284,16 @@ class DiscreteProblem:
             n_jobs=options.n_jobs,
             progress=options.progress,
             label="Bootstrap",
+            resumable=Resumable(
+                options.checkpoint,
+                lambda: {
+                    "seed": options.seed,
+                    "the estimates": values,
+                    "clusters": digest(evidence.actions.indptr),
+                },
+            ),
         )
-        return Inference.from_draws(names, values, np.array(draws))
+        return Inference.from_draws(names, values, np.array(draws) + shift), is_singular
 
     def _starts(self) -> dict[str, Any]:
         """Return how many markets begin and end in each state, and their usual length."""

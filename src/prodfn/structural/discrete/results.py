@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_integer, check_level
 from prodfn.core.errors import (
     ConvergenceWarning,
@@ -19,8 +20,8 @@ from prodfn.core.errors import (
     warn,
 )
 from prodfn.core.inference import Inference
-from prodfn.core.memory import check_memory
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.parallel import Resumable, map_in_batches
+from prodfn.core.resampling import check_draws
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
@@ -74,6 +75,7 @@ class DiscreteResults(Coefficients):
     dropped: Mapping[str, int]
     # The parameters, and then any estimated chances of moves.
     _joint: Inference
+    _is_singular: bool
     _specification: Specification
     _players: tuple[Column, ...]
     _counts: Array
@@ -143,6 +145,7 @@ class DiscreteResults(Coefficients):
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> pd.DataFrame:
         """Follow the estimated equilibrium to each scenario, and average its outcomes.
 
@@ -161,7 +164,8 @@ class DiscreteResults(Coefficients):
         draws : int, default 100
             Draws of the estimates, from the fit's bootstrap or else their normal distribution.
         level : float, default 0.9
-        seed, n_jobs, progress
+        seed, n_jobs, progress, checkpoint
+            As in `Estimator.fit`.
 
         Returns
         -------
@@ -180,8 +184,15 @@ class DiscreteResults(Coefficients):
         )
         table = experiment.outcomes({label: x for label, (x, _) in experiment.solved.items()})
         run = partial(experiment.of_draws, self._inference.names)
+        resumable = Resumable(checkpoint, lambda: {"seed": seed, "the scenarios": table.to_numpy()})
         found = map_in_batches(
-            run, points, batch_size=10, n_jobs=n_jobs, progress=progress, label="Draws"
+            run,
+            points,
+            batch_size=10,
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Draws",
+            resumable=resumable,
         )
         good = [each for each in found if each is not None]
         if len(good) < len(found):
@@ -216,6 +227,11 @@ class DiscreteResults(Coefficients):
             "Log likelihood": f"{self.log_likelihood:,.3f}, after {self.rounds} rounds",
             "Errors": self._inference.describe(),
         }
+        if self._is_singular:
+            facts["Errors"] += (
+                "; those of two steps, since the equilibrium is near a turning or branch point, "
+                "where the usual ones are too small"
+            )
         fit = self.choice_fit
         shares = fit[["data", "model"]].mul(fit["rows"] / self.nobs, axis=0)
         shares = shares.groupby(level=[0, 1], sort=False).sum()
@@ -248,7 +264,7 @@ class DiscreteResults(Coefficients):
             return list(rng.permutation(joint.good_draws)[:number])
         if not np.isfinite(joint.covariance).all():
             return []
-        check_memory(50.0 * number * len(joint.values), f"Taking {number:,} draws", "Use fewer.")
+        check_draws(number)
         return list(
             rng.multivariate_normal(joint.values, joint.covariance, number, check_valid="ignore")
         )

@@ -32,8 +32,9 @@ class Evidence:
     actions: Any
     moves: Any = None
 
-    def counts(self, weights: Array) -> Array:
-        """Return the counts of actions, for each row of weights on the clusters."""
+    def counts(self, weights: Array | None = None) -> Array:
+        """Return the counts of actions, in the sample or for each row of clusters' weights."""
+        weights = np.ones((1, self.actions.shape[0])) if weights is None else weights
         return (weights @ self.actions).reshape(-1, *self.game.rules.bars.shape)
 
     @property
@@ -65,7 +66,11 @@ class Evidence:
                 gains = likelihood.first_gains(game.rules, self.grid, counts)
                 found = likelihood.two_step(game, counts, gains)
             else:
-                params, gains = (np.repeat(x, len(seeds), axis=0) for x in fit[:2])
+                # The first round starts every draw at the estimate, so one set of columns serves.
+                columns = likelihood.regressors(method, self.game, fit.params, fit.gains)
+                start = np.repeat(fit.params, len(seeds), axis=0)
+                params = likelihood.maximize(game.rules, columns, counts, start, 1e-2)
+                gains = combined(columns, params)
                 found = likelihood.repeat(method, game, counts, params, gains, _DRAW_TOLERANCE)
         rows = np.hstack([found.params, chances.reshape(len(seeds), -1)])
         return list(np.where(found.converged[:, None], rows, np.nan))
@@ -76,7 +81,7 @@ class Evidence:
         Each estimator sets some columns' scores to zero. The gains respond to the parameters and
         the moves through the equilibrium, or in two steps through one best reply to `first`.
         """
-        size, counts = fit.params.shape[1], self.counts(np.ones((1, self.actions.shape[0])))
+        size, counts = fit.params.shape[1], self.counts()
         replies = self.game.best_replies(first if method == "two_step" else fit.gains)
         slopes, choices = replies.slopes(fit.params), self.game.rules.choices(fit.gains)
         direct = np.concatenate([replies.gains[:, :-1], *self._on_moves(replies, fit.params)], 1)

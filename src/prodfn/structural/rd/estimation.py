@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from prodfn.core.checkpoint import Checkpoint
 from prodfn.core.errors import EstimationError
-from prodfn.core.parallel import progress_bar
+from prodfn.core.progress import progress_bar
 from prodfn.core.types import Array
 from prodfn.structural import search
 from prodfn.structural.criterion import Criterion
@@ -33,7 +34,13 @@ class Plan(NamedTuple):
 
 
 def weighted_problem(
-    kind: type[Any], route: Route, data: Moments, plan: Plan, start: Any, **running: Any
+    kind: type[Any],
+    route: Route,
+    data: Moments,
+    plan: Plan,
+    start: Any,
+    kept: Checkpoint | None = None,
+    **running: Any,
 ) -> tuple[Any, Draws, pd.Series]:
     """Fit roughly and bootstrap the whole chain there, twice, since each step needs the other.
 
@@ -55,6 +62,7 @@ def weighted_problem(
                 inside = problem.parameters(np.full(len(problem.names), 0.25))
                 problem.simulate = model = model.starting_at(inside)
         criterion = Criterion(problem, plan.seed, running["n_jobs"])
+        criterion.resume(kept, {"start": problem.shares_of_ranges(start)})
         with progress_bar(None, "Rough search", running["progress"]) as criterion.bar:
             best = search.smooth_minimum(criterion, problem.shares_of_ranges(start), points, starts)
         params = problem.parameters(best)
@@ -64,10 +72,12 @@ def weighted_problem(
     doubt = _DOUBT**2 * np.isin(data.moments.index, _SHARES_OF_INVESTORS)
     variances = np.diag(np.diag(data.moments_cov) + doubt)
     model, params = rough_fit(route.estimate[0], variances, start, 16, 1)
-    pilot = np.cov(route.bootstrap(model, params, _PILOT_DRAWS, plan.seed, **running).errors.T)
+    pilot = np.cov(
+        route.bootstrap(model, params, _PILOT_DRAWS, plan.seed, kept, **running).errors.T
+    )
     pilot += _SHRINKAGE * (np.diag(pilot.diagonal()) - pilot)
     model, params = rough_fit(model, pilot, params, 16, 2)
-    draws = route.bootstrap(model, params, plan.reps, plan.seed, **running)
+    draws = route.bootstrap(model, params, plan.reps, plan.seed, kept, **running)
     problem = kind(model, moments_cov=draws.covariance(), **common)
     # The widest probes for roughness may reach an industry in which nobody exits.
     problem._tolerated_failures = 0.02

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
-from warnings import catch_warnings
 
 import pandas as pd
 
 from prodfn.core.arguments import named_numbers
-from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
+from prodfn.core.errors import EstimationError, SpecificationError, collecting
 from prodfn.core.types import Array
 from prodfn.equilibrium import RDEquilibrium, compare_scenarios, oblivious_equilibrium
 
@@ -41,7 +40,7 @@ def outcomes_of_draws(
     for model, params in draws:
         try:
             # The solution at the estimates has given any warning that the draws would repeat.
-            with catch_warnings(action="ignore", category=ProdfnWarning):
+            with collecting():
                 found.append(outcomes(model.equilibrium(params), scenarios, relative).to_numpy())
         except (EstimationError, SpecificationError):
             found.append(None)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.checkpoint import checkpointing
 from prodfn.core.errors import (
     IdentificationWarning,
     InferenceWarning,
@@ -237,27 +238,31 @@ class RDProblem:
             "weighting": weighting,
             "rough": rough,
         }
-        data, chain = Moments(self.moments, self.moments_cov), None
-        problem: Any
-        if route is None:
-            problem = kind(self.model, **data._asdict(), **common)
-        else:
-            seed = check_integer("seed", options.get("seed", 0), 0)
-            plan = Plan(common, check_integer("reps", reps, _FEWEST_REPS), seed)
-            running = {
-                "n_jobs": options.get("n_jobs", 1),
-                "progress": options.get("progress", True),
-            }
-            problem, draws, start = weighted_problem(
-                kind, route, data, plan, options.get("start"), **running
+        with checkpointing(options.pop("checkpoint", None), kind.__name__) as kept:
+            problem, chain, options = self._posed(
+                kind, common, reps, options | {"checkpoint": kept}
             )
-            chain, options = (route, plan, draws), SEARCH | options | {"start": start}
-        limits, estimates = np.array([problem.low, problem.high]), problem.fit(**options)
+            limits, estimates = np.array([problem.low, problem.high]), problem.fit(**options)
         results = RDResults(estimates, problem.simulate, problem.fixed, limits, self.ladder, chain)
         doubts = tuple(self._doubts(results))
         for warning in doubts:
             warn(warning)
         return replace(results, estimates=replace(estimates, warnings=estimates.warnings + doubts))
+
+    def _posed(
+        self, kind: type[Any], common: dict[str, Any], reps: int, options: dict[str, Any]
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        """Return the moment problem, the steps that led to it, and the options of its fit."""
+        data = Moments(self.moments, self.moments_cov)
+        if self._route is None:
+            return kind(self.model, **data._asdict(), **common), None, options
+        seed = check_integer("seed", options.get("seed", 0), 0)
+        plan = Plan(common, check_integer("reps", reps, _FEWEST_REPS), seed)
+        running = {"n_jobs": options.get("n_jobs", 1), "progress": options.get("progress", True)}
+        problem, draws, start = weighted_problem(
+            kind, self._route, data, plan, options.get("start"), options["checkpoint"], **running
+        )
+        return problem, (self._route, plan, draws), SEARCH | options | {"start": start}
 
     def _doubts(self, results: RDResults) -> Iterator[ProdfnWarning]:
         if results._chain is None or self.ladder is None:

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_integer, check_level
 from prodfn.core.errors import (
     ConvergenceWarning,
@@ -16,9 +16,11 @@ from prodfn.core.errors import (
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
+    collecting,
     warn,
 )
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.parallel import Resumable, map_in_batches
+from prodfn.core.resampling import check_draws
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDEquilibrium, competition_experiments
@@ -99,6 +101,7 @@ class RDResults(Stored, Summarized):
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        checkpoint: FileName | None = None,
     ) -> pd.DataFrame:
         """Solve policy scenarios at the estimates, and at draws of all that was estimated.
 
@@ -114,7 +117,8 @@ class RDResults(Stored, Summarized):
             Taken from the fit's bootstrap, so at most its `reps`. If the states were given, only
             the parameters vary: by the quasi-posterior, or else by their normal distribution.
         level : float, default 0.9
-        seed, n_jobs, progress
+        seed, n_jobs, progress, checkpoint
+            As in `Estimator.fit`.
 
         Returns
         -------
@@ -125,11 +129,19 @@ class RDResults(Stored, Summarized):
         """
         rng = np.random.default_rng(check_integer("seed", seed, 0))
         tails = [(1 - check_level(level)) / 2, (1 + level) / 2]
-        tasks = self._draws(check_integer("draws", draws, 2), rng)
+        check_draws(check_integer("draws", draws, 2))
+        tasks = self._draws(draws, rng)
         table = outcomes(self.equilibrium, scenarios, relative)
         run = partial(outcomes_of_draws, scenarios, relative)
+        resumable = Resumable(checkpoint, lambda: {"seed": seed, "the scenarios": table.to_numpy()})
         found = map_in_batches(
-            run, tasks, batch_size=5, n_jobs=n_jobs, progress=progress, label="Draws"
+            run,
+            tasks,
+            batch_size=5,
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Draws",
+            resumable=resumable,
         )
         good = [each for each in found if each is not None]
         if len(good) < len(tasks):
@@ -253,7 +265,7 @@ class RDResults(Stored, Summarized):
 
     def _refits(self, scenarios: Scenarios, numbers: Iterable[int]) -> list[pd.Series | float]:
         # Each column counts its fit's warnings, which would otherwise bury those of this fit.
-        with catch_warnings(action="ignore", category=ProdfnWarning):
+        with collecting():
             return list(self._refitted(scenarios, numbers))
 
     def _refitted(

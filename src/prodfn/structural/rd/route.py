@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core.checkpoint import Checkpoint
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -16,7 +17,7 @@ from prodfn.core.errors import (
     ProdfnWarning,
     SpecificationError,
 )
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.parallel import Resumable, map_in_batches
 from prodfn.core.resampling import firm_ranks, spawn_seeds
 from prodfn.core.stored import Stored
 from prodfn.core.types import Array, Indices
@@ -139,12 +140,28 @@ class Route(Stored):
         return found._replace(moments_cov=found.moments_cov + np.eye(len(values)) / len(rungs) ** 2)
 
     def bootstrap(
-        self, model: LadderModel, params: pd.Series, reps: int, seed: int, **running: Any
+        self,
+        model: LadderModel,
+        params: pd.Series,
+        reps: int,
+        seed: int,
+        kept: Checkpoint | None = None,
+        **running: Any,
     ) -> Draws:
         """Redo every step on reweighted firms, and find the gaps at these parameters."""
         run = partial(self._draws, model.setting, params)
+        resumable = Resumable(
+            kept,
+            lambda: self.observed.sample.fingerprints() | {"seed": seed, "reps": reps},
+            lambda draw: draw and draw[0],
+        )
         found = map_in_batches(
-            run, spawn_seeds(seed, reps), batch_size=25, label="Bootstrap", **running
+            run,
+            spawn_seeds(seed, reps),
+            batch_size=25,
+            label="Bootstrap",
+            resumable=resumable,
+            **running,
         )
         good = [each for each in found if each is not None]
         if len(good) < reps / 2:

@@ -1,0 +1,187 @@
+"""Checkpoints, which every long job keeps in the same way.
+
+A job runs in stages, and records each outcome under a key as soon as it is known. To resume, the
+same call runs again and finds those outcomes. None is trusted until the stage's arguments have
+been compared, and a spread of its outcomes computed again.
+"""
+
+import base64
+import glob
+import hashlib
+import json
+import pickle
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.archive import FileName, check_writable, read_archive, write_archive
+from prodfn.core.errors import FormatError, ProdfnWarning, SpecificationError, warn
+from prodfn.core.types import Array
+
+State: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
+
+VERSION = 2
+SECONDS_BETWEEN_SAVES = 2.0
+# A slow disk makes saves rarer, so that they take at most this share of the time.
+_SHARE_OF_TIME = 0.01
+
+
+class Checkpoint:
+    """A job's file: its stages, and any further state that the job keeps."""
+
+    def __init__(self, file: FileName, kind: str) -> None:
+        self.file, self.kind = file, kind
+        self.stored: State = ({}, {})
+        self.state: Callable[[], State] = lambda: self.stored
+        self._stages: dict[str, dict[str, Any]] = {}
+        self._opened = Counter[str]()
+        self._is_behind = self._is_failing = False
+        self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
+        if Path(file).is_file():
+            self.stored = read_archive(file, kind)
+            if (journal := self.stored[1].pop("journal", None)) is not None:
+                self._stages = json.loads(journal.tobytes())
+        else:
+            check_writable(file)
+
+    def stage(self, label: str, arguments: Mapping[str, Any]) -> dict[str, str]:
+        """Return the next stage's encoded outcomes, to read and add to, if its arguments match."""
+        self._opened[label] += 1
+        new = {"arguments": {name: encode(x) for name, x in arguments.items()}, "outcomes": {}}
+        stage = self._stages.setdefault(f"{label} {self._opened[label]}", new)
+        known = {name: decode(text) for name, text in stage["arguments"].items()}
+        if changed := [
+            name for name, x in arguments.items() if not agree(known.get(name), x, 1e-9)
+        ]:
+            raise self.mismatch(", ".join(changed))
+        return stage["outcomes"]
+
+    def mismatch(self, difference: str) -> FormatError:
+        """Return the error for a file that does not belong to this job."""
+        return FormatError(
+            f"{str(self.file)!r} is the checkpoint of another problem, which differs in: "
+            f"{difference}. It is left as it is; name another file, or delete it to start afresh."
+        )
+
+    def progressed(self) -> None:
+        """Note new work, and save it if that is due."""
+        self._is_behind = True
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        """Write any new work. A failure gives a warning, and the next save tries again."""
+        if not self._is_behind:
+            return
+        start, (header, arrays) = time.monotonic(), self.state()
+        journal = np.frombuffer(json.dumps(self._stages).encode("ascii"), np.uint8)
+        try:
+            write_archive(self.file, self.kind, header, arrays | {"journal": journal}, VERSION)
+            self._is_behind = self._is_failing = False
+        except (OSError, SpecificationError) as error:
+            if not self._is_failing:
+                self._is_failing = True
+                warn(
+                    ProdfnWarning(
+                        f"The checkpoint {str(self.file)!r} could not be written ({error}). The "
+                        "job goes on, and tries again. Until then an interruption loses the new "
+                        "work, so free some space or make the folder writable."
+                    )
+                )
+        now = time.monotonic()
+        self._due = now + max(SECONDS_BETWEEN_SAVES, (now - start) / _SHARE_OF_TIME)
+
+
+Keeping: TypeAlias = FileName | Checkpoint | None
+
+
+@contextmanager
+def checkpointing(file: Keeping, job: str) -> Iterator[Checkpoint | None]:
+    """Open a job's checkpoint, and save it at any exit. A step of a larger job shares that one's."""
+    if file is None or isinstance(file, Checkpoint):
+        yield file
+        return
+    if not isinstance(file, str) and not hasattr(file, "__fspath__"):
+        raise SpecificationError(f"checkpoint must be a file name, not {file!r}.")
+    checkpoint = Checkpoint(file, f"{job} checkpoint")
+    try:
+        yield checkpoint
+    except FormatError:
+        checkpoint._is_behind = False
+        raise
+    finally:
+        checkpoint.save()
+    # A job that was killed while it wrote has left a draft.
+    for draft in glob.glob(f"{glob.escape(str(file))}.{'[0-9a-f]' * 8}.tmp"):
+        with suppress(OSError):
+            Path(draft).unlink()
+
+
+def encode(value: Any, pickles: bool = False) -> str:
+    """Write numbers, text, arrays and lists of them exactly. Other objects need `pickles`."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.generic):
+            return item.item()
+        if isinstance(item, np.ndarray) and item.dtype.kind in "biuf":
+            return {"bytes": _text(item.tobytes()), "type": item.dtype.str, "shape": item.shape}
+        if pickles:
+            import cloudpickle
+
+            return {"pickle": _text(cloudpickle.dumps(item))}
+        raise TypeError(f"A checkpoint cannot hold a {type(item).__name__}.")
+
+    return json.dumps(value, default=plain)
+
+
+def decode(text: str, pickles: bool = False) -> Any:
+    """Read what `encode` wrote, with lists for tuples. No code runs unless `pickles` allows it."""
+
+    def restored(item: dict[str, Any]) -> Any:
+        if item.keys() == {"bytes", "type", "shape"}:
+            values = np.frombuffer(base64.b64decode(item["bytes"]), item["type"])
+            return values.reshape(item["shape"]).copy()
+        if pickles and item.keys() == {"pickle"}:
+            return pickle.loads(base64.b64decode(item["pickle"]))
+        return item
+
+    return json.loads(text, object_hook=restored)
+
+
+def agree(stored: Any, fresh: Any, tolerance: float = 1e-6) -> bool:
+    """Tell whether two outcomes are the same, up to the rounding of another machine."""
+    if isinstance(fresh, list | tuple):
+        is_alike = isinstance(stored, list | tuple) and len(stored) == len(fresh)
+        return is_alike and all(agree(*pair, tolerance) for pair in zip(stored, fresh, strict=True))
+    if isinstance(fresh, float | np.ndarray) and isinstance(stored, float | np.ndarray):
+        sizes = np.abs(np.nan_to_num(fresh, posinf=0, neginf=0))
+        rounding = 1e-3 * tolerance * float(sizes.max(initial=0))
+        same_shape = np.shape(stored) == np.shape(fresh)
+        return same_shape and np.allclose(stored, fresh, tolerance, rounding, equal_nan=True)
+    return not isinstance(stored, np.ndarray) and bool(np.all(stored == fresh))
+
+
+def digest(*columns: Any) -> str:
+    """Return a fingerprint of some columns of data, from which they cannot be read."""
+    found = hashlib.sha256()
+    for column in columns:
+        values = np.asarray(column).ravel()
+        if values.dtype.kind not in "biuf":
+            values = pd.util.hash_array(values.astype(str).astype(object))
+        found.update(np.where(values == values, values, 0.5).astype("<f8").tobytes() + b"|")
+    return found.hexdigest()
+
+
+def spread(size: int, number: int) -> list[int]:
+    """Return some evenly spaced positions among `size`, with the first and the last."""
+    return np.unique(np.linspace(0, size - 1, min(number, size)).round().astype(int)).tolist()
+
+
+def _text(data: bytes) -> str:
+    return base64.b64encode(data).decode("ascii")
