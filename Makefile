@@ -2,14 +2,17 @@ PYTHON ?= python3
 # The tests run in two processes, so each gets one thread.
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: quickstart test lint docs oldest benchmarks
+.PHONY: quickstart test slow lint docs installs oldest benchmarks
 .PRECIOUS: .venv-%/ready
 
 quickstart: .venv-examples/ready
 	.venv-examples/bin/python examples/quickstart.py
 
 test: .venv-test/ready
-	$(ONE_THREAD) .venv-test/bin/python -m pytest -n 2
+	$(ONE_THREAD) .venv-test/bin/python -m pytest -n 2 -m "not slow"
+
+slow: .venv-test/ready
+	$(ONE_THREAD) .venv-test/bin/python -m pytest -n 2 -m slow
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
@@ -21,12 +24,15 @@ docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build
 	$(ONE_THREAD) .venv-docs/bin/python -m pytest -n 2 tests/test_notebooks.py
 
+installs:
+	PYTHON=$(PYTHON) .ci/installs
+
 # uv can choose the lowest version of each dependency, and pip cannot.
 oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --disable-pip-version-check uv
 	.venv-oldest/bin/uv pip install --python .venv-oldest --resolution lowest-direct --editable ".[test]"
-	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -n 2
+	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -n 2 -m "not slow"
 
 benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python -m benchmarks $(ONLY)

@@ -95,7 +95,7 @@ model.fit(se="bootstrap", reps=100_000, n_jobs=2, progress=False)
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 def test_a_script_without_a_main_guard_runs_in_parallel_and_stops_at_ctrl_c(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT, "utf-8"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, tmp_path / "script.py"], **pipes) as child:

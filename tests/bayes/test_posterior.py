@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
-from tests.bayes.test_stan import needs_cmdstan
+from tests.bayes.test_stan import ENGINES, needs_cmdstan
 from tests.designs import BOX, EXPERIENCE, any_warning
 
 QUIET = {"n_jobs": 1, "progress": False}
@@ -55,10 +55,11 @@ def test_a_users_model_gets_the_posterior_that_theory_gives(options):
     assert post.inclusion("mean", 0.55) == 1
 
 
-def test_the_mixture_agrees_with_the_direct_bounds_and_the_bootstrap():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_mixture_agrees_with_the_direct_bounds_and_the_bootstrap(engine):
     model = pf.Experience(pf.simulate.experience_panel(firms=250, periods=8), **EXPERIENCE)
     options = {"persistence": (0.6, 0.9), "discount": (0.9, 0.96), "draws": 300} | QUIET
-    mixture = pf.bayes.posterior(model, components=2, warmup=150, engine="stanli", **options)
+    mixture = pf.bayes.posterior(model, components=2, warmup=150, engine=engine, **options)
     table = mixture.table
     direct = model.bounds(persistence=(0.6, 0.9), discount=(0.9, 0.96)).table.stack()
     table = table.loc[direct.index]
@@ -99,7 +100,8 @@ def test_the_bootstrap_weights_whole_clusters(manski):
     assert_allclose(post.bounds("mean"), manski.bounds("mean"))
 
 
-def test_a_mixture_whose_spread_is_wrong_gets_a_warning():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_mixture_whose_spread_is_wrong_gets_a_warning(engine):
     class Quadrupled(MissingMean):
         def observations(self):
             return np.repeat(super().observations(), 4, axis=0)
@@ -108,7 +110,7 @@ def test_a_mixture_whose_spread_is_wrong_gets_a_warning():
             return np.repeat(np.arange(len(self.seen)), 4)
 
     with pytest.warns(pf.InferenceWarning, match="times the Bayesian bootstrap's"):
-        pf.bayes.posterior(Quadrupled(250), components=2, engine="stanli", **QUIET)
+        pf.bayes.posterior(Quadrupled(250), components=2, engine=engine, **QUIET)
 
 
 def test_empty_draws_include_nothing_and_are_reported():
@@ -123,13 +125,14 @@ def test_empty_draws_include_nothing_and_are_reported():
         assert np.isnan(post.hypothesis_interval("mean", 0.9)).all()
 
 
-def test_short_chains_and_a_poor_mixture_get_warnings():
+@pytest.mark.parametrize("engine", ENGINES)
+def test_short_chains_and_a_poor_mixture_get_warnings(engine):
     class Tail(MissingMean):
         def bounds(self, rows, weights):
             return {"share": (weights @ (rows[:, 1] < 0.1), 1.0)}
 
     with pytest.warns(pf.ProdfnWarning) as given:
-        pf.bayes.posterior(Tail(), components=1, draws=20, engine="stanli", **QUIET)
+        pf.bayes.posterior(Tail(), components=1, draws=20, engine=engine, **QUIET)
     text = " ".join(str(warning.message) for warning in given)
     assert "chains have not mixed" in text
     assert "does not describe the data" in text

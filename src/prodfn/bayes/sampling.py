@@ -91,8 +91,8 @@ def posterior(
         resumable = Resumable(
             kept, lambda: {"seed": seed, "the bounds in the data": problem.direct}
         )
-        running = {"n_jobs": n_jobs, "progress": progress, "resumable": resumable}
-        each = partial(map_in_batches, batch_size=_BATCH, **running)  # type: ignore[arg-type]
+        running: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "resumable": resumable}
+        each: Any = partial(map_in_batches, batch_size=_BATCH, **running)
         if kept is not None:
             kept.stage("Posterior", {"method": method})
         if method == "mixture":

@@ -103,7 +103,7 @@ Keeping: TypeAlias = FileName | Checkpoint | None
 
 @contextmanager
 def checkpointing(file: Keeping, job: str) -> Iterator[Checkpoint | None]:
-    """Open a job's checkpoint, and save it at any exit. A step of a larger job shares that one's."""
+    """Open a job's checkpoint, and save it at any exit. A step of a larger job shares it."""
     if file is None or isinstance(file, Checkpoint):
         yield file
         return

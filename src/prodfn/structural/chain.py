@@ -97,7 +97,9 @@ class Chain:
         if self.steps:
             points, densities = (np.concatenate([step[i] for step in self.steps]) for i in (0, 1))
             picks = telling_rows(points)
-            if not np.allclose(log_density(points[picks]), densities[picks], rtol=1e-6, atol=1e-6):
+            with criterion.afresh():
+                fresh = log_density(points[picks])
+            if not np.allclose(fresh, densities[picks], rtol=1e-6, atol=1e-6):
                 raise checkpoint.mismatch("the simulator or the prior")
             self.restore_counts(criterion)
         checkpoint.state = partial(self._state, criterion.problem.fingerprints(criterion.seed))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -63,9 +64,14 @@ class Criterion:
                 raise checkpoint.mismatch("the simulator")
         self._checkpoint, self._kept = checkpoint, kept
 
-    def stop_keeping(self) -> None:
-        """Leave further simulations out of the checkpoint."""
-        self._checkpoint = None
+    @contextmanager
+    def afresh(self) -> Iterator[None]:
+        """Simulate for a while without reading or writing the checkpoint."""
+        checkpoint, self._checkpoint = self._checkpoint, None
+        try:
+            yield
+        finally:
+            self._checkpoint = checkpoint
 
     def gaps(self, points: Array) -> Array:
         """Return simulated less observed moments at each point; NaN where the simulator fails."""

@@ -156,9 +156,8 @@ class Laplace(MomentProblem):
 
                 chain.run(criterion, log_density, spread, (steps, walkers), after_step)
         draws_kept = np.stack([step[0] for step in chain.steps[warmup + 1 : steps + 1]], axis=1)
-        # The last simulation is no progress to save.
-        criterion.stop_keeping()
-        return self._results(local, scale, chain, draws_kept)
+        with criterion.afresh():
+            return self._results(local, scale, chain, draws_kept)
 
     def _chain(
         self, criterion: Criterion, kept: Checkpoint | None, search: tuple[Any, ...], progress: bool
@@ -166,14 +165,13 @@ class Laplace(MomentProblem):
         """Return the stored chain, or else search for the minimum at which to start one."""
         chain = None if kept is None else Chain.load(kept, self.fingerprints(criterion.seed))
         criterion.resume(kept, search_options(self, *search))
-        # Version 1 did not keep the start, so only a new search can tell whether it is the same.
-        is_old = kept is not None and kept.stored[0].get("format_version") == 1
-        if chain is None or is_old:
-            if chain is not None:
-                criterion.stop_keeping()
+        if kept is None or chain is None:
             best, slopes = find_minimum(criterion, search[0], search[1], search[2], progress)
-            if chain is None or kept is None:
-                return Chain(best.point, best.gap, slopes, criterion.roughness, best.rivals)
+            return Chain(best.point, best.gap, slopes, criterion.roughness, best.rivals)
+        # Version 1 did not keep the start, so only a new search can tell whether it is the same.
+        if kept.stored[0]["format_version"] == 1:
+            with criterion.afresh():
+                best, slopes = find_minimum(criterion, search[0], search[1], search[2], progress)
             errors = np.sqrt(Linearization(criterion, slopes, best.gap).covariance.diagonal())
             if (np.abs(best.point - chain.centre) > 3 * errors + 1e-3).any():
                 raise kept.mismatch("the simulator or the start, since the search ends elsewhere")

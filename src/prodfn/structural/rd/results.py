@@ -279,7 +279,7 @@ class RDResults(Stored, Summarized):
                 if number != len(usual.chain.grid):
                     route, quiet = usual.on_ladder(number), {"n_jobs": 1, "progress": False}
                     problem, _, start = weighted_problem(
-                        MSM, route, route.sampling(plan.seed), plan, self.params, **quiet
+                        MSM, route, route.sampling(plan.seed), plan, self.params, None, **quiet
                     )
                     fit = problem.fit(start=start, seed=plan.seed, **SEARCH, **quiet)
                     results = RDResults(fit, problem.simulate, self._fixed, self._bounds)
