@@ -98,6 +98,15 @@ def test_derivatives_match_differences_away_from_equilibrium(game, kind, monkeyp
     assert_allclose(jacobian @ game.factorize(x).solve(b), b, atol=1e-6)
 
 
+def test_means_over_many_rivals_are_those_over_all_profiles():
+    game = many_firms(7)
+    found = game._play(np.random.default_rng(0).normal(size=len(game.initial_guess())))
+    (values, groups), chances = game._payoffs[2], found.chances.copy()
+    chances[:, 2] = [[0], [1]]
+    plain = (values[0, 0, groups.rows] * play.profile_chances(chances)[0].T).sum(axis=1)
+    assert_allclose(found.flows(game._payoffs)[0, 0, 2, 1], plain)
+
+
 def test_the_five_equilibria_from_either_statement_of_the_game():
     found = find_equilibria(Duopoly(), progress=False)
     entry = sorted(each.probabilities.loc[(0, 0), (0, 1)] for each in found)

@@ -229,3 +229,22 @@ def test_sharp_rungs_correct_an_error_in_capitals_coefficient(raw, first):
     industry = problem.model.industry
     assert industry.returns_to_scale / industry.markup == pytest.approx(0.975 * 0.814, abs=0.004)
     assert problem.ladder.noise_sd < 0.01
+
+
+@any_warning
+@pytest.mark.slow
+def test_the_whole_route_resumes_from_one_checkpoint(measured, tmp_path):
+    problem, file = problem_of(measured), tmp_path / "run.npz"
+    options = {"fixed": all_but("rd_cost"), "reps": 50, "checkpoint": file} | QUIET
+    first, saved = problem.fit(**options), file.read_bytes()
+    again = problem.fit(**options)
+    assert again.estimates.table.equals(first.estimates.table)
+    assert file.read_bytes() == saved
+    scenario = {"subsidy": {"rd_cost": 0.2}}
+    tables = [
+        x.counterfactuals(scenario, draws=5, checkpoint=tmp_path / "policy.npz")
+        for x in (first, again)
+    ]
+    assert tables[0].equals(tables[1])
+    with pytest.raises(pf.FormatError, match="differs in"):
+        problem_of(measured, rungs=9).fit(**options)

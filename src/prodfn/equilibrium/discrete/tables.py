@@ -74,11 +74,18 @@ def expect(table: Table, chances: Array, given: Sequence[int]) -> Array:
     """
     (draws, players, actions, size), (_, columns, rows, _) = chances.shape, table.values.shape
     others = [j for j in range(players) if j not in given]
-    weights = profile_chances(chances[:, others][..., table.groups.order])
+    # With many players, two steps spare an array of all their profiles in every state.
+    later = len(others) // 2 if len(others) > 4 else 0
+    ordered = chances[:, others][..., table.groups.order]
+    weights = profile_chances(ordered[:, later:])
     axes = [0, 2, 1, *(3 + j for j in (*given, *others))]
     values = table.values.reshape(-1, columns, rows, *[actions] * players).transpose(axes)
     values = values.reshape(len(values), rows, -1, weights.shape[1])
     means = values @ weights.reshape(draws, -1, rows, size // rows).swapaxes(1, 2)
+    if later:
+        weights = profile_chances(ordered[:, :later]).reshape(draws, -1, rows, size // rows)
+        means = means.reshape(len(means), rows, -1, actions**later, size // rows)
+        means = np.einsum("drkps,dprs->drks", means, weights)
     shape = len(means), columns, *[actions] * len(given), size
     return means.swapaxes(1, 2).reshape(shape)[..., table.groups.places]
 

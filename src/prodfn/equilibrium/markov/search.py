@@ -14,7 +14,9 @@ from prodfn.equilibrium.markov.tracing import same
 from prodfn.equilibrium.markov.web import Known, Web, build_web, lost_path_warnings
 
 # Newton's method from afar succeeds in small games, and seldom in large ones.
-_SMALL_GAME, _STARTS, _MORE_STARTS = 100, 60, {True: 400, False: 20}
+_SMALL_GAME, _STARTS_IN_A_LARGE_GAME = 100, 20
+# A small game gets this many starts without a find for each equilibrium known, up to a limit.
+_PATIENCE, _MOST_PATIENCE, _TINY_GAME = 60, 1500, 15
 # Nearby parameters lie these shares of a range away, and paths among them go a little farther.
 _OFFSETS, _WINDOW = np.array([-0.03, -0.003, 0, 0.003, 0.03]), 0.06
 _MANY = 5
@@ -54,8 +56,14 @@ def find_equilibria(
     web.explore(1, progress, lambda: None)
     (node,) = web.known
 
-    def scatter(starts: int, seed: int) -> None:
-        roots = scattered_roots(game, [each.x for each in web.known[node]], starts, seed)
+    def scatter(times: int, seed: int) -> None:
+        def patience(found: int) -> int:
+            # A start costs little in a tiny game.
+            each = _PATIENCE * max(_TINY_GAME // len(game.initial_guess()), 1)
+            usual = min(each * max(found, 1), _MOST_PATIENCE)
+            return times * usual if is_small else _STARTS_IN_A_LARGE_GAME
+
+        roots = scattered_roots(game, [each.x for each in web.known[node]], patience, seed)
         web.known[node] += [Known(x, how="Newton's method from a scattered start") for x in roots]
         web.explore(1, progress, lambda: None)
 
@@ -68,9 +76,10 @@ def find_equilibria(
         indices = [index(each) for each in web.known[node]]
         return sum(indices) if all(indices) else 1
 
-    scatter(_STARTS * is_small, 0)
+    if is_small:
+        scatter(1, 0)
     if index_sum() != 1:
-        scatter(_MORE_STARTS[is_small], 1)
+        scatter(3, 1)
     if nearby and len(web.grid) > 1 and (len(web.known[node]) >= _MANY or index_sum() != 1):
         for x in _through_nearby_games(web, web.known[node], progress):
             if not any(same(x, each.x) for each in web.known[node]):
