@@ -18,6 +18,7 @@ from prodfn.core.stored import Stored
 from prodfn.core.types import Column, Indices
 from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.compare import fit_column
+from prodfn.estimators.identification import verdicts
 from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.results import RETURNS_TO_SCALE
 from prodfn.report import group_plots, series_plots
@@ -111,12 +112,12 @@ class GroupResults(Stored, Summarized):
     @property
     def params(self) -> pd.DataFrame:
         """The estimates, with a row for each group."""
-        return self._wide([column.params for column in self._columns(with_scale=False)])
+        return self._wide("params")
 
     @property
     def std_errors(self) -> pd.DataFrame:
         """The standard errors of `params`."""
-        return self._wide([column.std_errors for column in self._columns(with_scale=False)])
+        return self._wide("std_errors")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return each fit's `conf_int`, under its group's label."""
@@ -153,7 +154,7 @@ class GroupResults(Stored, Summarized):
     def compare(self, *, digits: int = 3, stars: bool | Iterable[float] = False) -> Comparison:
         """Return a table with a row for each group. The options are those of `prodfn.compare`."""
         labels = map(label_text, self._labels)
-        columns = dict(zip(labels, self._columns(with_scale=True), strict=True))
+        columns = dict(zip(labels, self._columns(), strict=True))
         return Comparison.build(columns, digits, stars, transpose=True, title=self._title)
 
     def to_latex(self, **options: Any) -> str:
@@ -242,15 +243,19 @@ class GroupResults(Stored, Summarized):
         table = self.table[np.repeat(is_large, [len(_tidy(fit)) for fit in self._fits])]
         return table.drop(columns="fit_problem" if "problem" in self.by else "problem")
 
-    def _wide(self, rows: Sequence[pd.Series]) -> pd.DataFrame:
-        return pd.DataFrame([row.to_dict() for row in rows], self._labels)
+    def _wide(self, name: str) -> pd.DataFrame:
+        fits = (fit_column(f) if isinstance(f, QuantileResults) else f for f in self._fits)
+        rows: list[Any] = [
+            {} if isinstance(fit, str) else getattr(fit, name).to_dict() for fit in fits
+        ]
+        return pd.DataFrame(rows, self._labels)
 
-    def _columns(self, with_scale: bool) -> list[FitColumn]:
+    def _columns(self) -> list[FitColumn]:
         columns = []
         for fit, (_, status, _) in zip(self._fits, self._statuses, strict=True):
             column = FitColumn(pd.Series(dtype=float), pd.Series(dtype=float), {})
             if not isinstance(fit, str):
-                column = fit_column(fit, with_scale)
+                column = fit_column(fit)
             facts = {name: column.facts.get(name, "") for name in ("rows", "firms")}
             facts |= {} if status == "ok" else {"status": status}
             columns.append(FitColumn(column.params, column.std_errors, facts))
@@ -335,8 +340,9 @@ def _status(fit: Any) -> tuple[int, str, str]:
 
 
 def _checks(fit: Any) -> tuple[int, str]:
-    verdicts = set(fit.identification["verdict"]) if hasattr(fit, "identification") else set()
-    worst = next((word for word in ("weak", "fair", "strong") if word in verdicts), "not checked")
+    strength = getattr(fit, "_strength", None)
+    words = () if strength is None else verdicts(strength)
+    worst = next((word for word in ("weak", "fair", "strong") if word in words), "not checked")
     return len(getattr(fit, "rivals", ())), worst
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import DataError, DataWarning, count, listing
+from prodfn.core.order import quantiles
 from prodfn.core.presence import is_index_base, zero_rows
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices
@@ -20,6 +21,7 @@ _LOWEST_SHARE = 0.02
 _NORMAL_DECILE_RANGE = 2.563
 # An exact relation still leaves this much variance when the data were stored in single precision.
 _COLLINEAR = 1e-11
+_BLOCK_ROWS = 8192
 
 
 def check_independent(values: Array, names: Sequence[Column]) -> None:
@@ -29,11 +31,21 @@ def check_independent(values: Array, names: Sequence[Column]) -> None:
             f"Only {count(len(values), 'row')} can be used, too few for columns {listing(names)}."
         )
     for name, column in zip(names, values.T, strict=True):
-        if np.ptp(column) <= 1e-12 * max(1.0, abs(column[0])):
+        # Most columns vary within their first rows, which spares a pass over the rest.
+        least = 1e-12 * max(1.0, abs(column[0]))
+        if np.ptp(column[:_BLOCK_ROWS]) <= least and np.ptp(column) <= least:
             raise DataError(
                 f"Column {name!r} is constant in the rows used, so it carries no information."
             )
-    variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(values.T)))
+    if len(names) < 2:
+        return
+    means, gram = values.mean(axis=0), np.zeros((len(names), len(names)))
+    for start in range(0, len(values), _BLOCK_ROWS):
+        block = values[start : start + _BLOCK_ROWS] - means
+        gram += block.T @ block
+    variances, directions = np.linalg.eigh(
+        gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    )
     if variances[0] < _COLLINEAR:
         involved = [n for n, load in zip(names, directions[:, 0], strict=True) if abs(load) > 1e-4]
         raise DataError(
@@ -116,14 +128,19 @@ def _looks_like_levels(values: Array) -> bool:
 
 def _outliers(values: Array) -> Indices:
     """Find the values that lie far out, beyond a wide empty stretch or piled up like a code."""
-    low, centre, high = np.quantile(values[:: len(values) // 20_000 + 1], [0.1, 0.5, 0.9])
+    low, centre, high = quantiles(values[:: len(values) // 20_000 + 1], (0.1, 0.5, 0.9))
     spread = (high - low) / _NORMAL_DECILE_RANGE
+    if not max(values.max() - centre, centre - values.min()) > _OUTLIER_DISTANCE * spread:
+        return np.empty(0, dtype=int)
     found = np.zeros(len(values), dtype=bool)
     for distance in (values - centre, centre - values):
         is_far = distance > _OUTLIER_DISTANCE * spread
         if spread > 0 and is_far.any():
-            tail = np.append(distance[~is_far].max(), np.sort(distance[is_far]))
-            found |= distance >= tail[1:][np.diff(tail) > _OUTLIER_GAP * spread].min(initial=np.inf)
+            far = np.sort(distance[is_far])
+            # The last value before the tail matters only if a wide gap could follow it.
+            could_gap = far[0] > _OUTLIER_GAP * spread
+            tail = np.append(distance[~is_far].max() if could_gap else 0.0, far)
+            found |= distance >= far[np.diff(tail) > _OUTLIER_GAP * spread].min(initial=np.inf)
             if (tail == tail[-1]).sum() >= _CODE_REPEATS:
                 found |= distance == tail[-1]
     return np.flatnonzero(found)

@@ -13,6 +13,8 @@ from prodfn.core.errors import TooLargeError
 
 # Assumed where the system does not tell.
 _FALLBACK_BYTES = 64e9
+# Less than this is not worth asking the system about.
+_TRIFLE = 1e5
 
 
 def memory_limit() -> float:
@@ -23,8 +25,7 @@ def memory_limit() -> float:
 
 def check_memory(n_floats: float, what: str, remedy: str) -> None:
     """Raise `TooLargeError` if this many floats exceed the memory."""
-    needed, limit = 8 * n_floats, memory_limit()
-    if needed > limit:
+    if (needed := 8 * n_floats) > _TRIFLE and needed > (limit := memory_limit()):
         raise TooLargeError(
             f"{what} needs about {needed / 1e9:,.1f} GB, and the limit here is "
             f"{limit / 1e9:,.1f} GB. {remedy}"

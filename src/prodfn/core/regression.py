@@ -20,15 +20,17 @@ _BLOCK_ROWS = 8192
 MANY_LEVELS = 100
 
 
-def row_blocks(weights: Array) -> Iterator[Indices]:
+def row_blocks(weights: Array, size: int = _BLOCK_ROWS) -> Iterator[Indices | slice]:
     """Split the rows with any weight into blocks small enough for the processor's cache."""
-    rows = np.flatnonzero(weights != 0)
-    return (rows[start : start + _BLOCK_ROWS] for start in range(0, len(rows), _BLOCK_ROWS))
+    if weights.all():
+        return (slice(start, start + size) for start in range(0, len(weights), size))
+    rows = np.flatnonzero(weights)
+    return (rows[start : start + size] for start in range(0, len(rows), size))
 
 
-def take_rows(values: Array, rows: Indices) -> Array:
+def take_rows(values: Array, rows: Indices | slice) -> Array:
     """Select rows of a matrix; several times faster than indexing when it is stored by column."""
-    if values.flags.f_contiguous:
+    if values.flags.f_contiguous and not isinstance(rows, slice):
         return values.T.take(rows, axis=-1, mode="clip").T
     return values[rows]
 
@@ -36,6 +38,10 @@ def take_rows(values: Array, rows: Indices) -> Array:
 def scale_rows(values: Array, factors: Array) -> Array:
     """Multiply each row of a vector or a matrix by its factor."""
     return (values.T * factors).T
+
+
+def _outer(column: Array, row: Array) -> Array:
+    return np.multiply.outer(row, column[:, 0]).T
 
 
 def pivoted_cholesky(
@@ -89,7 +95,7 @@ class Design:
         """The number of regressors."""
         return self.dense.shape[1] + (0 if self.effects is None else self.effects.shape[1])
 
-    def __getitem__(self, rows: Indices) -> Self:
+    def __getitem__(self, rows: Indices | slice) -> Self:
         effects = None if self.effects is None else self.effects[rows]
         return type(self)(take_rows(self.dense, rows), effects, self.absorbed)
 
@@ -142,7 +148,12 @@ class Design:
     def predict(self, coefficients: Array) -> Array:
         """Return X times the coefficients."""
         split = self.dense.shape[1]
-        fit = self.dense @ coefficients[:split]
+        # Stored by column, the result is several times faster to make and to use.
+        fit = (
+            (coefficients[:split].T @ self.dense.T).T
+            if split != 1
+            else _outer(self.dense, coefficients[0])
+        )
         return fit if self.effects is None else fit + self.effects @ coefficients[split:]
 
     def gram(self, weights: Array) -> Array:
@@ -153,9 +164,10 @@ class Design:
             f"A regression with {size:,} columns",
             "Use categorical controls with fewer levels.",
         )
-        gram = np.zeros((size, size))
+        gram, is_plain = np.zeros((size, size)), (weights == 1).all()
         for rows in row_blocks(weights):
-            block = scale_rows(take_rows(self.dense, rows), np.sqrt(weights[rows]))
+            block = take_rows(self.dense, rows)
+            block = block if is_plain else scale_rows(block, np.sqrt(weights[rows]))
             gram[:split, :split] += block.T @ block
         if self.effects is not None:
             gram[:, split:] = self.cross_effects(self, weights)
@@ -234,11 +246,13 @@ class Projection:
 
     def residuals(self, values: Array) -> Array:
         """Return what the design leaves of each column of `values`."""
-        return values - self.design.predict(self.coefficients(values))
+        fitted = self.design.predict(self.coefficients(values))
+        return np.subtract(values, fitted, out=fitted)
 
     def influence(self, gradient: Array, residuals: Array) -> Array:
         """Return each row's effect on statistics with this gradient in the coefficients."""
-        return scale_rows(self.design.predict(self.solve(gradient)), residuals)
+        effects = self.design.predict(self.solve(gradient)).T
+        return np.multiply(effects, residuals, out=effects).T
 
     def identifies(self, column: int) -> bool:
         """Tell whether the other columns leave this one any variation of its own."""

@@ -178,12 +178,18 @@ class Sample(Stored):
 
     def lag_rows(self, periods: int = 1) -> Indices:
         """Find the same firm's row `periods` steps earlier on the calendar; -1 if it has none."""
+        if periods == 1:
+            return self._previous_rows.copy()
         return rows_before(self.firm, self.time, periods * self.step)
+
+    @cached_property
+    def _previous_rows(self) -> Indices:
+        return rows_before(self.firm, self.time, self.step)
 
     def lag(self, values: Array, periods: int = 1) -> Array:
         """Return the values of `periods` steps earlier, with NaN where the firm has no such row."""
         earlier = self.lag_rows(periods)
-        lagged = np.asarray(values, dtype=float)[earlier]
+        lagged = np.asarray(values, dtype=float).take(earlier, axis=0)
         lagged[earlier < 0] = np.nan
         return lagged
 
@@ -196,8 +202,12 @@ class Sample(Stored):
         if (weights := self.sampling_weights) is not None:
             values = (values.T * (weights if rows is None else weights[rows])).T
         if rows is None:
-            return np.add.reduceat(values, self.first_rows, axis=0)
-        firms = self.firm[rows]
+            return np.add.reduceat(values.T, self.first_rows, axis=-1).T
+        firms, sums = self.firm.take(rows), np.zeros((values.shape[1], self.n_firms))
+        starts = np.flatnonzero(np.diff(firms, prepend=-1))
+        if (np.diff(firms[starts]) > 0).all() and len(starts):
+            sums[:, firms[starts]] = np.add.reduceat(values.T, starts, axis=1)
+            return sums.T
         return np.array([np.bincount(firms, x, self.n_firms) for x in values.T], dtype=float).T
 
     def cluster_sums(self, firm_values: Array) -> Array:

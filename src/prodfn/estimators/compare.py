@@ -52,7 +52,7 @@ def compare(
     return Comparison.build(columns, digits, stars, transpose)
 
 
-def fit_column(fit: Coefficients | QuantileResults, with_scale: bool = True) -> FitColumn:
+def fit_column(fit: Coefficients | QuantileResults) -> FitColumn:
     """Return one fit's estimates, errors and facts."""
     if isinstance(fit, Results | QuantileResults):
         facts = {"rows": f"{fit.nobs:,}", "firms": f"{fit.n_firms:,}"}
@@ -64,7 +64,7 @@ def fit_column(fit: Coefficients | QuantileResults, with_scale: bool = True) -> 
         facts["converged"] = "NO"
     if isinstance(fit, QuantileResults):
         return FitColumn(_by_quantile(fit.params), _by_quantile(fit.std_errors), facts)
-    table = fit.table_with_scale if with_scale and isinstance(fit, Results) else fit.table
+    table = fit.table_with_scale if isinstance(fit, Results) else fit.table
     return FitColumn(table["estimate"], table["std_error"], facts)
 
 

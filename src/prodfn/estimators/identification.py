@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from prodfn.core.errors import IdentificationWarning, listing
 from prodfn.core.types import Array, Column
@@ -42,7 +41,7 @@ def far_statistics(
     steps = toward * (REACH * errors / (toward * slopes).sum(axis=1))[:, None]
     points = point + np.concatenate([steps, -steps])
     parabola = np.tile(((steps @ jacobian.T) ** 2).sum(axis=1), 2)
-    free = np.array([scipy.linalg.null_space(row[None]) for row in slopes] * 2)
+    free = np.tile(np.linalg.svd(slopes[:, None])[2][:, 1:].swapaxes(1, 2), (2, 1, 1))
 
     best, lowest = points, np.full(len(points), np.inf)
     with np.errstate(all="ignore"):
@@ -82,12 +81,16 @@ def from_bias(bias: Array, errors: Array, harmful: float) -> Array:
     return REACH**2 / (1 + (REACH**2 / _WEAK - 1) * (bias / errors / harmful) ** 2)
 
 
+def verdicts(statistics: Array) -> Array:
+    """Put each statistic into a word."""
+    words = np.array(["weak", "fair", "strong"])[np.digitize(statistics, [_WEAK, _STRONG])]
+    return np.where(np.isnan(statistics), "not checked", words)
+
+
 def identification_table(inputs: Sequence[Column], statistics: Array) -> pd.DataFrame:
     """Give each input its statistic and a verdict; NaN stands for no check."""
-    verdicts = np.array(["weak", "fair", "strong"])[np.digitize(statistics, [_WEAK, _STRONG])]
-    verdicts = np.where(np.isnan(statistics), "not checked", verdicts)
     index = pd.Index(list(inputs), tupleize_cols=False)
-    return pd.DataFrame({"statistic": statistics, "verdict": verdicts}, index)
+    return pd.DataFrame({"statistic": statistics, "verdict": verdicts(statistics)}, index)
 
 
 def weakness_warnings(

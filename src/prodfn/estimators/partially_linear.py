@@ -18,6 +18,9 @@ class PartiallyLinear:
     Φ holds the basis, which spans the constant, and the controls of the "proxy" stage.
     """
 
+    # The regression without weights. Models that release 1 pickled do not have it.
+    _plain: Projection | None = None
+
     def __init__(
         self,
         sample: Sample,
@@ -45,19 +48,22 @@ class PartiallyLinear:
         self.is_control[n_dense : n_dense + n_netted] = True
         self.in_phi = ~self.is_control
         self.in_phi[self.slope_columns] = False
-        self._check(Projection(self.design, np.ones(len(sample))), controls)
+        self._plain = Projection(self.design, np.ones(len(sample)))
+        self._check(self._plain, controls)
 
     def fit(self, weights: Array) -> "PartialFit":
         """Run the regression with these row weights."""
-        projection = Projection(self.design, weights)
+        is_plain = self._plain is not None and (weights == 1).all()
+        projection = self._plain if self._plain and is_plain else Projection(self.design, weights)
         if not all(map(projection.identifies, self.slope_columns)):
             raise EstimationError("The regressors are collinear under these weights.")
         # Centring keeps the precision that a large mean of output would cost.
         mean = self.output.mean()
         coefficients = projection.coefficients(self.output - mean)
-        residuals = self.output - mean - self.design.predict(coefficients)
-        slopes = coefficients[self.slope_columns]
-        phi = self.design.predict(coefficients * self.in_phi)
+        phi = self.design.predict(coefficients)
+        residuals, slopes = self.output - mean - phi, coefficients[self.slope_columns]
+        if not self.in_phi.all():
+            phi = self.design.predict(coefficients * self.in_phi)
         phi += mean - self.means @ slopes[: len(self.means)]
         named = dict(zip(self.slope_names, slopes.tolist(), strict=True))
         return PartialFit(self, projection, coefficients, named, phi, residuals)
@@ -98,6 +104,8 @@ class PartialFit:
 
     def control_effects(self) -> Array:
         """Return what the output controls add in each row, beyond their mean."""
+        if not self.model.is_control.any():
+            return np.zeros(len(self.phi))
         effects = self.model.design.predict(self.coefficients * self.model.is_control)
         return effects - np.average(effects, weights=self.projection.weights)
 
@@ -108,12 +116,14 @@ class PartialFit:
         gradient[columns, np.arange(len(columns))] = 1.0
         return self.projection.influence(gradient, self.residuals)
 
-    def influence(self, on_phi: Array, on_residuals: Array) -> Array:
+    def influence(self, on_phi: Array, on_residuals: Array | None) -> Array:
         """Return each row's influence, through this regression, on some statistics.
 
-        The arguments hold the statistics' derivatives (columns) in each row's Φ and ε. The
-        statistics must not depend on the mean of Φ.
+        The arguments hold the statistics' derivatives (columns) in each row's Φ and, unless None,
+        ε. The statistics must not depend on the mean of Φ.
         """
         design = self.model.design
-        gradient = design.cross(on_phi) * self.model.in_phi[:, None] - design.cross(on_residuals)
+        gradient = design.cross(on_phi) * self.model.in_phi[:, None]
+        if on_residuals is not None:
+            gradient -= design.cross(on_residuals)
         return self.projection.influence(gradient, self.residuals)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_level
@@ -36,7 +37,9 @@ class Coefficients(Stored, Summarized):
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors of `params`; NaN if there are none."""
-        return self.table["std_error"]
+        inference, size = self._inference, self._n_params
+        errors = np.sqrt(np.maximum(inference.covariance.diagonal()[:size], 0))
+        return pd.Series(errors, inference.index[:size], name="std_error")
 
     @property
     def pvalues(self) -> pd.Series:

@@ -275,6 +275,10 @@ class LearningGame(Game):
         return self._overrides(LearningGame, "best_reply", "residual")
 
     @property
+    def _is_built_in(self) -> bool:
+        return type(self) is LearningGame
+
+    @property
     def _is_banded(self) -> bool:
         return self.firms == 2 and not self.entry_exit
 
@@ -316,7 +320,7 @@ class LearningGame(Game):
 
     def _at(self, name: str, value: float) -> Self:
         """Skip the checks, which take as long as the residual, unless a subclass has its own."""
-        if type(self) is not LearningGame or getattr(self, name) is None:
+        if not self._is_built_in or getattr(self, name) is None:
             return super()._at(name, value)
         moved = object.__new__(type(self))
         moved.__dict__.update(self.__dict__, **{name: float(value)})

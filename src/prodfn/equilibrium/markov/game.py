@@ -112,6 +112,11 @@ class Game(Parametrized, ABC):
         return True
 
     @property
+    def _is_built_in(self) -> bool:
+        """Whether every method is ours, and needs no checking."""
+        return False
+
+    @property
     def _describes_states(self) -> bool:
         return self._overrides(Game, "by_state")
 
@@ -134,6 +139,8 @@ def check_game(game: Game) -> None:
     """Refuse what is not a game, or a game whose methods disagree on the shape of x."""
     if not isinstance(game, Game):
         raise SpecificationError(f"Expected a Game, such as a LearningGame, not {game!r}.")
+    if game._is_built_in:
+        return
     guess = np.asarray(game.initial_guess(), dtype=float)
     for hook in ("best_reply", "residual"):
         if guess.ndim != 1 or np.shape(getattr(game, hook)(guess)) != guess.shape:

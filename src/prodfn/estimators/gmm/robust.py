@@ -28,10 +28,18 @@ _PROFILE_STEPS = 8
 
 @dataclass(frozen=True)
 class Testable:
-    """The S test as a function of the parameters in `names`."""
+    """The S test as a function of the parameters in `names`, and if it is faster, of many."""
 
     names: Sequence[Column]
     test: Callable[[Array], ChiSquareTest]
+    tests: Callable[[Array], tuple[Array, Array]] | None = None
+
+    def at_each(self, points: Array) -> tuple[Array, Array]:
+        """Return the statistic and its degrees of freedom at each row of points."""
+        if self.tests is not None:
+            return self.tests(points)
+        found = [self.test(point) for point in points]
+        return np.array([each.statistic for each in found]), np.array([each.df for each in found])
 
 
 def check_testable(
@@ -80,6 +88,13 @@ def s_statistic(means: Array, contributions: Array, sample: Sample) -> ChiSquare
     check_testable(len(means), sample)
     # The contributions have mean zero under the null; centring them over-rejects with few firms.
     return whitened_s(means, inverse_root(sample.sampling_variance(contributions, centred=False)))
+
+
+def s_statistics(means: Array, variances: Array) -> tuple[Array, Array]:
+    """Return S and its degrees of freedom for a stack of moments and their variances."""
+    roots = inverse_root(variances)
+    statistics = ((roots @ means[:, :, None]) ** 2).sum(axis=(1, 2))
+    return statistics, np.maximum(roots.any(axis=2).sum(axis=1), 1)
 
 
 def whitened_s(means: Array, root: Array) -> ChiSquareTest:
@@ -158,7 +173,7 @@ class RobustEstimator(Estimator[ResultsType]):
             roots.reindex(columns=names).fillna(wald["estimate"]).dropna().to_numpy(dtype=float)
         )
         box = {name: given.get(name) or self._usual_range(name, wald.loc[name]) for name in names}
-        found = explore(problem.test, starts, box, level, points, progress)
+        found = explore(problem.at_each, starts, box, level, points, progress)
         robust_set = RobustSet(level, *found, wald[["lower", "upper"]])
         for warning in (*self._data_warnings(), *robust_set.warnings):
             warn(warning)

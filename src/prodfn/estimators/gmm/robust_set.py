@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,6 @@ import scipy
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.gmm import ChiSquareTest
 from prodfn.core.newton import spread_points
 from prodfn.core.progress import progress_bar
 from prodfn.core.stored import Stored
@@ -23,7 +23,7 @@ from prodfn.report.summary import Summarized, Summary, build_summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_EDGE = 1e-4
+_EDGE, _STEP, _BATCH = 1e-4, 1e-7, 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +98,7 @@ class RobustSet(Stored, Summarized):
 
 
 def explore(
-    test: Callable[[Array], ChiSquareTest],
+    tests: Callable[[Array], tuple[Array, Array]],
     roots: Array,
     box: Mapping[Column, tuple[float, float]],
     level: float,
@@ -109,35 +109,55 @@ def explore(
     corners, size = np.array([*box.values()]).T, len(box)
     inside: list[Array] = []
 
-    def slack(point: Array) -> float:
-        found = test(point)
-        room = scipy.special.chdtri(found.df, 1 - level) - min(found.statistic, 1e12)
-        if room >= -1e-6 and (corners[0] <= point).all() and (point <= corners[1]).all():
-            inside.append(point.copy())
-        bar.update()
-        return float(room)
+    def slacks(many: Array) -> Array:
+        """Return how far each point is from rejection, and keep those that are in the set."""
+        statistics, df = tests(many)
+        counts, which = np.unique(df, return_inverse=True)
+        rooms = scipy.special.chdtri(counts, 1 - level)[which] - np.minimum(statistics, 1e12)
+        inside.extend(many[(rooms >= -1e-6) & ((corners[0] <= many) & (many <= corners[1])).all(1)])
+        bar.update(len(many))
+        return rooms
+
+    @lru_cache(maxsize=1)
+    def with_slopes(*point: float) -> tuple[float, Array]:
+        # The differences point into the box, where every model is defined.
+        steps = np.where(np.add(point, _STEP) > corners[1], -_STEP, _STEP)
+        rooms = slacks(point + np.vstack([np.zeros(size), np.diag(steps)]))
+        return rooms[0], (rooms[1:] - rooms[0]) / steps
+
+    def shortfall(point: Array) -> tuple[float, Array]:
+        room, slopes = with_slopes(*point)
+        return -room, -slopes
 
     with progress_bar(None, "S-set", progress) as bar:
         spread = corners[0] + spread_points(points // 3, size) * (corners[1] - corners[0])
-        rooms = np.array([*map(slack, spread)])
-        for start in [*np.clip(roots, *corners), *spread[np.argsort(-rooms)[:3]]]:
-            if slack(start) < 0:
-                scipy.optimize.minimize(
-                    lambda x: -slack(x), start, bounds=corners.T, options={"maxfun": 150}
-                )
+        rooms = np.concatenate([*map(slacks, np.array_split(spread, len(spread) // _BATCH + 1))])
+        starts = np.vstack([np.clip(roots, *corners), spread[np.argsort(-rooms)[:3]]])
+        for start in starts[slacks(starts) < 0]:
+            options = {"maxfun": 150 // (size + 1)}
+            scipy.optimize.minimize(shortfall, start, jac=True, bounds=corners.T, options=options)
         # Steps of every size from known points fill thin parts, which a spread misses.
-        rng = np.random.default_rng(0)
-        for _ in range(2 * points // 3 if inside else 0):
-            here, one, other = (inside[i] for i in rng.integers(len(inside), size=3))
-            step = rng.normal() * (one - other) + 10 ** rng.uniform(-3, -1) * rng.normal(size=size)
-            slack(np.clip(here + step, *corners))
+        rng, left = np.random.default_rng(0), 2 * points // 3 if inside else 0
+        while left:
+            number = min(left, _BATCH, 4 + len(inside))
+            here, one, other = np.array(inside)[rng.integers(len(inside), size=(3, number))]
+            step = rng.normal(size=(number, 1)) * (one - other)
+            step += 10 ** rng.uniform(-3, -1, (number, 1)) * rng.normal(size=(number, size))
+            slacks(np.clip(here + step, *corners))
+            left -= number
+        in_set = {
+            "type": "ineq",
+            "fun": lambda x: with_slopes(*x)[0],
+            "jac": lambda x: with_slopes(*x)[1],
+        }
         for direction in [*np.eye(size), *-np.eye(size)] if inside else ():
             scipy.optimize.minimize(
-                lambda x, d=direction: -d @ x,
-                max(inside, key=direction.dot),
+                lambda x, d=direction: (-d @ x, -d),
+                inside[int((np.array(inside) @ direction).argmax())],
                 method="SLSQP",
+                jac=True,
                 bounds=corners.T,
-                constraints={"type": "ineq", "fun": slack},
+                constraints=in_set,
                 options={"maxiter": 30, "ftol": 1e-7},
             )
     return pd.DataFrame(np.reshape(inside, (-1, size)), columns=list(box)), corners

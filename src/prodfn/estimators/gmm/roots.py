@@ -66,7 +66,7 @@ def choose_solution(
     elasticities, and `fits_worse` marks minima of least squares that the data reject.
     """
     values, criterion = elasticities.to_numpy(), found.search.criterion
-    parameters = pd.concat([elasticities, others], axis=1)
+    parameters = elasticities if others is None else pd.concat([elasticities, others], axis=1)
     excess = _implausibility(values) if values.shape[1] else np.zeros(len(values))
     spurious = (
         np.zeros(len(values), dtype=bool) if n_free is None else looks_spurious(values, n_free)
@@ -118,12 +118,12 @@ def choose_solution(
     rival = (credible if excess[best] == 0 else (excess == 0) & ~spurious) & (
         np.arange(len(order)) != best
     )
-    table = pd.concat([parameters, pd.DataFrame(diagnostics | {"rival": rival})], axis=1)
-    table = table.iloc[order].reset_index(drop=True)
-    points = parameters.iloc[[best, *order[rival[order]]]]
-    warnings = _warnings(
-        points[:1] if rule.near else points, found.is_exact, len(order), spurious[best]
-    )
+    names, numbers = list(parameters), parameters.to_numpy()
+    columns = [*numbers.T, *diagnostics.values(), rival]
+    table = pd.DataFrame({i: column[order] for i, column in enumerate(columns)}, copy=False)
+    table.columns = [*names, *diagnostics, "rival"]
+    points = numbers[[best] if rule.near else [best, *order[rival[order]]]]
+    warnings = _warnings(names, points, found.is_exact, len(order), spurious[best])
     j_test = tests[best] if tests[best].df > 0 else None
     return Choice(table, found.select(order[:1]), float(persistence[best]), j_test, (*warnings,))
 
@@ -153,10 +153,9 @@ def selection(names: Sequence[Column], values: Array) -> str:
 
 
 def _warnings(
-    points: pd.DataFrame, exact: bool, n_solutions: int, spurious: bool
+    names: list[Column], values: Array, exact: bool, n_solutions: int, spurious: bool
 ) -> Iterator[IdentificationWarning]:
-    """Warn of the rivals, which follow the estimate in `points`."""
-    names, values = list(points), points.to_numpy()
+    """Warn of the rivals, which follow the estimate in `values`."""
     estimate, *rivals = (describe_point(names, row) for row in values)
     if rivals:
         found = "moments have {} roots" if exact else "criterion has {} local minima"

@@ -32,7 +32,7 @@ from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.profiled import mean_elasticity_test
 from prodfn.estimators.motion.solve import SecondStageFit, second_stage_strength, solve_second_stage
-from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
+from prodfn.estimators.motion.stage import Layout, SecondStage
 from prodfn.estimators.proxy.results import ProxyResults
 
 
@@ -138,8 +138,9 @@ class GNR(RobustEstimator[ProxyResults]):
             hooks.refuse_unused(self, name, "its first stage is the share regression")
         function = self._function
         first = share_stage(function, sample[self.output], sample[self.share], sample.weights)
-        levels = Design(np.column_stack([np.ones(len(sample)), function.state_terms]))
+        levels = Design(np.vstack([np.ones(len(sample)), function.state_terms.T]).T)
         origin = Projection(levels, sample.weights).coefficients(first.phi)[1:]
+        del levels
         stage = SecondStage(replace(self._layout, origin=origin), sample, first, None)
         if not hooks.is_built_in(self, "law_of_motion"):
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
@@ -147,11 +148,11 @@ class GNR(RobustEstimator[ProxyResults]):
             stage,
             self._law,
             starts=_starts,
-            elasticities=partial(self._mean_elasticities, sample, first),
+            elasticities=partial(self._mean_elasticities, first),
             n_free=1,
             rule=Rule(self.near, self.choose),
         )
-        means = self._mean_elasticities(sample, first, second.point[None]).iloc[0]
+        means = self._mean_elasticities(first, second.point[None]).iloc[0]
         choice = second.choice
         return _ShareEstimate(
             params=means.to_dict(),
@@ -164,31 +165,26 @@ class GNR(RobustEstimator[ProxyResults]):
     @hook
     def influence(self, sample: Sample, estimate: _ShareEstimate) -> Array:
         """Return each firm's influence on the mean elasticities, through both stages."""
-        first, second, function = estimate.first, estimate.second, self._function
+        first, second = estimate.first, estimate.second
         root = second.choice.solution.weight_roots[0]
-        on_states = second_stage_influence(second.moments, second.point, root)[0]
-        return (
-            self._on_means(sample, first, second.point)
-            + on_states @ sample.mean(function.on_states).T
-        )
+        on_states = second_stage_influence(second.moments, second.point, root, with_law=False)[0]
+        return self._on_means(sample, first, second.point) + on_states @ first.mean_slopes[1].T
 
     def _on_means(self, sample: Sample, first: ShareStage, states: Array) -> Array:
         """Return firms' influence on the mean elasticities, given the function of the states."""
         rows = self._function.elasticities(first.flexible, states)
         direct = (rows - sample.mean(rows)) / sample.weights.sum()
-        return sample.firm_sums(
-            direct + first.on_flexible @ sample.mean(self._function.on_flexible).T
-        )
+        return sample.firm_sums(direct + first.through_flexible(first.mean_slopes[0].T))
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
-        estimate, function = GNR.estimate(self, sample), self._function
+        estimate = GNR.estimate(self, sample)
         assert isinstance(estimate, _ShareEstimate)
         first, second = estimate.first, estimate.second
         test = mean_elasticity_test(
             second.moments,
             second.point if estimate.converged else second.moments.origin,
-            sample.mean(function.on_flexible) @ first.flexible,
-            sample.mean(function.on_states),
+            first.mean_slopes[0] @ first.flexible,
+            first.mean_slopes[1],
             partial(self._on_means, sample, first),
         )
         return Testable(self.inputs, test)
@@ -227,23 +223,20 @@ class GNR(RobustEstimator[ProxyResults]):
             instrument_names=[f"instrument {i + 1}" for i in range(instruments.shape[1])],
             n_terms=len(self._polynomial_law.exponents) - 1,
             with_shock=False,
+            input_exponents=self._function.state_exponents,
         )
 
     def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
         if not isinstance(estimate, _ShareEstimate):
             return super()._strength(sample, estimate, errors)
-        second, slopes = estimate.second, sample.mean(self._function.on_states)[1:]
+        second, slopes = estimate.second, estimate.first.mean_slopes[1][1:]
         of_states = second_stage_strength(
             second.moments, second.choice.solution, slopes, errors[1:]
         )
         return np.append(REACH**2, of_states)
 
-    def _mean_elasticities(self, sample: Sample, first: ShareStage, points: Array) -> pd.DataFrame:
-        function = self._function
-        means = (
-            sample.mean(function.on_flexible) @ first.flexible
-            + points @ sample.mean(function.on_states).T
-        )
+    def _mean_elasticities(self, first: ShareStage, points: Array) -> pd.DataFrame:
+        means = first.mean_slopes[0] @ first.flexible + points @ first.mean_slopes[1].T
         return pd.DataFrame(means, columns=list(self.inputs))
 
     def _technology(self, estimate: Estimate) -> tuple[Array, Array]:
@@ -256,7 +249,7 @@ class GNR(RobustEstimator[ProxyResults]):
         innovations = np.full(len(self.sample), np.nan)
         if not (isinstance(estimate, _ShareEstimate) and estimate.converged):
             return super()._row_series(estimate) | {"innovations": innovations}
-        motion = Motion(estimate.second.moments.stages[0], self._law, estimate.second.point)
+        motion = estimate.second.moments.stages[0].motion(self._law, estimate.second.point)
         series = self._split_output(estimate, np.zeros(len(self.sample)), estimate.first.residuals)
         return series | {"innovations": motion.on_all_rows()}
 

@@ -22,9 +22,10 @@ def share_regression(terms: Array, log_share: Array, weights: Array) -> Array:
     coefficients = np.zeros(terms.shape[1])
     coefficients[0] = np.exp(np.average(log_share, weights=weights))
     for _ in range(500):
-        shock = output_shock(terms, coefficients, log_share)
-        design = Design(scale_rows(terms, 1 / (terms @ coefficients)))
-        step = Projection(design, weights).coefficients(-shock)
+        fitted = terms @ coefficients
+        shock = np.log(fitted) - log_share
+        # The regressors are terms / fitted, and the weights take that factor in their place.
+        step = Projection(Design(terms), weights / fitted**2).coefficients(-shock * fitted)
         if np.abs(step).max() < 1e-10:
             return coefficients
         most = weights @ shock**2 * (1 + 1e-13)
@@ -49,35 +50,41 @@ class ShareStage(EstimatedFirstStage):
         """The coefficients of the flexible input's elasticity."""
         return self.share_coefficients / self.mean_exp_shock
 
-    def influence(self, on_phi: Array, on_residuals: Array) -> Array:
+    def influence(self, on_phi: Array, on_residuals: Array | None) -> Array:
         """Return each row's influence, through ε and through the integral."""
-        on_shares = self._slopes.T @ (on_residuals - on_phi)
-        return self._on_shares @ on_shares - self.on_flexible @ (
-            self.technology.integrals.T @ on_phi
-        )
+        on_shock = -on_phi if on_residuals is None else on_residuals - on_phi
+        on_shares = self.technology.terms.T @ scale_rows(on_shock, 1 / self._fitted)
+        return self.through_flexible(-self.technology.on_integral(on_phi), on_shares)
+
+    def through_flexible(self, slopes: Array, on_shares: Array | float = 0.0) -> Array:
+        """Return each row's influence on statistics with these slopes in `flexible`.
+
+        `on_shares` holds any further slopes in the share's own coefficients.
+        """
+        terms, exp_shock = self.technology.terms, np.exp(self.residuals)
+        on_mean = -(self.flexible @ slopes) / (self.mean_exp_shock * self.weights.sum())
+        through_mean = np.outer((self.weights * exp_shock / self._fitted) @ terms, on_mean)
+        gradient = on_shares + slopes / self.mean_exp_shock + through_mean
+        found = np.linalg.solve(self._hessian, gradient).T @ terms.T
+        found *= -self.residuals / self._fitted
+        for row, factor in zip(found, on_mean, strict=True):
+            row += factor * (exp_shock - self.mean_exp_shock)
+        return found.T
 
     @cached_property
-    def on_flexible(self) -> Array:
-        """Each row's influence on `flexible`."""
-        exp_shock = np.exp(self.residuals)
-        on_mean = (
-            exp_shock
-            - self.mean_exp_shock
-            + self._on_shares @ ((self.weights * exp_shock) @ self._slopes)
-        )
-        on_mean /= self.weights.sum()
-        return (self._on_shares - np.outer(on_mean, self.flexible)) / self.mean_exp_shock
+    def mean_slopes(self) -> tuple[Array, Array]:
+        """The mean elasticities' slopes in `flexible`, and in the coefficients of the states."""
+        return self.technology.mean_slopes(self.weights)
 
     @cached_property
-    def _slopes(self) -> Array:
-        """The derivatives of ε in the share's coefficients."""
-        terms = self.technology.terms
-        return scale_rows(terms, 1 / (terms @ self.share_coefficients))
+    def _fitted(self) -> Array:
+        return self.technology.terms @ self.share_coefficients
 
     @cached_property
-    def _on_shares(self) -> Array:
-        hessian = self._slopes.T @ scale_rows(self._slopes, self.weights * (1 - self.residuals))
-        return -scale_rows(self._slopes, self.residuals) @ np.linalg.inv(hessian)
+    def _hessian(self) -> Array:
+        weights = self.weights * (1 - self.residuals) / self._fitted**2
+        design = Design(self.technology.terms)
+        return design.gram(np.maximum(weights, 0)) - design.gram(np.maximum(-weights, 0))
 
 
 def share_stage(

@@ -9,34 +9,53 @@ from prodfn.core.types import Array
 class Technology:
     """f(m, k) = ∫ D(m, k) dm + C(k), on rows of (the flexible input m, the states k).
 
-    D and C are polynomials in standardised inputs. `terms` holds D's, and `state_terms` C's.
+    D and C are polynomials in standardised inputs. `terms` holds D's. Derivatives and integrals
+    act on their coefficients, so nothing else as large is kept.
     """
 
     def __init__(self, inputs: Array, degree: int, weights: Array | None = None) -> None:
-        spread = inputs.std(axis=0)
-        scaled, exponents = (
-            (inputs - np.average(inputs, 0, weights)) / spread,
-            full_exponents(len(spread), degree),
-        )
-        self.terms = monomials(scaled, exponents)
+        spread, exponents = inputs.std(axis=0), full_exponents(inputs.shape[1], degree)
+        scaled = (inputs - np.average(inputs, 0, weights)) / spread
+        self.terms, self._flexible = monomials(scaled, exponents), spread[0] * scaled[:, 0]
         # The integral of m^p is m^p·m / (p + 1).
-        lift = spread[0] * scaled[:, :1] / (1 + np.array(exponents)[:, 0])
-        self.integrals = self.terms * lift
-        slopes = monomial_slopes(self.terms, exponents)[1:] / spread[1:, None, None]
-        of_states = [i for i, exponent in enumerate(exponents) if i and not exponent[0]]
-        self.state_terms = self.terms[:, of_states]
-        # Each input's elasticity is linear in D's and C's coefficients: [input, row, coefficient].
-        self.on_flexible = np.concatenate([self.terms[None], slopes * lift])
-        self.on_states = np.concatenate([0 * self.state_terms[None], slopes[:, :, of_states]])
+        self._lift = 1 / (1 + np.array(exponents)[:, 0])
+        # Each state's derivative, as a map of coefficients: [state, new term, term].
+        self._slopes = (
+            monomial_slopes(np.eye(len(exponents)), exponents)[1:] / spread[1:, None, None]
+        )
+        self._of_states = [i for i, exponent in enumerate(exponents) if i and not exponent[0]]
+        self.state_exponents = tuple(exponents[i][1:] for i in self._of_states)
+
+    @property
+    def state_terms(self) -> Array:
+        """C's terms."""
+        return self.terms.T[self._of_states].T
 
     def integral(self, flexible: Array) -> Array:
         """Return ∫ D dm, given D's coefficients."""
-        return self.integrals @ flexible
+        return self._flexible * (self.terms @ (self._lift * flexible))
+
+    def on_integral(self, values: Array) -> Array:
+        """Return the slopes of Σ values·∫ D dm in D's coefficients, for each column of values."""
+        return self._lift[:, None] * (self.terms.T @ (values * self._flexible[:, None]))
 
     def output(self, flexible: Array, states: Array) -> Array:
         """Return f, up to a constant."""
-        return self.integral(flexible) + self.state_terms @ states
+        return self.integral(flexible) + self.terms @ self._among_terms(states)
 
     def elasticities(self, flexible: Array, states: Array) -> Array:
         """Return the derivatives of f, indexed [row, input]."""
-        return (self.on_flexible @ flexible + self.on_states @ states).T
+        plain = np.vstack([flexible, self._slopes @ self._among_terms(states)]) @ self.terms.T
+        plain[1:] += self._slopes @ (self._lift * flexible) @ self.terms.T * self._flexible
+        return plain.T
+
+    def mean_slopes(self, weights: Array) -> tuple[Array, Array]:
+        """Return the mean elasticities' slopes (rows) in D's coefficients, and in C's."""
+        plain, lifted = np.array([weights, weights * self._flexible]) @ self.terms / weights.sum()
+        on_states = np.vstack([0 * plain, plain @ self._slopes])[:, self._of_states]
+        return np.vstack([plain, lifted @ self._slopes * self._lift]), on_states
+
+    def _among_terms(self, states: Array) -> Array:
+        coefficients = np.zeros(len(self._lift))
+        coefficients[self._of_states] = states
+        return coefficients

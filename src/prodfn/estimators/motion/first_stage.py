@@ -36,7 +36,7 @@ class FirstStage:
 class EstimatedFirstStage(FirstStage):
     """A first stage that knows each row's influence on it, as analytic errors need."""
 
-    def influence(self, on_phi: Array, on_residuals: Array) -> Array:
+    def influence(self, on_phi: Array, on_residuals: Array | None) -> Array:
         """Return each row's influence on statistics with these derivatives in Φ and in ε."""
         raise NotImplementedError
 
@@ -47,7 +47,7 @@ class RegressionFirstStage(EstimatedFirstStage):
 
     fit: PartialFit
 
-    def influence(self, on_phi: Array, on_residuals: Array) -> Array:
+    def influence(self, on_phi: Array, on_residuals: Array | None) -> Array:
         """Return each row's influence through the regression."""
         return self.fit.influence(on_phi, on_residuals)
 

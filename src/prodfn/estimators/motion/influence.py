@@ -6,13 +6,14 @@ from prodfn.core.differences import central_differences
 from prodfn.core.gmm import gmm_influence
 from prodfn.core.newton import curvature
 from prodfn.core.regression import scale_rows
-from prodfn.core.types import Array, Indices
+from prodfn.core.types import Array
 from prodfn.estimators.motion.first_stage import EstimatedFirstStage
 from prodfn.estimators.motion.laws import Law, term_slopes
 from prodfn.estimators.motion.stage import Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
 
-_STEP = 1e-5
+DIFFERENCE_STEP = 1e-5
+_MOST_FLOATS = 3_000_000
 
 
 def moment_contributions(motion: Motion, instruments: Array) -> Array:
@@ -20,42 +21,62 @@ def moment_contributions(motion: Motion, instruments: Array) -> Array:
     instruments = motion.stage.absorbed.residuals(instruments)
     # Refitting g makes ξ orthogonal to its terms, so only the rest of z matters for ξ.
     loadings = -motion.projection.coefficients(instruments)
-    return _contributions(motion, instruments, loadings, instruments) / motion.stage.total_weight
+    # A few columns at a time keep the arrays of a large panel small.
+    step = max(_MOST_FLOATS // len(instruments), 1)
+    blocks = (slice(first, first + step) for first in range(0, loadings.shape[1], step))
+    parts = [
+        _contributions(motion, instruments[:, some], loadings[:, some], True) for some in blocks
+    ]
+    return np.hstack(parts) / motion.stage.total_weight
 
 
-def _contributions(motion: Motion, base: Array, loadings: Array, instruments: Array) -> Array:
-    """Differentiate Σ z·ε + Σ (base + terms·loadings)·ξ in each firm's weight.
+def _contributions(
+    motion: Motion, base: Array | None, loadings: Array, shocks: bool = False
+) -> Array:
+    """Differentiate Σ (base + terms·loadings)·ξ, plus Σ base·ε with `shocks`, in firms' weights.
 
     A weight acts directly, through the first stage's Φ and ε, and through the survival probit.
     """
     stage, layout = motion.stage, motion.stage.layout
-    multipliers = base + motion.projection.design.predict(loadings)
-    direct = scale_rows(multipliers, motion.innovations) + scale_rows(instruments, motion.shock)
-    sums = stage.firm_sums(direct)
+    multipliers = motion.projection.design.predict(loadings)
+    if base is not None:
+        multipliers += base
+    on_shock = base if shocks and layout.with_shock else None
+    direct = scale_rows(multipliers, motion.innovations)
+    if on_shock is not None:
+        direct += scale_rows(on_shock, motion.shock)
 
     def on_lagged(driver: int | None) -> Array:
         slopes = term_slopes(motion.law, motion.lagged_productivity, stage.drivers, driver)
-        effect = scale_rows(slopes @ loadings, motion.innovations)
-        effect -= scale_rows(multipliers, slopes @ motion.coefficients)
-        # The law sees its arguments centred, and their means move too.
-        mean_effect = stage.weights @ effect / stage.total_weight
+        effect, slope = loadings.T @ slopes.T, slopes @ motion.coefficients
         argument = motion.lagged_productivity if driver is None else stage.drivers[:, driver]
-        sums[:] -= stage.firm_sums(argument[:, None]) * mean_effect
-        return spread(effect - mean_effect, layout.lag_rows)
+        for row, multiplier, own in zip(effect, multipliers.T, direct.T, strict=True):
+            row *= motion.innovations
+            row -= multiplier * slope
+            # The law sees its arguments centred, and their means move too.
+            mean = stage.weights @ row / stage.total_weight
+            row -= mean
+            own -= mean * argument
+        return effect.T
 
-    def spread(effect: Array, rows: Indices) -> Array:
-        on_rows = np.zeros((effect.shape[1], len(stage.sample)))
-        for target, column in zip(on_rows, effect.T, strict=True):
-            target[rows] = column * stage.weights
+    def spread(now: Array | None, before: Array | None) -> Array:
+        """Weight effects on the stage's rows and on their lags, and put them on the sample's."""
+        on_rows = np.zeros((loadings.shape[1], len(stage.sample)))
+        for i, target in enumerate(on_rows):
+            if now is not None:
+                target[layout.rows] = now[:, i] * stage.weights
+            if before is not None:
+                np.add.at(target, layout.lag_rows, before[:, i] * stage.weights)
         return on_rows.T
 
-    on_phi = spread(multipliers, layout.rows) + on_lagged(None)
+    on_phi = spread(multipliers, on_lagged(None))
     on_drivers = [on_lagged(driver) for driver in range(stage.drivers.shape[1])]
+    sums = stage.firm_sums(direct)
     if isinstance(stage.first, EstimatedFirstStage):
-        on_shock = spread(instruments * layout.with_shock, layout.rows)
+        on_shock = None if on_shock is None else spread(on_shock, None)
         sums += stage.sample.firm_sums(stage.first.influence(on_phi, on_shock))
     if stage.survival is not None:
-        sums += stage.sample.firm_sums(stage.survival.influence(on_drivers[-1]))
+        sums += stage.sample.firm_sums(stage.survival.influence(spread(None, on_drivers[-1])))
     return sums
 
 
@@ -71,24 +92,26 @@ def moments_at(stage: SecondStage, law: Law, elasticities: Array) -> tuple[Array
 
     For least squares the moments are its first-order conditions.
     """
-    motion, instruments = Motion(stage, law, elasticities), stage.layout.instruments
     if stage.layout.n_instruments:
+        motion, instruments = Motion(stage, law, elasticities), stage.layout.instruments
         return motion.timing_moments(instruments), moment_contributions(motion, instruments)
     # The first-order condition is the criterion's slope, so difference the criterion's
     # influence. Unlike Gauss-Newton's, this stays right when the model is only approximate.
     contributions = central_differences(
-        lambda each: criterion_contributions(Motion(stage, law, each)), elasticities, _STEP
+        lambda each: criterion_contributions(Motion(stage, law, each)),
+        elasticities,
+        DIFFERENCE_STEP,
     ).T
     return stage.sample.firm_weights @ contributions, contributions
 
 
 def second_stage_influence(
-    moments: StageMoments, elasticities: Array, weight_root: Array
+    moments: StageMoments, elasticities: Array, weight_root: Array, with_law: bool = True
 ) -> tuple[Array, Array]:
     """Return firms' influence on the elasticities, and on the law of motion's coefficients."""
     (stage,), law = moments.stages, moments.law
     at = (elasticities[None], np.zeros(1, dtype=int))
-    motion = Motion(stage, law, elasticities)
+    motion = stage.motion(law, elasticities)
     if stage.layout.n_instruments:
         contributions = moment_contributions(motion, stage.layout.instruments)
         on_elasticities = gmm_influence(contributions, moments.residuals(*at)[1][0], weight_root)
@@ -96,10 +119,11 @@ def second_stage_influence(
         hessian = curvature(moments.residuals, *at)[2][0]
         contributions = moments_at(stage, law, elasticities)[1]
         on_elasticities = gmm_influence(contributions, hessian, np.eye(len(hessian)))
+    if not with_law:
+        return on_elasticities, on_elasticities[:, :0]
 
     identity = np.eye(len(motion.coefficients))
-    nothing = np.zeros((len(identity), len(stage.weights))).T
-    on_motion = _contributions(motion, nothing, motion.projection.solve(identity), nothing)
+    on_motion = _contributions(motion, None, motion.projection.solve(identity))
     on_motion += on_elasticities @ moments.motion_coefficients(*at)[1][0].T
     if stage.layout.control_columns:
         on_motion = np.hstack([on_motion, _on_controls(motion, elasticities, on_elasticities)])
@@ -114,7 +138,9 @@ def _on_controls(motion: Motion, elasticities: Array, on_elasticities: Array) ->
     base = stage.layout.absorbed.predict(stage.absorbed.solve(picks))
     loadings = -motion.projection.solve(motion.terms.T @ scale_rows(base, stage.weights))
     slopes = central_differences(
-        lambda at: Motion(stage, motion.law, at).control_coefficients(), elasticities, _STEP
+        lambda at: Motion(stage, motion.law, at).control_coefficients(),
+        elasticities,
+        DIFFERENCE_STEP,
     )
-    direct = _contributions(motion, base, loadings, np.zeros_like(base))
+    direct = _contributions(motion, base, loadings)
     return direct + on_elasticities @ slopes

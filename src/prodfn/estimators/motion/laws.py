@@ -38,7 +38,10 @@ class PolynomialLaw:
 
     def __call__(self, productivity: Array, drivers: Array) -> Array:
         """Evaluate the terms."""
-        return monomials(np.vstack([productivity, drivers.T]).T, self.exponents)[:, 1:]
+        variables = (
+            np.vstack([productivity, drivers.T]).T if drivers.size else productivity[:, None]
+        )
+        return monomials(variables, self.exponents)[:, 1:]
 
     def names(self, drivers: Sequence[str]) -> list[str]:
         """Name the terms, such as 'omega[t-1]^2*export[t-1]'."""
@@ -55,6 +58,9 @@ class PolynomialLaw:
 
 def term_slopes(law: Law, productivity: Array, drivers: Array, driver: int | None = None) -> Array:
     """Differentiate each row's terms in productivity, or in one driver."""
+    if isinstance(law, PolynomialLaw) and not drivers.shape[1]:
+        lower = monomials(productivity[:, None], law.exponents[:-1])
+        return (lower.T * np.arange(1.0, len(law.exponents))[:, None]).T
     if driver is None:
         rise = law(productivity + _STEP, drivers) - law(productivity - _STEP, drivers)
         return rise / (2 * _STEP)

@@ -8,7 +8,8 @@ from prodfn.core.checks import check_independent
 from prodfn.core.errors import DataError, SpecificationError, listing
 from prodfn.core.lags import check_enough_lags
 from prodfn.core.panel import Panel
-from prodfn.core.regression import Projection
+from prodfn.core.polynomial import Exponents
+from prodfn.core.regression import Projection, take_rows
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.controls import Controls
@@ -27,6 +28,7 @@ def build_layout(
     instrument_names: Sequence[str],
     n_terms: int,
     with_shock: bool,
+    input_exponents: Exponents = (),
 ) -> Layout:
     """Gather the rows that have a lag and all instruments, and refuse what cannot identify."""
     if 0 != (n_instruments := instruments.shape[1]) < len(inputs):
@@ -63,11 +65,12 @@ def build_layout(
             )
         dated = controls.dated(sample, controls.numeric("motion"), rows, lag_rows)
         slopes = {name: i for i, name in enumerate(dated, start=1) if projection.identifies(i)}
+    lagged = _centred(values, lag_rows)
     return Layout(
         rows=rows,
         lag_rows=lag_rows,
         inputs=_centred(values, rows),
-        lagged_inputs=_centred(values, lag_rows),
+        lagged_inputs=lagged,
         drivers=drivers,
         instruments=instruments,
         absorbed=absorbed,
@@ -75,9 +78,12 @@ def build_layout(
         with_shock=with_shock,
         origin=origin,
         names=list(inputs),
+        input_exponents=input_exponents,
+        lagged_means=values[lag_rows[0]] - lagged[0] if input_exponents else None,
     )
 
 
 def _centred(values: Array, rows: Indices) -> Array:
-    chosen = np.asfortranarray(values[rows])
-    return chosen - chosen.mean(axis=0)
+    chosen = np.asfortranarray(take_rows(values, rows))
+    chosen -= chosen.mean(axis=0)
+    return chosen

@@ -5,7 +5,6 @@ import scipy
 
 from prodfn.core.gmm import inverse_root
 from prodfn.core.types import Array
-from prodfn.estimators.motion.laws import PolynomialLaw
 from prodfn.estimators.motion.moments import loadings, pseudo_rows
 from prodfn.estimators.motion.stage import SecondStage
 
@@ -20,9 +19,7 @@ class LinearLaw:
     def __init__(self, stage: SecondStage) -> None:
         self.layout = stage.layout
         size, n_drivers = self.layout.n_inputs + 1, stage.drivers.shape[1]
-        columns = pseudo_rows(
-            stage.gram(PolynomialLaw.build(1, [False] * n_drivers, [1] * n_drivers))
-        )
+        columns = pseudo_rows(stage.linear_gram())
         drivers = columns[:, size : size + n_drivers]
         drivers = drivers @ inverse_root(drivers.T @ drivers).T
         columns = columns - drivers @ (drivers.T @ columns)

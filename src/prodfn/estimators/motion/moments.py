@@ -6,19 +6,21 @@ same cross-products.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
+from itertools import compress, product
+from typing import Any, Protocol
 
 import numpy as np
+import scipy
 
 from prodfn.core.polynomial import Exponents, full_exponents, lowered, monomials
 from prodfn.core.regression import Projection, pivoted_cholesky, row_blocks, take_rows
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.motion.laws import PolynomialLaw
 
-_BATCH_FLOATS = 4_000_000
+_BATCH_FLOATS, _BLOCK_FLOATS = 4_000_000, 120_000
 # Keeps a redundant term of the law of motion from making its regression singular.
 _RIDGE = 1e-14
 
@@ -84,25 +86,105 @@ def loadings(origin: Array, elasticities: Array) -> Array:
     return np.concatenate([ones, origin - elasticities], axis=-1)
 
 
+def power_coefficients(loading: Array, degree: int, with_slopes: bool = False) -> Array:
+    """Expand (a·u)^p in the monomials of u, indexed [point, p from 0, monomial].
+
+    With slopes, an axis after the first holds these, and then their derivative in each loading.
+    """
+    expansion = _expand_powers(loading.shape[1], degree)
+    found = monomials(loading, expansion.exponents)[:, expansion.source] * expansion.factor
+    found = found[:, :, None] * expansion.term if with_slopes else found[:, :1] * expansion.term
+    return found
+
+
+@cache
+def _expand_powers(size: int, degree: int) -> _Expansion:
+    powers = full_exponents(size, degree)
+    position = {power: i for i, power in enumerate(powers)}
+    ways = np.array([math.factorial(sum(p)) / math.prod(map(math.factorial, p)) for p in powers])
+    lowers = [[position.get(lowered(power, j), 0) for power in powers] for j in range(size)]
+    term = 1.0 * (np.arange(degree + 1)[:, None] == np.sum(powers, axis=1))
+    factor = ways * np.vstack([np.ones(len(powers)), np.transpose(powers)])
+    return _Expansion(powers, powers, term, np.array([range(len(powers)), *lowers]), factor)
+
+
 def monomial_gram(
-    law: PolynomialLaw, variables: Array, fixed: Array, absorbed: Projection
+    law: PolynomialLaw, variables: Array, fixed: Array | list[Array], absorbed: Projection
 ) -> Array:
     """Return the covariance of (the law's monomials, the fixed columns), given the controls.
 
-    `variables` holds the lagged (net Φ, inputs, drivers), and `absorbed` the weights.
+    `variables` holds the lagged (net Φ, inputs, drivers), and `absorbed` the weights. The fixed
+    columns may come in several arrays.
     """
+    fixed = fixed if isinstance(fixed, list) else [fixed]
     n_drivers = len(law.exponents[0]) - 1
     exponents = _expand(law, variables.shape[1] - n_drivers - 1).exponents
-    size = len(exponents) - 1 + fixed.shape[1]
+    return _net_gram(*_grams(exponents, variables, fixed, absorbed), absorbed)
+
+
+def nested_gram(
+    law: PolynomialLaw,
+    variables: Array,
+    input_exponents: Exponents,
+    offsets: Array,
+    fixed: Sequence[Array],
+    absorbed: Projection,
+) -> Array:
+    """Return `monomial_gram` where the inputs, plus offsets, are monomials in a few variables.
+
+    Products of such inputs repeat, so we pass over the rows with the distinct ones alone.
+    """
+    size = len(input_exponents[0])
+    exponents, expansions = _nested(_expand(law, len(offsets)).exponents, input_exponents)
+    change = np.zeros((len(expansions), len(exponents)))
+    for row, parts in zip(change, expansions, strict=True):
+        for place, centred in parts:
+            row[place] += math.prod(-offsets[j] for j in centred)
+    base = variables[:, : 1 + size] + np.append(0.0, offsets[:size])
+    gram, cross = _grams(exponents, base, fixed, absorbed)
+    # The constant's part is left out, since the controls absorb it.
+    change = scipy.linalg.block_diag(change[1:, 1:], np.eye(len(gram) - len(exponents) + 1))
+    return _net_gram(change @ gram @ change.T, cross @ change.T, absorbed)
+
+
+@cache
+def _nested(outer: Exponents, inner: Exponents) -> tuple[Exponents, list[list[Any]]]:
+    """Multiply out each monomial in (Φ, inner monomials less their offsets)."""
+    expansions: list[list[Any]] = []
+    for phi, *powers in outer:
+        factors, parts = [j for j, power in enumerate(powers) for _ in range(power)], []
+        for taken in product((True, False), repeat=len(factors)):
+            kept = [inner[j] for j in compress(factors, taken)]
+            exponent = (phi, *(sum(each[v] for each in kept) for v in range(len(inner[0]))))
+            parts.append((exponent, [j for j, t in zip(factors, taken, strict=True) if not t]))
+        expansions.append(parts)
+    distinct = sorted(
+        {part[0] for parts in expansions for part in parts}, key=lambda e: (sum(e), e)
+    )
+    position = {exponent: i for i, exponent in enumerate(distinct)}
+    return tuple(distinct), [[(position[e], *rest) for e, *rest in parts] for parts in expansions]
+
+
+def _grams(
+    exponents: Exponents, variables: Array, fixed: Sequence[Array], absorbed: Projection
+) -> tuple[Array, Array]:
+    """Cross (the monomials after 1, the fixed columns) with themselves and with the controls."""
+    edges = np.cumsum([len(exponents), *(part.shape[1] for part in fixed)])
+    size = edges[-1] - 1
     gram, cross = np.zeros((size, size)), np.zeros((absorbed.design.n_columns, size))
-    for rows in row_blocks(absorbed.weights):
+    for rows in row_blocks(absorbed.weights, _BLOCK_FLOATS // size + 1):
         root = np.sqrt(absorbed.weights[rows])
         block = np.empty((size + 1, len(root)))
         monomials(take_rows(variables, rows), exponents, root, out=block[: len(exponents)])
-        np.multiply(take_rows(fixed, rows).T, root, out=block[len(exponents) :])
+        for part, first, end in zip(fixed, edges, edges[1:], strict=False):
+            np.multiply(take_rows(part, rows).T, root, out=block[first:end])
         block = block[1:].T
         gram += block.T @ block
         cross += absorbed.design[rows].scaled(root).cross(block)
+    return gram, cross
+
+
+def _net_gram(gram: Array, cross: Array, absorbed: Projection) -> Array:
     left = gram - cross.T @ absorbed.solve(cross)
     # What the controls leave of a column that they span is rounding, which must not pass for data.
     alive = left.diagonal() > 1e-12 * gram.diagonal()

@@ -1,17 +1,20 @@
 """The rows of the second stage, and its equations written out on them."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from prodfn.core.polynomial import Exponents
 from prodfn.core.regression import Design, Projection
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.motion.first_stage import FirstStage
 from prodfn.estimators.motion.laws import Law, PolynomialLaw
-from prodfn.estimators.motion.moments import loadings, monomial_gram
+from prodfn.estimators.motion.moments import loadings, monomial_gram, nested_gram
 from prodfn.estimators.motion.survival import Survival
 
 
@@ -36,6 +39,10 @@ class Layout:
     with_shock: bool
     origin: Array
     names: Sequence[Column] = ()
+    # If the inputs are all the monomials in a few variables: their exponents, and the means that
+    # `lagged_inputs` are net of.
+    input_exponents: Exponents = ()
+    lagged_means: Array | None = None
 
     @property
     def n_inputs(self) -> int:
@@ -59,7 +66,7 @@ class SecondStage:
         self, layout: Layout, sample: Sample, first: FirstStage, survival: Survival | None
     ) -> None:
         self.layout, self.sample, self.first, self.survival = layout, sample, first, survival
-        self.weights = sample.weights[layout.rows]
+        self.weights = sample.weights.take(layout.rows)
         self.total_weight = float(self.weights.sum())
         self.absorbed = Projection(layout.absorbed, self.weights)
         self.current = self._components(first.phi.take(layout.rows), layout.inputs)
@@ -68,7 +75,11 @@ class SecondStage:
         if survival is not None:
             drivers = np.column_stack([drivers, survival.probability[layout.lag_rows]])
         self.drivers = self._centred(drivers)
-        self.shock = first.residuals[layout.rows] * layout.with_shock
+        self.shock = (
+            first.residuals.take(layout.rows) if layout.with_shock else np.zeros(len(self.weights))
+        )
+        self._grams: dict[PolynomialLaw, Array] = {}
+        self._last_motion: tuple[Any, Any] = None, None
 
     def fixed_columns(self) -> Array:
         """Return (net Φ, inputs, instruments, shock): the columns that no elasticity changes."""
@@ -76,16 +87,48 @@ class SecondStage:
 
     def gram(self, law: PolynomialLaw) -> Array:
         """Return the covariance of the law's monomials and the fixed columns."""
-        variables = np.concatenate([self.lagged.T, self.drivers.T]).T
-        return monomial_gram(law, variables, self.fixed_columns(), self.absorbed)
+        if law not in self._grams:
+            variables = (
+                np.concatenate([self.lagged.T, self.drivers.T]).T
+                if self.drivers.size
+                else self.lagged
+            )
+            fixed = [self.current, self.layout.instruments, self.shock[:, None]]
+            if (means := self.layout.lagged_means) is None or self.drivers.size:
+                self._grams[law] = monomial_gram(law, variables, fixed, self.absorbed)
+            else:
+                # Weights move the centre, by what the first row shows.
+                offsets = means + self.layout.lagged_inputs[0] - self.lagged[0, 1:]
+                inputs = self.layout.input_exponents, offsets
+                self._grams[law] = nested_gram(law, variables, *inputs, fixed, self.absorbed)
+        return self._grams[law]
+
+    def linear_gram(self) -> Array:
+        """Return `gram` for the linear law, which is a part of any other polynomial law's."""
+        n_drivers = self.drivers.shape[1]
+        linear = PolynomialLaw.build(1, [False] * n_drivers, [1] * n_drivers)
+        known = next(iter(self._grams.values())) if self._grams else self.gram(linear)
+        n_fixed = self.current.shape[1] + self.layout.n_instruments + 1
+        kept = np.r_[: self.lagged.shape[1] + n_drivers, len(known) - n_fixed : len(known)]
+        return known[np.ix_(kept, kept)]
+
+    def motion(self, law: Law, elasticities: Array) -> "Motion":
+        """Return the law of motion at the estimate, which the errors and the series both need."""
+        key = law, elasticities.tobytes()
+        if self._last_motion[0] != key:
+            # A copy spares a circle of references, which would hold the rows until a collection.
+            self._last_motion = key, Motion(copy.copy(self), law, elasticities)
+        return self._last_motion[1]
 
     def firm_sums(self, values: Array) -> Array:
         """Add up second-stage rows by firm."""
         return self.sample.firm_sums(values, self.layout.rows)
 
     def _components(self, phi: Array, inputs: Array) -> Array:
-        net = phi - inputs @ self.layout.origin
-        return self._centred(np.concatenate([net[None], inputs.T]).T)
+        components = np.empty((1 + inputs.shape[1], len(phi)))
+        components[0], components[1:] = phi - inputs @ self.layout.origin, inputs.T
+        components -= (components @ self.weights / self.total_weight)[:, None]
+        return components.T
 
     def _centred(self, values: Array) -> Array:
         return values - self.weights @ values / self.total_weight
@@ -122,7 +165,8 @@ class Motion:
     @cached_property
     def shock(self) -> Array:
         """The output shock, net of the constant and the controls."""
-        return self.stage.absorbed.residuals(self.stage.shock)
+        stage = self.stage
+        return stage.absorbed.residuals(stage.shock) if stage.layout.with_shock else stage.shock
 
     @property
     def residuals(self) -> Array:

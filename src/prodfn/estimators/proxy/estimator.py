@@ -19,7 +19,13 @@ from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.estimators import hooks
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.gmm.robust import RobustEstimator, Testable, s_statistic
+from prodfn.estimators.gmm.robust import (
+    RobustEstimator,
+    Testable,
+    check_testable,
+    s_statistic,
+    s_statistics,
+)
 from prodfn.estimators.gmm.roots import Choice, Rule, j_warnings
 from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import REACH
@@ -30,9 +36,10 @@ from prodfn.estimators.motion.first_stage import (
     weight_warnings,
 )
 from prodfn.estimators.motion.influence import moments_at, second_stage_influence
-from prodfn.estimators.motion.laws import check_law
+from prodfn.estimators.motion.laws import PolynomialLaw, check_law
 from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
+from prodfn.estimators.motion.s_test import CompressedStage, can_compress
 from prodfn.estimators.motion.solve import (
     follow_solution,
     second_stage_strength,
@@ -206,10 +213,12 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
 
     def _elasticities(self, first: FirstStage, points: Array) -> pd.DataFrame:
         """Join the second stage's solutions with the first stage's elasticities."""
-        table = pd.DataFrame(points, columns=self._late_inputs)
-        for name in self._early_inputs:
-            table[name] = first.coefficients[name]
-        return table[list(self.inputs)]
+        columns = dict(zip(self._late_inputs, points.T, strict=True))
+        columns |= {
+            name: np.full(len(points), first.coefficients[name]) for name in self._early_inputs
+        }
+        values = np.array([columns[name] for name in self.inputs]).T
+        return pd.DataFrame(values, columns=list(self.inputs))
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the second stage's moments, after the first stage's elasticities if any is given."""
@@ -227,7 +236,17 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             gaps = np.concatenate([estimates - point[: len(early)], means])
             return s_statistic(gaps, np.hstack([on_early, contributions]), sample)
 
-        return Testable([*early, *self._late_inputs], test)
+        if given is not None or not can_compress(stage, law):
+            return Testable([*early, *self._late_inputs], test)
+        assert isinstance(law, PolynomialLaw)
+        check_testable(len(early) + (self._layout.n_instruments or self._layout.n_inputs), sample)
+        compressed = CompressedStage(stage, law, on_early)
+
+        def tests(points: Array) -> tuple[Array, Array]:
+            means, variances = compressed(points[:, len(early) :])
+            return s_statistics(np.hstack([estimates - points[:, : len(early)], means]), variances)
+
+        return Testable([*early, *self._late_inputs], test, tests)
 
     @cached_property
     def _probit(self) -> SurvivalProbit:
@@ -333,7 +352,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         series["innovations"] = np.full(len(sample), np.nan)
         if estimate.converged:
             late = estimate.values(self._late_inputs)
-            series["innovations"] = Motion(stage, self._law, late).on_all_rows()
+            series["innovations"] = stage.motion(self._law, late).on_all_rows()
         if stage.survival is not None:
             series["survival"] = stage.survival.probability
         return series

@@ -12,12 +12,21 @@ import scipy
 
 from prodfn.core.gmm import inverse_root
 from prodfn.core.memory import check_memory
-from prodfn.core.regression import MANY_LEVELS, Design, Projection, independent_columns, scale_rows
+from prodfn.core.polynomial import full_exponents, monomials
+from prodfn.core.regression import (
+    MANY_LEVELS,
+    Design,
+    Projection,
+    independent_columns,
+    scale_rows,
+    take_rows,
+)
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.motion.laws import Law, term_slopes
 from prodfn.estimators.partially_linear import PartiallyLinear
+from prodfn.estimators.proxy.joint_tensor import PowerMoments
 
 _BLOCK_COLUMNS = 64
 
@@ -26,7 +35,7 @@ class Net:
     """Weighted cross-products, net of any absorbed effects."""
 
     def __init__(self, absorbed: Design | None, weights: Array) -> None:
-        self.weights = weights
+        self.weights, self.is_plain = weights, bool((weights == 1).all())
         self.projection = None if absorbed is None else Projection(absorbed, weights)
 
     def __call__(self, values: Array) -> Array:
@@ -35,7 +44,8 @@ class Net:
 
     def cross(self, left: Design, right: Design) -> Array:
         """Return left'·W·right."""
-        dense = left.cross(scale_rows(self(right.dense), self.weights))
+        net = self(right.dense)
+        dense = left.cross(net if self.is_plain else scale_rows(net, self.weights))
         if right.effects is None:
             return dense
         on_effects = left.cross_effects(right, self.weights)
@@ -49,16 +59,21 @@ class Net:
 
     def independent(self, design: Design) -> Mask:
         """Mark columns that span what the absorbed effects leave of a design."""
-        kept = independent_columns(self.cross(design, design), design.squares(self.weights))
+        kept = independent_columns(*self._gram(design))
         return np.isin(np.arange(design.n_columns), kept)
 
     def whitener(self, design: Design) -> Array:
         """Return the matrix that makes a design's columns orthonormal."""
-        gram = self.cross(design, design)
-        alive = gram.diagonal() > 1e-11 * design.squares(self.weights)
+        gram, squares = self._gram(design)
+        alive = gram.diagonal() > 1e-11 * squares
         root = np.zeros((alive.sum(), len(gram)))
         root[:, alive] = inverse_root(gram[np.ix_(alive, alive)])
         return root[root.any(axis=1)]
+
+    def _gram(self, design: Design) -> tuple[Array, Array]:
+        """Return the net Gram matrix, and the columns' sums of squares before the effects."""
+        gram = self.cross(design, design)
+        return gram, gram.diagonal() if self.projection is None else design.squares(self.weights)
 
 
 def absorbed_controls(sample: Sample, controls: Controls) -> tuple[list[Column], list[Column]]:
@@ -103,10 +118,11 @@ class JointEquations:
             _effects([*controls.dated(sample, in_second, rows, lags).values()]),
         )
         whole = first.design if len(first.design.absorbed) else Design(first.design.to_array())
-        self.kept = Net(self.absorbed[0], np.ones(len(rows))).independent(whole[rows])
+        in_rows = whole[rows]
+        self.kept = Net(self.absorbed[0], np.ones(len(rows))).independent(in_rows)
         self.design, self.in_phi = whole.select(self.kept), first.in_phi[self.kept]
         self.level = sample.mean(first.output)
-        self.output, self.now = first.output[rows] - self.level, self.design[rows]
+        self.output, self.now = first.output[rows] - self.level, in_rows.select(self.kept)
         self.lagged = self.design[lags]
         # A user's law gets ω less its mean. So does ours, where effects make its level arbitrary.
         centred = law is not None or bool(controls.categorical("output"))
@@ -121,8 +137,8 @@ class JointEquations:
         motion = Design(_basis(np.hstack([shifts, drivers[:, : drivers.shape[1] * (law is None)]])))
         self.motion = motion.select(Net(self.absorbed[1], weights).independent(motion)).dense
 
-        netted, lagged = whole[rows].select(first.is_control), whole[lags].select(~first.is_control)
-        later = np.hstack([shifts, drivers, spares[rows], netted.dense, lagged.dense])
+        netted, lagged = whole.select(first.is_control)[rows], whole.select(~first.is_control)[lags]
+        later = _beside([shifts, drivers, take_rows(spares, rows), netted.dense, lagged.dense])
         sparse = [part.effects for part in (netted, lagged) if part.effects is not None]
         self.instruments = (
             Design(_basis(self.now.dense), self.now.effects),
@@ -161,9 +177,13 @@ class JointEquations:
 
     def innovation_and_shock(self, at: Unknowns) -> Array:
         """Return the second equation's residual, ξ + ε = y - β·x - g(ω_{t-1})."""
-        free = self.now.predict(self.first_coefficients(at) * ~self.in_phi)
         g = self._terms(self.lagged_productivity(at), False)[0] @ at.law + self.motion @ at.motion
-        return self.output - free - self.inputs @ at.late - g
+        return self.net_output(at) - g
+
+    def net_output(self, at: Unknowns) -> Array:
+        """Return y - β·x, less the controls that shift output."""
+        free = self.now.select(~self.in_phi).predict(self.first_coefficients(at)[~self.in_phi])
+        return self.output - free - self.inputs @ at.late
 
     def slopes(self, at: Unknowns) -> tuple[Design, Array]:
         """Return minus the derivatives of the second residual, without the `centre`; and g'."""
@@ -176,14 +196,16 @@ class JointEquations:
         if now.effects is not None and lagged.effects is not None:
             inside = lagged.effects.multiply(in_phi[None, split:]).multiply(slope[:, None])
             effects = scipy.sparse.csr_array(now.effects.multiply(~in_phi[None, split:]) + inside)
-        return Design(np.hstack([on_first, on_late, terms, self.motion]), effects), slope
+        return Design(_beside([on_first, on_late, terms, self.motion]), effects), slope
 
     def _terms(self, omega: Array, with_slopes: bool = True) -> tuple[Array, Array]:
         if self.law is not None:
             slopes = term_slopes(self.law, omega, self.drivers) if with_slopes else omega
             return self.law(omega, self.drivers), slopes
-        powers = np.vander(omega, self.degree + 1, increasing=True)
-        return powers[:, 1:], powers[:, :-1] * np.arange(1, self.degree + 1)
+        powers = monomials(omega[:, None], full_exponents(1, self.degree))
+        return powers[:, 1:], powers[:, :-1] * np.arange(
+            1, self.degree + 1
+        ) if with_slopes else omega
 
 
 class JointMoments:
@@ -198,20 +220,25 @@ class JointMoments:
         # The places of the first equation's coefficients among all the unknowns.
         self._firsts: Indices = np.r_[:split, equations.splits[-1] + np.arange(size - split)]
         self._first_jacobian = self._whitened(0, equations.now)
+        self._first_target = self._whitened(0, Design(equations.output[:, None]))[:, 0]
+        self._compressed = _SecondEquation.of(self)
 
     def __call__(self, point: Array) -> Array:
         """Return the moments."""
-        parts = (
-            self._whitened(i, Design(e[:, None])) for i, e in enumerate(self._residuals(point))
-        )
-        return np.concatenate([*parts])[:, 0]
+        first = self._first_target - self._first_jacobian @ point[self._firsts]
+        if self._compressed is not None:
+            return np.append(first, self._compressed(point)[0])
+        residuals = self.equations.innovation_and_shock(self.equations.unknowns(point))
+        return np.append(first, self._whitened(1, Design(residuals[:, None])))
 
     def jacobian(self, point: Array) -> Array:
         """Return the moments' derivatives."""
-        equations = self.equations
-        later, slope = equations.slopes(equations.unknowns(point))
-        first, second = np.zeros((len(self.roots[0]), len(point))), self._whitened(1, later)
+        equations, first = self.equations, np.zeros((len(self.roots[0]), len(point)))
         first[:, self._firsts] = self._first_jacobian
+        if self._compressed is not None:
+            return -np.vstack([first, self._compressed(point)[1]])
+        later, slope = equations.slopes(equations.unknowns(point))
+        second = self._whitened(1, later)
         if equations.centre.any():
             second[:, self._firsts] -= self._whitened(1, Design(slope[:, None])) * equations.centre
         return -np.vstack([first, second])
@@ -247,8 +274,7 @@ class JointMoments:
     def starts(self) -> list[Array]:
         """Return least squares, completed at several values of the remaining elasticities."""
         equations, splits = self.equations, self.equations.splits
-        target = self._whitened(0, Design(equations.output[:, None]))[:, 0]
-        first, starts = np.linalg.lstsq(self._first_jacobian, target, rcond=None)[0], []
+        first, starts = np.linalg.lstsq(self._first_jacobian, self._first_target, rcond=None)[0], []
         for total in (0.0, 0.3, 0.7):
             point = np.zeros(splits[-1] + len(first) - splits[0])
             point[self._firsts], point[splits[0] : splits[1]] = (
@@ -256,8 +282,11 @@ class JointMoments:
                 total / (splits[1] - splits[0]),
             )
             at = equations.unknowns(point)
-            linear = Design(self.nets[1](equations.slopes(at)[0].dense[:, splits[1] :]))
-            later = equations.innovation_and_shock(at)
+            terms = equations._terms(equations.lagged_productivity(at), False)[0]
+            linear, later = (
+                Design(self.nets[1](_beside([terms, equations.motion]))),
+                equations.net_output(at),
+            )
             point[splits[1] : splits[-1]] = Projection(linear, self.weights).coefficients(later)
             starts.append(point)
         return starts
@@ -272,12 +301,63 @@ class JointMoments:
         )
 
 
+class _SecondEquation:
+    """The second equation's whitened moments, and minus their Jacobian, without the rows."""
+
+    def __init__(self, moments: JointMoments) -> None:
+        self.equations = equations = moments.equations
+        in_phi, self.root = equations.in_phi, moments.roots[1]
+        lagged = equations.lagged.dense.T[in_phi] - equations.centre[in_phi, None]
+        columns = np.concatenate([lagged, -equations.lagged_inputs.T]).T
+        self.powers = PowerMoments(
+            columns, equations.instruments[1].dense, moments.weights, equations.degree
+        )
+        parts = (
+            equations.output[:, None],
+            equations.now.select(~in_phi).dense,
+            equations.inputs,
+            equations.motion,
+        )
+        self.target, free, on_late, on_motion = (moments._whitened(1, Design(x)) for x in parts)
+        first, late, law, _ = np.split(np.arange(equations.splits[-1]), equations.splits[:-1])
+        self.linear = np.zeros((len(self.root), equations.splits[-1]))
+        self.linear[:, first[~in_phi]], self.linear[:, late] = free, on_late
+        self.linear[:, equations.splits[2] :] = on_motion
+        self.in_omega, self.law = np.append(first[in_phi], late), law
+
+    @classmethod
+    def of(cls, moments: JointMoments) -> "_SecondEquation | None":
+        """Compress the equation, if it has a polynomial law and few columns, all of them dense."""
+        equations = moments.equations
+        sparse = equations.now.effects, equations.instruments[1].effects, equations.absorbed[1]
+        is_dense = equations.law is None and all(part is None for part in sparse)
+        return (
+            cls(moments)
+            if is_dense and PowerMoments.suits(int(equations.in_phi.sum()), equations.degree)
+            else None
+        )
+
+    def __call__(self, point: Array) -> tuple[Array, Array]:
+        sums, slopes = self.powers(point[self.in_omega])
+        jacobian = self.linear.copy()
+        jacobian[:, self.law] = self.root @ sums.T
+        values = self.target[:, 0] - jacobian @ point
+        jacobian[:, self.in_omega] += self.root @ np.tensordot(point[self.law], slopes, 1)
+        return values, jacobian
+
+
 def _effects(categories: Sequence[Array]) -> Design | None:
     return Design.build(np.ones((len(categories[0]), 1)), categories) if categories else None
 
 
+def _beside(parts: Sequence[Array]) -> Array:
+    """Join matrices side by side, stored by column."""
+    return np.concatenate([part.T for part in parts]).T
+
+
 def _basis(columns: Array) -> Array:
     """Return well-scaled independent columns with the same span, which includes a constant."""
-    columns = np.column_stack([np.ones(len(columns)), columns - columns.mean(axis=0)])
+    columns = _beside([np.ones((len(columns), 1)), columns])
+    columns[:, 1:] -= columns[:, 1:].mean(axis=0)
     root = inverse_root(columns.T @ columns / len(columns))
-    return columns @ root[root.any(axis=1)].T
+    return (root[root.any(axis=1)] @ columns.T).T

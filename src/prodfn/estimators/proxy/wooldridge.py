@@ -311,15 +311,18 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         coefficients = system.first_coefficients(system.unknowns(estimate.point))
         effects = system.design.predict(coefficients * first.is_control[system.kept])
         shock = first.output - system.level - system.design.predict(coefficients)
-        is_used = np.isin(np.arange(len(sample)), system.rows)
+        is_used = np.bincount(system.rows, minlength=len(sample)) > 0
         if system.first_effects is not None:
             left = Projection(system.first_effects, sample.weights * is_used).residuals(shock)
             effects, shock = effects + shock - left, left
-        ranks = [
-            Projection(self._regression.design, 1.0 * rows).rank
-            for rows in (is_used, is_used | True)
-        ]
-        if ranks[0] < ranks[1]:
+        design = self._regression.design
+        # Only a rank lost among the rows with a lag calls for the others' rank.
+        rank = (
+            design.n_columns
+            if system.kept.all() and system.first_effects is None
+            else Projection(design, 1.0 * is_used).rank
+        )
+        if rank < design.n_columns and rank < Projection(design, np.ones(len(sample))).rank:
             # Some rows without a lag, such as the first year's, have no estimated effect.
             shock[~is_used] = np.nan
         effects = effects - np.average(effects, weights=sample.weights * ~np.isnan(shock))

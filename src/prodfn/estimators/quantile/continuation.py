@@ -66,8 +66,8 @@ def solve_from(moments: QuantileMoments, start: Array, bandwidth: float | None) 
 
 def solve_again(problems: Sequence[QuantileMoments], starts: Sequence[Solution]) -> list[Solution]:
     """Solve resampled problems from the estimates, with their bandwidths."""
-    pairs = zip(problems, starts, strict=True)
-    fresh = [replace(start, root=problem.first_root()) for problem, start in pairs]
+    roots = inverse_root(np.array([problem.first_variance() for problem in problems]))
+    fresh = [replace(start, root=root) for start, root in zip(starts, roots, strict=True)]
     return _finish(problems, _newton(problems, fresh))
 
 
@@ -78,7 +78,7 @@ def search_globally(
     root = moments.first_root()
 
     def criterion(parameters: Array) -> float:
-        residuals = moments.residuals(parameters)[0]
+        residuals = moments.errors(parameters, np.inf)
         # A bandwidth that scales with the residuals keeps the moments informative everywhere.
         values = root @ moments(parameters, robust_scale(residuals) + 1e-300)[0]
         return float(values @ values) if np.isfinite(values).all() else np.inf
@@ -95,15 +95,20 @@ def _newton(problems: Sequence[QuantileMoments], starts: Sequence[Solution]) -> 
     if not starts:
         return []
 
+    origins, frames, roots = (
+        np.array([getattr(start, name) for start in starts])
+        for name in ("parameters", "frame", "root")
+    )
+
     def whitened(steps: Array, which: Indices) -> tuple[Array, Array]:
-        values, jacobians = [], []
-        for step, i in zip(steps, which, strict=True):
-            start = starts[i]
-            at = start.parameters + start.frame @ step
-            sums, jacobian = problems[i](at, start.smooth_bandwidth)
-            values.append(start.root @ sums)
-            jacobians.append(start.root @ jacobian @ start.frame)
-        return np.array(values), np.array(jacobians)
+        frame, root = frames[which], roots[which]
+        points = zip(
+            which.tolist(), origins[which] + (frame @ steps[:, :, None])[:, :, 0], strict=True
+        )
+        sums, jacobians = zip(
+            *(problems[i](at, starts[i].smooth_bandwidth) for i, at in points), strict=True
+        )
+        return (root @ np.array(sums)[:, :, None])[:, :, 0], root @ np.array(jacobians) @ frame
 
     size = len(starts[0].parameters)
     find = find_roots if len(starts[0].root) == size else find_minima

@@ -1,6 +1,7 @@
 """The smoothed moments E[Z·(Ĩ(-Λ/h) - τ)] of one quantile."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -35,7 +36,10 @@ class QuantileMoments:
         self.clusters, self.cluster_weights = clusters, cluster_weights
         self.own_weights = np.ones(len(clusters)) if sampling_weights is None else sampling_weights
         self.weights = cluster_weights[clusters] * self.own_weights
-        self._weighted = instruments * self.weights
+
+    @cached_property
+    def _weighted(self) -> Array:
+        return self.instruments * self.weights
 
     def __call__(self, parameters: Array, bandwidth: float) -> tuple[Array, Array]:
         """Return the sums of the moments, and their Jacobian."""
@@ -55,10 +59,14 @@ class QuantileMoments:
         size = len(self.cluster_weights)
         return np.array([np.bincount(self.clusters, z * errors, size) for z in self.instruments]).T
 
+    def first_variance(self) -> Array:
+        """Return the moments' variance, were the rows independent and unsmoothed."""
+        variance = (self.instruments * self.weights) @ self.instruments.T
+        return variance * self.quantile * (1 - self.quantile)
+
     def first_root(self) -> Array:
-        """Return the root of the weights that are efficient for independent, unsmoothed rows."""
-        variance = self._weighted @ self.instruments.T
-        return inverse_root(variance * self.quantile * (1 - self.quantile))
+        """Return the root of the weights that are efficient for that variance."""
+        return inverse_root(self.first_variance())
 
     def efficient_root(self, parameters: Array, bandwidth: float) -> Array:
         """Return the root of the inverse clustered variance of the moments."""

@@ -32,8 +32,13 @@ class QuantileRegression:
             "Lower the degree, or use controls with fewer levels.",
         )
         independent = np.sort(Projection(design, np.ones(len(key))).independent)
-        self._order = np.lexsort([*design.dense.T, key])
-        orthonormal, triangle = np.linalg.qr(design.to_array()[self._order][:, independent])
+        self._order = np.argsort(key)
+        if not np.diff(key[self._order]).all():
+            self._order = np.lexsort([*design.dense.T, key])
+        columns = design.to_array().T[independent].take(self._order, axis=1).T
+        orthonormal, triangle = scipy.linalg.qr(
+            columns, overwrite_a=True, mode="economic", check_finite=False
+        )
         self._columns = np.ascontiguousarray(orthonormal.T)
         self._to_coefficients = np.zeros((design.n_columns, len(independent)))
         self._to_coefficients[independent] = np.linalg.inv(triangle)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy
@@ -83,7 +85,7 @@ class StageColumns:
             stacked = np.concatenate([phi[None], instruments])
             problem = residuals, stacked, quantile, firms, sample.firm_weights, own
             if self.effects is None:
-                yield QuantileMoments(*problem)
+                yield _FusedMoments(*problem)
             else:
                 yield AbsorbedMoments(*problem, self.effects[kept])
 
@@ -140,6 +142,44 @@ class Innovations:
         lagged = self.phi - elasticities @ self.before
         persistence = (self.target - elasticities @ self.now) @ lagged / (lagged @ lagged)
         return self.completed(elasticities, persistence)
+
+
+class _FusedMoments(QuantileMoments):
+    """The moments of `Innovations`, from a compiled kernel."""
+
+    residuals: Innovations
+
+    def __call__(self, parameters: Array, bandwidth: float) -> tuple[Array, Array]:
+        own, found = self.residuals, np.zeros((len(self.instruments), len(parameters) + 1))
+        columns = own.now, own.before, own.linear
+        _kernel()(
+            own.target,
+            columns,
+            self.instruments,
+            self.weights,
+            parameters,
+            float(bandwidth),
+            self.quantile,
+            found,
+        )
+        return found[:, -1], found[:, :-1]
+
+    def errors(self, parameters: Array, bandwidth: float) -> Array:
+        own, size = self.residuals, len(self.residuals.now)
+        lagged = own.phi - parameters[:size] @ own.before
+        return (
+            own.target
+            - parameters[:size] @ own.now
+            - parameters[size] * lagged
+            - parameters[size + 1 :] @ own.linear
+        )
+
+
+@cache
+def _kernel() -> Any:
+    from prodfn.estimators.quantile.fused import smoothed_moments
+
+    return smoothed_moments
 
 
 def solve_nearest(moments: QuantileMoments, anchor: Array, bandwidth: float | None) -> Solution:

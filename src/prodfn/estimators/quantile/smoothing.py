@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from prodfn.core.inference import NORMAL_IQR
+from prodfn.core.order import quantiles
 from prodfn.core.types import Array
 
 # Kaplan and Sun's constant (4!)²·(1 - ∫G²) / (8·(∫G'·u⁴)²) for this kernel.
@@ -22,7 +23,11 @@ def smoothed_step(u: Array) -> tuple[Array, Array]:
 
 def robust_scale(values: Array) -> float:
     """Return the smaller of the standard deviation and what the quartiles imply for it."""
-    low, high = np.quantile(values, [0.25, 0.75])
+    low, high = quantiles(values, (0.25, 0.75))
+    return _scale(values, low, high)
+
+
+def _scale(values: Array, low: float, high: float) -> float:
     return float(min(values.std(), (high - low) / NORMAL_IQR or np.inf))
 
 
@@ -32,11 +37,12 @@ def plug_in_bandwidth(residuals: Array, quantile: float, n_parameters: int) -> f
     It is infinite where the density's third derivative vanishes, as at the median of a symmetric
     one. So we never take that derivative to be less than the largest of a normal density.
     """
-    scale, n_rows = robust_scale(residuals), len(residuals)
+    low, high, centre = quantiles(residuals, (0.25, 0.75, quantile))
+    scale, n_rows = _scale(residuals, low, high), len(residuals)
     if not scale > 0:
         return np.nan
     width = n_rows ** (-1 / 11)
-    u = (residuals - np.quantile(residuals, quantile)) / (scale * width)
+    u = (residuals - centre) / (scale * width)
     third = np.mean((3 - u * u) * u * np.exp(-u * u / 2)) / np.sqrt(2 * np.pi) / width**4
     density = np.exp(-(scipy.special.ndtri(quantile) ** 2) / 2) / np.sqrt(2 * np.pi)
     ratio = density * n_parameters / max(abs(third), _STEEPEST_NORMAL) ** 2 / n_rows
