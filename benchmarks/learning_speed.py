@@ -1,11 +1,8 @@
-"""The solvers of the learning game beside plain versions, and on larger games."""
+"""The solvers of the learning game on larger games."""
 
 from functools import partial
 
-import numpy as np
-
 from benchmarks.measure import in_fresh_process, print_table, timed
-from benchmarks.plain.learning import PlainGame
 from prodfn.equilibrium import LearningGame, find_equilibria, homotopy, pakes_mcguire
 
 GAME = LearningGame(progress_ratio=0.85, forgetting=0.08)
@@ -18,29 +15,6 @@ print(time.perf_counter() - start)
 """
 solve = partial(pakes_mcguire, progress=False)
 follow = partial(homotopy, parameter="forgetting", progress=False)
-
-
-def against_plain():
-    plain = PlainGame(0.85)
-    ours, path = timed(lambda: follow(GAME, start=0, stop=1))
-    theirs, deltas = timed(plain.track, repeats=1)
-    turns = np.count_nonzero(np.diff(np.sign(np.diff(deltas))))
-    detail = f"{len(path)} and {len(deltas)} points; {len(path.folds)} and {turns} turns"
-    yield "The whole path", f"{ours:.2f} s", f"{theirs:.1f} s", f"{theirs / ours:.0f}×", detail
-    for delta, polish in ((0.0, True), (0.027, True), (0.08, True), (0.08, False)):
-        ours, found = timed(partial(solve, GAME.replace(forgetting=delta), polish=polish), 15)
-        theirs, (x, iterations) = timed(partial(plain.iterate, delta))
-        task = f"Pakes-McGuire, δ = {delta}" + ("" if polish else ", no polish")
-        detail = (
-            f"{found.iterations} and {iterations:,} iterations; gap {abs(x - found.x).max():.0e}"
-        )
-        yield (
-            task,
-            f"{1e3 * ours:.1f} ms",
-            f"{1e3 * theirs:.0f} ms",
-            f"{theirs / ours:.1f}×",
-            detail,
-        )
 
 
 def growth():
@@ -57,7 +31,6 @@ def growth():
 
 if __name__ == "__main__":
     solve(GAME.replace(entry_exit=True, outside_good=0.0, states=5))  # loads the kernels
-    print_table(["Task", "prodfn", "Plain", "Ratio", "Ours and the plain one"], against_plain())
     header = [
         "Firms",
         "M",

@@ -7,7 +7,6 @@ import numpy as np
 
 import prodfn as pf
 from benchmarks.measure import print_table, timed
-from benchmarks.plain.rd import PlainIndustry
 from prodfn import equilibrium as eq
 from tests.equilibrium.industries import DYNAMIC, made_up
 
@@ -32,21 +31,10 @@ def resized(levels, points):
 
 def speed(levels, points):
     industry = resized(levels, points)
-    cold, found = timed(partial(eq.oblivious_equilibrium, industry), 9 if levels == 10 else 1)
+    cold, found = timed(partial(eq.oblivious_equilibrium, industry), 1)
     nearby = industry.replace(rd_cost=0.295, max_scrap=12_900)
-    warm, _ = timed(
-        partial(eq.oblivious_equilibrium, nearby, initial=found), 9 if levels == 10 else 1
-    )
-    row = [f"{levels} × {points}", f"{1e3 * cold:,.0f} ms", f"{1e3 * warm:,.0f} ms"]
-    if levels > 10:
-        return *row, "", ""
-    bracket = (found.crowding / 2, found.crowding * 2)
-    plain, rate = timed(partial(PlainIndustry(industry).solve, bracket), 1)
-    return (
-        *row,
-        f"{plain:.1f} s, for M = {rate:.4f}",
-        f"{plain / cold:.0f}× and {plain / warm:.0f}×",
-    )
+    warm, _ = timed(partial(eq.oblivious_equilibrium, nearby, initial=found), 1)
+    return f"{levels} × {points}", f"{1e3 * cold:,.0f} ms", f"{1e3 * warm:,.0f} ms"
 
 
 def reliability(entry_rate):
@@ -64,8 +52,8 @@ def reliability(entry_rate):
 
 if __name__ == "__main__":
     benchmark = eq.oblivious_equilibrium(eq.RDIndustry.electric_motors())
-    sizes = [(10, 30), (20, 60), (30, 100)]
-    print_table(["States", "Cold", "Warm", "Plain NumPy", "Ratios"], [speed(*s) for s in sizes])
+    sizes = [(20, 60), (30, 100)]
+    print_table(["States", "Cold", "Warm"], [speed(*s) for s in sizes])
     header = [
         "Entry",
         "Converged",

@@ -38,7 +38,7 @@ def lag_warnings(
     panel: Panel, sample: Sample, subject: str = "productivity", unit: str = "firm"
 ) -> Iterator[DataWarning]:
     """Point out whole periods in which no row has a lag."""
-    if len(lost := _lagless(sample.firm, sample.time, sample.step)):
+    if len(lost := _lagless(sample.firm, sample.time, sample.step, sample.lag_rows())):
         labels = panel.periods()
         yield DataWarning(
             f"No row has a lag where {panel.time!r} is {listing(labels[time] for time in lost)}, "
@@ -54,9 +54,10 @@ def _periods(time: Indices) -> Indices:
     return sizes.index[sizes >= _STRAY * typical].to_numpy()
 
 
-def _lagless(firm: Indices, time: Indices, step: int) -> Indices:
+def _lagless(firm: Indices, time: Indices, step: int, earlier: Indices | None = None) -> Indices:
     """Return the periods after the first in which no row has a lag."""
-    with_lags, seen = pd.unique(time[rows_before(firm, time, step) >= 0]), pd.unique(time)
+    earlier = rows_before(firm, time, step) if earlier is None else earlier
+    with_lags, seen = pd.unique(time[earlier >= 0]), pd.unique(time)
     if len(with_lags) == len(seen) - 1:
         return seen[:0]
     periods = _periods(time)

@@ -68,9 +68,9 @@ def monomial_slopes(terms: Array, exponents: Exponents) -> Array:
 
 def whiten(values: Array) -> Array:
     """Map columns to uncorrelated ones with mean zero and variance one, and the same span."""
-    centred = values - values.mean(axis=0)
-    root = np.linalg.cholesky(centred.T @ centred / len(values))
-    return (np.linalg.inv(root) @ centred.T).T
+    centred = values.T - values.mean(axis=0)[:, None]
+    root = np.linalg.cholesky(centred @ centred.T / len(values))
+    return (np.linalg.inv(root) @ centred).T
 
 
 def polynomial_basis(values: Array, degree: int) -> Array:

@@ -165,7 +165,9 @@ class Design:
             "Use categorical controls with fewer levels.",
         )
         gram, is_plain = np.zeros((size, size)), (weights == 1).all()
-        for rows in row_blocks(weights):
+        # Gathering the rows with any weight costs more than passing over a draw's empty third.
+        is_sparse = 2 * np.count_nonzero(weights) < len(weights)
+        for rows in row_blocks(weights if is_sparse else np.ones(len(weights), dtype=bool)):
             block = take_rows(self.dense, rows)
             block = block if is_plain else scale_rows(block, np.sqrt(weights[rows]))
             gram[:split, :split] += block.T @ block

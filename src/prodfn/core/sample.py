@@ -96,7 +96,8 @@ class Sample(Stored):
 
     def __getitem__(self, column: Column) -> Array:
         if isinstance(column, Lag):
-            return self.lag(self[column.column], column.periods)
+            values = self[column.column]
+            return self.lag(values, column.periods) if column.periods else values.copy()
         if column not in self.columns:
             raise SpecificationError(
                 f"The model names no column {column!r}. {suggestion(column, list(self.columns))}"

@@ -13,7 +13,7 @@ from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, lis
 from prodfn.core.lags import check_enough_lags
 from prodfn.core.panel import Panel, as_panel
 from prodfn.core.polynomial import full_exponents
-from prodfn.core.regression import Design, Projection
+from prodfn.core.regression import Projection
 from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
@@ -138,9 +138,7 @@ class GNR(RobustEstimator[ProxyResults]):
             hooks.refuse_unused(self, name, "its first stage is the share regression")
         function = self._function
         first = share_stage(function, sample[self.output], sample[self.share], sample.weights)
-        levels = Design(np.vstack([np.ones(len(sample)), function.state_terms.T]).T)
-        origin = Projection(levels, sample.weights).coefficients(first.phi)[1:]
-        del levels
+        origin = Projection(function.levels(), sample.weights).coefficients(first.phi)[1:]
         stage = SecondStage(replace(self._layout, origin=origin), sample, first, None)
         if not hooks.is_built_in(self, "law_of_motion"):
             check_law(self._law, stage.lagged[:, 0], stage.drivers)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from prodfn.core.polynomial import full_exponents, monomial_slopes, monomials
+from prodfn.core.regression import Design
 from prodfn.core.types import Array
 
 
@@ -17,6 +18,7 @@ class Technology:
         spread, exponents = inputs.std(axis=0), full_exponents(inputs.shape[1], degree)
         scaled = (inputs - np.average(inputs, 0, weights)) / spread
         self.terms, self._flexible = monomials(scaled, exponents), spread[0] * scaled[:, 0]
+        self._states, self._degree = self.terms[:, 2 : 1 + inputs.shape[1]], degree
         # The integral of m^p is m^p·m / (p + 1).
         self._lift = 1 / (1 + np.array(exponents)[:, 0])
         # Each state's derivative, as a map of coefficients: [state, new term, term].
@@ -29,7 +31,11 @@ class Technology:
     @property
     def state_terms(self) -> Array:
         """C's terms."""
-        return self.terms.T[self._of_states].T
+        return self.levels().dense[:, 1:]
+
+    def levels(self) -> Design:
+        """Return a constant and C's terms."""
+        return Design(monomials(self._states, full_exponents(self._states.shape[1], self._degree)))
 
     def integral(self, flexible: Array) -> Array:
         """Return ∫ D dm, given D's coefficients."""
