@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from benchmarks.measure import print_table
-from prodfn.core.parallel import stream
+from prodfn.core.jobs.parallel import stream
 from prodfn.equilibrium import LearningGame, critical_forgetting, find_equilibria, homotopy
 
 RATIOS = (0.95, 0.85, 0.75, 0.65, 0.55, 0.35, 0.15, 0.05)

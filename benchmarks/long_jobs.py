@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import print_table, timed
-from prodfn.core import checkpoint, parallel
+from prodfn.core.jobs import checkpoint, parallel
 from prodfn.structural import criterion
 from tests import long_jobs as jobs
 

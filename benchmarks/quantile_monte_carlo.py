@@ -8,7 +8,7 @@ import numpy as np
 
 import prodfn as pf
 from benchmarks.measure import print_table
-from prodfn.core.parallel import map_in_batches
+from prodfn.core.jobs.parallel import map_in_batches
 from prodfn.simulate import quantile_panel, quantile_truth
 
 FORMS = {"lp": pf.QuantileLP, "acf": pf.QuantileACF}

@@ -21,7 +21,7 @@ from benchmarks.oblivious import resized
 from benchmarks.plain.learning import PlainGame
 from benchmarks.plain.rd import PlainIndustry
 from prodfn import equilibrium as eq
-from prodfn.core.polynomial import polynomial_basis
+from prodfn.core.numerics.polynomial import polynomial_basis
 
 RELEASE, ROOT = "664405f", Path(__file__).parent.parent
 CHILE = {"output": "Y", "free": ["fX1", "fX2"], "state": ["sX"], "proxy": "pX"}

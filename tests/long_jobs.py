@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import prodfn as pf
-from prodfn.core import checkpoint
+from prodfn.core.jobs import checkpoint
 from prodfn.equilibrium import LearningGame, count_equilibria, pakes_mcguire
 from prodfn.structural import MSM, EntryProblem, Laplace, data_moments
 from tests.entry_games import many_firms

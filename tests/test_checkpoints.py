@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 
 import prodfn as pf
 from prodfn import structural
-from prodfn.core import checkpoint
+from prodfn.core.jobs import checkpoint
 from tests import long_jobs as jobs
 from tests.designs import any_warning
 from tests.stored import specimens

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import prodfn as pf
-from prodfn.core import memory, progress
+from prodfn.core.jobs import memory, progress
 from prodfn.structural import MSM, Laplace, knowledge_ladder
 from tests.designs import any_warning
 from tests.long_jobs import BOX, ROLES, SPEC, firms, moment_problem
@@ -219,7 +219,7 @@ def test_groups_keep_a_name_that_we_use_too(name):
 
 def test_a_parameter_named_like_an_axis_is_exported_with_a_notice():
     pytest.importorskip("arviz")
-    from prodfn.core.chains import to_arviz
+    from prodfn.core.statistics.chains import to_arviz
 
     with pytest.warns(pf.ProdfnWarning, match="exported as 'draw__'"):
         found = to_arviz({"draw": np.zeros((2, 9)), "draw_": np.ones((2, 9))}, {})

@@ -9,6 +9,8 @@ from prodfn.analysis.export import Aggregates, aggregates
 from prodfn.analysis.group_results import GroupResults
 from prodfn.analysis.groups import fit_by_group
 from prodfn.analysis.markups import Markups, markups
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -24,10 +26,8 @@ from prodfn.core.errors import (
     TooLargeError,
     WorkerError,
 )
-from prodfn.core.gmm import ChiSquareTest, NormalTest
 from prodfn.core.moved import forward_moved_modules
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Lag, Sample
+from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.compare import compare
 from prodfn.estimators.dynamic_panel.estimator import BlundellBond

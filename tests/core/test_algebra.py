@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.gmm import inverse_root, root_rank
-from prodfn.core.newton import find_minima, find_roots
-from prodfn.core.polynomial import full_exponents, monomials, polynomial_basis
-from prodfn.core.regression import Design, Projection, dummies
+from prodfn.core.numerics.newton import find_minima, find_roots
+from prodfn.core.numerics.polynomial import full_exponents, monomials, polynomial_basis
+from prodfn.core.numerics.regression import Design, Projection, dummies
+from prodfn.core.statistics.gmm import inverse_root, root_rank
 
 
 @given(n_variables=st.integers(1, 4), degree=st.integers(1, 4))

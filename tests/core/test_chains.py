@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from prodfn.core.chains import effective_size, r_hat
+from prodfn.core.statistics.chains import effective_size, r_hat
 
 
 @pytest.mark.parametrize(("memory", "shift"), [(0, 0), (0.8, 0), (-0.3, 0), (0.5, 1)])

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
-from prodfn.core.sample import select_sample
+from prodfn.core.data.sample import select_sample
 from tests.designs import SPEC, fit, panel_of
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
-from prodfn.core import archive
+from prodfn.core.storage import archive
 from prodfn.equilibrium import (
     Game,
     LearningGame,

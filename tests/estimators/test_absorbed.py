@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.regression import Design, Projection
+from prodfn.core.numerics.regression import Design, Projection
 from prodfn.estimators.quantile.interior import interior_point
 from prodfn.estimators.quantile.regression import QuantileRegression
 from tests.designs import SPEC, any_warning, panel_of, rich_panel

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.differences import central_differences
-from prodfn.core.order import quantiles
+from prodfn.core.numerics.differences import central_differences
+from prodfn.core.numerics.order import quantiles
 from prodfn.estimators.motion.moments import monomial_gram
 from prodfn.estimators.proxy.joint_equations import JointMoments
 from prodfn.estimators.quantile.moments import QuantileMoments

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.differences import central_differences
+from prodfn.core.numerics.differences import central_differences
 from prodfn.estimators.dynamic_panel.common_factor import restricted, restricted_slopes
 from tests.designs import TRUTH, any_warning, assert_near_truth
 

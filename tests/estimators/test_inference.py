@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
-from prodfn.core.resampling import bootstrap
+from prodfn.core.data.resampling import bootstrap
 from prodfn.estimators.motion.stage_moments import StageMoments
 from tests.designs import SPEC, any_warning, fit, panel_of, rich_panel
 

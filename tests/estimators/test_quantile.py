@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
-from prodfn.core.resampling import bootstrap
+from prodfn.core.data.resampling import bootstrap
 from prodfn.estimators.quantile.smoothing import smoothed_step
 from prodfn.simulate import quantile_panel, quantile_truth
 from tests.designs import SPEC, any_warning, panel_of, rich_panel, several_roots

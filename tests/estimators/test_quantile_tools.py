@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import prodfn as pf
-from prodfn.core.polynomial import polynomial_basis
-from prodfn.core.regression import Design
+from prodfn.core.numerics.polynomial import polynomial_basis
+from prodfn.core.numerics.regression import Design
 from prodfn.estimators.quantile import smoothing
 from prodfn.estimators.quantile.moments import QuantileMoments
 from prodfn.estimators.quantile.regression import QuantileRegression

@@ -10,7 +10,7 @@ from prodfn.analysis.group_results import GroupResults
 from prodfn.analysis.markups import Markups
 from prodfn.core.arguments import check_integer
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, count
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.estimators.results import Results
 from prodfn.report.summary import Summarized, Summary, build_summary
 
@@ -101,14 +101,23 @@ def _tables(results: Any, least: int) -> dict[str, pd.DataFrame]:
         kept = {name: getattr(results, name) for name in ("auxiliary", "cov", "identification")}
         return {"table": results.table_with_scale, **kept, "sample": sample}
     if isinstance(results, GroupResults):
-        return {"table": results._table_of_large_groups(least)}
+        return {"table": _large_groups(results, least)}
     if isinstance(results, Markups):
-        return {"table": results._table_of_large_cells(least)}
+        return {"table": results.table[results.table["rows"] >= least]}
     fit = results.estimates if type(results).__name__ == "RDResults" else results
     for kind in type(fit).__mro__:
         if kind.__module__.startswith("prodfn.") and kind.__name__ in _TABLES:
             return {name: getattr(fit, name) for name in _TABLES[kind.__name__]}
     raise SpecificationError(f"aggregates takes the results of a fit, not a {type(fit).__name__}.")
+
+
+def _large_groups(results: GroupResults, least: int) -> pd.DataFrame:
+    """Return the table of the groups with at least so many firms, without the problems' text."""
+    table, levels = results.table, results.status.index.nlevels
+    large = {label for label, fit in results.fits.items() if fit.n_firms >= least}
+    labels = table.iloc[:, :levels].itertuples(index=False, name=None)
+    table = table[[label in large or (levels == 1 and label[0] in large) for label in labels]]
+    return table.drop(columns="fit_problem" if "problem" in results.by else "problem")
 
 
 def _bare(table: pd.DataFrame) -> pd.DataFrame:

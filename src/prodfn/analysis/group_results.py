@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
+from prodfn.core.data.groups import WINDOW
+from prodfn.core.data.matching import Levels, RowKeys, tagged
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, count
-from prodfn.core.groups import WINDOW
-from prodfn.core.matching import Levels, RowKeys, tagged
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Column, Indices
 from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.compare import fit_column
-from prodfn.estimators.identification import verdicts
 from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.results import RETURNS_TO_SCALE
 from prodfn.report import group_plots, series_plots
@@ -237,12 +236,6 @@ class GroupResults(Stored, Summarized):
     def _checks(self) -> list[tuple[int, str]]:
         return [_checks(fit) for fit in self._fits]
 
-    def _table_of_large_groups(self, least: int) -> pd.DataFrame:
-        """Return `table` for the groups of at least so many firms, without the problems' text."""
-        is_large = [getattr(fit, "n_firms", 0) >= least for fit in self._fits]
-        table = self.table[np.repeat(is_large, [len(_tidy(fit)) for fit in self._fits])]
-        return table.drop(columns="fit_problem" if "problem" in self.by else "problem")
-
     def _wide(self, name: str) -> pd.DataFrame:
         fits = (fit_column(f) if isinstance(f, QuantileResults) else f for f in self._fits)
         rows: list[Any] = [
@@ -340,8 +333,7 @@ def _status(fit: Any) -> tuple[int, str, str]:
 
 
 def _checks(fit: Any) -> tuple[int, str]:
-    strength = getattr(fit, "_strength", None)
-    words = () if strength is None else verdicts(strength)
+    words = set(fit.identification["verdict"]) if hasattr(fit, "identification") else ()
     worst = next((word for word in ("weak", "fair", "strong") if word in words), "not checked")
     return len(getattr(fit, "rivals", ())), worst
 

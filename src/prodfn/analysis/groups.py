@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.group_results import GroupResults
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import as_columns
-from prodfn.core.checkpoint import digest
-from prodfn.core.columns import parse_numbers
+from prodfn.core.data.columns import parse_numbers
+from prodfn.core.data.groups import split_rows
+from prodfn.core.data.matching import RowKeys
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Lag, present_rows
 from prodfn.core.errors import (
     DataError,
     EstimationError,
@@ -22,11 +24,9 @@ from prodfn.core.errors import (
     collecting,
     warn,
 )
-from prodfn.core.groups import split_rows
-from prodfn.core.matching import RowKeys
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.parallel import Resumable, map_in_batches
-from prodfn.core.sample import Lag, present_rows
+from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Columns, Indices
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")

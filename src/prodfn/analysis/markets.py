@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns
-from prodfn.core.checks import log_warnings
-from prodfn.core.columns import as_numbers, joint_codes, plain_labels, varies_within
-from prodfn.core.coverage import survey_edges
+from prodfn.core.data.checks import log_warnings
+from prodfn.core.data.columns import as_numbers, joint_codes, plain_labels, varies_within
+from prodfn.core.data.coverage import survey_edges
+from prodfn.core.data.groups import group_codes, period_index, ungrouped_warnings
+from prodfn.core.data.matching import Levels, Origin, origin_of
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
-from prodfn.core.groups import group_codes, period_index, ungrouped_warnings
-from prodfn.core.matching import Levels, Origin, origin_of
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.sample import Sample, select_sample
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
 _PRODUCTIVITY = "log productivity"

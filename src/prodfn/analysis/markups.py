@@ -13,8 +13,11 @@ import pandas as pd
 
 from prodfn.analysis.markup_inputs import error_parts, fit_warnings, unforeseen
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number
-from prodfn.core.checks import share_warnings
-from prodfn.core.columns import as_numbers
+from prodfn.core.data.checks import share_warnings
+from prodfn.core.data.columns import as_numbers
+from prodfn.core.data.groups import group_codes, period_index, ungrouped_warnings
+from prodfn.core.data.matching import Match, RowKeys, origin_of, tagged
+from prodfn.core.data.panel import Panel, as_panel, unverified
 from prodfn.core.errors import (
     DataError,
     DataWarning,
@@ -26,10 +29,7 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.groups import group_codes, period_index, ungrouped_warnings
-from prodfn.core.matching import Match, RowKeys, origin_of, tagged
-from prodfn.core.panel import Panel, as_panel, unverified
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Mask
 from prodfn.report import plots, series_plots
 from prodfn.report.summary import Summarized, Summary, build_summary
@@ -239,9 +239,6 @@ class Markups(Stored, Summarized):
     @property
     def _by_names(self) -> list[Column]:
         return [] if self._groups is None else list(self._groups.names)
-
-    def _table_of_large_cells(self, least: int) -> pd.DataFrame:
-        return self.table[self.table["rows"] >= least]
 
     def _kept(self, trim: float) -> Mask:
         """Mark the rows with a markup that is not among its period's most extreme."""

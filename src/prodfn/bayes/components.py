@@ -9,8 +9,8 @@ from prodfn.bayes.mixture import Whitening, common_normals, fit_mixture, n_param
 from prodfn.bayes.protocol import Problem
 from prodfn.bayes.sampling import default_synthetic_rows, synthetic_bounds
 from prodfn.core.arguments import check_integer
-from prodfn.core.progress import progress_bar
-from prodfn.core.resampling import spawn_seeds
+from prodfn.core.data.resampling import spawn_seeds
+from prodfn.core.jobs.progress import progress_bar
 
 
 def choose_components(

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from prodfn.bayes.mixture import PRIOR_COUNT, PRIOR_MEAN_SD, PRIOR_SCATTER, Mixture
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
 
 # Overlapping components leave some directions nearly flat at the mode, but not further out.

@@ -19,7 +19,7 @@ import numpy as np
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, warn
-from prodfn.core.progress import is_watched, progress_bar
+from prodfn.core.jobs.progress import is_watched, progress_bar
 from prodfn.core.types import Array, Mask
 
 _INSTALL = (

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_number, suggestion
-from prodfn.core.chains import chain_table, chain_warnings, to_arviz
 from prodfn.core.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -20,8 +19,9 @@ from prodfn.core.errors import (
     ignoring,
     warn,
 )
-from prodfn.core.inference import NORMAL_IQR
-from prodfn.core.stored import Stored
+from prodfn.core.statistics.chains import chain_table, chain_warnings, to_arviz
+from prodfn.core.statistics.inference import NORMAL_IQR
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Mask
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary

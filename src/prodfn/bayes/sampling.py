@@ -12,13 +12,13 @@ from prodfn.bayes.coordinates import Coordinates
 from prodfn.bayes.mixture import Mixture, Whitening, common_normals, fit_mixture
 from prodfn.bayes.protocol import Problem
 from prodfn.bayes.results import Posterior, robust_spread
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_integer
-from prodfn.core.checkpoint import Checkpoint, checkpointing, decode, digest, encode
+from prodfn.core.data.resampling import check_draws, spawn_seeds
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, listing, warn
-from prodfn.core.memory import check_memory
-from prodfn.core.parallel import Resumable, count_workers, map_in_batches
-from prodfn.core.resampling import check_draws, spawn_seeds
+from prodfn.core.jobs.checkpoint import Checkpoint, checkpointing, decode, digest, encode
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.jobs.parallel import Resumable, count_workers, map_in_batches
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
 
 _BATCH = 20

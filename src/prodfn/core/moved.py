@@ -1,13 +1,26 @@
 """Keep the modules of earlier releases importable, since programs and pickles name them."""
 
 import importlib
+import inspect
 import sys
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+# The modules of core, which were released without these folders.
+_FOLDERS = {
+    "data": ("columns", "groups", "matching", "panel", "resampling", "sample"),
+    "jobs": ("memory", "parallel"),
+    "numerics": ("chebyshev", "differences", "extremes", "newton", "polynomial", "regression"),
+    "statistics": ("chains", "gmm", "inference"),
+    "storage": ("archive", "stored"),
+}
 # Each released module that is gone, and the modules that now hold its names.
-_MOVED = {
-    "core.periods": ("core.calendar.reading", "core.calendar.column"),
+_MOVED: dict[str, tuple[str, ...]] = {
+    **{f"core.{x}": (f"core.{folder}.{x}",) for folder, names in _FOLDERS.items() for x in names},
+    "core.checks": ("core.data.checks", "core.data.lags"),
+    "core.docstrings": ("core.moved",),
+    "core.periods": ("core.data.calendar.reading", "core.data.calendar.column"),
     "estimators.proxy.first_stage": ("estimators.motion.first_stage",),
     "estimators.proxy.influence": ("estimators.motion.influence",),
     "estimators.proxy.layout": ("estimators.motion.layout",),
@@ -27,6 +40,18 @@ class _Forwarder(ModuleType):
             if hasattr(module := importlib.import_module(f"prodfn.{home}"), name):
                 return getattr(module, name)
         raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+
+def with_parameters_of(source: type) -> Callable[[type], type]:
+    """Append a class's Parameters to another's docstring. It is kept for released programs."""
+    heading = "Parameters\n----------"
+    section = heading + inspect.cleandoc(source.__doc__ or "").partition(heading)[2]
+
+    def decorate(target: type) -> type:
+        target.__doc__ = f"{inspect.cleandoc(target.__doc__ or '')}\n\n{section}"
+        return target
+
+    return decorate
 
 
 def forward_moved_modules() -> None:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 from prodfn.core.arguments import check_number, suggestion
 from prodfn.core.errors import SpecificationError
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 
 
 class Parametrized(Stored):

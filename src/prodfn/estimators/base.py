@@ -10,14 +10,17 @@ from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import as_columns, one_column
-from prodfn.core.checks import (
+from prodfn.core.data.checks import (
     check_independent,
     identical_row_warnings,
     index_base_warnings,
     log_warnings,
 )
+from prodfn.core.data.lags import lag_warnings
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Sample, select_sample
+from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -29,12 +32,9 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.gmm import clustered_covariance
-from prodfn.core.inference import Inference
-from prodfn.core.lags import lag_warnings
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.sample import Sample, select_sample
-from prodfn.core.survey import read_clusters
+from prodfn.core.statistics.gmm import clustered_covariance
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
 from prodfn.estimators.description import Description

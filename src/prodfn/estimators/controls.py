@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_choice
-from prodfn.core.columns import is_blank, parse_numbers
+from prodfn.core.data.columns import is_blank, parse_numbers
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
-from prodfn.core.panel import Panel
-from prodfn.core.regression import Design
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.regression import Design
 from prodfn.core.types import Array, Column, Columns, Indices
 
 ControlsArgument: TypeAlias = Columns | Mapping[Column, str | Sequence[str]]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from prodfn.core.arguments import check_choice, check_integer, one_column
-from prodfn.core.checkpoint import Keeping
+from prodfn.core.data.resampling import bootstrap, check_draws
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import InferenceWarning, count
-from prodfn.core.resampling import bootstrap, check_draws
-from prodfn.core.sample import Sample
+from prodfn.core.jobs.checkpoint import Keeping
 from prodfn.core.types import Array, Column
 
 FEW_CLUSTERS = 30

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import ProdfnWarning
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, EstimationError, count, listing
-from prodfn.core.regression import Design, Projection
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.types import Array, Column
 from prodfn.estimators.controls import Controls
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
+from prodfn.core.data.matching import RowKeys, tagged
 from prodfn.core.errors import EstimationError, SpecificationError, count
-from prodfn.core.gmm import ChiSquareTest
-from prodfn.core.inference import Inference
-from prodfn.core.matching import RowKeys, tagged
+from prodfn.core.statistics.gmm import ChiSquareTest
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
 from prodfn.estimators.description import Described, Description
 from prodfn.estimators.identification import identification_table

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_choice, check_number
-from prodfn.core.checkpoint import checkpointing
-from prodfn.core.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.data.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Sample, present_rows
 from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, SpecificationError
-from prodfn.core.gmm import ChiSquareTest
-from prodfn.core.inference import Inference
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.polynomial import full_exponents
-from prodfn.core.sample import Sample, present_rows
+from prodfn.core.jobs.checkpoint import checkpointing
+from prodfn.core.numerics.polynomial import full_exponents
+from prodfn.core.statistics.gmm import ChiSquareTest
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns, Mask
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.inference import ErrorOptions

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from prodfn.core.sample import Sample
+from prodfn.core.data.sample import Sample
 from prodfn.core.types import Array, Indices
 
 # A rival is better if it leads by this share of the innovations' standard deviation. Without a

@@ -8,9 +8,9 @@ import pandas as pd
 
 from prodfn.core.arguments import check_level
 from prodfn.core.errors import ProdfnWarning
-from prodfn.core.gmm import ChiSquareTest
-from prodfn.core.inference import Inference, Restriction
-from prodfn.core.stored import Stored
+from prodfn.core.statistics.gmm import ChiSquareTest
+from prodfn.core.statistics.inference import Inference, Restriction
+from prodfn.core.storage.stored import Stored
 from prodfn.report.summary import Summarized
 
 

@@ -10,7 +10,7 @@ import scipy
 
 from prodfn.core.arguments import check_integer, check_number, suggestion
 from prodfn.core.errors import SpecificationError
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.report import latex
 from prodfn.report.summary import format_number, html_table, text_table
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
 from prodfn.simulate.frames import long_frame
 

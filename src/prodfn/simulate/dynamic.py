@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_number
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.simulate.frames import long_frame
 
 _BURN_IN = 50

@@ -9,8 +9,8 @@ import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_number
 from prodfn.core.errors import EstimationError, SpecificationError
-from prodfn.core.memory import check_memory
-from prodfn.core.polynomial import full_exponents, monomials
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.numerics.polynomial import full_exponents, monomials
 from prodfn.core.types import Array
 from prodfn.simulate.frames import long_frame
 

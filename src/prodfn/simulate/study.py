@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_integer, check_number, named_numbers, suggestion
+from prodfn.core.data.resampling import spawn_seeds
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -22,9 +22,9 @@ from prodfn.core.errors import (
     recording,
     warn,
 )
-from prodfn.core.parallel import Resumable, map_in_batches
-from prodfn.core.resampling import spawn_seeds
-from prodfn.core.stored import Stored
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary

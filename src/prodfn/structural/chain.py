@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from prodfn.core.checkpoint import Checkpoint, State
 from prodfn.core.errors import EstimationError
+from prodfn.core.jobs.checkpoint import Checkpoint, State
 from prodfn.core.types import Array
 from prodfn.structural.criterion import Criterion, telling_rows
 

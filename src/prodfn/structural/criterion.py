@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from prodfn.core.checkpoint import Checkpoint, decode, encode, spread
 from prodfn.core.errors import EstimationError
-from prodfn.core.parallel import count_workers, stream
+from prodfn.core.jobs.checkpoint import Checkpoint, decode, encode, spread
+from prodfn.core.jobs.parallel import count_workers, stream
 from prodfn.core.types import Array
 from prodfn.structural.problem import MomentProblem
 

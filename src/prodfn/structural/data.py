@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_integer, named_numbers
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.resampling import spawn_seeds
 from prodfn.core.errors import ConvergenceWarning, EstimationError, warn
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.parallel import Resumable, map_in_batches
-from prodfn.core.resampling import spawn_seeds
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
 
 

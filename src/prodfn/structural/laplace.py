@@ -10,16 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_integer
-from prodfn.core.chains import chain_table, chain_warnings, to_arviz
-from prodfn.core.checkpoint import Checkpoint, checkpointing
-from prodfn.core.docstrings import with_parameters_of
+from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import SpecificationError, warn
-from prodfn.core.gmm import inverse_root
-from prodfn.core.inference import Inference
-from prodfn.core.progress import progress_bar
-from prodfn.core.resampling import check_draws
+from prodfn.core.jobs.checkpoint import Checkpoint, checkpointing
+from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.statistics.chains import chain_table, chain_warnings, to_arviz
+from prodfn.core.statistics.gmm import inverse_root
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column
 from prodfn.report import chain_plots
 from prodfn.structural.chain import Chain
@@ -90,7 +89,6 @@ class LaplaceResults(MomentResults):
         return "Laplace-type estimate", [pd.concat([self.median, self._diagnostics], axis=1)]
 
 
-@with_parameters_of(MomentProblem)
 class Laplace(MomentProblem):
     """Sample the quasi-posterior, prior × exp(-g'Wg/2), which smooths over a rough criterion."""
 

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_integer
-from prodfn.core.checkpoint import checkpointing
-from prodfn.core.docstrings import with_parameters_of
+from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import ConvergenceWarning, warn
-from prodfn.core.inference import Inference
-from prodfn.core.progress import progress_bar
-from prodfn.core.resampling import check_draws
+from prodfn.core.jobs.checkpoint import checkpointing
+from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column
 from prodfn.structural import search
 from prodfn.structural.criterion import Criterion
@@ -18,7 +17,6 @@ from prodfn.structural.problem import MomentProblem
 from prodfn.structural.results import Linearization, MomentResults
 
 
-@with_parameters_of(MomentProblem)
 class MSM(MomentProblem):
     """The method of simulated moments: minimise g'Wg, where g is the gap in the moments."""
 

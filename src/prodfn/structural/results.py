@@ -16,7 +16,7 @@ from prodfn.core.errors import (
     ProdfnWarning,
     listing,
 )
-from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
+from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
 from prodfn.core.types import Array, Column
 from prodfn.estimators.gmm.roots import REJECTION_LEVEL
 from prodfn.report import plots

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prodfn.core.gmm import inverse_root
+from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.types import Array
 from prodfn.structural.criterion import Criterion
 

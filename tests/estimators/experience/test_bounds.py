@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.extremes import THOROUGH, RegionSearch
+from prodfn.core.numerics.extremes import THOROUGH, RegionSearch
 from tests.designs import BOX, EXPERIENCE, TRUE_POINT, any_warning
 
 pytestmark = any_warning

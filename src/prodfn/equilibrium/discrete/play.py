@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.tables import (
     Rules,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.markov.results import Equilibrium
 

@@ -1,32 +1,25 @@
-"""The game's parameters, and its equations as the solvers see them."""
+"""The learning game's equations, as the solvers see them."""
 
-import math
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import scipy
 
-from prodfn.core.arguments import check_choice, check_integer
-from prodfn.core.errors import SpecificationError
-from prodfn.core.memory import check_memory
-from prodfn.core.types import Array, Indices
+from prodfn.core.types import Array
 from prodfn.equilibrium.learning import pricing, stencil, turnover
 from prodfn.equilibrium.learning.bordered import entry_factors
 from prodfn.equilibrium.learning.duopoly import duopoly_factors
+from prodfn.equilibrium.learning.primitives import LearningPrimitives, gather
 from prodfn.equilibrium.learning.results import LearningEquilibrium
-from prodfn.equilibrium.learning.states import StateSpace, state_space
-from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import Factors, iterative_factors
 
-_ANY, _POSITIVE = (-math.inf, math.inf, "()"), (0.0, math.inf, "()")
 _KINK_WIDTH = 0.02
 _LARGEST_DIRECT_SOLVE = 8000
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class LearningGame(Game):
+class LearningGame(LearningPrimitives):
     """Price competition with learning by doing and forgetting.
 
     Each period one buyer chooses a good. The seller gains a unit of know-how e, any firm may forget
@@ -71,85 +64,6 @@ class LearningGame(Game):
     smoothing : float, default 0
         Round off the kinks where a probability reaches 0 or 1, within this distance.
     """
-
-    progress_ratio: float
-    forgetting: float
-    states: int = 30
-    floor: int = 15
-    top_cost: float = 10.0
-    discount: float = 1 / 1.05
-    differentiation: float = 1.0
-    valuation: float = 10.0
-    outside_good: float | None = None
-    demand: str = "logit"
-    constant_forgetting: bool = False
-    sales: int = 1
-    firms: int = 2
-    entry_exit: bool = False
-    salvage: float = 1.5
-    salvage_spread: float = 1.5
-    setup_cost: float = 4.5
-    setup_spread: float = 1.5
-    entry_state: int = 1
-    smoothing: float = 0.0
-
-    limits: ClassVar = {
-        "progress_ratio": (0.0, 1.0, "(]"),
-        "forgetting": (0.0, 1.0, "[]"),
-        "top_cost": (0.0, math.inf, "[)"),
-        "discount": (0.0, 1.0, "[)"),
-        # Tolerances are absolute, so money must not be in units that make margins vanish.
-        "differentiation": (1e-3, math.inf, "[)"),
-        "valuation": _ANY,
-        "outside_good": _ANY,
-        "salvage": _ANY,
-        "salvage_spread": _POSITIVE,
-        "setup_cost": _ANY,
-        "setup_spread": _POSITIVE,
-        "smoothing": (0.0, 0.5, "[)"),
-    }
-    search_ranges: ClassVar = {"forgetting": (0.0, 1.0), "progress_ratio": (0.05, 0.99)}
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in ("states", "floor", "sales", "firms", "entry_state"):
-            check_integer(name, getattr(self, name), 1)
-        check_choice("demand", self.demand, ("logit", "linear"))
-        check_choice("constant_forgetting", self.constant_forgetting, (False, True))
-        check_choice("entry_exit", self.entry_exit, (False, True))
-        if self.entry_state > self.states:
-            raise SpecificationError(f"entry_state must lie between 1 and states, {self.states}.")
-        if self.outside_good is None and (self.entry_exit or self.firms == 1):
-            raise SpecificationError(
-                "A firm may be alone, and its price then has no limit. Add an outside good; the "
-                "paper uses outside_good=0."
-            )
-        if self.demand == "linear" and (self.firms != 2 or self.outside_good is not None):
-            raise SpecificationError("Linear demand is for two firms without an outside good.")
-        if self.entry_exit and self.sales > 1:
-            raise SpecificationError("Entry and exit are defined for one sale a period.")
-        levels, rivals = self._top + self.entry_exit, min(self.firms, 60) - 1
-        size = levels * math.comb(levels + rivals - 1, rivals)
-        per_state = 12 * (rivals + 2) * 2 ** (rivals + 1) + 6 * levels * (self.firms == 2)
-        check_memory(
-            min(size * per_state, 1e300),
-            f"A game with {size:,} states",
-            "Use fewer states or firms.",
-        )
-
-    @property
-    def know_how(self) -> Array:
-        """The know-how at each position of an axis of `values`; 0 marks a potential entrant."""
-        levels = 1 + np.arange(self._top) / self.sales
-        return np.append(0.0, levels) if self.entry_exit else levels
-
-    def cost(self, know_how: Array) -> Array:
-        """Return marginal cost at each know-how. Override it for another learning curve."""
-        return self.top_cost * np.minimum(know_how, self.floor) ** math.log2(self.progress_ratio)
-
-    def forgetting_probability(self, know_how: Array) -> Array:
-        """Return Δ(e) at each know-how. Override it for another law of forgetting."""
-        return 1 - (1 - self.forgetting) ** (know_how**0 if self.constant_forgetting else know_how)
 
     def initial_guess(self) -> Array:
         """Return no value, prices of cost plus σ, and firms that all operate."""
@@ -209,15 +123,15 @@ class LearningGame(Game):
         value, price = (
             [
                 self._moves(self._market.discount * on_later[:, i]),
-                _gather(on_prices[:, i], space.peers),
+                gather(on_prices[:, i], space.peers),
             ]
             for i in (0, 1)
         )
         identity, blocks = scipy.sparse.identity(rows.shape[1]), [value, price]
         if self.entry_exit:
             slopes, on_playing, on_rivals = turnover.derivatives(self._turnover, found[0], rows[2])
-            staying = _gather(on_playing, space.operating[:, on_playing.shape[1] :])
-            worth = [staying @ value[0], staying @ value[1], _gather(on_rivals, space.peers)]
+            staying = gather(on_playing, space.operating[:, on_playing.shape[1] :])
+            worth = [staying @ value[0], staying @ value[1], gather(on_rivals, space.peers)]
             value, chance = ([scipy.sparse.diags(row) @ part for part in worth] for row in slopes)
             blocks = [value, [*price, None], [*chance[:2], chance[2] - identity]]
         blocks[0][0] = blocks[0][0] - identity
@@ -257,15 +171,6 @@ class LearningGame(Game):
         """Wrap a solver's result."""
         return LearningEquilibrium(game=self, **fields)
 
-    def __repr__(self) -> str:
-        changed = (f for f in fields(self) if getattr(self, f.name) != f.default)
-        shown = ", ".join(f"{field.name}={getattr(self, field.name)!r}" for field in changed)
-        return f"{type(self).__name__}({shown})"
-
-    @property
-    def _top(self) -> int:
-        return int(self.sales) * (int(self.states) - 1) + 1
-
     @property
     def _residual_keeps_index(self) -> bool:
         return not self._overrides(LearningGame, "residual")
@@ -281,79 +186,3 @@ class LearningGame(Game):
     @property
     def _is_banded(self) -> bool:
         return self.firms == 2 and not self.entry_exit
-
-    @cached_property
-    def _space(self) -> StateSpace:
-        outcomes = self.firms + (self.outside_good is not None)
-        return state_space(self.firms, self._top, 1 - self.entry_exit, outcomes, self.entry_state)
-
-    @cached_property
-    def _by_level(self) -> Array:
-        """Cost and the probability of forgetting, at each level from 0."""
-        table, know_how = np.zeros((2, self._top + 1)), self.know_how[self.entry_exit :]
-        table[0, 1:], table[1, 1:] = self.cost(know_how), self.forgetting_probability(know_how)
-        if not (np.isfinite(table[0].sum()) and 0 <= table[1].min() <= table[1].max() <= 1):
-            raise SpecificationError("Costs must be finite, and probabilities between 0 and 1.")
-        return table
-
-    @cached_property
-    def _market(self) -> pricing.Market:
-        space, (costs, forgetting) = self._space, self._by_level
-        return pricing.Market(
-            space.states,
-            space.peers,
-            space.successors,
-            pricing.pattern_chances(space.states, forgetting),
-            costs,
-            self.discount ** (1 / self.sales),
-            self.differentiation,
-            math.inf if self.outside_good is None else self.valuation - self.outside_good,
-            self.demand == "linear",
-            self.smoothing,
-        )
-
-    @cached_property
-    def _turnover(self) -> turnover.Turnover:
-        space = self._space
-        draws = (self.salvage, self.salvage_spread, self.setup_cost, self.setup_spread)
-        return turnover.Turnover(space.states, space.peers, space.operating, *draws, self.smoothing)
-
-    def _at(self, name: str, value: float) -> Self:
-        """Skip the checks, which take as long as the residual, unless a subclass has its own."""
-        if not self._is_built_in or getattr(self, name) is None:
-            return super()._at(name, value)
-        moved = object.__new__(type(self))
-        moved.__dict__.update(self.__dict__, **{name: float(value)})
-        for stale in ("_by_level", "_market", "_turnover"):
-            moved.__dict__.pop(stale, None)
-        return moved
-
-    def _rows(self, x: Array) -> Array:
-        """Check x's length, which the kernels trust, and give each kind of unknown a row."""
-        shape = 2 + self.entry_exit, len(self._space.states)
-        if x.shape != (shape[0] * shape[1],):
-            raise SpecificationError(f"x must hold {shape[0] * shape[1]:,} numbers, not {x.shape}.")
-        return np.ascontiguousarray(x, dtype=float).reshape(shape)
-
-    def _moves(self, by_outcome: Array) -> Any:
-        """Spread weights on the outcomes of a sale over the states that follow."""
-        weights = by_outcome[:, :, None] * self._market.chances[:, None]
-        return _gather(weights, self._space.successors)
-
-    def _turnover_moves(self, x: Array) -> Any:
-        if not self.entry_exit:
-            return scipy.sparse.identity(len(self._space.states), format="csr")
-        chances = np.clip(self._rows(x)[2], 0, 1)
-        # Rounding must not let a firm leave a state that it never would.
-        chances = np.where(np.abs(chances - 0.5) > 0.5 - 1e-9, np.round(chances), chances)
-        return _gather(pricing.pattern_chances(self._space.peers, chances), self._space.operating)
-
-
-def _gather(weights: Array, columns: Indices) -> Any:
-    """Return the square matrix whose row s has these weights in these columns."""
-    size = len(weights)
-    starts = np.arange(size + 1) * (weights.size // size)
-    parts = (weights.flatten(), columns.astype(np.int64).ravel(), starts)
-    matrix = scipy.sparse.csr_array(parts, shape=(size, size))
-    matrix.sum_duplicates()
-    return matrix

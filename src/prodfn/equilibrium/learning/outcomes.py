@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
-
-if TYPE_CHECKING:
-    from prodfn.equilibrium.learning.game import LearningGame
-    from prodfn.equilibrium.learning.results import LearningEquilibrium
+from prodfn.equilibrium.learning.primitives import LearningPrimitives
 
 _NAMES = ["herfindahl", "price", "profit", "consumer_surplus", "sales", "firms"]
 
 
-def by_state(equilibrium: LearningEquilibrium) -> Array:
+class Play(NamedTuple):
+    """A firm's price, share and chance of operating, in each state."""
+
+    prices: Array
+    shares: Array
+    operating: Array
+
+
+def by_state(game: LearningPrimitives, own_prices: Array, demand: Array) -> Array:
     """Return the outcomes in each state of the pricing stage, and last whether any firm is in."""
-    game, space = equilibrium.game, equilibrium.game._space
+    space = game._space
     is_in = space.states > 0
-    prices, shares = equilibrium._rows[1][space.peers], equilibrium._demand[:, : game.firms]
+    prices, shares = own_prices[space.peers], demand[:, : game.firms]
     sales = shares.sum(axis=1)
     among_firms = shares / np.maximum(sales, 1e-300)[:, None]
     return np.column_stack(
@@ -45,7 +50,7 @@ def means(totals: Array) -> pd.DataFrame:
     return table
 
 
-def consumer_surplus(game: LearningGame, prices: Array) -> Array:
+def consumer_surplus(game: LearningPrimitives, prices: Array) -> Array:
     """Return the buyer's expected utility, for prices indexed [state, firm]."""
     sigma, utilities = game.differentiation, game.valuation - prices
     if game.demand == "linear":
@@ -58,24 +63,25 @@ def consumer_surplus(game: LearningGame, prices: Array) -> Array:
 
 
 def histories(
-    equilibrium: LearningEquilibrium,
+    game: LearningPrimitives,
+    play: Play,
     start: Indices,
     periods: int,
     industries: int,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Play the equilibrium in several industries at once."""
-    game, space = equilibrium.game, equilibrium.game._space
+    space = game._space
     shape, (costs, forgetting) = (periods * game.sales, industries, game.firms), game._by_level
     check_memory(20.0 * np.prod(shape, dtype=float), "This simulation", "Use fewer industries.")
     levels, views, sold = np.empty(shape, int), np.empty(shape, int), np.empty(shape, bool)
-    now, operating = np.tile(start, (industries, 1)), equilibrium._operating
+    now = np.tile(start, (industries, 1))
     for t in range(shape[0]):
         if game.entry_exit:
-            stays = rng.random(now.shape) < operating[space.views(now)]
+            stays = rng.random(now.shape) < play.operating[space.views(now)]
             now = np.where(now > 0, now, game.entry_state) * stays
         levels[t], views[t] = now, space.views(now)
-        reached = equilibrium._demand[views[t], 0].cumsum(axis=1) > rng.random((industries, 1))
+        reached = play.shares[views[t]].cumsum(axis=1) > rng.random((industries, 1))
         sold[t] = reached.cumsum(axis=1) * reached == 1
         forgot = rng.random(now.shape) < forgetting[now]
         now = np.clip(now + sold[t] - forgot, 1, space.top) * (now > 0)
@@ -87,8 +93,8 @@ def histories(
         "firm": firm,
         "know_how": game.know_how[levels - space.lowest],
         "cost": np.where(levels > 0, costs[levels], np.nan),
-        "price": equilibrium._prices[views],
-        "share": equilibrium._demand[views, 0],
+        "price": play.prices[views],
+        "share": play.shares[views],
         "sold": sold,
     }
     return pd.DataFrame({name: np.swapaxes(x, 0, 1).ravel() for name, x in columns.items()})

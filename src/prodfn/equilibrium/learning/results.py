@@ -14,13 +14,12 @@ from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.learning import outcomes, pricing
+from prodfn.equilibrium.learning.primitives import LearningPrimitives
 from prodfn.equilibrium.markov.results import Equilibrium
 from prodfn.report import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from prodfn.equilibrium.learning.game import LearningGame
 
 _HORIZON = 100
 
@@ -35,7 +34,7 @@ class LearningEquilibrium(Equilibrium):
     from a `start` such as (5, 1).
     """
 
-    game: LearningGame
+    game: LearningPrimitives
 
     @property
     def values(self) -> Array:
@@ -123,7 +122,8 @@ class LearningEquilibrium(Equilibrium):
         """
         shape = check_integer("periods", periods, 1), check_integer("industries", industries, 1)
         rng = np.random.default_rng(check_integer("seed", seed, 0))
-        return outcomes.histories(self, self._levels(start), *shape, rng)
+        play = outcomes.Play(self._prices, self._demand[:, 0], self._operating)
+        return outcomes.histories(self.game, play, self._levels(start), *shape, rng)
 
     def plot(
         self, ax: Axes | None = None, *, kind: str = "prices", periods: int | None = None
@@ -179,7 +179,8 @@ class LearningEquilibrium(Equilibrium):
 
     @cached_property
     def _outcomes(self) -> Array:
-        return self.game._turnover_moves(self.x.copy()) @ outcomes.by_state(self)
+        by_state = outcomes.by_state(self.game, self._rows[1], self._demand)
+        return self.game._turnover_moves(self.x.copy()) @ by_state
 
     def _levels(self, start: Sequence[float] | None) -> Indices:
         game = self.game

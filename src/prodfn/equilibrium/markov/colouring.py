@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from prodfn.core.jit import kernel, uninterrupted
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 
 Function: TypeAlias = Callable[[Array], Array]

@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
-from prodfn.core.checkpoint import Checkpoint, State, checkpointing
 from prodfn.core.errors import (
     ConvergenceWarning,
     ProdfnWarning,
@@ -19,8 +17,10 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.memory import check_memory
-from prodfn.core.stored import Stored
+from prodfn.core.jobs.checkpoint import Checkpoint, State, checkpointing
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import reachable

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 
 

@@ -9,7 +9,7 @@ import scipy
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import SpecificationError, warn
-from prodfn.core.progress import progress_bar
+from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.linear import TOLERANCE, newton, reachable

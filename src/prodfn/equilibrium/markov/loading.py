@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from prodfn.core.archive import FileName, read_archive
 from prodfn.core.errors import FormatError, listing
+from prodfn.core.storage.archive import FileName, read_archive
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.path import Path
 

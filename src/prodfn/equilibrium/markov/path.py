@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName, write_archive
 from prodfn.core.arguments import check_integer, check_number
 from prodfn.core.errors import (
     ConvergenceWarning,
@@ -22,8 +21,9 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.progress import progress_bar
-from prodfn.core.stored import Stored
+from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.storage.archive import FileName, write_archive
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Mask
 from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.iteration import any_equilibrium, read_initial

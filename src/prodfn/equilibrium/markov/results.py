@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.archive import FileName, write_archive
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.memory import check_memory
-from prodfn.core.stored import Stored
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.storage.archive import FileName, write_archive
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array
+from prodfn.equilibrium.markov.equations import GameEquations
 from prodfn.equilibrium.markov.histories import draw_histories
 from prodfn.equilibrium.markov.limit import limiting_distribution
 from prodfn.equilibrium.markov.linear import spectral_radius
@@ -25,8 +26,6 @@ from prodfn.report.summary import Summarized, Summary, build_summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from prodfn.equilibrium.markov.game import Game
 
 BY_NEWTON = "Newton's method"
 
@@ -50,7 +49,7 @@ class Equilibrium(Stored, Summarized):
 
     format_version = 2
 
-    game: Game
+    game: GameEquations
     x: Array
     converged: bool = True
     iterations: int = 0
@@ -282,7 +281,7 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, int | float | str | None)
 
 
-def game_header(game: Game) -> dict[str, Any]:
+def game_header(game: GameEquations) -> dict[str, Any]:
     """Describe a game by its class and its parameters, as JSON can hold them."""
     plain = {
         name: value.item() if isinstance(value, np.generic) else value

@@ -9,7 +9,7 @@ import numpy as np
 
 from prodfn.core.arguments import named_ranges
 from prodfn.core.errors import ConvergenceWarning, EstimationError, SpecificationError
-from prodfn.core.parallel import stream
+from prodfn.core.jobs.parallel import stream
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.iteration import any_equilibrium

@@ -8,24 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.parallel import map_in_batches
-from prodfn.core.resampling import spawn_seeds
+from prodfn.core.data.resampling import spawn_seeds
+from prodfn.core.jobs.parallel import map_in_batches
 from prodfn.core.types import Array, Indices
-
-if TYPE_CHECKING:
-    from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
+from prodfn.equilibrium.oblivious.equations import IndustryEquations, LongRun
 
 _NEGLIGIBLE = 1e-3
 
 
 def tracking_gain(
-    equilibrium: ObliviousEquilibrium, histories: int, seed: int, n_jobs: int, progress: bool
+    equilibrium: LongRun[IndustryEquations], histories: int, seed: int, n_jobs: int, progress: bool
 ) -> pd.DataFrame:
     """Average the gain over simulated industries, for three kinds of firm."""
     run, seeds = partial(_values, equilibrium), spawn_seeds(seed, histories)
@@ -48,7 +46,7 @@ def tracking_gain(
 
 
 def finite_history(
-    equilibrium: ObliviousEquilibrium, periods: int, rng: np.random.Generator
+    equilibrium: LongRun[IndustryEquations], periods: int, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array, Any]]:
     """Yield whole numbers of firms, their spillovers and their transition, period by period."""
     industry, policy, means = equilibrium.industry, equilibrium._policy, equilibrium.firms
@@ -71,7 +69,7 @@ def _next_states(moves: Any, states: Indices, rng: np.random.Generator) -> Indic
 
 
 def _values(
-    equilibrium: ObliviousEquilibrium, seeds: Sequence[np.random.SeedSequence]
+    equilibrium: LongRun[IndustryEquations], seeds: Sequence[np.random.SeedSequence]
 ) -> list[Array]:
     """Return the values of a foreseeing and of an oblivious firm, against each history."""
     industry, policy, values = equilibrium.industry, equilibrium._policy, equilibrium.values

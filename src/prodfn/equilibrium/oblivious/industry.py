@@ -2,38 +2,18 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
-import scipy
 
-from prodfn.core.errors import ProdfnWarning, SpecificationError
-from prodfn.core.parameters import Parametrized
-from prodfn.core.types import Array
+from prodfn.core.errors import SpecificationError
+from prodfn.equilibrium.oblivious.equations import IndustryEquations, Policy, compressed
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
 
-
-class Policy(NamedTuple):
-    """A firm's best choices in each state, after it has earned the period's profit.
-
-    Attributes
-    ----------
-    values : numpy.ndarray
-        What those choices are worth, exit included.
-    transition : matrix
-        The probabilities of moving between flattened states. A row sums to the chance of survival.
-    actions : object
-        Anything else that the industry wants to keep.
-    """
-
-    values: Array
-    transition: Any
-    actions: Any = None
+__all__ = ["Industry", "Policy", "check_industry", "compressed"]
 
 
-class Industry(Parametrized, ABC):
+class Industry(IndustryEquations):
     """An industry of many firms, each of which sees the others only through a few aggregates.
 
     One is crowding, the sum of all firms' `weights`, in which profits fall. Any others are
@@ -49,51 +29,9 @@ class Industry(Parametrized, ABC):
     discount, entry_cost : float
     """
 
-    entrants: Array
-    discount: float
-    entry_cost: float
-
-    @abstractmethod
-    def weights(self) -> Array:
-        """Return what a firm in each state adds to crowding."""
-
-    @abstractmethod
-    def profits(self, crowding: Any) -> Array:
-        """Return each state's profit, given crowding as a number or as an array over states."""
-
-    @abstractmethod
-    def choose(self, values: Array, spillovers: Array) -> Policy:
-        """Return the best policy, given next period's values and this period's spillovers."""
-
-    def spillovers(self, firms: Array, policy: Policy | None) -> Array:
-        """Return the spillovers, all at least zero, of these firms; with no policy, zeros."""
-        return np.empty(0)
-
-    def moves(self, policy: Policy, spillovers: Array) -> Any:
-        """Return the transition of a firm that keeps its policy under other spillovers."""
-        return policy.transition
-
-    def smoothed(self) -> Self | None:
-        """Return a version with smoother choices to solve first, if the solver needs help."""
-        return None
-
-    def statistics(self, firms: Array, policy: Policy, crowding: float) -> dict[str, float]:
-        """Describe an industry with these numbers of firms. Add your own statistics here."""
-        survivors = firms.ravel() @ compressed(policy.transition).sum(axis=1)
-        return {"firms": firms.sum(), "exit_rate": 1 - survivors / firms.sum()}
-
-    def warnings(self, firms: Array) -> Iterable[ProdfnWarning]:
-        """Return any doubts about an equilibrium with these numbers of firms."""
-        return ()
-
     def equilibrium(self, **fields: Any) -> Any:
         """Wrap the solver's result. Return a subclass to add your own analysis."""
         return ObliviousEquilibrium(industry=self, **fields)
-
-
-def compressed(matrix: Any) -> Any:
-    """Return a matrix in compressed rows."""
-    return matrix if isinstance(matrix, scipy.sparse.csr_array) else scipy.sparse.csr_array(matrix)
 
 
 def check_industry(industry: Industry) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,13 +16,11 @@ from prodfn.core.errors import (
     ProdfnWarning,
     SpecificationError,
 )
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.accuracy import tracking_gain
+from prodfn.equilibrium.oblivious.equations import IndustryEquations, Policy
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from prodfn.equilibrium.oblivious.industry import Industry, Policy
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,7 +42,7 @@ class ObliviousEquilibrium(Stored, Summarized):
         The sum of all firms' weights.
     """
 
-    industry: Industry
+    industry: IndustryEquations
     converged: bool
     residual: float
     entry_rate: float

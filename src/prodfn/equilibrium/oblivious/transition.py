@@ -11,9 +11,9 @@ import scipy
 
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, warn
-from prodfn.core.memory import check_memory
-from prodfn.core.progress import progress_bar
-from prodfn.core.stored import Stored
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.industry import Policy
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.oblivious.equations import LongRun
 from prodfn.equilibrium.rd import kernels
-
-if TYPE_CHECKING:
-    from prodfn.equilibrium.rd.results import RDEquilibrium
+from prodfn.equilibrium.rd.technology import RDTechnology
 
 
 class Decisions(NamedTuple):
@@ -30,7 +29,7 @@ class Decisions(NamedTuple):
 
 
 def decide(
-    equilibrium: RDEquilibrium, levels: Indices, capitals: Array, cell: float = 0.0
+    equilibrium: LongRun[RDTechnology], levels: Indices, capitals: Array, cell: float = 0.0
 ) -> Decisions:
     """Solve equations 8 to 12 for firms that each stand for a `cell` of log capital.
 

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer
 from prodfn.core.errors import DataError, SpecificationError
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.oblivious.equations import LongRun
 from prodfn.equilibrium.rd import kernels
 from prodfn.equilibrium.rd.decisions import decide
-
-if TYPE_CHECKING:
-    from prodfn.equilibrium.rd.industry import RDIndustry
-    from prodfn.equilibrium.rd.results import RDEquilibrium
+from prodfn.equilibrium.rd.technology import RDTechnology
 
 
 def nearest(grid: Array, values: Array) -> Indices:
@@ -33,7 +31,9 @@ class Moves(NamedTuple):
     spending: Array
 
 
-def follow(equilibrium: RDEquilibrium, first: Indices, draws: Array) -> tuple[Moves, Indices]:
+def follow(
+    equilibrium: LongRun[RDTechnology], first: Indices, draws: Array
+) -> tuple[Moves, Indices]:
     """Return the possible moves, and which one each firm takes; -1 from its exit on.
 
     The moves taken are indexed [firm, period], like the uniform draws.
@@ -48,7 +48,7 @@ def follow(equilibrium: RDEquilibrium, first: Indices, draws: Array) -> tuple[Mo
 
 
 def simulate_panel(
-    equilibrium: RDEquilibrium,
+    equilibrium: LongRun[RDTechnology],
     periods: int,
     start: int | pd.DataFrame | None,
     entry: bool,
@@ -98,7 +98,7 @@ class _Lives(NamedTuple):
     investment: Array
 
 
-def _lives_on_grid(equilibrium: RDEquilibrium, first: Indices, draws: Array) -> _Lives:
+def _lives_on_grid(equilibrium: LongRun[RDTechnology], first: Indices, draws: Array) -> _Lives:
     industry = equilibrium.industry
     moves, taken = follow(equilibrium, first, draws)
     states = np.column_stack([first, np.append(moves.ends, -1)[taken]])
@@ -108,7 +108,7 @@ def _lives_on_grid(equilibrium: RDEquilibrium, first: Indices, draws: Array) -> 
 
 
 def _lives_between(
-    equilibrium: RDEquilibrium, levels: Indices, capitals: Array, draws: Array
+    equilibrium: LongRun[RDTechnology], levels: Indices, capitals: Array, draws: Array
 ) -> _Lives:
     industry, shape = equilibrium.industry, (len(draws), draws.shape[1] + 1)
     lives = _Lives(np.full(shape, -1), *np.zeros((3, *shape)))
@@ -128,7 +128,7 @@ def _lives_between(
 
 
 def _first_states(
-    equilibrium: RDEquilibrium, start: int | pd.DataFrame | None, rng: np.random.Generator
+    equilibrium: LongRun[RDTechnology], start: int | pd.DataFrame | None, rng: np.random.Generator
 ) -> Indices:
     industry, firms = equilibrium.industry, equilibrium.firms.ravel()
     if not isinstance(start, pd.DataFrame):
@@ -137,7 +137,7 @@ def _first_states(
     return grid_states(industry, start)
 
 
-def grid_states(industry: RDIndustry, start: pd.DataFrame) -> Indices:
+def grid_states(industry: RDTechnology, start: pd.DataFrame) -> Indices:
     """Return the flattened state nearest to each row's logs of `knowledge` and `capital`."""
     values = start.reindex(columns=["knowledge", "capital"]).to_numpy(dtype=float)
     if not (len(values) and np.isfinite(values).all()):
@@ -149,7 +149,7 @@ def grid_states(industry: RDIndustry, start: pd.DataFrame) -> Indices:
 
 
 def _production(
-    industry: RDIndustry, crowding: float, level: Indices, sizes: Array, swings: Array
+    industry: RDTechnology, crowding: float, level: Indices, sizes: Array, swings: Array
 ) -> dict[str, Array]:
     """Solve the static equations 1 to 7 at a wage of one. Materials are proportional to output."""
     market, share = industry.market_size * swings, industry.labour_share

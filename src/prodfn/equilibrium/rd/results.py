@@ -13,12 +13,11 @@ from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
 from prodfn.equilibrium.rd.panel import simulate_panel
+from prodfn.equilibrium.rd.technology import RDTechnology
 from prodfn.report import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from prodfn.equilibrium.rd.industry import RDIndustry
 
 _LABELS = {
     "firms": "Mean number of firms",
@@ -33,7 +32,7 @@ _LABELS = {
 class RDEquilibrium(ObliviousEquilibrium):
     """All of `ObliviousEquilibrium`, and policies. Arrays are indexed [knowledge, capital]."""
 
-    industry: RDIndustry
+    industry: RDTechnology
 
     @property
     def rd(self) -> Array:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from prodfn.core.memory import check_memory
-from prodfn.core.sample import Sample
+from prodfn.core.data.sample import Sample
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 
 # For each entry of some instruments: its equation, the key of its column, and its value.

@@ -10,6 +10,9 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.data.lags import check_enough_lags
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
     EstimationError,
     IdentificationWarning,
@@ -18,10 +21,13 @@ from prodfn.core.errors import (
     SpecificationError,
     count,
 )
-from prodfn.core.gmm import ChiSquareTest, gmm_influence, hansen_test, inverse_root, spare_root
-from prodfn.core.lags import check_enough_lags
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Sample
+from prodfn.core.statistics.gmm import (
+    ChiSquareTest,
+    gmm_influence,
+    hansen_test,
+    inverse_root,
+    spare_root,
+)
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
 from prodfn.estimators.dynamic_panel.common_factor import (

@@ -6,10 +6,16 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from prodfn.core.data.sample import Sample, rows_before
 from prodfn.core.errors import EstimationError
-from prodfn.core.gmm import ChiSquareTest, NormalTest, hansen_test, inverse_root, spare_root
-from prodfn.core.regression import scale_rows
-from prodfn.core.sample import Sample, rows_before
+from prodfn.core.numerics.regression import scale_rows
+from prodfn.core.statistics.gmm import (
+    ChiSquareTest,
+    NormalTest,
+    hansen_test,
+    inverse_root,
+    spare_root,
+)
 from prodfn.core.types import Array, Mask
 from prodfn.estimators.dynamic_panel.equations import Equations
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from prodfn.core.gmm import ChiSquareTest, NormalTest
+from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.estimators.gmm.results import GMMResults
 
 UNRESTRICTED = " (unrestricted)"

@@ -20,12 +20,13 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.extremes import THOROUGH, Maxima
-from prodfn.core.stored import Stored
+from prodfn.core.numerics.extremes import THOROUGH, Maxima
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.estimators.experience.counterfactual import SIZE_STATISTICS
-from prodfn.estimators.experience.identified_set import DERIVED, Population, j_facts
-from prodfn.estimators.experience.pairs import Pairs, learning_rate
+from prodfn.estimators.experience.identified_set import Population, j_facts
+from prodfn.estimators.experience.model import ExperienceModel
+from prodfn.estimators.experience.pairs import DERIVED, Pairs, learning_rate
 from prodfn.estimators.experience.point import PointFit, Statistic
 from prodfn.estimators.experience.rejection import BoxTests, box_grid
 from prodfn.report import plots
@@ -33,8 +34,6 @@ from prodfn.report.summary import Summarized, Summary, build_summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from prodfn.estimators.experience.estimator import Experience
 
 _HIGHLIGHTED = np.array([[1.0, 0.90], [1.0, 0.95], [1.0, 0.98]])
 _SIDES = ["lower", "upper"]
@@ -51,7 +50,7 @@ class Bounds(Stored, Summarized):
 
     format_version = 2
 
-    _model: Experience
+    _model: ExperienceModel
     _box: Array
     _reject: float | None = None
 

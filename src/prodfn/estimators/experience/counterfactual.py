@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning
-from prodfn.core.sample import Sample
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.experience.stock import Histories
 from prodfn.report import plots

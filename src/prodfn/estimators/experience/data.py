@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from prodfn.core.chebyshev import enough_nodes
-from prodfn.core.memory import check_memory
-from prodfn.core.sample import Sample
+from prodfn.core.data.sample import Sample
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.numerics.chebyshev import enough_nodes
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.experience.counterfactual import Replay

@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from prodfn.core.errors import IdentificationWarning
-from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
-from prodfn.core.regression import Design, Projection, scale_rows
+from prodfn.core.numerics.regression import Design, Projection, scale_rows
+from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
 from prodfn.core.types import Array
 
 # Adds up the rows of pairs by firm, or by cluster.

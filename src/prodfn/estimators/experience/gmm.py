@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from prodfn.core.chebyshev import interpolation_weights
-from prodfn.core.gmm import inverse_root
-from prodfn.core.newton import find_minima
-from prodfn.core.regression import Projection
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.chebyshev import interpolation_weights
+from prodfn.core.numerics.newton import find_minima
+from prodfn.core.numerics.regression import Projection
+from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.types import Array, Indices
-from prodfn.estimators.experience.diagnosis import Diagnosis, RowSums
-from prodfn.estimators.experience.gmm_inference import MomentFit
 from prodfn.estimators.experience.pairs import Pairs, euler_equation, timing_instruments
 from prodfn.estimators.motion.laws import PolynomialLaw
 from prodfn.estimators.motion.moments import GramColumns, Moments, loadings, monomial_gram
@@ -60,13 +57,6 @@ class MomentEstimator:
         estimates = np.full_like(base, np.nan)
         estimates[solved] = ends[found[lowest]]
         return estimates
-
-    def diagnose(
-        self, point: Array, elasticities: Array, firm_sums: RowSums, sample: Sample
-    ) -> Diagnosis:
-        """Find the firms' influence, the strength of the instruments and Hansen's J."""
-        fit = MomentFit(self, point, elasticities, firm_sums)
-        return Diagnosis(fit.influence(), fit.instrument_strength(sample), fit.hansen(sample))
 
     def centred(self, stock: Array) -> Array:
         """Return the production function's variables less their means, with output net."""

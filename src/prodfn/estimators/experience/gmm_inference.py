@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from prodfn.core.chebyshev import interpolation_weights
-from prodfn.core.differences import central_differences
-from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_directions
-from prodfn.core.newton import curvature
-from prodfn.core.regression import Design, Projection, scale_rows
-from prodfn.core.sample import Sample
+from prodfn.core.data.sample import Sample
+from prodfn.core.numerics.chebyshev import interpolation_weights
+from prodfn.core.numerics.differences import central_differences
+from prodfn.core.numerics.newton import curvature
+from prodfn.core.numerics.regression import Design, Projection, scale_rows
+from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_directions
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.experience.diagnosis import RowSums, first_stage_f
+from prodfn.estimators.experience.gmm import MomentEstimator
 from prodfn.estimators.experience.pairs import euler_equation, timing_instruments
 from prodfn.estimators.gmm.robust import s_statistic
 from prodfn.estimators.motion.moments import loadings
-
-if TYPE_CHECKING:
-    from prodfn.estimators.experience.gmm import MomentEstimator
 
 _STEP = 1e-5
 

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
-from prodfn.core.checkpoint import digest
+from prodfn.core.data.groups import split_rows
 from prodfn.core.errors import DataError, IdentificationWarning, warn
-from prodfn.core.groups import split_rows
-from prodfn.core.parallel import Resumable, map_in_batches
+from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.experience.bounds import Bounds
-
-if TYPE_CHECKING:
-    from prodfn.estimators.experience.estimator import Experience
+from prodfn.estimators.experience.model import ExperienceModel
 
 
-def learning_rates(model: Experience, point: Mapping[str, Any], **grouping: Any) -> pd.DataFrame:
+def learning_rates(
+    model: ExperienceModel, point: Mapping[str, Any], **grouping: Any
+) -> pd.DataFrame:
     """Fit each group, and tabulate the learning rates."""
     columns = ["learning_rate", "std_error", "lower", "upper", *model.parameters]
     failed_row = dict.fromkeys(columns, np.nan) | {"pairs": 0}
@@ -29,7 +29,7 @@ def learning_rates(model: Experience, point: Mapping[str, Any], **grouping: Any)
 
 
 def group_bounds(
-    model: Experience, box: Array, reject: float | None, **grouping: Any
+    model: ExperienceModel, box: Array, reject: float | None, **grouping: Any
 ) -> pd.DataFrame:
     """Bound each group's elasticities."""
     failed_row: dict[Column, Any] = {
@@ -38,20 +38,20 @@ def group_bounds(
     return _by_group(model, partial(_bounds_row, box, reject), failed_row, **grouping)
 
 
-def _rate_row(point: Mapping[str, Any], model: Experience) -> list[Any]:
+def _rate_row(point: Mapping[str, Any], model: ExperienceModel) -> list[Any]:
     results = model._quiet_fit(**point)
     rate = results.auxiliary.loc["learning_rate", ["estimate", "std_error", "lower", "upper"]]
     return [*rate, *results.params, results.n_pairs, " ".join(map(str, results.warnings))]
 
 
-def _bounds_row(box: Array, reject: float | None, model: Experience) -> list[Any]:
+def _bounds_row(box: Array, reject: float | None, model: ExperienceModel) -> list[Any]:
     bounds = Bounds(model, box, reject)
     return [*bounds.table.to_numpy().ravel(), " ".join(map(str, bounds.warnings))]
 
 
 def _by_group(
-    model: Experience,
-    row_of: Callable[[Experience], list[Any]],
+    model: ExperienceModel,
+    row_of: Callable[[ExperienceModel], list[Any]],
     failed_row: Mapping[Column, Any],
     *,
     by: Column,
@@ -88,8 +88,8 @@ def _by_group(
 
 
 def _rows(
-    model: Experience,
-    row_of: Callable[[Experience], list[Any]],
+    model: ExperienceModel,
+    row_of: Callable[[ExperienceModel], list[Any]],
     failed_row: list[Any],
     groups: Sequence[Indices],
 ) -> list[list[Any]]:

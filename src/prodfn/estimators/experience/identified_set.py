@@ -4,26 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from prodfn.core.arguments import check_number
+from prodfn.core.data.resampling import cluster_ranks
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, listing
-from prodfn.core.extremes import CAREFUL, QUICK, Effort, Maxima, RegionSearch
-from prodfn.core.regression import Design
-from prodfn.core.resampling import cluster_ranks
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.extremes import CAREFUL, QUICK, Effort, Maxima, RegionSearch
+from prodfn.core.numerics.regression import Design
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.experience.pairs import Pairs, learning_rate
-from prodfn.estimators.experience.point import PointFit, Statistic
+from prodfn.estimators.experience.model import ExperienceModel
+from prodfn.estimators.experience.pairs import DERIVED, Pairs, learning_rate
+from prodfn.estimators.experience.point import PointFit, Statistic, WeightedPairs
 from prodfn.estimators.experience.rejection import BoxTests
 
-if TYPE_CHECKING:
-    from prodfn.estimators.experience.estimator import Experience
-
-DERIVED = ("learning_rate", "mean_markup")
 # The search for a minimum gives up at elasticities of 1,000, so one this large is on its way there.
 _UNBOUNDED_ELASTICITY = 100.0
 _STOCK_COMPONENTS = 4
@@ -52,16 +48,12 @@ def j_facts(tests: BoxTests | None, reject: float | None) -> dict[str, str]:
     return {"Hansen's J": f"{tests.describe()}; {fate}"}
 
 
-class Population:
-    """Weighted pairs that stand for the distribution of the data, and the search over the box.
-
-    `sample` holds the same weights for the model's rows; it is None for synthetic pairs. Points
-    where `accepted` is not positive are left out.
-    """
+class Population(WeightedPairs):
+    """Weighted pairs, and the search over the box. It leaves out points not `accepted`."""
 
     def __init__(
         self,
-        model: Experience,
+        model: ExperienceModel,
         pairs: Pairs,
         weights: Array,
         sample: Sample | None,
@@ -69,9 +61,7 @@ class Population:
         effort: Effort,
         accepted: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.model, self.pairs, self.weights, self.sample = model, pairs, weights, sample
-        self.names = pd.Index(model.parameters, tupleize_cols=False)
-        self.mean_inverse_share = np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
+        super().__init__(model, pairs, weights, sample)
         self.estimator = model._estimator(pairs, weights)
         self.accepted = accepted
         self.search = RegionSearch(self.margins, box, effort)
@@ -129,7 +119,7 @@ class ExperienceSet:
 
     def __init__(
         self,
-        model: Experience,
+        model: ExperienceModel,
         box: Array,
         statistics: Mapping[str, Statistic],
         sample: Sample,

@@ -5,9 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from prodfn.core.chebyshev import interpolation_weights
-from prodfn.core.regression import Design
+from prodfn.core.numerics.chebyshev import interpolation_weights
+from prodfn.core.numerics.regression import Design
 from prodfn.core.types import Array
+
+# What every fit reports beside the elasticities.
+DERIVED = ("learning_rate", "mean_markup")
 
 
 @dataclass(frozen=True, eq=False)

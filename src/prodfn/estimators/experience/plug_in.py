@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from prodfn.core.regression import Design, Projection, scale_rows
-from prodfn.core.sample import Sample
+from prodfn.core.data.sample import Sample
+from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.types import Array
 from prodfn.estimators.experience.diagnosis import Diagnosis, RowSums, first_stage_f
 from prodfn.estimators.experience.pairs import Pairs, euler_equation, timing_instruments

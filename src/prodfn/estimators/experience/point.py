@@ -4,20 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array
 from prodfn.estimators.experience.counterfactual import Counterfactual
-from prodfn.estimators.experience.pairs import learning_rate
-
-if TYPE_CHECKING:
-    from prodfn.estimators.experience.identified_set import Population
+from prodfn.estimators.experience.model import ExperienceModel
+from prodfn.estimators.experience.pairs import Pairs, learning_rate
 
 Statistic: TypeAlias = Callable[[Any], float]
+
+
+class WeightedPairs:
+    """Weighted pairs of periods that stand for the distribution of the data.
+
+    `sample` holds the same weights for the model's rows; it is None for synthetic pairs.
+    """
+
+    def __init__(
+        self, model: ExperienceModel, pairs: Pairs, weights: Array, sample: Sample | None
+    ) -> None:
+        self.model, self.pairs, self.weights, self.sample = model, pairs, weights, sample
+        self.names = pd.Index(model.parameters, tupleize_cols=False)
+        self.mean_inverse_share = np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
 
 
 class PointFit:
@@ -29,7 +42,7 @@ class PointFit:
 
     converged = True
 
-    def __init__(self, population: Population, point: Array, elasticities: Array) -> None:
+    def __init__(self, population: WeightedPairs, point: Array, elasticities: Array) -> None:
         self._population, self._elasticities = population, elasticities
         self.persistence, self.discount = map(float, point)
         self.learning_rate = float(learning_rate(elasticities))

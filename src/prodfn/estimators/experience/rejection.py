@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import IdentificationWarning
-from prodfn.core.sample import Sample
 from prodfn.core.types import Array
 from prodfn.estimators.experience.diagnosis import RowSums
 from prodfn.estimators.experience.gmm import MomentEstimator

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import EstimationError
-from prodfn.core.gmm import ChiSquareTest
+from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.estimators.experience.counterfactual import Counterfactual, Replay
 from prodfn.estimators.results import Results
 

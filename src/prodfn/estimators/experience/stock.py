@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from prodfn.core.columns import as_numbers, offending_rows
+from prodfn.core.data.columns import as_numbers, offending_rows
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import DataError, SpecificationError, count
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Sample, select_sample
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
 _LONGEST_GAP = 100

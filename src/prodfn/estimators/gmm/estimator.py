@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import as_columns, check_integer, named_numbers
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
     EstimationError,
     IdentificationWarning,
@@ -17,9 +18,8 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
-from prodfn.core.gmm import ChiSquareTest, gmm_influence, hansen_test, spare_root
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Sample
+from prodfn.core.statistics.gmm import ChiSquareTest, gmm_influence, hansen_test, spare_root
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
 from prodfn.estimators.base import refuse_repeats

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from prodfn.core.differences import central_differences
+from prodfn.core.data.resampling import cluster_ranks
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import SpecificationError
-from prodfn.core.resampling import cluster_ranks
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.differences import central_differences
 from prodfn.core.types import Array, Indices, Mask
 from prodfn.estimators.hooks import checked_array
 

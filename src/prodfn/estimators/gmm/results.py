@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from prodfn.core.gmm import ChiSquareTest
+from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.estimators.gmm.roots import describe_point, selection
 from prodfn.estimators.results import Results
 

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_level, named_numbers, named_ranges
+from prodfn.core.data.resampling import check_draws
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
     DataError,
     SpecificationError,
@@ -15,9 +17,7 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
-from prodfn.core.resampling import check_draws
-from prodfn.core.sample import Sample
+from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
 from prodfn.core.types import Array, Column
 from prodfn.estimators.base import Estimator, ResultsType
 from prodfn.estimators.gmm.robust_set import RobustSet, explore

@@ -13,9 +13,9 @@ import scipy
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.newton import spread_points
-from prodfn.core.progress import progress_bar
-from prodfn.core.stored import Stored
+from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.numerics.newton import spread_points
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary

@@ -8,7 +8,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning
-from prodfn.core.gmm import ChiSquareTest, root_rank
+from prodfn.core.statistics.gmm import ChiSquareTest, root_rank
 from prodfn.core.types import Array, Column, Mask
 from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.gmm.search import Solutions

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from prodfn.core.newton import Residuals, Search, find_minima, find_roots, spread_points
+from prodfn.core.numerics.newton import Residuals, Search, find_minima, find_roots, spread_points
 from prodfn.core.types import Array, Indices
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from prodfn.core.arguments import check_choice
-from prodfn.core.differences import central_differences
 from prodfn.core.errors import SpecificationError
-from prodfn.core.gmm import inverse_root, root_rank
-from prodfn.core.newton import Search, find_minima, gauss_newton
+from prodfn.core.numerics.differences import central_differences
+from prodfn.core.numerics.newton import Search, find_minima, gauss_newton
+from prodfn.core.statistics.gmm import inverse_root, root_rank
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.gmm.moments import RowMoments
 from prodfn.estimators.gmm.search import Solutions, search, weighted

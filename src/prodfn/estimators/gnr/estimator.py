@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer, named_numbers, one_column
+from prodfn.core.data.lags import check_enough_lags
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing
-from prodfn.core.lags import check_enough_lags
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.polynomial import full_exponents
-from prodfn.core.regression import Projection
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.polynomial import full_exponents
+from prodfn.core.numerics.regression import Projection
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
 from prodfn.estimators.base import refuse_repeats

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from prodfn.core.errors import EstimationError
-from prodfn.core.regression import Design, Projection, scale_rows
+from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.types import Array
 from prodfn.estimators.gnr.technology import Technology
 from prodfn.estimators.motion.first_stage import EstimatedFirstStage

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from prodfn.core.polynomial import full_exponents, monomial_slopes, monomials
-from prodfn.core.regression import Design
+from prodfn.core.numerics.polynomial import full_exponents, monomial_slopes, monomials
+from prodfn.core.numerics.regression import Design
 from prodfn.core.types import Array
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from prodfn.core.differences import central_differences
-from prodfn.core.gmm import gmm_influence
-from prodfn.core.newton import curvature
-from prodfn.core.regression import scale_rows
+from prodfn.core.numerics.differences import central_differences
+from prodfn.core.numerics.newton import curvature
+from prodfn.core.numerics.regression import scale_rows
+from prodfn.core.statistics.gmm import gmm_influence
 from prodfn.core.types import Array
 from prodfn.estimators.motion.first_stage import EstimatedFirstStage
 from prodfn.estimators.motion.laws import Law, term_slopes

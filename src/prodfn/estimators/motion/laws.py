@@ -7,7 +7,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from prodfn.core.errors import SpecificationError
-from prodfn.core.polynomial import Exponents, full_exponents, monomials
+from prodfn.core.numerics.polynomial import Exponents, full_exponents, monomials
 from prodfn.core.types import Array
 from prodfn.estimators.hooks import checked_array
 

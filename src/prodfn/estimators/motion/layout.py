@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from prodfn.core.checks import check_independent
+from prodfn.core.data.checks import check_independent
+from prodfn.core.data.lags import check_enough_lags
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, SpecificationError, listing
-from prodfn.core.lags import check_enough_lags
-from prodfn.core.panel import Panel
-from prodfn.core.polynomial import Exponents
-from prodfn.core.regression import Projection, take_rows
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.polynomial import Exponents
+from prodfn.core.numerics.regression import Projection, take_rows
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.motion.stage import Layout

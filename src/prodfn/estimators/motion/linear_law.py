@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from prodfn.core.gmm import inverse_root
+from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.types import Array
 from prodfn.estimators.motion.moments import loadings, pseudo_rows
 from prodfn.estimators.motion.stage import SecondStage

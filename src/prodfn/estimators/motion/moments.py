@@ -15,8 +15,8 @@ from typing import Any, Protocol
 import numpy as np
 import scipy
 
-from prodfn.core.polynomial import Exponents, full_exponents, lowered, monomials
-from prodfn.core.regression import Projection, pivoted_cholesky, row_blocks, take_rows
+from prodfn.core.numerics.polynomial import Exponents, full_exponents, lowered, monomials
+from prodfn.core.numerics.regression import Projection, pivoted_cholesky, row_blocks, take_rows
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.motion.laws import PolynomialLaw
 

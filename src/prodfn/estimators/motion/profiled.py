@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prodfn.core.gmm import ChiSquareTest, inverse_root
+from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root
 from prodfn.core.types import Array
 from prodfn.estimators.gmm.robust import profiled_s
 from prodfn.estimators.motion.influence import moments_at

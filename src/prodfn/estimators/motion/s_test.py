@@ -8,8 +8,8 @@ of those columns, and the moments' variance a quadratic form in one Gram matrix.
 
 import numpy as np
 
-from prodfn.core.polynomial import full_exponents, monomials
-from prodfn.core.regression import Design, row_blocks, scale_rows
+from prodfn.core.numerics.polynomial import full_exponents, monomials
+from prodfn.core.numerics.regression import Design, row_blocks, scale_rows
 from prodfn.core.types import Array
 from prodfn.estimators.motion.first_stage import RegressionFirstStage
 from prodfn.estimators.motion.influence import DIFFERENCE_STEP

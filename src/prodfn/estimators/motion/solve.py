@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from prodfn.core.gmm import ChiSquareTest, hansen_test, inverse_root, root_rank, spare_root
+from prodfn.core.statistics.gmm import (
+    ChiSquareTest,
+    hansen_test,
+    inverse_root,
+    root_rank,
+    spare_root,
+)
 from prodfn.core.types import Array, Indices, Mask
 from prodfn.estimators.gmm.roots import Choice, Rule, choose_solution, no_solution_warning
 from prodfn.estimators.gmm.search import Solutions, near_and_far, search

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from prodfn.core.polynomial import Exponents
-from prodfn.core.regression import Design, Projection
-from prodfn.core.sample import Sample
+from prodfn.core.data.sample import Sample
+from prodfn.core.numerics.polynomial import Exponents
+from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.motion.first_stage import FirstStage
 from prodfn.estimators.motion.laws import Law, PolynomialLaw

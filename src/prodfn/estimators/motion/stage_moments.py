@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prodfn.core.regression import scale_rows
+from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.motion.laws import Law, PolynomialLaw, term_slopes
 from prodfn.estimators.motion.moments import GramColumns, Moments, n_monomials

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from prodfn.core.columns import as_numbers, offending_rows
-from prodfn.core.coverage import survey_edges
+from prodfn.core.data.columns import as_numbers, offending_rows
+from prodfn.core.data.coverage import survey_edges
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, EstimationError, count, ignoring
-from prodfn.core.panel import Panel
-from prodfn.core.regression import Design, Projection, scale_rows
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.types import Array, Column, Mask
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
     EstimationError,
     ProdfnWarning,
     SpecificationError,
 )
-from prodfn.core.gmm import ChiSquareTest
-from prodfn.core.sample import Sample
+from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.types import Array, Column
 from prodfn.estimators import hooks
 from prodfn.estimators.estimate import Estimate

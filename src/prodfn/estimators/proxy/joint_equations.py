@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from prodfn.core.gmm import inverse_root
-from prodfn.core.memory import check_memory
-from prodfn.core.polynomial import full_exponents, monomials
-from prodfn.core.regression import (
+from prodfn.core.data.sample import Sample
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.numerics.polynomial import full_exponents, monomials
+from prodfn.core.numerics.regression import (
     MANY_LEVELS,
     Design,
     Projection,
@@ -21,7 +21,7 @@ from prodfn.core.regression import (
     scale_rows,
     take_rows,
 )
-from prodfn.core.sample import Sample
+from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.motion.laws import Law, term_slopes

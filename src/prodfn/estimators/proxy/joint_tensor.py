@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from prodfn.core.polynomial import full_exponents, monomials
-from prodfn.core.regression import Design, row_blocks, take_rows
+from prodfn.core.numerics.polynomial import full_exponents, monomials
+from prodfn.core.numerics.regression import Design, row_blocks, take_rows
 from prodfn.core.types import Array
 from prodfn.estimators.motion.moments import power_coefficients
 

@@ -1,10 +1,8 @@
 """The three proxy estimators."""
 
-from prodfn.core.docstrings import with_parameters_of
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 
 
-@with_parameters_of(ProxyEstimator)
 class OlleyPakes(ProxyEstimator):
     """Olley and Pakes (1996), usually with investment as the proxy.
 
@@ -16,7 +14,6 @@ class OlleyPakes(ProxyEstimator):
     free_in_first_stage = True
 
 
-@with_parameters_of(ProxyEstimator)
 class LevinsohnPetrin(ProxyEstimator):
     """Levinsohn and Petrin (2003), usually with materials as the proxy.
 
@@ -28,7 +25,6 @@ class LevinsohnPetrin(ProxyEstimator):
     free_in_first_stage = True
 
 
-@with_parameters_of(ProxyEstimator)
 class ACF(ProxyEstimator):
     """Ackerberg, Caves and Frazer (2015).
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from prodfn.core.arguments import as_columns
-from prodfn.core.sample import Lag
+from prodfn.core.data.sample import Lag
 from prodfn.core.types import Column, Columns
 from prodfn.estimators.controls import Controls
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer, named_numbers
-from prodfn.core.checks import check_independent
+from prodfn.core.data.checks import check_independent
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import (
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
     listing,
 )
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.polynomial import polynomial_basis
-from prodfn.core.sample import Lag, Sample
+from prodfn.core.numerics.polynomial import polynomial_basis
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
 from prodfn.estimators.base import Estimator, ResultsType, refuse_repeats

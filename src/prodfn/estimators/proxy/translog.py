@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.checks import check_independent
-from prodfn.core.docstrings import with_parameters_of
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Sample
+from prodfn.core.data.checks import check_independent
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import Testable
@@ -37,7 +36,6 @@ class _TranslogResults(ProxyResults):
         return slopes
 
 
-@with_parameters_of(ProxyEstimator)
 class TranslogACF(ACF):
     """ACF with all squares and products of the inputs, each measured from its mean.
 

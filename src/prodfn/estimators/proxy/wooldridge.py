@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core.data.lags import check_enough_lags
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import ProdfnWarning
-from prodfn.core.gmm import (
+from prodfn.core.numerics.regression import Projection
+from prodfn.core.statistics.gmm import (
     ChiSquareTest,
     gmm_influence,
     hansen_test,
     inverse_root,
     spare_directions,
 )
-from prodfn.core.inference import Inference
-from prodfn.core.lags import check_enough_lags
-from prodfn.core.panel import Panel
-from prodfn.core.regression import Projection
-from prodfn.core.sample import Lag, Sample
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators import hooks
 from prodfn.estimators.controls import ControlsArgument

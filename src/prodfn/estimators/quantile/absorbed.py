@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from prodfn.core.regression import Design, Projection
+from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.quantile.moments import QuantileMoments, Residuals
 from prodfn.estimators.quantile.smoothing import smoothed_step

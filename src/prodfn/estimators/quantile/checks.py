@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_number
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -15,10 +16,9 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
-from prodfn.core.gmm import hansen_test, inverse_root
-from prodfn.core.inference import has_heavy_tails
-from prodfn.core.regression import Design, Projection
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.regression import Design, Projection
+from prodfn.core.statistics.gmm import hansen_test, inverse_root
+from prodfn.core.statistics.inference import has_heavy_tails
 from prodfn.core.types import Array, Column, Mask
 from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.estimate import Estimate

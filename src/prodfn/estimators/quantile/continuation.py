@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from prodfn.core.gmm import inverse_root, root_rank
-from prodfn.core.newton import find_minima, find_roots
+from prodfn.core.numerics.newton import find_minima, find_roots
+from prodfn.core.statistics.gmm import inverse_root, root_rank
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.quantile.moments import QuantileMoments
 from prodfn.estimators.quantile.smoothing import plug_in_bandwidth, robust_scale

@@ -8,13 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_number
-from prodfn.core.docstrings import with_parameters_of
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, warn
-from prodfn.core.panel import Panel
-from prodfn.core.regression import Design
-from prodfn.core.sample import Lag, Sample
+from prodfn.core.numerics.regression import Design
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators import hooks
 from prodfn.estimators.controls import ControlsArgument
@@ -387,7 +386,6 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         return roles
 
 
-@with_parameters_of(QuantileEstimator)
 class QuantileLP(QuantileEstimator):
     """Quantile elasticities, where the first stage gives those of the free inputs."""
 
@@ -396,7 +394,6 @@ class QuantileLP(QuantileEstimator):
     _mean_class = LevinsohnPetrin
 
 
-@with_parameters_of(QuantileEstimator)
 class QuantileACF(QuantileEstimator):
     """Quantile elasticities, where the second stage gives them all."""
 

@@ -7,7 +7,7 @@ weighted regression, so it absorbs the dummies, where the simplex method would m
 import numpy as np
 
 from prodfn.core.errors import EstimationError
-from prodfn.core.regression import Design, Projection
+from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.types import Array
 
 _MOST_STEPS = 200

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from prodfn.core.gmm import inverse_root, sum_variance
+from prodfn.core.statistics.gmm import inverse_root, sum_variance
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.quantile.smoothing import smoothed_step
 

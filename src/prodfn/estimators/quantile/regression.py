@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from prodfn.core.errors import EstimationError
-from prodfn.core.memory import check_memory
-from prodfn.core.regression import Design, Projection
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.quantile.interior import interior_point
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_choice, check_level
 from prodfn.core.errors import ProdfnWarning, SpecificationError, ignoring
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.description import Described, Description
 from prodfn.estimators.identification import identification_table

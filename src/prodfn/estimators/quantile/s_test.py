@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prodfn.core.gmm import ChiSquareTest, inverse_root
-from prodfn.core.regression import Projection, scale_rows
-from prodfn.core.sample import Sample
+from prodfn.core.data.sample import Sample
+from prodfn.core.numerics.regression import Projection, scale_rows
+from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root
 from prodfn.core.types import Array
 from prodfn.estimators.gmm.robust import profiled_s
 from prodfn.estimators.partially_linear import PartiallyLinear

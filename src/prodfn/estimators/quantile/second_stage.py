@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy
 
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError
-from prodfn.core.regression import Design, Projection, independent_columns
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.regression import Design, Projection, independent_columns
 from prodfn.core.types import Array
 from prodfn.estimators.motion.stage import Layout
 from prodfn.estimators.quantile.absorbed import AbsorbedMoments

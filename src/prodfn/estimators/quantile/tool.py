@@ -9,7 +9,6 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer, check_number, named_numbers, named_ranges
-from prodfn.core.differences import central_differences
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -17,7 +16,8 @@ from prodfn.core.errors import (
     SpecificationError,
     warn,
 )
-from prodfn.core.gmm import (
+from prodfn.core.numerics.differences import central_differences
+from prodfn.core.statistics.gmm import (
     ChiSquareTest,
     clustered_covariance,
     gmm_influence,
@@ -25,7 +25,7 @@ from prodfn.core.gmm import (
     root_rank,
     spare_root,
 )
-from prodfn.core.inference import Inference
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
 from prodfn.estimators.quantile.checks import smoothing_warnings
 from prodfn.estimators.quantile.continuation import Solution, search_globally, solve_from

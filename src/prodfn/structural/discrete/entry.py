@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, suggestion
-from prodfn.core.columns import as_numbers, offending_rows
+from prodfn.core.data.columns import as_numbers, offending_rows
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Lag
 from prodfn.core.errors import DataError, SpecificationError, listing
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Lag
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.entry import EntryGame
 from prodfn.structural.discrete.markets import source_codes, tally

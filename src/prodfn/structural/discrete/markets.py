@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.columns import as_numbers, as_text, offending_rows
+from prodfn.core.data.columns import as_numbers, as_text, offending_rows
+from prodfn.core.data.lags import check_enough_lags, lag_warnings
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Lag, rows_before, select_sample
+from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import DataError, DataWarning, count, listing
-from prodfn.core.lags import check_enough_lags, lag_warnings
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Lag, rows_before, select_sample
-from prodfn.core.survey import read_clusters
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete.tables import Grid, Rules, places_among
 

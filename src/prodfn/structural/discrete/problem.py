@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import as_columns, check_choice, named_numbers, suggestion
-from prodfn.core.checkpoint import digest
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.resampling import spawn_seeds
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, count, warn
-from prodfn.core.inference import Inference
-from prodfn.core.panel import Panel
-from prodfn.core.parallel import Resumable, map_in_batches
-from prodfn.core.resampling import spawn_seeds
+from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete import play
 from prodfn.equilibrium.discrete.game import DiscreteGame

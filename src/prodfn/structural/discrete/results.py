@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_choice, check_integer, check_level
+from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -19,9 +19,9 @@ from prodfn.core.errors import (
     InferenceWarning,
     warn,
 )
-from prodfn.core.inference import Inference
-from prodfn.core.parallel import Resumable, map_in_batches
-from prodfn.core.resampling import check_draws
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium

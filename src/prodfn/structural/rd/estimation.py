@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from prodfn.core.checkpoint import Checkpoint
 from prodfn.core.errors import EstimationError
-from prodfn.core.progress import progress_bar
+from prodfn.core.jobs.checkpoint import Checkpoint
+from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.types import Array
 from prodfn.structural import search
 from prodfn.structural.criterion import Criterion

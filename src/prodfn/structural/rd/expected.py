@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import EstimationError
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDEquilibrium, RDIndustry
 from prodfn.equilibrium.oblivious.industry import Industry, Policy

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, SpecificationError
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Sample
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDIndustry
 from prodfn.equilibrium.rd.panel import grid_states, nearest

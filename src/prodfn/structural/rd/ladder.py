@@ -11,11 +11,11 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer
+from prodfn.core.data.matching import tagged
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, warn
-from prodfn.core.matching import tagged
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.sample import Sample, select_sample
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary

@@ -14,6 +14,7 @@ from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDEquilibrium, RDIndustry
 from prodfn.equilibrium.oblivious.solver import TOLERANCE, solve
 from prodfn.equilibrium.rd.panel import Moves, follow, grid_states
+from prodfn.equilibrium.rd.technology import RDTechnology
 from prodfn.structural.rd import moments
 
 # A residual of 1e-4 moves profits by 0.01%, which no moment can detect.
@@ -76,7 +77,7 @@ class RDModel:
         return found
 
 
-def _presence(levels: Indices, industry: RDIndustry) -> Array:
+def _presence(levels: Indices, industry: RDTechnology) -> Array:
     """Return what firms add to the moments' sums by being at these levels for one period."""
     unused = np.zeros((len(levels), 1))
     return moments.firm_sums(levels.reshape(-1, 1), industry.knowledge, unused, unused)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from prodfn.core.columns import as_numbers
+from prodfn.core.data.columns import as_numbers
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Sample
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.structural.rd import moments
 from prodfn.structural.rd.ladder import entrants_of, periods_of

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
-from prodfn.core.checkpoint import checkpointing
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import select_sample
 from prodfn.core.errors import (
     IdentificationWarning,
     InferenceWarning,
@@ -17,8 +18,7 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.sample import select_sample
+from prodfn.core.jobs.checkpoint import checkpointing
 from prodfn.core.types import Column
 from prodfn.equilibrium import RDIndustry
 from prodfn.estimators.revenue import RevenueResults

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName
 from prodfn.core.arguments import check_integer, check_level
+from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -19,9 +19,9 @@ from prodfn.core.errors import (
     collecting,
     warn,
 )
-from prodfn.core.parallel import Resumable, map_in_batches
-from prodfn.core.resampling import check_draws
-from prodfn.core.stored import Stored
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDEquilibrium, competition_experiments
 from prodfn.report.summary import Summarized, Summary, build_summary

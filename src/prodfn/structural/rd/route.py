@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.checkpoint import Checkpoint
+from prodfn.core.data.resampling import firm_ranks, spawn_seeds
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -17,9 +17,9 @@ from prodfn.core.errors import (
     ProdfnWarning,
     SpecificationError,
 )
-from prodfn.core.parallel import Resumable, map_in_batches
-from prodfn.core.resampling import firm_ranks, spawn_seeds
-from prodfn.core.stored import Stored
+from prodfn.core.jobs.checkpoint import Checkpoint
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDIndustry
 from prodfn.equilibrium.rd.panel import nearest

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer
+from prodfn.core.data.matching import tagged
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import select_sample
 from prodfn.core.errors import DataError, ProdfnWarning
-from prodfn.core.matching import tagged
-from prodfn.core.panel import Panel, as_panel
-from prodfn.core.sample import select_sample
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.report.summary import Summarized, Summary, build_summary
 from prodfn.structural.rd.ladder import PRODUCTIVITY, with_productivity

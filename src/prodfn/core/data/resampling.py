@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from prodfn.core.arguments import check_integer
-from prodfn.core.checkpoint import Keeping
-from prodfn.core.memory import check_memory
-from prodfn.core.parallel import Resumable, map_in_batches
-from prodfn.core.sample import Sample
+from prodfn.core.data.sample import Sample
+from prodfn.core.jobs.checkpoint import Keeping
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.types import Array, Indices
 
 # Draws go in batches, so that an estimator can solve them together, of about this many rows in all.

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer
-from prodfn.core.columns import as_codes, joint_codes
+from prodfn.core.data.columns import as_codes, joint_codes
+from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
-from prodfn.core.panel import Panel
 from prodfn.core.types import Columns, Indices
 
 WINDOW = "first_period"

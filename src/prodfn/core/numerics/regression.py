@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from prodfn.core.memory import check_memory
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices, Mask
 
 # A column counts as redundant when the others leave less than this share of its sum of squares.

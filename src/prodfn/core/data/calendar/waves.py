@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.calendar.column import Calendar, TimeColumn
-from prodfn.core.columns import plain_labels
+from prodfn.core.data.calendar.column import Calendar, TimeColumn
+from prodfn.core.data.columns import plain_labels
 from prodfn.core.errors import DataError, SpecificationError, listing
 from prodfn.core.types import Array
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from prodfn.core.columns import offending_rows
+from prodfn.core.data.columns import offending_rows
 from prodfn.core.errors import DataWarning
 from prodfn.core.types import Array, Indices, Mask
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import Sample, rows_before
 from prodfn.core.errors import DataError, DataWarning, count, listing
-from prodfn.core.panel import Panel
-from prodfn.core.sample import Sample, rows_before
 from prodfn.core.types import Indices, Mask
 
 # A period with a smaller share of the typical period's rows is a stray value, not a survey.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from prodfn.core.calendar.column import Calendar, Spacing, TimeColumn
+from prodfn.core.data.calendar.column import Calendar, Spacing, TimeColumn
 from prodfn.core.errors import DataWarning, count
 from prodfn.core.types import Array, Indices, Mask
 

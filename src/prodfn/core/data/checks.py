@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from prodfn.core.data.presence import is_index_base, zero_rows
+from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, count, listing
-from prodfn.core.order import quantiles
-from prodfn.core.presence import is_index_base, zero_rows
-from prodfn.core.sample import Sample
+from prodfn.core.numerics.order import quantiles
 from prodfn.core.types import Array, Column, Indices
 
 # No quantity of a firm spans a factor of e^50, and logs of firm data are nearly symmetric.

@@ -20,8 +20,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from prodfn.core.archive import FileName, check_writable, read_archive, write_archive
 from prodfn.core.errors import FormatError, ProdfnWarning, SpecificationError, warn
+from prodfn.core.storage.archive import FileName, check_writable, read_archive, write_archive
 from prodfn.core.types import Array
 
 State: TypeAlias = tuple[dict[str, Any], dict[str, Array]]

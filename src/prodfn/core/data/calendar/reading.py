@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.calendar import spellings
-from prodfn.core.calendar.codes import across_a_century, from_numbers
-from prodfn.core.calendar.column import Calendar, TimeColumn
-from prodfn.core.calendar.dates import as_days, from_days
-from prodfn.core.calendar.waves import on_waves, runs_forward
-from prodfn.core.columns import as_text, parse_numbers
+from prodfn.core.data.calendar import spellings
+from prodfn.core.data.calendar.codes import across_a_century, from_numbers
+from prodfn.core.data.calendar.column import Calendar, TimeColumn
+from prodfn.core.data.calendar.dates import as_days, from_days
+from prodfn.core.data.calendar.waves import on_waves, runs_forward
+from prodfn.core.data.columns import as_text, parse_numbers
+from prodfn.core.data.identifiers import lost_digits
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
-from prodfn.core.identifiers import lost_digits
 from prodfn.core.types import Indices
 
 _PERIOD_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}

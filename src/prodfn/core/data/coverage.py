@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from prodfn.core.columns import as_codes
-from prodfn.core.panel import Panel
+from prodfn.core.data.columns import as_codes
+from prodfn.core.data.panel import Panel
 from prodfn.core.types import Indices, Mask
 
 # With fewer firms in its last period, a country may simply have lost them all.

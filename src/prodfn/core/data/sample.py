@@ -8,15 +8,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from prodfn.core import presence
 from prodfn.core.arguments import check_integer, suggestion
-from prodfn.core.checkpoint import digest
-from prodfn.core.columns import as_codes, as_numbers
+from prodfn.core.data import presence
+from prodfn.core.data.columns import as_codes, as_numbers
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.survey import read_weights
 from prodfn.core.errors import DataError, SpecificationError
-from prodfn.core.gmm import sum_variance
-from prodfn.core.panel import Panel
-from prodfn.core.stored import Stored
-from prodfn.core.survey import read_weights
+from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.statistics.gmm import sum_variance
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_number, suggestion
-from prodfn.core.differences import central_differences
 from prodfn.core.errors import (
     ConvergenceWarning,
     InferenceWarning,
@@ -17,8 +16,9 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
-from prodfn.core.gmm import ChiSquareTest, inverse_root, root_rank
-from prodfn.core.stored import Stored
+from prodfn.core.numerics.differences import central_differences
+from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Mask
 
 Restriction: TypeAlias = Column | Mapping[Column, float]

@@ -12,9 +12,17 @@ from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
-from prodfn.core.checkpoint import Checkpoint, Keeping, agree, checkpointing, decode, encode, spread
 from prodfn.core.errors import SpecificationError, WorkerError
-from prodfn.core.progress import progress_bar
+from prodfn.core.jobs.checkpoint import (
+    Checkpoint,
+    Keeping,
+    agree,
+    checkpointing,
+    decode,
+    encode,
+    spread,
+)
+from prodfn.core.jobs.progress import progress_bar
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")

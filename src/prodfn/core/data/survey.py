@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from prodfn.core.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.data.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, count, listing
-from prodfn.core.panel import Panel
 from prodfn.core.types import Array, Column, Indices, Mask
 
 

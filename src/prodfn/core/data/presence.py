@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from prodfn.core.columns import varies_within
+from prodfn.core.data.columns import varies_within
 from prodfn.core.types import Array, Indices, Mask
 
 # Logs of this many quantities are not all exactly zero by chance.

@@ -9,17 +9,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from prodfn.core import matching, presence
 from prodfn.core.arguments import as_columns, check_integer, one_column, suggestion
-from prodfn.core.calendar.column import TimeColumn, infer_step, sorted_order
-from prodfn.core.calendar.reading import read_time
-from prodfn.core.calendar.waves import read_waves
-from prodfn.core.columns import as_codes, is_blank, joint_codes, parse_numbers, plain_labels
+from prodfn.core.data import matching, presence
+from prodfn.core.data.calendar.column import TimeColumn, infer_step, sorted_order
+from prodfn.core.data.calendar.reading import read_time
+from prodfn.core.data.calendar.waves import read_waves
+from prodfn.core.data.columns import as_codes, is_blank, joint_codes, parse_numbers, plain_labels
+from prodfn.core.data.frames import COPY_ON_WRITE, as_frame, name_index_levels, swap_warnings
+from prodfn.core.data.identifiers import duplicates_error, precision_warnings
+from prodfn.core.data.matching import Match, RowKeys
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
-from prodfn.core.frames import COPY_ON_WRITE, as_frame, name_index_levels, swap_warnings
-from prodfn.core.identifiers import duplicates_error, precision_warnings
-from prodfn.core.matching import Match, RowKeys
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
 

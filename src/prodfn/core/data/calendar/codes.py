@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from prodfn.core.calendar.column import Calendar, Spacing, TimeColumn, infer_step
-from prodfn.core.calendar.dates import YEAR, as_days, from_days
+from prodfn.core.data.calendar.column import Calendar, Spacing, TimeColumn, infer_step
+from prodfn.core.data.calendar.dates import YEAR, as_days, from_days
 from prodfn.core.types import Indices
 
 _YEARS = (1800, 2100)

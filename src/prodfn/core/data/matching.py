@@ -9,9 +9,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from prodfn.core.columns import joint_codes, parse_numbers, plain_labels
+from prodfn.core.data.columns import joint_codes, parse_numbers, plain_labels
 from prodfn.core.errors import DataError, DataWarning, count, listing, warn
-from prodfn.core.stored import Stored
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)

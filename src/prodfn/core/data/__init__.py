@@ -1,0 +1,1 @@
+"""From a user's frame to the rows that a model uses, and back."""

@@ -1,0 +1,1 @@
+"""Long work: workers, progress, checkpoints and the limit on memory."""

@@ -1,0 +1,1 @@
+"""Bases, least squares, derivatives and searches, on plain arrays."""

@@ -1,0 +1,1 @@
+"""The versioned formats of pickles and saved files."""
