@@ -2,7 +2,7 @@ PYTHON ?= python3
 # The tests run in two processes, so each gets one thread.
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: quickstart test slow lint docs installs oldest benchmarks
+.PHONY: quickstart test slow lint docs tutorials installs oldest benchmarks
 .PRECIOUS: .venv-%/ready
 
 quickstart: .venv-examples/ready
@@ -21,8 +21,11 @@ lint: .venv-lint/ready
 	.venv-lint/bin/lint-imports
 
 docs: .venv-docs/ready
-	.venv-docs/bin/mkdocs build
-	$(ONE_THREAD) .venv-docs/bin/python -m pytest -n 2 tests/test_notebooks.py
+	$(ONE_THREAD) .venv-docs/bin/mkdocs build
+	$(ONE_THREAD) .venv-docs/bin/python -m pytest tests/test_manual.py
+
+tutorials: .venv-docs/ready
+	$(ONE_THREAD) .venv-docs/bin/python docs/hooks/running.py
 
 installs:
 	PYTHON=$(PYTHON) .ci/installs

@@ -1,16 +1,27 @@
 site_name: prodfn
 strict: true
+# The built manual opens from a folder, and takes no font or script from the network.
+use_directory_urls: false
 theme:
-  name: readthedocs
-  highlightjs: false
-extra_css: [tables.css]
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.prune, navigation.tabs]
+extra_css: [manual.css]
+exclude_docs: hooks/
 validation:
   omitted_files: warn
   anchors: warn
+hooks:
+  - docs/hooks/running.py
+  - docs/hooks/mathematics.py
+  - docs/hooks/reference.py
+  - docs/hooks/citations.py
 markdown_extensions:
   - tables
-  - toc:
-      toc_depth: 3
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:
@@ -20,36 +31,54 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: {warnings: false}
-            filters: ["!^_"]
+            docstring_section_style: list
+            filters: ["!^_", "!^format_version$"]
+            heading_level: 1
             inherited_members: true
             merge_init_into_class: true
+            separate_signature: true
+            show_attribute_values: false
+            show_bases: false
+            show_labels: false
             show_root_heading: true
             show_source: false
+# docs/hooks/reference.py adds the reference.
 nav:
-  - Which method: index.md
-  - paper.md
-  - trust.md
-  - Panels: panels.md
-  - Estimators:
-      - proxy.md
-      - technologies.md
-      - dynamic-panel.md
+  - Start:
+      - Overview: index.md
+      - install.md
+      - choosing.md
+      - stata-and-r.md
+  - Tutorials:
+      - Production functions: tutorials/production-functions.md
+      - Bounds and posteriors: tutorials/learning-by-doing.md
+      - Equilibria: tutorials/equilibria.md
+      - Simulated moments: tutorials/simulated-moments.md
+      - Entry games: tutorials/entry-games.md
+      - From a panel to a policy: tutorials/rd-policy.md
+  - Methods:
+      - notation.md
+      - Estimators:
+          - proxy.md
+          - technologies.md
+          - dynamic-panel.md
+          - experience.md
+          - bayes.md
+          - quantiles.md
+      - Industry dynamics:
+          - games.md
+          - discrete-games.md
+          - industries.md
+          - structural.md
+          - panel-to-policy.md
+      - bibliography.md
+  - In practice:
+      - panels.md
+      - trust.md
       - results.md
       - analysis.md
-      - experience.md
-      - bayes.md
-      - quantiles.md
-  - Industry dynamics:
-      - games.md
-      - discrete-games.md
-      - industries.md
-      - structural.md
-      - panel-to-policy.md
-  - In practice:
-      - stata-and-r.md
       - simulation.md
       - extending.md
       - parallel.md
       - benchmarks.md
-  - reference.md
-  - code.md
+      - code.md

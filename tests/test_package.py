@@ -1,7 +1,10 @@
 """The package as a user meets it: its import, its examples and the code in its docs."""
 
+import ast
 import doctest
 import importlib
+import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -9,8 +12,16 @@ from pathlib import Path
 
 import pytest
 
+import prodfn as pf
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGES = pf, pf.bayes, pf.simulate, pf.equilibrium, pf.structural
+PUBLIC = {x: getattr(package, x) for package in PACKAGES for x in package.__all__}
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT / "src").with_suffix("").parts)
+    for path in sorted((ROOT / "src").rglob("*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
 
 
 def run(*arguments, folder=None):
@@ -31,42 +42,48 @@ def test_quickstart(tmp_path):
     assert (tmp_path / "productivity.png").stat().st_size > 10_000
 
 
-@pytest.mark.filterwarnings("ignore::prodfn.ProdfnWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    for language, block in re.findall(
-        r"```(python|text)\n(.*?)```", page.read_text("utf-8"), re.DOTALL
-    ):
-        if language == "python":
-            capsys.readouterr()
-            exec(block, names)
-        else:
-            assert " ".join(block.split()) in " ".join(capsys.readouterr().out.split())
+def test_the_readme_prints_what_it_shows(capsys):
+    readme = (ROOT / "README.md").read_text("utf-8")
+    code, shown = re.findall(r"```(?:python|text)\n(.*?)```", readme, re.DOTALL)
+    exec(code, {})
+    assert shown.split() == capsys.readouterr().out.split()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "paper",
-        "dynamic_panel",
-        "experience",
-        "quantiles",
-        "quality_ladder",
-        "learning_game",
-        "own_learning_game",
-        "rd_policy",
-    ],
-)
+@pytest.mark.parametrize("name", ["quality_ladder", "own_learning_game"])
 def test_an_example_runs_and_saves_its_figure(name, tmp_path):
     run(ROOT / "examples" / f"{name}.py", folder=tmp_path)
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
-@pytest.mark.filterwarnings("ignore::prodfn.ProdfnWarning")
-def test_the_examples_in_docstrings_run():
-    sources = (path for path in (ROOT / "src").rglob("*.py") if ">>>" in path.read_text("utf-8"))
-    for path in sources:
-        name = ".".join(path.relative_to(ROOT / "src").with_suffix("").parts)
-        assert doctest.testmod(importlib.import_module(name)).failed == 0, name
+@pytest.mark.parametrize(
+    "module",
+    [pytest.param(x, marks=[pytest.mark.slow] * (".structural.rd." in x)) for x in WITH_EXAMPLES],
+)
+def test_the_examples_in_docstrings_run(module):
+    found = doctest.testmod(
+        importlib.import_module(module), optionflags=doctest.NORMALIZE_WHITESPACE
+    )
+    assert found.attempted
+    assert not found.failed
+
+
+@pytest.mark.parametrize("name", [x for x in PUBLIC if not inspect.ismodule(PUBLIC[x])])
+def test_a_public_name_has_its_docstring_in_the_source(name):
+    item = PUBLIC[name]
+    written = ast.get_docstring(ast.parse(inspect.getsource(item)).body[0])
+    assert written == inspect.cleandoc(item.__doc__)
+    if not (inspect.isclass(item) and issubclass(item, Exception)):
+        assert "Examples\n" in written
+    if inspect.isfunction(item) or hasattr(item, "fit"):
+        section = re.search(r"Parameters\n-+\n(.*?)\n\n", written, re.DOTALL)[1]
+        entries = re.findall(r"^\**(\w[^:\n]*?)(?: :|$)", section, re.MULTILINE)
+        assert {x for entry in entries for x in entry.split(", ")} == set(
+            inspect.signature(item).parameters
+        )
+
+
+def test_the_method_pages_name_code_that_exists():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    names = re.findall(r"`((?:estimators|equilibrium|structural|bayes|core)\.[\w.]+)` \|", pages)
+    assert len(names) > 30
+    assert all(callable(pkgutil.resolve_name(f"prodfn.{name}")) for name in names)

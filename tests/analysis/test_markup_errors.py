@@ -25,6 +25,7 @@ def panel_of(frame):
     return pf.Panel(frame, firm="firm", time="year")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pf.LevinsohnPetrin, pf.TranslogACF])
 def test_the_errors_match_the_spread_over_panels(method):
     rows = []

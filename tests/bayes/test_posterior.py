@@ -55,6 +55,7 @@ def test_a_users_model_gets_the_posterior_that_theory_gives(options):
     assert post.inclusion("mean", 0.55) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_mixture_agrees_with_the_direct_bounds_and_the_bootstrap(engine):
     model = pf.Experience(pf.simulate.experience_panel(firms=250, periods=8), **EXPERIENCE)

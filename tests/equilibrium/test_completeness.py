@@ -124,6 +124,7 @@ def test_an_even_count_on_a_grid_warns():
         count_equilibria(Circle(), grid, ranges={"centre": (-2, 2)}, **QUIET)
 
 
+@pytest.mark.slow
 def test_the_appendixs_nine_equilibria():
     found = find_equilibria(LearningGame(progress_ratio=0.315, forgetting=0.0655, outside_good=0))
     assert len(found) == 9

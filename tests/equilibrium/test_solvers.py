@@ -202,7 +202,7 @@ def test_a_sweep_counts_resumes_and_runs_in_parallel(tmp_path, monkeypatch):
     assert file.read_bytes() == saved
 
 
-def test_equilibria_and_paths_save_and_load(path, tmp_path, monkeypatch):
+def test_equilibria_and_paths_save_and_load(path, tmp_path):
     eq, file = path.at(0.08)[0], tmp_path / "saved"
     path.save(file)
     assert_array_equal(load(file).folds, path.folds)
@@ -215,9 +215,7 @@ def test_equilibria_and_paths_save_and_load(path, tmp_path, monkeypatch):
     file.write_bytes(file.read_bytes()[:-200])
     with pytest.raises(pf.FormatError, match="damaged"):
         load(file)
-    with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 99)
-        eq.save(file)
+    archive.write_archive(file, "equilibrium", {}, {"x": eq.x}, version=99)
     with pytest.raises(pf.FormatError, match="Upgrade prodfn"):
         load(file)
 

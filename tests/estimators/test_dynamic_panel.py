@@ -133,6 +133,7 @@ def test_it_recovers_the_truth_where_least_squares_does_not():
         assert model.s_test(point).pvalue > 0.01 > model.s_test(point | {"l": 0.75}).pvalue
 
 
+@pytest.mark.slow
 @any_warning
 def test_intervals_cover_and_sound_fits_are_quiet():
     frames = (pf.simulate.dynamic_panel(seed=seed) for seed in range(150))

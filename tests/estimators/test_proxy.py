@@ -148,6 +148,7 @@ def test_a_gap_or_a_dropped_row_is_no_exit(firms):
     assert fit(frame, exit=True).survival.dropna().between(0, 1).all()
 
 
+@pytest.mark.slow
 @BOTH_FORMS
 def test_hansens_j_keeps_its_size_and_detects_a_bad_instrument(method):
     spares = {"instruments": [pf.Lag("k"), pf.Lag("l", 2)], "degree": 1, "motion_degree": 1}

@@ -29,6 +29,7 @@ def drawn():
     return fit(quantile_panel("lp"), se="bootstrap", reps=100)
 
 
+@pytest.mark.slow
 @any_warning
 @EACH_FORM
 @pytest.mark.parametrize(("shock", "bandwidth"), [("normal", 0.001), ("laplace", None)])
@@ -156,6 +157,7 @@ def test_bands_tests_and_tables(drawn):
     assert len(drawn.plot(parameter="returns to scale", uniform=True).collections) == 1
 
 
+@pytest.mark.slow
 @any_warning
 def test_the_equality_test_keeps_its_size():
     pvalues = [

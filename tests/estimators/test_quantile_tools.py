@@ -100,6 +100,7 @@ def test_the_tool_recovers_an_instrumental_quantile_model(quantile, n_instrument
     assert "Bandwidth" in pickle.loads(pickle.dumps(results)).summary()
 
 
+@pytest.mark.slow
 def test_the_tools_clustered_intervals_cover_and_its_j_test_keeps_its_size():
     covered, rejected = [], []
     for seed in range(300):

@@ -37,6 +37,7 @@ def test_a_linear_law_lists_all_roots_without_any_search(design, seed):
     assert_allclose(found, expected[np.argsort(expected[:, 0])], rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [1, 2])
 def test_the_true_root_is_chosen_and_covered(design):
     study = pf.simulate.monte_carlo(

@@ -118,6 +118,7 @@ def test_clustered_least_squares_equals_statsmodels(firms, weights):
     assert_allclose([found.params, found.std_errors], [expected.params[1:], expected.bse[1:]])
 
 
+@pytest.mark.slow
 @any_warning
 def test_clustered_intervals_and_j_hold_where_shocks_and_inputs_vary_by_region():
     covered, rejected = [], []

@@ -236,6 +236,7 @@ def test_counterfactuals_as_changes_or_as_a_function(fit):
     assert 0 < row["change_lower"] < row["change"] < row["change_upper"]
 
 
+@pytest.mark.slow
 def test_msm_and_laplace_agree_with_the_likelihood(markets):
     held = {"action_0": -1.9, "action_1": -1.5, "size": 1.0}
     problem = EntryProblem(markets, **ENTRY, fixed=held, size_moves=many_firms(2).size_moves)

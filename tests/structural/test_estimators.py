@@ -51,6 +51,7 @@ def closed_form(weights):
     return sensitivity @ target, errors, sensitivity, target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["efficient", "diagonal", "identity"])
 def test_both_estimators_match_closed_form_gmm(weights):
     params, errors, sensitivity, target = closed_form(weights)
@@ -66,6 +67,7 @@ def test_both_estimators_match_closed_form_gmm(weights):
     assert_allclose(sampled.conf_int(0.9)["upper"] - params, 1.645 * errors, rtol=0.08)
 
 
+@pytest.mark.slow
 @any_warning
 def test_laplace_intervals_cover_with_inefficient_weights():
     options = {"draws": 400, "warmup": 10, "starts": 1, "points": 4, "progress": False}
@@ -108,6 +110,7 @@ def jagged_problem(seed, **changes):
     return truth, problem(moments=jagged(truth, rng).iloc[0], **changes)
 
 
+@pytest.mark.slow
 @any_warning
 def test_jagged_moments_get_a_warning_and_rough_restores_coverage():
     covered, warned = {False: [], True: []}, []

@@ -108,6 +108,7 @@ def test_counting_moves_gives_the_moments_of_the_same_panel(motors, monkeypatch)
     assert_allclose(counted.iloc[0], problem.moments, rtol=1e-6)
 
 
+@pytest.mark.slow
 @any_warning
 def test_the_second_stage_recovers_the_truth_and_gives_counterfactuals(motors):
     options = {"industry": motors.industry, "entry_rate": motors.entry_rate}

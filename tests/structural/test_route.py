@@ -46,6 +46,7 @@ def first(raw):
     return pf.Revenue(raw, **FIRST).fit()
 
 
+@pytest.mark.slow
 def test_the_whole_chain_recovers_the_parameters_and_a_policy(raw, first):
     problem = RDProblem(raw, first_stage=first, **COLUMNS)
     results, truth = problem.fit(reps=60, **QUIET), designs.parameters_of(designs.truth())
@@ -136,6 +137,7 @@ def test_money_and_the_level_of_productivity_change_nothing(measured):
     assert_allclose(changed, gaps_at(problem_of(measured), truth), atol=0.3)
 
 
+@pytest.mark.slow
 @any_warning
 def test_scenarios_may_be_changes_and_the_rungs_may_vary(measured):
     results = problem_of(measured, **all_but("setback")).fit(reps=50, **QUIET)
@@ -209,6 +211,7 @@ def test_noise_that_blurs_the_rungs_warns_and_so_does_a_spare_rung():
     assert knowledge_ladder(frame, "productivity").warnings == ()
 
 
+@pytest.mark.slow
 @any_warning
 def test_laplace_takes_a_given_market(measured):
     market, rate = designs.truth().industry.market_size, designs.truth().entry_rate
@@ -231,6 +234,7 @@ def test_sharp_rungs_correct_an_error_in_capitals_coefficient(raw, first):
     assert problem.ladder.noise_sd < 0.01
 
 
+@pytest.mark.slow
 @any_warning
 @pytest.mark.slow
 def test_the_whole_route_resumes_from_one_checkpoint(measured, tmp_path):

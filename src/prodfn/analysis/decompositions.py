@@ -35,6 +35,21 @@ def olley_pakes_decomposition(
     pandas.DataFrame
         For each group and period: `aggregate`, which is `mean` plus `covariance`, and the number
         of `firms`. Its ``attrs["dropped"]`` counts the other rows by cause.
+
+    References
+    ----------
+    Olley and Pakes (1996).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(periods=3)
+    >>> pf.olley_pakes_decomposition(frame, "omega", size="y").round(2)
+          aggregate  mean  covariance  firms
+    year
+    1          0.25  0.02        0.23   1000
+    2          0.22  0.02        0.21   1000
+    3          0.19  0.00        0.19   1000
     """
     markets = Markets(panel, productivity, size, by)
     rows = {
@@ -66,6 +81,21 @@ def melitz_polanec_decomposition(
         For each group and later period: the `change`, which is the sum of the survivors' `within`
         (mean) and `reallocation` (covariance) terms, `entry` and `exit`; and the number of firms
         `left_out`.
+
+    References
+    ----------
+    Melitz and Polanec (2015).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(periods=3)
+    >>> parts = pf.melitz_polanec_decomposition(frame, "omega", size="y", base=1)
+    >>> parts[["change", "within", "reallocation"]].round(3)
+          change  within  reallocation
+    year
+    2     -0.021   0.000        -0.021
+    3     -0.051  -0.015        -0.036
     """
     markets = Markets(panel, productivity, size, by)
     for warning in markets.trimming_warnings():

@@ -42,6 +42,14 @@ class GroupResults(Stored, Summarized):
     ----------
     warnings : tuple of ProdfnWarning
         What was said of the groups as a whole. `status` has each group's own problems.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2, firms=300)
+    >>> groups = pf.fit_by_group(pf.OLS, frame, window=9, output="y", free="l", state="k")
+    >>> groups.status[["nobs", "status"]].to_dict("list")
+    {'nobs': [2700, 2700], 'status': ['ok', 'ok']}
     """
 
     format_version = 3
@@ -187,6 +195,7 @@ class GroupResults(Stored, Summarized):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         parameter : name, optional
             By default the first. It may be "returns to scale".
 

@@ -51,6 +51,7 @@ def fit_by_group(
     estimator : class
         Such as `ACF`, or your own.
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     by : column name or list of them, optional
         Rows without a value are in no group, and are counted. A firm that moves to another group
         has not exited.
@@ -59,7 +60,9 @@ def fit_by_group(
     fit : mapping, optional
         Arguments of the estimator's `fit`, such as ``{"se": "bootstrap"}``.
     n_jobs : int, default 1
+        The number of processes; -1 uses all cores. It changes no result.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
     checkpoint : file name, optional
         Save the progress here. The same call then resumes after an interruption. The file
         holds each group's pickled results.
@@ -69,6 +72,18 @@ def fit_by_group(
     Returns
     -------
     GroupResults
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2)
+    >>> frame["industry"] = frame.index.get_level_values("firm") % 2
+    >>> spec = dict(output="y", free="l", state="k", proxy="m")
+    >>> pf.fit_by_group(pf.LevinsohnPetrin, frame, by="industry", **spec).params.round(2)
+                l     k
+    industry
+    0         0.6  0.40
+    1         0.6  0.41
     """
     if fit and "checkpoint" in fit:
         raise SpecificationError(

@@ -61,6 +61,19 @@ class Markups(Stored, Summarized):
         Every warning about these markups. The summary repeats them.
     converged : bool
         Whether every fit behind them reached a solution.
+
+    References
+    ----------
+    De Loecker and Warzynski (2012).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2).eval("wages = m - 0.7")
+    >>> fit = pf.LevinsohnPetrin(frame, output="y", free="l", state="k", proxy="m").fit()
+    >>> found = pf.markups(fit, frame, flexible="l", spending="wages", revenue="y")
+    >>> found.aggregate("sales").iloc[:3].round(2).tolist()
+    [1.31, 1.32, 1.36]
     """
 
     format_version = 2
@@ -128,9 +141,11 @@ class Markups(Stored, Summarized):
         Parameters
         ----------
         weights : {"sales", "cost", "equal"}
+            What each firm is weighted by.
         by : column name or list of them, optional
             As in `aggregate`.
         level : float, default 0.95
+            The coverage of the intervals.
 
         Returns
         -------
@@ -193,7 +208,9 @@ class Markups(Stored, Summarized):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         kind : {"distribution", "time"}
+            What to draw.
         weights : name or list of names, optional
             Over time, the averages of `aggregate` to draw: by default those weighted by sales and
             by cost, and the median.
@@ -322,6 +339,7 @@ def markups(
     Parameters
     ----------
     results : Results or GroupResults
+        The fit, or fits by group.
     panel : Panel or frame
         It meets the results by firm and period, so it may have been sorted, trimmed, merged or
         re-indexed since the fit.
@@ -346,6 +364,10 @@ def markups(
     Returns
     -------
     Markups
+
+    References
+    ----------
+    De Loecker and Warzynski (2012); Bond, Hashemi, Kaplan and Zoch (2021).
 
     Examples
     --------

@@ -24,10 +24,13 @@ def choose_components(
     Parameters
     ----------
     model : Experience or IdentifiedSet
+        The model whose bounds are wanted.
     most : int, default 6
         The largest size. Sizes with too many parameters for the data are left out.
     seed : int, default 0
+        The seed of the random numbers.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
     **options
         As in `posterior`.
 
@@ -36,6 +39,15 @@ def choose_components(
     pandas.DataFrame
         For each size: `bic` (lower is better), the `smallest_weight`, and the `largest_gap`
         between a bound under the mixture and the same bound in the data.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+    >>> model = pf.Experience(pf.simulate.experience_panel(firms=500), **names, initial="s")
+    >>> box = dict(persistence=(0.7, 0.9), discount=0.95)
+    >>> list(pf.bayes.choose_components(model, **box, most=2).columns)
+    ['bic', 'smallest_weight', 'largest_gap']
     """
     problem = Problem(model, options)
     whitening, rows = Whitening.of(problem.rows())

@@ -23,6 +23,22 @@ class IdentifiedSet(Protocol):
       or can do more than `bounds`.
     - ``identified_set(**options)`` returns the object with all these methods, for a model whose
       set depends on options such as a box.
+
+    References
+    ----------
+    Flynn (2019).
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> class Brackets:  # each income is known only to lie in a bracket of width one
+    ...     def observations(self):
+    ...         return np.floor(np.random.default_rng(0).normal(10, 2, (2000, 1)))
+    ...     def bounds(self, rows, weights):
+    ...         return {"mean": (weights @ rows[:, 0], weights @ rows[:, 0] + 1)}
+    >>> post = pf.bayes.posterior(Brackets(), method="bootstrap", draws=100, n_jobs=1)
+    >>> float(post.inclusion("mean", 10.0))
+    1.0
     """
 
     def observations(self) -> Array:

@@ -39,6 +39,16 @@ class Posterior(Stored, Summarized):
     Attributes
     ----------
     method : {"mixture", "bootstrap"}
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+    >>> model = pf.Experience(pf.simulate.experience_panel(firms=500), **names, initial="s")
+    >>> box = dict(persistence=(0.7, 0.9), discount=0.95)
+    >>> post = pf.bayes.posterior(model, **box, method="bootstrap", draws=20, n_jobs=1)
+    >>> post.bounds("experience").shape
+    (20, 2)
     """
 
     format_version = 2
@@ -66,6 +76,7 @@ class Posterior(Stored, Summarized):
         name : name
             A parameter or statistic.
         value : float or array
+            The values to test.
 
         Returns
         -------
@@ -82,7 +93,9 @@ class Posterior(Stored, Summarized):
         Parameters
         ----------
         name : name
+            The quantity that is bounded, such as "experience".
         threshold : float, default 0.05
+            The least posterior probability of lying in the identified set.
 
         Returns
         -------
@@ -158,9 +171,11 @@ class Posterior(Stored, Summarized):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         parameter : name, optional
             By default "experience" if there is one, and otherwise the first.
         threshold : float, default 0.05
+            The least posterior probability of lying in the identified set.
 
         Returns
         -------

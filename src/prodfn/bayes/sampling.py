@@ -50,12 +50,14 @@ def posterior(
     Parameters
     ----------
     model : Experience or IdentifiedSet
+        The model whose bounds are wanted.
     method : {"mixture", "bootstrap"}
         A finite normal mixture sampled by NUTS, which treats rows as independent; or the Bayesian
         bootstrap, which gives Dirichlet weights to whole firms and needs no Stan.
     draws : int, default 1000
         The number of draws in all. The mixture rounds it up to a multiple of `chains`.
     seed : int, default 0
+        The seed of the random numbers.
     components : int, default 3
         The size of the mixture. `choose_components` compares sizes.
     chains, warmup : int
@@ -69,6 +71,7 @@ def posterior(
     n_jobs : int, default -1
         The number of cores; -1 uses all. It changes no result.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
     checkpoint : file name, optional
         Save the progress here. The same call then resumes after an interruption. Stan's
         chains are saved when they have all ended.
@@ -79,6 +82,20 @@ def posterior(
     Returns
     -------
     Posterior
+
+    References
+    ----------
+    Flynn (2019); Rubin (1981).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+    >>> model = pf.Experience(pf.simulate.experience_panel(firms=500), **names, initial="s")
+    >>> box = dict(persistence=(0.7, 0.9), discount=0.95)
+    >>> post = pf.bayes.posterior(model, **box, method="bootstrap", draws=40, n_jobs=1)
+    >>> post.hypothesis_interval("experience")[1] < 0.3  # the truth is 0.2
+    True
     """
     check_choice("method", method, ("mixture", "bootstrap"))
     chains, warmup = check_integer("chains", chains, 1), check_integer("warmup", warmup, 20)

@@ -15,7 +15,17 @@ _filters = threading.RLock()
 
 
 class ProdfnError(Exception):
-    """Base class of every error that prodfn raises."""
+    """Base class of every error that prodfn raises.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> try:
+    ...     pf.simulate.acf_panel(design=4)
+    ... except pf.ProdfnError as error:
+    ...     print(type(error).__name__)
+    SpecificationError
+    """
 
 
 class DataError(ProdfnError, ValueError):
@@ -39,7 +49,14 @@ class TooLargeError(ProdfnError, MemoryError):
 
 
 class WorkerError(ProdfnError, RuntimeError):
-    """A worker of a parallel job died, or could not read its task."""
+    """A worker of a parallel job died, or could not read its task.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> issubclass(pf.WorkerError, pf.ProdfnError)  # the usual remedy is a lower n_jobs
+    True
+    """
 
 
 class FormatError(ProdfnError, ValueError):
@@ -47,7 +64,15 @@ class FormatError(ProdfnError, ValueError):
 
 
 class ProdfnWarning(UserWarning):
-    """Base class of every warning that prodfn gives."""
+    """Base class of every warning that prodfn gives.
+
+    Examples
+    --------
+    >>> import warnings, prodfn as pf
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", pf.ProdfnWarning)  # stop a script at any doubt
+    ...     results = pf.OLS(pf.simulate.acf_panel(), output="y", free="l", state="k").fit()
+    """
 
 
 class DataWarning(ProdfnWarning):

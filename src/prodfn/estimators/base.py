@@ -84,6 +84,19 @@ class Estimator(ABC, Generic[ResultsType]):
     ------
     DataError
         If a column is missing or not numeric, or the inputs are constant or collinear.
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> class Differences(pf.Estimator):
+    ...     def estimate(self, sample):
+    ...         data = sample.matrix([self.output, *self.inputs])
+    ...         changes = (data - sample.lag(data)) * np.sqrt(sample.weights)[:, None]
+    ...         changes = changes[sample.lag_rows() >= 0]
+    ...         return np.linalg.lstsq(changes[:, 1:], changes[:, 0], rcond=None)[0]
+    >>> frame = pf.simulate.dynamic_panel(firms=300)
+    >>> Differences(frame, output="y", free="l", state="k").fit(reps=20).draws.shape
+    (20, 2)
     """
 
     name: ClassVar[str | None] = None
@@ -150,7 +163,9 @@ class Estimator(ABC, Generic[ResultsType]):
         Parameters
         ----------
         sample : Sample
+            The model's rows, with their weights.
         estimate : Estimate
+            What `estimate` returned for this sample.
 
         Returns
         -------
@@ -167,6 +182,7 @@ class Estimator(ABC, Generic[ResultsType]):
         Parameters
         ----------
         samples : sequence of Sample
+            The draws, which differ only in their weights.
         estimate : Estimate
             The estimate in the full sample, as a start.
 

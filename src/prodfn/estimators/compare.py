@@ -38,6 +38,23 @@ def compare(
     -------
     Comparison
         A table that prints as text, renders in a notebook, and has `to_latex`.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame, spec = pf.simulate.acf_panel(), dict(output="y", free="l", state="k")
+    >>> fits = {"OLS": pf.OLS(frame, **spec).fit(), "ACF": pf.ACF(frame, **spec, proxy="m").fit()}
+    >>> print(pf.compare(fits))
+                           OLS       ACF
+    ------------------------------------
+    l                    0.944     0.604
+                       (0.004)   (0.009)
+    k                    0.070     0.402
+                       (0.006)   (0.016)
+    returns to scale     1.014     1.006
+                       (0.004)   (0.013)
+    rows                10,000    10,000
+    firms                1,000     1,000
     """
     if isinstance(fits, Sequence):
         fits = {f"({i}) {getattr(fit, 'method', '')}": fit for i, fit in enumerate(fits, start=1)}

@@ -23,6 +23,12 @@ class Estimate:
         False marks a failure. In a bootstrap, the draw is counted as failed.
     warnings : tuple of ProdfnWarning
         Given once by `fit`, and kept in the summary. Those of bootstrap draws are not given.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> pf.Estimate(params={"l": 0.6, "k": 0.4}, auxiliary={"persistence": 0.7}).converged
+    True
     """
 
     params: Mapping[Column, float]

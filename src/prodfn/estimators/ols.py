@@ -33,7 +33,9 @@ class OLS(Estimator[Results]):
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     output : column name
+        Log output.
     free, state : column name or list of them
         Log inputs. OLS treats the two kinds alike.
     controls : column name or list of them, optional
@@ -43,6 +45,13 @@ class OLS(Estimator[Results]):
         Those controls that hold numbers but are codes.
     weights : column name, optional
         Sampling weights, in levels.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2)  # the true elasticities are 0.6 and 0.4
+    >>> pf.OLS(frame, output="y", free="l", state="k").fit().params.round(2).to_dict()
+    {'l': 0.92, 'k': 0.1}
     """
 
     uses_lags = False

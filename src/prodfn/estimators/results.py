@@ -41,6 +41,15 @@ class Results(Coefficients, Described):
         Every warning that the fit gave. The summary repeats them.
     row_keys : RowKeys or None
         The firm and period of each row. Results stored in format 1 have none.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> results = pf.OLS(pf.simulate.acf_panel(), output="y", free="l", state="k").fit()
+    >>> results.conf_int(0.9).round(2)
+       lower  upper
+    l   0.94   0.95
+    k   0.06   0.08
     """
 
     format_version = 2
@@ -195,6 +204,7 @@ class Results(Coefficients, Described):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         kind : {"productivity", "params", "motion"}
             The distribution of log productivity; the parameters with 95% intervals; or
             productivity against its lag.

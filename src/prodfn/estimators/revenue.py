@@ -46,6 +46,18 @@ class RevenueResults(ProxyResults):
     ----------
     labour_share : float
         The mean of wages over value added.
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> industry = pf.equilibrium.RDIndustry.electric_motors(continuous_capital=True)
+    >>> demand = np.exp(0.1 * np.random.default_rng(0).normal(size=15))
+    >>> found = pf.equilibrium.oblivious_equilibrium(industry)
+    >>> frame = found.simulate(15, demand=demand, shock_sd=0.05)
+    >>> names = {x: x for x in ["labour", "labour_share", "capital", "industry_output", "rd"]}
+    >>> first = pf.Revenue(frame, output="value_added", proxy="materials", **names).fit()
+    >>> first.rd_test().pvalue < 0.01
+    True
     """
 
     format_version = ProxyResults.format_version + 1
@@ -130,6 +142,7 @@ class Revenue(ProxyEstimator):
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     output : column name
         Log value added, deflated by the industry's price index.
     labour, capital, proxy, industry_output : column name
@@ -155,8 +168,25 @@ class Revenue(ProxyEstimator):
         prints a polynomial in productivity and both kinds of R&D, which biases capital's
         coefficient. A subclass's own `law_of_motion` gets the printed form's variables.
     degree, motion_degree : int, default 3
+        The degrees of the first stage's polynomial, and of the law of motion.
     near, choose
         As in `ACF`.
+
+    References
+    ----------
+    Xu (2008).
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> industry = pf.equilibrium.RDIndustry.electric_motors(continuous_capital=True)
+    >>> demand = np.exp(0.1 * np.random.default_rng(0).normal(size=15))
+    >>> found = pf.equilibrium.oblivious_equilibrium(industry)
+    >>> frame = found.simulate(15, demand=demand, shock_sd=0.05)
+    >>> names = {x: x for x in ["labour", "labour_share", "capital", "industry_output", "rd"]}
+    >>> first = pf.Revenue(frame, output="value_added", proxy="materials", **names).fit()
+    >>> first.implied["estimate"].round(1).to_dict()
+    {'returns_to_scale': 1.0, 'demand_elasticity': -5.5, 'markup': 1.2}
     """
 
     name = "Revenue equation with demand"

@@ -32,7 +32,15 @@ class FitColumn:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Stored):
-    """A table of several fits, with standard errors in parentheses. `compare` makes one."""
+    r"""A table of several fits, with standard errors in parentheses. `compare` makes one.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> fit = pf.OLS(pf.simulate.acf_panel(), output="y", free="l", state="k").fit()
+    >>> pf.compare({"OLS": fit}).to_latex().splitlines()[1]
+    '\\toprule'
+    """
 
     format_version = 2
 

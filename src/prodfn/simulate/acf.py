@@ -65,12 +65,24 @@ def acf_panel(
         The spread of firms' log costs of adjusting capital. Investment is a valid proxy only
         when it is zero, in design 2.
     seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
     pandas.DataFrame
         Indexed by (firm, year), with the logs `y` output, `l` labour, `k` capital, `m` materials,
         `i` investment, `w` the wage, and `omega` true productivity.
+
+    References
+    ----------
+    Ackerberg, Caves and Frazer (2015).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2, firms=100, periods=5)
+    >>> len(frame), list(frame.columns)
+    (500, ['y', 'l', 'k', 'm', 'i', 'w', 'omega'])
     """
     check_choice("design", design, tuple(_DESIGNS))
     firms, periods = check_integer("firms", firms, 1), check_integer("periods", periods, 1)

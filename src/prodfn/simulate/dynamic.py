@@ -28,17 +28,24 @@ def dynamic_panel(
     Parameters
     ----------
     firms, periods : int
+        The size of the panel.
     persistence : float, default 0.6
         That of v, whose innovations have a standard deviation of 0.2.
     effect_sd : float, default 0.3
+        The standard deviation of the firm effect.
     measurement_error : float, default 0
         The standard deviation of an independent error in log output.
     seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
     pandas.DataFrame
         Columns `y`, `l`, `k`, and `omega`: the firm effect plus v.
+
+    References
+    ----------
+    Blundell and Bond (2000).
 
     Examples
     --------

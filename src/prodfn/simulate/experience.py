@@ -140,12 +140,24 @@ def experience_panel(
     price_sd : float, default 0.05
         The standard deviation of innovations to each firm's log price; 0 fixes the price at one.
     seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
     pandas.DataFrame
         Indexed by (firm, year), with the logs `q` output, `v` the flexible input, `k` capital,
         `spend` spending on v, `p` the price, `s` true experience and `omega` true productivity.
+
+    References
+    ----------
+    Flynn (2019).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.experience_panel(firms=100, periods=5)
+    >>> len(frame), list(frame.columns)
+    (500, ['q', 'v', 'k', 'spend', 'p', 's', 'omega'])
     """
     firms, periods = check_integer("firms", firms, 1), check_integer("periods", periods, 1)
     check_memory(30.0 * firms * periods, f"A panel of {firms * periods:,} rows", "Use fewer firms.")

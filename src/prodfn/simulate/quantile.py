@@ -40,12 +40,24 @@ def quantile_panel(
     heterogeneous : bool, default True
         False gives every row the mean scale, so that elasticities are equal across quantiles.
     firms, periods : int
+        The size of the panel.
     seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
     pandas.DataFrame
         The columns of `acf_panel`.
+
+    References
+    ----------
+    Doty and Song (2020).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> len(pf.simulate.quantile_panel("lp", shock="laplace", firms=100))
+    1000
     """
     check_choice("design", design, tuple(_DESIGNS))
     check_choice("shock", shock, _SHOCKS)
@@ -65,11 +77,22 @@ def quantile_truth(quantiles: float | Iterable[float], *, shock: str = "normal")
     Parameters
     ----------
     quantiles : float or sequence of float
+        Each τ, in (0, 1).
     shock : {"normal", "laplace"}
+        The distribution of η.
 
     Returns
     -------
     pandas.DataFrame
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> pf.simulate.quantile_truth([0.1, 0.9]).round(3)
+                  l     k
+    quantile
+    0.1       0.523  0.31
+    0.9       0.677  0.49
     """
     check_choice("shock", shock, _SHOCKS)
     index = pd.Index(read_quantiles(quantiles), name="quantile")

@@ -43,6 +43,15 @@ class MonteCarloResults(Stored, Summarized):
         The nominal coverage of the intervals.
     seeds : tuple of int
         The seed of each replication, with which to simulate it again.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> def fit(frame):
+    ...     return pf.OLS(frame, output="y", free="l", state="k").fit()
+    >>> study = pf.simulate.monte_carlo(pf.simulate.acf_panel, fit, truth={"l": 0.6}, reps=3)
+    >>> study.failed, len(study.seeds)
+    (0, 3)
     """
 
     level: float
@@ -147,15 +156,30 @@ def monte_carlo(
     level : float, default 0.95
         The nominal coverage of the intervals.
     seed : int, default 0
+        The seed of the random numbers.
     n_jobs : int, default 1
         The number of processes; -1 uses all cores. It changes no result.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
     checkpoint : file name, optional
         Save the progress here. The same call then resumes after an interruption.
 
     Returns
     -------
     MonteCarloResults
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> def simulate(seed):
+    ...     return pf.simulate.acf_panel(firms=300, seed=seed)
+    >>> def fit(frame):
+    ...     return pf.OLS(frame, output="y", free="l", state="k").fit()
+    >>> study = pf.simulate.monte_carlo(simulate, fit, truth={"l": 0.6, "k": 0.4}, reps=10)
+    >>> study.table[["bias", "coverage"]].round(2)
+       bias  coverage
+    l  0.34       0.0
+    k -0.34       0.0
     """
     check_number("level", level, 0.5, 1, ends="[)")
     try:

@@ -17,7 +17,17 @@ from prodfn.core.types import Array
 
 
 class Moments(NamedTuple):
-    """Moments by name, and their covariance."""
+    """Moments by name, and their covariance.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> from prodfn.structural import data_moments
+    >>> frame = pf.simulate.acf_panel(firms=50)
+    >>> found = data_moments(frame, lambda f: {"mean": f["y"].mean()}, reps=20)
+    >>> list(found.moments.index), found.moments_cov.shape
+    (['mean'], (1, 1))
+    """
 
     moments: pd.Series
     moments_cov: pd.DataFrame
@@ -38,13 +48,18 @@ def data_moments(
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     statistic : callable
         Maps a frame like yours, sorted by firm and time, to a Series or dict of moments. In a
         draw, firms are numbered afresh, so a firm drawn twice counts as two.
     reps : int, default 500
+        The number of bootstrap draws.
     seed : int, default 0
+        The seed of the random numbers.
     n_jobs : int, default 1
+        The number of processes; -1 uses all cores. It changes no result.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
     checkpoint : file name, optional
         Save the progress here. The same call then resumes after an interruption.
 
@@ -52,6 +67,16 @@ def data_moments(
     -------
     Moments
         The pair (moments, moments_cov) for `MSM` and `Laplace`.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> from prodfn.structural import data_moments
+    >>> def statistic(frame):
+    ...     return {"sd": frame["omega"].std()}
+    >>> moments, cov = data_moments(pf.simulate.acf_panel(firms=200), statistic, reps=50)
+    >>> moments.round(2).to_dict()
+    {'sd': 0.3}
     """
     panel = as_panel(panel)
     whole = statistic(panel.resampled(np.arange(panel.n_firms)))

@@ -39,6 +39,14 @@ class LaplaceResults(MomentResults):
 
     With efficient weights, intervals are quantiles of the draws. With any others they are normal,
     from the sandwich around the draws' covariance.
+
+    Examples
+    --------
+    >>> from prodfn.structural import Laplace
+    >>> data = dict(moments={"mean": 2.0}, moments_cov=[[0.01]], bounds={"mu": (0, 5)})
+    >>> data["simulations"] = float("inf")  # the model's moment is exact
+    >>> Laplace(lambda params, rng: {"mean": params["mu"]}, **data).fit(draws=1000).draws.shape
+    (1000, 1)
     """
 
     # Indexed [walker, step, parameter].
@@ -72,6 +80,7 @@ class LaplaceResults(MomentResults):
         ax : matplotlib.axes.Axes, optional
             For the fit. The other kinds make their own figure.
         kind : {"fit", "trace", "pairs"}
+            What to draw.
 
         Returns
         -------
@@ -90,7 +99,31 @@ class LaplaceResults(MomentResults):
 
 
 class Laplace(MomentProblem):
-    """Sample the quasi-posterior, prior × exp(-g'Wg/2), which smooths over a rough criterion."""
+    """Sample the quasi-posterior, prior × exp(-g'Wg/2), which smooths over a rough criterion.
+
+    Parameters
+    ----------
+    simulate, moments, moments_cov, bounds
+        The model, the data's moments and the range of each parameter, as in `MSM`. The prior is
+        uniform within the bounds, unless `fit` is given another.
+    fixed, weighting, weights, simulations, rough
+        As in `MSM`.
+
+    References
+    ----------
+    Chernozhukov and Hong (2003).
+
+    Examples
+    --------
+    >>> from prodfn.structural import Laplace
+    >>> def simulate(params, rng):
+    ...     return {"mean": rng.exponential(params["scale"], 4000).mean()}
+    >>> data = dict(moments={"mean": 2.0}, moments_cov=[[0.01]], simulations=10)
+    >>> results = Laplace(simulate, **data, bounds={"scale": (0.1, 10)}).fit(draws=1000)
+    >>> results.conf_int(0.9).round(1)
+           lower  upper
+    scale    1.8    2.1
+    """
 
     def fit(
         self,

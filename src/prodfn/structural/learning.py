@@ -40,11 +40,25 @@ def learning_problem(
         values; the first on the path from no forgetting; or what a function picks from the list of
         `find_equilibria`. They cost milliseconds, a fraction of a second, and seconds.
     windows : int, default 5
+        The number of windows of periods.
 
     Returns
     -------
     dict
         Arguments for `MSM` or `Laplace`, as in ``MSM(**learning_problem(histories, game))``.
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, pakes_mcguire
+    >>> from prodfn.structural import MSM, learning_problem
+    >>> game = LearningGame(progress_ratio=0.8, forgetting=0.08, states=15, floor=8)
+    >>> histories = pakes_mcguire(game).simulate(40, industries=200)
+    >>> MSM(**learning_problem(histories, game)).fit().params.round(2).to_dict()
+    {'progress_ratio': 0.8, 'forgetting': 0.08}
     """
     if not callable(selection):
         check_choice("selection", selection, ("iteration", "homotopy"))

@@ -18,7 +18,46 @@ from prodfn.structural.results import Linearization, MomentResults
 
 
 class MSM(MomentProblem):
-    """The method of simulated moments: minimise g'Wg, where g is the gap in the moments."""
+    """The method of simulated moments: minimise g'Wg, where g is the gap in the moments.
+
+    Parameters
+    ----------
+    simulate : callable
+        ``simulate(params, rng)`` takes a Series and a NumPy generator, which starts alike at every
+        call. It returns a frame with one row for each simulated data set and a column for each
+        moment; or a Series or dict for one data set. It may raise `EstimationError` or return NaN
+        where the model has no solution. Any other error stops the fit.
+    moments : pandas.Series or mapping
+        The data's moments by name. If this is a bare array, so is what `simulate` returns.
+    moments_cov : pandas.DataFrame
+        The covariance of those moments, as from `data_moments`. A bare array is in their order.
+    bounds : mapping
+        (low, high) for each parameter to estimate.
+    fixed : mapping, optional
+        Values of parameters that are passed to `simulate` but not estimated.
+    weighting, weights : {"efficient", "diagonal", "identity"} or pandas.DataFrame
+        Two names for W: the inverse variance of the moments, its diagonal, I, or your matrix.
+    simulations : float, optional
+        S in the variance factor 1 + 1/S. By default it is the number of rows simulated; use
+        ``math.inf`` if `simulate` returns exact expectations.
+    rough : bool, default False
+        Allow for simulated moments that jump by more than their sampling error, as when many
+        agents share a point of a grid. Their scatter around a linear fit then counts as further
+        variance, in the weights and the errors. A fit that needs this warns.
+
+    References
+    ----------
+    McFadden (1989); Andrews, Gentzkow and Shapiro (2017).
+
+    Examples
+    --------
+    >>> from prodfn.structural import MSM
+    >>> def simulate(params, rng):
+    ...     return {"mean": rng.exponential(params["scale"], 4000).mean()}
+    >>> data = dict(moments={"mean": 2.0}, moments_cov=[[0.01]], simulations=10)
+    >>> MSM(simulate, **data, bounds={"scale": (0.1, 10)}).fit().params.round(1).to_dict()
+    {'scale': 2.0}
+    """
 
     def fit(
         self,
@@ -47,6 +86,7 @@ class MSM(MomentProblem):
         n_jobs : int, default 1
             The number of processes; -1 uses all cores. It changes no result.
         progress : bool, default True
+            Show progress once the work has taken two seconds.
         checkpoint : file name, optional
             Save the progress here. The same call then resumes after an interruption.
 

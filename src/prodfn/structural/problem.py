@@ -17,29 +17,7 @@ from prodfn.core.types import Array, Column
 class MomentProblem:
     """Parameters that bring simulated moments close to those of the data.
 
-    Parameters
-    ----------
-    simulate : callable
-        ``simulate(params, rng)`` takes a Series and a NumPy generator, which starts alike at every
-        call. It returns a frame with one row for each simulated data set and a column for each
-        moment; or a Series or dict for one data set. It may raise `EstimationError` or return NaN
-        where the model has no solution. Any other error stops the fit.
-    moments : pandas.Series or mapping
-        The data's moments by name. If this is a bare array, so is what `simulate` returns.
-    moments_cov : pandas.DataFrame
-        The covariance of those moments, as from `data_moments`. A bare array is in their order.
-    bounds : mapping
-        (low, high) for each parameter to estimate.
-    fixed : mapping, optional
-        Values of parameters that are passed to `simulate` but not estimated.
-    weighting, weights : {"efficient", "diagonal", "identity"} or pandas.DataFrame
-    simulations : float, optional
-        S in the variance factor 1 + 1/S. By default it is the number of rows simulated; use
-        ``math.inf`` if `simulate` returns exact expectations.
-    rough : bool, default False
-        Allow for simulated moments that jump by more than their sampling error, as when many
-        agents share a point of a grid. Their scatter around a linear fit then counts as further
-        variance, in the weights and the errors. A fit that needs this warns.
+    Its parameters are those of `MSM`.
     """
 
     # The share of calls in which the simulator may fail without a warning. The summary counts all.

@@ -49,6 +49,14 @@ class MomentResults(Coefficients):
         The test of the spare moments, valid for any weights.
     evaluations : int
         The number of calls to the simulator.
+
+    Examples
+    --------
+    >>> from prodfn.structural import MSM
+    >>> data = dict(moments={"mean": 2.0}, moments_cov=[[0.01]], bounds={"mu": (0, 5)})
+    >>> data["simulations"] = float("inf")  # the model's moment is exact
+    >>> MSM(lambda params, rng: {"mean": params["mu"]}, **data).fit().std_errors.round(3).to_dict()
+    {'mu': 0.1}
     """
 
     criterion: float

@@ -38,6 +38,7 @@ def test_the_bounds_contain_a_dense_grid(model):
     assert_contains_a_dense_grid(model, BOX)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["moments", "plug_in"])
 def test_the_bounds_contain_a_dense_grid_around_the_pole(learners, method):
     # Prices that rise by 5% a year put the pole, βδ·P' = P, in the middle of the box.
@@ -47,6 +48,7 @@ def test_the_bounds_contain_a_dense_grid_around_the_pole(learners, method):
     assert assert_contains_a_dense_grid(model, POLE) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box", [BOX, POLE])
 def test_the_bounds_contain_a_dense_grid_in_real_data(colombian, spanish, box):
     assert assert_contains_a_dense_grid(pf.Experience(colombian, **COLOMBIA), box) < 1

@@ -35,6 +35,7 @@ def test_the_truth_is_recovered(theta, point):
     assert (study.table["bias"].abs() < 0.01).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Hansen")
 def test_intervals_cover_and_hansens_j_keeps_its_size():
     fits = [fit(pf.simulate.experience_panel(firms=300, seed=seed)) for seed in range(300)]

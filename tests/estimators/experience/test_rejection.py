@@ -37,6 +37,7 @@ def test_the_box_tests_are_those_of_single_fits(sound):
         assert row.statistic == pytest.approx(fit.j_test.statistic, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_leaving_out_rejected_points_narrows_the_bounds_around_the_truth(sound):
     whole, narrow = sound.bounds(**BOX), sound.bounds(**BOX, reject=0.01)
     assert not whole.warnings

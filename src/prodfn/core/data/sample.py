@@ -27,8 +27,17 @@ class Lag:
     Parameters
     ----------
     column : column name
+        The column to lag.
     periods : int, default 1
         How many periods back on the calendar; 0 is the current value.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> spares = [pf.Lag("k"), pf.Lag("l", 2)]
+    >>> spec = dict(output="y", free="l", state="k", proxy="m")
+    >>> pf.ACF(pf.simulate.acf_panel(), **spec, instruments=spares).fit().j_test.df
+    2
     """
 
     column: Column
@@ -68,6 +77,14 @@ class Sample(Stored):
         For each firm, the last time that it is in business, even in a dropped row or another group.
     dropped : mapping
         The number of the caller's rows that are left out, by cause.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(firms=50, periods=3)
+    >>> sample = pf.OLS(frame, output="y", free="l", state="k").sample
+    >>> sample.matrix(["l", "k"]).shape, sample.lag_rows()[:4].tolist()
+    ((150, 2), [-1, 0, 1, -1])
     """
 
     format_version = 2

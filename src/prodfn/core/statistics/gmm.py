@@ -22,6 +22,12 @@ class ChiSquareTest:
     statistic : float
     df : int
         Degrees of freedom.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> pf.ChiSquareTest("constant returns", 3.84, 1)
+    <Test of constant returns: chi2(1) = 3.84, p = 0.050>
     """
 
     null: str

@@ -27,6 +27,7 @@ class EntryGame(DiscreteGame):
     fixed_profit : sequence of float
         One for each firm.
     size, competition, entry_cost : float, default 0
+        The gain from a unit of market size, the loss from ln(1 + rivals), and the cost of entry.
     scrap_value : float, default 0
         What a firm gets when it leaves.
     sizes : sequence of float, default (0,)

@@ -55,9 +55,11 @@ class DiscreteEquilibrium(Equilibrium):
         Parameters
         ----------
         periods, industries : int
+            The length of each history, and the number of histories.
         start : tuple or "limit", optional
             By default, each state variable's first level.
         seed : int, default 0
+            The seed of the random numbers.
 
         Returns
         -------

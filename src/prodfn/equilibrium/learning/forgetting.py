@@ -27,6 +27,16 @@ def critical_forgetting(game: LearningGame) -> float:
     Returns
     -------
     float
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, critical_forgetting
+    >>> round(critical_forgetting(LearningGame(progress_ratio=0.85, forgetting=0.0)), 2)
+    0.6
     """
     if not isinstance(game, LearningGame) or game.entry_exit:
         raise SpecificationError("critical_forgetting takes a LearningGame without entry and exit.")
@@ -74,6 +84,16 @@ def forgetting_from_depreciation(
     -------
     float
         1 - (1 - γ)^(ξ/y).
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import forgetting_from_depreciation
+    >>> round(forgetting_from_depreciation(0.04, orders=1.5), 3)  # Lockheed's L-1011, by month
+    0.018
     """
     exponent = check_number("depreciation", depreciation, 0, 1, "[]")
     exponent /= check_number("orders", orders, 0)
@@ -86,13 +106,26 @@ def expected_know_how(game: LearningGame, *, start: int, periods: int) -> pd.Ser
     Parameters
     ----------
     game : LearningGame
+        The game, at its parameters.
     start : int
         Know-how in period 0. It never falls below 1.
     periods : int
+        The number of periods.
 
     Returns
     -------
     pandas.Series
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, expected_know_how
+    >>> game = LearningGame(progress_ratio=0.85, forgetting=0.1)
+    >>> expected_know_how(game, start=30, periods=3).round(2).tolist()
+    [30.0, 29.04, 28.09, 27.14]
     """
     if check_integer("start", start, 1) > game.states:
         raise SpecificationError(f"start must lie between 1 and states, {game.states}.")

@@ -63,6 +63,17 @@ class LearningGame(LearningPrimitives):
         An entrant's know-how.
     smoothing : float, default 0
         Round off the kinks where a probability reaches 0 or 1, within this distance.
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, pakes_mcguire
+    >>> game = LearningGame(progress_ratio=0.85, forgetting=0.0)
+    >>> round(float(pakes_mcguire(game).prices[0, 0]), 3)  # when neither firm has learnt
+    7.79
     """
 
     def initial_guess(self) -> Array:

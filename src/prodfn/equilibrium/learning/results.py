@@ -32,6 +32,13 @@ class LearningEquilibrium(Equilibrium):
     With entry and exit, index 0 is a potential entrant and the others are know-how itself;
     `game.know_how` always gives the scale. Distributions start with every firm at know-how 1, or
     from a `start` such as (5, 1).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, pakes_mcguire
+    >>> found = pakes_mcguire(LearningGame(progress_ratio=0.85, forgetting=0.08))
+    >>> found.mode, round(found.limiting_herfindahl, 3)
+    ((26, 1), 0.771)
     """
 
     game: LearningPrimitives
@@ -81,6 +88,7 @@ class LearningEquilibrium(Equilibrium):
         Parameters
         ----------
         periods : int, default 100
+            The number of periods.
         start : sequence, optional
             Each firm's know-how in period 0.
 
@@ -110,9 +118,11 @@ class LearningEquilibrium(Equilibrium):
         Parameters
         ----------
         periods, industries : int
+            The length of each history, and the number of histories.
         start : sequence, optional
             Each firm's know-how in period 0.
         seed : int, default 0
+            The seed of the random numbers.
 
         Returns
         -------
@@ -137,6 +147,7 @@ class LearningEquilibrium(Equilibrium):
         ax : matplotlib.axes.Axes, optional
             Plain axes get a map of colours. By default the plot has three dimensions.
         kind : {"prices", "values", "shares", "operating", "distribution"}
+            What to draw.
         periods : int, optional
             For a distribution: after this many periods, rather than in the long run.
 

@@ -26,12 +26,14 @@ def newton(
     Parameters
     ----------
     game : Game
+        The game, at its parameters.
     initial : Equilibrium or array, optional
         Where to start, such as an equilibrium at nearby parameters. By default the game's
         `initial_guess`.
     tolerance : float, default 1e-10
         The largest residual of a solution, in proportion for values beyond 1,000.
     max_iterations : int, default 100
+        Give up after this many.
 
     Returns
     -------

@@ -35,7 +35,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EquilibriumCounts(Stored, Summarized):
-    """The equilibria that `count_equilibria` found at each node of its grid."""
+    """The equilibria that `count_equilibria` found at each node of its grid.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, count_equilibria
+    >>> game = LearningGame(progress_ratio=0.85, forgetting=0.1, states=8, floor=5)
+    >>> counts = count_equilibria(game, {"progress_ratio": [0.85], "forgetting": [0.1, 0.2]})
+    >>> len(counts.at(progress_ratio=0.85, forgetting=0.1))
+    1
+    """
 
     format_version = 2
 
@@ -110,6 +119,7 @@ def count_equilibria(
     Parameters
     ----------
     game : Game
+        The game, at its parameters.
     grid : mapping
         Values for each of two parameters.
     ranges : mapping, optional
@@ -119,10 +129,25 @@ def count_equilibria(
     n_jobs : int, default 1
         The number of processes; -1 uses all cores. It changes no result.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
 
     Returns
     -------
     EquilibriumCounts
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, count_equilibria
+    >>> game = LearningGame(progress_ratio=0.85, forgetting=0.1, states=8, floor=5)
+    >>> count_equilibria(game, {"progress_ratio": [0.75, 0.85], "forgetting": [0.1, 0.2]}).table
+    forgetting      0.1  0.2
+    progress_ratio
+    0.75              3    1
+    0.85              1    1
     """
     if not isinstance(grid, Mapping) or len(grid) != 2:
         raise SpecificationError("grid must map each of two parameters to its values.")

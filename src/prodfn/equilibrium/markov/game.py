@@ -17,6 +17,27 @@ class Game(GameEquations):
     Subclass it as a frozen dataclass, whose fields are the parameters, and write `initial_guess`,
     `best_reply` and `transition`. The other methods are optional: `by_state` names the
     states and outcomes, and the rest add speed.
+
+    References
+    ----------
+    Pakes and McGuire (1994).
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import numpy as np
+    >>> from prodfn.equilibrium import Game, pakes_mcguire
+    >>> @dataclass(frozen=True)
+    ... class Cournot(Game):  # one state, and x holds the two quantities
+    ...     cost: float = 1.0
+    ...     def initial_guess(self):
+    ...         return np.zeros(2)
+    ...     def best_reply(self, x):
+    ...         return (10 - self.cost - x[::-1]) / 2
+    ...     def transition(self, x):
+    ...         return np.eye(1)
+    >>> pakes_mcguire(Cournot()).x.round(6)
+    array([3., 3.])
     """
 
     def equilibrium(self, **fields: Any) -> Any:

@@ -38,6 +38,7 @@ def pakes_mcguire(
     Parameters
     ----------
     game : Game
+        The game, at its parameters.
     initial : Equilibrium or array, optional
         Where to start; by default the game's `initial_guess`.
     damping : float, optional
@@ -50,12 +51,25 @@ def pakes_mcguire(
     tolerance : float, default 1e-10
         The largest residual of a solution, in proportion for values beyond 1,000.
     max_iterations : int, default 20,000
+        Give up after this many.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
 
     Returns
     -------
     Equilibrium
         With ``converged=False`` and a warning, if the iteration does not settle.
+
+    References
+    ----------
+    Pakes and McGuire (1994).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, pakes_mcguire
+    >>> found = pakes_mcguire(LearningGame(progress_ratio=0.85, forgetting=0.08))
+    >>> found.converged, round(float(found.values[0, 0]), 4)
+    (True, 3.1333)
     """
     check_game(game)
     check_choice("updates", updates, ("jacobi", "gauss_seidel"))

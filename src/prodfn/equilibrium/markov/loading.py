@@ -20,6 +20,16 @@ def load(file: FileName) -> Any:
     Returns
     -------
     Equilibrium or Path
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from prodfn.equilibrium import LearningGame, load, pakes_mcguire
+    >>> found = pakes_mcguire(LearningGame(progress_ratio=0.85, forgetting=0.08))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     found.save(f"{folder}/equilibrium.npz")
+    ...     print(load(f"{folder}/equilibrium.npz").game)
+    LearningGame(progress_ratio=0.85, forgetting=0.08)
     """
     header, arrays = read_archive(file, "equilibrium", "path")
     classes = [kind for kind in _descendants(Game) if kind.__name__ == header["game"]]

@@ -59,6 +59,13 @@ class Path(Stored, Summarized):
     parameter : str
     ending : {"stop", "loop", "edge", "stalled", "steps"}
         Why the path ends.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, homotopy
+    >>> path = homotopy(LearningGame(progress_ratio=0.85, forgetting=0.0), "forgetting", stop=0.03)
+    >>> path.ending, len(path.at(0.027))
+    ('stop', 3)
     """
 
     game: Game
@@ -135,10 +142,12 @@ class Path(Stored, Summarized):
         Parameters
         ----------
         *statistics : attribute names, or functions of an equilibrium
+            What to report of each equilibrium.
         points : int, default 150
             About how many of the path's points to use: those where it bends most, and its
             turning points.
         progress : bool, default True
+            Show progress once the work has taken two seconds.
 
         Returns
         -------
@@ -170,11 +179,13 @@ class Path(Stored, Summarized):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         statistic : attribute name or function of an equilibrium, optional
             By default the limiting Herfindahl index if the game has one, and otherwise x[0].
         points : int, optional
             As in `table`. By default the plot uses every point.
         progress : bool, default True
+            Show progress once the work has taken two seconds.
 
         Returns
         -------
@@ -298,19 +309,34 @@ def homotopy(
     Parameters
     ----------
     game : Game
+        The game, at its parameters.
     parameter : str
         Any continuous parameter.
     start : float, optional
         By default, the game's own value.
     stop : float
+        The value of the parameter at which the path ends.
     initial : Equilibrium or array, optional
         An equilibrium at `start`, or a guess of one. By default Pakes-McGuire finds it.
     max_steps : int, default 20,000
+        End the path after this many steps.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
 
     Returns
     -------
     Path
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, homotopy
+    >>> game = LearningGame(progress_ratio=0.85, forgetting=0.0)
+    >>> homotopy(game, "forgetting", stop=0.03).folds.round(4)  # where the path turns back
+    array([0.0275, 0.0245, 0.0253, 0.0203])
     """
     check_game(game)
     check_parameter(game, parameter, [stop])

@@ -45,6 +45,13 @@ class Equilibrium(Stored, Summarized):
         The number of the solver's iterations; 0 from the homotopy.
     found_by : str
         How `find_equilibria` or `newton` came to it; empty from any other source.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import EntryGame, pakes_mcguire
+    >>> found = pakes_mcguire(EntryGame(fixed_profit=(0.5, 0.2), competition=1, entry_cost=2))
+    >>> found.converged, found.index, found.spectral_radius < 1
+    (True, 1, True)
     """
 
     format_version = 2
@@ -95,6 +102,7 @@ class Equilibrium(Stored, Summarized):
         Parameters
         ----------
         periods : int
+            The number of periods.
         start : optional
             The state in period 0: its position, or a tuple that labels it in `by_state`. It may
             also be an array of probabilities, or "limit" for those of the long run.
@@ -119,6 +127,7 @@ class Equilibrium(Stored, Summarized):
         Parameters
         ----------
         periods : int, default 100
+            The number of periods.
         start : optional
             As in `distribution`.
 
@@ -142,9 +151,11 @@ class Equilibrium(Stored, Summarized):
         Parameters
         ----------
         periods, industries : int
+            The length of each history, and the number of histories.
         start : optional
             As in `distribution`.
         seed : int, default 0
+            The seed of the random numbers.
 
         Returns
         -------
@@ -170,6 +181,7 @@ class Equilibrium(Stored, Summarized):
         ax : matplotlib.axes.Axes, optional
             Plain axes get a map of colours in place of a surface.
         kind : "distribution", or a column of the game's `by_state`
+            What to draw.
         periods : int, optional
             For a distribution: after this many periods, rather than in the long run.
 

@@ -39,6 +39,7 @@ def find_equilibria(
     Parameters
     ----------
     game : Game
+        The game, at its parameters.
     ranges : mapping from parameters to (low, high), optional
         By default the game's `search_ranges`: for `LearningGame`, forgetting and then the
         progress ratio.
@@ -46,11 +47,23 @@ def find_equilibria(
         With five or more equilibria, or indices that show a miss, also follow paths through nearby
         values of the first two parameters. That finds small loops, and takes ten times as long.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
 
     Returns
     -------
     list of Equilibrium
         Those on the main path come first, in its order. Each has its `index` and `found_by`.
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007); Farrell, Birkisson and Funke (2015).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, find_equilibria
+    >>> found = find_equilibria(LearningGame(progress_ratio=0.85, forgetting=0.027))
+    >>> [(each.index, each.mode) for each in found]
+    [(1, (25, 25)), (-1, (25, 25)), (1, (28, 21))]
     """
     web, is_small = build_web(game, {}, ranges), len(game.initial_guess()) <= _SMALL_GAME
     web.explore(1, progress, lambda: None)

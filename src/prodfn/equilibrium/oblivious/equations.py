@@ -25,6 +25,13 @@ class Policy(NamedTuple):
         The probabilities of moving between flattened states. A row sums to the chance of survival.
     actions : object
         Anything else that the industry wants to keep.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
+    >>> found = oblivious_equilibrium(RDIndustry.electric_motors())
+    >>> found.policy.values.shape, found.policy.transition.shape
+    ((10, 30), (300, 300))
     """
 
     values: Array

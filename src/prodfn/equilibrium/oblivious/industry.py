@@ -27,6 +27,29 @@ class Industry(IndustryEquations):
     entrants : numpy.ndarray
         The distribution of a new firm's first state.
     discount, entry_cost : float
+
+    References
+    ----------
+    Weintraub, Benkard and Van Roy (2008).
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import numpy as np
+    >>> from prodfn.equilibrium import Industry, Policy, oblivious_equilibrium
+    >>> @dataclass(frozen=True)
+    ... class Identical(Industry):  # firms share a profit of 100, and a tenth of them die
+    ...     entry_cost: float = 2.0
+    ...     discount: float = 0.95
+    ...     entrants = np.ones(1)
+    ...     def weights(self):
+    ...         return np.ones(1)
+    ...     def profits(self, crowding):
+    ...         return 100 * self.weights() / crowding
+    ...     def choose(self, values, spillovers):
+    ...         return Policy(self.discount * 0.9 * values, np.array([[0.9]]))
+    >>> oblivious_equilibrium(Identical())  # 0.95 × 100 / (2 × (1 - 0.95 × 0.9)) firms
+    <Oblivious equilibrium: 327.6 firms, 32.76 entrants a period>
     """
 
     def equilibrium(self, **fields: Any) -> Any:

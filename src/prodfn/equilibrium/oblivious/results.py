@@ -40,6 +40,13 @@ class ObliviousEquilibrium(Stored, Summarized):
         The industry's own under free entry; otherwise the one that makes `entry_rate` free entry.
     crowding : float
         The sum of all firms' weights.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
+    >>> found = oblivious_equilibrium(RDIndustry.electric_motors())
+    >>> found.statistics()[["firms", "exit_rate"]].round(2).to_dict()
+    {'firms': 440.71, 'exit_rate': 0.16}
     """
 
     industry: IndustryEquations
@@ -110,8 +117,11 @@ class ObliviousEquilibrium(Stored, Summarized):
         histories : int, default 40
             The number of simulated industries.
         seed : int, default 0
+            The seed of the random numbers.
         n_jobs : int, default 1
+            The number of processes; -1 uses all cores. It changes no result.
         progress : bool, default True
+            Show progress once the work has taken two seconds.
 
         Returns
         -------
@@ -154,11 +164,22 @@ def compare_scenarios(scenarios: Mapping[str, ObliviousEquilibrium]) -> pd.DataF
     Parameters
     ----------
     scenarios : mapping from labels to equilibria
+        The equilibria to compare.
 
     Returns
     -------
     pandas.DataFrame
         One column for each scenario.
+
+    Examples
+    --------
+    >>> from prodfn import equilibrium as eq
+    >>> industries = {cost: eq.RDIndustry.electric_motors(rd_cost=cost) for cost in (0.29, 0.25)}
+    >>> found = {cost: eq.oblivious_equilibrium(each) for cost, each in industries.items()}
+    >>> eq.compare_scenarios(found).loc[["rd_intensity", "productivity"]].round(3)
+                   0.29   0.25
+    rd_intensity  0.018  0.020
+    productivity  0.746  0.754
     """
     found = scenarios.values() if isinstance(scenarios, Mapping) else ()
     if not found or not all(isinstance(each, ObliviousEquilibrium) for each in found):

@@ -41,6 +41,7 @@ def oblivious_equilibrium(
     Parameters
     ----------
     industry : Industry
+        The industry, at its parameters.
     entry_rate : float, optional
         Fix the mean number of entrants a period, and infer the entry cost. By default entry is
         free, at the industry's `entry_cost`.
@@ -56,6 +57,16 @@ def oblivious_equilibrium(
     ------
     NoEquilibriumError
         If nobody exits, if entry never pays, or if it pays without limit.
+
+    References
+    ----------
+    Weintraub, Benkard and Van Roy (2008); Xu (2008).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
+    >>> oblivious_equilibrium(RDIndustry.electric_motors(), entry_rate=70)
+    <Oblivious equilibrium: 440.9 firms, 70.00 entrants a period>
     """
     check_industry(industry)
     entry_rate = None if entry_rate is None else check_number("entry_rate", entry_rate, 0)

@@ -37,6 +37,14 @@ class Transition(Stored, Summarized):
     converged : bool
         Whether the path is an equilibrium, and has arrived by its last period.
     warnings : tuple of ProdfnWarning
+
+    Examples
+    --------
+    >>> from prodfn import equilibrium as eq
+    >>> before = eq.oblivious_equilibrium(eq.RDIndustry.electric_motors())
+    >>> after = eq.oblivious_equilibrium(before.industry.replace(rd_cost=0.28), initial=before)
+    >>> "firms" in eq.transition_path(before, after).table
+    True
     """
 
     format_version = 2
@@ -80,9 +88,11 @@ class Transition(Stored, Summarized):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         statistic : str, default "firms"
             A column of `table`.
         periods : int, default 40
+            The number of periods.
 
         Returns
         -------
@@ -173,10 +183,23 @@ def transition_path(
     periods : int, default 150
         The horizon, by which the industry must have settled.
     progress : bool, default True
+        Show progress once the work has taken two seconds.
 
     Returns
     -------
     Transition
+
+    References
+    ----------
+    Weintraub, Benkard and Van Roy (2008).
+
+    Examples
+    --------
+    >>> from prodfn import equilibrium as eq
+    >>> before = eq.oblivious_equilibrium(eq.RDIndustry.electric_motors())
+    >>> after = eq.competition_experiments(before)["more entrants"]
+    >>> eq.transition_path(before, after).table["firms"].iloc[[0, 5, -1]].round().tolist()
+    [441.0, 559.0, 573.0]
     """
     for end in (before, after):
         if not isinstance(end, ObliviousEquilibrium) or end.firms.shape != before.firms.shape:

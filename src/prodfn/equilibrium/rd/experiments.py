@@ -14,6 +14,7 @@ def competition_experiments(
     Parameters
     ----------
     benchmark : RDEquilibrium
+        The equilibrium to start from.
     markup_cut : float, default 0.05
         Make goods closer substitutes until η/(1 + η) falls by this share, at the benchmark's entry
         cost.
@@ -24,6 +25,18 @@ def competition_experiments(
     -------
     dict
         The equilibria "benchmark", "lower markup" and "more entrants", for `compare_scenarios`.
+
+    References
+    ----------
+    Xu (2008).
+
+    Examples
+    --------
+    >>> from prodfn import equilibrium as eq
+    >>> benchmark = eq.oblivious_equilibrium(eq.RDIndustry.electric_motors())
+    >>> eq.compare_scenarios(eq.competition_experiments(benchmark)).loc[["firms"]].round()
+           benchmark  lower markup  more entrants
+    firms      441.0         302.0          573.0
     """
     if not isinstance(benchmark, RDEquilibrium):
         raise SpecificationError("The benchmark must be an equilibrium of an RDIndustry.")

@@ -66,6 +66,19 @@ class RDIndustry(RDTechnology):
     continuous_capital : bool, default False
         Let firms choose capital between the grid's points, which then serve only to interpolate
         values. Results barely depend on the grid.
+
+    References
+    ----------
+    Xu (2008).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import RDIndustry
+    >>> industry = RDIndustry.electric_motors()
+    >>> industry.replace(rd_cost=0.25)
+    <RDIndustry: 10 × 30 states, rd_cost=0.25>
+    >>> round(industry.markup, 3)
+    1.229
     """
 
     @classmethod
@@ -80,6 +93,7 @@ class RDIndustry(RDTechnology):
         Parameters
         ----------
         capital_points : int, default 30
+            The size of the capital grid.
         **parameters
             Changes to the other fields.
 

@@ -30,7 +30,15 @@ _LABELS = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RDEquilibrium(ObliviousEquilibrium):
-    """All of `ObliviousEquilibrium`, and policies. Arrays are indexed [knowledge, capital]."""
+    """All of `ObliviousEquilibrium`, and policies. Arrays are indexed [knowledge, capital].
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
+    >>> found = oblivious_equilibrium(RDIndustry.electric_motors())
+    >>> found.rd.shape, len(found.simulate(1, start=50))
+    ((10, 30), 50)
+    """
 
     industry: RDTechnology
 
@@ -59,6 +67,7 @@ class RDEquilibrium(ObliviousEquilibrium):
         Parameters
         ----------
         periods : int
+            The number of periods.
         start : int or pandas.DataFrame, optional
             The first period's firms: this many from the long-run distribution, or one for each row
             of a frame with the logs `knowledge` and `capital`, moved to the nearest grid point. By
@@ -70,6 +79,7 @@ class RDEquilibrium(ObliviousEquilibrium):
         shock_sd : float, default 0
             The standard deviation of a shock to log value added.
         seed : int, default 0
+            The seed of the random numbers.
 
         Returns
         -------
@@ -91,7 +101,9 @@ class RDEquilibrium(ObliviousEquilibrium):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         kind : {"firms", "values", "rd", "next_capital", "survival"}
+            What to draw.
 
         Returns
         -------

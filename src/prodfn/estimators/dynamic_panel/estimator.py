@@ -84,7 +84,9 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     output : column name
+        Log output.
     free, state : column name or list of them
         Log inputs. Both kinds may respond to this period's productivity.
     system : bool, default True
@@ -99,6 +101,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     steps : {2, 1}
         Two steps are efficient, and get Windmeijer's (2005) corrected errors.
     period_effects : bool, default True
+        Give each period its own constant.
     weighting : {"full", "block", "identity"}
         The covariance H of a firm's stacked errors that the first step assumes: that of
         independent errors in levels; the same without the terms across the two equations; or I.

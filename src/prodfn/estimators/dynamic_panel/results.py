@@ -28,6 +28,13 @@ class BlundellBondResults(GMMResults):
     rank_test : ChiSquareTest or None
         The test that the instruments do not identify the dynamic equation. It should reject.
     n_instruments : int
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> model = pf.BlundellBond(pf.simulate.dynamic_panel(), output="y", free="l", state="k")
+    >>> list(model.fit().unrestricted.index)
+    ['l', 'l[t-1]', 'k', 'k[t-1]', 'y[t-1]']
     """
 
     common_factor_test: ChiSquareTest | None

@@ -46,6 +46,22 @@ class Bounds(Stored, Summarized):
 
     An empty set has NaN bounds, and an unbounded side is infinite. The bounds are point
     estimates; `prodfn.bayes.posterior` gives their uncertainty.
+
+    References
+    ----------
+    Flynn (2019).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+    >>> model = pf.Experience(pf.simulate.experience_panel(firms=500), **names, initial="s")
+    >>> bounds = model.bounds(persistence=(0.7, 0.9), discount=0.95)
+    >>> bounds.table.round(2)
+                lower  upper
+    v            0.54   0.56
+    k            0.24   0.26
+    experience   0.19   0.20
     """
 
     format_version = 2
@@ -215,7 +231,9 @@ class Bounds(Stored, Summarized):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         parameter : name, default "experience"
+            The elasticity to draw.
 
         Returns
         -------
@@ -240,6 +258,7 @@ class Bounds(Stored, Summarized):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         against : column name, optional
             The input whose elasticity to draw beside that of experience; by default the flexible.
 

@@ -110,7 +110,21 @@ class Replay(Stored):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counterfactual(Stored, Summarized):
-    """Firms' sizes as they are, and as they would be if firms ignored the value of experience."""
+    """Firms' sizes as they are, and as they would be if firms ignored the value of experience.
+
+    References
+    ----------
+    Flynn (2019).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+    >>> model = pf.Experience(pf.simulate.experience_panel(firms=500), **names, initial="s")
+    >>> replayed = model.fit(persistence=0.8, discount=0.95).counterfactual()
+    >>> list(replayed.table.columns)
+    ['actual', 'counterfactual', 'change']
+    """
 
     _replay: Replay
     _sizes: Array

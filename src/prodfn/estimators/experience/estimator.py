@@ -29,6 +29,7 @@ class Experience(ExperienceModel):
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     output : column name
         Log gross output.
     flexible : column name
@@ -62,6 +63,19 @@ class Experience(ExperienceModel):
         Those controls that hold numbers but are codes.
     weights : column name, optional
         Sampling weights, in levels. A pair of periods has the weight of its later row.
+
+    References
+    ----------
+    Flynn (2019).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+    >>> model = pf.Experience(pf.simulate.experience_panel(firms=500), **names, initial="s")
+    >>> results = model.fit(persistence=0.8, discount=0.95)
+    >>> results.params.round(2).to_dict()  # the truth is 0.55, 0.25 and 0.2
+    {'v': 0.55, 'k': 0.25, 'experience': 0.2}
     """
 
     def bounds(
@@ -187,6 +201,7 @@ class Experience(ExperienceModel):
         Parameters
         ----------
         persistence, discount : float
+            δ and β, as in `fit`.
         by : column name, optional
             Fit each value of this column apart.
         window : int, optional
@@ -194,7 +209,9 @@ class Experience(ExperienceModel):
         cluster : column name, optional
             As in `fit`.
         n_jobs : int, default 1
+            The number of processes; -1 uses all cores. It changes no result.
         progress : bool, default True
+            Show progress once the work has taken two seconds.
         checkpoint : file name, optional
             Save the progress here. The same call then resumes after an interruption.
 

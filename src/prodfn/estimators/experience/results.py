@@ -28,6 +28,14 @@ class ExperienceResults(Results):
         Hansen's test of the spare timing moments; None for the plug-in form.
     n_pairs : int
         The number of pairs of consecutive periods that the estimate rests on.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> names = dict(output="q", flexible="v", state="k", spending="spend", price="p")
+    >>> model = pf.Experience(pf.simulate.experience_panel(firms=500), **names, initial="s")
+    >>> round(model.fit(persistence=0.8, discount=0.95).learning_rate, 2)
+    0.16
     """
 
     persistence: float

@@ -142,6 +142,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         params : numpy.ndarray
             One value for each parameter.
         sample : Sample
+            The model's rows, with their weights.
 
         Returns
         -------
@@ -158,7 +159,9 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         Parameters
         ----------
         params : numpy.ndarray
+            One value for each parameter.
         sample : Sample
+            The model's rows, with their weights.
 
         Returns
         -------
@@ -174,6 +177,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         Parameters
         ----------
         sample : Sample
+            The model's rows, with their weights.
 
         Returns
         -------
@@ -192,6 +196,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         Parameters
         ----------
         sample : Sample
+            The model's rows, with their weights.
 
         Returns
         -------

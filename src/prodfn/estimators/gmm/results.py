@@ -17,6 +17,14 @@ class GMMResults(Results):
     ----------
     j_test : ChiSquareTest or None
         Hansen's test of the spare moments, if there are any.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> spec = dict(output="y", free="l", state="k", proxy="m")
+    >>> results = pf.ACF(pf.simulate.acf_panel(), **spec, instruments=[pf.Lag("k")]).fit()
+    >>> results.j_test.df, len(results.rivals)
+    (1, 0)
     """
 
     j_test: ChiSquareTest | None

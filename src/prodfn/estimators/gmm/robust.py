@@ -147,6 +147,7 @@ class RobustEstimator(Estimator[ResultsType]):
         Parameters
         ----------
         level : float, default 0.95
+            The coverage of the intervals.
         bounds : mapping, optional
             (low, high) for any parameter. By default an elasticity runs from -0.5 to 1.5.
         points : int, default 3000
@@ -154,6 +155,7 @@ class RobustEstimator(Estimator[ResultsType]):
         cluster : column name, optional
             As in `fit`.
         progress : bool, default True
+            Show progress once the work has taken two seconds.
         **options
             As in `s_test`.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EDGE, _STEP, _BATCH = 1e-4, 1e-7, 100
+_NEAR = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +35,19 @@ class RobustSet(Stored, Summarized):
     Attributes
     ----------
     level : float
+
+    References
+    ----------
+    Stock and Wright (2000).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> model = pf.ACF(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m")
+    >>> model.robust_set(0.95).table.round(1)  # it holds the spurious root (1, 0) too
+       lower  upper
+    l    0.6    1.0
+    k    0.0    0.4
     """
 
     level: float
@@ -138,9 +153,15 @@ def explore(
             scipy.optimize.minimize(shortfall, start, jac=True, bounds=corners.T, options=options)
         # Steps of every size from known points fill thin parts, which a spread misses.
         rng, left = np.random.default_rng(0), 2 * points // 3 if inside else 0
+        by_turns = itertools.cycle([np.inf, _NEAR])
         while left:
+            known = np.array(inside)
+            # Every other turn stays by the roots, or a large part would starve the estimate's own.
+            gaps = np.abs(known[:, None] - roots) / (corners[1] - corners[0])
+            is_near = (gaps.max(axis=2) < next(by_turns)).any(axis=1)
+            known = known[is_near] if is_near.any() else known
             number = min(left, _BATCH, 4 + len(inside))
-            here, one, other = np.array(inside)[rng.integers(len(inside), size=(3, number))]
+            here, one, other = known[rng.integers(len(known), size=(3, number))]
             step = rng.normal(size=(number, 1)) * (one - other)
             step += 10 ** rng.uniform(-3, -1, (number, 1)) * rng.normal(size=(number, size))
             slacks(np.clip(here + step, *corners))
@@ -151,13 +172,17 @@ def explore(
             "jac": lambda x: with_slopes(*x)[1],
         }
         for direction in [*np.eye(size), *-np.eye(size)] if inside else ():
-            scipy.optimize.minimize(
-                lambda x, d=direction: (-d @ x, -d),
-                inside[int((np.array(inside) @ direction).argmax())],
-                method="SLSQP",
-                jac=True,
-                bounds=corners.T,
-                constraints=in_set,
-                options={"maxiter": 30, "ftol": 1e-7},
-            )
+            # A long first step can lose a small part of the set, so a failure tries shorter ones.
+            for pace in (1.0, 0.03, 0.001):
+                end = scipy.optimize.minimize(
+                    lambda x, d=pace * direction: (-d @ x, -d),
+                    inside[int((np.array(inside) @ direction).argmax())],
+                    method="SLSQP",
+                    jac=True,
+                    bounds=corners.T,
+                    constraints=in_set,
+                    options={"maxiter": 30, "ftol": 1e-7 * pace},
+                )
+                if end.success and end.x @ direction > max(np.array(inside) @ direction) - 1e-5:
+                    break
     return pd.DataFrame(np.reshape(inside, (-1, size)), columns=list(box)), corners

@@ -53,6 +53,7 @@ class GNR(RobustEstimator[ProxyResults]):
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     output, flexible : column name
         Log gross output, and log materials.
     state : column name or list of them
@@ -62,11 +63,25 @@ class GNR(RobustEstimator[ProxyResults]):
     degree : int, default 3
         The degree of the polynomials for the elasticity, and for the states.
     motion_degree : int, default 3
+        The degree of productivity's law of motion.
     controls : column name or list of them, optional
         Variables that shift productivity, such as the time column for year effects. They enter
         the law of motion at t and t - 1, and stay in productivity.
     categorical, motion_variables, weights, near, choose
         As in `ACF`.
+
+    References
+    ----------
+    Gandhi, Navarro and Rivers (2020).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.experience_panel(firms=300, experience=0, price_sd=0)
+    >>> frame["share"] = frame["spend"] - frame["q"]
+    >>> model = pf.GNR(frame, output="q", flexible="v", state="k", share="share", degree=2)
+    >>> model.fit().params.round(2).to_dict()  # the truth is 0.55 and 0.25
+    {'v': 0.55, 'k': 0.23}
     """
 
     name = "Gandhi-Navarro-Rivers"

@@ -25,6 +25,19 @@ class FirstStage:
     coefficients : mapping
         The coefficients that this stage identifies: those of the free inputs in Olley-Pakes and
         Levinsohn-Petrin, and of any numeric controls that it nets out.
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> class LinearACF(pf.ACF):
+    ...     def first_stage(self, sample):
+    ...         x = np.c_[np.ones(len(sample)), sample.matrix(["l", "k", "m"])]
+    ...         y, weighted = sample["y"], x.T * sample.weights
+    ...         phi = x @ np.linalg.solve(weighted @ x, weighted @ y)
+    ...         return pf.FirstStage(phi=phi, residuals=y - phi)
+    >>> model = LinearACF(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m")
+    >>> model.fit(se=None).params.round(2).to_dict()
+    {'l': 0.6, 'k': 0.4}
     """
 
     phi: Array

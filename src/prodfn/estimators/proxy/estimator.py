@@ -70,48 +70,26 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
 
     Parameters
     ----------
-    panel : Panel or pandas.DataFrame
-        The data. A frame needs a (firm, time) MultiIndex.
-    output : column name
-        Log value added or log gross output. For gross output, list materials in `free`.
-    free : column name or list of them
-        Log inputs that are chosen in the period itself. One of them may be the proxy.
-    state : column name or list of them
-        Log inputs that are chosen beforehand.
-    proxy : column name or list of them
-        Log investment or log materials. Several enter the first stage's polynomial together.
-    other_states : column name or list of them, optional
-        States that are no inputs, such as age, in any units. Each enters like a state, but its
-        coefficient is in `auxiliary`, and no part of returns to scale.
-    weights : column name, optional
-        Sampling weights, in levels.
-    degree : int, default 3
-        The degree of the first stage's polynomial, and of the survival probit's.
-    motion_degree : int, default 3
-        The degree of g.
-    controls : column names, or a mapping from names to stages, optional
-        Variables in any units. Stage "output" puts a control in the first stage and nets it out
-        of productivity; "proxy" puts it there and keeps it in productivity; "motion" adds its
-        values at t and t - 1 to the law of motion. A plain list means ("output", "motion").
-        Text, categories and the panel's time column get an effect for each value.
-    categorical : column name or list of them, optional
-        Those controls that hold numbers but are codes, such as industries.
-    motion_variables : column name or list of them, optional
-        Variables in any units, such as R&D or exporting, whose lags enter g.
-    motion_interactions : bool, default False
-        Put `motion_variables` inside g's polynomial, rather than add them linearly.
-    exit : bool or column name, default False
-        Correct for exit. True infers it from firms that leave for good before the last period.
-        A column is 1 in a firm's last period before it exits.
-    instruments : list of column names and Lag, optional
-        Spare instruments, in any units, for two-step GMM. A bare name is the current value.
-    near : mapping from inputs to numbers, optional
-        Choose the solution nearest to these elasticities, in place of the usual rule.
-    choose : {"plausible", "best_fit"}
-        Among solutions that the data do not tell apart, prefer plausible returns to scale; or
-        take the lowest minimum of least squares, and the most persistent of plausible roots.
-    starts : int, default 32
-        The number of starts in the search for solutions, beside the linear law's roots.
+    panel, output, free, state, proxy
+        As in `ACF`.
+    other_states, weights, degree, motion_degree, controls, categorical, motion_variables
+        As in `ACF`.
+    motion_interactions, exit, instruments, near, choose, starts
+        As in `ACF`.
+
+    References
+    ----------
+    Olley and Pakes (1996); Levinsohn and Petrin (2003); Ackerberg, Caves and Frazer (2015).
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> class Linear(pf.ProxyEstimator):
+    ...     def first_stage_basis(self, sample):
+    ...         return sample.matrix(["l", "k", "m"])
+    >>> model = Linear(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m")
+    >>> model.fit().params.round(2).to_dict()
+    {'l': 0.6, 'k': 0.4}
     """
 
     @hook
@@ -123,6 +101,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         Parameters
         ----------
         sample : Sample
+            The model's rows, with their weights.
 
         Returns
         -------

@@ -20,6 +20,13 @@ class ProxyResults(GMMResults):
         The slope of productivity on its lag, given the other variables of the law of motion.
     takes_prices : bool
         Whether the estimator assumes that firms take prices and maximise expected profit.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> results = pf.ACF(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m").fit()
+    >>> round(results.persistence, 1), results.nobs_second_stage
+    (0.7, 9000)
     """
 
     nobs_second_stage: int

@@ -118,6 +118,7 @@ class ProxySpecification(Estimator[ResultsType]):
         Parameters
         ----------
         sample : Sample
+            The model's rows, with their weights.
 
         Returns
         -------
@@ -133,6 +134,7 @@ class ProxySpecification(Estimator[ResultsType]):
         Parameters
         ----------
         sample : Sample
+            The model's rows, with their weights.
 
         Returns
         -------

@@ -41,6 +41,25 @@ class TranslogACF(ACF):
 
     `params` holds the mean elasticities, `auxiliary` the second-order coefficients, and
     `elasticities` those of each row. The instruments gain their own squares and products.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
+    **specification
+        The columns and options of `ACF`.
+
+    References
+    ----------
+    Ackerberg, Caves and Frazer (2015); De Loecker and Warzynski (2012).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2)
+    >>> results = pf.TranslogACF(frame, output="y", free="l", state="k", proxy="m").fit()
+    >>> results.params.round(2).to_dict(), results.elasticities.shape
+    ({'l': 0.6, 'k': 0.41}, (10000, 2))
     """
 
     name = "Translog Ackerberg-Caves-Frazer"

@@ -52,6 +52,13 @@ class WooldridgeResults(Results):
     Attributes
     ----------
     j_test : ChiSquareTest or None
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2)
+    >>> pf.Wooldridge(frame, output="y", free="l", state="k", proxy="m").fit().j_test.pvalue > 0.01
+    True
     """
 
     j_test: ChiSquareTest | None
@@ -101,6 +108,18 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         As in `ACF`.
     allow_for_bias : bool, default True
         Widen an analytic error where the many instruments bias the estimate by over 0.4 of it.
+
+    References
+    ----------
+    Wooldridge (2009); Nagar (1959).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2)  # the true elasticities are 0.6 and 0.4
+    >>> model = pf.Wooldridge(frame, output="y", free="l", state="k", proxy="m")
+    >>> model.fit().params.round(2).to_dict()
+    {'l': 0.6, 'k': 0.4}
     """
 
     name = "Wooldridge"

@@ -49,23 +49,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
     Productivity follows a linear law of motion. A subclass may override `first_stage_basis` and
     `instruments`, and for the two-step method also `first_stage` and `law_of_motion`.
 
-    Parameters
-    ----------
-    panel, output, free, state, proxy, controls, categorical, motion_variables, instruments
-        As in `ACF`.
-    other_states, weights
-        As in `ACF`.
-    degree : int, optional
-        The degree of the first stage's polynomial. By default it is linear, as in the paper,
-        unless the data reject that at 1%; then it is cubic.
-    method : {"smoothed_gmm", "two_step", "draft"}
-        Smoothed GMM on the fitted quantile; a quantile regression of output net of the mean
-        estimator's productivity, as in the 2021 revision; or the 2020 draft as printed, which is
-        inconsistent.
-    bandwidth : float, optional
-        h, in log points; the paper uses 0.001. By default, Kaplan and Sun's (2017) plug-in rule.
-    near : mapping from inputs to numbers, optional
-        Choose the solutions nearest to these elasticities, rather than to the mean estimate.
+    Its parameters are those of `QuantileLP`.
     """
 
     _mean_class: ClassVar[type[ProxyEstimator]]
@@ -387,7 +371,43 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
 
 
 class QuantileLP(QuantileEstimator):
-    """Quantile elasticities, where the first stage gives those of the free inputs."""
+    """Elasticities by quantile of output, where the first stage gives those of the free inputs.
+
+    The model is Q_τ(y | inputs, ω) = β(τ)·inputs + c(τ)·ω, with a linear law of motion for ω.
+
+    Parameters
+    ----------
+    panel, output, free, state, proxy, controls, categorical, motion_variables, instruments
+        As in `ACF`.
+    other_states, weights
+        As in `ACF`.
+    degree : int, optional
+        The degree of the first stage's polynomial. By default it is linear, as in the paper,
+        unless the data reject that at 1%; then it is cubic.
+    method : {"smoothed_gmm", "two_step", "draft"}
+        Smoothed GMM on the fitted quantile; a quantile regression of output net of the mean
+        estimator's productivity, as in the 2021 revision; or the 2020 draft as printed, which is
+        inconsistent.
+    bandwidth : float, optional
+        h, in log points; the paper uses 0.001. By default, Kaplan and Sun's (2017) plug-in rule.
+    near : mapping from inputs to numbers, optional
+        Choose the solutions nearest to these elasticities, rather than to the mean estimate.
+
+    References
+    ----------
+    Doty and Song (2020); Kaplan and Sun (2017).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.quantile_panel("lp")
+    >>> model = pf.QuantileLP(frame, output="y", free="l", state="k", proxy="m")
+    >>> model.fit(quantiles=[0.1, 0.9], se=None).params.round(2)
+                 l    k
+    quantile
+    0.1       0.54  0.3
+    0.9       0.66  0.5
+    """
 
     name = "Quantile Levinsohn-Petrin"
     free_in_first_stage = True
@@ -395,7 +415,32 @@ class QuantileLP(QuantileEstimator):
 
 
 class QuantileACF(QuantileEstimator):
-    """Quantile elasticities, where the second stage gives them all."""
+    """Elasticities by quantile of output, where the second stage gives them all.
+
+    The model is that of `QuantileLP`, with the timing assumptions of `ACF`.
+
+    Parameters
+    ----------
+    panel, output, free, state, proxy, controls, categorical, motion_variables, instruments
+        As in `ACF`.
+    other_states, weights, degree, method, bandwidth, near
+        As in `QuantileLP`.
+
+    References
+    ----------
+    Doty and Song (2020); Kaplan and Sun (2017).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.quantile_panel("acf")
+    >>> model = pf.QuantileACF(frame, output="y", free="l", state="k", proxy="m")
+    >>> model.fit(quantiles=[0.1, 0.9], se=None).params.round(2)
+                 l     k
+    quantile
+    0.1       0.53  0.29
+    0.9       0.70  0.47
+    """
 
     name = "Quantile Ackerberg-Caves-Frazer"
     free_in_first_stage = False

@@ -26,7 +26,14 @@ _FEWEST_JOINT_DRAWS = 20
 
 @dataclass(frozen=True)
 class BootstrapTest:
-    """A test by the largest of several t statistics, with its p-value from the bootstrap."""
+    """A test by the largest of several t statistics, with its p-value from the bootstrap.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> pf.BootstrapTest("equal elasticities", 2.9, 0.02).pvalue
+    0.02
+    """
 
     null: str
     statistic: float
@@ -47,6 +54,14 @@ class QuantileResults(Stored, Summarized, Described):
     ----------
     warnings : tuple of ProdfnWarning
         Every warning that the fit gave. The summary repeats them.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.quantile_panel("lp", firms=500)
+    >>> model = pf.QuantileLP(frame, output="y", free="l", state="k", proxy="m")
+    >>> model.fit(quantiles=[0.1, 0.9], reps=50).equality_test().pvalue < 0.05
+    True
     """
 
     format_version = 2
@@ -137,6 +152,7 @@ class QuantileResults(Stored, Summarized, Described):
         Parameters
         ----------
         level : float, default 0.95
+            The coverage of the intervals.
         uniform : bool, default False
             Cover all of an input's quantiles at once, by the largest t statistic. By default the
             bands are pointwise percentiles.
@@ -220,9 +236,11 @@ class QuantileResults(Stored, Summarized, Described):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
         parameter : name or list of names, optional
             Inputs, or "returns to scale". By default all inputs.
         level : float, default 0.9
+            The coverage of the intervals.
         uniform : bool, default False
             As in `conf_int`.
 

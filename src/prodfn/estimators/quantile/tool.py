@@ -44,6 +44,14 @@ class QuantileGMMResults(Coefficients):
     nobs : int
     j_test : ChiSquareTest or None
         Hansen's test of the spare instruments, if there are any.
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> y, ones = np.random.default_rng(0).normal(size=2000), np.ones((2000, 1))
+    >>> fit = pf.smoothed_quantile_gmm(lambda b: y - b[0], ones, quantile=0.9, start=[0])
+    >>> fit.params.round(1).tolist()
+    [1.3]
     """
 
     quantile: float
@@ -110,6 +118,21 @@ def smoothed_quantile_gmm(
     Returns
     -------
     QuantileGMMResults
+
+    References
+    ----------
+    de Castro, Galvao, Kaplan and Liu (2019); Kaplan and Sun (2017).
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> z, u = np.random.default_rng(0).normal(size=(2, 5000))
+    >>> x = z + u  # endogenous
+    >>> y = 1 + 2 * x + u
+    >>> fit = pf.smoothed_quantile_gmm(lambda b: y - b[0] - b[1] * x, np.c_[np.ones(5000), z],
+    ...     quantile=0.5, start={"constant": 0, "x": 0})
+    >>> fit.params.round(1).to_dict()
+    {'constant': 1.0, 'x': 2.0}
     """
     quantile, seed = check_number("quantile", quantile, 0, 1), check_integer("seed", seed, 0)
     bandwidth = None if bandwidth is None else check_number("bandwidth", bandwidth, 0)

@@ -43,6 +43,7 @@ class EntryProblem(DiscreteProblem):
         The transitions of size, from the smallest up; as a DataFrame, labelled by size. By default
         they are estimated from the panel, and the errors allow for that.
     shocks : {"logit", "normal"}
+        The distribution of the firms' private shocks.
     fixed : mapping, optional
         Parameters to hold at these values. `scrap_value` may be among them, and is otherwise 0.
     market, time, step, waves : optional

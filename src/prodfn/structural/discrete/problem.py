@@ -41,6 +41,7 @@ class DiscreteProblem:
     data : pandas.DataFrame or Panel
         One row for each market and period. A `Panel` has the markets as its firms.
     game : DiscreteGame
+        The game, at its parameters.
     actions : list of column names
         What each player did, in the game's order.
     parameters : list of str

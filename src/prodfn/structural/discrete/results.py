@@ -164,6 +164,7 @@ class DiscreteResults(Coefficients):
         draws : int, default 100
             Draws of the estimates, from the fit's bootstrap or else their normal distribution.
         level : float, default 0.9
+            The coverage of the intervals.
         seed, n_jobs, progress, checkpoint
             As in `Estimator.fit`.
 

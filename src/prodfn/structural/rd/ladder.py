@@ -54,6 +54,15 @@ class KnowledgeLadder(Stored, Summarized):
         The shares of values that say nothing of the rung, and of moves to a rung at random.
     scores : pandas.Series
         The penalised log likelihood of each number of rungs that was tried, less the chosen one's.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
+    >>> from prodfn.structural import knowledge_ladder
+    >>> frame = oblivious_equilibrium(RDIndustry.electric_motors()).simulate(6, shock_sd=0.01)
+    >>> noise = frame["value_added"] - frame["labour"]  # the shock, plus a constant
+    >>> list(knowledge_ladder(frame, frame["knowledge"] + noise, rungs=10).steps.columns)
+    ['down', 'stay', 'up']
     """
 
     grid: Array
@@ -138,6 +147,7 @@ def knowledge_ladder(
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     productivity : pandas.Series or column name
         Log productivity, as from a fit, which meets the panel by firm and period.
     rungs : int, optional
@@ -146,6 +156,10 @@ def knowledge_ladder(
     Returns
     -------
     KnowledgeLadder
+
+    References
+    ----------
+    Xu (2008).
 
     Examples
     --------

@@ -32,9 +32,26 @@ class RDModel:
     cohort : pandas.DataFrame
         The first period's firms, with the logs `knowledge` and `capital`.
     periods : int
+        The number of periods.
     entry_rate : float
         The mean number of entrants a period. The entry cost is inferred from it.
     simulations : int, default 50
+        The number of simulated cohorts.
+
+    References
+    ----------
+    Xu (2008).
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
+    >>> from prodfn.structural import RDModel
+    >>> industry = RDIndustry.electric_motors()
+    >>> cohort = oblivious_equilibrium(industry).simulate(1)
+    >>> model = RDModel(industry, cohort, periods=6, entry_rate=70, simulations=5)
+    >>> model(pd.Series({"rd_cost": 0.3}), np.random.default_rng(0)).shape
+    (5, 13)
     """
 
     def __init__(

@@ -52,6 +52,7 @@ class RDProblem:
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     capital, value_added : column name
         In logs, and in the same money as `rd` and `investment`.
     rd, investment : column name
@@ -89,6 +90,23 @@ class RDProblem:
     ladder : KnowledgeLadder or None
     model : callable
         The simulator.
+
+    References
+    ----------
+    Xu (2008).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
+    >>> from prodfn.structural import RDProblem
+    >>> industry = RDIndustry.electric_motors(continuous_capital=True)
+    >>> frame = oblivious_equilibrium(industry).simulate(6)
+    >>> frame["tfp"] = frame["knowledge"] + np.random.default_rng(0).normal(0, 0.01, len(frame))
+    >>> columns = {x: x for x in ["capital", "value_added", "rd", "investment"]}
+    >>> problem = RDProblem(frame, productivity="tfp", rungs=10, **columns)
+    >>> problem.fit(reps=50).params[["rd_cost", "setback"]].round(1).to_dict()
+    {'rd_cost': 0.3, 'setback': 0.4}
     """
 
     ladder: KnowledgeLadder | None = None

@@ -46,6 +46,21 @@ class RDResults(Stored, Summarized):
         The parameters and their intervals (Table 6), and `moment_fit` (Table 7).
     ladder : KnowledgeLadder or None
         None if the states were given.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
+    >>> from prodfn.structural import RDProblem
+    >>> industry = RDIndustry.electric_motors(continuous_capital=True)
+    >>> frame = oblivious_equilibrium(industry).simulate(6)
+    >>> frame["tfp"] = frame["knowledge"] + np.random.default_rng(0).normal(0, 0.01, len(frame))
+    >>> columns = {x: x for x in ["capital", "value_added", "rd", "investment"]}
+    >>> problem = RDProblem(frame, productivity="tfp", rungs=10, **columns)
+    >>> results = problem.fit(reps=50)
+    >>> table = results.counterfactuals({"subsidy": {"rd_cost": 0.25}}, relative=True, draws=5)
+    >>> list(table.columns)
+    ['estimate', 'lower', 'upper', 'change', 'change_lower', 'change_upper']
     """
 
     format_version = 2
@@ -117,6 +132,7 @@ class RDResults(Stored, Summarized):
             Taken from the fit's bootstrap, so at most its `reps`. If the states were given, only
             the parameters vary: by the quasi-posterior, or else by their normal distribution.
         level : float, default 0.9
+            The coverage of the intervals.
         seed, n_jobs, progress, checkpoint
             As in `Estimator.fit`.
 

@@ -37,6 +37,13 @@ class KnowledgeStates(Stored, Summarized):
         The share of entrants at each point of the grid.
     improvement : pandas.DataFrame
         Table 4: by quartile, the share of surviving firms that move to a higher state.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> from prodfn.structural import knowledge_states
+    >>> list(knowledge_states(pf.simulate.acf_panel(), "omega").improvement.columns)
+    ['improving', 'not improving']
     """
 
     frontier: pd.Series
@@ -69,6 +76,7 @@ def knowledge_states(
     Parameters
     ----------
     panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
     productivity : pandas.Series or column name
         Log productivity, as from a fit, which meets the panel by firm and period.
     levels : int, default 10
@@ -77,6 +85,17 @@ def knowledge_states(
     Returns
     -------
     KnowledgeStates
+
+    References
+    ----------
+    Xu (2008).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> from prodfn.structural import knowledge_states
+    >>> knowledge_states(pf.simulate.acf_panel(), "omega", levels=4).grid.round(1)
+    array([-1. , -0.7, -0.5, -0.2])
     """
     panel = with_productivity(as_panel(panel), productivity)
     sample = select_sample(panel, [PRODUCTIVITY])
