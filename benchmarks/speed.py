@@ -63,7 +63,7 @@ def race(name, peer, goal, ours, theirs, scale=1.0, splits=False, rounds=3):
 
 def firms(number, design=2):
     frame = pf.simulate.acf_panel(design=design, firms=number).reset_index()
-    return frame.assign(industry=frame["firm"] // 250)
+    return frame.assign(industry=(frame["firm"] - 1) // 250)
 
 
 def panel(frame):
