@@ -36,7 +36,7 @@ def fit(frame):
     return pf.{}
 fit(frame[:5000])
 seconds = []
-for _ in range({}):
+for _ in range(2):
     start = time.process_time()
     fit(frame)
     seconds.append(time.process_time() - start)
@@ -176,9 +176,9 @@ def solver_races():
     yield race("Oblivious equilibrium, warm", "plain", "1,000×", warm, theirs)
 
 
-def in_own_process(call, file, source=ROOT / "src", repeats=2):
-    """Return the CPU seconds of a fit, and the process's peak gigabytes."""
-    command = [sys.executable, "-c", LARGE.format(call, repeats), str(file)]
+def in_own_process(call, file, source=ROOT / "src"):
+    """Return the CPU seconds of the faster of two fits, and the process's peak gigabytes."""
+    command = [sys.executable, "-c", LARGE.format(call), str(file)]
     output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)})
     return [float(word) for word in output.split()]
 
@@ -225,7 +225,7 @@ def large_panels(folder):
     ]
     pd.concat(copies).set_index(["firm", "year"]).to_pickle(small)
     del copies
-    seconds, gigabytes = in_own_process(acf, small, repeats=1)
+    seconds, gigabytes = in_own_process(acf, small)
     yield (
         "ACF",
         "10,000,000",

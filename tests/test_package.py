@@ -86,4 +86,5 @@ def test_the_method_pages_name_code_that_exists():
     pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
     names = re.findall(r"`((?:estimators|equilibrium|structural|bayes|core)\.[\w.]+)` \|", pages)
     assert len(names) > 30
-    assert all(callable(pkgutil.resolve_name(f"prodfn.{name}")) for name in names)
+    for name in names:
+        assert pkgutil.resolve_name(f"prodfn.{name}").__doc__, name

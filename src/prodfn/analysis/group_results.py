@@ -239,7 +239,7 @@ class GroupResults(Stored, Summarized):
 
     @cached_property
     def _statuses(self) -> list[tuple[int, str, str]]:
-        return [_status(fit) for fit in self._fits]
+        return [status_of(fit) for fit in self._fits]
 
     @cached_property
     def _checks(self) -> list[tuple[int, str]]:
@@ -330,7 +330,8 @@ class GroupResults(Stored, Summarized):
         return Levels(self.by, *self._nearest(parts).to_numpy().T[1:])
 
 
-def _status(fit: Any) -> tuple[int, str, str]:
+def status_of(fit: Any) -> tuple[int, str, str]:
+    """Return a group's number of rows, its status and any problem, from its fit or its error."""
     if isinstance(fit, str):
         return 0, "failed", fit
     problem, (low, high) = " ".join(map(str, fit.warnings)), PLAUSIBLE_RETURNS

@@ -1,5 +1,6 @@
 """Fit any estimator by industry, or by rolling windows of periods."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.group_results import GroupResults
+from prodfn.analysis.group_results import GroupResults, status_of
 from prodfn.core.arguments import as_columns
 from prodfn.core.data.columns import parse_numbers
 from prodfn.core.data.groups import split_rows
@@ -125,9 +126,9 @@ def fit_by_group(
         _windows=window is not None,
     )
     doubts: list[ProdfnWarning] = list(groups.warnings)
-    counts = results.status["status"].value_counts().drop("ok", errors="ignore")
-    if len(counts):
-        flagged = ", ".join(f"{number} {status}" for status, number in counts.items())
+    counts = Counter(status for _, status, _ in map(status_of, fits) if status != "ok")
+    if counts:
+        flagged = ", ".join(f"{number} {status}" for status, number in counts.most_common())
         doubts.append(
             IdentificationWarning(f"Of {len(fits)} groups: {flagged}. See `status` for the causes.")
         )

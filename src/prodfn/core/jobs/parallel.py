@@ -208,6 +208,11 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+def one_thread() -> Any:
+    """Return a context in which BLAS has one thread. More only slow down small products."""
+    return _thread_pools().limit(limits=1)
+
+
 def _on_one_thread(function: Callable[[Task], Outcome], batch: Task) -> Outcome:
-    with _thread_pools().limit(limits=1):
+    with one_thread():
         return function(batch)

@@ -121,6 +121,8 @@ class LearningPrimitives(Game):
         """Cost and the probability of forgetting, at each level from 0."""
         table, know_how = np.zeros((2, self._top + 1)), self.know_how[self.entry_exit :]
         table[0, 1:], table[1, 1:] = self.cost(know_how), self.forgetting_probability(know_how)
+        if self._is_built_in:
+            return table
         if not (np.isfinite(table[0].sum()) and 0 <= table[1].min() <= table[1].max() <= 1):
             raise SpecificationError("Costs must be finite, and probabilities between 0 and 1.")
         return table

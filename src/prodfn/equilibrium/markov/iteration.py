@@ -12,7 +12,12 @@ from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
-from prodfn.equilibrium.markov.linear import TOLERANCE, newton, reachable
+from prodfn.equilibrium.markov.linear import (
+    TOLERANCE,
+    Factors,
+    newton_with_factors,
+    reachable,
+)
 from prodfn.equilibrium.markov.results import Equilibrium
 
 _CHECK_EVERY, _CHECKS_IN_A_RUN = 25, 8
@@ -138,20 +143,23 @@ def iterate(
             if polish and is_near and done >= next_polish:
                 # A polish that goes far has found another root than the iteration would. So has one
                 # that ends at a saddle, which the iteration may approach before it turns away.
-                polished = newton(game, x, tolerance, steps=5)
+                polished, factors = newton_with_factors(game, x, tolerance, steps=5)
                 if (
                     polished is not None
                     and np.abs(polished - x).max() < reach
-                    and _attracts(game, polished, None if gauss_seidel else damping)
+                    and _attracts(game, polished, factors, None if gauss_seidel else damping)
                 ):
                     return game.equilibrium(x=polished, iterations=done)
                 next_polish = done * 3 // 2
     return game.equilibrium(x=x, converged=False, iterations=done)
 
 
-def _attracts(game: Game, x: Array, damping: float | None) -> bool:
+def _attracts(game: Game, x: Array, factors: Factors | None, damping: float | None) -> bool:
     """Rule out a saddle: by the eigenvalues of Jacobi updates if few, and else by the index."""
     if damping is None or len(x) > _FEW_UNKNOWNS:
+        if factors is not None and game._is_built_in:
+            # Steps converge only with factors whose determinant has the solution's own sign.
+            return bool(factors.sign * (-1) ** len(x) >= 0)
         return game.index_at(x) >= 0
     slopes = scipy.sparse.csr_array(game.reply_jacobian(x.copy())).toarray()
     if not np.isfinite(slopes).all():

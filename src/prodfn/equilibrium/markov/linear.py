@@ -85,7 +85,14 @@ def reachable(tolerance: float, x: Array) -> float:
 def newton(
     game: Equations, x: Array, tolerance: float = TOLERANCE, steps: int = 12
 ) -> Array | None:
-    """Polish a point by Newton's method; None if it does not converge in this many steps.
+    """Polish a point by Newton's method; None if it does not converge in this many steps."""
+    return newton_with_factors(game, x, tolerance, steps)[0]
+
+
+def newton_with_factors(
+    game: Equations, x: Array, tolerance: float, steps: int
+) -> tuple[Array | None, Factors | None]:
+    """Return what `newton` does, and its last factors if a step with them still converged fast.
 
     While the residual falls fast, the last factorisation serves again and no step is counted.
     """
@@ -95,10 +102,10 @@ def newton(
             residual = game.residual(x)
             before, size = size, np.abs(residual).max()
             if size < reachable(tolerance, x):
-                return x
+                return x, factors if size < 0.1 * before else None
             if factors is None or not size < 0.1 * before:
                 if not (steps and np.isfinite(size)):
-                    return None
+                    return None, None
                 # Freed first, the old factors' memory serves again without page faults.
                 factors = None
                 factors, steps = game.factorize(x), steps - 1

@@ -18,7 +18,7 @@ TOLERANCE = 1e-9
 _LEAST_EXIT_RATE = 1e-7
 _ENDLESS = 1e12
 _ROUGH = 1e-5
-_RESTARTS = 12
+_RESTARTS, _PATIENCE = 12, 3
 # Each attempt takes this many damped steps, of this size, before it turns to Newton's method.
 _ATTEMPTS = ((2, 0.5), (8, 0.3), (30, 0.1))
 
@@ -215,7 +215,7 @@ def _broyden(system: System, trial: Trial, slopes: Array | None, goal: float) ->
                 [system(trial.point + s, 1e-9).errors - trial.errors for s in steps]
             ).T
             slopes /= steps.diagonal()
-        moved = False
+        moved, patience = False, _PATIENCE
         while trial.distance >= goal and np.isfinite(slopes).all():
             scaled = slopes * units / units[:, None]
             step = -units * np.linalg.lstsq(scaled, trial.errors / units, rcond=1e-12)[0]
@@ -225,14 +225,17 @@ def _broyden(system: System, trial: Trial, slopes: Array | None, goal: float) ->
             merit = np.linalg.norm(trial.errors / units)
             for share in 0.4 ** np.arange(8 if is_fresh else 1):
                 new = system(trial.point + share * step, tolerance)
-                if np.linalg.norm(new.errors / units) < (1 - 0.1 * share) * merit:
+                if is_better := np.linalg.norm(new.errors / units) < (1 - 0.1 * share) * merit:
                     break
-            else:
+            # A failed step also tells of the slopes, for far less than fresh differences cost.
+            patience -= not is_better
+            if not is_better and (is_fresh or patience < 0):
                 break
             change, direction = share * step, step / units**2
             surprise = new.errors - trial.errors - slopes @ change
             slopes = slopes + np.outer(surprise, direction) / (direction @ change)
-            trial, moved, is_fresh = new, True, False
+            if is_better:
+                trial, moved, is_fresh = new, True, False
         if trial.distance < goal and trial.tolerance > 0.1 * goal:
             trial = system(trial.point, 1e-3 * goal)
         if trial.distance < goal:

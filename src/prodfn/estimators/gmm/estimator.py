@@ -81,16 +81,15 @@ class GMMEstimator(RobustEstimator[GMMResults]):
 
     Examples
     --------
-    >>> import prodfn as pf
-    >>> class LaggedInputs(pf.GMMEstimator):
+    >>> import numpy as np, prodfn as pf
+    >>> class KnownPersistence(pf.GMMEstimator):
     ...     def moments(self, params, sample):
-    ...         x = sample.matrix(self.inputs)
-    ...         change = sample[self.output] - x @ params
-    ...         change = change - sample.lag(change)
-    ...         return change[:, None] * sample.lag(x)
-    >>> model = LaggedInputs(pf.simulate.acf_panel(design=2), output="y", free="l", state="k")
-    >>> len(model.fit().roots)
-    1
+    ...         left = sample[self.output] - sample.matrix(self.inputs) @ params
+    ...         news = left - 0.7 * sample.lag(left)
+    ...         return news[:, None] * np.c_[sample.lag(sample["l"]), sample["k"]]
+    >>> model = KnownPersistence(pf.simulate.acf_panel(), output="y", free="l", state="k")
+    >>> model.fit().params.round(1).to_dict()
+    {'l': 0.6, 'k': 0.4}
 
     References
     ----------

@@ -14,6 +14,7 @@ import scipy
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.jobs.parallel import one_thread
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.numerics.newton import spread_points
 from prodfn.core.storage.stored import Stored
@@ -144,7 +145,7 @@ def explore(
         room, slopes = with_slopes(*point)
         return -room, -slopes
 
-    with progress_bar(None, "S-set", progress) as bar:
+    with progress_bar(None, "S-set", progress) as bar, one_thread():
         spread = corners[0] + spread_points(points // 3, size) * (corners[1] - corners[0])
         rooms = np.concatenate([*map(slacks, np.array_split(spread, len(spread) // _BATCH + 1))])
         starts = np.vstack([np.clip(roots, *corners), spread[np.argsort(-rooms)[:3]]])
