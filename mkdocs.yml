@@ -5,7 +5,7 @@ use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.prune, navigation.tabs]
+  features: [content.code.copy, navigation.footer, navigation.prune, navigation.tabs, toc.integrate]
 extra_css: [manual.css]
 exclude_docs: hooks/
 validation:
@@ -37,6 +37,7 @@ plugins:
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true
+            line_length: 90
             show_attribute_values: false
             show_bases: false
             show_labels: false

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+import prodfn as pf
 from benchmarks.measure import print_table, timed
 from prodfn.core.jobs import checkpoint, parallel
 from prodfn.structural import criterion
@@ -57,6 +58,12 @@ def cost(name, job, folder):
     return name, f"{seconds:.1f} s", f"{spent[0] / seconds:.2%}"
 
 
+def industries(number, fit, file):
+    frame = pf.simulate.acf_panel(firms=250 * number)
+    frame["industry"] = frame.index.get_level_values("firm") % number
+    return pf.fit_by_group(pf.ACF, frame, by="industry", **jobs.SPEC, fit=fit, checkpoint=file)
+
+
 def slowly(params, rng):
     rng.normal(size=600_000)
     return jobs.curved(params, rng)
@@ -66,7 +73,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     longer = {
         "Bootstrap, 20,000 draws": partial(jobs.bootstrap, reps=20_000),
-        "12 groups of 200 rows": jobs.groups,
+        "200 groups of 2,500 rows": partial(industries, 200, {}),
+        "40 such groups, each with 200 draws": partial(industries, 40, {"se": "bootstrap"}),
         "Bayesian bootstrap, 1,000 draws": partial(jobs.posterior, draws=1000),
         "Laplace, with a simulator of 10 ms": partial(jobs.laplace, simulate=slowly),
         "A sweep of a small game": jobs.sweep,

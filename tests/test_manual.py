@@ -46,7 +46,7 @@ def test_citations_are_linked_or_refused():
     link = hook("citations").on_page_content
     assert 'href="bibliography.html#Pakes1996"' in link("Olley and Pakes (1996)", page)
     with pytest.raises(PluginError, match="lacks"):
-        link("Olley and Pakes (1896)", page)
+        link("Olley and Pakes (1906)", page)
 
 
 def test_stan_shows_its_progress_in_a_notebook(tmp_path):

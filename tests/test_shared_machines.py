@@ -227,3 +227,14 @@ def test_a_parameter_named_like_an_axis_is_exported_with_a_notice():
         "draw__": 0,
         "draw_": 1,
     }
+
+
+def test_a_groups_results_name_no_firm_of_another_group():
+    frame = pf.simulate.acf_panel(design=2, firms=80).reset_index()
+    frame["industry"] = np.where(frame["firm"] <= 40, "north", "south")
+    frame["firm"] = frame["industry"] + " firm " + frame["firm"].astype(str)
+    indexed = frame.set_index(["firm", "year"])
+    groups = pf.fit_by_group(pf.OLS, indexed, by="industry", output="y", free="l", state="k")
+    stored = pickle.dumps(groups.fits["north"])
+    assert b"north firm" in stored
+    assert b"south firm" not in stored

@@ -293,6 +293,9 @@ class Panel(Stored):
         """Return the panel of some rows, given as positions in the frame by firm and time."""
         places, panel = self._places[rows], copy.copy(self)
         panel._data = self._data.iloc[rows]
+        if isinstance(index := panel._data.index, pd.MultiIndex):
+            # Otherwise each group's results would carry the label of every other group's firm.
+            panel._data = panel._data.set_axis(index.remove_unused_levels())
         panel.index, panel.rows = panel._data.index, np.arange(len(rows))
         panel.skipped, panel.warnings, panel._known_presence = {}, (), None
         panel.closes_early = None if self.closes_early is None else self.closes_early[places]
