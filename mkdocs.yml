@@ -32,13 +32,10 @@ plugins:
             docstring_style: numpy
             docstring_options: {warnings: false}
             docstring_section_style: list
-            filters: ["!^_", "!^format_version$"]
             heading_level: 1
             inherited_members: true
-            merge_init_into_class: true
             separate_signature: true
             line_length: 90
-            show_attribute_values: false
             show_bases: false
             show_labels: false
             show_root_heading: true

@@ -1,6 +1,8 @@
 """Give each public name a page, and link the manual's mentions of it there."""
 
+import dataclasses
 import inspect
+import json
 import re
 from pathlib import Path
 
@@ -19,6 +21,7 @@ PACKAGES = {
     for name in package.__all__
     if not inspect.ismodule(getattr(package, name))
 }
+_HOOKS = "estimate.*", "first_stage.*", "influence", "instruments", "law_of_motion", "uses_lags"
 # Bare, these are also attributes of results.
 _AMBIGUOUS = {"markups", "posterior"}
 _MENTION = re.compile(
@@ -43,7 +46,9 @@ def on_config(config: MkDocsConfig) -> MkDocsConfig:
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the pages, which mkdocstrings fills from the source."""
     for name, package in PACKAGES.items():
-        files.append(File.generated(config, _page(name), content=f"::: {package.__name__}.{name}"))
+        options = json.dumps(_options(getattr(package, name)))
+        content = f"::: {package.__name__}.{name}\n    options: {options}"
+        files.append(File.generated(config, _page(name), content=content))
     return files
 
 
@@ -73,6 +78,17 @@ def on_page_content(content: str, page: Page, files: Files, **_: object) -> str:
         return f'<a href="{url}">{match[0]}</a>'
 
     return _MENTION.sub(linked, content)
+
+
+def _options(item: object) -> dict[str, object]:
+    """Leave out what a reader will not call: a dataclass's constructor, and a method's hooks."""
+    bases = pf.Estimator, pf.GMMEstimator, pf.ProxyEstimator
+    is_method = inspect.isclass(item) and issubclass(item, pf.Estimator) and item not in bases
+    hidden = ["_.*", "format_version", *(_HOOKS if is_method else ())]
+    return {
+        "filters": [f"!^({'|'.join(hidden)})$"],
+        "merge_init_into_class": not dataclasses.is_dataclass(item),
+    }
 
 
 def _page(name: str) -> str:
