@@ -32,6 +32,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warnings: false}
             docstring_section_style: list
+            extensions: [docs/hooks/parameters.py]
             heading_level: 1
             inherited_members: true
             separate_signature: true

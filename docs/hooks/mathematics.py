@@ -24,7 +24,8 @@ def on_page_content(content: str, **_: object) -> str:
     """Replace each equation, and refuse one with a command that is not known."""
 
     def typeset(match: re.Match[str]) -> str:
-        latex = html.unescape(match[2])
+        # The font's prime is already raised, so it must not become a superscript.
+        latex = html.unescape(match[2]).replace("'", r"\text{′}")
         mathml = convert(latex, display="block" if match[1] == "div" else "inline")
         if "\\" in mathml:
             raise PluginError(f"This equation cannot be typeset: {latex}")

@@ -74,7 +74,8 @@ def aggregates(results: Any, *, least_firms: int = 3) -> Aggregates:
     results : the result of any fit, `fit_by_group`, `markups`, bounds or a posterior
         The fit, or fits by group.
     least_firms : int, default 3
-        Leave out any group, or period of markups, that rests on fewer firms.
+        Leave out any group, or period of markups, that rests on fewer firms, and refuse a fit
+        that does. The firms behind bounds, counterfactuals and posteriors are not counted.
 
     Returns
     -------

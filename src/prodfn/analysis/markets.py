@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from prodfn.analysis.drift import drift_warnings
 from prodfn.core.arguments import as_columns
 from prodfn.core.data.checks import log_warnings
 from prodfn.core.data.columns import as_numbers, joint_codes, plain_labels, varies_within
@@ -62,8 +63,9 @@ class Markets:
     """A panel's `firms` by group and period, and who is in business in each period."""
 
     def __init__(self, data: Any, productivity: Any, size: Column, by: Columns) -> None:
-        if hasattr(type(productivity), "productivity"):
-            productivity = productivity.productivity
+        results = productivity if hasattr(type(productivity), "productivity") else None
+        if results is not None:
+            productivity = results.productivity
         found = origin_of(productivity)
         origin = found if isinstance(found, Origin) else None
         self.panel = panel = as_panel(data, origin.keys if origin else None)
@@ -91,6 +93,11 @@ class Markets:
             in_business = np.where(match.positions[panel.rows] < 0, in_business, known)
             in_business |= np.isin(panel.rows, sample.rows)
             self._fitted = origin.keys, match
+            if results is not None:
+                shocks, outcome = match.take(results.residuals), "productivity's growth lacks it"
+                otherwise = "add the residuals to productivity"
+                for doubt in drift_warnings(results, shocks, self.panel, outcome, otherwise):
+                    warn(doubt)
             if (sampling := match.weights(origin.keys)) is not None:
                 weights = np.nan_to_num(sampling[sample.rows])
                 group = np.where(weights > 0, group, -1)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from prodfn.analysis.drift import drift_warnings
 from prodfn.analysis.markup_inputs import error_parts, fit_warnings, unforeseen
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number
 from prodfn.core.data.checks import share_warnings
@@ -402,6 +403,9 @@ def markups(
     if np.isnan(paid - earned).all() and not np.isnan(elasticity).all():
         raise DataError(f"No row of the fit has a value in both {spending!r} and {revenue!r}.")
     shock = match.take(unforeseen(results, expected_shock)) if correct else 0.0
+    if isinstance(shock, np.ndarray):
+        outcome = "it distorts the markups' path over time"
+        warnings += drift_warnings(results, shock, panel, outcome, "pass correct=False")
     weight = match.weights(fitted)
     weight = np.ones(len(elasticity)) if weight is None else weight
     with np.errstate(over="ignore"):

@@ -103,9 +103,10 @@ class Laplace(MomentProblem):
 
     Parameters
     ----------
-    simulate, moments, moments_cov, bounds
-        The model, the data's moments and the range of each parameter, as in `MSM`. The prior is
-        uniform within the bounds, unless `fit` is given another.
+    simulate, moments, moments_cov
+        As in `MSM`.
+    bounds : mapping
+        (low, high) for each parameter. The prior is uniform there, unless `fit` gets another.
     fixed, weighting, weights, simulations, rough
         As in `MSM`.
 
@@ -172,7 +173,7 @@ class Laplace(MomentProblem):
             chain = self._chain(criterion, kept, search, progress)
             local = Linearization(criterion, chain.slopes, chain.gap)
             scale, weighted = _temper(local), criterion.weight_root @ chain.slopes
-            log_density = partial(_log_density, criterion, log_prior, scale)
+            log_density = partial(log_quasi_posterior, criterion, log_prior, scale)
             # The bounds alone have a variance of 1/12 here, which limits a flat direction.
             spread = np.linalg.inv(scale * weighted.T @ weighted + 12 * np.eye(len(self.names)))
             if kept is not None:
@@ -276,9 +277,10 @@ def _temper(local: Linearization) -> float:
     return float(1 / ratios[ratios > 1e-12 * ratios.max()].min(initial=ratios.max() or 1.0))
 
 
-def _log_density(
+def log_quasi_posterior(
     criterion: Criterion, log_prior: Callable[[pd.Series], float], scale: float, points: Array
 ) -> Array:
+    """Return the log of prior × exp(-scale·g'Wg/2), at points given as shares of the ranges."""
     found = np.full(len(points), -np.inf)
     for i in np.flatnonzero((np.abs(points - 0.5) <= 0.5).all(axis=1)):
         found[i] = log_prior(criterion.problem.parameters(points[i]))

@@ -36,13 +36,13 @@ class LearningGame(LearningPrimitives):
     floor : int, default 15
         m, where learning stops. ``floor=states`` is bottomless learning.
     top_cost : float, default 10
-        κ.
+        κ, marginal cost at the lowest know-how.
     discount : float, default 1/1.05
-        β for one period.
+        β, the discount factor for one period.
     differentiation : float, default 1
         σ, the scale of the buyer's tastes.
     valuation : float, default 10
-        v.
+        v, what a good is worth to the buyer.
     outside_good : float, optional
         The outside good's utility v₀ - c₀. By default there is none.
     demand : {"logit", "linear"}
@@ -52,7 +52,7 @@ class LearningGame(LearningPrimitives):
     sales : int, default 1
         K sales a period, each of which adds 1/K of a unit of know-how.
     firms : int, default 2
-        N.
+        N, the number of firms.
     entry_exit : bool, default False
         Let firms exit and enter. This needs an outside good; the paper's is 0.
     salvage, salvage_spread : float, default 1.5 and 1.5

@@ -47,17 +47,17 @@ class RDIndustry(RDTechnology):
     setback : float
         δ, the probability of a shock that takes a step of knowledge away.
     entry_cost : float
-        κ.
+        κ, the cost of entry.
     market_size : float
         I, the industry's value added.
     demand_elasticity : float
-        η, below -1.
+        η, the price elasticity of demand for a firm's good, below -1.
     returns_to_scale : float
-        γ.
+        γ, the sum of the elasticities of labour and capital.
     labour_weight : float
         α; labour's elasticity is α·γ.
     discount, depreciation : float
-        β and δ_c.
+        The discount factor β, and the share δ_c of capital that wears out in a period.
     resale_loss : float, default 0
         The share of its price that capital loses when sold.
     smoothing : float, default 0.002

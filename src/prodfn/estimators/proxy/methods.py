@@ -12,7 +12,7 @@ class OlleyPakes(ProxyEstimator):
     Parameters
     ----------
     panel, output, free, state
-        The data, and its columns of log output and log inputs, as in `ACF`.
+        As in `ACF`.
     proxy : column name or list of them
         Log investment. Rows where it is zero are dropped.
     other_states, weights, degree, motion_degree, controls, categorical, motion_variables
@@ -47,7 +47,7 @@ class LevinsohnPetrin(ProxyEstimator):
     Parameters
     ----------
     panel, output, free, state
-        The data, and its columns of log output and log inputs, as in `ACF`.
+        As in `ACF`.
     proxy : column name or list of them
         Log materials, or another flexible input such as electricity.
     other_states, weights, degree, motion_degree, controls, categorical, motion_variables

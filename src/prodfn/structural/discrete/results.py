@@ -13,7 +13,6 @@ import pandas as pd
 from prodfn.core.arguments import check_choice, check_integer, check_level
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import (
-    ConvergenceWarning,
     EstimationError,
     IdentificationWarning,
     InferenceWarning,
@@ -31,6 +30,7 @@ from prodfn.report.game_plots import plot_choice_fit
 from prodfn.report.summary import Summary, build_summary
 from prodfn.structural.discrete.policy import Experiment, Scenarios
 from prodfn.structural.discrete.specification import Specification
+from prodfn.structural.limits import with_limits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -195,20 +195,8 @@ class DiscreteResults(Coefficients):
             label="Draws",
             resumable=resumable,
         )
-        good = [each for each in found if each is not None]
-        if len(good) < len(found):
-            warn(
-                ConvergenceWarning(
-                    f"In {len(found) - len(good)} of {len(found)} draws the equilibrium that we "
-                    "follow does not exist. The limits leave them out, and may be too narrow."
-                )
-            )
-        lower, upper = np.quantile(
-            good or [table.to_numpy() * np.nan], tails, axis=0, method="weibull"
-        )
-        table.insert(1, "lower", lower[:, 0])
-        table.insert(2, "upper", upper[:, 0])
-        return _marked(table.assign(change_lower=lower[:, 1], change_upper=upper[:, 1]), experiment)
+        failure = "the equilibrium that we follow does not exist"
+        return _marked(with_limits(table, found, tails, failure, "weibull"), experiment)
 
     def summary(self) -> Summary:
         """Show the estimates, the shares of actions in data and model, and any warnings."""

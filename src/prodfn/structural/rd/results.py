@@ -11,7 +11,6 @@ import pandas as pd
 from prodfn.core.arguments import check_integer, check_level
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import (
-    ConvergenceWarning,
     EstimationError,
     IdentificationWarning,
     ProdfnWarning,
@@ -26,6 +25,7 @@ from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDEquilibrium, competition_experiments
 from prodfn.report.summary import Summarized, Summary, build_summary
 from prodfn.structural.laplace import LaplaceResults
+from prodfn.structural.limits import with_limits
 from prodfn.structural.msm import MSM
 from prodfn.structural.rd.estimation import SEARCH, Plan, weighted_problem
 from prodfn.structural.rd.expected import LadderModel
@@ -159,20 +159,9 @@ class RDResults(Stored, Summarized):
             label="Draws",
             resumable=resumable,
         )
-        good = [each for each in found if each is not None]
-        if len(good) < len(tasks):
-            warn(
-                ConvergenceWarning(
-                    f"In {len(tasks) - len(good)} of {len(tasks)} draws a scenario has no "
-                    "equilibrium. The limits leave them out, and may be too narrow."
-                )
-            )
         # Weibull's rule keeps the level with few draws.
-        rule: Any = "linear" if self._chain is None else "weibull"
-        lower, upper = np.quantile(good or [table.to_numpy() * np.nan], tails, axis=0, method=rule)
-        table.insert(1, "lower", lower[:, 0])
-        table.insert(2, "upper", upper[:, 0])
-        return self._marked(table.assign(change_lower=lower[:, 1], change_upper=upper[:, 1]))
+        rule = "linear" if self._chain is None else "weibull"
+        return self._marked(with_limits(table, found, tails, "a scenario has no equilibrium", rule))
 
     def by_rungs(
         self,

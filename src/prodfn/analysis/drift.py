@@ -1,0 +1,41 @@
+"""Notice a first stage that has taken a change common to all firms for an output shock."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.data.panel import Panel
+from prodfn.core.errors import IdentificationWarning
+from prodfn.core.types import Array
+
+# A drift must be this large in logs, and in standard errors.
+_LEAST_DRIFT, _LEAST_ERRORS = 0.1, 5.0
+
+
+def drift_warnings(
+    results: Any, shocks: Array, panel: Panel, outcome: str, otherwise: str
+) -> Iterator[IdentificationWarning]:
+    """Point out shocks, in the caller's row order, whose mean differs much between periods."""
+    fits = list(results.fits.values()) if hasattr(results, "fits") else [results]
+    if not all(fit.separates_shock for fit in fits if fit.converged):
+        return
+    by_period = pd.Series(shocks[panel.rows]).groupby(panel.calendar)
+    means, errors = by_period.mean(), by_period.std() / np.sqrt(by_period.count())
+    means = means[errors < _LEAST_DRIFT / 2]
+    if len(means) < 2:
+        return
+    low, high = means.idxmin(), means.idxmax()
+    gap = means[high] - means[low]
+    if gap > max(_LEAST_DRIFT, _LEAST_ERRORS * np.hypot(errors[low], errors[high])):
+        periods = panel.periods()
+        # GNR's shock comes from the share, which no control enters.
+        takes_controls = not any(getattr(fit, "takes_prices", False) for fit in fits)
+        remedy = f'fit again with controls={{{panel.time!r}: ("proxy", "motion")}}, or '
+        yield IdentificationWarning(
+            f"The fit's output shock averages {means[low]:+.2f} in period {periods[low]} and "
+            f"{means[high]:+.2f} in {periods[high]}. So a change that is common to all firms has "
+            f"passed for a shock, and {outcome}. To avoid that, {remedy * takes_controls}"
+            f"{otherwise}."
+        )
