@@ -170,3 +170,14 @@ def test_a_mistake_in_a_hook_is_named(hook, function, message):
 def test_too_many_firms_are_refused_at_once():
     with pytest.raises(pf.TooLargeError, match="20 players and 5,242,880 states"):
         many_firms(20)
+
+
+def test_a_symmetric_path_crosses_a_branch_point_whatever_the_rounding():
+    for monopoly in np.linspace(1.2, 1.203, 12):
+        game = Duopoly(monopoly=monopoly, duopoly=-1.2, entry_cost=0.15)
+        start = newton(game)
+        path = homotopy(game, "entry_cost", stop=0.25, initial=start, progress=False)
+        assert (path.ending, len(path.folds), len(path.branch_points)) == ("stop", 0, 1)
+        assert_allclose(path.at(0.25)[0].x, newton(game.replace(entry_cost=0.25)).x, atol=1e-8)
+        sides = [game.replace(entry_cost=path.branch_points[0] + x) for x in (-1e-5, 1e-5)]
+        assert {newton(each).index for each in sides} == {1, -1}

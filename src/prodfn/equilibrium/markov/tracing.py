@@ -29,6 +29,8 @@ _DIFFERENCE, _SHORT_DIFFERENCE = 3e-5, 1e-6
 _STALLED_TRIES, _STALLED_DISTANCE = 100, 2e-3
 # A step this short that flips the orientation has crossed a branch point.
 _FORK_STEP = 1e-6
+# So has a longer one, if the cubic across it solves the equations this well.
+_FORK_RESIDUAL = 1e-12
 # A step this short that fails may have met a kink. Differences blur one that is any nearer.
 _KINK_STEP, _KINK_COSINE = 2e-4, 0.99
 # The leaps past a kink, and off a branch point.
@@ -142,8 +144,10 @@ class Tracer:
                 continue
             # The orientation flips at a jump, which a shorter step avoids, or at a branch point.
             if landing.orientation * orientation < 0 and length > _FORK_STEP:
-                length /= 4
-                continue
+                if not (around := self._around_fork(point, landing.point)):
+                    length /= 4
+                    continue
+                yield from around
             if point.tangent[-1] * landing.point.tangent[-1] < 0:
                 yield self._fold(point, landing.point)
             earlier, point, orientation = point, landing.point, landing.orientation
@@ -170,6 +174,27 @@ class Tracer:
             self._correct(fork.place + side * _FORK_LEAP * null, side * null) for side in (1, -1)
         )
         return [end.point.place for end in ends if end is not None]
+
+    def _around_fork(self, first: Point, second: Point) -> list[Point]:
+        """Return points just before and after a branch point; none if the step may be a jump.
+
+        They are interpolated. So near a branch point, rounding would steer a corrector.
+        """
+
+        def at(share: float) -> Point:
+            place, heading = self._cubic(first, second, share)
+            return Point(place, heading / self._norm(heading))
+
+        x, value = np.split(at(0.5).place, [-1])
+        turns = first.tangent[-1] * second.tangent[-1] < 0
+        if turns or not _relative(self._equations(value[0]).residual(x), x) < _FORK_RESIDUAL:
+            return []
+        before, after, orientation = 0.0, 1.0, self._orientation(first)
+        while (after - before) * self._norm(second.place - first.place) > _FORK_STEP:
+            middle = (before + after) / 2
+            is_before = self._orientation(at(middle)) == orientation
+            before, after = (middle, after) if is_before else (before, middle)
+        return [at(share) for share in (before, after) if 0 < share < 1]
 
     def _orientation(self, point: Point) -> float:
         sign = self._equations(point.value).factorize(point.place[:-1]).sign
