@@ -22,7 +22,12 @@ from tests.designs import any_warning
 from tests.stored import specimens
 
 pytestmark = any_warning
-each_job = pytest.mark.parametrize("job", jobs.JOBS, ids=lambda job: job.__name__)
+SLOW_JOBS = (jobs.posterior, jobs.mixture)
+each_job = pytest.mark.parametrize(
+    "job",
+    [pytest.param(x, marks=pytest.mark.slow) if x in SLOW_JOBS else x for x in jobs.JOBS],
+    ids=lambda job: job.__name__,
+)
 
 
 @cache
@@ -90,7 +95,7 @@ def capped(params):
         (jobs.laplace, {}, {"prior": capped}, "the prior"),
         (jobs.laplace, {"prior": capped}, {}, "the prior"),
         (jobs.posterior, {}, {"data": 1}, "the bounds in the data"),
-        (jobs.mixture, {}, {"chains": 3}, "chains"),
+        pytest.param(jobs.mixture, {}, {"chains": 3}, "chains", marks=pytest.mark.slow),
         (jobs.sweep, {}, {"scale": 1.001}, "the game's equations"),
         (jobs.entry, {}, {"method": "npl"}, "the estimates"),
     ],

@@ -97,6 +97,7 @@ def test_fits_by_group_equal_separate_fits_and_flag_failures(firms):
 
 
 @any_warning
+@pytest.mark.slow
 def test_rolling_windows_and_quantiles(firms):
     found = pf.fit_by_group(pf.LevinsohnPetrin, panel_of(firms), window=5, **SPEC)
     assert list(found.fits) == [2000, 2001, 2002, 2003]

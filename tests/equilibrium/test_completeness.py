@@ -166,7 +166,7 @@ def test_the_polish_does_not_stop_at_a_saddle_that_the_iteration_passes():
     assert_allclose(polished.x, plain.x, atol=1e-8)
 
 
-@pytest.mark.parametrize("ratio", [0.55, 0.65, 0.75, 0.95])
+@pytest.mark.parametrize("ratio", [pytest.param(0.55, marks=pytest.mark.slow), 0.65, 0.75, 0.95])
 def test_the_game_with_entry_and_exit_solves_by_default(ratio):
     game = LearningGame(progress_ratio=ratio, forgetting=0.03, entry_exit=True, outside_good=0)
     assert pakes_mcguire(game, **QUIET).residual < 1e-9

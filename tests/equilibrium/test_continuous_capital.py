@@ -33,6 +33,7 @@ def test_the_choice_is_the_best_point_of_scipys_spline(capital, adjustment, loss
     assert lottery == pytest.approx(later[payoffs.argmax()], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_agrees_with_a_fine_discrete_one():
     fine, coarse = solved(160), solved(48, continuous_capital=True)
     assert_allclose(coarse.statistics(), fine.statistics(), rtol=0.025)

@@ -91,6 +91,7 @@ def test_the_draft_is_biased_and_says_so():
 @any_warning
 @EACH_FORM
 @pytest.mark.parametrize("method", ["smoothed_gmm", "two_step"])
+@pytest.mark.slow
 def test_every_option_recovers_a_truth_without_heterogeneity(form, method):
     frame = rich_panel(firms=2500, trend=0.01, export_effect=0.1)
     frame["y"] += 0.2 * frame.materials

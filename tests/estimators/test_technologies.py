@@ -167,6 +167,7 @@ def test_influence_is_the_derivative_in_firm_weights(name):
 
 
 @pytest.mark.parametrize("name", ["translog", "gnr", "wooldridge"])
+@pytest.mark.slow
 def test_units_change_nothing_and_the_bootstrap_agrees(name):
     results = pickle.loads(pickle.dumps(model_of(name).fit()))
     assert_allclose(model_of(name, 9).fit().params, results.params, atol=1e-6)

@@ -185,6 +185,7 @@ def test_a_prior_gives_the_conjugate_posterior_and_results_export():
     assert [np.size(found.plot(kind=kind)) for kind in ("fit", "trace", "pairs")] == [1, 2, 4]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_the_same_draws(tmp_path):
     file = tmp_path / "run.npz"
     script = (
@@ -237,6 +238,7 @@ def test_data_moments_cluster_by_firm(firms, indexed):
 
 
 @any_warning
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_results(firms):
     import joblib
     from distributed import Client

@@ -82,6 +82,7 @@ def test_equation_8_removes_the_bias_in_capitals_coefficient():
 
 
 @pytest.mark.parametrize(("noise", "loss"), [(0.0, 0.0), (0.05, 0.0), (0.02, 0.3)])
+@pytest.mark.slow
 def test_the_expected_moments_match_simulated_firms(noise, loss):
     industry = RDIndustry.electric_motors(
         capital_points=96, continuous_capital=True, resale_loss=loss
@@ -202,6 +203,7 @@ def test_sources_of_productivity_that_clash_are_refused(raw, first):
 
 
 @any_warning
+@pytest.mark.slow
 def test_noise_that_blurs_the_rungs_warns_and_so_does_a_spare_rung():
     frame = designs.measured_panel(designs.truth(), 0.05)
     results = problem_of(frame, **all_but("setback")).fit(reps=50, **QUIET)
