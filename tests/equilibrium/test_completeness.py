@@ -170,3 +170,13 @@ def test_the_polish_does_not_stop_at_a_saddle_that_the_iteration_passes():
 def test_the_game_with_entry_and_exit_solves_by_default(ratio):
     game = LearningGame(progress_ratio=ratio, forgetting=0.03, entry_exit=True, outside_good=0)
     assert pakes_mcguire(game, **QUIET).residual < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:Somewhere on this path the Jacobian is singular")
+@pytest.mark.parametrize("states", [34, 38, pytest.param(80, marks=pytest.mark.slow)])
+def test_a_path_that_slips_among_close_branches_still_arrives(states):
+    game = LearningGame(progress_ratio=0.85, forgetting=0.0, states=states)
+    path = homotopy(game, "forgetting", stop=0.1, max_steps=3000, **QUIET)
+    assert path.ending == "stop"
+    assert len(np.unique(path.folds.round(7))) == len(path.folds)
+    assert_allclose(path.at(0.1)[0].x, pakes_mcguire(game.replace(forgetting=0.1)).x, atol=1e-6)

@@ -44,7 +44,7 @@ _ENDINGS = {
     "stop": "it reached the stop",
     "loop": "it closed a loop",
     "edge": "it turned back, and left the parameter's range",
-    "stalled": "its steps shrank to nothing, as at a kink or a singular point",
+    "stalled": "it lost its way, as at a kink or a singular point",
     "steps": "it ran out of steps",
 }
 
@@ -404,6 +404,7 @@ def _trace_with(
 ) -> Path:
     parameter, start = tracer.parameter, getattr(game, tracer.parameter)
     points, ending = [tracer.first_point(x, start, np.sign(stop - start))], "stalled"
+    folds: list[Point] = []
     with progress_bar(None, f"Homotopy in {parameter}", progress) as bar:
         for point in islice(tracer.follow(points[0], *limits), max_steps):
             before = points[-1]
@@ -419,8 +420,14 @@ def _trace_with(
                     points.append(points[0])
                     ending = "loop"
                     break
+            if point.is_fold:
+                # The path has slipped onto a loop that it did not start on, and would circle.
+                if tracer.repeats(point, folds[:-1]):
+                    break
+                folds.append(point)
             points.append(point)
-            if point.value in limits:
+            # A path that comes back to its own start has slipped too, and retraced its steps.
+            if point.value in limits and not same(point.place, points[0].place):
                 ending = "stop" if point.value == stop else "edge"
     return Path(
         game=game,

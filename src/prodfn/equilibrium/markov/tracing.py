@@ -31,6 +31,8 @@ _STALLED_TRIES, _STALLED_DISTANCE = 100, 2e-3
 _FORK_STEP = 1e-6
 # So has a longer one, if the cubic across it solves the equations this well.
 _FORK_RESIDUAL = 1e-12
+# Folds are located only so well.
+_SAME_FOLD = 1e-5
 # A step this short that fails may have met a kink. Differences blur one that is any nearer.
 _KINK_STEP, _KINK_COSINE = 2e-4, 0.99
 # The leaps past a kink, and off a branch point.
@@ -162,6 +164,15 @@ class Tracer:
         """Tell whether a branch point lies between two neighbouring points."""
         is_short = self._norm(second.place - first.place) < 2 * _FORK_STEP
         return is_short and self._orientation(first) * self._orientation(second) < 0
+
+    def repeats(self, fold: Point, earlier: list[Point]) -> bool:
+        """Tell whether the path has turned here before, in the same direction."""
+        return any(
+            abs(fold.value - each.value) < _ACCURACY * self.scale
+            and _relative(fold.place - each.place, fold.place) < _SAME_FOLD
+            and self.metric @ (fold.tangent * each.tangent) > _LEAST_COSINE
+            for each in earlier
+        )
 
     def beside(self, fork: Point) -> list[Array]:
         """Return places on the other path through a branch point, one to each side."""
