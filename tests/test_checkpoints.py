@@ -95,11 +95,12 @@ def capped(params):
         (jobs.laplace, {}, {"prior": capped}, "the prior"),
         (jobs.laplace, {"prior": capped}, {}, "the prior"),
         (jobs.posterior, {}, {"data": 1}, "the bounds in the data"),
-        pytest.param(jobs.mixture, {}, {"chains": 3}, "chains", marks=pytest.mark.slow),
+        (jobs.mixture, {}, {"chains": 3}, "chains"),
         (jobs.sweep, {}, {"scale": 1.001}, "the game's equations"),
         (jobs.entry, {}, {"method": "npl"}, "the estimates"),
     ],
 )
+@pytest.mark.slow
 def test_another_problems_checkpoint_is_refused_and_kept(job, before, after, cause, tmp_path):
     file = tmp_path / "run.npz"
     job(file, **before)

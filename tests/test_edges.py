@@ -93,6 +93,7 @@ model.fit(se="bootstrap", reps=100_000, n_jobs=2, progress=False)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_runs_in_parallel_and_stops_at_ctrl_c(tmp_path):
     (tmp_path / "script.py").write_text(
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT, "utf-8"
@@ -132,6 +133,7 @@ for solve in (
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_stops_the_compiled_solvers_cleanly():
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

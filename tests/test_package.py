@@ -50,6 +50,7 @@ def test_the_readme_prints_what_it_shows(capsys):
 
 
 @pytest.mark.parametrize("name", ["quality_ladder", "own_learning_game"])
+@pytest.mark.slow
 def test_an_example_runs_and_saves_its_figure(name, tmp_path):
     run(ROOT / "examples" / f"{name}.py", folder=tmp_path)
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
-from tests.bayes.test_stan import ENGINES, needs_cmdstan
+from tests.bayes.test_stan import ENGINES, WITH_CMDSTAN
 from tests.designs import BOX, EXPERIENCE, any_warning
 
 QUIET = {"n_jobs": 1, "progress": False}
@@ -40,7 +40,7 @@ def manski():
     [
         {"method": "bootstrap"},
         {"engine": "stanli", "components": 2},
-        pytest.param({"engine": "cmdstanpy", "components": 2}, marks=needs_cmdstan),
+        pytest.param({"engine": "cmdstanpy", "components": 2}, marks=WITH_CMDSTAN),
     ],
 )
 def test_a_users_model_gets_the_posterior_that_theory_gives(options):
@@ -143,6 +143,7 @@ def test_short_chains_and_a_poor_mixture_get_warnings(engine):
 
 
 @any_warning
+@pytest.mark.slow
 def test_statistics_that_need_histories_work_in_the_bootstrap_only(learners):
     model = pf.Experience(learners, **EXPERIENCE)
     statistics = {"spread": lambda res: res.counterfactual().table["counterfactual"]["dispersion"]}
@@ -173,6 +174,7 @@ def test_mistakes_are_named(manski, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*The backcast makes up")
+@pytest.mark.slow
 def test_draws_search_as_hard_as_real_data_need(spanish):
     model = pf.Experience(spanish, output="y", flexible="i", state=["n", "k"], spending="i")
     post = pf.bayes.posterior(model, **BOX, method="bootstrap", draws=2, **QUIET)

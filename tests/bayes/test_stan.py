@@ -13,7 +13,9 @@ from prodfn.bayes import engines, mixture
 from prodfn.bayes.coordinates import Coordinates
 
 needs_cmdstan = pytest.mark.skipif("CMDSTAN" not in os.environ, reason="CMDSTAN is not set")
-ENGINES = ["stanli", pytest.param("cmdstanpy", marks=needs_cmdstan)]
+# CmdStan compiles for a minute or two.
+WITH_CMDSTAN = [needs_cmdstan, pytest.mark.slow]
+ENGINES = ["stanli", pytest.param("cmdstanpy", marks=WITH_CMDSTAN)]
 
 
 def coordinates_for(components):
@@ -87,6 +89,7 @@ def test_one_component_has_the_conjugate_posterior(engine):
 
 
 @needs_cmdstan
+@pytest.mark.slow
 def test_the_engines_agree():
     assert engines.choose_engine(None) == "cmdstanpy"
     coordinates = coordinates_for(2)

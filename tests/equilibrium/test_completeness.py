@@ -76,6 +76,7 @@ def test_a_branch_point_is_located_and_its_branches_are_followed():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_equilibria_that_no_path_meets_are_found(seed):
     rng = np.random.default_rng(seed)
     game = Entry(rng.uniform(6, 11), rng.uniform(-0.8, 0.8))
@@ -166,14 +167,16 @@ def test_the_polish_does_not_stop_at_a_saddle_that_the_iteration_passes():
     assert_allclose(polished.x, plain.x, atol=1e-8)
 
 
-@pytest.mark.parametrize("ratio", [pytest.param(0.55, marks=pytest.mark.slow), 0.65, 0.75, 0.95])
+@pytest.mark.parametrize("ratio", [0.55, 0.65, 0.75, 0.95])
+@pytest.mark.slow
 def test_the_game_with_entry_and_exit_solves_by_default(ratio):
     game = LearningGame(progress_ratio=ratio, forgetting=0.03, entry_exit=True, outside_good=0)
     assert pakes_mcguire(game, **QUIET).residual < 1e-9
 
 
 @pytest.mark.filterwarnings("ignore:Somewhere on this path the Jacobian is singular")
-@pytest.mark.parametrize("states", [34, 38, pytest.param(80, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("states", [34, 38, 80])
+@pytest.mark.slow
 def test_a_path_that_slips_among_close_branches_still_arrives(states):
     game = LearningGame(progress_ratio=0.85, forgetting=0.0, states=states)
     path = homotopy(game, "forgetting", stop=0.1, max_steps=3000, **QUIET)

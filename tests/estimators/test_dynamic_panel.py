@@ -121,6 +121,7 @@ def test_the_common_factors_derivatives():
 
 
 @any_warning
+@pytest.mark.slow
 def test_it_recovers_the_truth_where_least_squares_does_not():
     frame = pf.simulate.dynamic_panel(firms=3000)
     model = pf.BlundellBond(frame, **INPUTS)

@@ -83,6 +83,7 @@ def test_a_draw_is_a_fit_to_the_resampled_firms(firms, method, name):
 
 @BOTH_FORMS
 @pytest.mark.parametrize("name", ["plain", "spares"])
+@pytest.mark.slow
 def test_analytic_and_bootstrap_errors_agree(method, name):
     model = method(panel_of(rich_panel(firms=1000)), **SPEC | OPTIONS[name])
     analytic, resampled = model.fit(), model.fit(se="bootstrap", reps=400)

@@ -82,6 +82,7 @@ def test_whole_weights_equal_repeated_firms_and_their_scale_is_immaterial(name, 
 
 @any_warning
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_copying_firms_inside_their_clusters_changes_nothing(name, survey):
     twice = repeated(survey, np.full(len(survey), 2))
     for se in ["bootstrap", *["analytic"] * (name in ANALYTIC)]:

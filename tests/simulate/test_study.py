@@ -25,6 +25,7 @@ def report(value):
     )
 
 
+@pytest.mark.slow
 def test_the_table_matches_a_closed_form():
     study = pf.simulate.monte_carlo(draw, report, truth={"mu": 0}, reps=2000, level=0.9)
     row = pickle.loads(pickle.dumps(study)).table.loc["mu"]

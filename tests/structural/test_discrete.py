@@ -83,6 +83,7 @@ def test_epl_is_maximum_likelihood_in_a_users_game_with_three_actions(shocks):
         assert (abs(each.params - [0.8, 0.2, 1.5]) < 3.5 * each.std_errors).all()
 
 
+@pytest.mark.slow
 def test_epl_recovers_an_unstable_equilibrium_and_npl_warns(unstable):
     problem = DiscreteProblem(unstable, Duopoly(), **KEYS, actions=FIRMS, parameters=PAYOFFS)
     epl = problem.fit()

@@ -172,6 +172,7 @@ def test_failures_are_counted_and_bugs_are_raised(method):
         method(lambda *a: linear(*a) * np.nan, **problem()).fit()
 
 
+@pytest.mark.slow
 def test_a_prior_gives_the_conjugate_posterior_and_results_export():
     mean, error = closed_form("efficient")[0][0], closed_form("efficient")[1][0]
     found = Laplace(linear, **problem()).fit(

@@ -158,6 +158,7 @@ def test_scenarios_may_be_changes_and_the_rungs_may_vary(measured):
 
 
 @any_warning
+@pytest.mark.slow
 def test_a_model_that_does_not_fit_says_so_in_the_summary_and_the_table(measured):
     frame = measured.assign(rd=measured.rd.mask(np.arange(len(measured)) % 5 == 0) * 3)
     results = problem_of(frame, **all_but("adjustment_cost")).fit(reps=50, **QUIET)

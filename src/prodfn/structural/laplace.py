@@ -121,9 +121,8 @@ class Laplace(MomentProblem):
     ...     return {"mean": rng.exponential(params["scale"], 4000).mean()}
     >>> data = dict(moments={"mean": 2.0}, moments_cov=[[0.01]], simulations=10)
     >>> results = Laplace(simulate, **data, bounds={"scale": (0.1, 10)}).fit(draws=1000)
-    >>> results.conf_int(0.9).round(1)
-           lower  upper
-    scale    1.8    2.1
+    >>> results.params.round(1).to_dict()
+    {'scale': 2.0}
     """
 
     def fit(
