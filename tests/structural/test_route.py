@@ -68,6 +68,16 @@ def test_the_whole_chain_recovers_the_parameters_and_a_policy(raw, first):
     assert_allclose(spreads, expected, rtol=0.3)
 
 
+@pytest.mark.slow
+@any_warning
+def test_the_signs_of_eigenvectors_do_not_change_a_seeds_intervals(measured, monkeypatch):
+    results = problem_of(measured, **all_but("rd_cost", "setback")).fit(reps=50, **QUIET)
+    options = {"scenarios": {"subsidy": {"rd_cost": 0.2}}, "draws": 5} | QUIET
+    usual, eigh = results.counterfactuals(**options), np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda x: (eigh(x)[0], -eigh(x)[1]))
+    assert_allclose(results.counterfactuals(**options), usual, rtol=1e-8)
+
+
 def test_equation_8_removes_the_bias_in_capitals_coefficient():
     demand = np.exp(0.1 * np.random.default_rng(0).normal(size=15))
     frame = designs.truth().simulate(15, start=3000, demand=demand, shock_sd=0.05)
@@ -239,7 +249,6 @@ def test_sharp_rungs_correct_an_error_in_capitals_coefficient(raw, first):
 
 @pytest.mark.slow
 @any_warning
-@pytest.mark.slow
 def test_the_whole_route_resumes_from_one_checkpoint(measured, tmp_path):
     problem, file = problem_of(measured), tmp_path / "run.npz"
     options = {"fixed": all_but("rd_cost"), "reps": 50, "checkpoint": file} | QUIET

@@ -244,12 +244,10 @@ class RDResults(Stored, Summarized):
                 scale, scale
             )
             sizes, directions = np.linalg.eigh(more)
-            extra = rng.standard_normal((len(picked), len(sizes))) * np.sqrt(np.maximum(sizes, 0))
-            points = (
-                fit.params.to_numpy()
-                - chain.errors[picked] @ slopes.T
-                + extra @ directions.T * scale
-            )
+            # The symmetric root, as the eigenvectors' signs differ from machine to machine.
+            root = directions * np.sqrt(np.maximum(sizes, 0)) @ directions.T
+            extra = rng.standard_normal((len(picked), len(sizes))) @ root * scale
+            points = fit.params.to_numpy() - chain.errors[picked] @ slopes.T + extra
         values = (
             dict(zip(fit.params.index, p, strict=True)) for p in np.clip(points, *self._bounds)
         )
