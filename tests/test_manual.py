@@ -1,5 +1,8 @@
 """The manual's own machinery, and the package in a Jupyter kernel. `make docs` runs these."""
 
+import inspect
+import pkgutil
+import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -47,6 +50,33 @@ def test_citations_are_linked_or_refused():
     assert 'href="bibliography.html#Pakes1996"' in link("Olley and Pakes (1996)", page)
     with pytest.raises(PluginError, match="lacks"):
         link("Olley and Pakes (1906)", page)
+
+
+def test_the_reference_shows_the_defaults_of_the_code():
+    griffe = pytest.importorskip("griffe")
+    package = griffe.load(
+        "prodfn",
+        search_paths=[DOCS.parent / "src"],
+        extensions=griffe.load_extensions(hook("parameters").SeparateEntries),
+        docstring_parser="numpy",
+        docstring_options={"warnings": False},
+    )
+
+    def entries(item):
+        for section in item.docstring.parsed if item.docstring else ():
+            if section.kind.value == "parameters":
+                yield from ((item, x) for x in section.value if x.default is not None)
+        for member in item.members.values():
+            if not member.is_alias:
+                yield from entries(member)
+
+    shown = [(item, x) for item, x in entries(package) if not x.name.startswith("*")]
+    assert len(shown) > 300
+    for item, entry in shown:
+        real = inspect.signature(pkgutil.resolve_name(item.path)).parameters[entry.name].default
+        text = re.sub(r"(?<=\d),(?=\d{3})", "", str(entry.default))
+        names = vars(pkgutil.resolve_name(item.module.path))
+        assert eval(text, dict(names)) == real, (item.path, entry.name)
 
 
 def test_stan_shows_its_progress_in_a_notebook(tmp_path):

@@ -7,7 +7,7 @@ import re
 
 import griffe
 
-_SHARED = re.compile(r"^(\w+(?:, \w+)+)\n((?:    .*\n?)+)", re.M)
+_SHARED = re.compile(r"^(\w+(?:, \w+)+)((?: : .*)?\n(?:    .*\n?)+)", re.M)
 
 
 class SeparateEntries(griffe.Extension):
@@ -17,6 +17,6 @@ class SeparateEntries(griffe.Extension):
         """Rewrite a docstring before it is parsed."""
         if obj.docstring:
             obj.docstring.value = _SHARED.sub(
-                lambda x: "".join(f"{name}\n{x[2].rstrip()}\n" for name in x[1].split(", ")),
+                lambda x: "".join(f"{name}{x[2].rstrip()}\n" for name in x[1].split(", ")),
                 obj.docstring.value,
             )

@@ -27,6 +27,7 @@ _AMBIGUOUS = {"markups", "posterior"}
 _MENTION = re.compile(
     r"<a .*?</a>|<pre.*?</pre>|<h\d.*?</h\d>|<code>(pf\.(?:\w+\.)?)?(\w+)</code>", re.S
 )
+_DASH_BEFORE_NOTHING = re.compile(r'\u2013\s*<div class="doc-md-description">\s*</div>')
 
 
 def on_config(config: MkDocsConfig) -> MkDocsConfig:
@@ -68,7 +69,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 
 
 def on_page_content(content: str, page: Page, files: Files, **_: object) -> str:
-    """Link each name that stands alone as code."""
+    """Link each name that stands alone as code, and tidy entries that have no description."""
 
     def linked(match: re.Match[str]) -> str:
         prefix, name = match.groups()
@@ -77,7 +78,7 @@ def on_page_content(content: str, page: Page, files: Files, **_: object) -> str:
         url = get_relative_url(files.src_uris[_page(name)].url, page.url)
         return f'<a href="{url}">{match[0]}</a>'
 
-    return _MENTION.sub(linked, content)
+    return _MENTION.sub(linked, _DASH_BEFORE_NOTHING.sub("", content))
 
 
 def _options(item: object) -> dict[str, object]:

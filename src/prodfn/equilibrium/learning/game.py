@@ -55,9 +55,9 @@ class LearningGame(LearningPrimitives):
         N, the number of firms.
     entry_exit : bool, default False
         Let firms exit and enter. This needs an outside good; the paper's is 0.
-    salvage, salvage_spread : float, default 1.5 and 1.5
+    salvage, salvage_spread : float, default 1.5
         The mean and the half-width of uniform salvage values.
-    setup_cost, setup_spread : float, default 4.5 and 1.5
+    setup_cost, setup_spread : float
         The same for entrants' set-up costs.
     entry_state : int, default 1
         An entrant's know-how.

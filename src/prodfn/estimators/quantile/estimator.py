@@ -120,8 +120,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
 
         Parameters
         ----------
-        quantiles : float or sequence of float
-            Values in (0, 1); by default 0.1, 0.25, 0.5, 0.75 and 0.9.
+        quantiles : float or sequence of float, default (0.1, 0.25, 0.5, 0.75, 0.9)
+            Values in (0, 1).
         se : {"auto", "bootstrap", None}
             By default, a firm bootstrap over all stages and jointly over the quantiles.
         cluster, reps, seed, n_jobs, progress, checkpoint

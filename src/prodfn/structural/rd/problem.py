@@ -229,7 +229,7 @@ class RDProblem:
 
         Parameters
         ----------
-        method : {"msm", "laplace"}, optional
+        method : {None, "msm", "laplace"}
             By default "msm", or "laplace" with `knowledge`.
         bounds : mapping, optional
             Changes to the default `bounds`. A field such as `resale_loss` is estimated if named.
