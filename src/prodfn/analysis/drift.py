@@ -15,12 +15,9 @@ _LEAST_DRIFT, _LEAST_ERRORS = 0.1, 5.0
 
 
 def drift_warnings(
-    results: Any, shocks: Array, panel: Panel, outcome: str, otherwise: str
+    fits: list[Any], shocks: Array, panel: Panel, outcome: str, otherwise: str
 ) -> Iterator[IdentificationWarning]:
     """Point out shocks, in the caller's row order, whose mean differs much between periods."""
-    fits = list(results.fits.values()) if hasattr(results, "fits") else [results]
-    if not all(fit.separates_shock for fit in fits if fit.converged):
-        return
     by_period = pd.Series(shocks[panel.rows]).groupby(panel.calendar)
     means, errors = by_period.mean(), by_period.std() / np.sqrt(by_period.count())
     means = means[errors < _LEAST_DRIFT / 2]

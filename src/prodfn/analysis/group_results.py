@@ -330,6 +330,16 @@ class GroupResults(Stored, Summarized):
         return Levels(self.by, *self._nearest(parts).to_numpy().T[1:])
 
 
+def fits_of(results: Any) -> list[Any]:
+    """Return each group's fit, or a single fit as a list of one."""
+    return list(results.fits.values()) if hasattr(results, "fits") else [results]
+
+
+def separate_shocks(fits: list[Any]) -> bool:
+    """Tell whether every fit that converged tells its output shock from productivity."""
+    return all(fit.separates_shock for fit in fits if fit.converged)
+
+
 def status_of(fit: Any) -> tuple[int, str, str]:
     """Return a group's number of rows, its status and any problem, from its fit or its error."""
     if isinstance(fit, str):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.drift import drift_warnings
+from prodfn.analysis.group_results import fits_of, separate_shocks
 from prodfn.core.arguments import as_columns
 from prodfn.core.data.checks import log_warnings
 from prodfn.core.data.columns import as_numbers, joint_codes, plain_labels, varies_within
@@ -93,10 +94,10 @@ class Markets:
             in_business = np.where(match.positions[panel.rows] < 0, in_business, known)
             in_business |= np.isin(panel.rows, sample.rows)
             self._fitted = origin.keys, match
-            if results is not None:
+            if results is not None and separate_shocks(fits := fits_of(results)):
                 shocks, outcome = match.take(results.residuals), "productivity's growth lacks it"
                 otherwise = "add the residuals to productivity"
-                for doubt in drift_warnings(results, shocks, self.panel, outcome, otherwise):
+                for doubt in drift_warnings(fits, shocks, self.panel, outcome, otherwise):
                     warn(doubt)
             if (sampling := match.weights(origin.keys)) is not None:
                 weights = np.nan_to_num(sampling[sample.rows])

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.drift import drift_warnings
+from prodfn.analysis.group_results import fits_of, separate_shocks
 from prodfn.analysis.markup_inputs import error_parts, fit_warnings, unforeseen
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number
 from prodfn.core.data.checks import share_warnings
@@ -386,8 +387,8 @@ def markups(
         )
     elasticities = results.elasticities
     check_choice("flexible", flexible, list(elasticities))
-    fits = list(results.fits.values()) if hasattr(results, "fits") else [results]
-    if correct and not all(fit.separates_shock for fit in fits if fit.converged):
+    fits = fits_of(results)
+    if correct and not separate_shocks(fits):
         raise SpecificationError(
             "This estimator does not tell the output shock from productivity. Pass correct=False."
         )
@@ -405,7 +406,7 @@ def markups(
     shock = match.take(unforeseen(results, expected_shock)) if correct else 0.0
     if isinstance(shock, np.ndarray):
         outcome = "it distorts the markups' path over time"
-        warnings += drift_warnings(results, shock, panel, outcome, "pass correct=False")
+        warnings += drift_warnings(fits, shock, panel, outcome, "pass correct=False")
     weight = match.weights(fitted)
     weight = np.ones(len(elasticity)) if weight is None else weight
     with np.errstate(over="ignore"):
