@@ -404,7 +404,6 @@ def _trace_with(
 ) -> Path:
     parameter, start = tracer.parameter, getattr(game, tracer.parameter)
     points, ending = [tracer.first_point(x, start, np.sign(stop - start))], "stalled"
-    folds: list[Point] = []
     with progress_bar(None, f"Homotopy in {parameter}", progress) as bar:
         for point in islice(tracer.follow(points[0], *limits), max_steps):
             before = points[-1]
@@ -420,11 +419,9 @@ def _trace_with(
                     points.append(points[0])
                     ending = "loop"
                     break
-            if point.is_fold:
-                # The path has slipped onto a loop that it did not start on, and would circle.
-                if tracer.repeats(point, folds[:-1]):
-                    break
-                folds.append(point)
+            # The path has slipped onto a loop that it did not start on, and would circle.
+            if point.is_fold and tracer.repeats(point, [p for p in points if p.is_fold][:-1]):
+                break
             points.append(point)
             # A path that comes back to its own start has slipped too, and retraced its steps.
             if point.value in limits and not same(point.place, points[0].place):

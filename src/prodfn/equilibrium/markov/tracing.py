@@ -7,6 +7,7 @@ corrects with one factorisation of the Jacobian.
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -191,11 +192,7 @@ class Tracer:
 
         They are interpolated. So near a branch point, rounding would steer a corrector.
         """
-
-        def at(share: float) -> Point:
-            place, heading = self._cubic(first, second, share)
-            return Point(place, heading / self._norm(heading))
-
+        at = partial(self._on_cubic, first, second)
         x, value = np.split(at(0.5).place, [-1])
         turns = first.tangent[-1] * second.tangent[-1] < 0
         if turns or not _relative(self._equations(value[0]).residual(x), x) < _FORK_RESIDUAL:
@@ -343,10 +340,13 @@ class Tracer:
         is_flat = max(abs(first), abs(last)) < 1e-6 * self.scale
         return low <= new.value <= high and bool(first * last < 0 or is_flat or not dips)
 
-    def _between(self, first: Point, second: Point, share: float) -> Point:
+    def _on_cubic(self, first: Point, second: Point, share: float) -> Point:
         place, heading = self._cubic(first, second, share)
-        landing = self._correct(place, heading)
-        return landing.point if landing else Point(place, heading / self._norm(heading))
+        return Point(place, heading / self._norm(heading))
+
+    def _between(self, first: Point, second: Point, share: float) -> Point:
+        landing = self._correct(*self._cubic(first, second, share))
+        return landing.point if landing else self._on_cubic(first, second, share)
 
     def _fold(self, first: Point, second: Point) -> Point:
         def slope(share: float) -> float:
