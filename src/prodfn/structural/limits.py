@@ -11,7 +11,7 @@ from prodfn.core.types import Array
 
 
 def with_limits(
-    table: pd.DataFrame, draws: Sequence[Array | None], tails: Any, failure: str, rule: Any
+    table: pd.DataFrame, draws: Sequence[Array | None], level: float, failure: str, rule: Any
 ) -> pd.DataFrame:
     """Add quantiles of the draws to a table of (estimate, change). A draw that failed is None."""
     good = [each for each in draws if each is not None]
@@ -22,6 +22,7 @@ def with_limits(
                 "them out, and may be too narrow."
             )
         )
+    tails = [(1 - level) / 2, (1 + level) / 2]
     lower, upper = np.quantile(good or [table.to_numpy() * np.nan], tails, axis=0, method=rule)
     table = table.assign(change_lower=lower[:, 1], change_upper=upper[:, 1])
     table.insert(1, "lower", lower[:, 0])

@@ -176,7 +176,7 @@ class DiscreteResults(Coefficients):
             turns or a scenario has other equilibria, a warning and the table's corner say so.
         """
         check_choice("start", start, tuple(self._starts))
-        tails = [(1 - check_level(level)) / 2, (1 + level) / 2]
+        level = check_level(level)
         points = self._draws(check_integer("draws", draws, 2), check_integer("seed", seed, 0))
         periods = check_integer("periods", self._periods if periods is None else periods, 1)
         mass = self._starts[start] / self.n_markets
@@ -196,7 +196,7 @@ class DiscreteResults(Coefficients):
             resumable=resumable,
         )
         failure = "the equilibrium that we follow does not exist"
-        return _marked(with_limits(table, found, tails, failure, "weibull"), experiment)
+        return _marked(with_limits(table, found, level, failure, "weibull"), experiment)
 
     def summary(self) -> Summary:
         """Show the estimates, the shares of actions in data and model, and any warnings."""

@@ -144,7 +144,7 @@ class RDResults(Stored, Summarized):
             table's corner says so, and names the moments that miss.
         """
         rng = np.random.default_rng(check_integer("seed", seed, 0))
-        tails = [(1 - check_level(level)) / 2, (1 + level) / 2]
+        level = check_level(level)
         check_draws(check_integer("draws", draws, 2))
         tasks = self._draws(draws, rng)
         table = outcomes(self.equilibrium, scenarios, relative)
@@ -161,7 +161,7 @@ class RDResults(Stored, Summarized):
         )
         # Weibull's rule keeps the level with few draws.
         rule = "linear" if self._chain is None else "weibull"
-        return self._marked(with_limits(table, found, tails, "a scenario has no equilibrium", rule))
+        return self._marked(with_limits(table, found, level, "a scenario has no equilibrium", rule))
 
     def by_rungs(
         self,
