@@ -1,15 +1,8 @@
-"""One small specimen of each stored format, and the numbers that a user reads from it.
-
-To freeze a release, install it under the oldest supported dependencies, since old NumPy cannot
-read new NumPy's pickles, and run ``python tests/stored/specimens.py FOLDER``.
-"""
+"""One small specimen of each format of the first release, and the numbers that a user reads."""
 
 import gzip
 import json
 import pickle
-import sys
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -181,16 +174,23 @@ READINGS = {
 }
 
 
-def numbers(name, specimen):
-    parts = READINGS[name](specimen)
+def first_specimens(folder):
+    return production_specimens() | experience_specimens() | dynamic_specimens(folder)
+
+
+def flat(parts):
     return np.concatenate([np.asarray(part, dtype=float).ravel() for part in parts])
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    target = Path(sys.argv[1])
-    specimens = production_specimens() | experience_specimens() | dynamic_specimens(target)
-    for key, value in specimens.items():
-        (target / f"{key}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(value), mtime=0))
-    read = {key: numbers(key, value).tolist() for key, value in specimens.items()}
-    (target / "readings.json").write_text(json.dumps(read), encoding="utf-8")
+def store(specimens, folder):
+    for name, value in specimens.items():
+        (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(value), mtime=0))
+
+
+def opened(file):
+    return pickle.loads(gzip.decompress(file.read_bytes()))
+
+
+def write_readings(read, folder):
+    numbers = {name: flat(parts).tolist() for name, parts in read.items()}
+    (folder / "readings.json").write_text(json.dumps(numbers), encoding="utf-8")

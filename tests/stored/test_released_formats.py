@@ -1,6 +1,5 @@
 """What a release stored still opens, and gives the numbers that it gave then."""
 
-import gzip
 import importlib
 import json
 import pickle
@@ -13,59 +12,80 @@ from numpy.testing import assert_allclose
 import prodfn as pf
 from prodfn import equilibrium as eq
 from tests.designs import any_warning
-from tests.stored import specimens
+from tests.stored import later_specimens, specimens
 
 pytestmark = any_warning
-FOLDER = Path(__file__).parent / "version_1"
-THEN = json.loads((FOLDER / "readings.json").read_text(encoding="utf-8"))
+FIRST, SECOND = FOLDERS = [Path(__file__).parent / f"version_{n}" for n in (1, 2)]
+READINGS = specimens.READINGS | later_specimens.READINGS
+THEN = {at: json.loads((at / "readings.json").read_text(encoding="utf-8")) for at in FOLDERS}
+PICKLES = [(at, name) for at in FOLDERS for name in READINGS if name in THEN[at]]
+RESULTS = [
+    (at, name)
+    for at, name in PICKLES
+    if not name.endswith(("panel", "comparison", "_model", "_problem"))
+]
 
 
-def opened(name):
-    return pickle.loads(gzip.decompress((FOLDER / f"{name}.pickle.gz").read_bytes()))
+def short(value):
+    return getattr(value, "name", None)
 
 
-def assert_as_then(name, specimen):
+def assert_as_then(folder, name, specimen):
     # Some readings, such as bounds, are computed on opening, by today's NumPy.
-    assert_allclose(specimens.numbers(name, specimen), THEN[name], rtol=1e-5, atol=1e-7)
+    now = specimens.flat(READINGS[name](specimen))
+    assert_allclose(now, THEN[folder][name], rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", specimens.READINGS)
-def test_a_pickle_opens_whole_and_can_be_stored_again(name):
-    specimen = opened(name)
-    assert_as_then(name, specimen)
+@pytest.mark.parametrize(("folder", "name"), PICKLES, ids=short)
+def test_a_pickle_opens_whole_and_can_be_stored_again(folder, name):
+    specimen = later_specimens.stored(name, folder)
+    assert_as_then(folder, name, specimen)
     assert repr(specimen)
     if hasattr(specimen, "summary"):
         assert specimen.summary()
     if hasattr(specimen, "plot"):
         specimen.plot()
-    assert_as_then(name, pickle.loads(pickle.dumps(specimen)))
-
-
-@pytest.mark.parametrize("name", ["equilibrium", "path"])
-def test_a_saved_file_loads(name):
-    assert_as_then(name, eq.load(FOLDER / f"{name}.npz"))
-
-
-def test_checkpoints_resume(tmp_path):
-    sweep, chain = (
-        shutil.copy(FOLDER / f"{name}_checkpoint.npz", tmp_path) for name in ("counts", "chain")
-    )
-    assert_as_then("counts", specimens.counts(sweep))
-    assert_as_then("laplace", specimens.laplace(200, chain))
+    assert_as_then(folder, name, pickle.loads(pickle.dumps(specimen)))
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(specimens.READINGS) - {"panel", "acf_model", "comparison"})
+    "file", [file for at in FOLDERS for file in at.glob("*.npz") if "_" not in file.stem], ids=short
 )
-def test_all_results_are_alike_and_exported(name):
-    results = opened(name)
+def test_a_saved_file_loads(file):
+    assert_as_then(file.parent, file.stem, eq.load(file))
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=short)
+def test_checkpoints_of_sweeps_and_chains_resume(folder, tmp_path):
+    sweep, chain = (
+        shutil.copy(folder / f"{name}_checkpoint.npz", tmp_path) for name in ("counts", "chain")
+    )
+    assert_as_then(folder, "counts", specimens.counts(sweep))
+    assert_as_then(folder, "laplace", specimens.laplace(200, chain))
+
+
+@pytest.mark.filterwarnings("ignore:numpy.core")  # old NumPy pickled the groups' results
+@pytest.mark.parametrize("name", later_specimens.JOBS)
+def test_a_finished_checkpoint_resumes_with_no_new_work(name, tmp_path):
+    released = SECOND / f"{name}_checkpoint.npz"
+    file = Path(shutil.copy(released, tmp_path))
+    found = later_specimens.JOBS[name](SECOND, file)
+    assert_allclose(specimens.flat([found]), THEN[SECOND][f"{name} job"], rtol=1e-5, atol=1e-7)
+    if name != "msm":  # a search's points differ in their last digits from NumPy to NumPy
+        assert file.read_bytes() == released.read_bytes()
+
+
+@pytest.mark.parametrize(("folder", "name"), RESULTS, ids=short)
+def test_all_results_are_alike_and_exported(folder, name):
+    results = later_specimens.stored(name, folder)
     assert results.converged in (True, False)
     assert all(isinstance(warning, pf.ProdfnWarning) for warning in results.warnings)
-    if hasattr(results, "params") or name == "rd":
+    if hasattr(results, "params"):
         assert results.std_errors.shape == results.params.shape
         assert len(results.conf_int(0.9))
     packages = pf, pf.bayes, pf.simulate, pf.equilibrium, pf.structural
-    assert type(results) in [getattr(p, each) for p in packages for each in p.__all__]
+    public = [getattr(package, each) for package in packages for each in package.__all__]
+    assert type(results) in public or (name == "translog" and type(results).__base__ in public)
 
 
 def test_a_module_that_has_moved_still_imports():
