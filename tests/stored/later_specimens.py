@@ -37,7 +37,10 @@ def small_panel():
 def fitted_models():
     """Models that have been fitted once, and so hold all that a fit builds."""
     panel = small_panel()
-    research = np.exp(np.random.default_rng(0).normal(size=len(panel)))
+    # R&D must matter, or the scales in the chance of success would be left to rounding.
+    frame = firm_frame()
+    news = (frame.groupby("firm").omega.shift(-1) - 0.7 * frame.omega).fillna(0).to_numpy()
+    research = np.exp(3 * news + np.random.default_rng(0).normal(0, 0.5, len(panel)))
     names = {"labour": "l", "capital": "k", "proxy": "m", "industry_output": "q", "rd": "rd"}
     shares = {"flexible": "m", "state": "k", "share": "share", "degree": 1}
     models = {
