@@ -8,7 +8,8 @@ from prodfn.analysis.decompositions import melitz_polanec_decomposition, olley_p
 from prodfn.analysis.export import Aggregates, aggregates
 from prodfn.analysis.group_results import GroupResults
 from prodfn.analysis.groups import fit_by_group
-from prodfn.analysis.markups import Markups, markups
+from prodfn.analysis.markup_results import Markups
+from prodfn.analysis.markups import markups
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import (
@@ -57,7 +58,7 @@ from prodfn.report.comparison import Comparison
 
 forward_moved_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -13,8 +13,9 @@ import prodfn as pf
 from prodfn.structural import knowledge_states
 from tests.designs import SPEC, any_warning, fit, panel_of
 from tests.forms import dates
+from tests.stored.later_specimens import stored
 from tests.stored.specimens import firm_frame
-from tests.stored.test_released_formats import opened
+from tests.stored.test_released_formats import FIRST
 
 NAMES = {"flexible": "l", "spending": "wages", "revenue": "y"}
 SECTORS = pd.DataFrame({"industry": ["wood", "food", "metal"], "sector": [3, 1, 2]})
@@ -121,11 +122,11 @@ def test_states_of_knowledge_follow_the_frame(frame):
 @any_warning
 def test_results_of_format_one_still_give_markups_and_say_what_they_cannot_check():
     with pytest.warns(pf.DataWarning, match="saved without its firms and periods"):
-        found = pf.markups(opened("bootstrap"), panel_of(firm_frame()), **NAMES)
-    assert_allclose(found.values, opened("markups").values)
-    assert opened("bootstrap").state == ("k",)
-    assert opened("groups").to_latex(stars=True)
-    opened("markups").plot(kind="time")
+        found = pf.markups(stored("bootstrap", FIRST), panel_of(firm_frame()), **NAMES)
+    assert_allclose(found.values, stored("markups", FIRST).values)
+    assert stored("bootstrap", FIRST).state == ("k",)
+    assert stored("groups", FIRST).to_latex(stars=True)
+    stored("markups", FIRST).plot(kind="time")
 
 
 def test_a_matched_series_still_links_its_windows(frame):

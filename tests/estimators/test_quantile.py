@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -51,8 +52,7 @@ def test_the_default_is_unbiased(form, shock, bandwidth):
 def test_the_estimate_solves_the_moments_as_written(form, method):
     frame = quantile_panel(form, firms=300)
     model = FORMS[form](frame, **SPEC, method=method, bandwidth=0.1)
-    model._quantiles = (0.25,)
-    estimate = model.estimate(model.sample)
+    estimate = model.estimate(replace(model.sample, options=(0.25,)))
     labour, capital = estimate.params.values()
     first = sm.QuantReg(frame.y, sm.add_constant(frame[["l", "k", "m"]])).fit(0.25, p_tol=1e-10)
     phi = first.fittedvalues - (form == "lp") * labour * frame.l

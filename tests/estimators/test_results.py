@@ -101,5 +101,5 @@ def test_fits_side_by_side(firms):
     assert np.isnan(table.to_frame()["OLS", "estimate"]["l"])
     assert f"({acf.std_errors['l']:.3f})" in str(table)
     assert "(2) Ackerberg-Caves-Frazer" in str(pf.compare([ols, acf]))
-    with pytest.raises(pf.SpecificationError, match="results of mean estimators"):
+    with pytest.raises(pf.SpecificationError, match="results that have estimates"):
         pf.compare([pf.ACF(panel_of(firms), **SPEC)])

@@ -105,7 +105,7 @@ def test_the_expected_moments_match_simulated_firms(noise, loss):
     truth = designs.parameters_of(equilibrium)
     model = problem.model.starting_at(truth)
     # The ladder's error moves the R&D moments by more than their own.
-    errors = problem._route.bootstrap(model, truth, 30, 0, **QUIET).errors.std(axis=0)
+    errors = problem._states.route.bootstrap(model, truth, 30, 0, **QUIET).errors.std(axis=0)
     assert ((model(truth).iloc[0] - problem.moments).abs() < 3.5 * errors).all()
 
 

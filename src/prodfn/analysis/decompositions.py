@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.markets import Firms, Markets
+from prodfn.analysis.markets import Firms, FirmsByMarket
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
 from prodfn.core.types import Column, Columns, Mask
 
@@ -51,7 +51,7 @@ def olley_pakes_decomposition(
     2          0.22  0.02        0.21   1000
     3          0.19  0.00        0.19   1000
     """
-    markets = Markets(panel, productivity, size, by)
+    markets = FirmsByMarket(panel, productivity, size, by)
     rows = {
         (group, time): [firms.aggregate, firms.mean, firms.covariance, len(firms)]
         for group, periods in markets.firms.items()
@@ -97,9 +97,8 @@ def melitz_polanec_decomposition(
     2     -0.021   0.000        -0.021
     3     -0.051  -0.015        -0.036
     """
-    markets = Markets(panel, productivity, size, by)
-    for warning in markets.trimming_warnings():
-        warn(warning)
+    markets = FirmsByMarket(panel, productivity, size, by)
+    warn(*markets.trimming_warnings())
     first = None if base is None else markets.place_of(base)
     rows = {}
     for group, periods in markets.firms.items():

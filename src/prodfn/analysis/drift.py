@@ -8,10 +8,8 @@ import pandas as pd
 
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import IdentificationWarning
+from prodfn.core.thresholds import DRIFT, DRIFT_ERRORS
 from prodfn.core.types import Array
-
-# A drift must be this large in logs, and in standard errors.
-_LEAST_DRIFT, _LEAST_ERRORS = 0.1, 5.0
 
 
 def drift_warnings(
@@ -20,12 +18,12 @@ def drift_warnings(
     """Point out shocks, in the caller's row order, whose mean differs much between periods."""
     by_period = pd.Series(shocks[panel.rows]).groupby(panel.calendar)
     means, errors = by_period.mean(), by_period.std() / np.sqrt(by_period.count())
-    means = means[errors < _LEAST_DRIFT / 2]
+    means = means[errors < DRIFT / 2]
     if len(means) < 2:
         return
     low, high = means.idxmin(), means.idxmax()
     gap = means[high] - means[low]
-    if gap > max(_LEAST_DRIFT, _LEAST_ERRORS * np.hypot(errors[low], errors[high])):
+    if gap > max(DRIFT, DRIFT_ERRORS * np.hypot(errors[low], errors[high])):
         periods = panel.periods()
         # GNR's shock comes from the share, which no control enters.
         takes_controls = not any(getattr(fit, "takes_prices", False) for fit in fits)

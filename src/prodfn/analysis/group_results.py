@@ -1,11 +1,9 @@
 """The results of fits by industry, or by rolling windows of periods."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,24 +13,17 @@ from prodfn.core.data.groups import WINDOW
 from prodfn.core.data.matching import Levels, RowKeys, tagged
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, count
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Column, Indices
-from prodfn.estimators.base import PLAUSIBLE_RETURNS
-from prodfn.estimators.compare import fit_column
-from prodfn.estimators.quantile.results import QuantileResults
-from prodfn.estimators.results import RETURNS_TO_SCALE
+from prodfn.core.types import Axes, Column, Indices
+from prodfn.estimators.plausibility import implausibility
 from prodfn.report import group_plots, series_plots
 from prodfn.report.comparison import Comparison, FitColumn
+from prodfn.report.estimates import TIDY, Estimates
 from prodfn.report.plots import label_text
-from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_NUMBERS = ["estimate", "std_error", "lower", "upper"]
+from prodfn.report.summary import Summary, build_summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupResults(Stored, Summarized):
+class GroupResults(Stored, Estimates):
     """The results of `fit_by_group`.
 
     Series of rows are on the caller's index. With rolling windows, a row's value comes from the
@@ -96,12 +87,8 @@ class GroupResults(Stored, Summarized):
         Then come the two checks: its number of `rivals`, which are other plausible solutions, and
         the worst verdict of its `identification`.
         """
-        rows = [
-            (*status, *checks) for status, checks in zip(self._statuses, self._checks, strict=True)
-        ]
-        return pd.DataFrame(
-            rows, self._labels, ["nobs", "status", "problem", "rivals", "identification"]
-        )
+        columns = ["nobs", "status", "problem", "rivals", "identification"]
+        return pd.DataFrame(self._statuses, self._labels, columns)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -119,19 +106,20 @@ class GroupResults(Stored, Summarized):
     @property
     def params(self) -> pd.DataFrame:
         """The estimates, with a row for each group."""
-        return self._wide("params")
+        return self._wide("estimate")
 
     @property
     def std_errors(self) -> pd.DataFrame:
         """The standard errors of `params`."""
-        return self._wide("std_errors")
+        return self._wide("std_error")
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each fit's `tidy`, under its group's label."""
+        return self._stacked(lambda fit: fit.tidy(level))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return each fit's `conf_int`, under its group's label."""
-        tables = {label: fit.conf_int(level) for label, fit in self.fits.items()}
-        if not tables:
-            raise EstimationError("Every group failed. See `status`.")
-        return pd.concat(tables, names=self._labels.names)
+        return self._stacked(lambda fit: fit.conf_int(level))
 
     @property
     def productivity(self) -> pd.Series:
@@ -215,7 +203,7 @@ class GroupResults(Stored, Summarized):
         labels = self._labels[groups].to_frame(index=False).set_axis(table.index)
         if "quantile" in table:
             labels.insert(len(self.by), "quantile", table["quantile"], allow_duplicates=True)
-        table = table[_NUMBERS].assign(marked=self.status["status"].array[groups] == "implausible")
+        table = table[TIDY].assign(marked=self.status["status"].array[groups] == "implausible")
         table.index = pd.MultiIndex.from_frame(labels, names=[None] * labels.shape[1])
         if not self._has_windows:
             return group_plots.plot_groups(table, (str(parameter), self._title), ax)
@@ -238,26 +226,34 @@ class GroupResults(Stored, Summarized):
         return ", ".join(names)
 
     @cached_property
-    def _statuses(self) -> list[tuple[int, str, str]]:
-        return [status_of(fit) for fit in self._fits]
+    def _statuses(self) -> list[tuple[int, str, str, int, str]]:
+        return [(*status_of(fit), *_checks(fit)) for fit in self._fits]
 
-    @cached_property
-    def _checks(self) -> list[tuple[int, str]]:
-        return [_checks(fit) for fit in self._fits]
+    def _stacked(self, table_of: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+        if not (tables := {label: table_of(fit) for label, fit in self.fits.items()}):
+            raise EstimationError("Every group failed. See `status`.")
+        return pd.concat(tables, names=self._labels.names)
 
-    def _wide(self, name: str) -> pd.DataFrame:
-        fits = (fit_column(f) if isinstance(f, QuantileResults) else f for f in self._fits)
-        rows: list[Any] = [
-            {} if isinstance(fit, str) else getattr(fit, name).to_dict() for fit in fits
-        ]
-        return pd.DataFrame(rows, self._labels)
+    def _wide(self, column: str) -> pd.DataFrame:
+        rows = ({} if isinstance(f, str) else dict(f._by_label()[column]) for f in self._fits)
+        return pd.DataFrame([*rows], self._labels)
+
+    def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
+        table = self._stacked(lambda fit: fit._by_label())
+        return table.set_axis([f"{row[-1]} in {label_text(row[:-1])}" for row in table.index])
+
+    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
+        is_large = [not isinstance(f, str) and f.n_firms >= least_firms for f in self._fits]
+        table = self.table[np.repeat(is_large, [len(_tidy(fit)) for fit in self._fits])]
+        problem = "fit_problem" if "problem" in self.by else "problem"
+        return type(self).__name__, {"table": table.drop(columns=problem)}
 
     def _columns(self) -> list[FitColumn]:
         columns = []
-        for fit, (_, status, _) in zip(self._fits, self._statuses, strict=True):
+        for fit, (_, status, *_) in zip(self._fits, self._statuses, strict=True):
             column = FitColumn(pd.Series(dtype=float), pd.Series(dtype=float), {})
             if not isinstance(fit, str):
-                column = fit_column(fit)
+                column = FitColumn.of(fit)
             facts = {name: column.facts.get(name, "") for name in ("rows", "firms")}
             facts |= {} if status == "ok" else {"status": status}
             columns.append(FitColumn(column.params, column.std_errors, facts))
@@ -267,8 +263,8 @@ class GroupResults(Stored, Summarized):
         """Return the converged fits' values, indexed by the rows' positions in the frame."""
         parts = {}
         for number, (fit, rows) in enumerate(zip(self._fits, self._rows, strict=True)):
-            if isinstance(fit, QuantileResults):
-                raise SpecificationError(f"Quantile estimators give no {name}.")
+            if not (isinstance(fit, str) or hasattr(type(fit), name)):
+                raise SpecificationError(f"{fit.method} gives no {name}.")
             if not isinstance(fit, str) and fit.converged:
                 values = pd.DataFrame(getattr(fit, name))
                 parts[number] = pd.DataFrame(values.to_numpy(), rows, values.columns)
@@ -344,10 +340,10 @@ def status_of(fit: Any) -> tuple[int, str, str]:
     """Return a group's number of rows, its status and any problem, from its fit or its error."""
     if isinstance(fit, str):
         return 0, "failed", fit
-    problem, (low, high) = " ".join(map(str, fit.warnings)), PLAUSIBLE_RETURNS
+    problem = " ".join(map(str, fit.warnings))
     inputs = fit.params.to_numpy()[..., : len(fit.inputs)]
-    scale = np.asarray(fit.returns_to_scale if getattr(fit, "has_elasticities", True) else 1.0)
-    is_odd = (inputs < 0).any() or (scale < low).any() or (scale > high).any()
+    scale = fit.returns_to_scale if getattr(fit, "has_elasticities", True) else 1.0
+    is_odd = (implausibility(inputs, np.asarray(scale)) > 0).any()
     status = "implausible" if is_odd and problem else "warned" if problem else "ok"
     return fit.nobs, status if fit.converged else "failed", problem
 
@@ -360,10 +356,6 @@ def _checks(fit: Any) -> tuple[int, str]:
 
 def _tidy(fit: Any, with_scale: bool = False) -> pd.DataFrame:
     if isinstance(fit, str):
-        return pd.DataFrame({"parameter": [None]} | {name: [np.nan] for name in _NUMBERS})
-    if isinstance(fit, QuantileResults):
-        wide = pd.concat([fit.table, fit.conf_int()], axis=1)
-        names = [*fit.params, *[RETURNS_TO_SCALE] * with_scale]
-        return pd.concat({n: wide[n] for n in names}, names=["parameter"])[_NUMBERS].reset_index()
-    table = fit.table_with_scale if with_scale else fit.table
-    return table[_NUMBERS].rename_axis("parameter").reset_index()
+        return pd.DataFrame({"parameter": [None]} | {name: [np.nan] for name in TIDY})
+    table = fit._tidy_with_scale() if with_scale else fit.tidy()
+    return table.rename_axis(["parameter", *table.index.names[1:]]).reset_index()

@@ -125,16 +125,15 @@ def fit_by_group(
         lag,
         _windows=window is not None,
     )
-    doubts: list[ProdfnWarning] = list(groups.warnings)
+    warnings: list[ProdfnWarning] = list(groups.warnings)
     counts = Counter(status for _, status, _ in map(status_of, fits) if status != "ok")
     if counts:
         flagged = ", ".join(f"{number} {status}" for status, number in counts.most_common())
-        doubts.append(
+        warnings.append(
             IdentificationWarning(f"Of {len(fits)} groups: {flagged}. See `status` for the causes.")
         )
-    for warning in doubts:
-        warn(warning)
-    return replace(results, warnings=tuple(doubts))
+    warn(*warnings)
+    return replace(results, warnings=tuple(warnings))
 
 
 def _arguments(panel: Panel, rows: Sequence[Indices], options: Mapping[str, Any]) -> dict[str, str]:

@@ -18,11 +18,10 @@ from prodfn.core.data.matching import Levels, Origin, origin_of
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
+from prodfn.core.thresholds import WIDEST_LOG_RANGE
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
 _PRODUCTIVITY = "log productivity"
-# No firm is e^50 times the size of the median one.
-_LARGEST_LOG_RATIO = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +59,7 @@ class Firms:
         return float((shares - self.weights / self.weights.sum()) @ (self.omega - self.mean))
 
 
-class Markets:
+class FirmsByMarket:
     """A panel's `firms` by group and period, and who is in business in each period."""
 
     def __init__(self, data: Any, productivity: Any, size: Column, by: Columns) -> None:
@@ -79,8 +78,7 @@ class Markets:
         self.is_grouped = bool(as_columns(by))
         if self.is_grouped:
             self.groups, codes = group_codes(self.panel, by)
-            for warning in ungrouped_warnings(self.panel, by, codes):
-                warn(warning)
+            warn(*ungrouped_warnings(self.panel, by, codes))
         group = panel.unsorted(codes, -1)[sample.rows]
         if (group < 0).any():
             self.dropped["no group"] = int((group < 0).sum())
@@ -97,8 +95,7 @@ class Markets:
             if results is not None and separate_shocks(fits := fits_of(results)):
                 shocks, outcome = match.take(results.residuals), "productivity's growth lacks it"
                 otherwise = "add the residuals to productivity"
-                for doubt in drift_warnings(fits, shocks, self.panel, outcome, otherwise):
-                    warn(doubt)
+                warn(*drift_warnings(fits, shocks, self.panel, outcome, otherwise))
             if (sampling := match.weights(origin.keys)) is not None:
                 weights = np.nan_to_num(sampling[sample.rows])
                 group = np.where(weights > 0, group, -1)
@@ -184,15 +181,14 @@ class Markets:
 def _checked_sample(panel: Panel, productivity: Column, size: Column) -> Sample:
     sizes = as_numbers(panel.column(size))
     sizes = sizes[np.isfinite(sizes) & (sizes != 0)]
-    if len(sizes) and sizes.max() - np.median(sizes) > _LARGEST_LOG_RATIO:
+    if len(sizes) and sizes.max() - np.median(sizes) > WIDEST_LOG_RANGE:
         raise DataError(
             f"Column {size!r} runs up to {sizes.max():.4g}, so it is not in logs, and one firm "
             "would have the whole market. Take numpy.log of levels, and set codes for missing "
             "values to NaN."
         )
     sample = select_sample(panel, [productivity, size])
-    for warning in log_warnings(sample, [productivity, size]):
-        warn(warning)
+    warn(*log_warnings(sample, [productivity, size]))
     return sample
 
 

@@ -1,11 +1,9 @@
 """The posterior of an identified set."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,14 +18,12 @@ from prodfn.core.errors import (
     warn,
 )
 from prodfn.core.statistics.chains import chain_table, chain_warnings, to_arviz
-from prodfn.core.statistics.inference import NORMAL_IQR
+from prodfn.core.statistics.draws import NORMAL_IQR
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column, Mask
+from prodfn.core.thresholds import EMPTY_SETS
+from prodfn.core.types import Array, Axes, Column, Mask
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _SIDES = ["lower", "upper"]
 
@@ -51,6 +47,7 @@ class Posterior(Stored, Summarized):
     (20, 2)
     """
 
+    _exports = ("table",)
     format_version = 2
 
     method: str
@@ -204,8 +201,9 @@ class Posterior(Stored, Summarized):
         return to_arviz({**bounds, **mixture}, stats)  # type: ignore[dict-item]
 
     def __repr__(self) -> str:
-        flag = "; see summary() for warnings" if self.warnings else ""
-        return f"<Posterior of an identified set: {self._draws[..., 0, 0].size:,} draws{flag}>"
+        return (
+            f"<Posterior of an identified set: {self._draws[..., 0, 0].size:,} draws{self._flag}>"
+        )
 
     def _of(self, name: Column) -> Array:
         if callable(name):
@@ -251,7 +249,7 @@ class Posterior(Stored, Summarized):
                 f"{self.divergences:,} of Stan's draws diverged, so it may have missed part of "
                 "the posterior. Use a longer warmup or fewer components, or method='bootstrap'."
             )
-        if self.empty_share > 0.05:
+        if self.empty_share > EMPTY_SETS:
             yield IdentificationWarning(
                 f"The identified set is empty in {self.empty_share:.0%} of the draws, so the data "
                 "may reject the model. Those draws include no value, and the medians leave them "

@@ -13,20 +13,25 @@ from prodfn.bayes.mixture import Mixture, Whitening, common_normals, fit_mixture
 from prodfn.bayes.protocol import Problem
 from prodfn.bayes.results import Posterior, robust_spread
 from prodfn.core.arguments import check_choice, check_integer
-from prodfn.core.data.resampling import check_draws, spawn_seeds
+from prodfn.core.data.resampling import (
+    Generators,
+    check_draws,
+    resample,
+    smooth_weights,
+    spawn_seeds,
+)
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, listing, warn
 from prodfn.core.jobs.checkpoint import Checkpoint, checkpointing, decode, digest, encode
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.parallel import Resumable, count_workers, map_in_batches
 from prodfn.core.storage.archive import FileName
+from prodfn.core.thresholds import MIXTURE_MISFIT, MIXTURE_NOISE, MIXTURE_SPREAD
 from prodfn.core.types import Array
 
 _BATCH = 20
 _NOISE_REPEATS = 6
-# The most simulation noise and misfit that pass without a warning, in posterior deviations.
-_MOST_NOISE, _MOST_MISFIT = 0.5, 2.0
-# The bootstrap draws that check the spread, and the factor by which the two may differ.
-_CHECK_DRAWS, _MOST_SPREAD = 200, 1.25
+# The bootstrap draws that check the mixture's spread.
+_CHECK_DRAWS = 200
 
 
 def posterior(
@@ -105,21 +110,15 @@ def posterior(
     workers, problem = count_workers(n_jobs), Problem(model, options)
     check_draws(draws)
     with checkpointing(checkpoint, "posterior") as kept:
-        resumable = Resumable(
-            kept, lambda: {"seed": seed, "the bounds in the data": problem.direct}
-        )
-        running: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "resumable": resumable}
-        each: Any = partial(map_in_batches, batch_size=_BATCH, **running)
+        running = dict[str, Any](batch_size=_BATCH, n_jobs=n_jobs, progress=progress)
         if kept is not None:
             kept.stage("Posterior", {"method": method})
         if method == "mixture":
             plan = _Plan(draws, seed, components, chains, warmup, synthetic_rows, engine)
-            return _announced(_by_mixture(problem, plan, each, kept, workers, progress), problem)
-        found = each(partial(_reweighted, problem), spawn_seeds(seed, draws), label="Bounds")
+            return _announced(_by_mixture(problem, plan, kept, workers, running), problem)
+        found = _bootstrap(problem, draws, seed, label="Bounds", checkpoint=kept, **running)
     how = f"Bayesian bootstrap of {problem.clusters.max() + 1:,} clusters"
-    return _announced(
-        Posterior(method, how, problem.names, problem.direct, np.array([found])), problem
-    )
+    return _announced(Posterior(method, how, problem.names, problem.direct, found[None]), problem)
 
 
 class _Plan(NamedTuple):
@@ -135,13 +134,11 @@ class _Plan(NamedTuple):
 
 
 def _by_mixture(
-    problem: Problem, plan: _Plan, each: Any, kept: Checkpoint | None, workers: int, progress: bool
+    problem: Problem, plan: _Plan, kept: Checkpoint | None, workers: int, running: dict[str, Any]
 ) -> Posterior:
     draws, seed, components, chains, warmup, synthetic_rows, engine = plan
-    engine, rng = (
-        engines.choose_engine(engine, progress),
-        np.random.default_rng(spawn_seeds(seed, 1)[0]),
-    )
+    engine = engines.choose_engine(engine, running["progress"])
+    rng = np.random.default_rng(spawn_seeds(seed, 1)[0])
     whitening, rows = Whitening.of(problem.rows())
     mode = fit_mixture(rows, components, rng)
     size = synthetic_rows or default_synthetic_rows(len(rows))
@@ -162,7 +159,7 @@ def _by_mixture(
         draws=-(-draws // chains),
         seed=int(rng.integers(2**31)),
         parallel_chains=min(workers, chains),
-        progress=progress,
+        progress=running["progress"],
     )
     stan = {}
     if kept is not None:
@@ -175,9 +172,12 @@ def _by_mixture(
         kept.save()
     mixtures = [coordinates.mixture(z).relabelled(mode) for z in np.concatenate(points)]
     bound = partial(synthetic_bounds, problem, whitening, normals[0])
-    bounds = np.array(each(bound, mixtures, label="Bounds"))
-    seeds = spawn_seeds(seed, min(draws, _CHECK_DRAWS))
-    reweighted = np.array(each(partial(_reweighted, problem), seeds, label="Check"))
+    resumable = Resumable(kept, lambda: {"seed": seed, "the bounds in the data": problem.direct})
+    bounds = np.array(
+        map_in_batches(bound, mixtures, label="Bounds", resumable=resumable, **running)
+    )
+    checks = min(draws, _CHECK_DRAWS)
+    reweighted = _bootstrap(problem, checks, seed, label="Check", checkpoint=kept, **running)
     parameters = {
         "weight": np.array([mixture.weights for mixture in mixtures]),
         "mean": np.array([mixture.means for mixture in mixtures]),
@@ -215,10 +215,13 @@ def synthetic_bounds(
     return [problem.bounds(whitening.restore(rows), weights) for rows, weights in samples]
 
 
-def _reweighted(problem: Problem, seeds: Sequence[np.random.SeedSequence]) -> list[Array]:
-    clusters = problem.clusters
-    weights = (np.random.default_rng(seed).exponential(size=clusters.max() + 1) for seed in seeds)
-    return [problem.reweighted_bounds(each[clusters]) for each in weights]
+def _reweighted(problem: Problem, rngs: Generators) -> list[Array]:
+    return [problem.reweighted_bounds(smooth_weights(rng, problem.clusters)) for rng in rngs]
+
+
+def _bootstrap(problem: Problem, draws: int, seed: int, **running: Any) -> Array:
+    batch, data = partial(_reweighted, problem), {"the bounds in the data": problem.direct}
+    return np.array(resample(batch, data.copy, reps=draws, seed=seed, **running))
 
 
 def _approximation_warnings(
@@ -232,16 +235,16 @@ def _approximation_warnings(
         return listing(problem.names[i] for i in np.flatnonzero((excess > limit * spread).any(1)))
 
     with np.errstate(invalid="ignore"):
-        noisy = names(at_mode.std(axis=0, ddof=1), _MOST_NOISE)
-        misfit = names(np.abs(centre - problem.direct), _MOST_MISFIT)
+        noisy = names(at_mode.std(axis=0, ddof=1), MIXTURE_NOISE)
+        misfit = names(np.abs(centre - problem.direct), MIXTURE_MISFIT)
     if noisy:
         yield InferenceWarning(
-            f"The synthetic samples add noise of over {_MOST_NOISE} posterior deviations to the "
+            f"The synthetic samples add noise of over {MIXTURE_NOISE} posterior deviations to the "
             f"bounds on {noisy}. Raise synthetic_rows."
         )
     if misfit:
         yield InferenceWarning(
-            f"The posterior of the bounds on {misfit} lies over {_MOST_MISFIT:g} deviations from "
+            f"The posterior of the bounds on {misfit} lies over {MIXTURE_MISFIT:g} deviations from "
             "the bounds in the data, so the mixture does not describe the data well. See "
             "choose_components, or use method='bootstrap'."
         )
@@ -256,7 +259,7 @@ def _spread_warnings(problem: Problem, bounds: Array, reweighted: Array) -> Iter
     with np.errstate(all="ignore"):
         ratios = np.maximum(spread, floor) / np.maximum(other, floor)
         gaps = np.nan_to_num(np.abs(np.log(ratios)), posinf=0)
-    if len(far := np.flatnonzero((gaps > np.log(_MOST_SPREAD) + 2 * noise).any(axis=1))):
+    if len(far := np.flatnonzero((gaps > np.log(MIXTURE_SPREAD) + 2 * noise).any(axis=1))):
         yield InferenceWarning(
             f"The posterior spread of the bounds on {listing(problem.names[i] for i in far)} is "
             f"as far as {ratios.flat[gaps.argmax()]:.2f} times the Bayesian bootstrap's, so the "
@@ -265,8 +268,7 @@ def _spread_warnings(problem: Problem, bounds: Array, reweighted: Array) -> Iter
 
 
 def _announced(found: Posterior, problem: Problem) -> Posterior:
-    doubts = (*found._approximation_warnings, *problem.warnings)
-    found = replace(found, _approximation_warnings=doubts, _facts=tuple(problem.facts.items()))
-    for warning in found.warnings:
-        warn(warning)
+    warnings = (*found._approximation_warnings, *problem.warnings)
+    found = replace(found, _approximation_warnings=warnings, _facts=tuple(problem.facts.items()))
+    warn(*found.warnings)
     return found

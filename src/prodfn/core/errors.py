@@ -91,16 +91,17 @@ class InferenceWarning(ProdfnWarning):
     """Standard errors or intervals may mislead."""
 
 
-def warn(warning: ProdfnWarning) -> None:
-    """Give a warning that points at the first line outside this package."""
+def warn(*found: ProdfnWarning) -> None:
+    """Give warnings that point at the first line outside this package."""
     if (collected := _collected.get()) is not None:
-        collected.append(warning)
+        collected += found
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)
+    for warning in found:
+        warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager

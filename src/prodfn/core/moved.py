@@ -21,6 +21,7 @@ _MOVED: dict[str, tuple[str, ...]] = {
     "core.checks": ("core.data.checks", "core.data.lags"),
     "core.docstrings": ("core.moved",),
     "core.periods": ("core.data.calendar.reading", "core.data.calendar.column"),
+    "estimators.hooks": ("core.hooks", "core.moved"),
     "estimators.proxy.first_stage": ("estimators.motion.first_stage",),
     "estimators.proxy.influence": ("estimators.motion.influence",),
     "estimators.proxy.layout": ("estimators.motion.layout",),
@@ -31,7 +32,10 @@ _MOVED: dict[str, tuple[str, ...]] = {
     "estimators.proxy.second_stage": ("estimators.motion.stage",),
     "estimators.proxy.solve": ("estimators.motion.solve", "estimators.gmm.search"),
     "estimators.proxy.survival": ("estimators.motion.survival",),
+    "estimators.success": ("estimators.revenue.success",),
 }
+# Released pickles of models hold an empty one of these, which nothing reads.
+Snapshot = object
 
 
 class _Forwarder(ModuleType):

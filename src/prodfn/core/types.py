@@ -1,10 +1,15 @@
 """Type aliases shared by the package."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:  # Matplotlib loads only when something is drawn
+    Axes = Any
 
 # An array of floats. NumPy's annotations lose the precision in most arithmetic.
 Array: TypeAlias = NDArray[Any]

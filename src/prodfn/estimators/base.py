@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core import hooks
 from prodfn.core.arguments import as_columns, one_column
 from prodfn.core.data.checks import (
     check_independent,
@@ -19,36 +20,30 @@ from prodfn.core.data.checks import (
 )
 from prodfn.core.data.lags import lag_warnings
 from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.resampling import bootstrap
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
-    ConvergenceWarning,
     DataError,
     EstimationError,
-    IdentificationWarning,
     InferenceWarning,
     ProdfnWarning,
     SpecificationError,
     listing,
     warn,
 )
+from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import clustered_covariance
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators import hooks
 from prodfn.estimators.description import Description
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.inference import ErrorOptions
-from prodfn.estimators.results import Results
 
 Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Array
 ResultsType = TypeVar("ResultsType", covariant=True)
-
-PLAUSIBLE_RETURNS = (0.5, 1.5)
-_MANY_NEGATIVE = 0.05
 
 
 class Estimator(ABC, Generic[ResultsType]):
@@ -105,9 +100,11 @@ class Estimator(ABC, Generic[ResultsType]):
     uses_lags: ClassVar[bool] = True
     """Whether a period without lags deserves a warning."""
 
-    # Models that release 1 pickled have neither.
+    # Models that release 1 pickled have none.
     weights: Column = None
-    _hooks = hooks.Snapshot()
+    # The kind of estimate that our own `estimate` gives, and that for a user's bare numbers.
+    _kind: ClassVar[type[Estimate]] = Estimate
+    _bare_kind: ClassVar[type[Estimate]] = Estimate
     # What else may help where an input is weakly identified.
     _weakness_remedy = ""
 
@@ -135,7 +132,6 @@ class Estimator(ABC, Generic[ResultsType]):
         self.sample = select_sample(
             self.panel, self._logs, as_columns(numeric), as_columns(categorical), self.weights
         )
-        self._hooks = hooks.Snapshot(self)
         check_independent(self.sample.matrix([self.output]), [self.output])
         check_independent(self.sample.matrix(self.inputs), self.inputs)
 
@@ -240,43 +236,38 @@ class Estimator(ABC, Generic[ResultsType]):
         inputs = listing(self.inputs, most=20)
         return f"<{type(self).__name__} of {self.output!r} on {inputs}; {len(self.sample):,} rows>"
 
-    def _fit(self, errors: ErrorOptions, options: Any = None) -> Any:
-        """Take the data through a fit: sample, estimate, inference, results."""
+    def _fit(self, errors: ErrorOptions, options: object = None) -> ResultsType:
+        """Take the data through a fit: sample, estimate, inference, checks, results."""
         sample = self._sample_for(errors.cluster, options)
         errors = self._resolved(errors, sample)
-        estimate = self._as_estimate(self.estimate(sample))
-        converged = estimate.converged and bool(np.isfinite(estimate.values(estimate.names)).all())
-        inference = self._inference(sample, estimate, errors if converged else ErrorOptions(None))
-
-        warnings = (*self._data_warnings(), *self._fit_warnings(estimate, inference, converged))
+        found = self._as_estimate(self.estimate(sample))
+        estimate = self._of_our_kind(found)
+        inference = self._inference(sample, found, errors)
+        warnings = (*self._data_warnings(), *estimate._checks(self, sample, inference))
         strength = np.full(len(self.inputs), np.nan)
-        if converged:
-            strength = self._checked_strength(sample, estimate, inference)
-            warnings += tuple(weakness_warnings(self.inputs, strength, self._weakness_remedy))
-            warnings += (*errors.warnings(sample), *self._weight_warnings(sample, estimate, errors))
-        for warning in warnings:
-            warn(warning)
-        return self._results_of(
+        if estimate._is_solved:
+            strength = estimate._identification(self, sample, inference)
+            warnings += (
+                *weakness_warnings(self.inputs, strength, self._weakness_remedy),
+                *errors.warnings(sample.cluster_sums(np.bincount(sample.firm, sample.weights))),
+                *self._weight_warnings(sample, found, errors),
+            )
+        warn(*warnings)
+        return estimate._results(
+            self,
             sample,
-            estimate,
-            converged=converged,
+            converged=estimate._is_solved,
             warnings=warnings,
-            _description=self._description(options),
+            _description=self._description(sample),
             _inference=inference,
             _strength=strength,
             _n_params=len(estimate.params),
-            _series=sample.to_frame(self._series_of(sample, estimate)),
+            _series=sample.to_frame(estimate._series(self, sample)),
             row_keys=self.panel.keys_seen(sample.present, self.output, self.weights),
         )
 
-    def _sample_for(self, cluster: Column, options: Any = None) -> Sample:
+    def _sample_for(self, cluster: Column, options: object = None) -> Sample:
         """Return the sample with a fit's clusters and options, which reach the hooks with it."""
-        if not self._hooks.matches(self):
-            # A hook was set since the last fit, so what was built from the old one is stale.
-            for name in list(vars(self)):
-                if isinstance(getattr(type(self), name, None), cached_property):
-                    delattr(self, name)
-            self._hooks = hooks.Snapshot(self)
         sample = self.sample
         if cluster is not None:
             clusters = read_clusters(self.panel, cluster, sample.rows, sample.firm)
@@ -300,15 +291,15 @@ class Estimator(ABC, Generic[ResultsType]):
                 (errors.cluster, "cluster") if errors.cluster else (self.panel.firm, "firm")
             )
             raise DataError(
-                f"Column {name!r} has one {noun}, and errors that cluster by {errors.unit} need "
+                f"Column {name!r} has one {noun}, and errors that cluster by {errors.unit()} need "
                 "more. Use se=None for the estimates alone."
             )
         return errors
 
     def _inference(self, sample: Sample, estimate: Estimate, errors: ErrorOptions) -> Inference:
-        names = estimate.names
+        names, ours, draws = estimate.names, self._of_our_kind(estimate), None
         values = estimate.values(names)
-        if errors.se is None:
+        if errors.se is None or not ours._is_solved:
             return Inference.without_errors(names, values)
         if errors.se == "analytic":
             influence = hooks.checked_array(
@@ -320,19 +311,16 @@ class Estimator(ABC, Generic[ResultsType]):
             covariance = clustered_covariance(sample.cluster_sums(influence))
             inference = Inference(names, values, covariance, errors.se)
         else:
-            draws = errors.draws(partial(self._draw_values, estimate), sample)
+            draws = bootstrap(partial(self._draw_values, estimate), sample, **errors.drawing)
+            self._refuse_unweighted(draws, values)
             inference = Inference.from_draws(names, values, draws)
-            self._refuse_unweighted(inference)
-        return replace(inference, clusters=errors.unit)
+        return ours._inference(self, replace(inference, clusters=errors.unit()), draws)
 
-    def _checked_strength(self, sample: Sample, estimate: Estimate, inference: Inference) -> Array:
-        variances = dict(zip(inference.names, inference.covariance.diagonal(), strict=True))
-        errors = np.sqrt([max(variances.get(name, np.nan), 0) for name in self.inputs])
-        return self._strength(sample, estimate, errors) if (errors > 0).all() else errors * np.nan
-
-    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
-        """Return each input's statistic of identification, given its error; NaN for no check."""
-        return errors * np.nan
+    def _of_our_kind(self, found: Estimate) -> Estimate:
+        """Return the estimate, or only its numbers if it lacks what this model's results read."""
+        if type(found) is self._kind:
+            return found
+        return self._bare_kind(**{x.name: getattr(found, x.name) for x in fields(Estimate)})
 
     def _as_estimate(self, found: Parameters) -> Estimate:
         if isinstance(found, Estimate):
@@ -354,9 +342,10 @@ class Estimator(ABC, Generic[ResultsType]):
         names = estimate.names
         return [d.values(names) if d.converged else np.full(len(names), np.nan) for d in draws]
 
-    def _refuse_unweighted(self, inference: Inference) -> None:
-        draws = inference.good_draws
-        if self.sample.n_firms > 5 and len(draws) > 1 and (draws == inference.values).all():
+    def _refuse_unweighted(self, draws: Array, values: Array) -> None:
+        known = np.isfinite(draws)
+        is_many = self.sample.n_firms > 5 and known.any(axis=1).sum() > 1
+        if is_many and (draws == values)[known].all():
             raise SpecificationError(
                 f"Every bootstrap draw equals the estimate, so {type(self).__name__} ignores "
                 "sample.weights. A draw differs from the data only by its weights."
@@ -373,14 +362,14 @@ class Estimator(ABC, Generic[ResultsType]):
             return self._as_estimate(self.estimate(other)).values(estimate.names)
 
         found = estimate.values(estimate.names)
-        if not hooks.is_built_in(self, "estimate") and np.array_equal(
-            values(replace(sample, sampling_weights=None)), found
+        if hooks.overrides(self, "estimate") and np.array_equal(
+            values(replace(sample, sampling_weights=None)), found, equal_nan=True
         ):
             yield InferenceWarning(
                 f"estimate ignores the sampling weights {self.weights!r}. Weight each row by "
                 "sample.weights."
             )
-        elif errors.se == "analytic" and not hooks.is_built_in(self, "influence"):
+        elif errors.se == "analytic" and hooks.overrides(self, "influence"):
             influence = np.asarray(self.influence(sample, estimate))
             direction = 1e-4 * np.sign(influence[:, 0])
             change = values(sample.reweighted(1 + direction))[0] - found[0]
@@ -398,48 +387,6 @@ class Estimator(ABC, Generic[ResultsType]):
         if self.uses_lags:
             yield from lag_warnings(self.panel, self.sample)
 
-    def _fit_warnings(
-        self, estimate: Estimate, inference: Inference, converged: bool
-    ) -> Iterator[ProdfnWarning]:
-        yield from estimate.warnings
-        if not converged:
-            if not any(isinstance(warning, ConvergenceWarning) for warning in estimate.warnings):
-                yield ConvergenceWarning(
-                    f"{type(self).__name__} reached no solution. Check the data, or try a simpler "
-                    "model."
-                )
-            return
-        yield from self._plausibility_warnings(estimate)
-        yield from inference.bootstrap_warnings(len(estimate.params))
-
-    def _plausibility_warnings(self, estimate: Estimate) -> Iterator[ProdfnWarning]:
-        elasticities = estimate.values(list(self.inputs))
-        advice = "Check the data and the specification before you use the estimate."
-        if negative := [self.inputs[i] for i in np.flatnonzero(elasticities < 0)]:
-            yield IdentificationWarning(
-                f"The fit has a negative elasticity for {listing(negative)}. {advice}"
-            )
-        elif set(self.inputs) <= set(estimate.params):
-            yield from self._negative_row_warnings(estimate)
-        low, high = PLAUSIBLE_RETURNS
-        if elasticities.sum() < low or elasticities.sum() > high:
-            yield IdentificationWarning(
-                f"Returns to scale of {elasticities.sum():.2f} are outside the plausible range, "
-                f"{low} to {high}. {advice}"
-            )
-
-    def _negative_row_warnings(self, estimate: Estimate) -> Iterator[ProdfnWarning]:
-        """Point out a technology that slopes down in many rows, though not on average."""
-        is_negative = self._technology(estimate)[1] < 0
-        if (share := is_negative.any(axis=1).mean()) > _MANY_NEGATIVE:
-            names = [self.inputs[i] for i in np.flatnonzero(is_negative.any(axis=0))]
-            yield IdentificationWarning(
-                f"The elasticity of {listing(names)} is negative in "
-                f"{is_negative.any(axis=1).sum():,} rows ({share:.0%}), so the technology is "
-                "poorly estimated away from the mean. For markups or productivity, use a simpler "
-                "one: ACF in place of a translog, or a lower degree."
-            )
-
     def _production_terms(self) -> str:
         return " + ".join(f"b_{name}*{name}" for name in self.inputs)
 
@@ -451,15 +398,15 @@ class Estimator(ABC, Generic[ResultsType]):
         roles["Sampling weights"] = () if self.weights is None else (self.weights,)
         return {role: ", ".join(map(str, names)) for role, names in roles.items() if names}
 
-    def _option_roles(self, options: Any) -> dict[str, str]:
+    def _option_roles(self, sample: Sample) -> dict[str, str]:
         """Describe what `fit` was given."""
         return {}
 
-    def _description(self, options: Any = None) -> Description:
+    def _description(self, sample: Sample) -> Description:
         return Description(
             method=vars(type(self)).get("name") or type(self).__name__,
             equations=self._equations(),
-            roles=self._roles() | self._option_roles(options),
+            roles=self._roles() | self._option_roles(sample),
             output=self.output,
             inputs=self.inputs,
             nobs=len(self.sample),
@@ -468,43 +415,6 @@ class Estimator(ABC, Generic[ResultsType]):
             dropped=dict(self.sample.dropped),
             state=self.state,
         )
-
-    def _series_of(self, sample: Sample, estimate: Estimate) -> dict[str, Array]:
-        """Return `_row_series`, for an estimator whose series depend on the fit's options."""
-        return self._row_series(estimate)
-
-    def _results_of(self, sample: Sample, estimate: Estimate, **common: Any) -> Any:
-        """Return `_results`, for an estimator whose results depend on the fit's options."""
-        return self._results(estimate, **common)
-
-    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
-        """Split log output into the series of rows that results offer."""
-        if not set(self.inputs) <= set(estimate.params):
-            return {}
-        return self._split_output(estimate, np.zeros(len(self.sample)), None)
-
-    def _split_output(
-        self, estimate: Estimate, control_effects: Array, shock: Array | None
-    ) -> dict[str, Array]:
-        sample = self.sample
-        explained, slopes = self._technology(estimate)
-        with_shock = sample[self.output] - explained - control_effects
-        productivity = with_shock if shock is None else with_shock - shock
-        return {
-            "productivity": productivity,
-            "with_shock": with_shock,
-            "lagged": sample.lag(productivity),
-            "residuals": with_shock - sample.mean(with_shock) if shock is None else shock,
-            "control_effects": control_effects,
-        } | {f"elasticity {i}": column for i, column in enumerate(slopes.T) if len(slopes) > 1}
-
-    def _technology(self, estimate: Estimate) -> tuple[Array, Array]:
-        """Return the inputs' part of log output, and the elasticities: one row if all are alike."""
-        elasticities = estimate.values(list(self.inputs))
-        return self.sample.matrix(self.inputs) @ elasticities, elasticities[None]
-
-    def _results(self, estimate: Estimate, **common: Any) -> Any:
-        return Results(**common)
 
 
 def refuse_repeats(columns: Sequence[Column]) -> None:

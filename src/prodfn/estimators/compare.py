@@ -3,18 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
 from prodfn.core.errors import SpecificationError
-from prodfn.estimators.quantile.results import QuantileResults
-from prodfn.estimators.results import Results
-from prodfn.report.coefficients import Coefficients
 from prodfn.report.comparison import Comparison, FitColumn
+from prodfn.report.estimates import Estimates
 from prodfn.report.plots import label_text
 
 
 def compare(
-    fits: Mapping[Any, Coefficients] | Sequence[Coefficients],
+    fits: Mapping[Any, Estimates] | Sequence[Estimates],
     *,
     digits: int = 3,
     stars: bool | Iterable[float] = False,
@@ -25,8 +21,7 @@ def compare(
     Parameters
     ----------
     fits : mapping or sequence of results
-        The fits by label, of production functions or of games. A sequence is labelled by number and
-        estimator.
+        Any results that have `tidy`, by label. A sequence is labelled by number and estimator.
     digits : int, default 3
         Digits after the decimal point.
     stars : bool or sequence of float, default False
@@ -58,32 +53,7 @@ def compare(
     """
     if isinstance(fits, Sequence):
         fits = {f"({i}) {getattr(fit, 'method', '')}": fit for i, fit in enumerate(fits, start=1)}
-    if not (isinstance(fits, Mapping) and fits) or not all(
-        isinstance(fit, Coefficients) for fit in fits.values()
-    ):
-        raise SpecificationError(
-            "compare takes a list or a dict of the results of mean estimators or games. Grouped "
-            "fits have their own methods, compare and to_latex."
-        )
-    columns = {label_text(label): fit_column(fit) for label, fit in fits.items()}
+    if not (isinstance(fits, Mapping) and fits and all(hasattr(x, "tidy") for x in fits.values())):
+        raise SpecificationError("compare takes a list or a dict of results that have estimates.")
+    columns = {label_text(label): FitColumn.of(fit) for label, fit in fits.items()}
     return Comparison.build(columns, digits, stars, transpose)
-
-
-def fit_column(fit: Coefficients | QuantileResults) -> FitColumn:
-    """Return one fit's estimates, errors and facts."""
-    if isinstance(fit, Results | QuantileResults):
-        facts = {"rows": f"{fit.nobs:,}", "firms": f"{fit.n_firms:,}"}
-    else:
-        facts = fit._sample_facts()
-    if fit.warnings:
-        facts["warnings"] = str(len(fit.warnings))
-    if not fit.converged:
-        facts["converged"] = "NO"
-    if isinstance(fit, QuantileResults):
-        return FitColumn(_by_quantile(fit.params), _by_quantile(fit.std_errors), facts)
-    table = fit.table_with_scale if isinstance(fit, Results) else fit.table
-    return FitColumn(table["estimate"], table["std_error"], facts)
-
-
-def _by_quantile(table: pd.DataFrame) -> pd.Series:
-    return pd.Series({f"{name} at {q:g}": x for name in table for q, x in table[name].items()})

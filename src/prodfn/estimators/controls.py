@@ -13,11 +13,11 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
 from prodfn.core.numerics.regression import Design
+from prodfn.core.thresholds import CODE_CHANGES, LONG_PANEL
 from prodfn.core.types import Array, Column, Columns, Indices
 
 ControlsArgument: TypeAlias = Columns | Mapping[Column, str | Sequence[str]]
 
-_LONG_PANEL = 30
 _STAGE_WORDS = {
     "output": "first stage, netted out of productivity",
     "proxy": "first stage, kept in productivity",
@@ -117,7 +117,7 @@ class Controls:
             is_firm = len(np.unique(sample[name])) > 0.9 * sample.n_firms > 5
             if (
                 is_firm
-                and len(sample) < _LONG_PANEL * sample.n_firms
+                and len(sample) < LONG_PANEL * sample.n_firms
                 and not np.diff(sample[name])[same_firm].any()
             ):
                 yield DataWarning(
@@ -128,7 +128,7 @@ class Controls:
         for name in self.numeric():
             values = sample[name]
             changes = np.count_nonzero(np.diff(values)[same_firm])
-            fixed = changes <= 0.2 * same_firm.sum()
+            fixed = changes <= CODE_CHANGES * same_firm.sum()
             if fixed and (values == np.round(values)).all() and len(np.unique(values)) > 2:
                 yield DataWarning(
                     f"Control {name!r} looks like a code, but enters as a number with one slope. "

@@ -4,8 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Column
+from prodfn.core.types import Array, Column
+from prodfn.estimators.identification import identification_table
+from prodfn.report.estimates import Estimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,11 @@ class Description(Stored):
         }
 
 
-class Described:
-    """The public face of a `Description`."""
+class Described(Estimates):
+    """The estimates of a production function, with the public face of their `Description`."""
 
     _description: Description
+    _strength: Array | None
 
     @property
     def method(self) -> str:
@@ -74,3 +79,24 @@ class Described:
     def state(self) -> tuple[Column, ...]:
         """Those inputs that are chosen beforehand."""
         return self._description.state
+
+    @property
+    def identification(self) -> pd.DataFrame:
+        """How far each input's interval can be trusted: its `statistic`, and a `verdict`.
+
+        The statistic tests a value four standard errors from the estimate, and is near 16 if the
+        interval is right. The verdict is "strong", "fair", "weak" or "not checked". Quantile
+        estimators report that of their mean estimate.
+        """
+        return identification_table(self.inputs, self._strength)
+
+    def _tidy_with_scale(self) -> pd.DataFrame:
+        """Return `tidy`, and then returns to scale."""
+        raise NotImplementedError
+
+    def _facts(self) -> dict[str, float]:
+        return {"rows": self.nobs, "firms": self.n_firms}
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return str(self._description.output)

@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import IdentificationWarning, listing
+from prodfn.core.thresholds import REJECTION_LEVEL, STRONG, WEAK, WEAK_F
 from prodfn.core.types import Array, Column
 
 # Maps points, one row each, to weighted residuals and their Jacobians.
 Criterion = Callable[[Array], tuple[Array, Array]]
 
 REACH = 4.0
-# The thresholds were chosen on other seeds than those that the benchmark reports.
-_WEAK, _STRONG = 3.0, 8.0
 _PROFILE_STEPS = 3
 
 
@@ -68,36 +67,32 @@ def far_statistics(
 
 def from_pvalue(pvalue: float) -> float:
     """Put a test of no identification on the same scale, where weak means no rejection at 1%."""
-    return float(min(_WEAK * np.log(max(pvalue, 1e-300)) / np.log(0.01), REACH**2))
+    return float(min(WEAK * np.log(max(pvalue, 1e-300)) / np.log(REJECTION_LEVEL), REACH**2))
 
 
 def from_f_statistic(statistic: float) -> float:
     """Put a first-stage F on the same scale, where weak means below 10."""
-    return float(min(_WEAK * statistic / 10, REACH**2))
+    return float(min(WEAK * statistic / WEAK_F, REACH**2))
 
 
 def from_bias(bias: Array, errors: Array, harmful: float) -> Array:
     """Put an estimate of bias on the same scale, where weak means `harmful` standard errors."""
-    return REACH**2 / (1 + (REACH**2 / _WEAK - 1) * (bias / errors / harmful) ** 2)
+    return REACH**2 / (1 + (REACH**2 / WEAK - 1) * (bias / errors / harmful) ** 2)
 
 
-def verdicts(statistics: Array) -> Array:
-    """Put each statistic into a word."""
-    words = np.array(["weak", "fair", "strong"])[np.digitize(statistics, [_WEAK, _STRONG])]
-    return np.where(np.isnan(statistics), "not checked", words)
-
-
-def identification_table(inputs: Sequence[Column], statistics: Array) -> pd.DataFrame:
-    """Give each input its statistic and a verdict; NaN stands for no check."""
-    index = pd.Index(list(inputs), tupleize_cols=False)
-    return pd.DataFrame({"statistic": statistics, "verdict": verdicts(statistics)}, index)
+def identification_table(inputs: Sequence[Column], statistics: Array | None) -> pd.DataFrame:
+    """Give each input its statistic and a verdict; NaN or None stands for no check."""
+    found = np.full(len(inputs), np.nan) if statistics is None else statistics
+    words = np.array(["weak", "fair", "strong"])[np.digitize(found, [WEAK, STRONG])]
+    columns = {"statistic": found, "verdict": np.where(np.isnan(found), "not checked", words)}
+    return pd.DataFrame(columns, pd.Index(list(inputs), tupleize_cols=False))
 
 
 def weakness_warnings(
     inputs: Sequence[Column], statistics: Array, other_remedy: str = ""
 ) -> Iterator[IdentificationWarning]:
     """Point out the inputs whose intervals cannot be trusted."""
-    if weak := [name for name, x in zip(inputs, statistics, strict=True) if x < _WEAK]:
+    if weak := [name for name, x in zip(inputs, statistics, strict=True) if x < WEAK]:
         yield IdentificationWarning(
             f"The elasticity of {listing(weak)} is weakly identified, so its estimate may be "
             "biased and its interval too narrow. Report the model's robust_set() instead"

@@ -10,11 +10,11 @@ import pandas as pd
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import ProdfnWarning
+from prodfn.core.hooks import hook
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import REACH
 from prodfn.estimators.partially_linear import PartialFit, PartiallyLinear
 from prodfn.estimators.results import Results
@@ -23,6 +23,13 @@ from prodfn.estimators.results import Results
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Regression(Estimate):
     fit: PartialFit
+
+    def _strength(self, model: "OLS", errors: Array) -> Array:
+        # The criterion of a regression is a parabola.
+        return np.full(len(errors), REACH**2)
+
+    def _series(self, model: "OLS", sample: Sample) -> dict[str, Array]:
+        return self._split_output(model, self.fit.control_effects())
 
 
 class OLS(Estimator[Results]):
@@ -55,6 +62,7 @@ class OLS(Estimator[Results]):
     """
 
     uses_lags = False
+    _kind = _Regression
 
     def __init__(
         self,
@@ -102,10 +110,6 @@ class OLS(Estimator[Results]):
         factor = (len(sample) - 1) / max(len(sample) - estimate.fit.projection.rank, 1)
         return np.sqrt(factor) * sample.firm_sums(estimate.fit.slope_influence())
 
-    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
-        # The criterion of a regression is a parabola.
-        return np.full(len(errors), REACH**2 if isinstance(estimate, _Regression) else np.nan)
-
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         yield from self.controls.warnings(self.sample)
@@ -116,8 +120,3 @@ class OLS(Estimator[Results]):
 
     def _roles(self) -> dict[str, str]:
         return super()._roles() | self.controls.roles(with_stages=False)
-
-    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
-        if not isinstance(estimate, _Regression):
-            return super()._row_series(estimate)
-        return self._split_output(estimate, estimate.fit.control_effects(), None)

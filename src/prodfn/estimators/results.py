@@ -1,9 +1,7 @@
 """The results of a fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +11,12 @@ from prodfn.core.data.matching import RowKeys, tagged
 from prodfn.core.errors import EstimationError, SpecificationError, count
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Axes, Column
 from prodfn.estimators.description import Described, Description
-from prodfn.estimators.identification import identification_table
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
+from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY
 from prodfn.report.summary import Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RETURNS_TO_SCALE = "returns to scale"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,23 +64,6 @@ class Results(Coefficients, Described):
         if draws is None:
             return None
         return pd.DataFrame(draws[:, : self._n_params].copy(), columns=self.params.index)
-
-    @property
-    def identification(self) -> pd.DataFrame:
-        """How far each input's interval can be trusted: its `statistic`, and a `verdict`.
-
-        The statistic tests a value four standard errors from the estimate, and is near 16 if the
-        interval is right. The verdict is "strong", "fair", "weak" or "not checked".
-        """
-        unknown = np.full(len(self.inputs), np.nan)
-        return identification_table(
-            self.inputs, unknown if self._strength is None else self._strength
-        )
-
-    @property
-    def failed_draws(self) -> int:
-        """The number of bootstrap draws that failed."""
-        return self._inference.failed_draws
 
     @property
     def returns_to_scale(self) -> float:
@@ -235,37 +211,27 @@ class Results(Coefficients, Described):
         return ax
 
     def __repr__(self) -> str:
-        flag = ", see summary() for warnings" if self.warnings else ""
-        return f"<{self.method}: {self._brief()}; {self.nobs:,} rows{flag}>"
+        return f"<{self.method}: {self._brief()}; {self.nobs:,} rows{self._flag}>"
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        names = {
-            "estimate": "b",
-            "std_error": "se",
-            "pvalue": "p",
-            "lower": "ci95l",
-            "upper": "ci95u",
-        }
-        table = self.table.rename(index=str, columns=names)
-        return table.assign(t=table["b"] / table["se"])
+    def _tidy_with_scale(self) -> pd.DataFrame:
+        return self.table_with_scale[TIDY]
+
+    def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
+        return self._tidy_with_scale() if with_scale else self.tidy()
+
+    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
+        sample = pd.DataFrame({"number": self._facts()})
+        kept = {name: getattr(self, name) for name in ("auxiliary", "cov", "identification")}
+        return self.method, {"table": self.table_with_scale, **kept, "sample": sample}
 
     def __maketables_stat__(self, key: str) -> Any:
         scale = self.returns_to_scale if self.has_elasticities else None
-        known = {"N": self.nobs, "firms": self.n_firms, "method": self.method}
-        return (known | {"returns_to_scale": scale, "se_type": self._inference.method}).get(key)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return str(self._description.output)
+        own = {"returns_to_scale": scale, "se_type": self._inference.method}
+        return own.get(key, super().__maketables_stat__(key))
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["returns_to_scale", "N", "firms"]
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"returns_to_scale": "Returns to scale", "firms": "Firms", "method": "Estimator"}
 
     @property
     def separates_shock(self) -> bool:

@@ -11,11 +11,11 @@ from prodfn.core.errors import ProdfnWarning
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference, Restriction
 from prodfn.core.storage.stored import Stored
-from prodfn.report.summary import Summarized
+from prodfn.report.estimates import TIDY, Estimates
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Coefficients(Stored, Summarized):
+class Coefficients(Stored, Estimates):
     """Estimates with their errors, intervals and tests."""
 
     converged: bool
@@ -52,20 +52,17 @@ class Coefficients(Stored, Summarized):
         size, names = self._n_params, self.params.index
         return pd.DataFrame(self._inference.covariance[:size, :size].copy(), names, names)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals: percentiles after a bootstrap, and otherwise normal.
+    @property
+    def failed_draws(self) -> int:
+        """The number of bootstrap draws that failed."""
+        return self._inference.draw_set.failed
 
-        Parameters
-        ----------
-        level : float, default 0.95
-            The coverage.
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each parameter's `estimate`, `std_error`, and `lower` and `upper` limits.
 
-        Returns
-        -------
-        pandas.DataFrame
-            One row for each parameter, with columns `lower` and `upper`.
+        Intervals have the coverage `level`: percentiles after a bootstrap, and otherwise normal.
         """
-        return self._inference.table(check_level(level)).iloc[: self._n_params][["lower", "upper"]]
+        return self._inference.table(check_level(level)).iloc[: self._n_params][TIDY]
 
     def all_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Return the `estimate`, `lower` and `upper` of the auxiliary coefficients too."""
@@ -94,10 +91,6 @@ class Coefficients(Stored, Summarized):
         tests that two are equal.
         """
         return self._inference.wald_test(restrictions, value)
-
-    def _sample_facts(self) -> dict[str, str]:
-        """Return the lines that close this fit's column in a table."""
-        return {}
 
     def _brief(self) -> str:
         estimates = ", ".join(f"{name}={value:.4f}" for name, value in self.params.items())

@@ -12,11 +12,10 @@ from prodfn.core.arguments import check_integer, check_number, suggestion
 from prodfn.core.errors import SpecificationError
 from prodfn.core.storage.stored import Stored
 from prodfn.report import latex
+from prodfn.report.estimates import RETURNS_TO_SCALE
 from prodfn.report.summary import format_number, html_table, text_table
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
-# A test against zero says nothing of returns to scale.
-_UNSTARRED = "returns to scale"
 
 Rows = list[list[str]]
 
@@ -28,6 +27,18 @@ class FitColumn:
     params: pd.Series
     std_errors: pd.Series
     facts: Mapping[str, str]
+
+    @classmethod
+    def of(cls, fit: Any) -> Self:
+        """Read anything that has `tidy`, `warnings` and `converged`."""
+        table = fit._by_label(with_scale=True) if hasattr(fit, "_by_label") else fit.tidy()
+        numbers = fit._facts() if hasattr(fit, "_facts") else {}
+        facts = {n: f"{x:,.1f}" if isinstance(x, float) else f"{x:,}" for n, x in numbers.items()}
+        if fit.warnings:
+            facts["warnings"] = str(len(fit.warnings))
+        if not fit.converged:
+            facts["converged"] = "NO"
+        return cls(table["estimate"], table["std_error"], facts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +88,9 @@ class Comparison(Stored):
             axis=1,
             sort=False,
         )
-        return table.iloc[np.argsort([name == _UNSTARRED for name in table.index], kind="stable")]
+        return table.iloc[
+            np.argsort([name == RETURNS_TO_SCALE for name in table.index], kind="stable")
+        ]
 
     def to_text(self) -> str:
         """Return the table as aligned text."""
@@ -186,7 +199,8 @@ class Comparison(Stored):
         values, errors = frame.to_numpy(dtype=float)[:, ::2], frame.to_numpy(dtype=float)[:, 1::2]
         with np.errstate(divide="ignore", invalid="ignore"):
             pvalues = 2 * scipy.special.ndtr(-np.abs(values) / errors)
-        pvalues[[name == _UNSTARRED for name in frame.index]] = 1.0
+        # A test against zero says nothing of returns to scale.
+        pvalues[[name == RETURNS_TO_SCALE for name in frame.index]] = 1.0
         stars = (pvalues[..., None] < self.stars).sum(axis=-1)
         facts = [
             [text(f.facts.get(n, "")) for f in self.columns.values()] for n in self._fact_names

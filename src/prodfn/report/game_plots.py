@@ -1,18 +1,12 @@
 """Plots of equilibria, and of paths among them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.types import Array, Mask
+from prodfn.core.types import Array, Axes, Mask
 from prodfn.report.plots import axes, label_text, legend, plain, plot_surface
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def plot_branches(

@@ -1,17 +1,12 @@
 """One estimate for each of a few groups, or of hundreds."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.types import Mask
+from prodfn.core.types import Axes, Mask
 from prodfn.report.plots import axes, label_text, plain, shortened
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 IMPLAUSIBLE: dict[str, Any] = {"marker": "x", "color": "C3", "linestyle": "", "clip_on": False}
 

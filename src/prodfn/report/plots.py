@@ -1,17 +1,12 @@
 """Plots of estimates and distributions. Matplotlib loads when the first one is drawn."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from prodfn.core.types import Array, Axes
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -1,19 +1,14 @@
 """Plots over the periods of a panel."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Axes
 from prodfn.report.group_plots import IMPLAUSIBLE, trusted_range
 from prodfn.report.plots import axes, label_text, legend, plain, shortened
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Beyond the colour cycle, a legend no longer tells lines apart.
 _MOST_NAMED, _MOST_BANDS, _MOST_TICKS = 10, 4, 9

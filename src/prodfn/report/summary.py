@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -30,7 +30,10 @@ class Summary(str):
 
 
 class Summarized:
-    """Shows its summary in a notebook."""
+    """Shows its summary in a notebook, and says which of its tables may leave a secure site."""
+
+    # The attributes that hold nothing of any one firm. What is not listed is never exported.
+    _exports: ClassVar[tuple[str, ...]] = ()
 
     def summary(self) -> Summary:
         """Describe the object as text that also renders in a notebook."""
@@ -38,6 +41,14 @@ class Summarized:
 
     def _repr_html_(self) -> str:
         return self.summary().html
+
+    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
+        """Return a title and tables, without any row that rests on fewer firms."""
+        return type(self).__name__, {name: getattr(self, name) for name in self._exports}
+
+    @property
+    def _flag(self) -> str:
+        return ", see summary() for warnings" if getattr(self, "warnings", ()) else ""
 
 
 def format_number(value: Any, digits: int = 4) -> str:

@@ -1,13 +1,11 @@
 """Monte Carlo studies of an estimator."""
 
-from __future__ import annotations
-
 import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,12 +23,9 @@ from prodfn.core.errors import (
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Axes, Column
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +48,8 @@ class MonteCarloResults(Stored, Summarized):
     >>> study.failed, len(study.seeds)
     (0, 3)
     """
+
+    _exports = ("table",)
 
     level: float
     seeds: tuple[int, ...]

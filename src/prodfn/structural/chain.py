@@ -21,7 +21,7 @@ _FIRST_LESSON = 16
 
 
 @dataclass(eq=False)
-class Chain:
+class ChainState:
     """All that is needed to go on, as of the last whole step. Points lie in the unit cube."""
 
     # The minimum, with the gaps, slopes and roughness there, and the other searches' ends.
@@ -138,7 +138,7 @@ class _Proposal:
     Rosenthal 2007), and it depends on nothing but the steps that a checkpoint holds.
     """
 
-    def __init__(self, chain: Chain, covariance: Array) -> None:
+    def __init__(self, chain: ChainState, covariance: Array) -> None:
         self.chain, self.covariance = chain, covariance
         self.learnt_from, self.distribution = 0, self._t(chain.centre, covariance)
 

@@ -1,6 +1,6 @@
 """Moments of a panel, with their covariance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,9 +9,9 @@ import pandas as pd
 
 from prodfn.core.arguments import check_integer, named_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import spawn_seeds
-from prodfn.core.errors import ConvergenceWarning, EstimationError, warn
-from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.data.resampling import Generators, picks, resample
+from prodfn.core.errors import EstimationError, warn
+from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
 
@@ -81,43 +81,28 @@ def data_moments(
     panel = as_panel(panel)
     whole = statistic(panel.resampled(np.arange(panel.n_firms)))
     moments = pd.Series(named_numbers("The result of statistic", whole))
-    run, seeds = (
+    found = resample(
         partial(_draws, panel, statistic, moments.index),
-        spawn_seeds(seed, check_integer("reps", reps, 2)),
-    )
-    resumable = Resumable(checkpoint, lambda: {"seed": seed, "the data": moments.to_numpy()})
-    found = map_in_batches(
-        run,
-        seeds,
+        lambda: {"the data": moments.to_numpy()},
+        reps=check_integer("reps", reps, 2),
+        seed=seed,
+        checkpoint=checkpoint,
         batch_size=25,
         n_jobs=n_jobs,
         progress=progress,
-        label="Bootstrap",
-        resumable=resumable,
     )
     return from_draws(moments, np.array(found))
 
 
-def from_draws(moments: pd.Series, draws: Array) -> Moments:
+def from_draws(moments: pd.Series, rows: Array) -> Moments:
     """Pair moments with the covariance of the draws in which all are finite."""
-    good = draws[np.isfinite(draws).all(axis=1)]
-    if len(good) <= len(moments):
-        raise EstimationError(f"Only {len(good)} draws give all {len(moments)} moments. Use more.")
-    if len(good) < len(draws):
-        warn(
-            ConvergenceWarning(
-                f"{len(draws) - len(good):,} of {len(draws):,} draws lack a moment and are left "
-                "out, so the covariance may be too small. Some moment rests on very few firms."
-            )
-        )
-    return Moments(moments, pd.DataFrame(good, columns=moments.index).cov())
+    draws = DrawSet.of_rows(rows)
+    if (good := len(draws.good)) <= len(moments):
+        raise EstimationError(f"Only {good} draws give all {len(moments)} moments. Use more.")
+    warn(*draws.warnings("Some moment rests on very few firms.", "draws lack a moment"))
+    return Moments(moments, pd.DataFrame(draws.good, columns=moments.index).cov())
 
 
-def _draws(
-    panel: Panel,
-    statistic: Callable[[pd.DataFrame], Any],
-    names: pd.Index,
-    seeds: Sequence[np.random.SeedSequence],
-) -> list[Array]:
-    picks = (np.random.default_rng(s).integers(panel.n_firms, size=panel.n_firms) for s in seeds)
-    return [pd.Series(statistic(panel.resampled(p))).reindex(names).to_numpy(float) for p in picks]
+def _draws(panel: Panel, statistic: Any, names: pd.Index, rngs: Generators) -> list[Array]:
+    frames = (panel.resampled(picks(rng, panel.n_firms)) for rng in rngs)
+    return [pd.Series(statistic(frame)).reindex(names).to_numpy(float) for frame in frames]

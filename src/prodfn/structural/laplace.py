@@ -1,11 +1,9 @@
 """Laplace-type estimation (Chernozhukov and Hong 2003)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,16 +17,13 @@ from prodfn.core.statistics.chains import chain_table, chain_warnings, to_arviz
 from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Axes, Column
 from prodfn.report import chain_plots
-from prodfn.structural.chain import Chain
+from prodfn.structural.chain import ChainState
 from prodfn.structural.criterion import Criterion
 from prodfn.structural.msm import find_minimum, search_options
 from prodfn.structural.problem import MomentProblem
 from prodfn.structural.results import Linearization, MomentResults
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _PROBES = 50
 
@@ -192,13 +187,13 @@ class Laplace(MomentProblem):
 
     def _chain(
         self, criterion: Criterion, kept: Checkpoint | None, search: tuple[Any, ...], progress: bool
-    ) -> Chain:
+    ) -> ChainState:
         """Return the stored chain, or else search for the minimum at which to start one."""
-        chain = None if kept is None else Chain.load(kept, self.fingerprints(criterion.seed))
+        chain = None if kept is None else ChainState.load(kept, self.fingerprints(criterion.seed))
         criterion.resume(kept, search_options(self, *search))
         if kept is None or chain is None:
             best, slopes = find_minimum(criterion, search[0], search[1], search[2], progress)
-            return Chain(best.point, best.gap, slopes, criterion.roughness, best.rivals)
+            return ChainState(best.point, best.gap, slopes, criterion.roughness, best.rivals)
         # Version 1 did not keep the start, so only a new search can tell whether it is the same.
         if kept.stored[0]["format_version"] == 1:
             with criterion.afresh():
@@ -220,7 +215,7 @@ class Laplace(MomentProblem):
         return np.array([log_prior(self.parameters(point)) for point in points], dtype=float)
 
     def _results(
-        self, local: Linearization, scale: float, chain: Chain, kept: Array
+        self, local: Linearization, scale: float, chain: ChainState, kept: Array
     ) -> LaplaceResults:
         pooled, chains = np.concatenate(kept), self.low + kept * (self.high - self.low)
         covariance, draws = np.atleast_2d(np.cov(pooled.T)), np.concatenate(chains)
@@ -232,8 +227,7 @@ class Laplace(MomentProblem):
         table = table.fillna({"r_hat": np.inf, "ess": 0.0})
         unmixed = [*chain_warnings(table, "Take more draws; with a checkpoint, the run goes on.")]
         warnings = (*local.warnings(chain.centre, chain.rivals), *unmixed)
-        for warning in warnings:
-            warn(warning)
+        warn(*warnings)
         inference = Inference(
             self.names,
             draws.mean(axis=0),

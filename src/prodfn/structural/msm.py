@@ -106,8 +106,7 @@ class MSM(MomentProblem):
             warnings.append(
                 ConvergenceWarning("The search ran out of steps. Fit again with start=params.")
             )
-        for warning in warnings:
-            warn(warning)
+        warn(*warnings)
         values = self.parameters(best.point).to_numpy()[: len(self.names)]
         # Roughness counts a second time, as the minimum falls into one of its many dips.
         covariance = local.covariance + self.rough * local.from_roughness

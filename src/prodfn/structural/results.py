@@ -1,14 +1,13 @@
 """The results of fitting simulated moments."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core import thresholds
 from prodfn.core.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -17,24 +16,11 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
-from prodfn.core.types import Array, Column
-from prodfn.estimators.gmm.roots import REJECTION_LEVEL
+from prodfn.core.types import Array, Axes, Column
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary
 from prodfn.structural.criterion import Criterion
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-# A standard error of this share of a parameter's range leaves its interval as wide as the range.
-_WEAK = 0.25
-# A rival minimum is within this much in chi-squared, and this many standard errors away.
-_RIVAL_EXCESS, _RIVAL_DISTANCE = 4.0, 6.0
-# Roughness matters where it would add this share to the variance of an estimate.
-_TOO_ROUGH = 0.5
-# Where J rejects, a moment misses if its gap is this many standard errors.
-_MISS = 2.5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,6 +44,8 @@ class MomentResults(Coefficients):
     >>> MSM(lambda params, rng: {"mean": params["mu"]}, **data).fit().std_errors.round(3).to_dict()
     {'mu': 0.1}
     """
+
+    _exports = ("table", "cov", "moment_fit")
 
     criterion: float
     j_test: ChiSquareTest | None
@@ -110,18 +98,17 @@ class MomentResults(Coefficients):
         return ax
 
     def __repr__(self) -> str:
-        flag = ", see summary() for warnings" if self.warnings else ""
-        return f"<{self._method()[0]}: {self._brief()}{flag}>"
+        return f"<{self._method()[0]}: {self._brief()}{self._flag}>"
 
     def _method(self) -> tuple[str, list[Any]]:
         return "Simulated moments", []
 
 
 def _missed(test: ChiSquareTest | None, gaps: pd.Series) -> list[Column]:
-    if test is None or not test.pvalue < REJECTION_LEVEL:
+    if test is None or not test.pvalue < thresholds.REJECTION_LEVEL:
         return []
     sizes = gaps.abs().sort_values(ascending=False)
-    return list(sizes.index[sizes >= min(_MISS, sizes.iloc[0])])
+    return list(sizes.index[sizes >= min(thresholds.MISSED_MOMENT, sizes.iloc[0])])
 
 
 class Linearization:
@@ -185,13 +172,15 @@ class Linearization:
                 f"The simulator failed in {failed:,} of {criterion.evaluations:,} calls "
                 f"({causes}). Those points count as impossible; narrower bounds avoid them."
             )
-        if len(weak := names[self.is_lost | (self.covariance.diagonal() > _WEAK**2)]):
+        if len(
+            weak := names[self.is_lost | (self.covariance.diagonal() > thresholds.WIDE_ERROR**2)]
+        ):
             yield IdentificationWarning(
                 f"The moments barely identify {listing(weak)}: the interval would span the bounds. "
                 "Add a moment that responds to it, or fix it."
             )
         added = self.from_roughness.diagonal()
-        is_understated = (added > _TOO_ROUGH * self.covariance.diagonal()) & ~self.is_lost
+        is_understated = (added > thresholds.TOO_ROUGH * self.covariance.diagonal()) & ~self.is_lost
         if is_understated.any() and not criterion.problem.rough:
             ratios = criterion.roughness.diagonal() / criterion.variance.diagonal()
             roughest = criterion.problem.moments.index[ratios > ratios.max() / 4]
@@ -204,7 +193,10 @@ class Linearization:
         for other, gap in (np.split(rival, [len(point)]) for rival in rivals):
             excess = ((whitener @ gap) ** 2).sum() - ((whitener @ self.gap) ** 2).sum()
             distance = np.abs(other - point) / np.sqrt(self.covariance.diagonal() + 1e-300)
-            if excess < _RIVAL_EXCESS and distance[~self.is_lost].max(initial=0) > _RIVAL_DISTANCE:
+            if (
+                excess < thresholds.RIVAL_EXCESS
+                and distance[~self.is_lost].max(initial=0) > thresholds.RIVAL_DISTANCE
+            ):
                 place = ", ".join(
                     f"{n}={x:.4g}" for n, x in criterion.problem.parameters(other).items()
                 )

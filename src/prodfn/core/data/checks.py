@@ -5,19 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from prodfn.core import thresholds
 from prodfn.core.data.presence import is_index_base, zero_rows
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, count, listing
 from prodfn.core.numerics.order import quantiles
 from prodfn.core.types import Array, Column, Indices
 
-# No quantity of a firm spans a factor of e^50, and logs of firm data are nearly symmetric.
-_WIDEST_LOG_RANGE = 50.0
-_LARGEST_LOG_SKEWNESS = 2.0
-# An outlier's distance from the median, and from the next value, in robust standard deviations.
-_OUTLIER_DISTANCE, _OUTLIER_GAP = 4.0, 5.0
-_CODE_REPEATS = 10
-_LOWEST_SHARE = 0.02
 _NORMAL_DECILE_RANGE = 2.563
 # An exact relation still leaves this much variance when the data were stored in single precision.
 _COLLINEAR = 1e-11
@@ -88,16 +82,17 @@ def index_base_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[D
 
 def identical_row_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarning]:
     """Point out many firms with one and the same row, as padding of zeros is once deflated."""
+    repeats = thresholds.CODE_REPEATS
     spread = np.sort(sample[columns[0]][:: len(sample) // 20_000 + 1])
-    if len(columns) < 3 or not (spread[_CODE_REPEATS - 1 :] == spread[: 1 - _CODE_REPEATS]).any():
+    if len(columns) < 3 or not (spread[repeats - 1 :] == spread[: 1 - repeats]).any():
         return
     rows = pd.DataFrame(np.column_stack([sample.time, sample.matrix(columns)]))
-    is_shared = rows.groupby(list(rows))[0].transform("size").to_numpy() >= _CODE_REPEATS
+    is_shared = rows.groupby(list(rows))[0].transform("size").to_numpy() >= repeats
     is_shared &= sample.matrix(columns).any(axis=1)
     if is_shared.any():
         yield DataWarning(
             f"In {count(int(is_shared.sum()), 'row')} "
-            f"({listing(sample.index[sample.rows[is_shared]], most=3)}), {_CODE_REPEATS} firms or "
+            f"({listing(sample.index[sample.rows[is_shared]], most=3)}), {repeats} firms or "
             f"more have the same values of {listing(columns)} in one period. If those rows are "
             "padding or imputed, set them to NaN."
         )
@@ -108,7 +103,7 @@ def share_warnings(
 ) -> Iterator[DataWarning]:
     """Point out spending that is so far from revenue that their units must differ."""
     share = np.exp(np.clip(np.nanmedian(log_shares), -700, 700))
-    if not _LOWEST_SHARE < share < highest:
+    if not thresholds.USUAL_SHARES[0] < share < highest:
         yield DataWarning(
             f"Spending {spending!r} is typically {share:.3g} times revenue. Both must be logs in "
             f"one unit of money, or the {affected} are wrong."
@@ -116,13 +111,13 @@ def share_warnings(
 
 
 def _looks_like_levels(values: Array) -> bool:
-    if np.ptp(values) > _WIDEST_LOG_RANGE:
+    if np.ptp(values) > thresholds.WIDEST_LOG_RANGE:
         return True
     if values.min() < 0:
         return False
     centred = values - values.mean()
     squares = centred * centred
-    skewed = (squares * centred).mean() > _LARGEST_LOG_SKEWNESS * squares.mean() ** 1.5
+    skewed = (squares * centred).mean() > thresholds.LARGEST_LOG_SKEWNESS * squares.mean() ** 1.5
     return bool(skewed and values.min() < 0.5 * np.median(values))
 
 
@@ -130,17 +125,19 @@ def _outliers(values: Array) -> Indices:
     """Find the values that lie far out, beyond a wide empty stretch or piled up like a code."""
     low, centre, high = quantiles(values[:: len(values) // 20_000 + 1], (0.1, 0.5, 0.9))
     spread = (high - low) / _NORMAL_DECILE_RANGE
-    if not max(values.max() - centre, centre - values.min()) > _OUTLIER_DISTANCE * spread:
+    if not max(values.max() - centre, centre - values.min()) > thresholds.OUTLIER_DISTANCE * spread:
         return np.empty(0, dtype=int)
     found = np.zeros(len(values), dtype=bool)
     for distance in (values - centre, centre - values):
-        is_far = distance > _OUTLIER_DISTANCE * spread
+        is_far = distance > thresholds.OUTLIER_DISTANCE * spread
         if spread > 0 and is_far.any():
             far = np.sort(distance[is_far])
             # The last value before the tail matters only if a wide gap could follow it.
-            could_gap = far[0] > _OUTLIER_GAP * spread
+            could_gap = far[0] > thresholds.OUTLIER_GAP * spread
             tail = np.append(distance[~is_far].max() if could_gap else 0.0, far)
-            found |= distance >= far[np.diff(tail) > _OUTLIER_GAP * spread].min(initial=np.inf)
-            if (tail == tail[-1]).sum() >= _CODE_REPEATS:
+            found |= distance >= far[np.diff(tail) > thresholds.OUTLIER_GAP * spread].min(
+                initial=np.inf
+            )
+            if (tail == tail[-1]).sum() >= thresholds.CODE_REPEATS:
                 found |= distance == tail[-1]
     return np.flatnonzero(found)

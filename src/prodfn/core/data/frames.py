@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from prodfn.core.errors import DataError, DataWarning
+from prodfn.core.thresholds import MANY_PERIODS
 from prodfn.core.types import Column
 
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -15,8 +16,6 @@ _TIME_NAME = re.compile(
     r"year|yr$|time|date$|period|quarter|qtr|month|wave|round|^(t|fy|a[nñ]+o|ann[eé]e|jahr)$", re.I
 )
 _FIRM_NAME = re.compile(r"firm|plant|compan|establ|gvkey|permno|(^|_|\b)id|id$", re.I)
-# Firm panels are wide. One with more periods than this, and far fewer firms, may be on its side.
-_MANY_PERIODS = 60
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -81,7 +80,7 @@ def swap_warnings(firms: pd.Index, times: pd.Index, named: bool) -> Iterator[Dat
     Their names count only if the user `named` them.
     """
     of_firms, of_times = (_time_signs(x if named else x.rename(None)) for x in (firms, times))
-    is_long = len(times) > max(_MANY_PERIODS, 3 * len(firms))
+    is_long = len(times) > max(MANY_PERIODS, 3 * len(firms))
     if of_firms > max(of_times, 0) or (is_long and of_times <= 0 <= of_firms):
         yield DataWarning(
             f"The panel has {len(firms):,} firms in {firms.name!r} and {len(times):,} periods in "

@@ -17,7 +17,7 @@ WINDOW = "first_period"
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class RowGroups:
     """Each group's label and its positions in the caller's frame, and the rows left out."""
 
     labels: pd.Index
@@ -66,7 +66,7 @@ def period_index(groups: pd.Index, periods: pd.Index) -> pd.MultiIndex:
     )
 
 
-def split_rows(panel: Panel, by: Columns, window: int | None) -> Groups:
+def split_rows(panel: Panel, by: Columns, window: int | None) -> RowGroups:
     """Split the rows. A window is labelled by its first period."""
     names = list(as_columns(by))
     if not names and window is None:
@@ -99,4 +99,6 @@ def split_rows(panel: Panel, by: Columns, window: int | None) -> Groups:
         ]
     index = pd.MultiIndex.from_tuples([label for label, _ in groups], names=names)
     rows = [panel.rows[places] for _, places in groups]
-    return Groups(index if names[1:] else index.get_level_values(0), rows, dropped, tuple(warnings))
+    return RowGroups(
+        index if names[1:] else index.get_level_values(0), rows, dropped, tuple(warnings)
+    )

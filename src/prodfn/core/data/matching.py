@@ -12,6 +12,7 @@ import pandas as pd
 from prodfn.core.data.columns import joint_codes, parse_numbers, plain_labels
 from prodfn.core.errors import DataError, DataWarning, count, listing, warn
 from prodfn.core.storage.stored import Stored
+from prodfn.core.thresholds import ALIKE_IN_ROWS, CHANGED_OUTPUT, UNLIKE_IN_FIRMS
 from prodfn.core.types import Array, Column, Indices, Mask
 
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
@@ -26,9 +27,11 @@ class RowKeys(Stored):
     """The firm and period of each row of a frame, and how to read another frame like it.
 
     `labels` holds an array for each of `names`: the firm's columns, and then the time. `present`
-    marks the rows that are no padding. `witness` is a column of the model, by which to check a
-    match. `weights` are the model's sampling weights, which averages over rows take too.
+    marks the rows that are no padding. `output` is the model's, with its name, to check a
+    match by. `weights` are the model's sampling weights, which averages over rows take too.
     """
+
+    format_version = 2
 
     names: tuple[Column, ...]
     labels: tuple[Any, ...]
@@ -36,8 +39,12 @@ class RowKeys(Stored):
     step: int | None
     waves: tuple[Any, ...] | None
     present: Mask
-    witness: tuple[Column, Array] | None = None
+    output: tuple[Column, Array] | None = None
     weights: Array | None = None
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        return {{"witness": "output"}.get(name, name): value for name, value in fields.items()}
 
     @cached_property
     def fingerprint(self) -> str:
@@ -92,11 +99,11 @@ class Match:
         return None if fitted is None or fitted.weights is None else self.take(fitted.weights)
 
 
-def match_rows(fitted: RowKeys, frame: RowKeys, witness: Array | None) -> Match:
-    """Match a frame's rows with those of a fit. `witness` is the frame's column of that name."""
-    known = None if fitted.witness is None or witness is None else fitted.witness[1]
+def match_rows(fitted: RowKeys, frame: RowKeys, output: Array | None) -> Match:
+    """Match a frame's rows with those of a fit. `output` is the frame's column of that name."""
+    known = None if fitted.output is None or output is None else fitted.output[1]
     positions = fitted.positions_of(frame)
-    if known is not None and np.array_equal(known, witness, equal_nan=True):  # type: ignore[arg-type]
+    if known is not None and np.array_equal(known, output, equal_nan=True):  # type: ignore[arg-type]
         # The same outputs in the same order are the same rows, even under new labels.
         return Match(np.arange(len(known)))
     lacking = frame.present & (positions < 0)
@@ -114,9 +121,9 @@ def match_rows(fitted: RowKeys, frame: RowKeys, witness: Array | None) -> Match:
             f"match no row of the fit by {keys}, and get no value. Drop them, or fit again with "
             "them."
         )
-    if known is not None and _differs(found.take(known), witness, frame):
+    if known is not None and _differs(found.take(known), output, frame):
         warnings.append(
-            f"Column {fitted.witness[0]!r} differs from the fit's in most rows that match by "  # type: ignore[index]
+            f"Column {fitted.output[0]!r} differs from the fit's in most rows that match by "  # type: ignore[index]
             f"{keys}. If firms or periods were renumbered after the fit, these are the wrong "
             "rows: restore the labels, or fit again."
         )
@@ -137,7 +144,7 @@ def _differs(then: Array, now: Any, frame: RowKeys) -> bool:
     changes -= changes.groupby(pd.factorize(pd.Series(frame.labels[-1]))[0][both]).transform(
         "median"
     )
-    return bool(changes.abs().median() > 0.05 * then[both].std())
+    return bool(changes.abs().median() > CHANGED_OUTPUT * then[both].std())
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,11 +180,11 @@ class Origin(str):
             levels = Levels(
                 levels.by, *map(found.take, (levels.groups, levels.fits, levels.offsets))
             )
-        witness = self.keys.witness and (self.keys.witness[0], found.take(self.keys.witness[1]))
+        output = self.keys.output and (self.keys.output[0], found.take(self.keys.output[1]))
         present = np.where(found.positions >= 0, found.take(self.keys.present, False), keys.present)
         moved = tagged(
             pd.Series(own, series.index, name=series.name),
-            replace(keys, present=present, witness=witness, weights=found.weights(self.keys)),
+            replace(keys, present=present, output=output, weights=found.weights(self.keys)),
             levels,
         )
         moved.iloc[:] = series.to_numpy()
@@ -254,7 +261,8 @@ def order_warnings(series: pd.Series, rows: Indices, firms: Indices) -> Iterator
     if len(same_firm) < _FEWEST_PAIRS or (np.diff(rows) > 0).all():
         return
     within = _agreement(values[rows[same_firm]], values[rows[same_firm + 1]])
-    if within < 0.15 and _agreement(values[neighbours], values[neighbours + 1]) > 0.4:
+    across = _agreement(values[neighbours], values[neighbours + 1])
+    if within < UNLIKE_IN_FIRMS and across > ALIKE_IN_ROWS:
         yield DataWarning(
             f"The Series {series.name!r} is matched by its index alone, and its values seem to "
             "follow another order than the frame's. If the frame was sorted and re-indexed since, "

@@ -1,4 +1,4 @@
-"""A frame of firms over time."""
+"""A frame of firms over time: its parts, and how it meets a fit's rows again."""
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,21 +9,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_integer, one_column, suggestion
-from prodfn.core.data import matching, presence
-from prodfn.core.data.calendar.column import TimeColumn, infer_step, sorted_order
-from prodfn.core.data.calendar.reading import read_time
-from prodfn.core.data.calendar.waves import read_waves
-from prodfn.core.data.columns import as_codes, is_blank, joint_codes, parse_numbers, plain_labels
-from prodfn.core.data.frames import COPY_ON_WRITE, as_frame, name_index_levels, swap_warnings
-from prodfn.core.data.identifiers import duplicates_error, precision_warnings
+from prodfn.core.data import matching
+from prodfn.core.data.columns import parse_numbers
+from prodfn.core.data.firm_periods import FirmPeriods
+from prodfn.core.data.frames import as_frame
 from prodfn.core.data.matching import Match, RowKeys
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
+from prodfn.core.errors import DataError, DataWarning, listing, warn
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column, Columns, Indices, Mask
+from prodfn.core.types import Array, Column, Indices, Mask
 
 
-class Panel(Stored):
+class Panel(FirmPeriods, Stored):
     """A frame with one row for each firm and period.
 
     Rows may come in any order, and firms may enter, exit and skip periods. Later changes to the
@@ -74,84 +70,8 @@ class Panel(Stored):
 
     format_version = 2
 
-    waves: tuple[Any, ...] | None = None
-    warnings: tuple[DataWarning, ...] = ()
-    # How the time column was read, if it is more than plain numbers.
-    reading = ""
     # For a part of a larger panel: when each firm is last seen, if that is outside the part.
     seen_elsewhere: Indices | None = None
-    # Where fiscal year-ends differ: the sorted rows whose year ends in the next calendar year.
-    closes_early: Mask | None = None
-    _given_step: int | None = None
-    _known_presence: Mask | None = None
-    _drops_empty_periods = True
-
-    def __init__(
-        self,
-        data: Any,
-        *,
-        firm: Columns = None,
-        time: Column = None,
-        step: int | None = None,
-        waves: Iterable[Any] | None = None,
-    ) -> None:
-        self._data = as_frame(data)
-        self.index: pd.Index = self._data.index
-        if firm is None and time is None:
-            self._data, firm, time = name_index_levels(self._data)
-        self.firm_columns, self.time = as_columns(firm), one_column("time", time)
-        if len({*self.firm_columns, self.time}) != len(self.firm_columns) + 1 or firm is None:
-            raise SpecificationError(
-                f"firm and time must each name their own columns, not {firm!r} and {time!r}."
-            )
-        self.firm: Column = self.firm_columns if self.firm_columns[1:] else self.firm_columns[0]
-        self._given_step = None if step is None else check_integer("step", step, 1)
-        self.waves = None if waves is None else read_waves(waves, step)
-
-        ids = [self.column(name) for name in self.firm_columns]
-        times = self._identified_rows(joint_codes([*map(as_codes, ids)]))
-        calendar = read_time(times, self._given_step, self.waves)
-        order = sorted_order(times.firms, calendar.places)
-        if calendar.short is not None and calendar.short.any():
-            self.skipped["short fiscal year"] = int(calendar.short.sum())
-            order = order[~calendar.short[order]]
-        # These three are sorted by firm and time; `rows` holds positions in the caller's frame.
-        self.rows: Indices = times.rows[order]
-        self.firm_codes: Indices = times.firms[order]
-        self.calendar: Indices = calendar.places[order]
-        self.closes_early = None if calendar.closes_early is None else calendar.closes_early[order]
-        self.unit, self.reading = calendar.unit, calendar.reading
-        self.step = self._given_step or (1 if self.unit == "wave" else infer_step(self.calendar))
-
-        repeats = np.flatnonzero((np.diff(self.firm_codes) == 0) & (np.diff(self.calendar) == 0))
-        if len(repeats):
-            pairs = self.rows[repeats], self.rows[repeats + 1]
-            raise duplicates_error(self._data, [*ids, times.column], *pairs, self.unit)
-        self.warnings = (*precision_warnings(ids), *calendar.warnings)
-        if len(ids) == 1 and self.unit == "period" and len(times.values) > self.n_firms:
-            firms = pd.Index(ids[0].iloc[self.rows[self.firm_starts]])
-            named = self._data.index.names == self.index.names
-            self.warnings += tuple(swap_warnings(firms, pd.Index(times.values), named))
-        for warning in self.warnings:
-            warn(warning)
-
-    @property
-    def n_firms(self) -> int:
-        """The number of firms."""
-        return int(np.count_nonzero(np.diff(self.firm_codes))) + 1
-
-    @property
-    def firm_starts(self) -> Indices:
-        """The place of each firm's first row among the sorted rows."""
-        return np.flatnonzero(np.diff(self.firm_codes, prepend=-1))
-
-    @cached_property
-    def measured(self) -> Mask:
-        """For the sorted rows: whether any column of the frame holds a firm's own measurement."""
-        if self._known_presence is not None:
-            return self._known_presence
-        times = pd.factorize(self.calendar)[0]
-        return presence.measured_rows(self._others, self.rows, self.firm_codes, times)
 
     @cached_property
     def keys(self) -> RowKeys:
@@ -159,39 +79,6 @@ class Panel(Stored):
         names = (*self.firm_columns, self.time)
         labels = tuple(self.column(name).array for name in names)
         return RowKeys(names, labels, self.index, self._given_step, self.waves, self._places >= 0)
-
-    def column(self, name: Column) -> pd.Series:
-        """Return a column or index level of the frame, in the caller's row order."""
-        data = self._data
-        if not pd.api.types.is_hashable(name):
-            raise SpecificationError(f"Pass the name of a column, not a {type(name).__name__}.")
-        if name in list(data.columns):
-            found = data[name]
-            if isinstance(found, pd.DataFrame):
-                raise DataError(f"The frame has {found.shape[1]} columns named {name!r}.")
-            return found.copy(deep=not COPY_ON_WRITE)
-        levels = [level for level in data.index.names if level is not None]
-        if name in levels:
-            return pd.Series(data.index.get_level_values(name), index=data.index, name=name)
-        if name == self.firm_columns:
-            return pd.Series(self.unsorted(self.firm_codes), data.index, name=name)
-        raise DataError(
-            f"The frame has no column {name!r}. {suggestion(name, [*data.columns, *levels])} A "
-            "panel holds the frame as it was when it was built: after adding a column, build the "
-            "Panel again."
-        )
-
-    def has_column(self, name: Column) -> bool:
-        """Tell whether the frame has a column or an index level of this name."""
-        return name in (*self._data.columns, *self._data.index.names)
-
-    def unsorted(self, values: Array, missing: Any = np.nan) -> Array:
-        """Put the sorted rows' values in the caller's order, with `missing` in skipped rows."""
-        return Match(self._places).take(values, missing)
-
-    def first_of_each_firm(self, rows: Indices) -> Indices:
-        """Return each firm's first among some of the caller's rows, sorted by firm and time."""
-        return rows[np.diff(self.firm_codes[self._places[rows]], prepend=-1) > 0]
 
     def match(self, series: pd.Series) -> pd.Series:
         """Return a fit's Series on this panel's index, matched by firm and period.
@@ -221,14 +108,13 @@ class Panel(Stored):
         if not isinstance(origin, matching.Origin):
             return pd.Series(self._by_index(series, origin), self.index, name=series.name)
         found = self.meet(origin.keys)
-        for warning in found.warnings:
-            warn(warning)
+        warn(*found.warnings)
         values = matching.follow(series, origin, found, self.index)
         return origin.moved(pd.Series(values, self.index, name=series.name), found, self.keys)
 
     def keys_seen(self, present: Indices, output: Column, weights: Column) -> RowKeys:
         """Return the keys as a model sees them: with its present rows, its output and weights."""
-        witness, sizes = (
+        outputs, sizes = (
             parse_numbers(self.column(name))[0]
             if name is not None and self.has_column(name)
             else None
@@ -236,16 +122,16 @@ class Panel(Stored):
         )
         is_present = np.zeros(len(self.index), dtype=bool)
         is_present[present] = True
-        check = None if witness is None else (output, witness)
-        return replace(self.keys, present=is_present, witness=check, weights=sizes)
+        check = None if outputs is None else (output, outputs)
+        return replace(self.keys, present=is_present, output=check, weights=sizes)
 
     def meet(self, fitted: RowKeys) -> Match:
         """Find each of the caller's rows among those of a fit."""
-        witness = None
-        if fitted.witness is not None and list(self._data.columns).count(fitted.witness[0]) == 1:
-            witness = parse_numbers(self.column(fitted.witness[0]))[0]
+        outputs = None
+        if fitted.output is not None and list(self._data.columns).count(fitted.output[0]) == 1:
+            outputs = parse_numbers(self.column(fitted.output[0]))[0]
         return matching.match_rows(
-            fitted, self.keys_seen(self.rows[self.measured], None, None), witness
+            fitted, self.keys_seen(self.rows[self.measured], None, None), outputs
         )
 
     def assign(self, columns: Mapping[Column, Any]) -> Self:
@@ -306,64 +192,30 @@ class Panel(Stored):
         panel.seen_elsewhere = np.where(is_elsewhere, self.calendar[last], np.iinfo(np.int64).min)
         return panel
 
-    def periods(self) -> dict[int, Any]:
-        """Return the label of each place on the calendar: its most common value of time."""
-        codes, labels = pd.factorize(self.column(self.time).iloc[self.rows])
-        ranks = plain_labels(labels).rank(method="dense").to_numpy(dtype=float)
-        sizes = pd.DataFrame({"place": self.calendar, "code": codes}).value_counts().reset_index()
-        sizes["rank"] = ranks[sizes["code"]]
-        usual = sizes.sort_values(["place", "count", "rank"]).drop_duplicates("place", keep="last")
-        return dict(zip(usual["place"].tolist(), labels[usual["code"]].tolist(), strict=True))
-
-    def describe_lag(self) -> str:
-        """Say what a lag spans, and how the time column was read."""
-        unit = "" if self.unit == "period" else f" ({count(self.step, self.unit)})"
-        return f"a step of {self.step} in {self.time}{unit}{self._read_as}"
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __repr__(self) -> str:
-        return (
-            f"<Panel: {count(len(self), 'row')}, {count(self.n_firms, 'firm')}, "
-            f"a lag of {count(self.step, self.unit)} in {self.time!r}{self._read_as}>"
-        )
-
     def _by_index(self, series: pd.Series, fingerprint: str | None) -> Array:
         """Match a Series that does not know its firms and periods, unless its index does."""
-        names, doubts = self.keys.names, []
+        names, warnings = self.keys.names, []
         if series.index.equals(self.index):
             values = series.to_numpy()
             if self.index.nlevels == 1 and fingerprint not in (None, self.keys.fingerprint):
-                doubts.append(unverified(f"The Series {series.name!r}"))
+                warnings.append(unverified(f"The Series {series.name!r}"))
             elif self.index.nlevels == 1 and fingerprint is None:
-                doubts += matching.order_warnings(series, self.rows, self.firm_codes)
+                warnings += matching.order_warnings(series, self.rows, self.firm_codes)
         elif set(series.index.names) == set(names):
             own = Panel(series.to_frame(0), firm=names[:-1], time=self.time, waves=self.waves)
             found = self.meet(own.keys)
-            values, doubts = found.take(series), list(found.warnings)
+            values, warnings = found.take(series), list(found.warnings)
         else:
             raise DataError(
                 f"The Series {series.name!r} must have the index of the panel's frame, or "
                 f"{listing(names)} as its index, or come straight from a fit."
             )
-        for warning in doubts:
-            warn(warning)
+        warn(*warnings)
         return values
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
         return fields | {"firm_columns": (fields["firm"],), "_given_step": fields["step"]}
-
-    @property
-    def _read_as(self) -> str:
-        return f", read as {self.reading}" if self.reading else ""
-
-    @property
-    def _others(self) -> pd.DataFrame:
-        """The columns that do not identify a row."""
-        keys = (*self.firm_columns, self.time)
-        return self._data.loc[:, [name not in keys for name in self._data]]
 
     @cached_property
     def _id_column(self) -> Column:
@@ -371,49 +223,11 @@ class Panel(Stored):
         return max(self.firm_columns, key=lambda name: self.column(name).nunique())
 
     @cached_property
-    def _places(self) -> Indices:
-        places = np.full(len(self.index), -1)
-        places[self.rows] = np.arange(len(self))
-        return places
-
-    @cached_property
     def _last_measured(self) -> Indices:
         """The place of each firm's last row with a measurement; -1 if it has none."""
         last = np.full(self.firm_codes[-1] + 1, -1)
         np.maximum.at(last, self.firm_codes[self.measured], np.flatnonzero(self.measured))
         return last
-
-    def _identified_rows(self, firms: Indices) -> TimeColumn:
-        """Find the rows that have a firm, a time and some data, and count the others."""
-        column, others = self.column(self.time), self._others
-        codes, values = pd.factorize(column)
-        values = pd.Series(values, name=self.time)
-        no_firm, no_time = firms < 0, np.append(is_blank(values), True)[codes]
-        empty = np.ones(len(column), dtype=bool) if others.shape[1] else no_firm & no_time
-        for position in range(others.shape[1]):
-            if empty.any():
-                cells = others.iloc[:, position]
-                empty[empty] = is_blank(cells if empty.all() else cells[empty])
-        rows = np.flatnonzero(~(empty | no_firm | no_time))
-        if not len(rows):
-            raise DataError(f"No row has data and a value in both {self.firm!r} and {self.time!r}.")
-        causes = {
-            "empty row": empty,
-            f"missing {self.firm}": no_firm & ~empty,
-            f"missing {self.time}": no_time & ~no_firm & ~empty,
-        }
-        if len(rows) < len(codes):
-            firms, codes = firms[rows], codes[rows]
-        padding = np.zeros(len(rows), dtype=bool)
-        if self._drops_empty_periods:
-            padding = presence.empty_periods(others, rows, firms, codes)[codes]
-        causes["period without data"] = padding
-        self.skipped = {cause: int(which.sum()) for cause, which in causes.items() if which.any()}
-        if self.skipped:
-            rows, firms = rows[~padding], firms[~padding]
-            codes, used = pd.factorize(codes[~padding])
-            values = values.iloc[used].reset_index(drop=True)
-        return TimeColumn(column, rows, values, codes, firms)
 
 
 def unverified(what: str) -> DataWarning:

@@ -1,18 +1,20 @@
 """Seeds, and the resampling of whole firms or clusters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from prodfn.core.arguments import check_integer
 from prodfn.core.data.sample import Sample
-from prodfn.core.jobs.checkpoint import Keeping
+from prodfn.core.jobs.checkpoint import CheckpointOrFile
 from prodfn.core.jobs.memory import check_memory
-from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.jobs.parallel import Outcome, Resumable, map_in_batches
 from prodfn.core.types import Array, Indices
+
+Generators: TypeAlias = Sequence[np.random.Generator]
 
 # Draws go in batches, so that an estimator can solve them together, of about this many rows in all.
 _BATCH_ROWS = 300_000
@@ -65,37 +67,58 @@ def cluster_ranks(sample: Sample) -> Indices:
     return np.argsort(np.argsort(lowest))[sample.clusters]
 
 
-def bootstrap(
-    statistic: Callable[[Sequence[Sample]], Sequence[Array]],
-    sample: Sample,
+def picks(rng: np.random.Generator, units: int) -> Indices:
+    """Draw as many firms or clusters as there are, with replacement."""
+    return rng.integers(units, size=units)
+
+
+def times_drawn(rng: np.random.Generator, units: int) -> Array:
+    """Count how often each firm or cluster is among the `picks`."""
+    return np.bincount(picks(rng, units), minlength=units).astype(float)
+
+
+def smooth_weights(rng: np.random.Generator, ranks: Indices) -> Array:
+    """Draw Rubin's (1981) weight for each rank. Unlike `times_drawn`, they empty no cell."""
+    return rng.exponential(size=ranks.max() + 1)[ranks]
+
+
+def resample(
+    statistic: Callable[[Generators], Sequence[Outcome]],
+    arguments: Callable[[], Mapping[str, Any]],
     *,
     reps: int,
     seed: int,
-    n_jobs: int,
-    progress: bool,
-    checkpoint: Keeping = None,
-) -> Array:
-    """Draw firms or clusters with replacement, and return the statistic of each draw as a row."""
-    return np.array(
-        map_in_batches(
-            partial(_draw_batch, statistic, sample, cluster_ranks(sample)),
-            spawn_seeds(seed, reps),
-            batch_size=min(max(_BATCH_ROWS // len(sample), 1), _LARGEST_BATCH),
-            n_jobs=n_jobs,
-            progress=progress,
-            label="Bootstrap",
-            resumable=Resumable(checkpoint, lambda: sample.fingerprints() | {"seed": seed}),
-        )
+    checkpoint: CheckpointOrFile = None,
+    numbers_of: Callable[[Outcome], Any] | None = None,
+    label: str = "Bootstrap",
+    **running: Any,
+) -> list[Outcome]:
+    """Give each draw its own generator, and return the draws' outcomes in order.
+
+    `statistic` takes a batch. `arguments` and `numbers_of` are as in `Resumable`, and `running`
+    as in `map_in_batches`.
+    """
+    return map_in_batches(
+        partial(_from_seeds, statistic),
+        spawn_seeds(seed, reps),
+        resumable=Resumable(checkpoint, lambda: {"seed": seed, **arguments()}, numbers_of),
+        label=label,
+        **running,
     )
 
 
-def _draw_batch(
-    statistic: Callable[[Sequence[Sample]], Sequence[Array]],
-    sample: Sample,
-    ranks: Indices,
-    seeds: Sequence[np.random.SeedSequence],
-) -> Sequence[Array]:
-    size = sample.n_clusters
-    picks = (np.random.default_rng(seed).integers(size, size=size) for seed in seeds)
-    counts = (np.bincount(picked, minlength=size).astype(float) for picked in picks)
-    return statistic([sample.reweighted(times_drawn[ranks]) for times_drawn in counts])
+def bootstrap(
+    statistic: Callable[[Sequence[Sample]], Sequence[Array]], sample: Sample, **options: Any
+) -> Array:
+    """`resample` a sample's firms or clusters, and return the statistic of each draw as a row."""
+    batch = partial(_of_samples, statistic, sample, cluster_ranks(sample))
+    size = min(max(_BATCH_ROWS // len(sample), 1), _LARGEST_BATCH)
+    return np.array(resample(batch, sample.fingerprints, batch_size=size, **options))
+
+
+def _from_seeds(statistic: Callable[[Generators], Any], seeds: Sequence[Any]) -> Any:
+    return statistic([*map(np.random.default_rng, seeds)])
+
+
+def _of_samples(statistic: Any, sample: Sample, ranks: Indices, rngs: Generators) -> Any:
+    return statistic([sample.reweighted(times_drawn(x, sample.n_clusters)[ranks]) for x in rngs])

@@ -102,7 +102,7 @@ class Sample(Stored):
     present: Indices
     sampling_weights: Array | None = None
     clusters: Indices | None = None
-    options: Any = None
+    options: object = None
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:

@@ -98,11 +98,11 @@ class Checkpoint:
         self._due = now + max(SECONDS_BETWEEN_SAVES, (now - start) / _SHARE_OF_TIME)
 
 
-Keeping: TypeAlias = FileName | Checkpoint | None
+CheckpointOrFile: TypeAlias = FileName | Checkpoint | None
 
 
 @contextmanager
-def checkpointing(file: Keeping, job: str) -> Iterator[Checkpoint | None]:
+def checkpointing(file: CheckpointOrFile, job: str) -> Iterator[Checkpoint | None]:
     """Open a job's checkpoint, and save it at any exit. A step of a larger job shares it."""
     if file is None or isinstance(file, Checkpoint):
         yield file

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from prodfn.core.errors import SpecificationError, WorkerError
 from prodfn.core.jobs.checkpoint import (
     Checkpoint,
-    Keeping,
+    CheckpointOrFile,
     agree,
     checkpointing,
     decode,
@@ -35,13 +35,13 @@ _FEWEST_CHECKS, _MOST_CHECKS = 3, 10
 class Resumable:
     """Where a map keeps its outcomes, and how to tell that they are its own.
 
-    `arguments` must equal the stored ones. Outcomes that are objects are pickled, and need a
-    `witness` that gives some of their numbers.
+    `arguments` must equal the stored ones. Outcomes that are objects are pickled, and need
+    `numbers_of`, which gives some of an outcome's numbers to compare.
     """
 
-    checkpoint: Keeping = None
+    checkpoint: CheckpointOrFile = None
     arguments: Callable[[], Mapping[str, Any]] = field(default=dict)
-    witness: Callable[[Any], Any] | None = None
+    numbers_of: Callable[[Any], Any] | None = None
 
 
 def count_workers(n_jobs: int) -> int:
@@ -80,7 +80,7 @@ def map_in_batches(
     ):
         if checkpoint is not None:
             kept = checkpoint.stage(label, {**resumable.arguments(), "batches": batch_size})
-            done = _verified(checkpoint, kept, function, batches, resumable.witness, n_jobs)
+            done = _verified(checkpoint, kept, function, batches, resumable.numbers_of, n_jobs)
             bar.update(sum(map(len, done.values())))
         left = [i for i in range(len(batches)) if i not in done]
         found = stream(function, [batches[i] for i in left], n_jobs=n_jobs, progress=False)
@@ -88,7 +88,7 @@ def map_in_batches(
             done[i] = outcomes
             bar.update(len(outcomes))
             if checkpoint is not None:
-                kept[str(i)] = encode(list(outcomes), pickles=resumable.witness is not None)
+                kept[str(i)] = encode(list(outcomes), pickles=resumable.numbers_of is not None)
                 checkpoint.progressed()
     return [outcome for i in range(len(batches)) for outcome in done[i]]
 
@@ -98,11 +98,11 @@ def _verified(
     kept: Mapping[str, str],
     function: Callable[[Sequence[Any]], Sequence[Any]],
     batches: Sequence[Sequence[Any]],
-    witness: Callable[[Any], Any] | None,
+    numbers_of: Callable[[Any], Any] | None,
     n_jobs: int,
 ) -> dict[int, Sequence[Any]]:
     """Return the stored batches, once a spread of their tasks has given the same outcomes."""
-    stored = {int(i): decode(text, pickles=witness is not None) for i, text in kept.items()}
+    stored = {int(i): decode(text, pickles=numbers_of is not None) for i, text in kept.items()}
     # A longer or shorter run cuts its last batch elsewhere.
     done = {i: x for i, x in stored.items() if i < len(batches) and len(x) == len(batches[i])}
     places = [
@@ -116,7 +116,7 @@ def _verified(
     again = stream(
         function, [batches[i][j : j + 1] for i, j in picks], n_jobs=n_jobs, progress=False
     )
-    numbers = witness or (lambda outcome: outcome)
+    numbers = numbers_of or (lambda outcome: outcome)
     for (i, j), (fresh,) in zip(picks, list(again), strict=True):
         if not agree(numbers(stored[i][j]), numbers(fresh)):
             raise checkpoint.mismatch(

@@ -8,10 +8,8 @@ import pandas as pd
 import scipy
 
 from prodfn.core.errors import ConvergenceWarning, ProdfnError, ProdfnWarning, listing, warn
+from prodfn.core.thresholds import FEWEST_EFFECTIVE_DRAWS, LARGEST_R_HAT
 from prodfn.core.types import Array, Column
-
-LARGEST_R_HAT = 1.05
-FEWEST_EFFECTIVE_DRAWS = 100
 
 
 def r_hat(chains: Array) -> float:

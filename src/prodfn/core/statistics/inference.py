@@ -10,22 +10,20 @@ import scipy
 
 from prodfn.core.arguments import check_number, suggestion
 from prodfn.core.errors import (
-    ConvergenceWarning,
     InferenceWarning,
     ProdfnWarning,
     SpecificationError,
     listing,
 )
 from prodfn.core.numerics.differences import central_differences
+from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column, Mask
+from prodfn.core.types import Array, Column
 
 Restriction: TypeAlias = Column | Mapping[Column, float]
 
 _FEWEST_DRAWS = 2
-# The distance between a normal distribution's quartiles, in standard deviations.
-NORMAL_IQR = 1.349
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,21 +63,14 @@ class Inference(Stored):
         return pd.Index(self.names, tupleize_cols=False)
 
     @property
-    def good_draws(self) -> Array:
-        """The draws that succeeded."""
-        if self.draws is None:
-            return np.empty((0, len(self.names)))
-        return self.draws[~np.isnan(self.draws[:, 0])]
-
-    @property
-    def failed_draws(self) -> int:
-        """The number of draws that failed."""
-        return 0 if self.draws is None else len(self.draws) - len(self.good_draws)
+    def draw_set(self) -> DrawSet:
+        """The draws that succeeded, and a count of the others."""
+        return DrawSet.of_rows(np.empty((0, len(self.names))) if self.draws is None else self.draws)
 
     def describe(self) -> str:
         """Say how the errors were found."""
         if self.draws is not None:
-            draws = f"{len(self.draws):,} draws, {self.failed_draws:,} failed"
+            draws = f"{len(self.draws):,} draws, {self.draw_set.failed:,} failed"
             return f"{self.clusters} bootstrap, {draws}; percentile intervals"
         return f"analytic, clustered by {self.clusters}" if self.method else "none"
 
@@ -87,8 +78,8 @@ class Inference(Stored):
         """Return each estimate with its error, its p-value against zero, and its interval."""
         tail = (1 - check_number("level", level, 0, 1)) / 2
         errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
-        if len(self.good_draws) >= _FEWEST_DRAWS:
-            lower, upper = np.quantile(self.good_draws, [tail, 1 - tail], axis=0)
+        if len((draws := self.draw_set).good) >= _FEWEST_DRAWS:
+            lower, upper = draws.limits(level)
         else:
             lower, upper = self.values + scipy.special.ndtri([[tail], [1 - tail]]) * errors
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -154,15 +145,10 @@ class Inference(Stored):
 
     def bootstrap_warnings(self, n_params: int) -> Iterator[ProdfnWarning]:
         """Point out failed draws, and tails in the first `n_params` that inflate the errors."""
-        if self.draws is None:
-            return
-        if self.failed_draws:
-            yield ConvergenceWarning(
-                f"{self.failed_draws:,} of {len(self.draws):,} bootstrap draws failed, and are "
-                "left out, so the errors and intervals may be too narrow. Many failures point to "
-                "weak identification: try a simpler model or spare instruments."
-            )
-        is_heavy = has_heavy_tails(self.good_draws[:, :n_params])
+        yield from (draws := self.draw_set).warnings(
+            "Many failures point to weak identification: try a simpler model or spare instruments."
+        )
+        is_heavy = draws.has_heavy_tails[:n_params]
         if heavy := [self.names[i] for i in np.flatnonzero(is_heavy)]:
             yield InferenceWarning(
                 f"The bootstrap draws of {listing(heavy)} have heavy tails, so a few draws decide "
@@ -179,14 +165,6 @@ class Inference(Stored):
                 )
             row[self.names.index(name)] = weight
         return row
-
-
-def has_heavy_tails(draws: Array) -> Mask:
-    """Mark the columns whose standard deviation is twice what their quartiles imply."""
-    if len(draws) < 20:
-        return np.zeros(draws.shape[1], dtype=bool)
-    robust = np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)) / NORMAL_IQR
-    return draws.std(axis=0) > 2 * robust
 
 
 def _words(combination: Restriction) -> str:

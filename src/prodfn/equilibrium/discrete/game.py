@@ -12,6 +12,7 @@ import scipy
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import ProdfnError, SpecificationError
+from prodfn.core.hooks import hook, overrides
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.play import Play, Slopes, by_krylov, check_size
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
@@ -113,6 +114,7 @@ class DiscreteGame(Game):
         """Return gains of zero. x holds each later action's gain, as [player, action, state]."""
         return np.zeros(self._shape).ravel()
 
+    @hook
     def best_reply(self, x: Array) -> Array:
         """Return Ψ(x): the gains from each action, if from tomorrow everyone plays by x."""
         return self._play(x).reply(self._payoffs)[0].ravel()
@@ -124,19 +126,20 @@ class DiscreteGame(Game):
 
     def reply_jacobian(self, x: Array) -> Any:
         """Return the analytic ∂Ψ/∂x: a matrix, or in a large game a SciPy `LinearOperator`."""
-        if self._overrides(DiscreteGame, "best_reply"):
+        if overrides(self, "best_reply", owner=DiscreteGame):
             return super().reply_jacobian(x)
         return self._slopes(x).operator()
 
+    @hook
     def jacobian(self, x: Array) -> Any:
         """Return the analytic ∂Ψ/∂x - I."""
-        if self._overrides(DiscreteGame, "best_reply", "residual"):
+        if overrides(self, "best_reply", "residual", owner=DiscreteGame):
             return super().jacobian(x)
         return self._slopes(x).matrix()[0] - np.eye(len(x))
 
     def factorize(self, x: Array) -> Factors:
         """Factorise that Jacobian, or in a large game prepare to solve by GMRES."""
-        if self._overrides(DiscreteGame, "best_reply", "residual", "jacobian"):
+        if overrides(self, "best_reply", "residual", "jacobian", owner=DiscreteGame):
             return super().factorize(x)
         return residual_factors(self.reply_jacobian(x))
 

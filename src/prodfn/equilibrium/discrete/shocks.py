@@ -15,7 +15,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _TINY = 1e-300
 
 
-class Choices(NamedTuple):
+class ActionChances(NamedTuple):
     """The chance of each action, and what follows from it."""
 
     chances: Array
@@ -31,7 +31,7 @@ class Choices(NamedTuple):
         return self.chances[..., None, :] * self.scores
 
 
-def logit(values: Array) -> Choices:
+def logit(values: Array) -> ActionChances:
     """Give each action a type-1 extreme value shock."""
     logs = values - values.max(axis=-2, keepdims=True)
     chances = np.exp(logs)
@@ -39,24 +39,24 @@ def logit(values: Array) -> Choices:
     chances /= total
     logs -= np.log(total)
     scores = np.eye(values.shape[-2])[:, 1:, None] - chances[..., None, 1:, :]
-    return Choices(chances, logs, scores, -(chances * logs).sum(axis=-2))
+    return ActionChances(chances, logs, scores, -(chances * logs).sum(axis=-2))
 
 
-def normal(values: Array) -> Choices:
+def normal(values: Array) -> ActionChances:
     """Give each action a normal shock of variance ½, so that each difference is standard."""
     if values.shape[-2] > 2:
         return _by_quadrature(values)
     leads = values - values[..., ::-1, :]
     logs, log_density = scipy.special.log_ndtr(leads), _log_density(leads)
     scores = np.exp(log_density - logs) * [[-1], [1]]
-    return Choices(np.exp(logs), logs, scores[..., None, :], np.exp(log_density[..., 0, :]))
+    return ActionChances(np.exp(logs), logs, scores[..., None, :], np.exp(log_density[..., 0, :]))
 
 
 def _log_density(z: Array) -> Array:
     return -(z * z + np.log(2 * np.pi)) / 2
 
 
-def _by_quadrature(values: Array) -> Choices:
+def _by_quadrature(values: Array) -> ActionChances:
     """Given the shock to one action, it beats the others independently. Integrate over it."""
     own = np.eye(values.shape[-2])[:, :, None]
     leads = np.sqrt(2) * (values[..., :, None, :] - values[..., None, :, :])
@@ -70,7 +70,7 @@ def _by_quadrature(values: Array) -> Choices:
     slopes = np.sqrt(2) * (own * on_leads.sum(axis=-2, keepdims=True) - on_leads)
     floor = np.maximum(chances, _TINY)
     scores = slopes[..., 1:, :] / floor[..., None, :]
-    return Choices(chances, np.log(floor), scores, bonus.sum(axis=-2))
+    return ActionChances(chances, np.log(floor), scores, bonus.sum(axis=-2))
 
 
 SHOCKS = {"logit": logit, "normal": normal}

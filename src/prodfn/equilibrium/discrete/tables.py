@@ -17,7 +17,7 @@ import pandas as pd
 from prodfn.core.arguments import suggestion
 from prodfn.core.errors import SpecificationError, listing
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.shocks import SHOCKS, Choices
+from prodfn.equilibrium.discrete.shocks import SHOCKS, ActionChances
 
 # Added to the value of an action that is not allowed, which makes its chance exactly zero.
 _BARRED = -1e4
@@ -52,7 +52,7 @@ class Rules:
     # 0 where an action is allowed, indexed [player, action, state].
     bars: Array
 
-    def choices(self, gains: Array) -> Choices:
+    def choices(self, gains: Array) -> ActionChances:
         """Return choices, given later actions' gains over the first: [..., player, a, state]."""
         return SHOCKS[self.shocks](with_first_action(gains) + self.bars)
 

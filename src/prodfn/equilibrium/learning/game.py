@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
+from prodfn.core.hooks import hook, overrides
 from prodfn.core.types import Array
 from prodfn.equilibrium.learning import pricing, stencil, turnover
 from prodfn.equilibrium.learning.bordered import entry_factors
@@ -83,6 +84,7 @@ class LearningGame(LearningPrimitives):
         x[0], x[1] = 0.0, (self._market.costs[own] + self.differentiation) * (own > 0)
         return x.ravel()
 
+    @hook
     def best_reply(self, x: Array) -> Array:
         """Return G(x). The vector holds values, prices, and any probabilities of operating."""
         old = self._rows(x)
@@ -95,13 +97,13 @@ class LearningGame(LearningPrimitives):
     def iterate(self, x: Array, times: int, damping: float) -> Array:
         """Return x after some Jacobi updates; the baseline game has a faster kernel for this."""
         is_baseline = self._is_banded and self.outside_good is None and self.demand == "logit"
-        if not is_baseline or self._overrides(LearningGame, "best_reply"):
+        if not is_baseline or overrides(self, "best_reply", owner=LearningGame):
             return super().iterate(x, times, damping)
         return stencil.iterate(self._market, self._by_level[1], self._rows(x), times, damping)
 
     def sweep(self, x: Array, damping: float) -> Array:
         """Return x after a Gauss-Seidel pass; with entry and exit, one for each stage."""
-        if self._overrides(LearningGame, "best_reply"):
+        if overrides(self, "best_reply", owner=LearningGame):
             return super().sweep(x, damping)
         new = self._rows(x).copy()
         if self.entry_exit:
@@ -113,9 +115,10 @@ class LearningGame(LearningPrimitives):
             pricing.reply(self._market, new, new, damping)
         return new.ravel()
 
+    @hook
     def residual(self, x: Array) -> Array:
         """Return the errors of the Bellman equation, condition A1 and any entry and exit."""
-        if self._overrides(LearningGame, "best_reply"):
+        if overrides(self, "best_reply", owner=LearningGame):
             return super().residual(x)
         old = self._rows(x)
         found = pricing.equations(self._market, old, False)[0]
@@ -125,9 +128,10 @@ class LearningGame(LearningPrimitives):
         found[::2] -= old[::2]
         return found.ravel()
 
+    @hook
     def jacobian(self, x: Array) -> Any:
         """Return the analytic ∂F/∂x as a sparse matrix."""
-        if self._overrides(LearningGame, "best_reply", "residual"):
+        if overrides(self, "best_reply", "residual", owner=LearningGame):
             return super().jacobian(x)
         rows, space = self._rows(x), self._space
         found, on_later, on_prices = pricing.equations(self._market, rows, True)
@@ -150,13 +154,13 @@ class LearningGame(LearningPrimitives):
 
     def reply_jacobian(self, x: Array) -> Any:
         """Return ∂G/∂x at an equilibrium, which is ∂F/∂x + I (Proposition A2)."""
-        if self._overrides(LearningGame, "best_reply", "residual"):
+        if overrides(self, "best_reply", "residual", owner=LearningGame):
             return super().reply_jacobian(x)
         return self.jacobian(x) + scipy.sparse.identity(len(x))
 
     def factorize(self, x: Array) -> Factors:
         """Factorise ∂F/∂x, in a band for a duopoly."""
-        is_ours = not self._overrides(LearningGame, "best_reply", "residual", "jacobian")
+        is_ours = not overrides(self, "best_reply", "residual", "jacobian", owner=LearningGame)
         if is_ours and self._is_banded:
             return duopoly_factors(self._space, self._market, self._rows(x))
         if is_ours and self.firms == 2:
@@ -184,14 +188,14 @@ class LearningGame(LearningPrimitives):
 
     @property
     def _residual_keeps_index(self) -> bool:
-        return not self._overrides(LearningGame, "residual")
+        return not overrides(self, "residual", owner=LearningGame)
 
     @property
     def _may_have_kinks(self) -> bool:
-        return self._overrides(LearningGame, "best_reply", "residual")
+        return overrides(self, "best_reply", "residual", owner=LearningGame)
 
     @property
-    def _is_built_in(self) -> bool:
+    def _needs_no_checks(self) -> bool:
         return type(self) is LearningGame
 
     @property

@@ -15,7 +15,7 @@ from prodfn.equilibrium.learning.primitives import LearningPrimitives
 _NAMES = ["herfindahl", "price", "profit", "consumer_surplus", "sales", "firms"]
 
 
-class Play(NamedTuple):
+class FirmPlay(NamedTuple):
     """A firm's price, share and chance of operating, in each state."""
 
     prices: Array
@@ -64,7 +64,7 @@ def consumer_surplus(game: LearningPrimitives, prices: Array) -> Array:
 
 def histories(
     game: LearningPrimitives,
-    play: Play,
+    play: FirmPlay,
     start: Indices,
     periods: int,
     industries: int,

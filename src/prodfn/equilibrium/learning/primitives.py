@@ -121,7 +121,7 @@ class LearningPrimitives(Game):
         """Cost and the probability of forgetting, at each level from 0."""
         table, know_how = np.zeros((2, self._top + 1)), self.know_how[self.entry_exit :]
         table[0, 1:], table[1, 1:] = self.cost(know_how), self.forgetting_probability(know_how)
-        if self._is_built_in:
+        if self._needs_no_checks:
             return table
         if not (np.isfinite(table[0].sum()) and 0 <= table[1].min() <= table[1].max() <= 1):
             raise SpecificationError("Costs must be finite, and probabilities between 0 and 1.")
@@ -151,7 +151,7 @@ class LearningPrimitives(Game):
 
     def _at(self, name: str, value: float) -> Self:
         """Skip the checks, which take as long as the residual, unless a subclass has its own."""
-        if not self._is_built_in or getattr(self, name) is None:
+        if not self._needs_no_checks or getattr(self, name) is None:
             return super()._at(name, value)
         moved = object.__new__(type(self))
         moved.__dict__.update(self.__dict__, **{name: float(value)})

@@ -1,25 +1,20 @@
 """An equilibrium of the learning game, and what follows from it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import SpecificationError
-from prodfn.core.types import Array, Indices
+from prodfn.core.types import Array, Axes, Indices
 from prodfn.equilibrium.learning import outcomes, pricing
 from prodfn.equilibrium.learning.primitives import LearningPrimitives
 from prodfn.equilibrium.markov.results import Equilibrium
 from prodfn.report import plots
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _HORIZON = 100
 
@@ -132,7 +127,7 @@ class LearningEquilibrium(Equilibrium):
         """
         shape = check_integer("periods", periods, 1), check_integer("industries", industries, 1)
         rng = np.random.default_rng(check_integer("seed", seed, 0))
-        play = outcomes.Play(self._prices, self._demand[:, 0], self._operating)
+        play = outcomes.FirmPlay(self._prices, self._demand[:, 0], self._operating)
         return outcomes.histories(self.game, play, self._levels(start), *shape, rng)
 
     def plot(

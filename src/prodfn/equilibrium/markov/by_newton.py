@@ -54,8 +54,7 @@ def newton(
     )
     converged = solved and (tolerance > 1e-7 or is_best_reply(game, x))
     found = game.equilibrium(x=x, converged=converged, iterations=done, found_by=BY_NEWTON)
-    for warning in found.warnings:
-        warn(warning)
+    warn(*found.warnings)
     return found
 
 

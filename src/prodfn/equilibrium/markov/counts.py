@@ -1,11 +1,9 @@
 """The number of equilibria over a grid of parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,16 +19,13 @@ from prodfn.core.jobs.checkpoint import Checkpoint, State, checkpointing
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import reachable
 from prodfn.equilibrium.markov.results import game_header
 from prodfn.equilibrium.markov.web import Known, Node, Web, build_web, lost_path_warnings
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,8 +155,7 @@ def count_equilibria(
         web.explore(n_jobs, progress, kept.progressed if kept else lambda: None)
     solutions = {node: [each.x for each in known] for node, known in web.known.items()}
     counts = EquilibriumCounts(game, web.grid, tuple(grid), solutions, web.broken)
-    for warning in counts.warnings:
-        warn(warning)
+    warn(*counts.warnings)
     return counts
 
 

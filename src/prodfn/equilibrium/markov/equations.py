@@ -12,6 +12,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.errors import SpecificationError
+from prodfn.core.hooks import hook, overrides
 from prodfn.core.parameters import Parametrized
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.colouring import SMALL, Differences, dense_differences
@@ -40,10 +41,12 @@ class GameEquations(Parametrized, ABC):
     def transition(self, x: Array) -> Any:
         """Return the matrix, dense or sparse, of one period's moves from states (rows)."""
 
+    @hook
     def residual(self, x: Array) -> Array:
         """Return F(x), which is zero at an equilibrium; by default G(x) - x."""
         return self.best_reply(x) - x
 
+    @hook
     def jacobian(self, x: Array) -> Any:
         """Return ∂F/∂x, dense or sparse; by default by differences, many columns at a time."""
         return self._differences("residual", x)
@@ -54,7 +57,7 @@ class GameEquations(Parametrized, ABC):
 
     def factorize(self, x: Array) -> Factors:
         """Return ∂F/∂x ready to solve: an object with `solve(b)`, and its determinant's `sign`."""
-        if len(x) <= SMALL and not self._overrides(GameEquations, "jacobian"):
+        if len(x) <= SMALL and not overrides(self, "jacobian", owner=GameEquations):
             return dense_factors(dense_differences(self.residual, x))
         return any_factors(self.jacobian(x))
 
@@ -71,6 +74,7 @@ class GameEquations(Parametrized, ABC):
             "updates='jacobi'."
         )
 
+    @hook
     def by_state(self, x: Array) -> pd.DataFrame:
         """Describe play: a row for each state, in the order of `transition`.
 
@@ -85,7 +89,7 @@ class GameEquations(Parametrized, ABC):
 
     def index_at(self, x: Array) -> int:
         """Return the sign of det(I - ∂G/∂x) at an equilibrium; 0 if singular or not known."""
-        if self._overrides(GameEquations, "residual") and not self._residual_keeps_index:
+        if overrides(self, "residual", owner=GameEquations) and not self._residual_keeps_index:
             return int(
                 sparse_factors(scipy.sparse.eye(len(x)) - self.reply_jacobian(x.copy())).sign
             )
@@ -102,21 +106,17 @@ class GameEquations(Parametrized, ABC):
         return True
 
     @property
-    def _is_built_in(self) -> bool:
-        """Whether every method is ours, and needs no checking."""
+    def _needs_no_checks(self) -> bool:
+        """Whether the class is one of ours, with no fields or methods of a user's."""
         return False
 
     @property
     def _describes_states(self) -> bool:
-        return self._overrides(GameEquations, "by_state")
+        return overrides(self, "by_state", owner=GameEquations)
 
     def _at(self, name: str, value: float) -> Self:
         """Return the game at a value of one parameter that is known to be valid."""
         return self.replace(**{name: value})
-
-    def _overrides(self, owner: type, *hooks: str) -> bool:
-        """Tell whether a subclass changed a hook that one of the owner's shortcuts stands for."""
-        return any(getattr(type(self), hook) is not getattr(owner, hook) for hook in hooks)
 
     def _differences(self, hook: str, x: Array) -> Any:
         known = _PATTERNS.setdefault(type(self), {})

@@ -49,7 +49,7 @@ def check_game(game: Game) -> None:
     """Refuse what is not a game, or a game whose methods disagree on the shape of x."""
     if not isinstance(game, Game):
         raise SpecificationError(f"Expected a Game, such as a LearningGame, not {game!r}.")
-    if game._is_built_in:
+    if game._needs_no_checks:
         return
     guess = np.asarray(game.initial_guess(), dtype=float)
     for hook in ("best_reply", "residual"):

@@ -88,8 +88,7 @@ def pakes_mcguire(
         max_iterations=check_integer("max_iterations", max_iterations, 1),
         progress=progress,
     )
-    for warning in found.warnings:
-        warn(warning)
+    warn(*found.warnings)
     return found
 
 
@@ -157,7 +156,7 @@ def iterate(
 def _attracts(game: Game, x: Array, factors: Factors | None, damping: float | None) -> bool:
     """Rule out a saddle: by the eigenvalues of Jacobi updates if few, and else by the index."""
     if damping is None or len(x) > _FEW_UNKNOWNS:
-        if factors is not None and game._is_built_in:
+        if factors is not None and game._needs_no_checks:
             # Steps converge only with factors whose determinant has the solution's own sign.
             return bool(factors.sign * (-1) ** len(x) >= 0)
         return game.index_at(x) >= 0

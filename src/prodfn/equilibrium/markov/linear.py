@@ -22,7 +22,7 @@ class Factors(NamedTuple):
     sign: float
 
 
-class Equations(Protocol):
+class SquareSystem(Protocol):
     """A square system, such as a game's."""
 
     def residual(self, x: Array) -> Array:
@@ -83,14 +83,14 @@ def reachable(tolerance: float, x: Array) -> float:
 
 
 def newton(
-    game: Equations, x: Array, tolerance: float = TOLERANCE, steps: int = 12
+    game: SquareSystem, x: Array, tolerance: float = TOLERANCE, steps: int = 12
 ) -> Array | None:
     """Polish a point by Newton's method; None if it does not converge in this many steps."""
     return newton_with_factors(game, x, tolerance, steps)[0]
 
 
 def newton_with_factors(
-    game: Equations, x: Array, tolerance: float, steps: int
+    game: SquareSystem, x: Array, tolerance: float, steps: int
 ) -> tuple[Array | None, Factors | None]:
     """Return what `newton` does, and its last factors if a step with them still converged fast.
 

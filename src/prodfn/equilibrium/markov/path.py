@@ -1,13 +1,11 @@
 """The homotopy, and the path of equilibria that it traces."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from itertools import islice, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +22,7 @@ from prodfn.core.errors import (
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.storage.archive import FileName, write_archive
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Mask
+from prodfn.core.types import Array, Axes, Mask
 from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.iteration import any_equilibrium, read_initial
 from prodfn.equilibrium.markov.linear import newton
@@ -33,9 +31,6 @@ from prodfn.equilibrium.markov.thinning import by_bisection, turning_points
 from prodfn.equilibrium.markov.tracing import Point, Tracer, same
 from prodfn.report.game_plots import plot_branches
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_STEPS = 20_000
 _STABILITY_CHECKS = 50
@@ -355,8 +350,7 @@ def homotopy(
     limits = (low, stop) if stop > start else (stop, high)
     steps = check_integer("max_steps", max_steps, 1)
     path = trace(game, parameter, x, limits, stop, abs(stop - start), steps, progress)
-    for warning in path.warnings:
-        warn(warning)
+    warn(*path.warnings)
     return path
 
 

@@ -1,11 +1,9 @@
 """An equilibrium of any game."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,16 +14,13 @@ from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationE
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.storage.archive import FileName, write_archive
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.markov.equations import GameEquations
 from prodfn.equilibrium.markov.histories import draw_histories
 from prodfn.equilibrium.markov.limit import limiting_distribution
 from prodfn.equilibrium.markov.linear import spectral_radius
 from prodfn.report.game_plots import plot_by_state
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 BY_NEWTON = "Newton's method"
 

@@ -99,8 +99,7 @@ def find_equilibria(
                 web.known[node].append(Known(x, how="paths through nearby parameters"))
     if not (known := web.known[node]):
         raise EstimationError("The search reached no equilibrium. Try other ranges.")
-    for warning in lost_path_warnings(web.broken):
-        warn(warning)
+    warn(*lost_path_warnings(web.broken))
     if (total := index_sum()) != 1:
         warn(
             ConvergenceWarning(

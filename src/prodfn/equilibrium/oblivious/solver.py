@@ -76,8 +76,7 @@ def oblivious_equilibrium(
     ):
         raise SpecificationError("initial must be an oblivious equilibrium on the same states.")
     found = solve(industry, entry_rate, initial)
-    for warning in found.warnings:
-        warn(warning)
+    warn(*found.warnings)
     return found
 
 

@@ -1,9 +1,6 @@
 """The path after a policy change: a nonstationary oblivious equilibrium."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,16 +11,14 @@ from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationE
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array
+from prodfn.core.thresholds import ARRIVED
+from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.oblivious.industry import Policy
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_TOLERANCE, _ARRIVED = 1e-7, 0.01
+_TOLERANCE = 1e-7
 _MOST_PASSES, _MEMORY, _MIXING = 1500, 30, 0.3
 
 
@@ -227,27 +222,26 @@ def transition_path(
         )
     ]
     distance = np.abs(passes.firms[-1] - after.firms).sum() / after.firms.sum()
-    doubts: tuple[ProdfnWarning, ...] = ()
+    warnings: tuple[ProdfnWarning, ...] = ()
     if error >= _TOLERANCE:
-        doubts = (
+        warnings = (
             ConvergenceWarning(
                 f"The transition's error is still {error:.1e}. Raise the smoothing."
             ),
         )
-    elif distance > _ARRIVED:
-        doubts = (
+    elif distance > ARRIVED:
+        warnings = (
             ConvergenceWarning(
                 f"After {periods} periods the industry is still {distance:.0%} from its new long "
                 "run, so the path is distorted. Use more periods."
             ),
         )
-    for warning in doubts:
-        warn(warning)
+    warn(*warnings)
     return Transition(
-        warnings=doubts,
+        warnings=warnings,
         before=before,
         after=after,
-        converged=bool(error < _TOLERANCE and distance <= _ARRIVED),
+        converged=bool(error < _TOLERANCE and distance <= ARRIVED),
         _table=pd.DataFrame(rows).rename_axis("period"),
         _firms=np.array(passes.firms[:periods]),
         _values=np.array(passes.values[:periods]),

@@ -12,6 +12,7 @@ import scipy
 
 from prodfn.core.arguments import check_integer
 from prodfn.core.errors import DataWarning, SpecificationError
+from prodfn.core.thresholds import TOP_OF_GRID
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.industry import Policy
 from prodfn.equilibrium.rd import between, kernels
@@ -19,7 +20,6 @@ from prodfn.equilibrium.rd.results import RDEquilibrium
 from prodfn.equilibrium.rd.technology import RDTechnology
 
 _SMOOTHEST = 0.1
-_MOST_AT_THE_TOP = 0.2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -165,7 +165,7 @@ class RDIndustry(RDTechnology):
     def warnings(self, firms: Array) -> Iterator[DataWarning]:
         """Point out a capital grid that stops firms from growing."""
         revenue = (firms * self.weights()).sum(axis=0)
-        if len(revenue) > 1 and revenue[-1] > _MOST_AT_THE_TOP * revenue.sum():
+        if len(revenue) > 1 and revenue[-1] > TOP_OF_GRID * revenue.sum():
             yield DataWarning(
                 f"Firms at the top of the capital grid have {revenue[-1] / revenue.sum():.0%} of "
                 f"value added, so the grid shapes the results. Extend it upward."

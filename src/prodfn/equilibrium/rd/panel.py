@@ -58,8 +58,8 @@ def simulate_panel(
 ) -> pd.DataFrame:
     """Draw the firms and their histories, and work out what a survey would record."""
     industry, usual = equilibrium.industry, equilibrium.firms.sum()
-    swings = np.ones(periods) if demand is None else np.asarray(demand, dtype=float)
-    if swings.shape != (periods,) or not (swings > 0).all():
+    demands = np.ones(periods) if demand is None else np.asarray(demand, dtype=float)
+    if demands.shape != (periods,) or not (demands > 0).all():
         raise SpecificationError(f"demand must hold {periods} positive numbers, one a period.")
     first = _first_states(equilibrium, start, rng)
     rate = entry * equilibrium.entry_rate * (1 if start is None else len(first) / usual)
@@ -79,7 +79,7 @@ def simulate_panel(
 
     firm, age = np.nonzero((lives.level[:, :-1] >= 0) & (born[:, None] + range(periods) < periods))
     year, level, capital = born[firm] + age, lives.level[firm, age], lives.capital[firm, age]
-    columns = _production(industry, equilibrium.crowding, level, capital, swings[year])
+    columns = _production(industry, equilibrium.crowding, level, capital, demands[year])
     columns["value_added"] += shock_sd * rng.standard_normal(len(firm))
     stays = lives.level[firm, age + 1] >= 0
     columns["rd"] = lives.rd[firm, age] * stays
@@ -149,10 +149,10 @@ def grid_states(industry: RDTechnology, start: pd.DataFrame) -> Indices:
 
 
 def _production(
-    industry: RDTechnology, crowding: float, level: Indices, sizes: Array, swings: Array
+    industry: RDTechnology, crowding: float, level: Indices, sizes: Array, demands: Array
 ) -> dict[str, Array]:
     """Solve the static equations 1 to 7 at a wage of one. Materials are proportional to output."""
-    market, share = industry.market_size * swings, industry.labour_share
+    market, share = industry.market_size * demands, industry.labour_share
     labour_elasticity = industry.labour_weight * industry.returns_to_scale
     knowledge, capital = industry.knowledge[level], np.log(sizes)
     if industry.continuous_capital:
@@ -165,7 +165,7 @@ def _production(
         knowledge + labour_elasticity * (labour - capital) + industry.returns_to_scale * capital
     )
     # Equation 6, with the index at one in a market of the usual size.
-    price_index = (1 - labour_elasticity) * np.log(swings)
+    price_index = (1 - labour_elasticity) * np.log(demands)
     return {
         "value_added": revenue - price_index,
         "labour": labour,

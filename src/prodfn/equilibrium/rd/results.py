@@ -1,23 +1,17 @@
 """An equilibrium of the R&D industry."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
 from prodfn.equilibrium.rd.panel import simulate_panel
 from prodfn.equilibrium.rd.technology import RDTechnology
 from prodfn.report import plots
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _LABELS = {
     "firms": "Mean number of firms",

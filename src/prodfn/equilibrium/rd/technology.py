@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from prodfn.core.errors import SpecificationError
+from prodfn.core.hooks import hook, overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.oblivious.industry import Industry
@@ -109,6 +110,7 @@ class RDTechnology(Industry):
         """Return equation 7."""
         return self.market_size * (1 - self.labour_share) * self.weights() / crowding
 
+    @hook
     def investment_costs(self) -> Array:
         """Return the cost of each choice, indexed [capital, next capital]; see equation 10."""
         return self._cost_of(self._investment)
@@ -124,7 +126,7 @@ class RDTechnology(Industry):
     def _check_continuous(self) -> None:
         if len(self.capital) < 3:
             raise SpecificationError("continuous_capital needs a grid of at least three capitals.")
-        if type(self).investment_costs is not RDTechnology.investment_costs:
+        if overrides(self, "investment_costs"):
             raise SpecificationError(
                 "Your investment_costs gives costs on the grid alone, so it needs "
                 "continuous_capital=False."

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core import hooks
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel
@@ -21,6 +22,7 @@ from prodfn.core.errors import (
     SpecificationError,
     count,
 )
+from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import (
     ChiSquareTest,
     gmm_influence,
@@ -28,8 +30,9 @@ from prodfn.core.statistics.gmm import (
     inverse_root,
     spare_root,
 )
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.thresholds import BLUNDELL_BOND_BIAS, REJECTION_LEVEL
 from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators import hooks
 from prodfn.estimators.dynamic_panel.common_factor import (
     minimum_distance,
     restricted,
@@ -40,14 +43,11 @@ from prodfn.estimators.dynamic_panel.linear_gmm import LinearGMM
 from prodfn.estimators.dynamic_panel.results import UNRESTRICTED, BlundellBondResults
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, check_testable, whitened_s
-from prodfn.estimators.gmm.roots import REJECTION_LEVEL, j_warnings
+from prodfn.estimators.gmm.roots import j_warnings
 from prodfn.estimators.gmm.search import Solutions
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import from_bias, from_pvalue
 
 _PERSISTENCE = "persistence"
-# In simulations, coverage falls below 90% once the estimated bias is this many standard errors.
-_HARMFUL_BIAS = 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,6 +72,27 @@ class _DynamicEstimate(Estimate):
             "common_factor_test": hansen_test(gap, root, null="a common factor"),
             "_serial_correlation": tuple((n, test) for n, test in serial if test is not None),
         }
+
+    def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
+        yield from super()._checks(model, sample, inference)
+        yield from _test_warnings(self, model.options)
+
+    def _strength(self, model: "BlundellBond", errors: Array) -> Array:
+        """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
+        bias, minima = self.gmm.own_firm_bias()[: model._stacked.n_slopes], self.minima
+        slopes = restricted_slopes(minima.search.points[0])
+        bias = gmm_influence(bias, -slopes, minima.weight_roots[0])[:-1]
+        test = self.tests["rank_test"]
+        return np.minimum(
+            from_bias(bias, errors, BLUNDELL_BOND_BIAS), from_pvalue(test.pvalue if test else 0.0)
+        )
+
+    def _results(self, model: "BlundellBond", sample: Sample, **fields: Any) -> Any:
+        minima = self.minima.search
+        roots = pd.DataFrame(minima.points, columns=[*model.inputs, _PERSISTENCE])
+        roots.insert(roots.shape[1], "criterion", minima.criterion, allow_duplicates=True)
+        size = model._stacked.instruments.shape[1]
+        return BlundellBondResults(**fields, **self.tests, n_instruments=size, _roots=roots)
 
 
 class BlundellBond(RobustEstimator[BlundellBondResults]):
@@ -122,6 +143,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     """
 
     name = "Blundell-Bond"
+    _kind = _DynamicEstimate
     _weakness_remedy = ", or use fewer instruments with collapse=True"
 
     def __init__(
@@ -167,8 +189,8 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Run GMM on the dynamic equation, and impose the common factor."""
-        for name in ("moments", "instruments", "law_of_motion", "first_stage"):
-            hooks.refuse_unused(self, name, "its equations are fixed. Subclass GMMEstimator")
+        reason = "its equations are fixed. Subclass GMMEstimator"
+        hooks.refuse_unused(self, reason, "moments", "instruments", "law_of_motion", "first_stage")
         gmm, size = LinearGMM(self._stacked, sample), self._stacked.n_slopes
         unrestricted = gmm.last.coefficients[:size]
         variance = sample.population_variance(gmm.influence[:, :size], centred=False)
@@ -229,23 +251,6 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
             return Testable(self.inputs, profiled)
         return Testable([*self.inputs, _PERSISTENCE], test)
 
-    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
-        """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
-        if not isinstance(estimate, _DynamicEstimate):
-            return super()._strength(sample, estimate, errors)
-        bias, minima = estimate.gmm.own_firm_bias()[: self._stacked.n_slopes], estimate.minima
-        slopes = restricted_slopes(minima.search.points[0])
-        bias = gmm_influence(bias, -slopes, minima.weight_roots[0])[:-1]
-        test = estimate.tests["rank_test"]
-        return np.minimum(
-            from_bias(bias, errors, _HARMFUL_BIAS), from_pvalue(test.pvalue if test else 0.0)
-        )
-
-    def _fit_warnings(self, estimate: Estimate, *others: Any) -> Iterator[ProdfnWarning]:
-        yield from super()._fit_warnings(estimate, *others)
-        if isinstance(estimate, _DynamicEstimate):
-            yield from _test_warnings(estimate, self.options)
-
     def _equations(self) -> tuple[str, ...]:
         effects = " + period effect" * self.options.period_effects
         return (
@@ -265,15 +270,6 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
             "Instruments": lags + "; collapsed" * options.collapse,
             "Equations": "{:,} in differences, {:,} in levels".format(*sizes),
         }
-
-    def _results(self, estimate: Estimate, **common: Any) -> Any:
-        if not isinstance(estimate, _DynamicEstimate):
-            return super()._results(estimate, **common)
-        minima = estimate.minima.search
-        roots = pd.DataFrame(minima.points, columns=[*self.inputs, _PERSISTENCE])
-        roots.insert(roots.shape[1], "criterion", minima.criterion, allow_duplicates=True)
-        size = self._stacked.instruments.shape[1]
-        return BlundellBondResults(**common, **estimate.tests, n_instruments=size, _roots=roots)
 
 
 def _test_warnings(estimate: _DynamicEstimate, options: DynamicOptions) -> Iterator[ProdfnWarning]:

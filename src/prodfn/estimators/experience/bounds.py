@@ -1,11 +1,9 @@
 """The results of `Experience.bounds`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +20,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.numerics.extremes import THOROUGH, Maxima
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Axes, Column
 from prodfn.estimators.experience.counterfactual import SIZE_STATISTICS
 from prodfn.estimators.experience.identified_set import Population, j_facts
 from prodfn.estimators.experience.model import ExperienceModel
@@ -31,9 +29,6 @@ from prodfn.estimators.experience.point import PointFit, Statistic
 from prodfn.estimators.experience.rejection import BoxTests, box_grid
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _HIGHLIGHTED = np.array([[1.0, 0.90], [1.0, 0.95], [1.0, 0.98]])
 _SIDES = ["lower", "upper"]
@@ -64,6 +59,7 @@ class Bounds(Stored, Summarized):
     experience   0.19   0.20
     """
 
+    _exports = ("table", "points")
     format_version = 2
 
     _model: ExperienceModel
@@ -206,7 +202,7 @@ class Bounds(Stored, Summarized):
     def summary(self) -> Summary:
         """Describe the box, the bounds with their points, and the paper's highlighted cases."""
         (low_delta, low_beta), (high_delta, high_beta) = self._box
-        described = self._model._description()
+        described = self._model._description(self._model.sample)
         facts = {
             **described.roles,
             **described.sample_facts(),

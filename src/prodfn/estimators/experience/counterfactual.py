@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,10 @@ import pandas as pd
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Indices
-from prodfn.estimators.experience.stock import Histories
+from prodfn.core.types import Array, Axes, Indices
+from prodfn.estimators.experience.stock import OutputHistories
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 SIZE_STATISTICS = ("mean", "dispersion", "herfindahl", "top_decile_share", "persistence")
 
@@ -26,7 +23,7 @@ SIZE_STATISTICS = ("mean", "dispersion", "herfindahl", "top_decile_share", "pers
 class Replay(Stored):
     """What it takes to replay the sample's firms, with one value for each of its rows."""
 
-    histories: Histories
+    histories: OutputHistories
     log_revenue: Array
     log_cost_share: Array
     period: Indices
@@ -38,7 +35,12 @@ class Replay(Stored):
 
     @classmethod
     def build(
-        cls, sample: Sample, histories: Histories, revenue: Array, spending: Array, counted: Indices
+        cls,
+        sample: Sample,
+        histories: OutputHistories,
+        revenue: Array,
+        spending: Array,
+        counted: Indices,
     ) -> Replay:
         """Gather the arrays from a model's sample and its log revenue and spending."""
         share, lags = spending - revenue, sample.lag_rows()
@@ -125,6 +127,8 @@ class Counterfactual(Stored, Summarized):
     >>> list(replayed.table.columns)
     ['actual', 'counterfactual', 'change']
     """
+
+    _exports = ("table",)
 
     _replay: Replay
     _sizes: Array

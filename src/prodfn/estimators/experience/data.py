@@ -13,7 +13,7 @@ from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.experience.counterfactual import Replay
 from prodfn.estimators.experience.pairs import Pairs
-from prodfn.estimators.experience.stock import Histories
+from prodfn.estimators.experience.stock import OutputHistories
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,7 +21,7 @@ class ExperienceData:
     """The sample with its histories of output. Only the `chosen` rows enter an estimate."""
 
     sample: Sample
-    histories: Histories
+    histories: OutputHistories
     controls: Controls
     chosen: Mask
     output: Column

@@ -9,13 +9,14 @@ import numpy as np
 from prodfn.core.errors import IdentificationWarning
 from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
+from prodfn.core.thresholds import BACKCAST_BIAS, REJECTION_LEVEL
 from prodfn.core.types import Array
 
 # Adds up the rows of pairs by firm, or by cluster.
 RowSums: TypeAlias = Callable[[Array], Array]
 
-# In simulations the bias is about this times the mean squared share, and harms at this many errors.
-_BACKCAST_BIAS, _HARMFUL = 0.2, 0.6
+# In simulations the bias is about this times the mean squared share.
+_BIAS_FACTOR = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class Diagnosis:
                 "The fit has a negative elasticity of experience, so this persistence and discount "
                 "factor are outside the identified set. `bounds` shows which are inside."
             )
-        if self.j_test is not None and self.j_test.pvalue < 0.01:
+        if self.j_test is not None and self.j_test.pvalue < REJECTION_LEVEL:
             yield IdentificationWarning(
                 f"Hansen's J rejects the timing moments ({self.j_test}) at this persistence and "
                 "discount factor. Try others, or year effects."
@@ -46,7 +47,7 @@ class BackcastWarning(IdentificationWarning):
 
 def backcast_warnings(shares: Array, error: float) -> Iterator[IdentificationWarning]:
     """Point out a backcast whose likely bias is large beside the smallest standard error."""
-    if _BACKCAST_BIAS * np.mean(shares**2) > _HARMFUL * error:
+    if _BIAS_FACTOR * np.mean(shares**2) > BACKCAST_BIAS * error:
         yield BackcastWarning(
             f"The backcast makes up {shares.mean():.0%} of the average stock of experience. Its "
             "error biases the elasticities, and the intervals do not allow for it. Give the first "

@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from prodfn.core import hooks
 from prodfn.core.errors import (
     SpecificationError,
     warn,
 )
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column
-from prodfn.estimators import hooks
 from prodfn.estimators.experience.bounds import Bounds
 from prodfn.estimators.experience.groups import group_bounds, learning_rates
 from prodfn.estimators.experience.identified_set import ExperienceSet, read_box
@@ -99,8 +99,7 @@ class Experience(ExperienceModel):
         Bounds
         """
         bounds = Bounds(self, self._box(persistence, discount), reject)
-        for warning in bounds.warnings:
-            warn(warning)
+        warn(*bounds.warnings)
         return bounds
 
     def bounds_by_group(
@@ -179,8 +178,7 @@ class Experience(ExperienceModel):
         -------
         ExperienceSet
         """
-        for warning in self._data_warnings():
-            warn(warning)
+        warn(*self._data_warnings())
         box = self._box(persistence, discount)
         return ExperienceSet(self, box, statistics or {}, self._sample_for(cluster), reject)
 
@@ -233,7 +231,7 @@ class Experience(ExperienceModel):
         )
 
     def _box(self, persistence: Any, discount: Any) -> Array:
-        if not hooks.is_built_in(self, "estimate"):
+        if hooks.overrides(self, "estimate"):
             raise SpecificationError(
                 f"{type(self).__name__} defines estimate, but the search over a box solves the "
                 "built-in moments. Call fit at each point instead."

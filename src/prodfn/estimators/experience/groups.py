@@ -61,8 +61,7 @@ def _by_group(
     checkpoint: FileName | None,
 ) -> pd.DataFrame:
     groups = split_rows(model.panel, by, window)
-    for warning in groups.warnings:
-        warn(warning)
+    warn(*groups.warnings)
     run = partial(_rows, model, row_of, list(failed_row.values()))
 
     def arguments() -> dict[str, str]:

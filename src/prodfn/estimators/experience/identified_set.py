@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from prodfn.core.arguments import check_number
-from prodfn.core.data.resampling import cluster_ranks
+from prodfn.core.data.resampling import cluster_ranks, smooth_weights
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, listing
 from prodfn.core.numerics.extremes import CAREFUL, QUICK, Effort, Maxima, RegionSearch
@@ -191,7 +191,7 @@ class ExperienceSet:
         """Search quickly in the draws, if that is as good in the data and in a few trial draws."""
         rng, firms = np.random.default_rng(0), self.clusters()
         for trial in range(_TRIALS):
-            weights = rng.exponential(size=firms.max() + 1)[firms] ** bool(trial)
+            weights = smooth_weights(rng, firms) ** bool(trial)
             weights *= self.model._data.pair_weights
             quick, careful = (
                 Population(self.model, self.pairs, weights, None, self.box, effort)

@@ -14,14 +14,11 @@ from prodfn.core.data.columns import as_numbers
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import (
-    DataError,
-    ProdfnWarning,
-    SpecificationError,
-    collecting,
-)
+from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, collecting
+from prodfn.core.hooks import hook
 from prodfn.core.numerics.differences import central_differences
 from prodfn.core.storage.archive import FileName
+from prodfn.core.thresholds import HIGHEST_LEARNING_SHARE
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
@@ -34,14 +31,10 @@ from prodfn.estimators.experience.pairs import DERIVED, Pairs, learning_rate
 from prodfn.estimators.experience.plug_in import PlugInEstimator
 from prodfn.estimators.experience.rejection import BoxTests
 from prodfn.estimators.experience.results import ExperienceResults
-from prodfn.estimators.experience.stock import Histories
+from prodfn.estimators.experience.stock import OutputHistories
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import from_f_statistic
 from prodfn.estimators.inference import ErrorOptions
-
-# A firm that invests in experience may spend more than it earns.
-_HIGHEST_SHARE = 2.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,15 +50,42 @@ class _Assumptions:
         return np.array([self.persistence, self.discount])
 
 
+def _assumed(sample: Sample) -> _Assumptions:
+    if not isinstance(sample.options, _Assumptions):
+        raise SpecificationError("Call fit, which takes the persistence and the discount.")
+    return sample.options
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ExperienceEstimate(Estimate):
     diagnosis: Diagnosis | None = None
+
+    def _strength(self, model: Any, errors: Array) -> Array:
+        # The Euler equation ties the elasticities together, so one instrument serves them all.
+        found = self.diagnosis
+        return np.full(len(errors), from_f_statistic(found.strength) if found else np.nan)
+
+    def _series(self, model: "ExperienceModel", sample: Sample) -> dict[str, Array]:
+        theta = self.values(model.parameters)
+        return model._data.series_at(theta, _assumed(sample).persistence, sample)
+
+    def _results(self, model: "ExperienceModel", sample: Sample, **fields: Any) -> Any:
+        return ExperienceResults(
+            **fields,
+            persistence=_assumed(sample).persistence,
+            discount=_assumed(sample).discount,
+            instrument_strength=self.diagnosis.strength if self.diagnosis else np.nan,
+            j_test=self.diagnosis.j_test if self.diagnosis else None,
+            n_pairs=model._data.pair_rows.shape[1],
+            _replay=model._data.replay,
+        )
 
 
 class ExperienceModel(RobustEstimator[ExperienceResults]):
     """All of `Experience` that concerns one point of the box."""
 
     name = "Elasticity of experience"
+    _kind = _bare_kind = _ExperienceEstimate
 
     def __init__(
         self,
@@ -110,7 +130,7 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
             raise SpecificationError(f"Results use the name {taken[0]!r}. Rename that column.")
         refuse_repeats([self.output, *self.inputs, *self.controls.stages])
         self.controls.check(self.sample)
-        histories = Histories.build(
+        histories = OutputHistories.build(
             panel,
             self.sample,
             self.output,
@@ -186,8 +206,7 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
     @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Estimate at the persistence and discount factor that `fit` was given."""
-        if (assumed := sample.options) is None:
-            raise SpecificationError("Call fit, which takes the persistence and the discount.")
+        assumed = _assumed(sample)
         pairs, weights = assumed.pairs, sample.weights[self._data.pair_rows[1]]
         if not weights.any():
             return Estimate(params={}, converged=False)
@@ -195,17 +214,17 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         theta = estimator.elasticities(assumed.point[None])[0]
         markup = theta[0] * np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
         diagnosis = None
-        doubts: list[ProdfnWarning] = []
+        warnings: list[ProdfnWarning] = []
         if (sample.firm_weights == 1).all() and np.isfinite(theta).all():
             diagnosis = self._diagnose(estimator, theta, sample)
             shares = self._data.histories.backcast_shares(assumed.persistence)
             error = np.sqrt(sample.sampling_variance(diagnosis.influence).diagonal().min())
-            doubts += diagnosis.warnings(theta)
-            doubts += backcast_warnings(shares[self._data.pair_rows[1]], error)
+            warnings += diagnosis.warnings(theta)
+            warnings += backcast_warnings(shares[self._data.pair_rows[1]], error)
         return _ExperienceEstimate(
             params=dict(zip(self.parameters, theta.tolist(), strict=True)),
             auxiliary=dict(zip(DERIVED, (float(learning_rate(theta)), markup), strict=True)),
-            warnings=tuple(doubts),
+            warnings=tuple(warnings),
             diagnosis=diagnosis,
         )
 
@@ -215,10 +234,8 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         assert estimate.diagnosis is not None
         theta, on_theta = estimate.values(self.parameters), estimate.diagnosis.influence
         slopes = central_differences(learning_rate, theta, 1e-6)
-        pairs, weights = (
-            sample.options.pairs,
-            self._data.pair_weights / self._data.pair_weights.sum(),
-        )
+        pairs, weights = _assumed(sample).pairs, self._data.pair_weights
+        weights = weights / weights.sum()
         inverse_share = pairs.price[0] / pairs.unit_cost[0]
         mean = weights @ inverse_share
         on_share = self._data.firm_sums((weights * (inverse_share - mean))[:, None])[:, 0]
@@ -229,7 +246,7 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
     def _diagnose(
         self, estimator: MomentEstimator | PlugInEstimator, theta: Array, sample: Sample
     ) -> Diagnosis:
-        point, firm_sums = sample.options.point, self._data.firm_sums
+        point, firm_sums = _assumed(sample).point, self._data.firm_sums
         if isinstance(estimator, PlugInEstimator):
             return estimator.diagnose(point, theta, firm_sums, sample)
         fit = MomentFit(estimator, point, theta, firm_sums)
@@ -260,18 +277,13 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
                         f"A bound is attained at a persistence of {persistence:.2f}. {warning}"
                     )
 
-    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
-        # The Euler equation ties the elasticities together, so one instrument serves them all.
-        diagnosis = getattr(estimate, "diagnosis", None)
-        return np.full(len(errors), from_f_statistic(diagnosis.strength) if diagnosis else np.nan)
-
     def _test_options(self, options: Mapping[str, Any]) -> _Assumptions:
         if set(options) != {"persistence", "discount"}:
             raise SpecificationError("The S test takes persistence= and discount=, as fit does.")
         return self._assuming(**options)
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
-        assumed, data = sample.options, self._data
+        assumed, data = _assumed(sample), self._data
         estimator = MomentEstimator(assumed.pairs, data.pair_weights, self.motion_degree)
         return Testable(
             self.parameters,
@@ -313,15 +325,11 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         with collecting():
             return self.fit(persistence=persistence, discount=discount, cluster=cluster)
 
-    def _series_of(self, sample: Sample, estimate: Estimate) -> dict[str, Array]:
-        theta = estimate.values(self.parameters)
-        return self._data.series_at(theta, sample.options.persistence, sample)
-
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         yield from self.controls.warnings(self.sample)
         log_shares = self.sample[self.spending] - self._data.log_revenue
-        yield from share_warnings(self.spending, log_shares, _HIGHEST_SHARE, "elasticities")
+        yield from share_warnings(self.spending, log_shares, HIGHEST_LEARNING_SHARE, "elasticities")
 
     def _equations(self) -> tuple[str, ...]:
         controls = " + controls" if self.controls.stages else ""
@@ -344,19 +352,7 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
             roles["Subset"] = f"{self._data.chosen.sum():,} of the rows"
         return roles
 
-    def _option_roles(self, options: _Assumptions | None) -> dict[str, str]:
-        if options is None:
+    def _option_roles(self, sample: Sample) -> dict[str, str]:
+        if not isinstance(options := sample.options, _Assumptions):
             return {}
         return {"Assumed": f"persistence {options.persistence:g}, discount {options.discount:g}"}
-
-    def _results_of(self, sample: Sample, estimate: Estimate, **common: Any) -> ExperienceResults:
-        diagnosis = getattr(estimate, "diagnosis", None)
-        return ExperienceResults(
-            **common,
-            persistence=sample.options.persistence,
-            discount=sample.options.discount,
-            instrument_strength=diagnosis.strength if diagnosis else np.nan,
-            j_test=diagnosis.j_test if diagnosis else None,
-            n_pairs=self._data.pair_rows.shape[1],
-            _replay=self._data.replay,
-        )

@@ -9,11 +9,11 @@ import scipy
 
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import IdentificationWarning
+from prodfn.core.thresholds import REJECTION_LEVEL
 from prodfn.core.types import Array
 from prodfn.estimators.experience.diagnosis import RowSums
 from prodfn.estimators.experience.gmm import MomentEstimator
 from prodfn.estimators.experience.gmm_inference import MomentFit
-from prodfn.estimators.gmm.roots import REJECTION_LEVEL
 
 # J changes fast with persistence, and slowly with the discount factor.
 _COARSE, _FINE = (8, 3), (41, 5)

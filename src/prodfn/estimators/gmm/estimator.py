@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core import hooks
 from prodfn.core.arguments import as_columns, check_integer, named_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
@@ -18,10 +19,10 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
+from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import ChiSquareTest, gmm_influence, hansen_test, spare_root
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators import hooks
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.moments import RowMoments
@@ -36,7 +37,6 @@ from prodfn.estimators.gmm.roots import (
 )
 from prodfn.estimators.gmm.search import Solutions, near_and_far
 from prodfn.estimators.gmm.weighting import WEIGHTINGS, Steps, matrix_root, read_weighting
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import far_statistics
 from prodfn.estimators.inference import ErrorOptions
 
@@ -55,6 +55,31 @@ _UNWEIGHTED = InferenceWarning(
 class _GMMEstimate(Estimate):
     moments: RowMoments
     choice: Choice
+
+    def _strength(self, model: "GMMEstimator", errors: Array) -> Array:
+        if not set(model.inputs) <= set(model._names):
+            return errors * np.nan
+        moments, point = self.moments, self.values(model._names)
+        root = Steps(moments).efficient_root(point)
+
+        def criterion(points: Array) -> tuple[Array, Array]:
+            means, slopes = (np.array([*map(f, points)]) for f in (moments.means, moments.slopes))
+            return means @ root.T, root @ slopes
+
+        def inflation(points: Array) -> Array:
+            sizes = [
+                ((moments.direct_contributions(x) @ root.T) ** 2).sum() for x in (point, *points)
+            ]
+            return np.divide(sizes[1:], sizes[0])
+
+        slopes = np.eye(len(point))[[*map(model._names.index, model.inputs)]]
+        return far_statistics(criterion, point, slopes, errors, inflation)
+
+    def _results(self, model: "GMMEstimator", sample: Sample, **fields: Any) -> GMMResults:
+        described, moments = fields["_description"], self.moments
+        used = f"{moments.n_moments} in {len(moments.rows):,} rows, {described.roles['Moments']}"
+        fields["_description"] = replace(described, roles={**described.roles, "Moments": used})
+        return GMMResults(**fields, j_test=self.choice.j_test, _roots=self.choice.table)
 
 
 class GMMEstimator(RobustEstimator[GMMResults]):
@@ -99,6 +124,8 @@ class GMMEstimator(RobustEstimator[GMMResults]):
     parameters: Sequence[Column] = ()
     """The names of the parameters. An input's name stands for its elasticity."""
 
+    _kind = _GMMEstimate
+
     def __init__(
         self,
         panel: Panel | pd.DataFrame,
@@ -115,15 +142,10 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         near: Mapping[Column, float] | None = None,
         starts: int = 16,
     ) -> None:
-        if hooks.is_built_in(self, "moments"):
+        if not hooks.overrides(self, "moments"):
             raise SpecificationError(f"Subclass {type(self).__name__}, and write its moments.")
-        columns: dict[str, Any] = {
-            "logs": logs,
-            "numeric": numeric,
-            "categorical": categorical,
-            "weights": weights,
-        }
-        super().__init__(panel, output=output, free=free, state=state, **columns)
+        columns = dict[str, Any](logs=logs, numeric=numeric, categorical=categorical)
+        super().__init__(panel, output=output, free=free, state=state, weights=weights, **columns)
         if parameters is not None:
             self.parameters = as_columns(parameters)
         self.weighting, self.starts = read_weighting(weighting), check_integer("starts", starts, 0)
@@ -317,7 +339,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         )
 
     def _row_moments(self, sample: Sample, start: Array, scale: Array | None = None) -> RowMoments:
-        has_own = not hooks.is_built_in(self, "jacobian") and hooks.is_written_for(
+        has_own = hooks.overrides(self, "jacobian") and hooks.is_written_for(
             self, "jacobian", "moments"
         )
         return RowMoments(self.moments, self.jacobian if has_own else None, sample, start, scale)
@@ -330,7 +352,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         return ends, self._choose(moments, found)
 
     def _weighting(self, sample: Sample) -> str | Array:
-        return self.weighting if sample.options is None else sample.options
+        return sample.options if isinstance(sample.options, str | np.ndarray) else self.weighting
 
     def _solve(self, steps: Steps, starts: Array) -> tuple[Solutions, Solutions]:
         """Return where the first step's searches ended, and the last step's distinct solutions."""
@@ -379,25 +401,6 @@ class GMMEstimator(RobustEstimator[GMMResults]):
             others=table.drop(columns=inputs),
         )
 
-    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
-        if not (isinstance(estimate, _GMMEstimate) and set(self.inputs) <= set(self._names)):
-            return super()._strength(sample, estimate, errors)
-        moments, point = estimate.moments, estimate.values(self._names)
-        root = Steps(moments).efficient_root(point)
-
-        def criterion(points: Array) -> tuple[Array, Array]:
-            means, slopes = (np.array([*map(f, points)]) for f in (moments.means, moments.slopes))
-            return means @ root.T, root @ slopes
-
-        def inflation(points: Array) -> Array:
-            sizes = [
-                ((moments.direct_contributions(x) @ root.T) ** 2).sum() for x in (point, *points)
-            ]
-            return np.divide(sizes[1:], sizes[0])
-
-        slopes = np.eye(len(point))[[*map(self._names.index, self.inputs)]]
-        return far_statistics(criterion, point, slopes, errors, inflation)
-
     def _is_efficient(self, sample: Sample) -> bool:
         weighting = self._weighting(sample)
         return isinstance(weighting, str) and weighting != "one_step"
@@ -424,14 +427,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
 
         return Testable(self._names, test)
 
-    def _option_roles(self, options: Any) -> dict[str, str]:
-        words = WEIGHTINGS[options] if isinstance(options, str) else "one step, with your matrix"
+    def _option_roles(self, sample: Sample) -> dict[str, str]:
+        chosen = self._weighting(sample)
+        words = WEIGHTINGS[chosen] if isinstance(chosen, str) else "one step, with your matrix"
         return {"Moments": f"defined by {type(self).__name__}", "Weighting": words}
-
-    def _results(self, estimate: Estimate, **common: Any) -> Any:
-        if not isinstance(estimate, _GMMEstimate):
-            return super()._results(estimate, **common)
-        described, moments = common["_description"], estimate.moments
-        used = f"{moments.n_moments} in {len(moments.rows):,} rows, {described.roles['Moments']}"
-        common["_description"] = replace(described, roles={**described.roles, "Moments": used})
-        return GMMResults(**common, j_test=estimate.choice.j_test, _roots=estimate.choice.table)

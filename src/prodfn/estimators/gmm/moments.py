@@ -9,9 +9,9 @@ import numpy as np
 from prodfn.core.data.resampling import cluster_ranks
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import SpecificationError
+from prodfn.core.hooks import checked_array
 from prodfn.core.numerics.differences import central_differences
 from prodfn.core.types import Array, Indices, Mask
-from prodfn.estimators.hooks import checked_array
 
 Function = Callable[[Array, Sample], object]
 

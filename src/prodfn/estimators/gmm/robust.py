@@ -177,8 +177,7 @@ class RobustEstimator(Estimator[ResultsType]):
         box = {name: given.get(name) or self._usual_range(name, wald.loc[name]) for name in names}
         found = explore(problem.at_each, starts, box, level, points, progress)
         robust_set = RobustSet(level, *found, wald[["lower", "upper"]])
-        for warning in (*self._data_warnings(), *robust_set.warnings):
-            warn(warning)
+        warn(*self._data_warnings(), *robust_set.warnings)
         return robust_set
 
     def _usual_answer(self, level: float, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -200,10 +199,11 @@ class RobustEstimator(Estimator[ResultsType]):
             )
         return sample
 
-    def _test_options(self, options: Mapping[str, Any]) -> Any:
+    def _test_options(self, options: Mapping[str, Any]) -> object:
         """Return the sample's options, given the further arguments of a test."""
         if options:
             raise SpecificationError(f"The S test of this model takes no {listing(options)}.")
+        return None
 
     def _usual_range(self, name: Column, wald: Any) -> tuple[float, float]:
         if name in self.inputs or name in ("persistence", "experience"):

@@ -1,12 +1,9 @@
 """Stock and Wright's (2000) S-set: a confidence set that survives weak identification."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,12 +15,9 @@ from prodfn.core.jobs.parallel import one_thread
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.numerics.newton import spread_points
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Axes, Column
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _EDGE, _STEP, _BATCH = 1e-4, 1e-7, 100
 _NEAR = 0.1
@@ -50,6 +44,8 @@ class RobustSet(Stored, Summarized):
     l    0.6    1.0
     k    0.0    0.4
     """
+
+    _exports = ("table",)
 
     level: float
     _points: pd.DataFrame

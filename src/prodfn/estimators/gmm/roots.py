@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,13 @@ import pandas as pd
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning
 from prodfn.core.statistics.gmm import ChiSquareTest, root_rank
+from prodfn.core.thresholds import NEGATIVE_SLACK, REJECTION_LEVEL, SPURIOUS_DISTANCE
 from prodfn.core.types import Array, Column, Mask
-from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.gmm.search import Solutions
+from prodfn.estimators.plausibility import implausibility
 
-# An elasticity that is truly small may be estimated a little below zero.
-_NEGATIVE_SLACK = 0.05
-_SPURIOUS_DISTANCE = 0.075
 # Returns to scale decide between two solutions only if one is this much farther from one.
 _CLEARLY_FARTHER = 0.1
-REJECTION_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,11 @@ class Choice:
         """Whether there is a solution."""
         return len(self.table) > 0
 
+    @property
+    def fields(self) -> dict[str, Any]:
+        """What the results of a second stage hold of this choice."""
+        return {"persistence": self.persistence, "j_test": self.j_test, "_roots": self.table}
+
 
 def choose_solution(
     elasticities: pd.DataFrame,
@@ -67,7 +70,7 @@ def choose_solution(
     """
     values, criterion = elasticities.to_numpy(), found.search.criterion
     parameters = elasticities if others is None else pd.concat([elasticities, others], axis=1)
-    excess = _implausibility(values) if values.shape[1] else np.zeros(len(values))
+    excess = _excess(values) if values.shape[1] else np.zeros(len(values))
     spurious = (
         np.zeros(len(values), dtype=bool) if n_free is None else looks_spurious(values, n_free)
     )
@@ -128,17 +131,14 @@ def choose_solution(
     return Choice(table, found.select(order[:1]), float(persistence[best]), j_test, (*warnings,))
 
 
-def _implausibility(elasticities: Array) -> Array:
-    """Add up how far each elasticity, and their sum, lie outside the plausible range."""
-    returns = elasticities.sum(axis=1)
-    negative = np.maximum(-_NEGATIVE_SLACK - elasticities, 0).sum(axis=1)
-    return negative + np.abs(returns - np.clip(returns, *PLAUSIBLE_RETURNS))
+def _excess(elasticities: Array) -> Array:
+    return implausibility(elasticities, slack=NEGATIVE_SLACK).sum(axis=1)
 
 
 def looks_spurious(elasticities: Array, n_free: int) -> Mask:
     """Mark points where the free inputs take an elasticity of one, and the states none."""
     free, states = elasticities[:, :n_free], elasticities[:, n_free:]
-    return np.maximum(np.abs(free.sum(axis=1) - 1), np.abs(states).max(axis=1)) < _SPURIOUS_DISTANCE
+    return np.maximum(np.abs(free.sum(axis=1) - 1), np.abs(states).max(axis=1)) < SPURIOUS_DISTANCE
 
 
 def describe_point(names: Sequence[Column], values: Array) -> str:
@@ -176,9 +176,7 @@ def other_minimum_warnings(
     inputs: Sequence[Column], estimate: Array, ends: Array
 ) -> Iterator[IdentificationWarning]:
     """Point out a plausible minimum of an estimator that takes the lowest, and lists no roots."""
-    is_other = (_implausibility(ends) == 0) & (
-        np.abs(ends - estimate).max(axis=1) > _NEGATIVE_SLACK
-    )
+    is_other = (_excess(ends) == 0) & (np.abs(ends - estimate).max(axis=1) > NEGATIVE_SLACK)
     if is_other.any():
         other = describe_point(inputs, ends[is_other][0])
         yield IdentificationWarning(

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core import hooks
 from prodfn.core.arguments import as_columns, check_integer, named_numbers, one_column
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing
+from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.numerics.regression import Projection
 from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators import hooks
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
@@ -24,25 +25,56 @@ from prodfn.estimators.gmm.robust import RobustEstimator, Testable
 from prodfn.estimators.gmm.roots import Rule, j_warnings
 from prodfn.estimators.gnr.shares import ShareStage, share_stage
 from prodfn.estimators.gnr.technology import Technology
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import REACH
 from prodfn.estimators.motion.influence import second_stage_influence
-from prodfn.estimators.motion.laws import Law, PolynomialLaw, check_law, user_law
+from prodfn.estimators.motion.laws import PolynomialLaw, check_law
 from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.profiled import mean_elasticity_test
 from prodfn.estimators.motion.solve import SecondStageFit, second_stage_strength, solve_second_stage
 from prodfn.estimators.motion.stage import Layout, SecondStage
+from prodfn.estimators.motion.stages import StagedEstimator, built_once
 from prodfn.estimators.proxy.results import ProxyResults
 
 
+class _BareEstimate(Estimate):
+    def _choice_fields(self, model: "GNR") -> dict[str, Any]:
+        return {"persistence": np.nan, "j_test": None, "_roots": pd.DataFrame(columns=model.inputs)}
+
+    def _series(self, model: "GNR", sample: Sample) -> dict[str, Array]:
+        return super()._series(model, sample) | {"innovations": np.full(len(sample), np.nan)}
+
+    def _results(self, model: "GNR", sample: Sample, **fields: Any) -> ProxyResults:
+        fields |= self._choice_fields(model)
+        return ProxyResults(**fields, takes_prices=True, nobs_second_stage=len(model._layout.rows))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _ShareEstimate(Estimate):
+class _ShareEstimate(_BareEstimate):
     first: ShareStage
     second: SecondStageFit
 
+    def _choice_fields(self, model: "GNR") -> dict[str, Any]:
+        return self.second.choice.fields
 
-class GNR(RobustEstimator[ProxyResults]):
+    def _strength(self, model: "GNR", errors: Array) -> Array:
+        moments, solution = self.second.moments, self.second.choice.solution
+        slopes = self.first.mean_slopes[1][1:]
+        return np.append(REACH**2, second_stage_strength(moments, solution, slopes, errors[1:]))
+
+    def _technology(self, model: "GNR") -> tuple[Array, Array]:
+        coefficients = self.first.flexible, self.second.point
+        return model._function.output(*coefficients), model._function.elasticities(*coefficients)
+
+    def _series(self, model: "GNR", sample: Sample) -> dict[str, Array]:
+        if not self.converged:
+            return super()._series(model, sample)
+        motion = self.second.moments.stages[0].motion(model._law, self.second.point)
+        series = self._split_output(model, shock=self.first.residuals)
+        return series | {"innovations": motion.on_all_rows()}
+
+
+class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     """A flexible gross-output production function, from the flexible input's share of revenue.
 
     Price-taking firms set that share to the input's elasticity, up to the output shock. Integrating
@@ -85,6 +117,7 @@ class GNR(RobustEstimator[ProxyResults]):
     """
 
     name = "Gandhi-Navarro-Rivers"
+    _kind, _bare_kind = _ShareEstimate, _BareEstimate
 
     # Models that release 1 pickled have none of these.
     controls = Controls({}, frozenset())
@@ -147,15 +180,15 @@ class GNR(RobustEstimator[ProxyResults]):
         return self._function.state_terms
 
     @hook
-    def estimate(self, sample: Sample) -> Estimate:
+    def estimate(self, sample: Sample) -> _ShareEstimate:
         """Run the share regression, integrate it, and solve the moments of the states."""
-        for name in ("first_stage", "first_stage_basis"):
-            hooks.refuse_unused(self, name, "its first stage is the share regression")
-        function = self._function
+        reason = "its first stage is the share regression"
+        hooks.refuse_unused(self, reason, "first_stage", "first_stage_basis")
+        stages, function = self._resolve_stages(), self._function
         first = share_stage(function, sample[self.output], sample[self.share], sample.weights)
         origin = Projection(function.levels(), sample.weights).coefficients(first.phi)[1:]
         stage = SecondStage(replace(self._layout, origin=origin), sample, first, None)
-        if not hooks.is_built_in(self, "law_of_motion"):
+        if stages.law_of_motion:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
         second = solve_second_stage(
             stage,
@@ -191,7 +224,6 @@ class GNR(RobustEstimator[ProxyResults]):
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         estimate = GNR.estimate(self, sample)
-        assert isinstance(estimate, _ShareEstimate)
         first, second = estimate.first, estimate.second
         test = mean_elasticity_test(
             second.moments,
@@ -213,18 +245,9 @@ class GNR(RobustEstimator[ProxyResults]):
         size = len(self.motion_variables)
         return PolynomialLaw.build(self.motion_degree, [False] * size, [1] * size)
 
-    @property
-    def _law(self) -> Law:
-        is_own = hooks.is_built_in(self, "law_of_motion")
-        return self._polynomial_law if is_own else user_law(self.law_of_motion)
-
-    @cached_property
+    @built_once
     def _layout(self) -> Layout:
-        sample, terms = self.sample, self._function.state_terms
-        meaning = "a row for each of the sample's"
-        instruments = hooks.checked_array(
-            "instruments", self.instruments(sample), (len(sample), None), meaning
-        )
+        sample, terms, instruments = self.sample, self._function.state_terms, self._instruments()
         return build_layout(
             self.panel,
             sample,
@@ -239,32 +262,9 @@ class GNR(RobustEstimator[ProxyResults]):
             input_exponents=self._function.state_exponents,
         )
 
-    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
-        if not isinstance(estimate, _ShareEstimate):
-            return super()._strength(sample, estimate, errors)
-        second, slopes = estimate.second, estimate.first.mean_slopes[1][1:]
-        of_states = second_stage_strength(
-            second.moments, second.choice.solution, slopes, errors[1:]
-        )
-        return np.append(REACH**2, of_states)
-
     def _mean_elasticities(self, first: ShareStage, points: Array) -> pd.DataFrame:
         means = first.mean_slopes[0] @ first.flexible + points @ first.mean_slopes[1].T
         return pd.DataFrame(means, columns=list(self.inputs))
-
-    def _technology(self, estimate: Estimate) -> tuple[Array, Array]:
-        if not isinstance(estimate, _ShareEstimate):
-            return super()._technology(estimate)
-        coefficients = estimate.first.flexible, estimate.second.point
-        return self._function.output(*coefficients), self._function.elasticities(*coefficients)
-
-    def _row_series(self, estimate: Estimate) -> dict[Any, Array]:
-        innovations = np.full(len(self.sample), np.nan)
-        if not (isinstance(estimate, _ShareEstimate) and estimate.converged):
-            return super()._row_series(estimate) | {"innovations": innovations}
-        motion = estimate.second.moments.stages[0].motion(self._law, estimate.second.point)
-        series = self._split_output(estimate, np.zeros(len(self.sample)), estimate.first.residuals)
-        return series | {"innovations": motion.on_all_rows()}
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
@@ -280,22 +280,8 @@ class GNR(RobustEstimator[ProxyResults]):
 
     def _roles(self) -> dict[str, str]:
         degrees = f"{self.degree} for the technology, {self.motion_degree} for g"
-        roles = super()._roles() | self.controls.roles()
-        for role, name in (("Law of motion", "law_of_motion"), ("Instruments", "instruments")):
-            if not hooks.is_built_in(self, name):
-                roles[role] = f"defined by {type(self).__name__}"
+        roles = super()._roles() | self.controls.roles() | self._roles_of_overrides()
         return roles | {"Degrees": degrees, "Estimates": "mean elasticities"}
-
-    def _results(self, estimate: Estimate, **common: Any) -> ProxyResults:
-        choice = estimate.second.choice if isinstance(estimate, _ShareEstimate) else None
-        return ProxyResults(
-            **common,
-            takes_prices=True,
-            nobs_second_stage=len(self._layout.rows),
-            persistence=choice.persistence if choice else np.nan,
-            j_test=choice.j_test if choice else None,
-            _roots=choice.table if choice else pd.DataFrame(columns=self.inputs),
-        )
 
 
 def _starts(linear: LinearLaw) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import InferenceWarning, SpecificationError, listing
+from prodfn.core.hooks import checked_array
 from prodfn.core.types import Array, Column
-from prodfn.estimators.hooks import checked_array
 from prodfn.estimators.partially_linear import PartialFit
 
 

@@ -7,9 +7,9 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from prodfn.core.errors import SpecificationError
+from prodfn.core.hooks import checked_array
 from prodfn.core.numerics.polynomial import Exponents, full_exponents, monomials
 from prodfn.core.types import Array
-from prodfn.estimators.hooks import checked_array
 
 # Maps lagged productivity and the lagged drivers to the terms of g, without the constant.
 Law: TypeAlias = Callable[[Array, Array], Array]

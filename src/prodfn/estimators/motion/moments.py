@@ -226,7 +226,7 @@ def _transposed(stack: Array) -> Array:
     return np.swapaxes(stack, 1, 2)
 
 
-class Moments:
+class InnovationMoments:
     """The innovations of several weighted samples, as functions of the elasticities.
 
     Each method takes points, one row each, and the number of the sample that each belongs to.
@@ -290,3 +290,6 @@ class Moments:
             np.concatenate([innovations, direct - terms @ response], axis=2),
             np.concatenate([coefficients, response], axis=2),
         )
+
+
+Moments = InnovationMoments  # as released programs name it

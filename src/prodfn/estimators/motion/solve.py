@@ -13,6 +13,7 @@ from prodfn.core.statistics.gmm import (
     root_rank,
     spare_root,
 )
+from prodfn.core.thresholds import WORSE_FIT
 from prodfn.core.types import Array, Indices, Mask
 from prodfn.estimators.gmm.roots import Choice, Rule, choose_solution, no_solution_warning
 from prodfn.estimators.gmm.search import Solutions, near_and_far, search
@@ -25,8 +26,6 @@ from prodfn.estimators.motion.stage_moments import StageMoments
 
 _ONE_SAMPLE = np.zeros(1, dtype=int)
 _INFINITE = 1e6
-# A minimum is rejected if it lies this many standard errors above the lowest.
-_WORSE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +131,7 @@ def _fits_worse(stage: SecondStage, law: Law, minima: Solutions) -> Mask:
         [criterion_contributions(Motion(stage, law, x)) for x in minima.search.points]
     )
     variance = stage.sample.population_variance(2 * (halves - halves[0]).T).diagonal()
-    return criterion - criterion[0] > _WORSE * np.sqrt(variance)
+    return criterion - criterion[0] > WORSE_FIT * np.sqrt(variance)
 
 
 def second_stage_strength(

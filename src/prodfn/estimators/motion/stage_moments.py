@@ -7,14 +7,14 @@ import numpy as np
 from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.motion.laws import Law, PolynomialLaw, term_slopes
-from prodfn.estimators.motion.moments import GramColumns, Moments, n_monomials
+from prodfn.estimators.motion.moments import GramColumns, InnovationMoments, n_monomials
 from prodfn.estimators.motion.stage import SecondStage
 
 # Beyond this many monomials, their Gram matrix costs more than passes over the rows.
 _MOST_MONOMIALS = 500
 
 
-class StageMoments(Moments):
+class StageMoments(InnovationMoments):
     """The moments of several weighted samples' second stages."""
 
     def __init__(self, stages: Sequence[SecondStage], law: Law) -> None:

@@ -12,6 +12,7 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, EstimationError, count, ignoring
 from prodfn.core.numerics.regression import Design, Projection, scale_rows
+from prodfn.core.thresholds import MASS_EXIT
 from prodfn.core.types import Array, Column, Mask
 
 
@@ -71,7 +72,7 @@ class SurvivalProbit:
         times, period = np.unique(sample.time, return_inverse=True)
         exits = np.bincount(period, self.known & (self.survived == 0))
         at_risk, worst = np.bincount(period), exits.argmax()
-        if exits[worst] > 0.5 * at_risk[worst]:
+        if exits[worst] > MASS_EXIT * at_risk[worst]:
             label = panel.periods()[int(times[worst])]
             yield DataWarning(
                 f"{exits[worst]:,.0f} of {at_risk[worst]:,} firms count as exits after {label}, "

@@ -3,21 +3,18 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core import hooks
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import (
-    EstimationError,
-    ProdfnWarning,
-    SpecificationError,
-)
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
+from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.types import Array, Column
-from prodfn.estimators import hooks
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import (
     RobustEstimator,
@@ -27,7 +24,6 @@ from prodfn.estimators.gmm.robust import (
     s_statistics,
 )
 from prodfn.estimators.gmm.roots import Choice, Rule, j_warnings
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import REACH
 from prodfn.estimators.motion.first_stage import (
     FirstStage,
@@ -48,6 +44,7 @@ from prodfn.estimators.motion.solve import (
 )
 from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
+from prodfn.estimators.motion.stages import built_once
 from prodfn.estimators.motion.survival import SurvivalProbit, survival_outcomes
 from prodfn.estimators.proxy.results import ProxyResults
 from prodfn.estimators.proxy.specification import ProxySpecification
@@ -59,6 +56,38 @@ class ProxyEstimate(Estimate):
 
     moments: StageMoments
     choice: Choice
+    _results_kind: ClassVar[type[ProxyResults]] = ProxyResults
+
+    def _strength(self, model: "ProxyEstimator", errors: Array) -> Array:
+        # The first stage is linear in the free inputs, so their criterion is a parabola.
+        found, late = np.full(len(model.inputs), REACH**2), model._late_inputs
+        which = [i for i, name in enumerate(model.inputs) if name in late]
+        slopes = np.eye(len(late))[[late.index(model.inputs[i]) for i in which]]
+        found[which] = second_stage_strength(
+            self.moments, self.choice.solution, slopes, errors[which]
+        )
+        return found
+
+    def _series(self, model: "ProxyEstimator", sample: Sample) -> dict[str, Array]:
+        (stage,) = self.moments.stages
+        first = stage.first
+        early = sample.matrix(model._early_inputs) @ self.values(model._early_inputs)
+        effects = sample[model.output] - early - first.phi - first.residuals
+        if isinstance(first, RegressionFirstStage):
+            effects = first.fit.control_effects()
+        effects = effects + model._other_state_effects(self)
+        series = self._split_output(model, effects, first.residuals)
+        series["innovations"] = np.full(len(sample), np.nan)
+        if self.converged:
+            late = self.values(model._late_inputs)
+            series["innovations"] = stage.motion(model._law, late).on_all_rows()
+        if stage.survival is not None:
+            series["survival"] = stage.survival.probability
+        return series
+
+    def _results(self, model: "ProxyEstimator", sample: Sample, **fields: Any) -> Any:
+        rows = len(model._layout.rows)
+        return self._results_kind(**fields, **self.choice.fields, nobs_second_stage=rows)
 
 
 class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResults]):
@@ -92,6 +121,8 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
     {'l': 0.6, 'k': 0.4}
     """
 
+    _kind: ClassVar[type[ProxyEstimate]] = ProxyEstimate
+
     @hook
     def first_stage(self, sample: Sample) -> FirstStage:
         """Split output into Φ and the shock, using the sample's weights.
@@ -115,8 +146,8 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
     @hook
     def estimate(self, sample: Sample) -> ProxyEstimate:
         """Run both stages, list the solutions, and choose one."""
-        stage = self._second_stage(sample)
-        if not self._is_built_in("law_of_motion"):
+        stages, stage = self._resolve_stages(), self._second_stage(sample)
+        if stages.law_of_motion:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
         fit = solve_second_stage(
             stage,
@@ -126,7 +157,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             n_free=None if self._early_inputs else len(self.free),
             rule=Rule(self.options.near, self.options.choose),
         )
-        return ProxyEstimate(
+        return self._kind(
             **self._named(stage, fit.point, fit.law_coefficients),
             converged=fit.choice.converged,
             warnings=(*fit.choice.warnings, *j_warnings(fit.choice.j_test)),
@@ -169,19 +200,9 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         return np.hstack([on_early, on_late, on_motion])[:, columns]
 
     def _has_analytic_errors(self) -> bool:
+        if self._is_twin and self._stages.first_stage:
+            return False
         return hooks.is_written_for(self, "influence", "estimate", "first_stage")
-
-    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
-        if not isinstance(estimate, ProxyEstimate):
-            return super()._strength(sample, estimate, errors)
-        # The first stage is linear in the free inputs, so their criterion is a parabola.
-        found, late = np.full(len(self.inputs), REACH**2), self._late_inputs
-        which = [i for i, name in enumerate(self.inputs) if name in late]
-        slopes = np.eye(len(late))[[late.index(self.inputs[i]) for i in which]]
-        found[which] = second_stage_strength(
-            estimate.moments, estimate.choice.solution, slopes, errors[which]
-        )
-        return found
 
     def _starts(self, linear: LinearLaw) -> Array:
         starts = starting_points(linear, self.options.starts)
@@ -227,19 +248,22 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
 
         return Testable([*early, *self._late_inputs], test, tests)
 
-    @cached_property
+    @built_once
     def _probit(self) -> SurvivalProbit:
         exit = self.options.exit
         outcomes = survival_outcomes(self.panel, self.sample, exit)
         source = self.panel.time if exit is True else exit
         return SurvivalProbit(self._basis(), outcomes, source)
 
-    @cached_property
+    @built_once
     def _layout(self) -> Layout:
+        return self._build_layout()
+
+    def _build_layout(self) -> Layout:
         sample = self.sample
         instruments = self._instruments()
         names = [str(lag) for lag in self._instrument_lags]
-        if not self._is_built_in("instruments") or len(names) != instruments.shape[-1]:
+        if self._stages.instruments or len(names) != instruments.shape[-1]:
             names = [f"instrument {i + 1}" for i in range(instruments.shape[-1])]
         elif self._free_in_first_stage and len(names) == len(self.state) + len(
             self.options.other_states
@@ -268,14 +292,17 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         layout = self._layout
         if not sample.weights[layout.rows].any():
             raise EstimationError("No firm with a lag has any weight.")
-        first = self.first_stage(sample)
-        if not self._is_built_in("first_stage"):
-            first = check_first_stage(first, len(sample), self._early_inputs)
+        first = self._first_stage(sample)
         survival = self._probit.fit(sample.weights) if self.options.corrects_exit else None
         return SecondStage(layout, sample, first, survival)
 
+    def _first_stage(self, sample: Sample) -> FirstStage:
+        if own := self._stages.first_stage:
+            return check_first_stage(own(sample), len(sample), self._early_inputs)
+        return self.first_stage(sample)
+
     def _term_names(self, n_terms: int) -> list[str]:
-        if self._is_built_in("law_of_motion"):
+        if not self._stages.law_of_motion:
             return self._polynomial_law.names(self.options.drivers)[:n_terms]
         return [f"motion term {i + 1}" for i in range(n_terms)]
 
@@ -302,47 +329,15 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         yield from super()._data_warnings()
         if self.options.exit is True:
             yield from self._probit.mass_exit_warnings(self.panel, self.sample)
-        if not self._is_built_in("first_stage"):
-            yield from weight_warnings(self.first_stage, self.sample)
+        if self._stages.first_stage:
+            yield from weight_warnings(self._first_stage, self.sample)
 
     def _roles(self) -> dict[str, str]:
         options = self.options
         roles = super()._roles()
-        if not self._is_built_in("first_stage"):
-            roles["First stage"] = self._custom
         if not self._layout.n_instruments:
             roles["Instruments"] = "none: least squares"
         if options.corrects_exit:
             source = "firms that leave for good" if options.exit is True else options.exit
             roles["Exit"] = f"survival probit on {self._probit.n_exits:,} exits, from {source}"
         return roles
-
-    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
-        if not isinstance(estimate, ProxyEstimate):
-            return super()._row_series(estimate)
-        (stage,), sample = estimate.moments.stages, self.sample
-        first = stage.first
-        early = sample.matrix(self._early_inputs) @ estimate.values(self._early_inputs)
-        effects = sample[self.output] - early - first.phi - first.residuals
-        if isinstance(first, RegressionFirstStage):
-            effects = first.fit.control_effects()
-        effects = effects + self._other_state_effects(estimate)
-        series = self._split_output(estimate, effects, first.residuals)
-        series["innovations"] = np.full(len(sample), np.nan)
-        if estimate.converged:
-            late = estimate.values(self._late_inputs)
-            series["innovations"] = stage.motion(self._law, late).on_all_rows()
-        if stage.survival is not None:
-            series["survival"] = stage.survival.probability
-        return series
-
-    def _results(self, estimate: Estimate, **common: Any) -> Any:
-        if not isinstance(estimate, ProxyEstimate):
-            return super()._results(estimate, **common)
-        return ProxyResults(
-            **common,
-            nobs_second_stage=len(self._layout.rows),
-            persistence=estimate.choice.persistence,
-            j_test=estimate.choice.j_test,
-            _roots=estimate.choice.table,
-        )

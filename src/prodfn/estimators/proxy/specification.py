@@ -1,8 +1,9 @@
 """The columns and options of any estimator that reads productivity from a proxy."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,23 +18,23 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
+from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import polynomial_basis
 from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators import hooks
-from prodfn.estimators.base import Estimator, ResultsType, refuse_repeats
+from prodfn.estimators.base import ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.roots import Rule
-from prodfn.estimators.hooks import hook
-from prodfn.estimators.motion.first_stage import (
-    with_constant,
-)
-from prodfn.estimators.motion.laws import Law, PolynomialLaw, user_law
+from prodfn.estimators.motion.first_stage import with_constant
+from prodfn.estimators.motion.laws import PolynomialLaw
+from prodfn.estimators.motion.stages import StagedEstimator, Stages, built_once
 from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy.options import ProxyOptions, as_lags
 
+Twin = TypeVar("Twin", bound=StagedEstimator[Any])
 
-class ProxySpecification(Estimator[ResultsType]):
+
+class ProxySpecification(StagedEstimator[ResultsType]):
     """A model with a proxy. `ProxyEstimator` describes the arguments."""
 
     free_in_first_stage: ClassVar[bool] = False
@@ -168,24 +169,16 @@ class ProxySpecification(Estimator[ResultsType]):
         """The attribute's name in release 1, which a subclass may still set."""
         return self.free_in_first_stage
 
-    def _arguments(self) -> dict[str, Any]:
-        """Return the arguments that give a `ProxyEstimator` this specification."""
+    def _twin(self, kind: Callable[..., Twin], stages: Stages, **changes: Any) -> Twin:
+        """Return another kind of proxy estimator, with this specification and these stages."""
         options = dict(vars(self.options))
         controls, _ = options.pop("controls"), options.pop("more_proxies", ())
-        columns = {"output": self.output, "free": self.free, "state": self.state}
-        columns |= {"proxy": self.options.proxies, "weights": self.weights}
-        return options | columns | {"controls": controls.stages, "categorical": controls.categories}
-
-    def _is_built_in(self, name: str) -> bool:
-        return hooks.is_built_in(self, name)
-
-    @property
-    def _law(self) -> Law:
-        return (
-            self._polynomial_law
-            if self._is_built_in("law_of_motion")
-            else user_law(self.law_of_motion)
-        )
+        options |= {"output": self.output, "free": self.free, "state": self.state}
+        options |= {"proxy": self.options.proxies, "weights": self.weights}
+        options |= {"controls": controls.stages, "categorical": controls.categories}
+        twin = kind(self.panel, **options | changes)
+        twin._record, twin._is_twin = replace(stages), True
+        return twin
 
     @cached_property
     def _polynomial_law(self) -> PolynomialLaw:
@@ -196,21 +189,11 @@ class ProxySpecification(Estimator[ResultsType]):
             interacted, highest = [*interacted, True], [*highest, options.motion_degree]
         return PolynomialLaw.build(options.motion_degree, interacted, highest)
 
-    def _instruments(self) -> Array:
-        shape = len(self.sample), None
-        return hooks.checked_array(
-            "instruments", self.instruments(self.sample), shape, "a row for each of the sample's"
-        )
-
     def _other_state_effects(self, estimate: Estimate) -> Array:
         """Return what the states that are no inputs add to output, beyond its mean."""
         names = list(self.options.other_states)
         effects = self.sample.matrix(names) @ estimate.values(names)
         return effects - self.sample.mean(effects)
-
-    @property
-    def _custom(self) -> str:
-        return f"defined by {type(self).__name__}"
 
     @property
     def _instrument_lags(self) -> list[Lag]:
@@ -220,17 +203,15 @@ class ProxySpecification(Estimator[ResultsType]):
         others = (Lag(name, 0) for name in self.options.other_states)
         return list(dict.fromkeys([*usual, *others, *self.options.instruments]))
 
-    @cached_property
+    @built_once
     def _regression(self) -> PartiallyLinear:
         return PartiallyLinear(
             self.sample, self.output, self._basis(), self._early_inputs, self.options.controls
         )
 
     def _basis(self) -> Array:
-        basis = self.first_stage_basis(self.sample)
-        if self._is_built_in("first_stage_basis"):
-            return basis
-        return with_constant(basis, len(self.sample))
+        own, sample = self._stages.first_stage_basis, self.sample
+        return with_constant(own(sample), len(sample)) if own else self.first_stage_basis(sample)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
@@ -270,11 +251,7 @@ class ProxySpecification(Estimator[ResultsType]):
             roles["Other states"] = ", ".join(map(str, options.other_states))
         roles |= options.controls.roles()
         variables = ", ".join(map(str, self._basis_columns))
-        basis = f"polynomial of degree {options.degree} in {variables}"
-        instruments = ", ".join(map(str, self._instrument_lags))
-        law = f"g is a polynomial of degree {options.motion_degree}"
-        return roles | {
-            "First stage": basis if self._is_built_in("first_stage_basis") else self._custom,
-            "Instruments": instruments if self._is_built_in("instruments") else self._custom,
-            "Law of motion": law if self._is_built_in("law_of_motion") else self._custom,
-        }
+        roles["First stage"] = f"polynomial of degree {options.degree} in {variables}"
+        roles["Instruments"] = ", ".join(map(str, self._instrument_lags))
+        roles["Law of motion"] = f"g is a polynomial of degree {options.motion_degree}"
+        return roles | self._roles_of_overrides()

@@ -11,10 +11,10 @@ import pandas as pd
 from prodfn.core.data.checks import check_independent
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
+from prodfn.core.hooks import hook
 from prodfn.core.types import Array, Column
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import Testable
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.motion.profiled import mean_elasticity_test
 from prodfn.estimators.motion.stage import SecondStage
 from prodfn.estimators.proxy.estimator import ProxyEstimate, ProxyEstimator
@@ -34,6 +34,21 @@ class _TranslogResults(ProxyResults):
             centred = self._series[f"centred {j}"].to_numpy()
             slopes[_product_name(self.inputs, i, j)] = (1 + (i == j)) * centred
         return slopes
+
+
+class _Translog(Estimate):
+    def _technology(self, model: "TranslogACF") -> tuple[Array, Array]:
+        (linear, slopes), second = super()._technology(model), self.values(model._products)
+        output = linear + model._multiplied(model._centred) @ second
+        return output, slopes + model._centred @ model._curvature(second)
+
+    def _series(self, model: Any, sample: Sample) -> dict[str, Array]:
+        centred = {f"centred {j}": column for j, column in enumerate(model._centred.T)}
+        return super()._series(model, sample) | centred
+
+
+class _TranslogEstimate(_Translog, ProxyEstimate):
+    _results_kind = _TranslogResults
 
 
 class TranslogACF(ACF):
@@ -63,6 +78,7 @@ class TranslogACF(ACF):
     """
 
     name = "Translog Ackerberg-Caves-Frazer"
+    _kind, _bare_kind = _TranslogEstimate, _Translog
 
     def __init__(self, panel: Panel | pd.DataFrame, **specification: Any) -> None:
         super().__init__(panel, **specification)
@@ -121,21 +137,6 @@ class TranslogACF(ACF):
         shift = np.average(self._centred, axis=0, weights=stage.sample.weights)
         means = late[:size] + shift @ self._curvature(late[size : size + len(self._products)])
         return named | {"params": dict(zip(self.inputs, means.tolist(), strict=True))}
-
-    def _technology(self, estimate: Estimate) -> tuple[Array, Array]:
-        linear, slopes = super()._technology(estimate)
-        second = estimate.values(self._products)
-        return linear + self._multiplied(
-            self._centred
-        ) @ second, slopes + self._centred @ self._curvature(second)
-
-    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
-        centred = {f"centred {j}": column for j, column in enumerate(self._centred.T)}
-        return super()._row_series(estimate) | centred
-
-    def _results(self, estimate: Estimate, **common: Any) -> Any:
-        found = super()._results(estimate, **common)
-        return _TranslogResults(**vars(found)) if type(found) is ProxyResults else found
 
     def _production_terms(self) -> str:
         return f"{super()._production_terms()} + (squares and products)"

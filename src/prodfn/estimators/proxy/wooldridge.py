@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core import hooks
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import ProdfnWarning
+from prodfn.core.hooks import hook
 from prodfn.core.numerics.regression import Projection
 from prodfn.core.statistics.gmm import (
     ChiSquareTest,
@@ -22,25 +24,22 @@ from prodfn.core.statistics.gmm import (
     spare_directions,
 )
 from prodfn.core.statistics.inference import Inference
+from prodfn.core.thresholds import LARGE_BIAS, WOOLDRIDGE_BIAS
 from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators import hooks
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, profiled_s
 from prodfn.estimators.gmm.roots import j_warnings, other_minimum_warnings
-from prodfn.estimators.hooks import hook
 from prodfn.estimators.identification import REACH, far_statistics, from_bias
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.motion.laws import check_law
+from prodfn.estimators.motion.stages import built_once
 from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy.joint_equations import JointEquations, JointMoments, absorbed_controls
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.results import Results
 
-# A bias of this many standard errors takes a 95% interval's coverage down to 90%.
-_HARMFUL_BIAS = 0.65
-# Errors allow for a bias beyond this many of them. One of this absolute size warns all the same.
-_SLIGHT_BIAS, _LARGE_BIAS = 0.4, 0.03
+# Errors allow for a bias beyond this many of them.
+_SLIGHT_BIAS = 0.4
 # A fitted model that release 1 pickled holds its equations under this name.
 _Equations = JointEquations
 
@@ -67,8 +66,13 @@ class WooldridgeResults(Results):
         return {"Hansen's J": str(self.j_test)} | super()._diagnostics()
 
 
+class _BareEstimate(Estimate):
+    def _results(self, model: Any, sample: Sample, **fields: Any) -> WooldridgeResults:
+        return WooldridgeResults(**fields, j_test=getattr(self, "j_test", None))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _JointEstimate(Estimate):
+class _JointEstimate(_BareEstimate):
     moments: JointMoments
     point: Array
     jacobian: Array
@@ -90,6 +94,70 @@ class _JointEstimate(Estimate):
         spare, moments = spare_directions(self.jacobian), self.moments
         variance = moments.sample.sampling_variance(moments.contributions(self.point, spare))
         return hansen_test(spare.T @ moments(self.point), inverse_root(variance))
+
+    def _inference(self, model: "Wooldridge", usual: Inference, draws: Array | None) -> Inference:
+        if not model._widens(usual):
+            return usual
+        excess = self.bias**2 / (usual.covariance.diagonal() + 1e-300) - _SLIGHT_BIAS**2
+        is_input = np.arange(len(excess)) < len(model.inputs)
+        return usual.widened(np.sqrt(1 + np.maximum(excess, 0) * is_input))
+
+    def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
+        meaning = "The two equations disagree, so the estimate depends on how they are weighted."
+        yield from j_warnings(self.j_test, meaning)
+        if self.converged:
+            yield from other_minimum_warnings(model.inputs, self.values(model.inputs), self.others)
+        yield from super()._checks(model, sample, inference)
+
+    def _identification(self, model: "Wooldridge", sample: Sample, inference: Inference) -> Array:
+        """Add the dangers of the free inputs, in which the moments are linear."""
+        found = super()._identification(model, sample, inference)
+        if np.isnan(found).any():
+            return found
+        errors = np.sqrt(inference.covariance.diagonal()[: len(found)])
+        allowed = np.maximum(errors, model._widens(inference) * LARGE_BIAS / WOOLDRIDGE_BIAS)
+        found = np.minimum(found, from_bias(self.bias[: len(found)], allowed, WOOLDRIDGE_BIAS))
+        # An error far below the first equation's own claims variation that the input lacks.
+        early = [model.inputs.index(name) for name in model._early_inputs]
+        influence = model._regression.fit(sample.weights).slope_influence()[:, : len(early)]
+        alone = (sample.cluster_sums(sample.firm_sums(influence)) ** 2).sum(axis=0)
+        found[early] = np.minimum(found[early], REACH**2 * errors[early] ** 2 / alone)
+        return found
+
+    def _strength(self, model: "Wooldridge", errors: Array) -> Array:
+        moments, point = self.moments, self.point
+
+        def criterion(points: Array) -> tuple[Array, Array]:
+            return np.array([*map(moments, points)]), np.array([*map(moments.jacobian, points)])
+
+        found = np.full(len(errors), REACH**2)
+        which = [i for i, name in enumerate(model.inputs) if name in model._late_inputs]
+        slopes = np.eye(len(point))[[self.places[i] for i in which]]
+        found[which] = far_statistics(criterion, point, slopes, errors[which])
+        return found
+
+    def _series(self, model: "Wooldridge", sample: Sample) -> dict[str, Array]:
+        system, first = model._system, model._regression_beside_effects
+        coefficients = system.first_coefficients(system.unknowns(self.point))
+        effects = system.design.predict(coefficients * first.is_control[system.kept])
+        shock = first.output - system.level - system.design.predict(coefficients)
+        is_used = np.bincount(system.rows, minlength=len(sample)) > 0
+        if system.first_effects is not None:
+            left = Projection(system.first_effects, sample.weights * is_used).residuals(shock)
+            effects, shock = effects + shock - left, left
+        design = model._regression.design
+        # Only a rank lost among the rows with a lag calls for the others' rank.
+        rank = (
+            design.n_columns
+            if system.kept.all() and system.first_effects is None
+            else Projection(design, 1.0 * is_used).rank
+        )
+        if rank < design.n_columns and rank < Projection(design, np.ones(len(sample))).rank:
+            # Some rows without a lag, such as the first year's, have no estimated effect.
+            shock[~is_used] = np.nan
+        effects = effects - np.average(effects, weights=sample.weights * ~np.isnan(shock))
+        effects += model._other_state_effects(self)
+        return self._split_output(model, effects, shock)
 
 
 class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[WooldridgeResults]):
@@ -124,6 +192,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
 
     name = "Wooldridge"
     allow_for_bias = True
+    _kind, _bare_kind = _JointEstimate, _BareEstimate
     free_in_first_stage = True
     _weakness_remedy = ", or compare LevinsohnPetrin, which needs no instruments for free inputs"
 
@@ -163,10 +232,11 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         )
 
     @hook
-    def estimate(self, sample: Sample) -> Estimate:
+    def estimate(self, sample: Sample) -> _JointEstimate:
         """Minimise the criterion from several starts, and keep the lowest."""
         reason = "Wooldridge's estimator has no separate first stage. Override first_stage_basis"
-        hooks.refuse_unused(self, "first_stage", reason)
+        hooks.refuse_unused(self, reason, "first_stage")
+        self._resolve_stages()
         system, moments = self._system, JointMoments(self._system, sample)
         search = {
             "jac": moments.jacobian,
@@ -211,7 +281,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         sensitivity = gmm_influence(identity, estimate.jacobian, identity)[:, estimate.places]
         return estimate.moments.contributions(estimate.point, sensitivity)
 
-    @cached_property
+    @built_once
     def _regression_beside_effects(self) -> PartiallyLinear:
         """The first equation's regressors, without the controls that it absorbs."""
         whole, controls = self._regression, self.options.controls
@@ -221,14 +291,14 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
             self.sample, self.output, self._basis(), self._early_inputs, controls.without(absorbed)
         )
 
-    @cached_property
+    @built_once
     def _system(self) -> JointEquations:
         sample, options, first = self.sample, self.options, self._regression_beside_effects
         spares = self._instruments()
         usable = (sample.lag_rows() >= 0) & np.isfinite(spares).all(axis=1) & (sample.weights > 0)
         check_enough_lags(self.panel, sample, usable, 4 * first.design.n_columns)
         law, drivers = None, sample.matrix(options.motion_variables)
-        if not self._is_built_in("law_of_motion"):
+        if self._stages.law_of_motion:
             check_law(law := self._law, first.output - first.output.mean(), drivers)
         return JointEquations(
             sample,
@@ -242,50 +312,12 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
             law=law,
         )
 
-    def _inference(self, sample: Sample, estimate: Estimate, errors: ErrorOptions) -> Inference:
-        found = super()._inference(sample, estimate, errors)
-        if not (isinstance(estimate, _JointEstimate) and self._widens(found)):
-            return found
-        excess = estimate.bias**2 / (found.covariance.diagonal() + 1e-300) - _SLIGHT_BIAS**2
-        factors = np.sqrt(1 + np.maximum(excess, 0) * (np.arange(len(excess)) < len(self.inputs)))
-        return found.widened(factors)
-
     def _widens(self, inference: Inference) -> bool:
         return self.allow_for_bias and inference.method == "analytic"
-
-    def _checked_strength(self, sample: Sample, estimate: Estimate, inference: Inference) -> Array:
-        """Add the dangers of the free inputs, in which the moments are linear."""
-        found = super()._checked_strength(sample, estimate, inference)
-        if not isinstance(estimate, _JointEstimate) or np.isnan(found).any():
-            return found
-        errors = np.sqrt(inference.covariance.diagonal()[: len(found)])
-        allowed = np.maximum(errors, self._widens(inference) * _LARGE_BIAS / _HARMFUL_BIAS)
-        found = np.minimum(found, from_bias(estimate.bias[: len(found)], allowed, _HARMFUL_BIAS))
-        # An error far below the first equation's own claims variation that the input lacks.
-        early = [self.inputs.index(name) for name in self._early_inputs]
-        influence = self._regression.fit(sample.weights).slope_influence()[:, : len(early)]
-        alone = (sample.cluster_sums(sample.firm_sums(influence)) ** 2).sum(axis=0)
-        found[early] = np.minimum(found[early], REACH**2 * errors[early] ** 2 / alone)
-        return found
-
-    def _strength(self, sample: Sample, estimate: Estimate, errors: Array) -> Array:
-        if not isinstance(estimate, _JointEstimate):
-            return super()._strength(sample, estimate, errors)
-        moments, point = estimate.moments, estimate.point
-
-        def criterion(points: Array) -> tuple[Array, Array]:
-            return np.array([*map(moments, points)]), np.array([*map(moments.jacobian, points)])
-
-        found = np.full(len(errors), REACH**2)
-        which = [i for i, name in enumerate(self.inputs) if name in self._late_inputs]
-        slopes = np.eye(len(point))[[estimate.places[i] for i in which]]
-        found[which] = far_statistics(criterion, point, slopes, errors[which])
-        return found
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the moments in the elasticities, with all the other coefficients left free."""
         estimate = Wooldridge.estimate(self, sample)
-        assert isinstance(estimate, _JointEstimate)
         moments, places = estimate.moments, list(estimate.places[: len(self.inputs)])
         free, identity = (
             np.delete(np.arange(len(estimate.point)), places),
@@ -308,45 +340,8 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
 
         return Testable(self.inputs, test)
 
-    def _fit_warnings(self, estimate: Estimate, *others: Any) -> Iterator[ProdfnWarning]:
-        meaning = "The two equations disagree, so the estimate depends on how they are weighted."
-        yield from j_warnings(getattr(estimate, "j_test", None), meaning)
-        if isinstance(estimate, _JointEstimate) and estimate.converged:
-            yield from other_minimum_warnings(
-                self.inputs, estimate.values(list(self.inputs)), estimate.others
-            )
-        yield from super()._fit_warnings(estimate, *others)
-
     def _roles(self) -> dict[str, str]:
         roles = super()._roles()
         return roles | {
             "Instruments": f"{roles['Instruments']}, and the first equation's lagged regressors"
         }
-
-    def _row_series(self, estimate: Estimate) -> dict[str, Array]:
-        if not isinstance(estimate, _JointEstimate):
-            return super()._row_series(estimate)
-        system, first, sample = self._system, self._regression_beside_effects, self.sample
-        coefficients = system.first_coefficients(system.unknowns(estimate.point))
-        effects = system.design.predict(coefficients * first.is_control[system.kept])
-        shock = first.output - system.level - system.design.predict(coefficients)
-        is_used = np.bincount(system.rows, minlength=len(sample)) > 0
-        if system.first_effects is not None:
-            left = Projection(system.first_effects, sample.weights * is_used).residuals(shock)
-            effects, shock = effects + shock - left, left
-        design = self._regression.design
-        # Only a rank lost among the rows with a lag calls for the others' rank.
-        rank = (
-            design.n_columns
-            if system.kept.all() and system.first_effects is None
-            else Projection(design, 1.0 * is_used).rank
-        )
-        if rank < design.n_columns and rank < Projection(design, np.ones(len(sample))).rank:
-            # Some rows without a lag, such as the first year's, have no estimated effect.
-            shock[~is_used] = np.nan
-        effects = effects - np.average(effects, weights=sample.weights * ~np.isnan(shock))
-        effects += self._other_state_effects(estimate)
-        return self._split_output(estimate, effects, shock)
-
-    def _results(self, estimate: Estimate, **common: Any) -> WooldridgeResults:
-        return WooldridgeResults(**common, j_test=getattr(estimate, "j_test", None))

@@ -17,12 +17,13 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.numerics.regression import Design, Projection
+from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.statistics.gmm import hansen_test, inverse_root
-from prodfn.core.statistics.inference import has_heavy_tails
+from prodfn.core.thresholds import MANY_ROWS, PLAUSIBLE_RETURNS, SPREAD_LEVEL
 from prodfn.core.types import Array, Column, Mask
-from prodfn.estimators.base import PLAUSIBLE_RETURNS
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.roots import looks_spurious
+from prodfn.estimators.plausibility import implausibility
 from prodfn.estimators.quantile.continuation import Solution
 from prodfn.estimators.quantile.moments import QuantileMoments
 from prodfn.estimators.quantile.smoothing import plug_in_bandwidth
@@ -31,8 +32,6 @@ DRAFT_WARNING = IdentificationWarning(
     "method='draft' is inconsistent: its residual mixes the output shock with the innovation, and "
     "its estimates depend on the units of the data. Use it only to replicate the 2020 paper."
 )
-_OFTEN = 0.05
-_SPREAD_LEVEL = 0.001
 
 
 def read_quantiles(quantiles: float | Iterable[float]) -> tuple[float, ...]:
@@ -77,7 +76,7 @@ def mean_warnings(mean: Estimate) -> Iterator[ProdfnWarning]:
 def crossing_warnings(fitted: Array, quantiles: Sequence[float]) -> Iterator[ProdfnWarning]:
     """Point out neighbouring quantiles whose fits are often in the wrong order."""
     shares = (np.diff(fitted, axis=1) < -1e-9).mean(axis=0)
-    if shares.max(initial=0) > _OFTEN:
+    if shares.max(initial=0) > MANY_ROWS:
         i = int(shares.argmax())
         yield IdentificationWarning(
             f"The fitted quantiles {quantiles[i]:g} and {quantiles[i + 1]:g} cross in "
@@ -129,7 +128,7 @@ def spread_warnings(
         [np.bincount(problem.clusters, z * (sizes - sizes.mean())) for z in instruments]
     )
     test = hansen_test(sums.sum(axis=1), inverse_root(sums @ sums.T), null="equal spread")
-    if test is not None and test.pvalue < _SPREAD_LEVEL:
+    if test is not None and test.pvalue < SPREAD_LEVEL:
         yield IdentificationWarning(
             f"The spread of productivity's innovations varies with the instruments ({test}). "
             "Smoothed GMM reads that as elasticities that vary by quantile. Compare "
@@ -140,13 +139,12 @@ def spread_warnings(
 def estimate_warnings(table: pd.DataFrame, n_free: int, is_acf: bool) -> Iterator[ProdfnWarning]:
     """Point out quantiles with no solution, or with one that is hard to believe."""
     values, (low, high) = table.to_numpy(), PLAUSIBLE_RETURNS
-    returns = values.sum(axis=1)
-    if (failed := np.isnan(returns)).any():
+    if (failed := np.isnan(values).any(axis=1)).any():
         yield ConvergenceWarning(
             f"There is no solution near the mean estimate at quantile {_at(table, failed)}, so "
             "those rows are NaN. Try spare instruments, or method='two_step'."
         )
-    if (odd := (values < 0).any(axis=1) | (returns < low) | (returns > high)).any():
+    if (odd := implausibility(values).sum(axis=1) > 0).any():
         yield IdentificationWarning(
             f"At quantile {_at(table, odd)}, an elasticity is negative or returns to scale lie "
             f"outside {low} to {high}. Check the specification before you use the estimate."
@@ -162,15 +160,15 @@ def draw_warnings(table: pd.DataFrame, draws: Array | None) -> Iterator[ProdfnWa
     """Point out failed draws and heavy tails, among the quantiles that have an estimate."""
     if draws is None:
         return
-    failed = np.isnan(draws).any(axis=2) & table.notna().all(axis=1).to_numpy()
+    each = [*map(DrawSet.of_rows, np.swapaxes(draws, 0, 1))]
+    failed = np.array([x.failed for x in each]) * table.notna().all(axis=1).to_numpy()
     if failed.any():
-        yield ConvergenceWarning(
-            f"Up to {failed.sum(axis=0).max():,} of {len(draws):,} bootstrap draws failed at "
-            f"quantile {_at(table, failed.any(axis=0))}, and are left out there, so errors and "
-            "bands may be too narrow. Try spare instruments, or method='two_step'."
+        yield from each[failed.argmax()].warnings(
+            f"Some failed at each of {_at(table, failed > 0)}. " * bool((failed > 0).sum() > 1)
+            + "Try spare instruments, or method='two_step'.",
+            f"bootstrap draws failed at quantile {table.index[failed.argmax()]:g}",
         )
-    each = (x[~np.isnan(x).any(axis=1)] for x in np.swapaxes(draws, 0, 1))
-    if (heavy := np.array([has_heavy_tails(x).any() for x in each])).any():
+    if (heavy := np.array([x.has_heavy_tails.any() for x in each])).any():
         yield InferenceWarning(
             f"The bootstrap draws have heavy tails at quantile {_at(table, heavy)}, so a few "
             "draws decide the standard errors. Rely on conf_int(), and look at `draws`."

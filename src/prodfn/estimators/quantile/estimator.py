@@ -1,46 +1,36 @@
 """Quantile versions of Levinsohn-Petrin and ACF."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core import hooks
 from prodfn.core.arguments import check_choice, check_number
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
-from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, warn
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
+from prodfn.core.hooks import hook
 from prodfn.core.numerics.regression import Design
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column, Columns, Indices
-from prodfn.estimators import hooks
+from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable
-from prodfn.estimators.hooks import hook
-from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.motion.stages import built_once
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.quantile import checks
-from prodfn.estimators.quantile.continuation import Solution, solve_again
+from prodfn.estimators.quantile.continuation import solve_again
+from prodfn.estimators.quantile.estimate import DEFAULT_QUANTILES, QuantileEstimate, quantiles_of
 from prodfn.estimators.quantile.regression import QuantileRegression
 from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.quantile.s_test import quantile_s_test
 from prodfn.estimators.quantile.second_stage import StageColumns, solve_nearest
-
-_DEFAULT_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _QuantileEstimate(Estimate):
-    """Elasticities by (quantile, input), with what a draw starts from."""
-
-    bases: Indices | None = None
-    solutions: Sequence[Solution] = ()
 
 
 class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[QuantileResults]):
@@ -53,8 +43,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
     """
 
     _mean_class: ClassVar[type[ProxyEstimator]]
-    # What `estimate` takes when it is called outside of `fit`.
-    _quantiles: tuple[float, ...] = _DEFAULT_QUANTILES
+    _kind = _bare_kind = QuantileEstimate
+    _weakness_remedy = ", at each quantile, or that of the mean estimator"
 
     def __init__(
         self,
@@ -78,8 +68,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         check_choice("method", method, ("smoothed_gmm", "two_step", "draft"))
         self.method = method
         self.bandwidth = None if bandwidth is None else check_number("bandwidth", bandwidth, 0)
-        specify = partial(
-            super().__init__,
+        super().__init__(
             panel,
             output=output,
             free=free,
@@ -87,6 +76,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             proxy=proxy,
             other_states=other_states,
             weights=weights,
+            degree=1 if degree is None else degree,
             motion_degree=1,
             controls=controls,
             categorical=categorical,
@@ -94,10 +84,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             instruments=instruments,
             near=near,
         )
-        specify(degree=1 if degree is None else degree)
-        if degree is None and self._is_built_in("first_stage_basis") and self._is_curved():
-            self.__dict__.pop("_regression", None)
-            specify(degree=3)
+        if degree is None and not self._stages.first_stage_basis and self._is_curved():
+            self.options, self._record = replace(self.options, degree=3), None
         if set(self.options.proxies) <= set(self.free) and self.options.degree == 1:
             raise SpecificationError(
                 f"The proxy {self.options.proxy!r} is also an input, so a linear first stage "
@@ -107,7 +95,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
     def fit(
         self,
         *,
-        quantiles: float | Iterable[float] = _DEFAULT_QUANTILES,
+        quantiles: float | Iterable[float] = DEFAULT_QUANTILES,
         se: str | None = "auto",
         cluster: Column = None,
         reps: int = 200,
@@ -131,67 +119,22 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         -------
         QuantileResults
         """
-        chosen = checks.read_quantiles(quantiles)
-        sample = self._sample_for(cluster, chosen)
-        errors = self._resolved(
-            ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint), sample
-        )
-        estimate = self._as_estimate(self.estimate(sample))
-        values = hooks.checked_array(
-            "estimate",
-            estimate.values(estimate.names),
-            (len(chosen) * len(self.inputs),),
-            "a value for each quantile and input",
-        ).reshape(len(chosen), -1)
-        draws = None
-        if errors.se is not None and np.isfinite(values).any():
-            draws = errors.draws(partial(self._draw_values, estimate), sample)
-            draws = draws.reshape(reps, *values.shape)
-
-        table = pd.DataFrame(values, chosen, self.inputs)
-        strength = self._mean_strength(sample, errors)
-        remedy = ", at each quantile, or that of the mean estimator"
-        warnings = (
-            *self._data_warnings(),
-            *estimate.warnings,
-            *checks.estimate_warnings(table, len(self.free), not self._free_in_first_stage),
-            *checks.draw_warnings(table, draws),
-            *weakness_warnings(self.inputs, strength, remedy),
-            *errors.warnings(sample),
-        )
-        for warning in warnings:
-            warn(warning)
-        solutions = getattr(estimate, "solutions", ())
-        return QuantileResults(
-            warnings=warnings,
-            _description=self._description(),
-            _params=table.rename_axis("quantile"),
-            _draws=draws,
-            _mean=self._mean_estimate.values(list(self.inputs)),
-            _bandwidths=np.array([s.bandwidth if s.converged else np.nan for s in solutions]),
-            _clusters=errors.unit,
-            _strength=strength,
-            _persistence=np.array(
-                [s.parameters[len(self._late_inputs)] if s.converged else np.nan for s in solutions]
-            ),
-        )
+        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
+        return self._fit(errors, checks.read_quantiles(quantiles))
 
     @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Estimate each quantile that `fit` was given; NaN marks one without a solution."""
+        self._resolve_stages()
         if self.method == "two_step":
             return self._two_step(sample, self._mean.estimate(sample), None)
-        for name in ("first_stage", "law_of_motion"):
-            reason = (
-                "smoothed GMM has a quantile regression and a linear law. Use method='two_step'"
-            )
-            hooks.refuse_unused(self, name, reason)
+        reason = "smoothed GMM has a quantile regression and a linear law. Use method='two_step'"
+        hooks.refuse_unused(self, reason, "first_stage", "law_of_motion")
         return self._smoothed(sample, None)
 
     @hook
-    def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
+    def estimate_draws(self, samples: Sequence[Sample], estimate: Any) -> list[Estimate]:
         """Redo every stage in each draw, starting from the estimate."""
-        assert isinstance(estimate, _QuantileEstimate)
         means = [self._mean_estimate] * len(samples)
         if self.method == "two_step":
             means = list(self._mean.estimate_draws(samples, self._mean_estimate))
@@ -206,15 +149,6 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
                 draws.append(Estimate(params={}, converged=False))
         return draws
 
-    def _mean_strength(self, sample: Sample, errors: ErrorOptions) -> Array:
-        """Check the mean estimate, whose moments draw on the same variation."""
-        mean, estimate = self._mean, self._mean_estimate
-        if errors.se is None or not (estimate.converged and mean._has_analytic_errors()):
-            return np.full(len(self.inputs), np.nan)
-        sample = replace(sample, options=None)
-        inference = mean._inference(sample, estimate, ErrorOptions("analytic"))
-        return mean._checked_strength(sample, estimate, inference)
-
     def _test_options(self, options: Mapping[str, Any]) -> tuple[float, ...]:
         if set(options) != {"quantile"}:
             raise SpecificationError("The S test is of one quantile. Give it, as in quantile=0.5.")
@@ -226,13 +160,11 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
                 "The S test needs method='smoothed_gmm', and no control with very many levels. "
                 f"Use that of {self._mean_class.__name__}, which gives the mean estimate."
             )
-        first, early = self._regression, self._early_inputs
+        first, early, quantiles = self._regression, self._early_inputs, quantiles_of(sample)
         coefficients = self._first_regression.fit(
-            first.output - first.output.mean(), sample.weights, sample.options, None
+            first.output - first.output.mean(), sample.weights, quantiles, None
         )[0][:, 0]
-        test = quantile_s_test(
-            first, coefficients, self._columns, sample, sample.options[0], len(early)
-        )
+        test = quantile_s_test(first, coefficients, self._columns, sample, quantiles[0], len(early))
         return Testable([*early, *self._late_inputs], test)
 
     def _usual_answer(self, level: float, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -247,20 +179,16 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         names = dict.fromkeys([*self._late_inputs, *self.options.proxies])
         return checks.rejects_linearity(self._regression.design, self.sample, self.output, names)
 
-    @cached_property
+    @built_once
     def _mean(self) -> ProxyEstimator:
         """The mean estimator, with this model's hooks."""
-        mean = self._mean_class(self.panel, **self._arguments())
-        for name in ("first_stage_basis", "first_stage", "law_of_motion", "instruments"):
-            if hasattr(self, name) and not self._is_built_in(name):
-                setattr(mean, name, getattr(self, name))
-        return mean
+        return self._twin(self._mean_class, self._stages)
 
-    @cached_property
+    @built_once
     def _mean_estimate(self) -> Estimate:
         return self._mean.estimate(self.sample)
 
-    @cached_property
+    @built_once
     def _first_regression(self) -> QuantileRegression:
         design = self._regression.design
         if self.method == "two_step":
@@ -268,7 +196,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             design = Design(np.column_stack([inputs - inputs.mean(axis=0), np.ones(len(inputs))]))
         return QuantileRegression(design, self.sample[self.output])
 
-    @cached_property
+    @built_once
     def _columns(self) -> StageColumns:
         sample, draft = self.sample, self.method == "draft"
         instruments = self._instruments()
@@ -276,8 +204,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             self._mean._layout, sample.matrix(self._late_inputs), instruments, draft
         )
 
-    def _smoothed(self, sample: Sample, start: _QuantileEstimate | None) -> Estimate:
-        first, quantiles = self._regression, sample.options or self._quantiles
+    def _smoothed(self, sample: Sample, start: QuantileEstimate | None) -> Estimate:
+        first, quantiles = self._regression, quantiles_of(sample)
         level = first.output.mean()
         coefficients, bases = self._first_regression.fit(
             first.output - level, sample.weights, quantiles, start.bases if start else None
@@ -307,17 +235,15 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         names = [*self._early_inputs, *self._late_inputs]
         values = np.hstack([early.T, late])[:, [names.index(name) for name in self.inputs]]
         values[[not solution.converged for solution in solutions]] = np.nan
-        return _QuantileEstimate(
+        return QuantileEstimate(
             params=self._named(values, quantiles),
             warnings=tuple(warnings),
             bases=bases,
             solutions=solutions,
         )
 
-    def _two_step(
-        self, sample: Sample, mean: Estimate, start: _QuantileEstimate | None
-    ) -> Estimate:
-        quantiles = sample.options or self._quantiles
+    def _two_step(self, sample: Sample, mean: Estimate, start: QuantileEstimate | None) -> Estimate:
+        quantiles = quantiles_of(sample)
         shape = len(quantiles), len(self.inputs)
         if not mean.converged:
             return Estimate(
@@ -325,7 +251,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             )
         # Output net of productivity and the controls is the inputs' part plus the shock.
         net = sample.matrix(self.inputs) @ mean.values(list(self.inputs))
-        net += self._mean.first_stage(sample).residuals - net.mean()
+        net += self._mean._first_stage(sample).residuals - net.mean()
         coefficients, bases = self._first_regression.fit(
             net, sample.weights, quantiles, start.bases if start else None
         )
@@ -335,7 +261,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
                 self._first_regression.design.predict(coefficients), quantiles
             )
         params = self._named(coefficients[:-1].T, quantiles)
-        return _QuantileEstimate(params=params, warnings=tuple(warnings), bases=bases)
+        return QuantileEstimate(params=params, warnings=tuple(warnings), bases=bases)
 
     @property
     def _anchor(self) -> Array:
@@ -363,7 +289,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
 
     def _roles(self) -> dict[str, str]:
         roles = super()._roles() | {"Method": self.method}
-        if self._is_built_in("law_of_motion"):
+        if not self._stages.law_of_motion:
             roles["Law of motion"] = "linear"
         if self.method != "two_step":
             roles["Instruments"] += ", and the lagged fitted quantile"

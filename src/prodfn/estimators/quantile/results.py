@@ -1,9 +1,6 @@
 """The results of a quantile production function."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,15 +8,11 @@ import pandas as pd
 from prodfn.core.arguments import as_columns, check_choice, check_level
 from prodfn.core.errors import ProdfnWarning, SpecificationError, ignoring
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Axes, Column, Columns
 from prodfn.estimators.description import Described, Description
-from prodfn.estimators.identification import identification_table
-from prodfn.estimators.results import RETURNS_TO_SCALE
 from prodfn.report import plots
-from prodfn.report.summary import Summarized, Summary, build_summary, format_number
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY
+from prodfn.report.summary import Summary, build_summary, format_number
 
 _FEWEST_JOINT_DRAWS = 20
 
@@ -47,7 +40,7 @@ class BootstrapTest:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuantileResults(Stored, Summarized, Described):
+class QuantileResults(Stored, Described):
     """Elasticities by quantile. A quantile without a solution is a row of NaN.
 
     Attributes
@@ -111,14 +104,6 @@ class QuantileResults(Stored, Summarized, Described):
         return pd.Series(self._persistence.copy(), self._params.index, name="persistence")
 
     @property
-    def identification(self) -> pd.DataFrame:
-        """The mean estimator's `Results.identification`, which the quantiles follow."""
-        unknown = np.full(len(self._mean), np.nan)
-        return identification_table(
-            list(self._params), unknown if self._strength is None else self._strength
-        )
-
-    @property
     def bandwidths(self) -> pd.Series | None:
         """The bandwidth at each quantile; None for the two-step method."""
         if not len(self._bandwidths):
@@ -145,6 +130,10 @@ class QuantileResults(Stored, Summarized, Described):
         values, draws = self._with_scale()
         with ignoring(RuntimeWarning):
             return self._paired(estimate=values, std_error=np.nanstd(draws, axis=0, ddof=1))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a row for each input and quantile, with pointwise limits of this coverage."""
+        return self._tidy_with_scale(level).iloc[: self._params.size]
 
     def conf_int(self, level: float = 0.95, *, uniform: bool = False) -> pd.DataFrame:
         """Return confidence bands for each input, and for returns to scale.
@@ -260,9 +249,16 @@ class QuantileResults(Stored, Summarized, Described):
         return ax
 
     def __repr__(self) -> str:
-        flag = ", see summary() for warnings" if self.warnings else ""
         size = f"{len(self._params)} quantiles; {self.nobs:,} rows"
-        return f"<{self._description.method}: {size}{flag}>"
+        return f"<{self._description.method}: {size}{self._flag}>"
+
+    def _tidy_with_scale(self, level: float = 0.95) -> pd.DataFrame:
+        wide = pd.concat([self.table, self.conf_int(level)], axis=1)
+        return pd.concat({name: wide[name][TIDY] for name in self._names}, names=["parameter"])
+
+    def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
+        table = self.tidy()
+        return table.set_axis([f"{name} at {quantile:g}" for name, quantile in table.index])
 
     @property
     def _names(self) -> list[Column]:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from prodfn.core.numerics.order import quantiles
-from prodfn.core.statistics.inference import NORMAL_IQR
+from prodfn.core.statistics.draws import NORMAL_IQR
 from prodfn.core.types import Array
 
 # Kaplan and Sun's constant (4!)²·(1 - ∫G²) / (8·(∫G'·u⁴)²) for this kernel.

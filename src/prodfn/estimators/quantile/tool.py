@@ -164,8 +164,7 @@ def smoothed_quantile_gmm(
                 "instruments identify every parameter, or give `bounds` or a wider bandwidth."
             )
         )
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)
     return QuantileGMMResults(
         converged=found.converged,
         warnings=tuple(warnings),

@@ -13,6 +13,7 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
+from prodfn.core.thresholds import FAR_FROM_EPL, THIN_STATE
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.discrete.tables import Rules
 from prodfn.equilibrium.markov.linear import spectral_radius
@@ -20,11 +21,6 @@ from prodfn.structural.discrete import likelihood
 from prodfn.structural.discrete.likelihood import Fit
 from prodfn.structural.discrete.linear import LinearGame
 from prodfn.structural.discrete.markets import Markets
-
-# A state is thin if fewer than this many rows show some action that is allowed in it.
-_THIN = 5
-# An estimator is off if it lies this many of EPL's errors away from EPL.
-_FAR = 1.0
 
 
 def check_identified(
@@ -96,11 +92,11 @@ def against_epl(
         )
         return
     gap = np.abs((fit.params - efficient.params)[0] / errors).max() if efficient.converged[0] else 0
-    if method == "two_step" and gap > _FAR and (thin := _thin_states(game.rules, counts)):
+    if method == "two_step" and gap > FAR_FROM_EPL and (thin := _thin_states(game.rules, counts)):
         yield IdentificationWarning(
-            f"In {thin:,} of {counts.shape[-1]:,} states some action is seen fewer than {_THIN} "
-            f"times, or never. Two steps are then biased, and here lie {gap:.1f} standard errors "
-            "from maximum likelihood. Use method='epl'."
+            f"In {thin:,} of {counts.shape[-1]:,} states some action is seen fewer than "
+            f"{THIN_STATE} times, or never. Two steps are then biased, and here lie {gap:.1f} "
+            "standard errors from maximum likelihood. Use method='epl'."
         )
 
 
@@ -109,4 +105,4 @@ def _radius(game: LinearGame, fit: Fit) -> float:
 
 
 def _thin_states(rules: Rules, counts: Array) -> int:
-    return int(((counts[0] < _THIN) & (rules.bars == 0)).any(axis=(0, 1)).sum())
+    return int(((counts[0] < THIN_STATE) & (rules.bars == 0)).any(axis=(0, 1)).sum())

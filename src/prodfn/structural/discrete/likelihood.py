@@ -11,7 +11,7 @@ import numpy as np
 
 from prodfn.core.types import Array, Mask
 from prodfn.equilibrium.discrete.play import solve_each
-from prodfn.equilibrium.discrete.shocks import Choices
+from prodfn.equilibrium.discrete.shocks import ActionChances
 from prodfn.equilibrium.discrete.tables import Grid, Rules
 from prodfn.structural.discrete.linear import LinearGame, combined
 
@@ -33,12 +33,12 @@ class Fit(NamedTuple):
     rounds: int
 
 
-def log_likelihood(choices: Choices, counts: Array) -> Array:
+def log_likelihood(choices: ActionChances, counts: Array) -> Array:
     """Return each draw's log likelihood of the actions, given the states."""
     return (counts * choices.logs).sum(axis=(1, 2, 3))
 
 
-def information(choices: Choices, counts: Array, left: Array, right: Array) -> Array:
+def information(choices: ActionChances, counts: Array, left: Array, right: Array) -> Array:
     """Return Fisher's information between two sets of columns of changes in the gains."""
     seen = counts.sum(axis=2, keepdims=True)[:, :, :, None]
     by_state = ((seen * choices.slopes)[:, :, :, :, None] * choices.scores[:, :, :, None]).sum(
@@ -54,7 +54,7 @@ def maximize(
     """Fit gains that are linear in the parameters, by scoring, until a step gains only `enough`."""
     slopes, params = columns[:, :-1], params.copy()
 
-    def objective(trial: Array) -> tuple[Choices, Array]:
+    def objective(trial: Array) -> tuple[ActionChances, Array]:
         choices = rules.choices(combined(columns, trial))
         return choices, log_likelihood(choices, counts) - ridge * (trial**2).sum(axis=1) / 2
 
@@ -100,7 +100,7 @@ def first_gains(rules: Rules, grid: Grid, counts: Array) -> Array:
     return _inverted(rules, shares / shares.sum(axis=2, keepdims=True), gains)
 
 
-def own_information(choices: Choices) -> Array:
+def own_information(choices: ActionChances) -> Array:
     """Return one observation's information on a state's gains: [draw, player, state, a, b]."""
     found = np.einsum("dicas,dicbs->disab", choices.slopes, choices.scores)
     # The gain of a barred action moves nothing.

@@ -13,16 +13,16 @@ from prodfn.core.types import Array, Column
 from prodfn.equilibrium.markov.by_newton import damped_newton
 from prodfn.equilibrium.markov.iteration import any_equilibrium
 from prodfn.structural.discrete.likelihood import first_gains
-from prodfn.structural.discrete.sampling import Evidence
+from prodfn.structural.discrete.sampling import ClusterCounts
 from prodfn.structural.discrete.specification import Specification
 
 
 def moment_problem(
-    specification: Specification, evidence: Evidence, players: Sequence[Column], bounds: Any
+    specification: Specification, observed: ClusterCounts, players: Sequence[Column], bounds: Any
 ) -> dict[str, Any]:
     """Match how often each action is taken, alone and times each state variable's rank."""
-    grid, rules, size = evidence.grid, evidence.game.rules, evidence.actions.shape[0]
-    counts = evidence.counts()
+    grid, rules, size = observed.grid, observed.game.rules, observed.actions.shape[0]
+    counts = observed.counts()
     seen, gains = counts[0, 0].sum(axis=0), first_gains(rules, grid, counts)
     ranks = zip(grid.levels, np.indices(grid.shape).reshape(-1, grid.size), strict=True)
     terms = {"": np.ones(grid.size)} | {f" × {name}": rank for name, rank in ranks}
@@ -36,7 +36,7 @@ def moment_problem(
     names, stacked = list(weights), np.array(list(weights.values()))
     # The model is given the data's states, so only the actions in them are random.
     surprises = stacked - (stacked * rules.choices(gains).chances).sum(axis=2, keepdims=True)
-    by_market = evidence.actions @ surprises.reshape(len(names), -1).T
+    by_market = observed.actions @ surprises.reshape(len(names), -1).T
     return {
         "simulate": partial(_expected, specification, gains.ravel(), names, stacked * seen),
         "moments": pd.Series((stacked * counts).sum(axis=(1, 2, 3)), names),

@@ -1,6 +1,6 @@
 """Counterfactuals of an estimated discrete game."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.equilibrium.markov.linear import newton
 from prodfn.equilibrium.markov.search import find_equilibria
 from prodfn.equilibrium.markov.tracing import same
+from prodfn.structural.counterfactuals import with_changes
 from prodfn.structural.discrete.specification import Specification
 
 Scenarios = Callable[[Any], Mapping[Any, Any]] | Mapping[Any, Mapping[Any, Any]]
@@ -69,30 +70,18 @@ class Experiment:
             if not each.converged:
                 raise EstimationError(f"The equilibrium of scenario {label!r} has not converged.")
             means[label] = each.expected(self.periods - 1, start=self.start).mean()
-        table = pd.DataFrame(means)
-        usual = table[BENCHMARK]
-        changes = table.sub(usual, axis=0).div(usual if self.relative else 1, axis=0)
-        return pd.DataFrame({"estimate": table.unstack(), "change": changes.unstack()})
+        return with_changes(pd.DataFrame(means), means[BENCHMARK], self.relative)
 
-    def of_draws(self, names: list[Column], draws: Sequence[Array]) -> list[Array | None]:
-        """Return the outcomes at each draw of the estimates; None where an equilibrium is lost."""
-        found: list[Array | None] = []
-        for values in draws:
-            try:
-                with collecting():
-                    base = _nearby(self.benchmark, self.specification.at(names, values))
-                    equilibria = {BENCHMARK: base} | {
-                        label: _nearby(self.solved[label][0], x)
-                        if isinstance(x, DiscreteGame)
-                        else x
-                        for label, x in self.games(base).items()
-                    }
-                    found.append(self.outcomes(equilibria).to_numpy())
-            except (EstimationError, SpecificationError):
-                found.append(None)
-        return found
+    def outcomes_at(self, names: list[Column], values: Array) -> pd.DataFrame:
+        """Return the `outcomes` at a draw of the estimates."""
+        base = _nearby(self.benchmark, self.specification.at(names, values))
+        moved = {
+            label: _nearby(self.solved[label][0], x) if isinstance(x, DiscreteGame) else x
+            for label, x in self.games(base).items()
+        }
+        return self.outcomes({BENCHMARK: base} | moved)
 
-    def doubts(self) -> Iterator[str]:
+    def other_equilibria(self) -> Iterator[str]:
         """Say where a path turns, and where a scenario has other equilibria."""
         for label, (found, folds) in self.solved.items():
             if len(folds):

@@ -1,31 +1,30 @@
 """Estimate any discrete game whose payoffs are linear in the parameters."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from prodfn.core.arguments import as_columns, check_choice, named_numbers, suggestion
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import spawn_seeds
-from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, count, warn
+from prodfn.core.data.resampling import resample
+from prodfn.core.errors import ProdfnWarning, SpecificationError, count, warn
 from prodfn.core.jobs.checkpoint import digest
-from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete import play
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.estimators.inference import FEW_CLUSTERS, ErrorOptions
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.discrete import checks, likelihood
 from prodfn.structural.discrete.likelihood import Fit
 from prodfn.structural.discrete.linear import LinearGame
 from prodfn.structural.discrete.markets import check_possible, read_markets
 from prodfn.structural.discrete.moments import moment_problem
 from prodfn.structural.discrete.results import METHODS, DiscreteResults
-from prodfn.structural.discrete.sampling import Evidence
+from prodfn.structural.discrete.sampling import ClusterCounts
 from prodfn.structural.discrete.singular import is_near_singular
 from prodfn.structural.discrete.specification import Specification
 
@@ -111,11 +110,7 @@ class DiscreteProblem:
         self._game = LinearGame.read(
             game_at, self.names, *np.array([*map(self._room, self.names)]).T
         )
-        self._doubts = (
-            *self._markets.warnings,
-            *check_possible(self._markets, self._game.rules, self.panel.index, self.actions),
-            *checks.idle_players(self._markets, self.actions),
-        )
+        _ = self._data_warnings  # so that an impossible action is refused here
 
     def fit(
         self,
@@ -150,25 +145,24 @@ class DiscreteProblem:
         check_choice("method", method, tuple(METHODS))
         options = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
         clusters = self._markets.clusters(self.panel, options.cluster)
-        evidence = self._evidence(clusters)
-        counts = evidence.counts()
+        observed = self._cluster_counts(clusters)
+        counts = observed.counts()
         with np.errstate(all="ignore"):
-            first = likelihood.first_gains(self._game.rules, evidence.grid, counts)
+            first = likelihood.first_gains(self._game.rules, observed.grid, counts)
             checks.check_identified(self._game, counts, first, self.names)
-            fit, doubts = self._estimate(method, evidence, counts, first)
-            joint, is_singular = self._errors(method, evidence, fit, first, options)
-        size, unit = len(self.names), "market" if options.cluster is None else str(options.cluster)
+            fit, warnings = self._estimate(method, observed, counts, first)
+            joint, is_singular = self._errors(method, observed, fit, first, options)
+        size, unit = len(self.names), options.unit("market")
         draws = None if joint.draws is None else joint.draws[:, :size]
         covariance = joint.covariance[:size, :size]
         inference = Inference(self.names, fit.params[0], covariance, joint.method, draws, unit)
         found = (
-            *self._doubts,
-            *doubts,
+            *self._data_warnings,
+            *warnings,
             *inference.bootstrap_warnings(size),
-            *_few(clusters, joint),
+            *(options.warnings(np.bincount(clusters), "market") if joint.method else ()),
         )
-        for warning in found:
-            warn(warning)
+        warn(*found)
         return DiscreteResults(
             converged=bool(fit.converged[0]),
             warnings=(*self.panel.warnings, *found),
@@ -205,15 +199,23 @@ class DiscreteProblem:
         dict
             Arguments, as in ``MSM(**problem.moment_problem(bounds))``.
         """
-        evidence = self._evidence(self._markets.market)
-        return moment_problem(self._specification, evidence, self.actions, bounds)
+        observed = self._cluster_counts(self._markets.market)
+        return moment_problem(self._specification, observed, self.actions, bounds)
+
+    @cached_property
+    def _data_warnings(self) -> tuple[ProdfnWarning, ...]:
+        return (
+            *self._markets.warnings,
+            *check_possible(self._markets, self._game.rules, self.panel.index, self.actions),
+            *checks.idle_players(self._markets, self.actions),
+        )
 
     def _firms(self) -> tuple[Column, ...]:
         """Return the names that stand for an entry game's fixed profits."""
         return ()
 
     def _moves(self, clusters: Indices) -> Any:
-        """Return `Evidence.moves`."""
+        """Return `ClusterCounts.moves`."""
         return None
 
     def _room(self, name: Column) -> tuple[float, float]:
@@ -231,12 +233,14 @@ class DiscreteProblem:
             1.0, (value - low) / 2
         )
 
-    def _evidence(self, clusters: Indices) -> Evidence:
+    def _cluster_counts(self, clusters: Indices) -> ClusterCounts:
         actions = self._markets.counts(clusters, self._game.rules.bars.shape)
-        return Evidence(self._game, self._specification.game._grid, actions, self._moves(clusters))
+        return ClusterCounts(
+            self._game, self._specification.game._grid, actions, self._moves(clusters)
+        )
 
     def _estimate(
-        self, method: str, evidence: Evidence, counts: Array, first: Array
+        self, method: str, observed: ClusterCounts, counts: Array, first: Array
     ) -> tuple[Fit, list[ProdfnWarning]]:
         start = likelihood.two_step(self._game, counts, first)
         run = partial(likelihood.repeat, game=self._game, counts=counts, params=start.params)
@@ -253,46 +257,36 @@ class DiscreteProblem:
             return fit, []
         errors = np.full(len(self.names), np.nan)
         if method == "two_step" and efficient.converged[0]:
-            errors = np.sqrt(evidence.covariance("epl", efficient, first).diagonal())[: len(errors)]
+            errors = np.sqrt(observed.covariance("epl", efficient, first).diagonal())[: len(errors)]
         return fit, [*checks.against_epl(method, self._game, counts, fit, efficient, errors)]
 
     def _errors(
-        self, method: str, evidence: Evidence, fit: Fit, first: Array, options: ErrorOptions
+        self, method: str, observed: ClusterCounts, fit: Fit, first: Array, options: ErrorOptions
     ) -> tuple[Inference, bool]:
         """Return inference for the parameters and then any estimated chances of moves.
 
         Say too whether it is that of two steps, because the equilibrium is nearly singular.
         """
-        values = np.append(fit.params[0], evidence.chances)
+        values = np.append(fit.params[0], observed.chances)
         names: list[Column] = list(range(len(values)))
         if options.se is None or not fit.converged[0]:
             return Inference.without_errors(names, values), False
         is_singular, shift = False, np.zeros(len(values))
         if options.se != "bootstrap" or method != "two_step":
-            covariance = evidence.covariance(method, fit, first)
+            covariance = observed.covariance(method, fit, first)
         if method != "two_step" and fit.gains.size <= play.MOST_DENSE:
-            safe = evidence.covariance("two_step", fit, fit.gains)
-            if is_singular := is_near_singular(evidence, fit, covariance, safe):
+            safe = observed.covariance("two_step", fit, fit.gains)
+            if is_singular := is_near_singular(observed, fit, covariance, safe):
                 method, covariance = "two_step", safe
-                plain = likelihood.two_step(self._game, evidence.counts(), first)
+                plain = likelihood.two_step(self._game, observed.counts(), first)
                 shift[: len(self.names)] = (fit.params - plain.params)[0]
         if options.se != "bootstrap":
             return Inference(names, values, covariance, "analytic"), is_singular
-        draws = map_in_batches(
-            partial(evidence.draws, method, fit),
-            spawn_seeds(options.seed, options.reps),
-            batch_size=evidence.batch_size,
-            n_jobs=options.n_jobs,
-            progress=options.progress,
-            label="Bootstrap",
-            resumable=Resumable(
-                options.checkpoint,
-                lambda: {
-                    "seed": options.seed,
-                    "the estimates": values,
-                    "clusters": digest(evidence.actions.indptr),
-                },
-            ),
+        draws = resample(
+            partial(observed.draws, method, fit),
+            lambda: {"the estimates": values, "clusters": digest(observed.actions.indptr)},
+            batch_size=observed.batch_size,
+            **options.drawing,
         )
         return Inference.from_draws(names, values, np.array(draws) + shift), is_singular
 
@@ -323,11 +317,3 @@ class _MarketPanel(Panel):
     """Keeps a period in which no firm is active anywhere."""
 
     _drops_empty_periods = False
-
-
-def _few(clusters: Indices, joint: Inference) -> Iterator[InferenceWarning]:
-    if joint.method and (number := int(clusters.max()) + 1) < FEW_CLUSTERS:
-        yield InferenceWarning(
-            f"With {count(number, 'cluster')} of rows, errors that cluster tend to be too small. "
-            "Treat them as rough, or use more markets or smaller clusters."
-        )

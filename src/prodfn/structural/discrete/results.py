@@ -1,11 +1,9 @@
 """An estimated game with discrete choices."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,26 +12,21 @@ from prodfn.core.arguments import check_choice, check_integer, check_level
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import (
     EstimationError,
-    IdentificationWarning,
     InferenceWarning,
     warn,
 )
-from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Axes, Column
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.equilibrium.markov.by_newton import damped_newton
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.game_plots import plot_choice_fit
 from prodfn.report.summary import Summary, build_summary
+from prodfn.structural.counterfactuals import mark, with_limits
 from prodfn.structural.discrete.policy import Experiment, Scenarios
 from prodfn.structural.discrete.specification import Specification
-from prodfn.structural.limits import with_limits
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 METHODS = {"epl": "EPL", "npl": "NPL", "two_step": "Two-step"}
 
@@ -67,6 +60,8 @@ class DiscreteResults(Coefficients):
     >>> bool(table.loc[("no rivalry", "active firms"), "change"] > 0)
     True
     """
+
+    _exports = ("table", "cov")
 
     method: str
     rounds: int
@@ -184,19 +179,10 @@ class DiscreteResults(Coefficients):
             self._specification, self.equilibrium, scenarios, mass, periods, relative
         )
         table = experiment.outcomes({label: x for label, (x, _) in experiment.solved.items()})
-        run = partial(experiment.of_draws, self._inference.names)
-        resumable = Resumable(checkpoint, lambda: {"seed": seed, "the scenarios": table.to_numpy()})
-        found = map_in_batches(
-            run,
-            points,
-            batch_size=10,
-            n_jobs=n_jobs,
-            progress=progress,
-            label="Draws",
-            resumable=resumable,
-        )
-        failure = "the equilibrium that we follow does not exist"
-        return _marked(with_limits(table, found, level, failure, "weibull"), experiment)
+        at_draw = partial(experiment.outcomes_at, self._inference.names)
+        running: dict[str, Any] = {"batch_size": 10, "n_jobs": n_jobs, "progress": progress}
+        table = with_limits(table, at_draw, points, level, seed, checkpoint, **running)
+        return _marked(table, experiment)
 
     def summary(self) -> Summary:
         """Show the estimates, the shares of actions in data and model, and any warnings."""
@@ -236,21 +222,19 @@ class DiscreteResults(Coefficients):
         return plot_choice_fit(self.choice_fit, ax)
 
     def __repr__(self) -> str:
-        flag = ", see summary() for warnings" if self.warnings else ""
-        return f"<{self.method}: {self._brief()}{flag}>"
+        return f"<{self.method}: {self._brief()}{self._flag}>"
 
     @cached_property
     def _choices(self) -> Any:
         return self._specification.game._rules.choices(self._gains)
 
-    def _sample_facts(self) -> dict[str, str]:
-        sizes = {"rows": f"{self.nobs:,}", "markets": f"{self.n_markets:,}"}
-        return sizes | {"log likelihood": f"{self.log_likelihood:,.1f}"}
+    def _facts(self) -> dict[str, float]:
+        return {"rows": self.nobs, "markets": self.n_markets, "log likelihood": self.log_likelihood}
 
     def _draws(self, number: int, seed: int) -> list[Array]:
         joint, rng = self._joint, np.random.default_rng(seed)
         if joint.draws is not None:
-            return list(rng.permutation(joint.good_draws)[:number])
+            return list(rng.permutation(joint.draw_set.good)[:number])
         if not np.isfinite(joint.covariance).all():
             return []
         check_draws(number)
@@ -260,14 +244,13 @@ class DiscreteResults(Coefficients):
 
 
 def _marked(table: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
-    if text := "; ".join(experiment.doubts()):
-        table.columns.name = table.attrs["warning"] = f"Not unique: {text}"
-        warn(
-            IdentificationWarning(
-                f"The counterfactual is not unique: {text}. The table follows the estimated "
-                "equilibrium, and the data cannot say that firms would. Compare it with those of "
-                "find_equilibria(results.game.replace(...))."
-            )
+    if text := "; ".join(experiment.other_equilibria()):
+        mark(
+            table,
+            f"Not unique: {text}",
+            f"The counterfactual is not unique: {text}. The table follows the estimated "
+            "equilibrium, and the data cannot say that firms would. Compare it with those of "
+            "find_equilibria(results.game.replace(...)).",
         )
     elif not experiment.is_searched:
         warn(

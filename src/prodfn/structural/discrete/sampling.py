@@ -1,11 +1,11 @@
 """Sampling error, clustered by market: by each cluster's influence, or by a bootstrap."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from prodfn.core.data.resampling import Generators, times_drawn
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.play import MOST_DENSE, solve_each
@@ -20,7 +20,7 @@ _BATCH_ENTRIES = 4e5
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class ClusterCounts:
     """A game, and each cluster's counts in sparse rows.
 
     `moves` counts the outcomes that follow each row of the rules, flattened from [row, outcome], if
@@ -48,12 +48,11 @@ class Evidence:
         unknowns = self.game.rules.bars[:, 1:].size
         return int(np.clip(_BATCH_ENTRIES / unknowns**2, 1, 100))
 
-    def draws(self, method: str, fit: Fit, seeds: Sequence[np.random.SeedSequence]) -> list[Array]:
+    def draws(self, method: str, fit: Fit, rngs: Generators) -> list[Array]:
         """Resample clusters, and return each draw's parameters and then its chances of moves."""
         size, game = self.actions.shape[0], self.game
-        picks = (np.random.default_rng(seed).integers(size, size=size) for seed in seeds)
-        weights = np.array([np.bincount(each, minlength=size) for each in picks], dtype=float)
-        counts, chances = self.counts(weights), np.empty((len(seeds), 0))
+        weights = np.array([times_drawn(rng, size) for rng in rngs])
+        counts, chances = self.counts(weights), np.empty((len(rngs), 0))
         if self.moves is not None:
             # A row that the draw lacks keeps the sample's chances.
             seen = (weights @ self.moves).reshape(-1, *self.chances.shape) + 1e-12 * self.chances
@@ -68,11 +67,11 @@ class Evidence:
             else:
                 # The first round starts every draw at the estimate, so one set of columns serves.
                 columns = likelihood.regressors(method, self.game, fit.params, fit.gains)
-                start = np.repeat(fit.params, len(seeds), axis=0)
+                start = np.repeat(fit.params, len(rngs), axis=0)
                 params = likelihood.maximize(game.rules, columns, counts, start, 1e-2)
                 gains = combined(columns, params)
                 found = likelihood.repeat(method, game, counts, params, gains, _DRAW_TOLERANCE)
-        rows = np.hstack([found.params, chances.reshape(len(seeds), -1)])
+        rows = np.hstack([found.params, chances.reshape(len(rngs), -1)])
         return list(np.where(found.converged[:, None], rows, np.nan))
 
     def covariance(self, method: str, fit: Fit, first: Array) -> Array:

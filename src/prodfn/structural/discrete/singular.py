@@ -10,7 +10,7 @@ import numpy as np
 from prodfn.core.types import Array
 from prodfn.structural.discrete.likelihood import Fit
 from prodfn.structural.discrete.linear import combined
-from prodfn.structural.discrete.sampling import Evidence
+from prodfn.structural.discrete.sampling import ClusterCounts
 
 # It matters only if two-step errors are this many times as wide.
 _SUSPECT_GAIN = 1.25
@@ -18,17 +18,17 @@ _SUSPECT_GAIN = 1.25
 _NEAR = 3.0
 
 
-def is_near_singular(evidence: Evidence, fit: Fit, usual: Array, safe: Array) -> bool:
+def is_near_singular(observed: ClusterCounts, fit: Fit, usual: Array, safe: Array) -> bool:
     """Tell, from the usual and the two-step covariance, whether the usual one cannot be trusted."""
     size = fit.params.shape[1]
     if (safe.diagonal()[:size] < _SUSPECT_GAIN**2 * usual.diagonal()[:size]).all():
         return False
     variances, axes = np.linalg.eigh(safe[:size, :size])
-    columns = evidence.game.best_replies(fit.gains).gains
+    columns = observed.game.best_replies(fit.gains).gains
 
     def eigenvalue_near(target: complex, shift: Array) -> complex:
         params = fit.params + shift
-        slopes = evidence.game.best_replies(combined(columns, params)).slopes(params)
+        slopes = observed.game.best_replies(combined(columns, params)).slopes(params)
         values = np.linalg.eigvals(slopes.matrix()[0])
         return complex(values[np.abs(values - target).argmin()])
 

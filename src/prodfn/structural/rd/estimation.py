@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import EstimationError
-from prodfn.core.jobs.checkpoint import Checkpoint
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.types import Array
 from prodfn.structural import search
@@ -18,7 +17,7 @@ from prodfn.structural.msm import MSM
 from prodfn.structural.rd.expected import LadderModel
 from prodfn.structural.rd.route import Draws, Route
 
-_SHARES_OF_INVESTORS, _DOUBT = ("investment_spikes", "investment_positive"), 0.05
+_SHARES_OF_INVESTORS, _ERROR_IN_SHARES = ("investment_spikes", "investment_positive"), 0.05
 # The first bootstrap is small, so its correlations are shrunk by this share.
 _PILOT_DRAWS, _SHRINKAGE = 32, 0.3
 # The last search only refines the one before, unless the user asks for more.
@@ -39,7 +38,6 @@ def weighted_problem(
     data: Moments,
     plan: Plan,
     start: Any,
-    kept: Checkpoint | None = None,
     **running: Any,
 ) -> tuple[Any, Draws, pd.Series]:
     """Fit roughly and bootstrap the whole chain there, twice, since each step needs the other.
@@ -62,22 +60,20 @@ def weighted_problem(
                 inside = problem.parameters(np.full(len(problem.names), 0.25))
                 problem.simulate = model = model.starting_at(inside)
         criterion = Criterion(problem, plan.seed, running["n_jobs"])
-        criterion.resume(kept, {"start": problem.shares_of_ranges(start)})
+        criterion.resume(running.get("checkpoint"), {"start": problem.shares_of_ranges(start)})
         with progress_bar(None, "Rough search", running["progress"]) as criterion.bar:
             best = search.smooth_minimum(criterion, problem.shares_of_ranges(start), points, starts)
         params = problem.parameters(best)
         return model.starting_at(params), params
 
     # Until a bootstrap tells how far to trust the shares of investors, they count for little.
-    doubt = _DOUBT**2 * np.isin(data.moments.index, _SHARES_OF_INVESTORS)
-    variances = np.diag(np.diag(data.moments_cov) + doubt)
+    allowance = _ERROR_IN_SHARES**2 * np.isin(data.moments.index, _SHARES_OF_INVESTORS)
+    variances = np.diag(np.diag(data.moments_cov) + allowance)
     model, params = rough_fit(route.estimate[0], variances, start, 16, 1)
-    pilot = np.cov(
-        route.bootstrap(model, params, _PILOT_DRAWS, plan.seed, kept, **running).errors.T
-    )
+    pilot = np.cov(route.bootstrap(model, params, _PILOT_DRAWS, plan.seed, **running).errors.T)
     pilot += _SHRINKAGE * (np.diag(pilot.diagonal()) - pilot)
     model, params = rough_fit(model, pilot, params, 16, 2)
-    draws = route.bootstrap(model, params, plan.reps, plan.seed, kept, **running)
+    draws = route.bootstrap(model, params, plan.reps, plan.seed, **running)
     problem = kind(model, moments_cov=draws.covariance(), **common)
     # The widest probes for roughness may reach an industry in which nobody exits.
     problem._tolerated_failures = 0.02

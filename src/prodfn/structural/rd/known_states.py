@@ -1,28 +1,57 @@
 """The paper's second stage, which takes each row's state of knowledge as known."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.data.panel import Panel
+from prodfn.core.data.resampling import picks
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import DataError, SpecificationError
+from prodfn.core.errors import DataError, InferenceWarning, ProdfnWarning, SpecificationError
 from prodfn.core.types import Array, Column
-from prodfn.equilibrium import RDIndustry
+from prodfn.equilibrium import RDEquilibrium, RDIndustry
 from prodfn.equilibrium.rd.panel import grid_states, nearest
 from prodfn.structural.data import Moments, from_draws
 from prodfn.structural.rd import moments
+from prodfn.structural.rd.estimation import Plan
 from prodfn.structural.rd.ladder import periods_of
 from prodfn.structural.rd.model import RDModel
 from prodfn.structural.rd.observed import check_spending
 
 _COVARIANCE_DRAWS, _MOST_LEVELS = 2000, 50
-CUT_STATES = (
-    "The grids come from the data. States cut from estimated productivity are not the model's own, "
-    "and in simulations that biases some estimates by far more than their errors. Pass "
-    "productivity= or first_stage= in place of knowledge=."
-)
+
+
+@dataclass(frozen=True)
+class KnownStates:
+    """How `RDProblem` fits a simulated cohort. Its methods are those of `HiddenStates`."""
+
+    grids_from_data: bool
+
+    method, ladder = "laplace", None
+
+    def own_bounds(self, model: RDModel) -> dict[Column, tuple[float, float]]:
+        """Return the default bounds that depend on the method."""
+        unit = model.industry.market_size / model.entry_rate
+        return {"adjustment_cost": (0.005, 0.2), "max_scrap": (0.4 * unit, 5 * unit)}
+
+    def pose(
+        self, kind: type[Any], model: RDModel, data: Moments, plan: Plan, options: dict[str, Any]
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        """Return the moment problem, no earlier steps, and the options of its fit."""
+        return kind(model, **data._asdict(), **plan.options), None, options
+
+    def warnings(self, found: RDEquilibrium, steps: Any) -> Iterator[ProdfnWarning]:
+        """Point out states that are not the model's own."""
+        yield from found.warnings
+        if self.grids_from_data:
+            yield InferenceWarning(
+                "The grids come from the data. States cut from estimated productivity are not the "
+                "model's own, and in simulations that biases some estimates by far more than their "
+                "errors. Pass productivity= or first_stage= in place of knowledge=."
+            )
 
 
 def cohort_problem(
@@ -82,7 +111,7 @@ def _cohort_moments(
     sums = moments.firm_sums(levels, grid, wide[0], wide[1])[levels[:, 0] >= 0]
     # Sorting makes the draws independent of the firms' labels.
     sums, rng = sums[np.lexsort(sums.T)], np.random.default_rng(seed)
-    picks = (rng.integers(len(sums), size=len(sums)) for _ in range(_COVARIANCE_DRAWS))
-    totals = np.array([sums.sum(axis=0), *(sums[picked].sum(axis=0) for picked in picks)])
+    drawn = (picks(rng, len(sums)) for _ in range(_COVARIANCE_DRAWS))
+    totals = np.array([sums.sum(axis=0), *(sums[picked].sum(axis=0) for picked in drawn)])
     values = moments.from_sums(totals)
     return from_draws(pd.Series(values[0], moments.NAMES), values[1:])

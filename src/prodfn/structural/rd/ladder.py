@@ -1,10 +1,8 @@
 """The ladder of knowledge behind an estimate of productivity."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,18 +14,15 @@ from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, warn
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column, Indices, Mask
+from prodfn.core.thresholds import LADDER_STRAYS
+from prodfn.core.types import Array, Axes, Column, Indices, Mask
 from prodfn.report import plots
 from prodfn.report.summary import Summarized, Summary, build_summary
 from prodfn.structural.rd import hidden
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 PRODUCTIVITY = "log productivity"
 _FEWEST_RUNGS, _MOST_RUNGS, _PATIENCE = 3, 20, 3
 _RUNS_OF_THREE, _MOVES_PER_RUNG = 30, 10
-_MANY_STRAYS = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,7 +77,7 @@ class KnowledgeLadder(Stored, Summarized):
     @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about this ladder."""
-        return tuple(self._doubts())
+        return tuple(self._warnings())
 
     def summary(self) -> Summary:
         """Show the rungs, who stands on them, and how firms move."""
@@ -116,8 +111,8 @@ class KnowledgeLadder(Stored, Summarized):
             "Outliers and jumps": f"{self.outlier_share:.1%} and {self.jump_share:.1%}",
         }
 
-    def _doubts(self) -> Iterator[ProdfnWarning]:
-        if self.outlier_share + self.jump_share > _MANY_STRAYS:
+    def _warnings(self) -> Iterator[ProdfnWarning]:
+        if self.outlier_share + self.jump_share > LADDER_STRAYS:
             yield DataWarning(
                 f"The ladder takes {self.outlier_share:.0%} of values for outliers and "
                 f"{self.jump_share:.0%} of moves for jumps. Firms that move one rung at a time "
@@ -173,8 +168,7 @@ def knowledge_ladder(
     """
     panel = with_productivity(as_panel(panel), productivity)
     ladder = fit_ladder(panel, select_sample(panel, [PRODUCTIVITY]), rungs)[0]
-    for warning in ladder.warnings:
-        warn(warning)
+    warn(*ladder.warnings)
     return ladder
 
 
@@ -198,7 +192,7 @@ def entrants_of(panel: Panel, sample: Sample) -> Mask:
 
 def fit_ladder(
     panel: Panel, sample: Sample, rungs: int | None
-) -> tuple[KnowledgeLadder, hidden.Fit]:
+) -> tuple[KnowledgeLadder, hidden.LadderFit]:
     """Return the ladder of the sample's productivity, and the chain behind it."""
     values, period, is_entrant = (
         sample[PRODUCTIVITY],

@@ -11,12 +11,12 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning
 from prodfn.core.storage.stored import Stored
+from prodfn.core.thresholds import MISSING_SPENDING
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.structural.rd import moments
 from prodfn.structural.rd.ladder import entrants_of, periods_of
 
 _FEWEST = 10
-_MUCH_MISSING = 0.05
 
 
 def check_spending(name: Column, values: Array) -> None:
@@ -145,7 +145,7 @@ class Observed(Stored):
     def warnings(self) -> Iterator[DataWarning]:
         """Point out spending that is often missing."""
         for name, values in zip(self.names, (self.intensity, self.investment), strict=True):
-            if (share := np.isnan(values[self._moves()[0]]).mean()) > _MUCH_MISSING:
+            if (share := np.isnan(values[self._moves()[0]]).mean()) > MISSING_SPENDING:
                 yield DataWarning(
                     f"Column {name!r} is missing in {share:.0%} of the rows, which its moments "
                     "leave out. If missing means that the firm spent nothing, fill it with zeros."

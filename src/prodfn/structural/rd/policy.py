@@ -1,14 +1,14 @@
 """Policy scenarios for an estimated R&D industry."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from prodfn.core.arguments import named_numbers
-from prodfn.core.errors import EstimationError, SpecificationError, collecting
-from prodfn.core.types import Array
+from prodfn.core.errors import SpecificationError
 from prodfn.equilibrium import RDEquilibrium, compare_scenarios, oblivious_equilibrium
+from prodfn.structural.counterfactuals import with_changes
 
 Scenarios = (
     Callable[[RDEquilibrium], Mapping[str, RDEquilibrium]] | Mapping[str, Mapping[str, float]]
@@ -27,24 +27,12 @@ def outcomes(benchmark: RDEquilibrium, scenarios: Scenarios, relative: bool) -> 
             "scenarios must be a function, or map each label to its changes, as in "
             "{'subsidy': {'rd_cost': 0.2}}."
         )
-    table, usual = compare_scenarios(found), benchmark.statistics()
-    changes = table.sub(usual, axis=0).div(usual if relative else 1, axis=0)
-    return pd.DataFrame({"estimate": table.unstack(), "change": changes.unstack()})
+    return with_changes(compare_scenarios(found), benchmark.statistics(), relative)
 
 
-def outcomes_of_draws(
-    scenarios: Scenarios, relative: bool, draws: Sequence[tuple[Any, pd.Series]]
-) -> list[Array | None]:
-    """Solve each pair of a model and its parameters; None where a scenario has no equilibrium."""
-    found: list[Array | None] = []
-    for model, params in draws:
-        try:
-            # The solution at the estimates has given any warning that the draws would repeat.
-            with collecting():
-                found.append(outcomes(model.equilibrium(params), scenarios, relative).to_numpy())
-        except (EstimationError, SpecificationError):
-            found.append(None)
-    return found
+def outcomes_at(scenarios: Scenarios, relative: bool, draw: tuple[Any, pd.Series]) -> pd.DataFrame:
+    """Return the `outcomes` for a pair of a model and its parameters."""
+    return outcomes(draw[0].equilibrium(draw[1]), scenarios, relative)
 
 
 def _changed(benchmark: RDEquilibrium, changes: Mapping[str, float]) -> RDEquilibrium:

@@ -12,32 +12,31 @@ from prodfn.core.arguments import check_integer, check_level
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import (
     EstimationError,
-    IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
     collecting,
-    warn,
 )
-from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.jobs.parallel import map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDEquilibrium, competition_experiments
-from prodfn.report.summary import Summarized, Summary, build_summary
+from prodfn.report.estimates import Estimates
+from prodfn.report.summary import Summary, build_summary
+from prodfn.structural.counterfactuals import mark, with_limits
 from prodfn.structural.laplace import LaplaceResults
-from prodfn.structural.limits import with_limits
 from prodfn.structural.msm import MSM
 from prodfn.structural.rd.estimation import SEARCH, Plan, weighted_problem
 from prodfn.structural.rd.expected import LadderModel
 from prodfn.structural.rd.ladder import KnowledgeLadder
 from prodfn.structural.rd.model import RDModel
-from prodfn.structural.rd.policy import Scenarios, outcomes, outcomes_of_draws
+from prodfn.structural.rd.policy import Scenarios, outcomes, outcomes_at
 from prodfn.structural.rd.route import Draws, Route
 from prodfn.structural.results import MomentResults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RDResults(Stored, Summarized):
+class RDResults(Stored, Estimates):
     """The results of `RDProblem.fit`.
 
     Attributes
@@ -83,18 +82,13 @@ class RDResults(Stored, Summarized):
         return self.estimates.warnings
 
     @property
-    def params(self) -> pd.Series:
-        """The estimates by name."""
-        return self.estimates.params
+    def failed_draws(self) -> int:
+        """The number of bootstrap draws that failed."""
+        return 0 if self._chain is None else self._chain[2].failed
 
-    @property
-    def std_errors(self) -> pd.Series:
-        """The standard errors of `params`."""
-        return self.estimates.std_errors
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return intervals with this coverage, in columns `lower` and `upper`."""
-        return self.estimates.conf_int(level)
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each parameter's `estimate`, `std_error`, and limits with this coverage."""
+        return self.estimates.tidy(level)
 
     @cached_property
     def equilibrium(self) -> RDEquilibrium:
@@ -148,20 +142,11 @@ class RDResults(Stored, Summarized):
         check_draws(check_integer("draws", draws, 2))
         tasks = self._draws(draws, rng)
         table = outcomes(self.equilibrium, scenarios, relative)
-        run = partial(outcomes_of_draws, scenarios, relative)
-        resumable = Resumable(checkpoint, lambda: {"seed": seed, "the scenarios": table.to_numpy()})
-        found = map_in_batches(
-            run,
-            tasks,
-            batch_size=5,
-            n_jobs=n_jobs,
-            progress=progress,
-            label="Draws",
-            resumable=resumable,
-        )
-        # Weibull's rule keeps the level with few draws.
+        at_draw = partial(outcomes_at, scenarios, relative)
         rule = "linear" if self._chain is None else "weibull"
-        return self._marked(with_limits(table, found, level, "a scenario has no equilibrium", rule))
+        running = {"batch_size": 5, "n_jobs": n_jobs, "progress": progress}
+        table = with_limits(table, at_draw, tasks, level, seed, checkpoint, rule, **running)
+        return self._marked(table)
 
     def by_rungs(
         self,
@@ -218,12 +203,16 @@ class RDResults(Stored, Summarized):
                 "Market size": f"{self.equilibrium.industry.market_size:,.6g} in the model, "
                 f"{route.observed.market_size:,.6g} in the data",
                 "Errors": f"{len(draws.errors)} bootstrap draws of the {steps}",
+                "Failed draws": str(draws.failed),
             }
         first, second = self.estimates.summary(), build_summary(title, [facts])
         return Summary(f"{first}\n\n{second}", first.html + second.html)
 
     def __repr__(self) -> str:
         return repr(self.estimates)
+
+    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
+        return type(self).__name__, self.estimates._exported(least_firms)[1]
 
     def _draws(self, number: int, rng: np.random.Generator) -> list[tuple[Any, pd.Series]]:
         """Return pairs of a model and its parameters."""
@@ -256,8 +245,7 @@ class RDResults(Stored, Summarized):
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
         if missed := self.estimates.missed_moments:
             text = f"The model does not fit: it misses {', '.join(map(str, missed))}"
-            table.columns.name = table.attrs["warning"] = text
-            warn(IdentificationWarning(f"{text}. So these counterfactuals cannot be trusted."))
+            mark(table, text, f"{text}. So these counterfactuals cannot be trusted.")
         return table
 
     def _answers(self, scenarios: Scenarios) -> pd.Series:
@@ -282,7 +270,7 @@ class RDResults(Stored, Summarized):
                 if number != len(usual.chain.grid):
                     route, quiet = usual.on_ladder(number), {"n_jobs": 1, "progress": False}
                     problem, _, start = weighted_problem(
-                        MSM, route, route.sampling(plan.seed), plan, self.params, None, **quiet
+                        MSM, route, route.sampling(plan.seed), plan, self.params, **quiet
                     )
                     fit = problem.fit(start=start, seed=plan.seed, **SEARCH, **quiet)
                     results = RDResults(fit, problem.simulate, self._fixed, self._bounds)

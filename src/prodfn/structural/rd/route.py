@@ -9,16 +9,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.data.resampling import firm_ranks, spawn_seeds
+from prodfn.core.data.resampling import Generators, firm_ranks, resample, smooth_weights
 from prodfn.core.errors import (
-    ConvergenceWarning,
     DataError,
     EstimationError,
     ProdfnWarning,
     SpecificationError,
 )
-from prodfn.core.jobs.checkpoint import Checkpoint
-from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDIndustry
@@ -37,7 +35,7 @@ _REFINEMENT = 6
 _INCUMBENT_KNOTS, _ENTRANT_KNOTS = 5, 2
 # No survey measures investment to within this share of capital.
 _INVESTMENT_ERROR = 0.04
-_FEWEST_MOVES, _MANY_FAILURES, _SAMPLING_DRAWS = 20, 0.05, 500
+_FEWEST_MOVES, _SAMPLING_DRAWS = 20, 500
 
 
 class Demand(NamedTuple):
@@ -90,12 +88,9 @@ class Draws(NamedTuple):
         return np.cov(self.errors.T) * (draws - 1) / (draws - size - 2)
 
     def warnings(self) -> Iterator[ProdfnWarning]:
-        """Point out many failures."""
-        if self.failed > _MANY_FAILURES * (total := self.failed + len(self.errors)):
-            yield ConvergenceWarning(
-                f"{self.failed} of {total} bootstrap draws have no equilibrium or no sensible "
-                "first stage. They are left out, so the intervals may be too narrow."
-            )
+        """Point out failures."""
+        advice = "They have no equilibrium or no sensible first stage. Try narrower bounds."
+        return DrawSet(self.errors, self.failed).warnings(advice)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -131,7 +126,7 @@ class Route(Stored):
         rungs, grid = self._measured(self._fit.chain, self._histories[0]), model.industry.knowledge
         rng = np.random.default_rng(seed)
         tallies = (
-            self.observed.tally(rungs, len(grid), self._weights(rng))
+            self.observed.tally(rungs, len(grid), smooth_weights(rng, self._ranks))
             for _ in range(_SAMPLING_DRAWS)
         )
         draws = np.array([tally.moments(grid, model.split) for tally in tallies])
@@ -140,27 +135,16 @@ class Route(Stored):
         return found._replace(moments_cov=found.moments_cov + np.eye(len(values)) / len(rungs) ** 2)
 
     def bootstrap(
-        self,
-        model: LadderModel,
-        params: pd.Series,
-        reps: int,
-        seed: int,
-        kept: Checkpoint | None = None,
-        **running: Any,
+        self, model: LadderModel, params: pd.Series, reps: int, seed: int, **running: Any
     ) -> Draws:
         """Redo every step on reweighted firms, and find the gaps at these parameters."""
-        run = partial(self._draws, model.setting, params)
-        resumable = Resumable(
-            kept,
-            lambda: self.observed.sample.fingerprints() | {"seed": seed, "reps": reps},
-            lambda draw: draw and draw[0],
-        )
-        found = map_in_batches(
-            run,
-            spawn_seeds(seed, reps),
+        found = resample(
+            partial(self._draws, model.setting, params),
+            lambda: self.observed.sample.fingerprints() | {"reps": reps},
+            reps=reps,
+            seed=seed,
+            numbers_of=lambda draw: draw and draw[0],
             batch_size=25,
-            label="Bootstrap",
-            resumable=resumable,
             **running,
         )
         good = [each for each in found if each is not None]
@@ -170,16 +154,16 @@ class Route(Stored):
                 "first stage. The first stage is too imprecise, or the bounds too wide."
             )
         gaps, settings = np.array([gap for gap, _ in good]), [setting for _, setting in good]
-        doubt = (replace(model, shift=-_INVESTMENT_ERROR)(params) - model(params)).to_numpy()
-        doubt = np.hypot(doubt, 1 / len(self.observed.sample))
-        gaps += doubt * np.random.default_rng(seed).standard_normal(gaps.shape)
+        mismeasured = (replace(model, shift=-_INVESTMENT_ERROR)(params) - model(params)).to_numpy()
+        mismeasured = np.hypot(mismeasured, 1 / len(self.observed.sample))
+        gaps += mismeasured * np.random.default_rng(seed).standard_normal(gaps.shape)
         return Draws(gaps - gaps.mean(axis=0), settings, reps - len(good))
 
     def _draws(
-        self, usual: Setting, params: pd.Series, seeds: Sequence[np.random.SeedSequence]
+        self, usual: Setting, params: pd.Series, rngs: Generators
     ) -> list[tuple[Array, Setting] | None]:
         found: list[tuple[Array, Setting] | None] = []
-        for rng in map(np.random.default_rng, seeds):
+        for rng in rngs:
             try:
                 model, values = self._draw(rng)
                 setting = replace(model.setting, start=usual.start)
@@ -190,7 +174,11 @@ class Route(Stored):
         return found
 
     def _draw(self, rng: np.random.Generator) -> tuple[LadderModel, Array]:
-        (data, places), weights, error = self._histories, self._weights(rng), np.zeros(2)
+        (data, places), weights, error = (
+            self._histories,
+            smooth_weights(rng, self._ranks),
+            np.zeros(2),
+        )
         if self.demand is not None:
             error = rng.multivariate_normal(error, self.demand.covariance)
             capital, values = self.observed.capital, data.values.copy()
@@ -201,14 +189,10 @@ class Route(Stored):
         fit = hidden.climb(data, self._fit.chain, weights, cycles=15, tolerance=0.05)
         return self._build(fit, data, weights, error, rng.standard_normal())
 
-    def _weights(self, rng: np.random.Generator) -> Array:
-        """Draw Rubin's (1981) weights, which empty no cell, whatever the firms' labels."""
-        return rng.exponential(size=len(self._ranks))[self._ranks]
-
     def _build(
-        self, fit: hidden.Fit, data: Histories, weights: Array, error: Array, swing: float
+        self, fit: hidden.LadderFit, data: Histories, weights: Array, error: Array, profit_t: float
     ) -> tuple[LadderModel, Array]:
-        """Put the model on a ladder. `swing` moves usual profits by so many standard errors."""
+        """Put the model on a ladder. Usual profits are off by `profit_t` standard errors."""
         observed, chain, firsts = self.observed, fit.chain, self.observed.sample.first_rows
         posterior, rungs = fit.counts.posterior[self._histories[1]], self._measured(chain, data)
         size, births = len(chain.grid), weights[:, None] * posterior[firsts]
@@ -230,7 +214,9 @@ class Route(Stored):
             continuous_capital=True,
         )
         if at_observed_profits := "market_size" not in fields:
-            industry = industry.replace(market_size=self._unit(industry, posterior, weights, swing))
+            industry = industry.replace(
+                market_size=self._unit(industry, posterior, weights, profit_t)
+            )
         rate = self.entry_rate or observed.entry_rate * weights[observed.is_entrant].mean()
         can_move = (born < observed.periods - 1)[:, None]
         model = LadderModel(
@@ -245,7 +231,9 @@ class Route(Stored):
         )
         return model, observed.tally(rungs, size, weights).moments(grid, self._split)
 
-    def _unit(self, industry: RDIndustry, posterior: Array, weights: Array, swing: float) -> float:
+    def _unit(
+        self, industry: RDIndustry, posterior: Array, weights: Array, profit_t: float
+    ) -> float:
         """Return the value added of a unit of weight, in a usual period."""
         observed, weights = self.observed, weights[self.observed.sample.firm]
         logs = industry._log_weights(
@@ -253,7 +241,7 @@ class Route(Stored):
         )
         left = observed.value_added - (posterior * logs).sum(axis=1)
         means = np.bincount(observed.period, weights * left) / np.bincount(observed.period, weights)
-        return float(np.exp(means.mean() + swing * means.std(ddof=1) / np.sqrt(len(means))))
+        return float(np.exp(means.mean() + profit_t * means.std(ddof=1) / np.sqrt(len(means))))
 
     @cached_property
     def _capital_grids(self) -> tuple[Array, Array]:
@@ -279,7 +267,7 @@ class Route(Stored):
         return hidden.histories(sample.firm, self.observed.period, sample[PRODUCTIVITY], kinds)
 
     @cached_property
-    def _fit(self) -> hidden.Fit:
+    def _fit(self) -> hidden.LadderFit:
         """The ladder again, with a first rung that depends on capital."""
         initial = np.repeat(self.chain.initial, [_INCUMBENT_KNOTS, _ENTRANT_KNOTS], axis=0)
         return hidden.climb(self._histories[0], self.chain._replace(initial=initial), self._ones)

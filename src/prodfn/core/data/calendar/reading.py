@@ -103,9 +103,9 @@ def _read_text(
             f"The categories of {time.name} are in the order of the alphabet ({listing(labels)}). "
             "Confirm or correct that order with waves=[...]."
         )
-        doubts = (by_accident,) if len(labels) > 2 and _is_alphabetical(order, text) else ()
+        warnings = (by_accident,) if len(labels) > 2 and _is_alphabetical(order, text) else ()
         return Calendar(
-            order[time.codes], "wave", "ordered labels, which are consecutive", warnings=doubts
+            order[time.codes], "wave", "ordered labels, which are consecutive", warnings=warnings
         )
 
     if readings:

@@ -1,6 +1,5 @@
-"""How an estimator tells its own hooks from a user's, and checks what a user's return."""
+"""How a model tells its own hooks from a user's, and checks what a user's return."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,10 +20,16 @@ def hook(method: Method) -> Method:
     return method
 
 
-def is_built_in(model: object, name: str) -> bool:
-    """Tell whether a model's hook is the package's own."""
-    method = getattr(model, name)
-    return getattr(method, "__self__", None) is model and method.__func__ in _BUILT_IN
+def override(model: object, name: str, owner: type | None = None) -> Any:
+    """Return what stands in place of our hook, or of one class's; None if nothing does."""
+    method: Any = getattr(model, name, None)
+    is_ours = getattr(method, "__self__", None) is model and method.__func__ in _BUILT_IN
+    return None if is_ours and (not owner or method.__func__ is getattr(owner, name)) else method
+
+
+def overrides(model: object, *names: str, owner: type | None = None) -> bool:
+    """Tell whether any of these hooks has an `override`, however it was written."""
+    return any(override(model, name, owner) is not None for name in names)
 
 
 def is_written_for(model: object, shortcut: str, *hooks: str) -> bool:
@@ -32,7 +37,7 @@ def is_written_for(model: object, shortcut: str, *hooks: str) -> bool:
 
     What a parent class wrote for its own methods is wrong for those of a subclass.
     """
-    if is_built_in(model, shortcut) and not all(is_built_in(model, name) for name in hooks):
+    if not overrides(model, shortcut) and overrides(model, *hooks):
         return False
     owners = [model, *type(model).__mro__]
     depth = {
@@ -42,25 +47,11 @@ def is_written_for(model: object, shortcut: str, *hooks: str) -> bool:
     return all(depth[shortcut] <= depth[name] for name in hooks)
 
 
-def refuse_unused(model: object, name: str, reason: str) -> None:
+def refuse_unused(model: object, reason: str, *names: str) -> None:
     """Refuse an override of a hook that other estimators have, and that this one cannot use."""
-    if hasattr(model, name) and not is_built_in(model, name) and is_built_in(model, "estimate"):
-        raise SpecificationError(f"{type(model).__name__} defines {name}, but {reason}.")
-
-
-class Snapshot:
-    """A model's hooks at one time, so that what was built from earlier ones can be dropped."""
-
-    def __init__(self, model: object = None) -> None:
-        methods = (getattr(model, name, None) for name in sorted({f.__name__ for f in _BUILT_IN}))
-        self.functions = [getattr(method, "__func__", method) for method in methods]
-
-    def matches(self, model: object) -> bool:
-        """Tell whether the model still has these hooks."""
-        return all(map(operator.is_, self.functions, Snapshot(model).functions))
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Snapshot, ()  # a user's functions may not pickle, and an empty one matches nothing
+    for name in names:
+        if overrides(model, name) and not overrides(model, "estimate"):
+            raise SpecificationError(f"{type(model).__name__} defines {name}, but {reason}.")
 
 
 def checked_array(name: str, value: Any, shape: tuple[int | None, ...], meaning: str) -> Array:

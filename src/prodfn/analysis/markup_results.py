@@ -1,0 +1,344 @@
+"""Firms' markups, and their averages by group and period."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import as_columns, check_choice, check_level, check_number
+from prodfn.core.data.groups import period_index
+from prodfn.core.data.matching import RowKeys, tagged
+from prodfn.core.errors import (
+    DataWarning,
+    EstimationError,
+    IdentificationWarning,
+    ProdfnWarning,
+    SpecificationError,
+    count,
+    listing,
+)
+from prodfn.core.storage.stored import Stored
+from prodfn.core.thresholds import EXTREME_MARKUP
+from prodfn.core.types import Axes, Column, Columns, Mask
+from prodfn.report import plots, series_plots
+from prodfn.report.estimates import Estimates
+from prodfn.report.summary import Summary, build_summary
+
+_USUAL_TRIMS = (0.01, 0.02, 0.05, 0.1)
+_AVERAGES = {
+    "sales": "weighted by sales",
+    "cost": "weighted by cost",
+    "equal": "plain mean",
+    "median": "median",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Markups(Stored, Estimates):
+    """The result of `markups`.
+
+    Attributes
+    ----------
+    trim : float
+        The share of each period's rows, in each tail, that the averages leave out.
+    warnings : tuple of ProdfnWarning
+        Every warning about these markups. The summary repeats them.
+    converged : bool
+        Whether every fit behind them reached a solution.
+
+    References
+    ----------
+    De Loecker and Warzynski (2012).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2).eval("wages = m - 0.7")
+    >>> fit = pf.LevinsohnPetrin(frame, output="y", free="l", state="k", proxy="m").fit()
+    >>> found = pf.markups(fit, frame, flexible="l", spending="wages", revenue="y")
+    >>> found.aggregate("sales").iloc[:3].round(2).tolist()
+    [1.31, 1.32, 1.36]
+    """
+
+    format_version = 2
+
+    # Columns `period` and `group` hold positions in `_periods` and `_groups`, or -1.
+    _rows: pd.DataFrame
+    _periods: pd.Index
+    _groups: pd.Index | None = None
+    _keys: RowKeys | None = None
+    _dropped: tuple[tuple[str, int], ...] = ()
+    trim: float = 0.0
+    warnings: tuple[ProdfnWarning, ...] = ()
+    converged: bool = True
+
+    @property
+    def values(self) -> pd.Series:
+        """Price over marginal cost, on the caller's index. Trimming does not touch these."""
+        return tagged(self._rows["markup"], self._keys)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The number of the frame's rows that the averages leave out, by cause."""
+        trimmed = int(self._rows["markup"].count() - self._kept(self.trim).sum())
+        return dict(self._dropped) | ({"trimmed": trimmed} if trimmed else {})
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """For each group and period: the `rows` used, and the four averages of `aggregate`."""
+        return self._averages(self._by_names, self.trim)
+
+    def aggregate(
+        self, weights: str = "sales", *, by: Columns = None, trim: float | None = None
+    ) -> pd.Series:
+        """Return each period's average markup.
+
+        Parameters
+        ----------
+        weights : {"sales", "cost", "equal", "median"}
+            The weights of the mean, or the median in its place.
+        by : column name or list of them, optional
+            Average within these groups, which must be among those given to `markups`.
+        trim : float, optional
+            Another share to trim than that given to `markups`.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        check_choice("weights", weights, list(_AVERAGES))
+        if unknown := [name for name in as_columns(by) if name not in self._by_names]:
+            raise SpecificationError(
+                f"These markups hold no column {listing(unknown)}. Pass by={list(as_columns(by))!r}"
+                " to markups too."
+            )
+        trim = self.trim if trim is None else check_trim(trim)
+        return self._averages(list(as_columns(by)), trim)[weights].dropna()
+
+    def intervals(
+        self, weights: str = "sales", *, by: Columns = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return each period's average markup, with the error that the elasticity gives it.
+
+        The firms and their shares count as given.
+
+        Parameters
+        ----------
+        weights : {"sales", "cost", "equal"}
+            What each firm is weighted by.
+        by : column name or list of them, optional
+            As in `aggregate`.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `estimate`, `std_error`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.acf_panel(design=2).assign(wages=lambda x: x["m"] - 0.7)
+        >>> results = pf.LevinsohnPetrin(frame, output="y", free="l", state="k", proxy="m").fit()
+        >>> found = pf.markups(results, frame, flexible="l", spending="wages", revenue="y")
+        >>> found.intervals().columns.tolist()
+        ['estimate', 'std_error', 'lower', 'upper']
+        """
+        table = self.tidy(level, weights=weights, by=by)
+        if not self._error_parts:
+            raise SpecificationError(
+                "These markups have no errors. That takes a fit with errors, other than GNR, which "
+                "assumes that markups are one."
+            )
+        return table
+
+    def conf_int(
+        self, level: float = 0.95, *, weights: str = "sales", by: Columns = None
+    ) -> pd.DataFrame:
+        """Return the `lower` and `upper` columns of `intervals`."""
+        return self.tidy(level, weights=weights, by=by)[["lower", "upper"]]
+
+    def tidy(
+        self, level: float = 0.95, *, weights: str = "sales", by: Columns = None
+    ) -> pd.DataFrame:
+        """Return the table of `intervals`, with NaN for errors that are not known."""
+        check_choice("weights", weights, ("sales", "cost", "equal"))
+        estimate, rows, parts = self.aggregate(weights, by=by), self._rows, self._error_parts
+        # An average is linear in the elasticities, and one period's groups have independent fits.
+        variance = estimate * (0 if parts else np.nan)
+        for part, fit in itertools.product(parts, np.unique(rows["fit"].dropna()) if parts else ()):
+            moved = rows.assign(markup=rows[part].where(rows["fit"] == fit, 0) + 0 * rows["markup"])
+            variance += self._averages(list(as_columns(by)), self.trim, moved)[weights] ** 2
+        error = np.sqrt(variance.reindex(estimate.index))
+        reach = error * NormalDist().inv_cdf((1 + check_level(level)) / 2)
+        columns = {"estimate": estimate, "std_error": error}
+        return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach})
+
+    def summary(self) -> Summary:
+        """Show the distribution, each period's averages, and any warnings."""
+        known = self._rows["markup"].dropna()
+        quantiles = ", ".join(f"{value:.3f}" for value in known.quantile([0.1, 0.5, 0.9]))
+        facts = {"Rows": f"{len(known):,}", "10%, median and 90%": quantiles}
+        if self.trim:
+            facts["Trimming"] = f"{100 * self.trim:g}% in each tail of each period"
+        if self.dropped:
+            facts["Left out of averages"] = "; ".join(
+                f"{c}: {n:,}" for c, n in self.dropped.items()
+            )
+        if self._groups is not None:
+            facts["Groups"] = f"{len(self._groups):,} by {listing(self._by_names)}; see `table`"
+        means = self._averages([], self.trim).rename(columns=_AVERAGES)
+        return build_summary("Markups", [facts, means], self.warnings)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "distribution",
+        weights: Columns = None,
+        by: Columns = None,
+    ) -> Axes:
+        """Plot the distribution of markups, or their averages over time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
+        kind : {"distribution", "time"}
+            What to draw.
+        weights : name or list of names, optional
+            Over time, the averages of `aggregate` to draw: by default those weighted by sales and
+            by cost, and the median.
+        by : column name or list of them, optional
+            Over time, draw one line for each group, by default weighted by sales.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_choice("kind", kind, ("distribution", "time"))
+        if not self._kept(self.trim).any():
+            raise EstimationError("No row has a markup, so there is nothing to plot.")
+        if kind == "distribution":
+            if weights is not None or by is not None:
+                raise SpecificationError("weights and by are for kind='time'.")
+            known = self._rows["markup"].to_numpy()[self._kept(self.trim)]
+            return plots.plot_distributions({"Markups": known}, "Markup", ax)
+        names = [str(name) for name in as_columns(weights)]
+        if by is None:
+            chosen = {name: self.aggregate(name) for name in names or ("sales", "cost", "median")}
+            lines = {_AVERAGES[name].capitalize(): line for name, line in chosen.items()}
+            return series_plots.plot_lines(lines, self._periods, ("Markup", None), ax)
+        if len(names) > 1:
+            raise SpecificationError("With by, the plot shows one average. Give one of weights.")
+        means = self.aggregate(*names, by=by)
+        labels = f"Markup, {_AVERAGES[means.name]}", ", ".join(map(str, as_columns(by)))
+        return series_plots.plot_lines(series_plots.by_group(means), self._periods, labels, ax)
+
+    def __repr__(self) -> str:
+        values = self._rows["markup"]
+        return f"<Markups: median {values.median():.3f} in {values.count():,} rows{self._flag}>"
+
+    @classmethod
+    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        codes, labels = pd.factorize(fields["_rows"]["period"], sort=True)
+        return {
+            "_rows": fields["_rows"].assign(period=codes, group=0, weight=1.0),
+            "_periods": labels,
+        }
+
+    def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
+        return self.tidy().rename(index=lambda period: f"markup in {plots.label_text(period)}")
+
+    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
+        return type(self).__name__, {"table": self.table[self.table["rows"] >= least_firms]}
+
+    @property
+    def _error_parts(self) -> list[str]:
+        """The columns that hold independent parts of the errors, if every row has them."""
+        parts = [name for name in self._rows if name.startswith("error")]
+        return [] if self._rows.loc[self._kept(self.trim), parts].isna().any(axis=None) else parts
+
+    @property
+    def _by_names(self) -> list[Column]:
+        return [] if self._groups is None else list(self._groups.names)
+
+    def _kept(self, trim: float) -> Mask:
+        """Mark the rows with a markup that is not among its period's most extreme."""
+        rows = self._rows.reset_index(drop=True)
+        kept = rows["markup"].notna() & (rows["period"] >= 0)
+        if trim:
+            by_period = rows["markup"].groupby(rows["period"])
+            most = np.floor(trim * by_period.transform("count") + 1e-9)
+            for ascending in (True, False):
+                kept &= by_period.rank(method="max", ascending=ascending) > most
+        return kept.to_numpy()
+
+    def _averages(
+        self, by: list[Column], trim: float, rows: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
+        rows = (self._rows if rows is None else rows)[self._kept(trim)].reset_index(drop=True)
+        keys = [rows["period"]]
+        if by and self._groups is not None:
+            others = [name for name in self._by_names if name not in by]
+            coarse, groups = pd.factorize(self._groups.droplevel(others))
+            rows = rows[rows["group"] >= 0]
+            keys = [pd.Series(coarse[rows["group"]], rows.index), rows["period"]]
+        markup = rows["markup"].groupby(keys)
+        columns = {"rows": markup.size()}
+        for name, weights in (("sales", "sales"), ("cost", "cost"), ("equal", "weight")):
+            weighted = (rows["markup"] * rows[weights]).groupby(keys).sum()
+            columns[name] = weighted / rows[weights].groupby(keys).sum()
+        columns["median"] = markup.median()
+        if rows["weight"].nunique() > 1:
+            columns["median"] = rows[["markup", "weight"]].groupby(keys).apply(_weighted_median)
+        table = pd.DataFrame(columns)
+        periods = self._periods[table.index.get_level_values(-1)].rename("period")
+        if not by:
+            return table.set_axis(periods)
+        labels = groups[table.index.get_level_values(0)]
+        names = [name for name in self._by_names if name in by]
+        return table.set_axis(period_index(labels, periods).set_names([*names, "period"]))
+
+    def _value_warnings(self, spending: Column) -> Iterator[ProdfnWarning]:
+        """Point out markups that no firm sets, among those that enter the averages."""
+        rows = self._rows.reset_index(drop=True)
+        markup, kept = rows["markup"], self._kept(self.trim)
+        if negative := int((kept & (markup <= 0)).sum()):
+            yield IdentificationWarning(
+                f"The markup is negative in {count(negative, 'row')} of {kept.sum():,}, because "
+                "the fit gives the flexible input a negative elasticity there. Use a simpler "
+                f"technology, or broader groups.{self._trim_advice(markup <= 0)}"
+            )
+        positive = markup.where(markup > 0)
+        ratio = positive / positive.groupby(rows["group"]).transform("median")
+        is_extreme = (ratio > EXTREME_MARKUP) | (ratio < 1 / EXTREME_MARKUP)
+        if len(far := np.flatnonzero(kept & is_extreme)):
+            far = far[np.argsort(-np.abs(np.log(ratio.to_numpy()[far])), kind="stable")]
+            yield DataWarning(
+                f"The markup is extreme in {count(len(far), 'row')} "
+                f"({listing(self._rows.index[far], most=3)}), as at {markup[far[0]]:.4g} where the "
+                f"median is {markup.median():.3g}. A few such rows can decide an average: check "
+                f"the units of {spending!r} and of revenue there.{self._trim_advice(is_extreme)}"
+            )
+
+    def _trim_advice(self, bad: pd.Series) -> str:
+        enough = (trim for trim in _USUAL_TRIMS if not (bad & self._kept(trim)).any())
+        return next((f" Or pass trim={trim} to leave them out." for trim in enough), "")
+
+
+def _weighted_median(rows: pd.DataFrame) -> float:
+    """Return the median of the markups, as if each row came as often as its weight says."""
+    markup, weight = rows.sort_values("markup").to_numpy().T
+    below = np.cumsum(weight) / weight.sum()
+    return float(markup[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
+
+
+def check_trim(trim: float) -> float:
+    """Refuse a share that would trim every row."""
+    return check_number("trim, the share of rows in each tail,", trim, 0, 0.5, "[)")

@@ -1,0 +1,96 @@
+"""Every threshold behind a warning or a verdict. The manual's table is made from this file."""
+
+# Data
+
+#: A column in logs spans less than this, since no quantity of a firm spans a factor of e^50.
+WIDEST_LOG_RANGE = 50.0
+#: Logs of firm data are nearly symmetric. A positive column with more skewness looks like levels.
+LARGEST_LOG_SKEWNESS = 2.0
+#: An outlier lies this many robust deviations from the median, and this many from the next value.
+OUTLIER_DISTANCE, OUTLIER_GAP = 4.0, 5.0
+#: A far value, or a whole row, that repeats this often is a code or padding.
+CODE_REPEATS = 10
+#: A typical share of spending in revenue outside this range points to mixed units.
+USUAL_SHARES = (0.02, 1.5)
+#: The top of that range in `Experience`, whose firms may spend more than they earn.
+HIGHEST_LEARNING_SHARE = 2.0
+#: A panel with more periods than this, and three times as many as firms, may be on its side.
+MANY_PERIODS = 60
+#: A Series is out of order if its rank correlation is this low in firms, and this high in rows.
+UNLIKE_IN_FIRMS, ALIKE_IN_ROWS = 0.15, 0.4
+#: Matched rows are the wrong ones if their outputs typically differ by this many deviations.
+CHANGED_OUTPUT = 0.05
+#: A whole-number control that changes in at most this share of firms' periods looks like a code.
+CODE_CHANGES = 0.2
+#: Firm effects beside a lag bias a fit with fewer periods than this for each firm.
+LONG_PANEL = 30
+#: If a larger share of firms exits in one period, the survey has probably changed.
+MASS_EXIT = 0.5
+
+# Estimates
+
+#: Returns to scale outside this range are implausible, as is any negative elasticity.
+PLAUSIBLE_RETURNS = (0.5, 1.5)
+#: In the choice among roots, an elasticity that is truly small may lie this far below zero.
+NEGATIVE_SLACK = 0.05
+#: The share of rows that may have a negative elasticity, or quantiles that cross.
+MANY_ROWS = 0.05
+#: A root this near to free elasticities of one and state elasticities of zero looks spurious.
+SPURIOUS_DISTANCE = 0.075
+#: A minimum of least squares is no rival if it lies this many standard errors above the lowest.
+WORSE_FIT = 3.0
+#: The level at which a test of the model, such as Hansen's J, rejects.
+REJECTION_LEVEL = 0.01
+#: The level of the test that innovations' spread is constant, in smoothed quantile GMM.
+SPREAD_LEVEL = 0.001
+#: Identification is weak below the first value of its statistic, and strong from the second.
+#: They were chosen on other seeds than those that the benchmark reports.
+WEAK, STRONG = 3.0, 8.0
+#: Instruments are weak below this first-stage F statistic.
+WEAK_F = 10.0
+#: A bias of this many standard errors takes a 95% interval's coverage to 90% in each estimator.
+WOOLDRIDGE_BIAS, BLUNDELL_BOND_BIAS, BACKCAST_BIAS = 0.65, 0.5, 0.6
+#: Where errors allow for Wooldridge's bias, it must also be this large to warn.
+LARGE_BIAS = 0.03
+#: Errors that cluster are too small with fewer clusters, or with half as many by weight.
+FEW_CLUSTERS = 30
+#: Draws have heavy tails if their deviation is this many times what their quartiles imply.
+HEAVY_TAILS = 2.0
+#: A markup this many times above or below its group's median is an error in the data.
+EXTREME_MARKUP = 25.0
+#: The mean output shock drifts if two periods differ by this much, and by this many errors.
+DRIFT, DRIFT_ERRORS = 0.1, 5.0
+
+# Posteriors
+
+#: Chains have not mixed if R-hat is larger, or the effective number of draws smaller.
+LARGEST_R_HAT, FEWEST_EFFECTIVE_DRAWS = 1.05, 100
+#: The most simulation noise, and misfit, of a mixture's bounds, in posterior deviations.
+MIXTURE_NOISE, MIXTURE_MISFIT = 0.5, 2.0
+#: The factor by which a mixture's spread may differ from the Bayesian bootstrap's.
+MIXTURE_SPREAD = 1.25
+#: The share of draws in which the identified set may be empty.
+EMPTY_SETS = 0.05
+
+# Games and industries
+
+#: A standard error of this share of a parameter's range leaves its interval as wide as the range.
+WIDE_ERROR = 0.25
+#: A rival minimum of simulated moments is within this chi-squared, and this many errors away.
+RIVAL_EXCESS, RIVAL_DISTANCE = 4.0, 6.0
+#: Rough moments matter where they would add this share to the variance of an estimate.
+TOO_ROUGH = 0.5
+#: Where J rejects, the model misses each moment whose gap is this many standard errors.
+MISSED_MOMENT = 2.5
+#: Two steps are biased if an action has fewer rows in a state, and they are this many errors off.
+THIN_STATE, FAR_FROM_EPL = 5, 1.0
+#: The share of rows in which R&D or investment may be missing.
+MISSING_SPENDING = 0.05
+#: The share of outliers and jumps that a ladder may have, and its noise over its least step.
+LADDER_STRAYS, LADDER_NOISE = 0.1, 0.6
+#: The factor by which the model's long-run market may differ from the data's.
+MARKET_RATIO = 2.0
+#: The share of an R&D industry's revenue that may come from the top of its grid of capital.
+TOP_OF_GRID = 0.2
+#: A transition has arrived once it is within this share of the new long run.
+ARRIVED = 0.01

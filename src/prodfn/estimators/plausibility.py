@@ -1,0 +1,16 @@
+"""Whether elasticities can be believed."""
+
+import numpy as np
+
+from prodfn.core.thresholds import PLAUSIBLE_RETURNS
+from prodfn.core.types import Array
+
+
+def implausibility(elasticities: Array, returns: Array | None = None, slack: float = 0.0) -> Array:
+    """Return how far each elasticity, and then returns to scale, lie outside the plausible range.
+
+    Inputs run along the last axis. `returns` is by default their sum.
+    """
+    scale = np.expand_dims(elasticities.sum(axis=-1) if returns is None else returns, -1)
+    outside = np.abs(scale - np.clip(scale, *PLAUSIBLE_RETURNS))
+    return np.concatenate([np.maximum(-slack - elasticities, 0), outside], axis=-1)

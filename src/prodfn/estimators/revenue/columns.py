@@ -1,0 +1,74 @@
+"""The columns that the revenue equation derives from a user's."""
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_number
+from prodfn.core.data.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.data.panel import Panel
+from prodfn.core.errors import DataError, SpecificationError
+from prodfn.core.types import Array, Column, Mask
+
+NET, OWN, RIVALS, SUCCESS = "net revenue", "own R&D", "rival R&D", "chance of success"
+TREND, MARKET = "trend", "industry-period"
+DERIVED = NET, OWN, RIVALS, SUCCESS, TREND, MARKET
+
+
+def labour_shares(panel: Panel, labour_share: Column | float, present: Mask) -> Array | float:
+    """Read labour's share, as one number or as a column."""
+    if isinstance(labour_share, float):
+        return check_number("labour_share", labour_share, 0, 1)
+    shares = np.where(present, as_numbers(column := panel.column(labour_share)), np.nan)
+    if (bad := shares < 0).any() or np.nanmedian(shares) > 1:
+        raise DataError(
+            f"Column {labour_share!r} must be a share in levels, mostly between 0 and 1, but is "
+            f"not in {offending_rows(column, bad | (shares > 1))}."
+        )
+    return shares
+
+
+def market_columns(
+    panel: Panel, industry: Column, rd: Column, present: Mask, weights: Column
+) -> dict[Column, Array]:
+    """Return the trend, a code for each industry and period, and R&D in standard deviations."""
+    times = np.where(present, panel.unsorted(panel.calendar), np.nan)
+    trend = (times - np.nanmin(times)) / panel.step
+    codes = 0 if industry is None else as_codes(panel.column(industry))
+    market = np.where(codes >= 0, codes * (np.nanmax(trend) + 1) + trend, np.nan)
+    columns: dict[Column, Array] = {TREND: trend, MARKET: market}
+    if rd is not None:
+        own = pd.Series(as_numbers(panel.column(rd))).where(present)
+        if (own < 0).any() or not own.std() > 0:
+            raise DataError(
+                f"Column {rd!r} must be R&D in levels: never negative, and not constant."
+            )
+        sizes = (own * 0 + 1) * (1.0 if weights is None else as_numbers(panel.column(weights)))
+        # The smallest weight is one firm, so that the scale of the weights is immaterial.
+        sizes = sizes.where(sizes >= 0) / sizes[sizes > 0].min()
+        totals, firms = (x.groupby(market).transform("sum") for x in (sizes * own, sizes))
+        rivals = (totals - own * (sizes > 0)) / firms
+        columns |= {OWN: _in_deviations(own, sizes), RIVALS: _in_deviations(rivals, sizes)}
+    return columns
+
+
+def _in_deviations(values: pd.Series, sizes: pd.Series) -> Array:
+    known = (values + sizes).notna()
+    variance = np.average(
+        (values - np.average(values[known], weights=sizes[known]))[known] ** 2, weights=sizes[known]
+    )
+    return values.to_numpy() / np.sqrt(variance * sizes[known].sum() / (sizes[known].sum() - 1))
+
+
+def check_demand(panel: Panel, name: Column, columns: dict[Column, Array], effects: bool) -> None:
+    """Refuse an industry output that cannot identify the demand elasticity."""
+    output = pd.Series(as_numbers(panel.column(name))).where(np.isfinite(columns[TREND]))
+    if not output.std() > 1e-10:
+        raise DataError(
+            f"Column {name!r} is constant, as in a stationary industry. The demand elasticity is "
+            "identified only by changes in industry output."
+        )
+    if effects and not output.groupby(columns[TREND]).std().max() > 1e-10:
+        raise SpecificationError(
+            f"Column {name!r} varies only over time, so year effects absorb it and the demand "
+            "elasticity is not identified. Use the trend, or several industries."
+        )

@@ -1,0 +1,296 @@
+"""Xu's (2008) revenue equation with demand and R&D: equations 19 to 24."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import as_columns, check_choice
+from prodfn.core.data.columns import as_numbers
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Sample, present_rows
+from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, SpecificationError
+from prodfn.core.hooks import overrides
+from prodfn.core.jobs.checkpoint import checkpointing
+from prodfn.core.numerics.polynomial import full_exponents
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.motion.laws import PolynomialLaw
+from prodfn.estimators.motion.stage import Layout
+from prodfn.estimators.motion.stages import built_once
+from prodfn.estimators.proxy.estimator import ProxyEstimate, ProxyEstimator
+from prodfn.estimators.proxy.results import ProxyResults
+from prodfn.estimators.revenue.columns import (
+    DERIVED,
+    MARKET,
+    NET,
+    OWN,
+    RIVALS,
+    SUCCESS,
+    TREND,
+    check_demand,
+    labour_shares,
+    market_columns,
+)
+from prodfn.estimators.revenue.results import RevenueResults
+from prodfn.estimators.revenue.success import chance_of_success
+
+# The ends of the ladder bend the law of motion sharply, so equation 8's form takes more powers.
+_EXTRA_POWERS = 2
+
+
+class _RevenueEstimate(ProxyEstimate):
+    _results_kind = RevenueResults
+
+    def _inference(self, model: "Revenue", usual: Inference, draws: Array | None) -> Inference:
+        widening = model._success.widening if model._has_chance else 1.0
+        return usual.widened(np.where([x == model._capital for x in usual.names], widening, 1.0))
+
+    def _plausibility_warnings(self, model: "Revenue") -> Iterator[ProdfnWarning]:
+        if not 0 < (slope := self.params[model._industry_output]) < 1:
+            yield IdentificationWarning(
+                f"Industry output has a coefficient of {slope:.3f}, outside (0, 1), so the implied "
+                "demand elasticity, markup and productivity make no sense."
+            )
+
+    def _strength(self, model: Any, errors: Array) -> Array:
+        # Persistent productivity blurs the trend, which is a part of it and changes no result.
+        is_trend = [name == TREND for name in model.inputs]
+        return np.where(is_trend, np.nan, super()._strength(model, errors))
+
+    def _series(self, model: Any, sample: Sample) -> dict[str, Array]:
+        series, params = super()._series(model, sample), self.params
+        frontier = params[TREND] * sample[TREND] if TREND in params else 0.0
+        markup = 1 / (1 - params[model._industry_output])
+        for name in ("productivity", "with_shock"):
+            series[name] = markup * (series[name] + frontier)
+        series["innovations"] = markup * series["innovations"]
+        return series | {"lagged": sample.lag(series["productivity"])}
+
+    def _results(self, model: Any, sample: Sample, **fields: Any) -> Any:
+        fields |= {"_capital": model._capital, "_industry_output": model._industry_output}
+        return super()._results(model, sample, **fields, labour_share=model._labour_share)
+
+
+class _Equation(ProxyEstimator):
+    """The equation on its derived columns. Of the states, only capital joins the polynomial."""
+
+    free_in_first_stage = True
+
+    def __init__(self, panel: Panel, **specification: Any) -> None:
+        super().__init__(panel, **specification)
+        self._capital = self.state[0]
+        self._basis_columns = [self._capital, *self.options.proxies]
+        self._logs = (NET, *self._basis_columns)
+
+
+class _Success(NamedTuple):
+    """Each row's chance of success, and the fit with the printed law from which it comes."""
+
+    chance: Array
+    widening: float
+    printed: _Equation
+    estimate: Estimate
+
+
+class Revenue(_Equation):
+    """Returns to scale and the demand elasticity, from revenue under monopolistic competition.
+
+    The equation is r - s·(l - k) = β_γ·k + β_η·q + trend + ω + u, where q is industry output,
+    β_η = -1/η and β_γ = γ·(1 + η)/η. Productivity moves with its lag, the firm's own R&D and
+    that of its rivals.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
+    output : column name
+        Log value added, deflated by the industry's price index.
+    labour, capital, proxy, industry_output : column name
+        In logs.
+    labour_share : column name or float
+        Wages over value added, in levels.
+    rd : column name, optional
+        R&D, in levels.
+    industry : column name, optional
+        For a panel of several industries: rivals are the firms of the same one.
+    weights : column name, optional
+        Sampling weights, in levels. They also weight rivals' mean R&D.
+    demand : {"second", "first"}
+        The stage that estimates β_η. The paper uses the first, which is right only if the proxy
+        does not respond to demand. The second allows it to, but needs more periods.
+    trend : bool, default True
+        Let the frontier grow at a constant rate.
+    year_effects : bool, default False
+        Put them in the law of motion in place of the trend. This needs several industries.
+    law : {"success", "printed"}
+        With `rd`, the law of motion is linear in the chance of success of equation 8, with a level
+        and a slope that are polynomials in productivity, of degree `motion_degree` + 2. The paper
+        prints a polynomial in productivity and both kinds of R&D, which biases capital's
+        coefficient. A subclass's own `law_of_motion` gets the printed form's variables.
+    degree, motion_degree : int, default 3
+        The degrees of the first stage's polynomial, and of the law of motion.
+    near, choose
+        As in `ACF`.
+
+    References
+    ----------
+    Xu (2008).
+
+    Examples
+    --------
+    >>> import numpy as np, prodfn as pf
+    >>> industry = pf.equilibrium.RDIndustry.electric_motors(continuous_capital=True)
+    >>> demand = np.exp(0.1 * np.random.default_rng(0).normal(size=15))
+    >>> found = pf.equilibrium.oblivious_equilibrium(industry)
+    >>> frame = found.simulate(15, demand=demand, shock_sd=0.05)
+    >>> names = {x: x for x in ["labour", "labour_share", "capital", "industry_output", "rd"]}
+    >>> first = pf.Revenue(frame, output="value_added", proxy="materials", **names).fit()
+    >>> first.implied["estimate"].round(1).to_dict()
+    {'returns_to_scale': 1.0, 'demand_elasticity': -5.5, 'markup': 1.2}
+    """
+
+    name = "Revenue equation with demand"
+    _kind = _RevenueEstimate
+    _labour_share = np.nan
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        output: Column,
+        labour: Column,
+        labour_share: Column | float,
+        capital: Column,
+        proxy: Columns,
+        industry_output: Column,
+        rd: Column = None,
+        industry: Column = None,
+        weights: Column = None,
+        demand: str = "second",
+        trend: bool = True,
+        year_effects: bool = False,
+        law: str = "success",
+        degree: int = 3,
+        motion_degree: int = 3,
+        near: Mapping[Column, float] | None = None,
+        choose: str = "plausible",
+    ) -> None:
+        check_choice("law", law, ("success", "printed"))
+        check_choice("demand", demand, ("second", "first"))
+        panel = as_panel(panel)
+        for name in {capital, *as_columns(proxy), industry_output, industry} & set(DERIVED):
+            raise SpecificationError(f"The model uses the name {name!r}. Rename that column.")
+        self._industry_output = industry_output
+        logs = [as_numbers(panel.column(name)) for name in (output, labour, capital)]
+        present = panel.unsorted(present_rows(panel, [x[panel.rows] for x in logs]), False)
+        revenue, hours, stock = (np.where(present, values, np.nan) for values in logs)
+        columns = market_columns(panel, industry, rd, present, weights)
+        with np.errstate(invalid="ignore"):
+            shares = labour_shares(panel, labour_share, present)
+            columns[NET] = revenue - shares * (hours - stock)
+        aggregates = [industry_output, *[TREND] * (trend and not year_effects)]
+        check_demand(panel, industry_output, columns, year_effects)
+
+        controls: dict[Column, Any] = {MARKET: "proxy"} if demand == "second" else {}
+        if year_effects:
+            controls[panel.time] = "motion" if demand == "second" else ("output", "motion")
+        if industry is not None:
+            controls[industry] = "motion" if demand == "second" else ("output", "motion")
+        markets = len(np.unique(columns[MARKET][columns[TREND] > 0]))
+        if demand == "second" and markets <= len(aggregates) + motion_degree * (rd is not None):
+            raise DataError(
+                f"Only {markets} industry-periods have a lag, too few to tell {industry_output!r} "
+                "from the trend and rivals' R&D in the second stage. Use trend=False, a lower "
+                "motion_degree, or demand='first'."
+            )
+        drivers: Columns = () if rd is None else (OWN, RIVALS)
+        if rd is not None and law == "success" and not overrides(self, "law_of_motion"):
+            # A fit finds the chance. Here its column only marks the rows that have R&D.
+            columns[SUCCESS], drivers = 0 * columns[OWN], (SUCCESS,)
+        super().__init__(
+            panel.assign(columns),
+            output=NET,
+            free=aggregates if demand == "first" else (),
+            state=[capital, *(aggregates if demand == "second" else ())],
+            proxy=proxy,
+            weights=weights,
+            degree=degree,
+            motion_degree=motion_degree,
+            controls=controls,
+            categorical=list(controls),
+            motion_variables=drivers,
+            motion_interactions=True,
+            near=near,
+            choose=choose,
+        )
+        if self._has_chance:
+            self._set_chance(np.full(len(self.sample), np.nan))
+        self._labour_share = float(self.sample.mean((shares + 0 * stock)[self.sample.rows]))
+
+    @property
+    def _has_chance(self) -> bool:
+        return SUCCESS in self.options.motion_variables
+
+    @built_once
+    def _success(self) -> _Success:
+        """Fit the printed law of motion, and then equation 8 to the productivity that it gives."""
+        stages = replace(self._stages, law_of_motion=None)
+        printed = self._twin(_Equation, stages, motion_variables=(OWN, RIVALS))
+        sample, estimate = printed.sample, printed.estimate(printed.sample)
+        slope, capital = estimate.params[self._capital], sample[self._capital]
+        if not np.isfinite(slope):
+            slope = printed._layout.origin[self._late_inputs.index(self._capital)]
+        omega = printed._first_stage(sample).phi - slope * capital
+        markets = pd.factorize(self.panel.column(MARKET).to_numpy()[sample.rows])[0]
+        totals = [np.bincount(markets, sample.weights * x) for x in (omega, 1.0)]
+        omega = omega - (totals[0] / np.maximum(totals[1], 1e-300))[markets]
+        named = [x for x in self.options.controls.stages if x not in (MARKET, self.panel.time)]
+        industries = sample[named[0]].astype(int) if named else np.zeros(len(sample), int)
+        degree = self.options.motion_degree + _EXTRA_POWERS
+        found = chance_of_success(sample, omega, capital, sample[OWN], industries, degree)
+        return _Success(*found, printed, estimate)
+
+    def _set_chance(self, chance: Array) -> None:
+        self.sample = replace(self.sample, columns={**self.sample.columns, SUCCESS: chance})
+
+    def _sample_for(self, cluster: Column, options: object = None) -> Sample:
+        self._resolve_stages()
+        if self._has_chance:
+            self._set_chance(self._success.chance)
+        return super()._sample_for(cluster, options)
+
+    def _build_layout(self) -> Layout:
+        if self._has_chance:
+            self._set_chance(self._success.chance)
+        return super()._build_layout()
+
+    @cached_property
+    def _polynomial_law(self) -> PolynomialLaw:
+        if not self._has_chance:
+            return super()._polynomial_law
+        degree = self.options.motion_degree + _EXTRA_POWERS
+        exponents = full_exponents(2, degree + 1)
+        return PolynomialLaw(tuple(e for e in exponents if e[0] <= degree and e[1] <= 1))
+
+    def _roles(self) -> dict[str, str]:
+        roles, degree = super()._roles(), self.options.motion_degree + _EXTRA_POWERS
+        if self._has_chance:
+            roles["Law of motion"] = f"g is linear in the chance, and of degree {degree} in omega"
+        return roles
+
+    def _fit(self, errors: ErrorOptions, options: object = None) -> ProxyResults:
+        """Fit, and add the errors of the printed law, on which the tests of R&D rest."""
+        with checkpointing(errors.checkpoint, "Bootstrap") as shared:
+            results: Any = super()._fit(errors := replace(errors, checkpoint=shared), options)
+            if not (self._has_chance and isinstance(results, RevenueResults)):
+                return results
+            *_, printed, estimate = self._success
+            sample = printed._sample_for(errors.cluster)
+            inference = printed._inference(sample, estimate, printed._resolved(errors, sample))
+        return replace(results, _printed=inference)

@@ -1,0 +1,70 @@
+"""Run scenarios at draws of the estimates, for any estimated model."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from prodfn.core.errors import (
+    EstimationError,
+    IdentificationWarning,
+    SpecificationError,
+    collecting,
+    warn,
+)
+from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.statistics.draws import DrawSet
+from prodfn.core.storage.archive import FileName
+from prodfn.core.types import Array
+
+
+def with_changes(outcomes: pd.DataFrame, usual: pd.Series, relative: bool) -> pd.DataFrame:
+    """Stack each scenario's column of outcomes beside its changes from the benchmark's."""
+    changes = outcomes.sub(usual, axis=0).div(usual if relative else 1, axis=0)
+    return pd.DataFrame({"estimate": outcomes.unstack(), "change": changes.unstack()})
+
+
+def with_limits(
+    table: pd.DataFrame,
+    table_at: Callable[[Any], pd.DataFrame],
+    points: Sequence[Any],
+    level: float,
+    seed: int,
+    checkpoint: FileName | None,
+    rule: str = "weibull",
+    **running: Any,
+) -> pd.DataFrame:
+    """Add limits to a table `with_changes`, from the same table at each draw of the estimates.
+
+    Weibull's `rule` for quantiles keeps the level with few draws.
+    """
+    resumable = Resumable(checkpoint, lambda: {"seed": seed, "the scenarios": table.to_numpy()})
+    run = partial(_tables, table_at)
+    found = map_in_batches(run, points, label="Draws", resumable=resumable, **running)
+    draws = DrawSet.of_outcomes(found)
+    warn(*draws.warnings("Try a smaller change.", "draws lack some scenario's equilibrium"))
+    unknown = [table.to_numpy() * float("nan")] * 2
+    lower, upper = draws.limits(level, rule) if len(draws.good) else unknown
+    table = table.assign(change_lower=lower[:, 1], change_upper=upper[:, 1])
+    table.insert(1, "lower", lower[:, 0])
+    table.insert(2, "upper", upper[:, 0])
+    return table
+
+
+def mark(table: pd.DataFrame, brief: str, warning: str) -> None:
+    """Give a warning, and put it briefly in the table's corner, where a reader will see it."""
+    table.columns.name = table.attrs["warning"] = brief
+    warn(IdentificationWarning(warning))
+
+
+def _tables(table_at: Callable[[Any], pd.DataFrame], points: Sequence[Any]) -> list[Array | None]:
+    found: list[Array | None] = []
+    for point in points:
+        try:
+            # The solution at the estimates has given any warning that the draws would repeat.
+            with collecting():
+                found.append(table_at(point).to_numpy())
+        except (EstimationError, SpecificationError):
+            found.append(None)
+    return found
