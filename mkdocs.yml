@@ -16,6 +16,7 @@ hooks:
   - docs/hooks/mathematics.py
   - docs/hooks/reference.py
   - docs/hooks/citations.py
+  - docs/hooks/thresholds.py
 markdown_extensions:
   - tables
   - pymdownx.arithmatex: {generic: true}
@@ -48,6 +49,7 @@ nav:
       - install.md
       - choosing.md
       - stata-and-r.md
+      - upgrading.md
   - Tutorials:
       - Production functions: tutorials/production-functions.md
       - Bounds and posteriors: tutorials/learning-by-doing.md

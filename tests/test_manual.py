@@ -9,6 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from prodfn.core import thresholds
+
 nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
 PluginError = pytest.importorskip("mkdocs.exceptions").PluginError
 DOCS = Path(__file__).parents[1] / "docs"
@@ -91,3 +93,9 @@ pf.bayes.posterior(model, persistence=0.8, discount=0.95, components=2, draws=40
         notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
     ).execute()
     assert any("Stan: " in output.get("text", "") for output in notebook.cells[0].outputs)
+
+
+def test_the_manual_lists_every_threshold():
+    table = hook("thresholds").on_page_markdown("<!-- thresholds -->")
+    assert all(f"`{name}`" in table for name in vars(thresholds) if name.isupper())
+    assert "| `FEW_CLUSTERS` | 30 | Errors that cluster" in table

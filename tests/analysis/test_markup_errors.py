@@ -99,3 +99,15 @@ def test_price_takers_have_markups_of_one_after_gnr_in_every_group():
     groups = pf.fit_by_group(pf.GNR, panel, by="sector", **spec)
     found = pf.markups(groups, panel, flexible="m", spending="m", revenue="y")
     assert_allclose(found.values, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(("level", "reach"), [(0.95, 1.959964), (0.8, 1.281552)])
+def test_intervals_are_two_sided_and_go_by_either_name(level, reach):
+    panel = panel_of(paying(0))
+    fit = pf.LevinsohnPetrin(panel, **SPEC).fit()
+    found = pf.markups(fit, panel, **COLUMNS)
+    table = found.intervals("cost", level=level)
+    relative = fit.std_errors["l"] / fit.params["l"]
+    expected = np.outer(table["estimate"], [1 - reach * relative, 1 + reach * relative])
+    assert_allclose(table[["lower", "upper"]], expected, rtol=1e-6)
+    assert_allclose(found.conf_int(level, weights="cost"), expected, rtol=1e-6)

@@ -162,3 +162,28 @@ def test_a_thinned_path_keeps_its_turns_and_its_plot_marks_them():
     lines = {x.get_label(): x for x in homotopy(Entry(), "rivalry", stop=8.0).plot().lines}
     assert_allclose(lines["Branch point"].get_xdata(), [4], atol=1e-4)
     assert np.nanmin(lines["Unstable"].get_xdata()) == pytest.approx(4, abs=1e-3)
+
+
+@dataclass(frozen=True)
+class Wiggle(Game):
+    """Its equilibria solve x³ - width·x = push, so the path turns twice, close together."""
+
+    push: float = -1.0
+    width: float = 1e-4
+
+    def initial_guess(self):
+        return np.cbrt([self.push])
+
+    def best_reply(self, x):
+        return x - 0.1 * (x**3 - self.width * x - self.push)
+
+    def transition(self, x):
+        return np.ones((1, 1))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_step_hides_two_turns(seed):
+    rng = np.random.default_rng(seed)
+    width, (start, stop) = 10 ** rng.uniform(-3.5, -2.5), rng.uniform(0.5, 2, 2) * [-1, 1]
+    path = homotopy(Wiggle(width=width), "push", start=start, stop=stop)
+    assert_allclose(path.folds, 2 * (width / 3) ** 1.5 * np.array([1, -1]), rtol=1e-2)

@@ -3,6 +3,7 @@
 import importlib
 import json
 import pickle
+import pkgutil
 import shutil
 from pathlib import Path
 
@@ -109,3 +110,8 @@ def test_the_released_modules_of_core_still_import():
     }  # fmt: skip
     for module, name in released.items():
         assert callable(getattr(importlib.import_module(f"prodfn.core.{module}"), name))
+
+
+def test_the_code_that_the_released_manual_names_still_imports():
+    for path in (SECOND / "manual_paths.txt").read_text(encoding="utf-8").split():
+        assert pkgutil.resolve_name(f"prodfn.{path}").__doc__, path

@@ -23,8 +23,9 @@ def hook(method: Method) -> Method:
 def override(model: object, name: str, owner: type | None = None) -> Any:
     """Return what stands in place of our hook, or of one class's; None if nothing does."""
     method: Any = getattr(model, name, None)
-    is_ours = getattr(method, "__self__", None) is model and method.__func__ in _BUILT_IN
-    return None if is_ours and (not owner or method.__func__ is getattr(owner, name)) else method
+    function = getattr(method, "__func__", None)
+    is_ours = function in _BUILT_IN and method.__self__ is model
+    return None if is_ours and (not owner or function is getattr(owner, name)) else method
 
 
 def overrides(model: object, *names: str, owner: type | None = None) -> bool:

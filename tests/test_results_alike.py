@@ -1,0 +1,107 @@
+"""Every result with estimates has one table, through which it reaches tables and exports."""
+
+import ast
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import maketables
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import prodfn as pf
+from prodfn.core import thresholds
+from prodfn.core.statistics.draws import DrawSet
+from prodfn.estimators.plausibility import implausibility
+from tests.designs import any_warning
+from tests.stored.later_specimens import stored
+from tests.stored.test_released_formats import FIRST, RESULTS, SECOND, short
+
+pytestmark = any_warning
+SOURCE = [file.read_text("utf-8") for file in Path(pf.__file__).parent.rglob("*.py")]
+WITHOUT_ESTIMATES = {
+    *("aggregates", "bounds", "counterfactual", "counts", "discrete", "equilibrium", "knowledge"),
+    *("ladder", "oblivious", "path", "posterior", "robust_set", "study", "transition"),
+}
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"), [x for x in RESULTS if x[1] not in WITHOUT_ESTIMATES], ids=short
+)
+def test_a_result_is_tidy_and_goes_into_every_table(folder, name):
+    results = stored(name, folder)
+    tidy = results.tidy()
+    assert list(tidy) == ["estimate", "std_error", "lower", "upper"]
+    assert tidy.index.is_unique
+    for column, values in (("estimate", results.params), ("std_error", results.std_errors)):
+        assert_allclose(np.sort(tidy[column]), np.sort(np.ravel(values)))
+    narrow = results.tidy(0.5)
+    if (name, folder) != ("markups", FIRST):  # which were stored without errors
+        assert (narrow["upper"] - narrow["lower"] < tidy["upper"] - tidy["lower"]).all()
+
+    shown = pf.compare({"fit": results}).to_frame()["fit"]
+    shown = shown[[not str(label).startswith("returns to scale") for label in shown.index]]
+    assert_allclose(shown, tidy[["estimate", "std_error"]])
+    printed = maketables.ETable([results]).df.to_string()
+    assert all(f"{value:.3f}" in printed for value in tidy["estimate"])
+    assert len(pf.aggregates(results).tables["table"])
+
+
+def test_tidy_rows_say_which_estimate_they_hold():
+    quantiles, groups = stored("quantiles", SECOND), stored("quantile_groups", SECOND)
+    row = quantiles.tidy(0.8).loc["k", 0.7]
+    assert row["estimate"] == quantiles.params.loc[0.7, "k"]
+    assert row["lower"] == quantiles.conf_int(0.8).loc[0.7, ("k", "lower")]
+    assert groups.tidy().loc[(1, "l", 0.3), "estimate"] == groups.fits[1].params.loc[0.3, "l"]
+    table = pf.compare({"one": quantiles, "two": groups, "three": stored("markups", SECOND)})
+    assert {"k at 0.7", "l at 0.3 in 1", "markup in 2"} <= set(table.to_frame().index)
+
+
+def test_a_table_takes_any_object_with_a_tidy_table():
+    tidy = pd.DataFrame({"estimate": [1.5], "std_error": [0.25]}, ["premium"])
+    own = SimpleNamespace(tidy=lambda: tidy, warnings=(), converged=True)
+    assert "(0.250)" in pf.compare({"own": own}).to_text()
+    with pytest.raises(pf.SpecificationError, match="results of a fit"):
+        pf.aggregates(own)  # nobody has said that its rows are no firms
+
+
+def test_one_failed_draw_on_the_rd_route_is_counted_and_warned_of():
+    results = stored("rd_route", SECOND)
+    route, plan, draws = results._chain
+    draws = draws._replace(failed=1)
+    assert replace(results, _chain=(route, plan, draws)).failed_draws == 1
+    problem = stored("ladder_problem", SECOND)
+    found = problem._states.warnings(results.equilibrium, (route, plan, draws))
+    assert f"1 of {len(draws.errors) + 1} bootstrap draws failed" in " ".join(map(str, found))
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.lists(st.sampled_from([1.0, 2.5, np.nan, np.inf]), min_size=1, max_size=40))
+def test_draws_count_each_failure(values):
+    draws = DrawSet.of_rows(np.column_stack([np.ones(len(values)), values]))
+    failed = sum(not np.isfinite(x) for x in values)
+    assert (draws.failed, len(draws.good)) == (failed, len(values) - failed)
+    said = [str(each).split(" bootstrap")[0] for each in draws.warnings("")]
+    assert said == [f"{failed} of {len(values)}"] * bool(failed)
+
+
+def test_implausibility_is_the_distance_from_the_plausible_range():
+    found = implausibility(np.array([[0.6, 0.4], [-0.2, 0.5], [1.2, 0.7]]))
+    assert_allclose(found, [[0, 0, 0], [0.2, 0, 0.2], [0, 0, 0.4]])
+
+
+def test_each_threshold_is_used():
+    for name in filter(str.isupper, vars(thresholds)):
+        assert sum(bool(re.search(rf"\b{name}\b", text)) for text in SOURCE) > 1, name
+
+
+def test_no_two_public_classes_share_a_name():
+    nodes = (node for text in SOURCE for node in ast.parse(text).body)
+    names = Counter(x.name for x in nodes if isinstance(x, ast.ClassDef) and x.name[0] != "_")
+    assert [name for name, times in names.items() if times > 1] == []
