@@ -23,10 +23,7 @@ def judged(problem, truth, seed):
     table = results.counterfactuals(designs.lower_markup, **options).loc["lower markup"]
     effects = table.loc[EFFECTS, ["change", "change_lower", "change_upper"]].to_numpy()
     estimate, lower, upper = np.vstack([np.c_[results.params, results.conf_int(0.9)], effects]).T
-    facts = {
-        "rejects": results.estimates.j_test.pvalue < 0.05,
-        "rungs": len(results.ladder.grid),
-    }
+    facts = {"rejects": results.estimates.j_test.pvalue < 0.05, "rungs": len(results.ladder.grid)}
     covers = truth.between(lower, upper)
     return pd.concat({"bias": estimate / truth - 1, "covers": covers, "fit": pd.Series(facts)})
 

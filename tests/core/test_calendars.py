@@ -131,10 +131,7 @@ def test_bad_waves_are_refused(firms, options, error, message):
         (lambda f: "03/04/" + f.year.astype(str), "day and month could be either way round"),
         (lambda f: ("FY" + f.year.astype(str)).mask(f.index == 9, "n.a."), "row 9: 'n.a.'"),
         (lambda f: (f.year * 10_000 + 1231).astype("float32"), "stored as float32"),
-        (
-            lambda f: pd.Categorical("03/04/" + f.year.astype(str), ordered=True),
-            "either way round",
-        ),
+        (lambda f: pd.Categorical("03/04/" + f.year.astype(str), ordered=True), "either way round"),
     ],
 )
 def test_times_without_one_reading_are_refused(firms, years, message):

@@ -140,14 +140,10 @@ def _change(old: Firms, new: Firms, exits: Mask, entries: Mask) -> list[float]:
     left_out = int((~stays & ~exits).sum() + (~stayed & ~entries).sum())
     if not len(before):
         return [*[np.nan] * 5, left_out]
-    return [
-        new[stayed | entries].aggregate - old[stays | exits].aggregate,
-        after.mean - before.mean,
-        after.covariance - before.covariance,
-        _edge(new[entries], after),
-        0.0 - _edge(old[exits], before),
-        left_out,
-    ]
+    change = new[stayed | entries].aggregate - old[stays | exits].aggregate
+    survivors = after.mean - before.mean, after.covariance - before.covariance
+    turnover = _edge(new[entries], after), 0.0 - _edge(old[exits], before)
+    return [change, *survivors, *turnover, left_out]
 
 
 def _edge(movers: Firms, survivors: Firms) -> float:

@@ -60,10 +60,8 @@ def fit_by_group(
         Fit each run of this many periods.
     fit : mapping, optional
         Arguments of the estimator's `fit`, such as ``{"se": "bootstrap"}``.
-    n_jobs : int, default 1
-        The number of processes; -1 uses all cores. It changes no result.
-    progress : bool, default True
-        Show progress once the work has taken two seconds.
+    n_jobs, progress
+        As in `Estimator.fit`.
     checkpoint : file name, optional
         Save the progress here. The same call then resumes after an interruption. The file
         holds each group's pickled results.
@@ -95,15 +93,9 @@ def fit_by_group(
     run = partial(_fit_groups, estimator, specification, {**(fit or {}), "progress": False})
     parts = [panel.take(positions) for positions in groups.rows]
     arguments = partial(_arguments, panel, groups.rows, specification | dict(fit or {}))
-    fits = map_in_batches(
-        run,
-        parts,
-        batch_size=5,
-        n_jobs=n_jobs,
-        progress=progress,
-        label="Groups",
-        resumable=Resumable(checkpoint, arguments, _numbers),
-    )
+    running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=5)
+    resumable = Resumable(checkpoint, arguments, _numbers)
+    fits = map_in_batches(run, parts, resumable=resumable, **running)
     if all(isinstance(each, str) and each == fits[0] for each in fits):
         raise DataError(fits[0])
     middles = [
@@ -114,17 +106,8 @@ def fit_by_group(
     ]
     keys = _keys(panel, groups.rows, fits, specification)
     dropped, lag = tuple(groups.dropped.items()), panel.describe_lag()
-    results = GroupResults(
-        groups.labels,
-        fits,
-        groups.rows,
-        distances,
-        panel.index,
-        keys,
-        dropped,
-        lag,
-        _windows=window is not None,
-    )
+    placed = groups.labels, fits, groups.rows, distances, panel.index
+    results = GroupResults(*placed, keys, dropped, lag, _windows=window is not None)
     warnings: list[ProdfnWarning] = list(groups.warnings)
     counts = Counter(status for _, status, _ in map(status_of, fits) if status != "ok")
     if counts:

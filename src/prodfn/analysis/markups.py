@@ -193,12 +193,8 @@ def _unforeseen(results: Any, expected_shock: bool | None) -> pd.Series:
 def _error_parts(results: Any, flexible: Column) -> Array:
     """Return a number for each row's fit, and then the independent parts of its error."""
     numbers = itertools.count()
-    return np.hstack(
-        [
-            _by_row(results, lambda _: next(numbers)),
-            _by_row(results, lambda fit: fit.elasticity_errors(flexible)),
-        ]
-    )
+    errors = _by_row(results, lambda fit: fit.elasticity_errors(flexible))
+    return np.hstack([_by_row(results, lambda _: next(numbers)), errors])
 
 
 def _by_row(results: Any, values: Callable[[Any], Any]) -> Array:

@@ -27,10 +27,8 @@ def choose_components(
         The model whose bounds are wanted.
     most : int, default 6
         The largest size. Sizes with too many parameters for the data are left out.
-    seed : int, default 0
-        The seed of the random numbers.
-    progress : bool, default True
-        Show progress once the work has taken two seconds.
+    seed, progress
+        As in `Estimator.fit`.
     **options
         As in `posterior`.
 

@@ -184,14 +184,10 @@ class Posterior(Stored, Summarized):
         low, high = np.quantile(ends, [0.002, 0.998]) if len(ends) else (0.0, 1.0)
         margin = 0.1 * (high - low) or 0.5
         values = np.linspace(low - margin, high + margin, 600)
-        return plots.plot_inclusion(
-            values,
-            self.inclusion(parameter, values),
-            check_number("threshold", threshold, 0, 1, "(]"),
-            self._direct[self._names.index(parameter)],
-            parameter,
-            ax,
-        )
+        threshold = check_number("threshold", threshold, 0, 1, "(]")
+        shares = self.inclusion(parameter, values)
+        direct = self._direct[self._names.index(parameter)]
+        return plots.plot_inclusion(values, shares, threshold, direct, parameter, ax)
 
     def to_arviz(self) -> Any:
         """Return the bounds, any mixture's parameters and the divergences, for ArviZ."""

@@ -79,15 +79,10 @@ class Comparison(Stored):
 
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers, with an (estimate, std_error) pair of columns for each fit."""
-        table = pd.concat(
-            {
-                (label, kind): values
-                for label, fit in self.columns.items()
-                for kind, values in (("estimate", fit.params), ("std_error", fit.std_errors))
-            },
-            axis=1,
-            sort=False,
-        )
+        parts: dict[tuple[str, str], pd.Series] = {}
+        for label, fit in self.columns.items():
+            parts |= {(label, "estimate"): fit.params, (label, "std_error"): fit.std_errors}
+        table = pd.concat(parts, axis=1, sort=False)
         return table.iloc[
             np.argsort([name == RETURNS_TO_SCALE for name in table.index], kind="stable")
         ]

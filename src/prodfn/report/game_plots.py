@@ -30,15 +30,8 @@ def plot_branches(
             ax.plot(*points, style, color="C0" if stable else "C3", label=label)
     for (label, where), marker in zip(marks.items(), "os", strict=True):
         if where.any():
-            ax.plot(
-                x[where],
-                y[where],
-                marker,
-                color="0.15",
-                fillstyle="none",
-                markersize=4,
-                label=label,
-            )
+            marked = x[where], y[where]
+            ax.plot(*marked, marker, color="0.15", fillstyle="none", markersize=4, label=label)
     ax.set(xlabel=plain(labels[0]), ylabel=plain(labels[1]))
     ax.legend(frameon=False)
     return ax

@@ -61,15 +61,8 @@ def table(
         return "\n".join([*lines, *([r"\begin{center}", *foot, r"\end{center}"] if foot else [])])
     lines = [rf"\begin{{tabular}}{{{columns}}}", *top, *rows, r"\bottomrule", r"\end{tabular}"]
     if title:
-        lines = [
-            r"\begin{table}[htbp]",
-            r"\centering",
-            *title,
-            r"\smallskip",
-            *lines,
-            *foot,
-            r"\end{table}",
-        ]
+        opening = [r"\begin{table}[htbp]", r"\centering", *title, r"\smallskip"]
+        lines = [*opening, *lines, *foot, r"\end{table}"]
     elif foot:
         lines += foot
     return "\n".join(lines)

@@ -54,14 +54,8 @@ def data_moments(
         draw, firms are numbered afresh, so a firm drawn twice counts as two.
     reps : int, default 500
         The number of bootstrap draws.
-    seed : int, default 0
-        The seed of the random numbers.
-    n_jobs : int, default 1
-        The number of processes; -1 uses all cores. It changes no result.
-    progress : bool, default True
-        Show progress once the work has taken two seconds.
-    checkpoint : file name, optional
-        Save the progress here. The same call then resumes after an interruption.
+    seed, n_jobs, progress, checkpoint
+        As in `Estimator.fit`.
 
     Returns
     -------

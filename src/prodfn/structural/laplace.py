@@ -228,13 +228,8 @@ class Laplace(MomentProblem):
         unmixed = [*chain_warnings(table, "Take more draws; with a checkpoint, the run goes on.")]
         warnings = (*local.warnings(chain.centre, chain.rivals), *unmixed)
         warn(*warnings)
-        inference = Inference(
-            self.names,
-            draws.mean(axis=0),
-            local.in_units(covariance),
-            "quasi-posterior",
-            draws if self.is_efficient else None,
-        )
+        covariance, own = local.in_units(covariance), draws if self.is_efficient else None
+        inference = Inference(self.names, draws.mean(axis=0), covariance, "quasi-posterior", own)
         return LaplaceResults(
             converged=not unmixed,
             warnings=warnings,

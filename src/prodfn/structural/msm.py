@@ -85,12 +85,8 @@ class MSM(MomentProblem):
             The number of local searches.
         seed : int, default 0
             The seed of the simulator's common random numbers, and of the search.
-        n_jobs : int, default 1
-            The number of processes; -1 uses all cores. It changes no result.
-        progress : bool, default True
-            Show progress once the work has taken two seconds.
-        checkpoint : file name, optional
-            Save the progress here. The same call then resumes after an interruption.
+        n_jobs, progress, checkpoint
+            As in `Estimator.fit`.
 
         Returns
         -------

@@ -98,13 +98,9 @@ def resample(
     `statistic` takes a batch. `arguments` and `numbers_of` are as in `Resumable`, and `running`
     as in `map_in_batches`.
     """
-    return map_in_batches(
-        partial(_from_seeds, statistic),
-        spawn_seeds(seed, reps),
-        resumable=Resumable(checkpoint, lambda: {"seed": seed, **arguments()}, numbers_of),
-        label=label,
-        **running,
-    )
+    resumable = Resumable(checkpoint, lambda: {"seed": seed, **arguments()}, numbers_of)
+    batch, seeds = partial(_from_seeds, statistic), spawn_seeds(seed, reps)
+    return map_in_batches(batch, seeds, resumable=resumable, label=label, **running)
 
 
 def bootstrap(

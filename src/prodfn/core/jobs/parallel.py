@@ -105,12 +105,8 @@ def _verified(
     stored = {int(i): decode(text, pickles=numbers_of is not None) for i, text in kept.items()}
     # A longer or shorter run cuts its last batch elsewhere.
     done = {i: x for i, x in stored.items() if i < len(batches) and len(x) == len(batches[i])}
-    places = [
-        (i, j)
-        for i in stored
-        if i < len(batches)
-        for j in range(min(len(stored[i]), len(batches[i])))
-    ]
+    shared = {i: min(len(x), len(batches[i])) for i, x in stored.items() if i < len(batches)}
+    places = [(i, j) for i, size in shared.items() for j in range(size)]
     number = min(max(len(places) // 10, _FEWEST_CHECKS), _MOST_CHECKS)
     picks = [places[k] for k in spread(len(places), number)]
     again = stream(

@@ -1,7 +1,5 @@
 """Weighted least squares with dense regressors and sparse dummies, which it absorbs if many."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -109,7 +107,7 @@ class Design:
         return type(self)(kept, self.effects[:, np.flatnonzero(chosen)], range(*ends))
 
     @cached_property
-    def parts(self) -> tuple[Design, scipy.sparse.csr_array]:
+    def parts(self) -> tuple["Design", scipy.sparse.csr_array]:
         """The other columns, and the absorbed dummies."""
         assert self.effects is not None
         is_level = np.isin(np.arange(self.n_columns) - self.dense.shape[1], self.absorbed)
@@ -131,7 +129,7 @@ class Design:
         top = self.dense.T @ values
         return top if self.effects is None else np.concatenate([top, self.effects.T @ values])
 
-    def cross_effects(self, other: Design, weights: Array) -> Array:
+    def cross_effects(self, other: "Design", weights: Array) -> Array:
         """Return X'W times the dummies of another design."""
         assert other.effects is not None
         weighted = scipy.sparse.csr_array(other.effects.multiply(weights[:, None])).T

@@ -9,12 +9,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_number, suggestion
-from prodfn.core.errors import (
-    InferenceWarning,
-    ProdfnWarning,
-    SpecificationError,
-    listing,
-)
+from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, listing
 from prodfn.core.numerics.differences import central_differences
 from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
@@ -95,13 +90,9 @@ class Inference(Stored):
     def combine(self, combinations: Mapping[Any, Any]) -> Self:
         """Return the same inference for linear combinations of the estimates."""
         matrix = np.array([self._row(combination) for combination in combinations.values()])
-        return type(self)(
-            list(combinations),
-            matrix @ self.values,
-            matrix @ self.covariance @ matrix.T,
-            self.method,
-            None if self.draws is None else self.draws @ matrix.T,
-        )
+        values, covariance = matrix @ self.values, matrix @ self.covariance @ matrix.T
+        draws = None if self.draws is None else self.draws @ matrix.T
+        return type(self)(list(combinations), values, covariance, self.method, draws)
 
     def transform(self, function: Callable[[Array], Array], names: Sequence[Column]) -> Self:
         """Return inference for functions of the estimates: by the delta method, or in each draw."""

@@ -1,7 +1,5 @@
 """An equilibrium of a game with discrete choices."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

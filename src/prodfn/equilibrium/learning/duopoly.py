@@ -69,12 +69,7 @@ def _assemble(
 @uninterrupted
 @kernel
 def _solve(
-    market: Market,
-    places: Indices,
-    on_later: Array,
-    blocks: Array,
-    lu: BandLU,
-    b: Array,
+    market: Market, places: Indices, on_later: Array, blocks: Array, lu: BandLU, b: Array
 ) -> Array:
     size = len(places)
     work, found, left = np.empty(size), np.empty(2 * size), b[size:].copy()

@@ -1,7 +1,5 @@
 """What the market delivers in an equilibrium: by state, in the mean, and in simulated histories."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import (
-    ConvergenceWarning,
-    ProdfnWarning,
-    SpecificationError,
-    listing,
-    warn,
-)
+from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, listing, warn
 from prodfn.core.jobs.checkpoint import Checkpoint, State, checkpointing
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.storage.archive import FileName
@@ -119,12 +113,8 @@ def count_equilibria(
         Values for each of two parameters.
     ranges : mapping, optional
         As in `find_equilibria`.
-    checkpoint : file name, optional
-        Save the progress here. The same call then resumes after an interruption.
-    n_jobs : int, default 1
-        The number of processes; -1 uses all cores. It changes no result.
-    progress : bool, default True
-        Show progress once the work has taken two seconds.
+    checkpoint, n_jobs, progress
+        As in `Estimator.fit`.
 
     Returns
     -------

@@ -1,7 +1,5 @@
 """The equations of a game, and the defaults for what a user leaves out."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self

@@ -1,7 +1,5 @@
 """What the solvers need to know of a game."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -12,12 +12,7 @@ from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
-from prodfn.equilibrium.markov.linear import (
-    TOLERANCE,
-    Factors,
-    newton_with_factors,
-    reachable,
-)
+from prodfn.equilibrium.markov.linear import TOLERANCE, Factors, newton_with_factors, reachable
 from prodfn.equilibrium.markov.results import Equilibrium
 
 _CHECK_EVERY, _CHECKS_IN_A_RUN = 25, 8

@@ -1,7 +1,5 @@
 """Linear algebra on a game's Jacobian: solves, Newton's method and the spectral radius."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 

@@ -4,8 +4,6 @@ Their bounds cover rivals' effect on profits. Here rivals also move a firm's sta
 spillovers, so we bound the gain by perfect foresight instead (Brown, Smith and Sun 2010).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The equations of an industry of many firms."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol, Self, TypeVar

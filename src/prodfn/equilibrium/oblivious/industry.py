@@ -1,7 +1,5 @@
 """What the solver of oblivious equilibria needs to know of an industry."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """An oblivious equilibrium of any industry."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -116,12 +114,8 @@ class ObliviousEquilibrium(Stored, Summarized):
         ----------
         histories : int, default 40
             The number of simulated industries.
-        seed : int, default 0
-            The seed of the random numbers.
-        n_jobs : int, default 1
-            The number of processes; -1 uses all cores. It changes no result.
-        progress : bool, default True
-            Show progress once the work has taken two seconds.
+        seed, n_jobs, progress
+            As in `Estimator.fit`.
 
         Returns
         -------

@@ -214,12 +214,10 @@ def transition_path(
             guess = _anderson(np.array(guesses), np.array(gaps)).reshape(guess.shape)
             bar.update()
 
+    path = zip(passes.firms, passes.policies, passes.entry[1:], strict=False)
     rows = [
-        after.industry.statistics(firms, policy, np.vdot(firms, passes.weights))
-        | {"entry_rate": rate}
-        for firms, policy, rate in zip(
-            passes.firms, passes.policies, passes.entry[1:], strict=False
-        )
+        after.industry.statistics(s, policy, np.vdot(s, passes.weights)) | {"entry_rate": rate}
+        for s, policy, rate in path
     ]
     distance = np.abs(passes.firms[-1] - after.firms).sum() / after.firms.sum()
     warnings: tuple[ProdfnWarning, ...] = ()

@@ -1,7 +1,5 @@
 """What a firm does at any capital, on or off the grid."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Panels of firms from an equilibrium of the R&D industry."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

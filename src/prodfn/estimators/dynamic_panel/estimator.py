@@ -200,15 +200,10 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         *elasticities, persistence = minima.search.points[0].tolist()
         labels = [f"{name}{lag}" for name in self.inputs for lag in ("", "[t-1]")]
         labels = [label + UNRESTRICTED for label in (*labels, f"{self.output}[t-1]")]
-        return _DynamicEstimate(
-            params=dict(zip(self.inputs, elasticities, strict=True)),
-            auxiliary={
-                _PERSISTENCE: persistence,
-                **dict(zip(labels, unrestricted.tolist(), strict=True)),
-            },
-            gmm=gmm,
-            minima=minima,
-        )
+        params = dict(zip(self.inputs, elasticities, strict=True))
+        others: dict[Column, float] = {_PERSISTENCE: persistence}
+        others |= dict(zip(labels, unrestricted.tolist(), strict=True))
+        return _DynamicEstimate(params=params, auxiliary=others, gmm=gmm, minima=minima)
 
     @hook
     def influence(self, sample: Sample, estimate: _DynamicEstimate) -> Array:

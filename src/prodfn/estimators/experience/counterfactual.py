@@ -1,9 +1,7 @@
 """The sizes that firms would have if they ignored what experience is worth."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -41,7 +39,7 @@ class Replay(Stored):
         revenue: Array,
         spending: Array,
         counted: Indices,
-    ) -> Replay:
+    ) -> Self:
         """Gather the arrays from a model's sample and its log revenue and spending."""
         share, lags = spending - revenue, sample.lag_rows()
         return cls(histories, revenue, share, sample.time, lags, counted, sample.rows, sample.index)
@@ -104,7 +102,7 @@ class Replay(Stored):
 
     def counterfactual(
         self, elasticities: Array, persistence: float, weights: Array
-    ) -> Counterfactual:
+    ) -> "Counterfactual":
         """Replay the firms, and compare their sizes with the data."""
         sizes = np.array([self.log_revenue, self.myopic_revenue(elasticities, persistence)])
         return Counterfactual(self, sizes, np.array([self.statistics(s, weights) for s in sizes]))

@@ -6,10 +6,7 @@ from typing import Any
 import pandas as pd
 
 from prodfn.core import hooks
-from prodfn.core.errors import (
-    SpecificationError,
-    warn,
-)
+from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column
 from prodfn.estimators.experience.bounds import Bounds
@@ -141,16 +138,8 @@ class Experience(ExperienceModel):
         2
         """
         box = self._box(persistence, discount)
-        return group_bounds(
-            self,
-            box,
-            reject,
-            by=by,
-            window=window,
-            n_jobs=n_jobs,
-            progress=progress,
-            checkpoint=checkpoint,
-        )
+        job = {"n_jobs": n_jobs, "progress": progress, "checkpoint": checkpoint}
+        return group_bounds(self, box, reject, by=by, window=window, **job)
 
     def identified_set(
         self,
@@ -206,12 +195,8 @@ class Experience(ExperienceModel):
             Fit each run of this many periods apart. Stocks still use the earlier periods.
         cluster : column name, optional
             As in `fit`.
-        n_jobs : int, default 1
-            The number of processes; -1 uses all cores. It changes no result.
-        progress : bool, default True
-            Show progress once the work has taken two seconds.
-        checkpoint : file name, optional
-            Save the progress here. The same call then resumes after an interruption.
+        n_jobs, progress, checkpoint
+            As in `Estimator.fit`.
 
         Returns
         -------
@@ -220,15 +205,8 @@ class Experience(ExperienceModel):
             elasticities, the number of pairs, and in `problem` any error or warning.
         """
         point = {"persistence": persistence, "discount": discount, "cluster": cluster}
-        return learning_rates(
-            self,
-            point,
-            by=by,
-            window=window,
-            n_jobs=n_jobs,
-            progress=progress,
-            checkpoint=checkpoint,
-        )
+        job = {"n_jobs": n_jobs, "progress": progress, "checkpoint": checkpoint}
+        return learning_rates(self, point, by=by, window=window, **job)
 
     def _box(self, persistence: Any, discount: Any) -> Array:
         if hooks.overrides(self, "estimate"):

@@ -1,7 +1,5 @@
 """Standard errors and tests for the default estimator of experience."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from prodfn.core.data.sample import Sample

@@ -1,7 +1,5 @@
 """Learning rates and bounds by industry and by window of periods."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -56,9 +54,8 @@ def _by_group(
     *,
     by: Column,
     window: int | None,
-    n_jobs: int,
-    progress: bool,
     checkpoint: FileName | None,
+    **running: Any,
 ) -> pd.DataFrame:
     groups = split_rows(model.panel, by, window)
     warn(*groups.warnings)
@@ -67,15 +64,8 @@ def _by_group(
     def arguments() -> dict[str, str]:
         return model.sample.fingerprints() | {"groups": digest(*groups.rows)}
 
-    rows = map_in_batches(
-        run,
-        groups.rows,
-        batch_size=4,
-        n_jobs=n_jobs,
-        progress=progress,
-        label="Groups",
-        resumable=Resumable(checkpoint, arguments),
-    )
+    job = Resumable(checkpoint, arguments)
+    rows = map_in_batches(run, groups.rows, batch_size=4, label="Groups", resumable=job, **running)
     table = pd.DataFrame(rows, groups.labels, [*failed_row, "problem"])
     if flagged := int((table["problem"] != "").sum()):
         warn(

@@ -1,7 +1,5 @@
 """The identified set over a box of (persistence, discount), in the data or in a posterior draw."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -175,17 +173,9 @@ class ExperienceSet:
         firm_weights = np.ones(self.model.sample.n_firms)
         firm_weights[self.model.sample.firm[self.model._data.pair_rows[1]]] = weights
         sample = self.model.sample.reweighted(firm_weights)
-        return self._bounds(
-            Population(
-                self.model,
-                self.pairs,
-                weights * self.model._data.pair_weights,
-                sample,
-                self.box,
-                self.effort,
-                self.accepted,
-            )
-        )
+        weights = weights * self.model._data.pair_weights
+        search = self.box, self.effort, self.accepted
+        return self._bounds(Population(self.model, self.pairs, weights, sample, *search))
 
     def _enough_effort(self) -> Effort:
         """Search quickly in the draws, if that is as good in the data and in a few trial draws."""

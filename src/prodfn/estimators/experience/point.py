@@ -1,7 +1,5 @@
 """The light fit that a user's statistic sees at each point of a search for bounds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeAlias

@@ -392,14 +392,8 @@ class GMMEstimator(RobustEstimator[GMMResults]):
             criterion = np.array([test.statistic if test else 0.0 for test in tests])
             found = replace(found, search=replace(found.search, criterion=criterion))
         n_free = len(self.free) if inputs and self.free and self.state else None
-        return choose_solution(
-            table[inputs],
-            n_free,
-            persistence,
-            found,
-            Rule(self.near),
-            others=table.drop(columns=inputs),
-        )
+        rule, others = Rule(self.near), table.drop(columns=inputs)
+        return choose_solution(table[inputs], n_free, persistence, found, rule, others=others)
 
     def _is_efficient(self, sample: Sample) -> bool:
         weighting = self._weighting(sample)

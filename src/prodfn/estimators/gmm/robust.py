@@ -10,13 +10,7 @@ import pandas as pd
 from prodfn.core.arguments import check_integer, check_level, named_numbers, named_ranges
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import (
-    DataError,
-    SpecificationError,
-    collecting,
-    listing,
-    warn,
-)
+from prodfn.core.errors import DataError, SpecificationError, collecting, listing, warn
 from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
 from prodfn.core.types import Array, Column
 from prodfn.estimators.base import Estimator, ResultsType

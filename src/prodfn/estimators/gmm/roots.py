@@ -85,13 +85,8 @@ def choose_solution(
     distance = np.abs(values.sum(axis=1) - 1)
     is_farther = distance > distance[credible].min(initial=np.inf) + _CLEARLY_FARTHER
     is_farther &= rule.choose == "plausible"
-    keys: list[Array | Mask] = [
-        -np.nan_to_num(persistence),
-        is_farther,
-        spurious,
-        criterion * rejected,
-        excess,
-    ]
+    keys: list[Array | Mask] = [-np.nan_to_num(persistence), is_farther, spurious]
+    keys += [criterion * rejected, excess]
     if rule.near:
         keys = [((parameters[list(rule.near)].to_numpy() - [*rule.near.values()]) ** 2).sum(axis=1)]
     elif not found.n_moments:

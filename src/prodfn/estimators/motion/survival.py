@@ -89,13 +89,8 @@ class SurvivalProbit:
         with ignoring(Warning), np.errstate(all="ignore"):
             # Separation and slow convergence are judged below, by the score itself.
             family = families.Binomial(families.links.Probit())
-            model = GLM(
-                self.survived[used],
-                self.basis[used],
-                family,
-                var_weights=weights[used],
-                hasconst=True,
-            )
+            survived, basis = self.survived[used], self.basis[used]
+            model = GLM(survived, basis, family, var_weights=weights[used], hasconst=True)
             coefficients = model.fit(tol=1e-10, maxiter=100, tol_criterion="params").params
         survival = Survival(self, weights, self.basis @ coefficients)
         score = self.basis.T @ (weights * survival.scores())

@@ -140,13 +140,9 @@ class JointEquations:
         netted, lagged = whole.select(first.is_control)[rows], whole.select(~first.is_control)[lags]
         later = _beside([shifts, drivers, take_rows(spares, rows), netted.dense, lagged.dense])
         sparse = [part.effects for part in (netted, lagged) if part.effects is not None]
-        self.instruments = (
-            Design(_basis(self.now.dense), self.now.effects),
-            Design(
-                _basis(later),
-                scipy.sparse.csr_array(scipy.sparse.hstack(sparse)) if sparse else None,
-            ),
-        )
+        dummies = scipy.sparse.csr_array(scipy.sparse.hstack(sparse)) if sparse else None
+        of_first = Design(_basis(self.now.dense), self.now.effects)
+        self.instruments = of_first, Design(_basis(later), dummies)
         n_terms = self._terms(self.output)[0].shape[1]
         sizes = [self.design.dense.shape[1], inputs.shape[1], n_terms, self.motion.shape[1]]
         self.splits = np.cumsum(sizes)
@@ -312,12 +308,8 @@ class _SecondEquation:
         self.powers = PowerMoments(
             columns, equations.instruments[1].dense, moments.weights, equations.degree
         )
-        parts = (
-            equations.output[:, None],
-            equations.now.select(~in_phi).dense,
-            equations.inputs,
-            equations.motion,
-        )
+        outside_phi = equations.now.select(~in_phi).dense
+        parts = equations.output[:, None], outside_phi, equations.inputs, equations.motion
         self.target, free, on_late, on_motion = (moments._whitened(1, Design(x)) for x in parts)
         first, late, law, _ = np.split(np.arange(equations.splits[-1]), equations.splits[:-1])
         self.linear = np.zeros((len(self.root), equations.splits[-1]))

@@ -12,12 +12,7 @@ from prodfn.core.arguments import as_columns, check_integer, named_numbers
 from prodfn.core.data.checks import check_independent
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, Sample
-from prodfn.core.errors import (
-    IdentificationWarning,
-    ProdfnWarning,
-    SpecificationError,
-    listing,
-)
+from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import polynomial_basis
 from prodfn.core.types import Array, Column, Columns

@@ -238,13 +238,9 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         hooks.refuse_unused(self, reason, "first_stage")
         self._resolve_stages()
         system, moments = self._system, JointMoments(self._system, sample)
-        search = {
-            "jac": moments.jacobian,
-            "x_scale": "jac",
-            "ftol": 1e-14,
-            "xtol": 1e-12,
-            "gtol": None,
-        }
+        search = dict[str, Any](
+            jac=moments.jacobian, x_scale="jac", ftol=1e-14, xtol=1e-12, gtol=None
+        )
         ends = [scipy.optimize.least_squares(moments, x, **search) for x in moments.starts()]
         best = min(ends, key=lambda end: end.cost)
         scaled = best.jac / np.maximum(np.linalg.norm(best.jac, axis=0), 1e-300)

@@ -235,12 +235,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         names = [*self._early_inputs, *self._late_inputs]
         values = np.hstack([early.T, late])[:, [names.index(name) for name in self.inputs]]
         values[[not solution.converged for solution in solutions]] = np.nan
-        return QuantileEstimate(
-            params=self._named(values, quantiles),
-            warnings=tuple(warnings),
-            bases=bases,
-            solutions=solutions,
-        )
+        params, raised = self._named(values, quantiles), tuple(warnings)
+        return QuantileEstimate(params=params, warnings=raised, bases=bases, solutions=solutions)
 
     def _two_step(self, sample: Sample, mean: Estimate, start: QuantileEstimate | None) -> Estimate:
         quantiles = quantiles_of(sample)

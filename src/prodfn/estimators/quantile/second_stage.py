@@ -105,13 +105,9 @@ class Innovations:
     def __call__(self, parameters: Array) -> tuple[Array, Array]:
         """Return Λ and its derivatives."""
         size = len(self.now)
-        slopes = np.concatenate(
-            [
-                parameters[size] * self.before - self.now,
-                (parameters[:size] @ self.before - self.phi)[None],
-                -self.linear,
-            ]
-        )
+        on_persistence = (parameters[:size] @ self.before - self.phi)[None]
+        on_inputs = parameters[size] * self.before - self.now
+        slopes = np.concatenate([on_inputs, on_persistence, -self.linear])
         # Λ is linear in (β, γ) once the term in ρ·Φ_{t-1} is set apart.
         others = np.concatenate([parameters[:size], [0.0], parameters[size + 1 :]])
         return self.target - parameters[size] * self.phi + others @ slopes, slopes
@@ -152,27 +148,15 @@ class _FusedMoments(QuantileMoments):
     def __call__(self, parameters: Array, bandwidth: float) -> tuple[Array, Array]:
         own, found = self.residuals, np.zeros((len(self.instruments), len(parameters) + 1))
         columns = own.now, own.before, own.linear
-        _kernel()(
-            own.target,
-            columns,
-            self.instruments,
-            self.weights,
-            parameters,
-            float(bandwidth),
-            self.quantile,
-            found,
-        )
+        data = own.target, columns, self.instruments, self.weights
+        _kernel()(*data, parameters, float(bandwidth), self.quantile, found)
         return found[:, -1], found[:, :-1]
 
     def errors(self, parameters: Array, bandwidth: float) -> Array:
         own, size = self.residuals, len(self.residuals.now)
         lagged = own.phi - parameters[:size] @ own.before
-        return (
-            own.target
-            - parameters[:size] @ own.now
-            - parameters[size] * lagged
-            - parameters[size + 1 :] @ own.linear
-        )
+        net = own.target - parameters[:size] @ own.now
+        return net - parameters[size] * lagged - parameters[size + 1 :] @ own.linear
 
 
 @cache

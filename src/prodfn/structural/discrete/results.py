@@ -10,11 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_level
 from prodfn.core.data.resampling import check_draws
-from prodfn.core.errors import (
-    EstimationError,
-    InferenceWarning,
-    warn,
-)
+from prodfn.core.errors import EstimationError, InferenceWarning, warn
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Axes, Column

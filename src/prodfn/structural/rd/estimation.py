@@ -33,12 +33,7 @@ class Plan(NamedTuple):
 
 
 def weighted_problem(
-    kind: type[Any],
-    route: Route,
-    data: Moments,
-    plan: Plan,
-    start: Any,
-    **running: Any,
+    kind: type[Any], route: Route, data: Moments, plan: Plan, start: Any, **running: Any
 ) -> tuple[Any, Draws, pd.Series]:
     """Fit roughly and bootstrap the whole chain there, twice, since each step needs the other.
 

@@ -38,13 +38,8 @@ class Setting(Stored):
         industry: Industry = self.industry.replace(**{n: float(x) for n, x in params.items()})
         if self.at_observed_profits:
             industry = _FixedProfits(industry)
-        found = solve(
-            industry,
-            self.entry_rate,
-            self.start,
-            goal,
-            None if goal == TOLERANCE else _MOMENT_ATTEMPTS,
-        )
+        attempts = None if goal == TOLERANCE else _MOMENT_ATTEMPTS
+        found = solve(industry, self.entry_rate, self.start, goal, attempts)
         if not found.converged:
             raise EstimationError("The solver found no equilibrium")
         return found

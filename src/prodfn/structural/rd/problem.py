@@ -10,10 +10,7 @@ import pandas as pd
 from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import select_sample
-from prodfn.core.errors import (
-    SpecificationError,
-    warn,
-)
+from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.jobs.checkpoint import checkpointing
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored

@@ -1,6 +1,6 @@
 """An estimated R&D industry, and its counterfactuals."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -10,12 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_level
 from prodfn.core.data.resampling import check_draws
-from prodfn.core.errors import (
-    EstimationError,
-    ProdfnWarning,
-    SpecificationError,
-    collecting,
-)
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, collecting
 from prodfn.core.jobs.parallel import map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored
@@ -178,13 +173,8 @@ class RDResults(Stored, Estimates):
         wanted = range(max(own - 2, 3), own + 3) if rungs is None else rungs
         numbers = [check_integer("rungs", number, 2) for number in wanted]
         known = self._answers(scenarios)
-        found = map_in_batches(
-            partial(self._refits, scenarios),
-            numbers,
-            n_jobs=n_jobs,
-            progress=progress,
-            label="Fits",
-        )
+        refits = partial(self._refits, scenarios)
+        found = map_in_batches(refits, numbers, n_jobs=n_jobs, progress=progress, label="Fits")
         table = pd.DataFrame(dict(zip(numbers, found, strict=True)), known.index)
         return self._marked(table.rename_axis(columns="rungs"))
 
@@ -257,23 +247,18 @@ class RDResults(Stored, Estimates):
     def _refits(self, scenarios: Scenarios, numbers: Iterable[int]) -> list[pd.Series | float]:
         # Each column counts its fit's warnings, which would otherwise bury those of this fit.
         with collecting():
-            return list(self._refitted(scenarios, numbers))
+            return [self._refit(scenarios, number) for number in numbers]
 
-    def _refitted(
-        self, scenarios: Scenarios, numbers: Iterable[int]
-    ) -> Iterator[pd.Series | float]:
+    def _refit(self, scenarios: Scenarios, number: int) -> pd.Series | float:
         assert self._chain is not None
         usual, plan, _ = self._chain
-        for number in numbers:
-            try:
-                results = self
-                if number != len(usual.chain.grid):
-                    route, quiet = usual.on_ladder(number), {"n_jobs": 1, "progress": False}
-                    problem, _, start = weighted_problem(
-                        MSM, route, route.sampling(plan.seed), plan, self.params, **quiet
-                    )
-                    fit = problem.fit(start=start, seed=plan.seed, **SEARCH, **quiet)
-                    results = RDResults(fit, problem.simulate, self._fixed, self._bounds)
-                yield results._answers(scenarios)
-            except EstimationError:
-                yield np.nan
+        try:
+            if number == len(usual.chain.grid):
+                return self._answers(scenarios)
+            route, quiet = usual.on_ladder(number), {"n_jobs": 1, "progress": False}
+            data = route.sampling(plan.seed)
+            problem, _, start = weighted_problem(MSM, route, data, plan, self.params, **quiet)
+            fit = problem.fit(start=start, seed=plan.seed, **SEARCH, **quiet)
+            return RDResults(fit, problem.simulate, self._fixed, self._bounds)._answers(scenarios)
+        except EstimationError:
+            return np.nan

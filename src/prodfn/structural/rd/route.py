@@ -10,12 +10,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.data.resampling import Generators, firm_ranks, resample, smooth_weights
-from prodfn.core.errors import (
-    DataError,
-    EstimationError,
-    ProdfnWarning,
-    SpecificationError,
-)
+from prodfn.core.errors import DataError, EstimationError, ProdfnWarning, SpecificationError
 from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Indices

@@ -103,14 +103,8 @@ def _fiscal_years(time: TimeColumn, days: Indices, spacing: Spacing) -> Calendar
             f"In {count(int(odd.sum()), 'row')}, the year-end in column {time.name} moves by "
             f"months, so the lag is lost or is not a year earlier. {own_years}"
         )
-    return Calendar(
-        spacing.unsorted(years),
-        "year",
-        reading,
-        spacing.unsorted(np.append(False, short)),
-        tuple(map(DataWarning, warnings)),
-        closes_early,
-    )
+    is_short, found = spacing.unsorted(np.append(False, short)), tuple(map(DataWarning, warnings))
+    return Calendar(spacing.unsorted(years), "year", reading, is_short, found, closes_early)
 
 
 def _years_of_runs(spacing: Spacing) -> tuple[Indices, Mask]:
