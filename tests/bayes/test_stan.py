@@ -53,6 +53,7 @@ def log_posterior(coordinates, z):
 def draw(engine, coordinates):
     run = engines.Run(
         data=coordinates.stan_data(),
+        density=coordinates.log_density,
         starts=np.zeros((2, coordinates.rotation.shape[1])),
         warmup=200,
         draws=1000,

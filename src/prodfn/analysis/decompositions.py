@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.markets import Firms, FirmsByMarket
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
 from prodfn.core.types import Column, Columns, Mask
 
 _CHANGES = ["change", "within", "reallocation", "entry", "exit", "left_out"]
@@ -24,7 +24,7 @@ def olley_pakes_decomposition(
     panel : Panel or frame
         It may have been sorted, trimmed, merged or re-indexed since the fit.
     productivity : results, pandas.Series or column name
-        A fit or grouped fits, or log productivity.
+        A fit or grouped fits, or log productivity. A fit's `period_effects` are added to it.
     size : column name
         The log of what market shares are shares of, such as output or employment.
     by : column name or list of them, optional
@@ -34,7 +34,8 @@ def olley_pakes_decomposition(
     -------
     pandas.DataFrame
         For each group and period: `aggregate`, which is `mean` plus `covariance`, and the number
-        of `firms`. Its ``attrs["dropped"]`` counts the other rows by cause.
+        of `firms`. Its ``attrs["dropped"]`` counts the other rows by cause, and
+        ``attrs["warnings"]`` holds the warnings, with those of the fit.
 
     References
     ----------
@@ -98,7 +99,7 @@ def melitz_polanec_decomposition(
     3     -0.051  -0.015        -0.036
     """
     markets = FirmsByMarket(panel, productivity, size, by)
-    warn(*markets.trimming_warnings())
+    markets.warnings += markets.trimming_warnings()
     first = None if base is None else markets.place_of(base)
     rows = {}
     for group, periods in markets.firms.items():
@@ -112,18 +113,17 @@ def melitz_polanec_decomposition(
                 raise DataError(f"No firm survives from {labels[start]} to {labels[end]}.")
     if not rows:
         raise SpecificationError("A change needs a later period with productivity.")
-    table = markets.table(rows, _CHANGES)
     lacking = set(markets.firms) - {key[0] for key in rows}
     lacking |= {key[0] for key, row in rows.items() if np.isnan(row[0])}
     if lacking:
-        warn(
+        markets.warnings.append(
             DataWarning(
                 f"In {count(len(lacking), 'group')} ({listing(markets.groups[sorted(lacking)])}), "
                 "some change has no starting period or no surviving firm, and is missing. Use "
                 "broader groups, or another base."
             )
         )
-    return table
+    return markets.table(rows, _CHANGES)
 
 
 def _spans(times: list[int], first: int | None) -> Iterator[tuple[int, int]]:

@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from prodfn.core.arguments import check_integer
+from prodfn.core.arguments import check_integer, check_number
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, count
 from prodfn.core.storage.stored import Stored
+from prodfn.report.disclosure import Disclosure, Support
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 _WITHHELD = "The fit gave this kind of warning. Its text is left out, since it may quote rows."
@@ -48,19 +49,21 @@ class Aggregates(Stored, Summarized):
         return f"<Aggregates of {self.title}: {', '.join(self.tables)}>"
 
 
-def aggregates(results: Any, *, least_firms: int = 3) -> Aggregates:
+def aggregates(results: Any, *, least_firms: int = 3, dominance: float | None = None) -> Aggregates:
     """Keep only a result's aggregate tables, and drop every value and label of a firm.
 
-    This does not replace your site's own review: it applies no rule on dominant firms, and cannot
-    know whether two exports together reveal a firm.
+    This does not replace your site's own review: it cannot know whether two numbers, or two
+    exports, together reveal a firm.
 
     Parameters
     ----------
     results : the result of any fit, `fit_by_group`, `markups`, bounds or a posterior
         The fit, or fits by group.
     least_firms : int, default 3
-        Leave out any group, or period of markups, that rests on fewer firms, and refuse a fit
-        that does. The firms behind bounds, counterfactuals and posteriors are not counted.
+        Withhold any mean or coefficient that rests on fewer firms, and refuse a result that does.
+        A median becomes the mean of this many firms around it.
+    dominance : float, optional
+        Also withhold a number whose two largest firms hold more than this share of its weight.
 
     Returns
     -------
@@ -73,16 +76,27 @@ def aggregates(results: Any, *, least_firms: int = 3) -> Aggregates:
     >>> list(pf.aggregates(fit).tables)
     ['table', 'auxiliary', 'cov', 'identification', 'sample']
     """
-    least = check_integer("least_firms", least_firms, 1)
-    if (firms := getattr(results, "n_firms", getattr(results, "n_markets", least))) < least:
-        raise DataError(f"The fit rests on {count(firms, 'firm')}, and least_firms is {least}.")
-    title, tables = results._exported(least) if isinstance(results, Summarized) else ("", {})
+    share = None if dominance is None else check_number("dominance", dominance, 0, 1, "(]")
+    rule = Disclosure(check_integer("least_firms", least_firms, 1), share)
+    title, tables = "", dict[str, pd.DataFrame]()
+    if isinstance(results, Summarized):
+        _check_support(results._support(), rule)
+        title, tables = results._exported(rule)
     if not tables:
         kind = type(results).__name__
         raise SpecificationError(f"aggregates takes the results of a fit, not a {kind}.")
     tables = {name: _bare(table) for name, table in tables.items()}
     kinds = dict.fromkeys(type(warning) for warning in results.warnings)
     return Aggregates(title, tables, results.converged, tuple(kind(_WITHHELD) for kind in kinds))
+
+
+def _check_support(support: Support | None, rule: Disclosure) -> None:
+    if support is None or rule.allows(support):
+        return
+    if support.firms < rule.least_firms:
+        firms = count(support.firms, "firm")
+        raise DataError(f"The fit rests on {firms}, and least_firms is {rule.least_firms}.")
+    raise DataError(f"Two firms hold more of the fit's weight than dominance={rule.dominance}.")
 
 
 def _bare(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,9 +1,10 @@
 """The results of fits by industry, or by rolling windows of periods."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,24 @@ import pandas as pd
 from prodfn.core.arguments import check_choice
 from prodfn.core.data.groups import WINDOW
 from prodfn.core.data.matching import Levels, RowKeys, tagged
-from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, count
+from prodfn.core.errors import (
+    EstimationError,
+    IdentificationWarning,
+    ProdfnWarning,
+    SpecificationError,
+    count,
+)
+from prodfn.core.labels import label_texts
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Axes, Column, Indices
+from prodfn.core.types import Axes, Column, Indices, Mask
 from prodfn.estimators.plausibility import implausibility
-from prodfn.report import group_plots, series_plots
+from prodfn.report import group_plots, plots, series_plots
 from prodfn.report.comparison import Comparison, FitColumn
+from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import TIDY, Estimates
-from prodfn.report.plots import label_text
 from prodfn.report.summary import Summary, build_summary
+
+_MOST_QUOTED = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +134,13 @@ class GroupResults(Stored, Estimates):
     @property
     def productivity(self) -> pd.Series:
         """Log productivity; NaN in groups that failed. Its level differs between groups."""
-        return tagged(self._collect("productivity").iloc[:, 0], self._keys, self._levels)
+        return tagged(self._collect("productivity").iloc[:, 0], self._keys, self._levels, self)
+
+    @property
+    def period_effects(self) -> pd.Series:
+        """The growth that `productivity` leaves out, as in `Results.period_effects`."""
+        effects = self.by_row(lambda fit: fit.period_effects)[0].rename("period_effects")
+        return tagged(effects, self._keys, source=self)
 
     @property
     def residuals(self) -> pd.Series:
@@ -136,6 +152,32 @@ class GroupResults(Stored, Estimates):
         """Each row's elasticities."""
         return tagged(self._collect("elasticities"), self._keys)
 
+    def plausible(self) -> Self:
+        """Return the results without the groups that failed or are implausible.
+
+        Their rows get no value, so markups and decompositions leave them out.
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.acf_panel(design=2, firms=300)
+        >>> groups = pf.fit_by_group(pf.OLS, frame, window=9, output="y", free="l", state="k")
+        >>> groups.plausible()
+        <Fits by group: 2 ok>
+        """
+        is_kept = self.status["status"].isin(["ok", "warned"]).to_numpy()
+        if not is_kept.any():
+            raise EstimationError("Every group failed or is implausible. See `status`.")
+        parts: dict[str, Any] = {"_labels": self._labels[is_kept]}
+        parts |= {
+            x: [*compress(getattr(self, x), is_kept)] for x in ("_fits", "_rows", "_distances")
+        }
+        lost = len(np.setdiff1d(np.concatenate(self._rows), np.concatenate(parts["_rows"])))
+        dropped = (*self._dropped, *[("failed or implausible group", lost)] * bool(lost))
+        found = replace(self, **parts, _dropped=dropped)
+        others = (each for each in self.warnings if not isinstance(each, IdentificationWarning))
+        return replace(found, warnings=(*others, *found._status_warnings()))
+
     def summary(self) -> Summary:
         """Show each group's estimates and status, and the rows that are in no group."""
         facts = {"One period": self._lag} if self._lag else {}
@@ -143,13 +185,12 @@ class GroupResults(Stored, Estimates):
             causes = "; ".join(f"{cause}: {number:,}" for cause, number in self._dropped)
             facts["In no group"] = f"{count(sum(self.dropped.values()), 'row')} ({causes})"
         table = pd.concat([self.params, self.status.drop(columns="problem")], axis=1)
-        table.index = pd.Index(map(label_text, self._labels), name=self._title)
+        table.index = pd.Index(label_texts(self._labels), name=self._title)
         return build_summary("Fits by group", [facts, table], self.warnings)
 
     def compare(self, *, digits: int = 3, stars: bool | Iterable[float] = False) -> Comparison:
         """Return a table with a row for each group. The options are those of `prodfn.compare`."""
-        labels = map(label_text, self._labels)
-        columns = dict(zip(labels, self._columns(), strict=True))
+        columns = dict(zip(label_texts(self._labels), self._columns(), strict=True))
         return Comparison.build(columns, digits, stars, transpose=True, title=self._title)
 
     def to_latex(self, **options: Any) -> str:
@@ -175,6 +216,7 @@ class GroupResults(Stored, Estimates):
         """
         return self.compare().to_latex(**options)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None, *, parameter: Column = None) -> Axes:
         """Plot one parameter with its 95% interval in each group, or over the windows.
 
@@ -229,6 +271,18 @@ class GroupResults(Stored, Estimates):
     def _statuses(self) -> list[tuple[int, str, str, int, str]]:
         return [(*status_of(fit), *_checks(fit)) for fit in self._fits]
 
+    def _status_warnings(self) -> Iterator[ProdfnWarning]:
+        """Count the groups that are not ok, and quote the worst of them."""
+        status = self.status.set_axis(label_texts(self._labels))
+        status = status[status["status"] != "ok"].sort_values("status", kind="stable")
+        if len(status):
+            counts = ", ".join(f"{n} {word}" for word, n in status["status"].value_counts().items())
+            quoted = status["problem"].drop_duplicates()[:_MOST_QUOTED]
+            causes = " ".join(f"In group {label}: {text}" for label, text in quoted.items())
+            yield IdentificationWarning(
+                f"Of {len(self._fits)} groups: {counts}. See `status` for the causes. {causes}"
+            )
+
     def _stacked(self, table_of: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
         if not (tables := {label: table_of(fit) for label, fit in self.fits.items()}):
             raise EstimationError("Every group failed. See `status`.")
@@ -240,11 +294,18 @@ class GroupResults(Stored, Estimates):
 
     def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
         table = self._stacked(lambda fit: fit._by_label())
-        return table.set_axis([f"{row[-1]} in {label_text(row[:-1])}" for row in table.index])
+        codes, groups = pd.factorize(table.index.droplevel(-1))
+        texts, names = label_texts(groups), table.index.get_level_values(-1)
+        return table.set_axis([f"{x} in {texts[i]}" for x, i in zip(names, codes, strict=True)])
 
-    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
-        is_large = [not isinstance(f, str) and f.n_firms >= least_firms for f in self._fits]
-        table = self.table[np.repeat(is_large, [len(_tidy(fit)) for fit in self._fits])]
+    def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
+        def allowed(fit: Any) -> Mask:
+            if isinstance(fit, str):
+                return np.zeros(1, dtype=bool)
+            support = fit._support()
+            return rule.allows_each(_tidy(fit)["parameter"], support) & rule.allows(support)
+
+        table = self.table[np.concatenate([*map(allowed, self._fits)])]
         problem = "fit_problem" if "problem" in self.by else "problem"
         return type(self).__name__, {"table": table.drop(columns=problem)}
 
@@ -256,7 +317,8 @@ class GroupResults(Stored, Estimates):
                 column = FitColumn.of(fit)
             facts = {name: column.facts.get(name, "") for name in ("rows", "firms")}
             facts |= {} if status == "ok" else {"status": status}
-            columns.append(FitColumn(column.params, column.std_errors, facts))
+            problems = (fit,) if isinstance(fit, str) else column.warnings
+            columns.append(replace(column, facts=facts, warnings=problems))
         return columns
 
     def _of_each_fit(self, name: str) -> Mapping[int, pd.DataFrame]:
@@ -318,7 +380,7 @@ class GroupResults(Stored, Estimates):
         parts, chain, offset = {}, -1, 0.0
         previous = pd.Series(dtype=float)
         for number, frame in self._of_each_fit("productivity").items():
-            omega = frame.iloc[:, 0]
+            omega = frame.iloc[:, 0] + self._fits[number].period_effects.to_numpy()
             shift = (omega - previous).mean() if self._has_windows else np.nan
             chain, offset = (chain + 1, 0.0) if np.isnan(shift) else (chain, offset + shift)
             columns = {"known": omega, "chain": chain, "fit": number, "offset": offset}

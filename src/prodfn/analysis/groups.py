@@ -1,7 +1,8 @@
 """Fit any estimator by industry, or by rolling windows of periods."""
 
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,28 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.group_results import GroupResults, status_of
+from prodfn.analysis.group_results import GroupResults
 from prodfn.core.arguments import as_columns
 from prodfn.core.data.columns import parse_numbers
 from prodfn.core.data.groups import split_rows
 from prodfn.core.data.matching import RowKeys
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, present_rows
-from prodfn.core.errors import (
-    DataError,
-    EstimationError,
-    IdentificationWarning,
-    ProdfnWarning,
-    SpecificationError,
-    collecting,
-    warn,
-)
-from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.errors import DataError, EstimationError, SpecificationError, collecting, warn
+from prodfn.core.jobs.checkpoint import checkpointing, digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Columns, Indices
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
+_NEWER_ARGUMENTS = ("the estimator", "the options", "the columns", "the labels")
 
 
 def fit_by_group(
@@ -92,10 +86,11 @@ def fit_by_group(
     groups = split_rows(panel, by, window)
     run = partial(_fit_groups, estimator, specification, {**(fit or {}), "progress": False})
     parts = [panel.take(positions) for positions in groups.rows]
-    arguments = partial(_arguments, panel, groups.rows, specification | dict(fit or {}))
+    arguments = partial(_arguments, estimator, panel, groups.rows, specification, dict(fit or {}))
     running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=5)
-    resumable = Resumable(checkpoint, arguments, _numbers)
-    fits = map_in_batches(run, parts, resumable=resumable, **running)
+    with checkpointing(checkpoint, "Groups") as kept:
+        resumable = Resumable(kept, arguments, _numbers, _NEWER_ARGUMENTS)
+        fits = map_in_batches(run, parts, resumable=resumable, **running)
     if all(isinstance(each, str) and each == fits[0] for each in fits):
         raise DataError(fits[0])
     middles = [
@@ -108,27 +103,61 @@ def fit_by_group(
     dropped, lag = tuple(groups.dropped.items()), panel.describe_lag()
     placed = groups.labels, fits, groups.rows, distances, panel.index
     results = GroupResults(*placed, keys, dropped, lag, _windows=window is not None)
-    warnings: list[ProdfnWarning] = list(groups.warnings)
-    counts = Counter(status for _, status, _ in map(status_of, fits) if status != "ok")
-    if counts:
-        flagged = ", ".join(f"{number} {status}" for status, number in counts.most_common())
-        warnings.append(
-            IdentificationWarning(f"Of {len(fits)} groups: {flagged}. See `status` for the causes.")
-        )
-    warn(*warnings)
-    return replace(results, warnings=tuple(warnings))
+    warn(*groups.warnings, *(flagged := tuple(results._status_warnings())))
+    return replace(results, warnings=(*groups.warnings, *(kept.doubts if kept else ()), *flagged))
 
 
-def _arguments(panel: Panel, rows: Sequence[Indices], options: Mapping[str, Any]) -> dict[str, str]:
-    """Fingerprint the groups, and every column that an option names."""
+def _arguments(
+    estimator: Any,
+    panel: Panel,
+    rows: Sequence[Indices],
+    specification: Mapping[str, Any],
+    fit: Mapping[str, Any],
+) -> dict[str, str]:
+    """Fingerprint all that the fits depend on."""
     given = [
         x
-        for value in options.values()
+        for value in {**specification, **fit}.values()
         for x in (value if isinstance(value, list | tuple | dict) else [value])
     ]
     names = [x.column if isinstance(x, Lag) else x for x in given]
     columns = [panel.column(x) for x in names if isinstance(x, str | int) and panel.has_column(x)]
-    return {"the data": digest(panel.firm_codes, panel.calendar, *columns), "groups": digest(*rows)}
+    read = {name for name in _leaves([specification, fit]) if panel.has_column(name)}
+    if not (isinstance(estimator, type) and estimator.__module__.startswith("prodfn.")):
+        read = set(panel.names)  # a user's own code may read any column
+    ids = (panel.column(name) for name in (*panel.firm_columns, panel.time))
+    options = (
+        _beyond_defaults(estimator, specification),
+        _beyond_defaults(getattr(estimator, "fit", dict), fit),
+    )
+    return {
+        "the data": digest(panel.firm_codes, panel.calendar, *columns),
+        "groups": digest(*rows),
+        "the estimator": spelled(estimator),
+        "the options": digest([spelled([*options, panel.step])]),
+        "the columns": digest(*map(panel.column, sorted(read, key=str))),
+        "the labels": digest(panel.index, *ids),
+    }
+
+
+def _leaves(option: Any) -> Iterator[Any]:
+    """Yield whatever in an option could be the name of a column."""
+    if isinstance(option, Collection) and not isinstance(option, str | pd.DataFrame):
+        for part in option.items() if isinstance(option, Mapping) else option:
+            yield from _leaves(part)
+    elif isinstance(option, Lag | str | int | np.integer):
+        yield option.column if isinstance(option, Lag) else option
+
+
+def _beyond_defaults(function: Any, options: Mapping[str, Any]) -> dict[str, str]:
+    """Spell the options that change a result. One at its default may be given or left out."""
+    usual = dict[str, Any]()
+    with suppress(TypeError, ValueError):
+        usual |= {name: x.default for name, x in inspect.signature(function).parameters.items()}
+    texts = {
+        name: spelled(options[name]) for name in sorted(options.keys() - {"n_jobs", "progress"})
+    }
+    return {name: text for name, text in texts.items() if text != spelled(usual.get(name, ...))}
 
 
 def _numbers(fit: Any) -> Any:

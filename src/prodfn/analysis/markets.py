@@ -7,19 +7,29 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from prodfn.analysis.caveats import fit_warnings, implausible_rows, implausible_warnings
 from prodfn.analysis.drift import drift_warnings
 from prodfn.analysis.group_results import fits_of, separate_shocks
 from prodfn.core.arguments import as_columns
-from prodfn.core.data.checks import log_warnings
 from prodfn.core.data.columns import as_numbers, joint_codes, plain_labels, varies_within
 from prodfn.core.data.coverage import survey_edges
 from prodfn.core.data.groups import group_codes, period_index, ungrouped_warnings
-from prodfn.core.data.matching import Levels, Origin, origin_of
+from prodfn.core.data.matching import Levels, Origin, origin_of, source_of
+from prodfn.core.data.numbers import number_warnings
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample, select_sample
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing, warn
+from prodfn.core.errors import (
+    DataError,
+    DataWarning,
+    ProdfnWarning,
+    SpecificationError,
+    collecting,
+    count,
+    listing,
+)
 from prodfn.core.thresholds import WIDEST_LOG_RANGE
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
+from prodfn.report.summary import carrying
 
 _PRODUCTIVITY = "log productivity"
 
@@ -63,22 +73,24 @@ class FirmsByMarket:
     """A panel's `firms` by group and period, and who is in business in each period."""
 
     def __init__(self, data: Any, productivity: Any, size: Column, by: Columns) -> None:
-        results = productivity if hasattr(type(productivity), "productivity") else None
-        if results is not None:
-            productivity = results.productivity
-        found = origin_of(productivity)
+        if hasattr(type(productivity), "productivity"):
+            productivity = productivity.productivity
+        found, results = origin_of(productivity), source_of(productivity)
         origin = found if isinstance(found, Origin) else None
         self.panel = panel = as_panel(data, origin.keys if origin else None)
-        if isinstance(productivity, pd.Series):
-            panel, productivity = panel.assign({_PRODUCTIVITY: productivity}), _PRODUCTIVITY
+        self.warnings: list[ProdfnWarning] = [] if results is None else [*fit_warnings(results)]
+        with collecting() as of_match:
+            if isinstance(productivity, pd.Series):
+                panel, productivity = panel.assign({_PRODUCTIVITY: productivity}), _PRODUCTIVITY
         sample = _checked_sample(panel, productivity, size)
+        self.warnings += [*of_match, *number_warnings(sample, [productivity, size])]
         self.dropped, self.labels = dict(sample.dropped), panel.periods()
 
         self.groups, codes = pd.Index([0]), np.zeros(len(panel), dtype=int)
         self.is_grouped = bool(as_columns(by))
         if self.is_grouped:
             self.groups, codes = group_codes(self.panel, by)
-            warn(*ungrouped_warnings(self.panel, by, codes))
+            self.warnings += ungrouped_warnings(self.panel, by, codes)
         group = panel.unsorted(codes, -1)[sample.rows]
         if (group < 0).any():
             self.dropped["no group"] = int((group < 0).sum())
@@ -92,17 +104,13 @@ class FirmsByMarket:
             in_business = np.where(match.positions[panel.rows] < 0, in_business, known)
             in_business |= np.isin(panel.rows, sample.rows)
             self._fitted = origin.keys, match
-            if results is not None and separate_shocks(fits := fits_of(results)):
-                shocks, outcome = match.take(results.residuals), "productivity's growth lacks it"
-                otherwise = "add the residuals to productivity"
-                warn(*drift_warnings(fits, shocks, self.panel, outcome, otherwise))
             if (sampling := match.weights(origin.keys)) is not None:
                 weights = np.nan_to_num(sampling[sample.rows])
                 group = np.where(weights > 0, group, -1)
             if origin.levels is not None:
                 positions = match.positions[sample.rows]
                 own = origin.own_values(None).to_numpy()[positions]
-                omega = _comparable(omega, own, origin.levels, positions, group)
+                omega = _comparable(omega, own, origin.levels, positions, group, self.warnings)
         # Firms at the start or the end of their survey, which are neither entrants nor exits.
         present, firms, times = (
             panel.rows[in_business],
@@ -116,6 +124,9 @@ class FirmsByMarket:
         self._in_business = {t: x.to_numpy() for t, x in ids.groupby(panel.calendar[in_business])}
 
         sizes = np.exp(np.maximum(sample[size] - sample[size].max(), -700))
+        if origin is not None and hasattr(type(results), "period_effects"):
+            given = sample[productivity]
+            omega = omega + self._growth(results, given, sample.rows, sizes * weights)
         everyone = Firms(firms[sample.rows], omega, sizes * weights, weights)
         self.firms: dict[int, dict[int, Firms]] = {}
         for (code, time), rows in sorted(
@@ -123,6 +134,34 @@ class FirmsByMarket:
         ):
             if code >= 0:
                 self.firms.setdefault(int(code), {})[int(time)] = everyone[rows]
+
+    def _growth(self, results: Any, given: Array, rows: Indices, sizes: Array) -> Array:
+        """Return the period effects that a fit's productivity lacks, and check that fit."""
+        own = results.productivity
+        match = self.panel.meet(origin_of(own).keys)
+        marked, own = implausible_rows(results, match)[rows], match.take(own)[rows]
+        self.warnings += implausible_warnings(results, marked, given, sizes, "log productivity")
+        if np.mean(np.isclose(given, own)) > 0.5 and separate_shocks(fits := fits_of(results)):
+            shocks, outcome = match.take(results.residuals), "productivity's growth lacks it"
+            otherwise = "add the residuals to productivity"
+            self.warnings += drift_warnings(fits, shocks, self.panel, outcome, otherwise)
+        effects = np.nan_to_num(match.take(results.period_effects)[rows])
+        if not (known := ~np.isnan(own)).any() or np.ptp(effects[known]) == 0:
+            return 0 * effects
+        # The Series may have been changed since the fit, and may hold the effects by now.
+        design = np.column_stack([np.ones(len(own)), own, effects])[known]
+        _, scale, held = np.linalg.lstsq(design, given[known], rcond=None)[0]
+        if held > 0.5 * scale > 0:
+            return 0 * effects
+        if not 0.5 < scale < 1.5:
+            self.warnings.append(
+                DataWarning(
+                    "This Series comes from a fit whose period effects it lacks, so its growth is "
+                    "wrong. Derive it from results.productivity + results.period_effects."
+                )
+            )
+            return 0 * effects
+        return effects
 
     def absent(self, ids: Indices, seen: int, other: int) -> Mask:
         """Mark the firms of one period that are in no group in another, though it covers them."""
@@ -175,7 +214,7 @@ class FirmsByMarket:
         index = period_index(self.groups[groups], periods) if self.is_grouped else periods
         table = pd.DataFrame(rows.values(), index, columns)
         table.attrs["dropped"] = self.dropped
-        return table
+        return carrying(table, self.warnings)
 
 
 def _checked_sample(panel: Panel, productivity: Column, size: Column) -> Sample:
@@ -187,13 +226,16 @@ def _checked_sample(panel: Panel, productivity: Column, size: Column) -> Sample:
             "would have the whole market. Take numpy.log of levels, and set codes for missing "
             "values to NaN."
         )
-    sample = select_sample(panel, [productivity, size])
-    warn(*log_warnings(sample, [productivity, size]))
-    return sample
+    return select_sample(panel, [productivity, size])
 
 
 def _comparable(
-    omega: Array, own: Array, levels: Levels, positions: Indices, markets: Indices
+    omega: Array,
+    own: Array,
+    levels: Levels,
+    positions: Indices,
+    markets: Indices,
+    warnings: list[ProdfnWarning],
 ) -> Array:
     """Put productivity from several fits on one scale, whatever the unit of money.
 
@@ -207,7 +249,7 @@ def _comparable(
     offsets, shifts = levels.offsets[positions], omega - own
     if np.any(offsets) and np.mean(np.isclose(shifts, np.nanmedian(shifts))) < 0.5:
         offsets = 0 * offsets
-        warn(
+        warnings.append(
             DataWarning(
                 "Levels of productivity from different windows do not compare, and this Series "
                 "has been changed, so it is used as it is. To link them, pass the fits themselves."
@@ -217,7 +259,7 @@ def _comparable(
     if not varies_within(groups[grouped], markets[grouped]):
         return linked.to_numpy()
     remedy = f" To keep them apart, pass by={list(levels.by)!r}." if levels.by else ""
-    warn(
+    warnings.append(
         DataWarning(
             "Levels of productivity from different groups' fits do not compare, so each is "
             "measured from its group's mean. A shift of sales between groups then counts for "

@@ -1,6 +1,5 @@
 """Firms' markups, and their averages by group and period."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -16,19 +15,32 @@ from prodfn.core.errors import (
     DataWarning,
     EstimationError,
     IdentificationWarning,
+    InferenceWarning,
     ProdfnWarning,
     SpecificationError,
     count,
     listing,
+    warn,
 )
+from prodfn.core.labels import label_texts
+from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import EXTREME_MARKUP
-from prodfn.core.types import Axes, Column, Columns, Mask
+from prodfn.core.types import Axes, Column, Columns, Indices, Mask
+from prodfn.estimators.shock_errors import ShockErrors
 from prodfn.report import plots, series_plots
+from prodfn.report.disclosure import Disclosure, Support
 from prodfn.report.estimates import Estimates
 from prodfn.report.summary import Summary, build_summary
 
 _USUAL_TRIMS = (0.01, 0.02, 0.05, 0.1)
+_WITHOUT_FIRST_STAGE = InferenceWarning(
+    "These errors leave out that of any output shock that was divided out, so they may be too "
+    "small. If the results come from an earlier release, fit again. A first stage of your own "
+    "needs a bootstrap of the whole analysis, or correct=False."
+)
+# Each mean, and the column of its weights.
+_WEIGHTS = {"sales": "sales", "cost": "cost", "equal": "weight"}
 _AVERAGES = {
     "sales": "weighted by sales",
     "cost": "weighted by cost",
@@ -64,7 +76,7 @@ class Markups(Stored, Estimates):
     [1.31, 1.32, 1.36]
     """
 
-    format_version = 2
+    format_version = 3
 
     # Columns `period` and `group` hold positions in `_periods` and `_groups`, or -1.
     _rows: pd.DataFrame
@@ -75,11 +87,14 @@ class Markups(Stored, Estimates):
     trim: float = 0.0
     warnings: tuple[ProdfnWarning, ...] = ()
     converged: bool = True
+    # For each fit, if the shock is taken out: its first stage, and whether the shock's mean stays.
+    # Versions 1 and 2 have None.
+    _first_stages: tuple[tuple[ShockErrors | None, bool], ...] | None = None
 
     @property
     def values(self) -> pd.Series:
         """Price over marginal cost, on the caller's index. Trimming does not touch these."""
-        return tagged(self._rows["markup"], self._keys)
+        return tagged(self._rows["markup"], self._keys, source=self)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -122,8 +137,9 @@ class Markups(Stored, Estimates):
     def intervals(
         self, weights: str = "sales", *, by: Columns = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """Return each period's average markup, with the error that the elasticity gives it.
+        """Return each period's average markup, with the error that the fit gives it.
 
+        That comes from the elasticity, and from the output shock that the first stage estimates.
         The firms and their shares count as given.
 
         Parameters
@@ -168,13 +184,8 @@ class Markups(Stored, Estimates):
     ) -> pd.DataFrame:
         """Return the table of `intervals`, with NaN for errors that are not known."""
         check_choice("weights", weights, ("sales", "cost", "equal"))
-        estimate, rows, parts = self.aggregate(weights, by=by), self._rows, self._error_parts
-        # An average is linear in the elasticities, and one period's groups have independent fits.
-        variance = estimate * (0 if parts else np.nan)
-        for part, fit in itertools.product(parts, np.unique(rows["fit"].dropna()) if parts else ()):
-            moved = rows.assign(markup=rows[part].where(rows["fit"] == fit, 0) + 0 * rows["markup"])
-            variance += self._averages(list(as_columns(by)), self.trim, moved)[weights] ** 2
-        error = np.sqrt(variance.reindex(estimate.index))
+        estimate = self.aggregate(weights, by=by)
+        error = np.sqrt(self._variances(weights, list(as_columns(by))).reindex(estimate.index))
         reach = error * NormalDist().inv_cdf((1 + check_level(level)) / 2)
         columns = {"estimate": estimate, "std_error": error}
         return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach})
@@ -195,6 +206,7 @@ class Markups(Stored, Estimates):
         means = self._averages([], self.trim).rename(columns=_AVERAGES)
         return build_summary("Markups", [facts, means], self.warnings)
 
+    @plots.with_warnings
     def plot(
         self,
         ax: Axes | None = None,
@@ -246,6 +258,8 @@ class Markups(Stored, Estimates):
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        if version > 1:
+            return fields
         codes, labels = pd.factorize(fields["_rows"]["period"], sort=True)
         return {
             "_rows": fields["_rows"].assign(period=codes, group=0, weight=1.0),
@@ -253,10 +267,21 @@ class Markups(Stored, Estimates):
         }
 
     def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
-        return self.tidy().rename(index=lambda period: f"markup in {plots.label_text(period)}")
+        table = self.tidy()
+        return table.set_axis([f"markup in {period}" for period in label_texts(table.index)])
 
-    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
-        return type(self).__name__, {"table": self.table[self.table["rows"] >= least_firms]}
+    def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
+        table, (rows, cells, _) = self.table, self._cells(self._by_names, self.trim)
+        for cell, part in rows.groupby(cells):
+            for name, column in _WEIGHTS.items():
+                if not rule.allows(Support.of(part[column].to_numpy())):
+                    table.iat[cell, table.columns.get_loc(name)] = np.nan
+            markups, weights = part.loc[part["weight"] > 0, ["markup", "weight"]].to_numpy().T
+            median = (
+                rule.quantile(markups, weights, 0.5) if rule.allows(Support.of(weights)) else np.nan
+            )
+            table.iat[cell, table.columns.get_loc("median")] = median
+        return type(self).__name__, {"table": table.dropna(subset=list(_AVERAGES), how="all")}
 
     @property
     def _error_parts(self) -> list[str]:
@@ -279,31 +304,56 @@ class Markups(Stored, Estimates):
                 kept &= by_period.rank(method="max", ascending=ascending) > most
         return kept.to_numpy()
 
-    def _averages(
-        self, by: list[Column], trim: float, rows: pd.DataFrame | None = None
-    ) -> pd.DataFrame:
-        rows = (self._rows if rows is None else rows)[self._kept(trim)].reset_index(drop=True)
-        keys = [rows["period"]]
-        if by and self._groups is not None:
-            others = [name for name in self._by_names if name not in by]
-            coarse, groups = pd.factorize(self._groups.droplevel(others))
-            rows = rows[rows["group"] >= 0]
-            keys = [pd.Series(coarse[rows["group"]], rows.index), rows["period"]]
-        markup = rows["markup"].groupby(keys)
+    def _cells(self, by: list[Column], trim: float) -> tuple[pd.DataFrame, Indices, pd.Index]:
+        """Return the rows that enter the averages, each one's cell, and the cells' labels."""
+        rows = self._rows[self._kept(trim)].reset_index(drop=True)
+        periods = self._periods.rename("period")
+        if not by or self._groups is None:
+            used, cells = np.unique(rows["period"], return_inverse=True)
+            return rows, cells, periods[used]
+        names = [name for name in self._by_names if name in by]
+        others = [name for name in self._by_names if name not in by]
+        coarse, groups = pd.factorize(self._groups.droplevel(others))
+        rows = rows[rows["group"] >= 0]
+        keys = coarse[rows["group"]] * len(periods) + rows["period"].to_numpy()
+        used, cells = np.unique(keys, return_inverse=True)
+        labels = period_index(groups[used // len(periods)], periods[used % len(periods)])
+        return rows, cells, labels.set_names([*names, "period"])
+
+    def _averages(self, by: list[Column], trim: float) -> pd.DataFrame:
+        rows, cells, labels = self._cells(by, trim)
+        markup = rows["markup"].groupby(cells)
         columns = {"rows": markup.size()}
-        for name, weights in (("sales", "sales"), ("cost", "cost"), ("equal", "weight")):
-            weighted = (rows["markup"] * rows[weights]).groupby(keys).sum()
-            columns[name] = weighted / rows[weights].groupby(keys).sum()
+        for name, weights in _WEIGHTS.items():
+            weighted = (rows["markup"] * rows[weights]).groupby(cells).sum()
+            columns[name] = weighted / rows[weights].groupby(cells).sum()
         columns["median"] = markup.median()
         if rows["weight"].nunique() > 1:
-            columns["median"] = rows[["markup", "weight"]].groupby(keys).apply(_weighted_median)
-        table = pd.DataFrame(columns)
-        periods = self._periods[table.index.get_level_values(-1)].rename("period")
-        if not by:
-            return table.set_axis(periods)
-        labels = groups[table.index.get_level_values(0)]
-        names = [name for name in self._by_names if name in by]
-        return table.set_axis(period_index(labels, periods).set_names([*names, "period"]))
+            columns["median"] = rows[["markup", "weight"]].groupby(cells).apply(_weighted_median)
+        return pd.DataFrame(columns).set_axis(labels)
+
+    def _variances(self, weights: str, by: list[Column]) -> pd.Series:
+        """Return the variance of each average. The fits of one period's groups are independent."""
+        (rows, cells, labels), parts = self._cells(by, self.trim), self._error_parts
+        variances = np.full(len(labels), 0.0 if parts else np.nan)
+        if not parts:
+            return pd.Series(variances, labels)
+        sizes = rows[_WEIGHTS[weights]].fillna(0).to_numpy()
+        shares = sizes / np.maximum(np.bincount(cells, sizes), 1e-300)[cells]
+        values, stages = scale_rows(rows[["markup", *parts]].to_numpy(), shares), self._first_stages
+        for fit, own in rows.groupby("fit").indices.items():
+            used, local = np.unique(cells[own], return_inverse=True)
+            errors = np.array([np.bincount(local, part) for part in values[own, 1:].T]).T
+            variances[used] += (errors**2).sum(axis=1)
+            stage, keeps_mean = stages[int(fit)] if stages else (None, False)
+            if stage is not None:
+                places = rows["fit row"].to_numpy()[own].astype(int)
+                variances[used] += stage.added_variance(
+                    places, local, values[own, 0], errors, keeps_mean
+                )
+        if stages is None or any(stage is None for stage, _ in stages):
+            warn(_WITHOUT_FIRST_STAGE)
+        return pd.Series(np.maximum(variances, 0), labels)
 
     def _value_warnings(self, spending: Column) -> Iterator[ProdfnWarning]:
         """Point out markups that no firm sets, among those that enter the averages."""

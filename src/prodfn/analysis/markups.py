@@ -1,21 +1,24 @@
 """Markups from a flexible input's first-order condition (De Loecker and Warzynski 2012)."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from prodfn.analysis.caveats import fit_warnings, implausible_rows, implausible_warnings
 from prodfn.analysis.drift import drift_warnings
 from prodfn.analysis.group_results import fits_of, separate_shocks
 from prodfn.analysis.markup_results import Markups, check_trim
+from prodfn.analysis.units import Amounts
 from prodfn.core.arguments import as_columns, check_choice
 from prodfn.core.data.checks import share_warnings
-from prodfn.core.data.columns import as_numbers
+from prodfn.core.data.columns import parse_numbers
 from prodfn.core.data.groups import group_codes, ungrouped_warnings
-from prodfn.core.data.matching import Match, origin_of
+from prodfn.core.data.matching import Match, RowKeys, origin_of
+from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel, as_panel, unverified
 from prodfn.core.errors import (
     DataError,
@@ -26,6 +29,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.thresholds import USUAL_SHARES
 from prodfn.core.types import Array, Column, Columns
+from prodfn.estimators.shock_errors import ShockErrors
 
 
 def markups(
@@ -100,11 +104,13 @@ def markups(
     fitted = getattr(origin_of(elasticities), "keys", None)
     panel = as_panel(panel, fitted)
     match = panel.meet(fitted) if fitted else _match_by_index(elasticities.index, panel)
-    warnings = [*match.warnings, *_fit_warnings(fits, flexible)]
+    warnings = [*match.warnings, *fit_warnings(results), *_flexible_warnings(fits, flexible)]
 
     elasticity = match.take(elasticities[flexible]) + 0 * panel.unsorted(panel.calendar)
     names = (spending, revenue, spending if cost is None else cost)
-    logs = np.array([as_numbers(panel.column(name)) for name in names])
+    read = read_numbers(panel, np.flatnonzero(~np.isnan(elasticity)), names)
+    logs = np.array([read.columns[name] for name in names])
+    warnings += _unless_told(read.warnings, results)
     paid, earned, total = np.where(np.isfinite(logs) & ~np.isnan(elasticity), logs, np.nan)
     if np.isnan(paid - earned).all() and not np.isnan(elasticity).all():
         raise DataError(f"No row of the fit has a value in both {spending!r} and {revenue!r}.")
@@ -117,9 +123,12 @@ def markups(
     with np.errstate(over="ignore"):
         inverse_share = np.exp(earned - shock - paid)
     markup = elasticity * inverse_share
-    fit, *errors = map(match.take, _error_parts(results, flexible).T)
+    fit, fit_row, *errors = map(match.take, _error_parts(results, flexible).T)
     if not np.isnan(markup).all():
-        warnings += share_warnings(spending, paid - earned, USUAL_SHARES[1], "markups")
+        amounts = _amounts(panel, fitted, match, (spending, revenue, flexible), paid, earned)
+        of_units = [*share_warnings(spending, paid - earned, USUAL_SHARES[1], "markups")]
+        of_units += amounts.drift_warnings()
+        warnings += of_units or amounts.level_warnings(markup)
 
     groups, codes = None, np.zeros(len(panel), dtype=int)
     if by is None:
@@ -137,6 +146,7 @@ def markups(
         "period": panel.unsorted(np.searchsorted(list(periods), panel.calendar), -1),
         "group": panel.unsorted(codes, -1),
         "fit": fit,
+        "fit row": fit_row,
         **{f"error {i}": part * inverse_share for i, part in enumerate(errors)},
     }
     causes = {
@@ -153,10 +163,51 @@ def markups(
         tuple((cause, int(rows.sum())) for cause, rows in causes.items() if rows.any()),
         check_trim(trim),
         converged=bool(results.converged),
+        _first_stages=tuple(_first_stages(fits, flexible, expected_shock)) if correct else (),
     )
+    marked = implausible_rows(results, match) & found._kept(found.trim)
+    kept = np.where(found._kept(found.trim), markup, np.nan)
+    warnings += implausible_warnings(results, marked, kept, columns["sales"], "the markup")
     found = replace(found, warnings=(*warnings, *found._value_warnings(spending)))
     warn(*found.warnings)
     return found
+
+
+def _unless_told(warnings: Iterable[ProdfnWarning], results: Any) -> list[ProdfnWarning]:
+    """Leave out what the fit has already said of the same column."""
+    return [each for each in warnings if str(each) not in map(str, results.warnings)]
+
+
+def _amounts(
+    panel: Panel,
+    fitted: RowKeys | None,
+    match: Match,
+    names: tuple[Column, Column, Column],
+    paid: Array,
+    earned: Array,
+) -> Amounts:
+    (spending, revenue, flexible), unknown = names, paid * np.nan
+    return Amounts(
+        spending=spending,
+        revenue=revenue,
+        paid=paid,
+        earned=earned,
+        bought=parse_numbers(panel.column(flexible))[0] if panel.has_column(flexible) else unknown,
+        produced=match.take(fitted.output[1]) if fitted and fitted.output else unknown,
+        times=panel.unsorted(panel.calendar, 0),
+    )
+
+
+def _first_stages(
+    fits: list[Any], flexible: Column, expected_shock: bool | None
+) -> Iterator[tuple[ShockErrors | None, bool]]:
+    for fit in (fit for fit in fits if fit.converged):
+        yield fit._shock_errors_beside(flexible), _keeps_mean(fit, expected_shock)
+
+
+def _keeps_mean(fit: Any, expected_shock: bool | None) -> bool:
+    # GNR's firms maximise expected profit, so they plan on the mean of exp(shock).
+    return getattr(fit, "takes_prices", False) if expected_shock is None else bool(expected_shock)
 
 
 def _relative(logs: Array) -> Array:
@@ -179,8 +230,7 @@ def _unforeseen(results: Any, expected_shock: bool | None) -> pd.Series:
     """Return log revenue less the log of what the firm planned on."""
 
     def expected(fit: Any) -> float:
-        # GNR's firms maximise expected profit, so they plan on the mean of exp(shock).
-        if not (getattr(fit, "takes_prices", False) if expected_shock is None else expected_shock):
+        if not _keeps_mean(fit, expected_shock):
             return 0.0
         shocks, keys = fit.residuals.to_numpy(), fit.row_keys
         known = ~np.isnan(shocks)
@@ -191,10 +241,16 @@ def _unforeseen(results: Any, expected_shock: bool | None) -> pd.Series:
 
 
 def _error_parts(results: Any, flexible: Column) -> Array:
-    """Return a number for each row's fit, and then the independent parts of its error."""
+    """Return the number of each row's fit and its place there, and the parts of its error."""
     numbers = itertools.count()
-    errors = _by_row(results, lambda fit: fit.elasticity_errors(flexible))
-    return np.hstack([_by_row(results, lambda _: next(numbers)), errors])
+
+    def of_fit(fit: Any) -> Array:
+        errors = fit.elasticity_errors(flexible).to_numpy()
+        return np.column_stack(
+            [np.full(len(errors), next(numbers)), np.arange(len(errors)), errors]
+        )
+
+    return _by_row(results, of_fit)
 
 
 def _by_row(results: Any, values: Callable[[Any], Any]) -> Array:
@@ -204,7 +260,7 @@ def _by_row(results: Any, values: Callable[[Any], Any]) -> Array:
     return found if found.ndim else np.full((n_rows, 1), found)
 
 
-def _fit_warnings(fits: list[Any], flexible: Column) -> Iterator[ProdfnWarning]:
+def _flexible_warnings(fits: list[Any], flexible: Column) -> Iterator[ProdfnWarning]:
     """Point out fits whose elasticity over a share is no markup."""
     if flexible in fits[0].state:
         free = [name for name in fits[0].inputs if name not in fits[0].state]

@@ -45,6 +45,17 @@ class Coordinates:
             self.mode.factors @ stretch,
         )
 
+    def log_density(self, z: Array) -> float:
+        """Return what mixture.stan computes, up to a constant, from the mixture's own terms."""
+        found = self.mixture(z)
+        # The Wishart's Jacobian, from the logs on the diagonal of a Cholesky factor.
+        powers = self.size + 1 - np.arange(self.size)
+        prior = PRIOR_COUNT * np.log(found.weights).sum()
+        prior += (np.log(np.einsum("kii->ki", found.factors)) @ powers).sum()
+        prior -= ((found.means / PRIOR_MEAN_SD) ** 2).sum() / 2
+        prior -= PRIOR_SCATTER * (found.factors**2).sum() / 2
+        return float(prior + found.memberships(self.rows)[1].sum())
+
     def stan_data(self) -> dict[str, Any]:
         """Return the data block of mixture.stan."""
         rows, (i, j), size = self.rows, self.lower, self.size

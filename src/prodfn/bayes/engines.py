@@ -1,13 +1,15 @@
 """Run the Stan program by NUTS, through CmdStan or through stanli."""
 
+import atexit
 import hashlib
 import io
 import logging
 import os
 import re
+import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -32,9 +34,13 @@ _MOST_DOUBLINGS = 7
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
-    """What to sample: Stan's data, one start for each chain, and the lengths."""
+    """What to sample: Stan's data, one start for each chain, and the lengths.
+
+    `density` gives the log posterior, up to a constant, against which the engine is checked.
+    """
 
     data: Mapping[str, Any]
+    density: Callable[[Array], float]
     starts: Array
     warmup: int
     draws: int
@@ -105,6 +111,21 @@ def sample(engine: str, run: Run) -> tuple[Array, Mask]:
         ) from error
 
 
+def _check_density(run: Run, evaluate: Callable[[Array], tuple[float, Array]]) -> None:
+    """Refuse an engine whose log density, or its gradient, differs from NumPy's."""
+    points = np.random.default_rng(0).standard_normal((3, run.starts.shape[1]))
+    found = [evaluate(z) for z in points]
+    gaps = np.diff([value - run.density(z) for z, (value, _) in zip(points, found, strict=True)])
+    step, gradient = 1e-4 * points[1], found[0][1]
+    rise = (run.density(points[0] + step) - run.density(points[0] - step)) / 2
+    scale = np.abs(gradient * step).sum()
+    if not (np.abs(gaps).max() < 1e-4 and abs(gradient @ step - rise) < 1e-3 * scale):
+        raise RuntimeError(
+            "nothing, but its density differs from the one that NumPy computes, so its draws "
+            "would be wrong."
+        )
+
+
 class _IterationCounter(io.TextIOBase):
     """Turns the lines that stanli prints into steps of a progress bar."""
 
@@ -123,6 +144,7 @@ def _through_stanli(run: Run) -> tuple[Array, Mask]:
     import stanli
 
     model = stanli.Model(stan_code=program(), data=dict(run.data))
+    _check_density(run, model.log_prob_grad)
     total = len(run.starts) * (run.warmup + run.draws)
     with progress_bar(total, "Stan", run.progress) as bar, redirect_stdout(_IterationCounter(bar)):
         fit = model.sample(
@@ -143,24 +165,41 @@ def compiled_program(progress: bool) -> Path:
     """Return the program, compiled into the user's cache; the package may be read-only."""
     import cmdstanpy
 
-    key = hashlib.sha256((program() + cmdstanpy.cmdstan_path()).encode()).hexdigest()[:16]
-    target = (
-        _cache_folder(os.environ.get("XDG_CACHE_HOME"))
-        / f"mixture-{key}{'.exe' * (os.name == 'nt')}"
-    )
-    if not target.exists():
-        if progress:
-            print(
-                "Compiling the Stan program, once. It takes about a minute.",
-                file=sys.stderr,
-                flush=True,
-            )
-        # Jobs that start together each compile apart, and the last to finish is kept.
-        with _quiet_cmdstanpy(), tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            source = Path(folder, "mixture.stan")
-            source.write_text(program(), encoding="utf-8")
-            Path(cmdstanpy.CmdStanModel(stan_file=source).exe_file).replace(target)
-    return target
+    # An upgrade in place keeps CmdStan's path. These files hold its version and its options.
+    home = Path(cmdstanpy.cmdstan_path())
+    files = [home / name for name in ("makefile", "make/local") if (home / name).is_file()]
+    sources = [program().encode(), bytes(home), *(file.read_bytes() for file in files)]
+    key, lasting = _digest(b"|".join(sources)), _cache_folder(os.environ.get("XDG_CACHE_HOME"))
+    for folder in (lasting, _spare_folder()):
+        for file in folder.glob(f"mixture-{key}-*"):
+            with suppress(OSError):  # a whole file has its checksum in its name
+                if file.stem.endswith(_digest(file.read_bytes())) and os.access(file, os.X_OK):
+                    return file
+    if progress:
+        text = "Compiling the Stan program, once. It takes about a minute."
+        print(text, file=sys.stderr, flush=True)
+    # Jobs that start together each compile apart, and the last to finish is kept.
+    with _quiet_cmdstanpy(), tempfile.TemporaryDirectory(dir=_spare_folder()) as scratch:
+        source = Path(scratch, "mixture.stan")
+        source.write_text(program(), encoding="utf-8")
+        built = Path(cmdstanpy.CmdStanModel(stan_file=source).exe_file)
+        name = f"mixture-{key}-{_digest(built.read_bytes())}{built.suffix}"
+        built = built.replace(_spare_folder() / name)
+    with suppress(OSError), tempfile.TemporaryDirectory(dir=lasting) as scratch:
+        return Path(shutil.copy(built, scratch)).replace(lasting / name)
+    return built
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+@cache
+def _spare_folder() -> Path:
+    """Return a folder that lasts as long as the process, for when the cache is full."""
+    folder = tempfile.mkdtemp(prefix="prodfn-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
 
 
 @cache
@@ -170,15 +209,24 @@ def _cache_folder(chosen: str | None) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             return folder
-    return Path(tempfile.mkdtemp(prefix="prodfn-"))
+    return _spare_folder()
 
 
 def _through_cmdstan(run: Run) -> tuple[Array, Mask]:
     import cmdstanpy
 
     with _quiet_cmdstanpy(), tempfile.TemporaryDirectory() as folder:
-        fit = cmdstanpy.CmdStanModel(exe_file=compiled_program(run.progress)).sample(
-            data=dict(run.data),
+        model = cmdstanpy.CmdStanModel(exe_file=compiled_program(run.progress))
+        data = str(Path(folder, "data.json"))
+        cmdstanpy.write_stan_json(data, dict(run.data))
+
+        def evaluate(z: Array) -> tuple[float, Array]:
+            row = model.log_prob({"z": z}, data, sig_figs=17).to_numpy()[0]
+            return row[0], row[1:]
+
+        _check_density(run, evaluate)
+        fit = model.sample(
+            data=data,
             chains=len(run.starts),
             seed=run.seed,
             iter_warmup=run.warmup,

@@ -23,6 +23,7 @@ from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import EMPTY_SETS
 from prodfn.core.types import Array, Axes, Column, Mask
 from prodfn.report import plots
+from prodfn.report.disclosure import Support
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 _SIDES = ["lower", "upper"]
@@ -48,7 +49,7 @@ class Posterior(Stored, Summarized):
     """
 
     _exports = ("table",)
-    format_version = 2
+    format_version = 3
 
     method: str
     _how: str
@@ -60,6 +61,7 @@ class Posterior(Stored, Summarized):
     _diverged: Mask | None = None
     _approximation_warnings: tuple[ProdfnWarning, ...] = ()
     _facts: tuple[tuple[str, str], ...] = ()
+    _clusters: Support | None = None
 
     def bounds(self, name: Column) -> pd.DataFrame:
         """Return one row for each draw, with columns `lower` and `upper`."""
@@ -160,6 +162,7 @@ class Posterior(Stored, Summarized):
         blocks = [facts, table, ends.round(8)]
         return build_summary("Posterior of the identified set", blocks, self.warnings)
 
+    @plots.with_warnings
     def plot(
         self, ax: Axes | None = None, *, parameter: Column = None, threshold: float = 0.05
     ) -> Axes:
@@ -200,6 +203,9 @@ class Posterior(Stored, Summarized):
         return (
             f"<Posterior of an identified set: {self._draws[..., 0, 0].size:,} draws{self._flag}>"
         )
+
+    def _support(self) -> Support | None:
+        return self._clusters
 
     def _of(self, name: Column) -> Array:
         if callable(name):

@@ -27,6 +27,7 @@ from prodfn.core.jobs.parallel import Resumable, count_workers, map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.thresholds import MIXTURE_MISFIT, MIXTURE_NOISE, MIXTURE_SPREAD
 from prodfn.core.types import Array
+from prodfn.report.disclosure import Support
 
 _BATCH = 20
 _NOISE_REPEATS = 6
@@ -154,6 +155,7 @@ def _by_mixture(
     coordinates = Coordinates(rows, mode)
     run = engines.Run(
         data=coordinates.stan_data(),
+        density=coordinates.log_density,
         starts=0.5 * rng.standard_normal((chains, coordinates.rotation.shape[1])),
         warmup=warmup,
         draws=-(-draws // chains),
@@ -271,4 +273,4 @@ def _announced(found: Posterior, problem: Problem) -> Posterior:
     warnings = (*found._approximation_warnings, *problem.warnings)
     found = replace(found, _approximation_warnings=warnings, _facts=tuple(problem.facts.items()))
     warn(*found.warnings)
-    return found
+    return replace(found, _clusters=Support.of(1.0 * np.bincount(problem.clusters)))

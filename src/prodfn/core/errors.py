@@ -8,6 +8,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import Any
+
+from prodfn.core.labels import as_written
 
 _PACKAGE_FOLDER = str(Path(__file__).parent.parent / "_")[:-1]
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
@@ -104,8 +107,13 @@ def warn(*found: ProdfnWarning) -> None:
         warnings.warn(warning, stacklevel=level)
 
 
+def inherited(found: Iterable[ProdfnWarning], source: str = "fit") -> tuple[ProdfnWarning, ...]:
+    """Return a result's warnings as those of something that is computed from it."""
+    return tuple(type(each)(f"The {source} behind this warned: {each}") for each in found)
+
+
 @contextmanager
-def collecting() -> Iterator[list[Warning]]:
+def collecting() -> Iterator[list[Any]]:
     """Gather this thread's prodfn warnings in place of giving them.
 
     Python's own filters are shared by all threads, so they would mix up the fits of a parallel job.
@@ -144,7 +152,8 @@ def ignoring(category: type[Warning]) -> Iterator[None]:
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """Quote the first few items for a message."""
-    shown = [repr(item) if isinstance(item, str) else str(item) for item in items]
+    written = (tuple(map(as_written, x)) if isinstance(x, tuple) else x for x in items)
+    shown = [repr(x) if isinstance(x, str) else str(x) for x in map(as_written, written)]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,10 +18,13 @@ _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil"
 
 def kernel(function: Function) -> Function:
     """Compile a function, and cache it on disk if any of numba's folders can be written."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    # Caching is a saving only, and rests on parts of numba that a later release may change.
+    with suppress(Exception):
+        from prodfn.core.kernel_cache import KernelCache
+
+        compiled._cache = KernelCache(function, _OPTIONS)
+    return cast(Function, compiled)
 
 
 def inlined(function: Function) -> Function:

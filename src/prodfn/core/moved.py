@@ -18,7 +18,7 @@ _FOLDERS = {
 # Each released module that is gone, and the modules that now hold its names.
 _MOVED: dict[str, tuple[str, ...]] = {
     **{f"core.{x}": (f"core.{folder}.{x}",) for folder, names in _FOLDERS.items() for x in names},
-    "core.checks": ("core.data.checks", "core.data.lags"),
+    "core.checks": ("core.data.checks", "core.data.lags", "core.data.numbers"),
     "core.docstrings": ("core.moved",),
     "core.periods": ("core.data.calendar.reading", "core.data.calendar.column"),
     "estimators.hooks": ("core.hooks", "core.moved"),

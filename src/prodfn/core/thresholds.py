@@ -10,6 +10,12 @@ LARGEST_LOG_SKEWNESS = 2.0
 OUTLIER_DISTANCE, OUTLIER_GAP = 4.0, 5.0
 #: A far value, or a whole row, that repeats this often is a code or padding.
 CODE_REPEATS = 10
+#: A value like 9, 99 or 999 is a code if it lies this many ranges beyond a column's other values.
+CODE_GAPS = (3.0, 0.5, 0.0)
+#: Such a value is also a code if it is this many times as frequent as its neighbours.
+CODE_PILE = 10.0
+#: A categorical control of ordered numbers, with more levels than this, may be a measurement.
+MANY_CATEGORIES = 20
 #: A typical share of spending in revenue outside this range points to mixed units.
 USUAL_SHARES = (0.02, 1.5)
 #: The top of that range in `Experience`, whose firms may spend more than they earn.
@@ -60,6 +66,15 @@ HEAVY_TAILS = 2.0
 EXTREME_MARKUP = 25.0
 #: The mean output shock drifts if two periods differ by this much, and by this many errors.
 DRIFT, DRIFT_ERRORS = 0.1, 5.0
+#: A median markup outside this range points to amounts that do not match the fit's.
+USUAL_MARKUPS = (0.6, 3.0)
+#: So does one above the first value, if revenue always exceeds the fit's output by the second.
+HIGH_MARKUP, GROSS_REVENUE = 1.6, 1.3
+#: Real and nominal amounts are mixed if their log ratio trends by the first value over the panel,
+#: and only one of them has a trend in its price; or by the second, whatever their prices.
+MIXED_UNITS, SURELY_MIXED_UNITS = 0.2, 0.7
+#: Prices are nominal if their log rises by this much in each period, and this much in all.
+INFLATION, TOTAL_INFLATION = 0.02, 0.1
 
 # Posteriors
 

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -12,19 +12,14 @@ import pandas as pd
 
 from prodfn.core import hooks
 from prodfn.core.arguments import as_columns, one_column
-from prodfn.core.data.checks import (
-    check_independent,
-    identical_row_warnings,
-    index_base_warnings,
-    log_warnings,
-)
+from prodfn.core.data.checks import check_independent, identical_row_warnings, index_base_warnings
 from prodfn.core.data.lags import lag_warnings
+from prodfn.core.data.numbers import number_warnings, read_numbers
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.resampling import bootstrap
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
-    DataError,
     EstimationError,
     InferenceWarning,
     ProdfnWarning,
@@ -36,11 +31,13 @@ from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import clustered_covariance
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.description import Description
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.report.disclosure import Support
 
 Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Array
 ResultsType = TypeVar("ResultsType", covariant=True)
@@ -102,6 +99,9 @@ class Estimator(ABC, Generic[ResultsType]):
 
     # Models that release 1 pickled have none.
     weights: Column = None
+    # The sample's numeric columns in any units, and the doubts about columns outside the sample.
+    _numbers: tuple[Column, ...] = ()
+    _read_warnings: tuple[ProdfnWarning, ...] = ()
     # The kind of estimate that our own `estimate` gives, and that for a user's bare numbers.
     _kind: ClassVar[type[Estimate]] = Estimate
     _bare_kind: ClassVar[type[Estimate]] = Estimate
@@ -132,6 +132,8 @@ class Estimator(ABC, Generic[ResultsType]):
         self.sample = select_sample(
             self.panel, self._logs, as_columns(numeric), as_columns(categorical), self.weights
         )
+        self._numbers = tuple(dict.fromkeys(x for x in as_columns(numeric) if x not in self._logs))
+        self._check_columns(others=[self.weights])
         check_independent(self.sample.matrix([self.output]), [self.output])
         check_independent(self.sample.matrix(self.inputs), self.inputs)
 
@@ -240,29 +242,40 @@ class Estimator(ABC, Generic[ResultsType]):
         """Take the data through a fit: sample, estimate, inference, checks, results."""
         sample = self._sample_for(errors.cluster, options)
         errors = self._resolved(errors, sample)
+        # These come first, since a fault in the data may be why the estimate fails.
+        warn(*(of_data := tuple(self._data_warnings())))
         found = self._as_estimate(self.estimate(sample))
-        estimate = self._of_our_kind(found)
-        inference = self._inference(sample, found, errors)
-        warnings = (*self._data_warnings(), *estimate._checks(self, sample, inference))
+        estimate, influence = (
+            self._of_our_kind(found),
+            cache(partial(self._influence, sample, found)),
+        )
+        inference = self._inference(sample, found, errors, influence)
+        warnings = tuple(estimate._checks(self, sample, inference))
+        sizes = self._firm_sizes(
+            sample, estimate, influence if inference.method == "analytic" else None
+        )
         strength = np.full(len(self.inputs), np.nan)
         if estimate._is_solved:
+            errors.check_clusters(np.count_nonzero(sample.cluster_sums(sizes)), self.panel.firm)
             strength = estimate._identification(self, sample, inference)
             warnings += (
                 *weakness_warnings(self.inputs, strength, self._weakness_remedy),
-                *errors.warnings(sample.cluster_sums(np.bincount(sample.firm, sample.weights))),
+                *errors.warnings(sample.cluster_sums(sizes)),
                 *self._weight_warnings(sample, found, errors),
             )
         warn(*warnings)
+        support = Support.of(sizes, sample.firms_that_vary([*self.inputs, *self._numbers]))
         return estimate._results(
             self,
             sample,
             converged=estimate._is_solved,
-            warnings=warnings,
-            _description=self._description(sample),
+            warnings=(*of_data, *warnings),
+            _description=replace(self._description(sample), support=support),
             _inference=inference,
             _strength=strength,
             _n_params=len(estimate.params),
             _series=sample.to_frame(estimate._series(self, sample)),
+            _shock_errors=self._shock_errors(sample, influence) if inference.method else None,
             row_keys=self.panel.keys_seen(sample.present, self.output, self.weights),
         )
 
@@ -286,28 +299,46 @@ class Estimator(ABC, Generic[ResultsType]):
                 f"{type(self).__name__} has no analytic errors for the stages that it defines. "
                 "Use se='bootstrap'."
             )
-        if errors.se is not None and sample.n_clusters < 2:
-            name, noun = (
-                (errors.cluster, "cluster") if errors.cluster else (self.panel.firm, "firm")
-            )
-            raise DataError(
-                f"Column {name!r} has one {noun}, and errors that cluster by {errors.unit()} need "
-                "more. Use se=None for the estimates alone."
-            )
+        errors.check_clusters(sample.n_clusters, self.panel.firm)
         return errors
 
-    def _inference(self, sample: Sample, estimate: Estimate, errors: ErrorOptions) -> Inference:
+    def _influence(self, sample: Sample, estimate: Estimate) -> Array:
+        shape = sample.n_firms, len(estimate.names)
+        meaning = "a row for each firm, and a column for each coefficient"
+        return hooks.checked_array("influence", self.influence(sample, estimate), shape, meaning)
+
+    def _firm_sizes(
+        self, sample: Sample, estimate: Estimate, influence: Callable[[], Array] | None
+    ) -> Array:
+        """Return each firm's weight in the equation at hand. One seen once may have none."""
+        if (rows := estimate._equation_rows(self)) is not None:
+            return np.bincount(sample.firm[rows], sample.weights[rows], sample.n_firms)
+        sizes = np.bincount(sample.firm, sample.weights)
+        if influence and hooks.overrides(self, "influence"):
+            return sizes * influence().any(axis=1)
+        return sizes
+
+    def _equation_rows(self) -> Indices | None:
+        """Return the rows of the model's last equation; None for all."""
+        return None
+
+    def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> ShockErrors | None:
+        """Return what the errors of mean markups need of a first stage, if there is one."""
+        return None
+
+    def _inference(
+        self,
+        sample: Sample,
+        estimate: Estimate,
+        errors: ErrorOptions,
+        known: Callable[[], Array] | None = None,
+    ) -> Inference:
         names, ours, draws = estimate.names, self._of_our_kind(estimate), None
         values = estimate.values(names)
         if errors.se is None or not ours._is_solved:
             return Inference.without_errors(names, values)
         if errors.se == "analytic":
-            influence = hooks.checked_array(
-                "influence",
-                self.influence(sample, estimate),
-                (sample.n_firms, len(names)),
-                "a row for each firm, and a column for each coefficient",
-            )
+            influence = known() if known else self._influence(sample, estimate)
             covariance = clustered_covariance(sample.cluster_sums(influence))
             inference = Inference(names, values, covariance, errors.se)
         else:
@@ -379,9 +410,14 @@ class Estimator(ABC, Generic[ResultsType]):
                     "Pass unweighted rows to sample.firm_sums, or use se='bootstrap'."
                 )
 
+    def _check_columns(self, logs: Sequence[Column] = (), others: Sequence[Column] = ()) -> None:
+        """Check columns that the model reads beside its sample."""
+        self._read_warnings += read_numbers(self.panel, self.sample.rows, logs, others).warnings
+
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from self.panel.warnings
-        yield from log_warnings(self.sample, self._logs)
+        yield from self._read_warnings
+        yield from number_warnings(self.sample, self._logs, self._numbers)
         yield from index_base_warnings(self.sample, self._logs)
         yield from identical_row_warnings(self.sample, self._logs)
         if self.uses_lags:

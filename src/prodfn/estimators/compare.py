@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from prodfn.core.errors import SpecificationError
+from prodfn.core.labels import label_texts
 from prodfn.report.comparison import Comparison, FitColumn
 from prodfn.report.estimates import Estimates
-from prodfn.report.plots import label_text
 
 
 def compare(
@@ -55,5 +55,5 @@ def compare(
         fits = {f"({i}) {getattr(fit, 'method', '')}": fit for i, fit in enumerate(fits, start=1)}
     if not (isinstance(fits, Mapping) and fits and all(hasattr(x, "tidy") for x in fits.values())):
         raise SpecificationError("compare takes a list or a dict of results that have estimates.")
-    columns = {label_text(label): FitColumn.of(fit) for label, fit in fits.items()}
+    columns = dict(zip(label_texts(fits), map(FitColumn.of, fits.values()), strict=True))
     return Comparison.build(columns, digits, stars, transpose)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_choice
-from prodfn.core.data.columns import is_blank, parse_numbers
+from prodfn.core.data.columns import is_blank, parse_numbers, varies_within
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
-from prodfn.core.numerics.regression import Design
-from prodfn.core.thresholds import CODE_CHANGES, LONG_PANEL
-from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.core.numerics.regression import Design, Projection
+from prodfn.core.thresholds import CODE_CHANGES, LONG_PANEL, MANY_CATEGORIES
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
 ControlsArgument: TypeAlias = Columns | Mapping[Column, str | Sequence[str]]
 
@@ -31,6 +31,8 @@ class Controls:
 
     stages: Mapping[Column, tuple[str, ...]]
     categories: frozenset[Column]
+    # Those that were not declared to be categories, and that may be measurements.
+    labelled: tuple[Column, ...] = ()
 
     @classmethod
     def read(
@@ -57,7 +59,9 @@ class Controls:
         if unknown := [name for name in declared if name not in chosen]:
             raise SpecificationError(f"categorical names {listing(unknown)}; add it to controls.")
         categories = (name for name in chosen if name in declared or _is_categorical(panel, name))
-        return cls(chosen, frozenset(categories))
+        undeclared = (name for name in chosen if name not in (*declared, panel.firm, panel.time))
+        labelled = (name for name in undeclared if _is_labelled_number(panel.column(name)))
+        return cls(chosen, frozenset(categories), tuple(labelled))
 
     def without(self, names: Sequence[Column]) -> Self:
         """Return the other controls."""
@@ -104,6 +108,29 @@ class Controls:
                 columns[f"{name}[t-1]"] = before
         return columns
 
+    def period_part(
+        self, sample: Sample, effects: Array, known: Mask, states: Sequence[Column] = ()
+    ) -> Array:
+        """Return the part of some `effects` on output that is due to controls for the period."""
+        numeric, categories = [*self.numeric("output"), *states], self.categorical("output")
+        periods = pd.factorize(sample.time)[0]
+        dated = [name for name in numeric if _is_period_term(sample[name], periods)]
+        dated += [x for x in categories if _is_period_effect(pd.factorize(sample[x])[0], periods)]
+        if dated and len(dated) == len(numeric) + len(categories):
+            return effects
+        dense = np.column_stack([np.ones(len(sample)), sample.matrix(numeric)])
+        design = Design.build(
+            dense - np.append(0, dense.mean(axis=0)[1:]), [*map(sample.__getitem__, categories)]
+        )
+        sizes = [1] * len(numeric) + [len(np.unique(sample[name])) - 1 for name in categories]
+        is_dated = np.repeat([name in dated for name in (*numeric, *categories)], sizes)
+        found = Projection(design, 1.0 * known).coefficients(np.where(known, effects, 0.0))
+        part = design.predict(found * np.append(False, is_dated))
+        # What no control explains comes from a user's own first stage.
+        rest = pd.Series(effects - design.predict(found)).where(known).groupby(periods)
+        part += np.nan_to_num(rest.transform("mean").to_numpy())
+        return part - sample.mean(part)
+
     def check(self, sample: Sample) -> None:
         """Refuse a numeric control without variation."""
         for name in self.numeric():
@@ -113,6 +140,13 @@ class Controls:
     def warnings(self, sample: Sample) -> Iterator[DataWarning]:
         """Point out firm effects beside a lag, and numeric controls that look like codes."""
         same_firm = np.diff(sample.firm) == 0
+        for name in self.labelled:
+            yield DataWarning(
+                f"Control {name!r} holds numbers but is categorical, as one Stata label makes it, "
+                f"so it gets {len(np.unique(sample[name])):,} effects. For one slope, use "
+                "pandas.read_stata(..., convert_categoricals=False), and set any codes for missing "
+                f"values to NaN. To keep the effects, pass categorical=[{name!r}]."
+            )
         for name in self.categorical("motion"):
             is_firm = len(np.unique(sample[name])) > 0.9 * sample.n_firms > 5
             if (
@@ -152,3 +186,26 @@ def _is_categorical(panel: Panel, name: Column) -> bool:
     # Yes/No, and text codes such as '311', are categories. Measurements with a stray word are not:
     # reading them as numbers then raises an error that shows the word.
     return bool(unreadable.mean() > 0.5 or (values == np.round(values))[~unreadable].all())
+
+
+def _is_labelled_number(column: pd.Series) -> bool:
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    levels = column.cat.categories
+    numbers = np.array([x for x in levels if isinstance(x, int | float | np.number)], dtype=float)
+    is_many = column.cat.ordered and len(levels) > MANY_CATEGORIES
+    is_odd = len(numbers) < len(levels) or (numbers != np.round(numbers)).any() or is_many
+    return bool(len(numbers) > len(levels) / 2 and is_odd)
+
+
+def _is_period_effect(codes: Indices, periods: Indices) -> bool:
+    """Tell whether levels are runs of periods, or parts of one period such as its industries."""
+    return not (varies_within(codes, periods) and varies_within(periods, codes))
+
+
+def _is_period_term(values: Array, periods: Indices) -> bool:
+    """Tell whether a number is a function of the period, for all firms or for one group."""
+    if not varies_within(values, periods):
+        return True
+    values, periods = values[values != 0], periods[values != 0]
+    return not varies_within(values, periods) and (np.ptp(values) > 0 or np.ptp(periods) == 0)

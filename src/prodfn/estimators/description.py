@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.estimators.identification import identification_table
+from prodfn.report.disclosure import Support
 from prodfn.report.estimates import Estimates
 
 
@@ -16,7 +18,7 @@ from prodfn.report.estimates import Estimates
 class Description(Stored):
     """What a summary says about the model and its sample."""
 
-    format_version = 2
+    format_version = 3
 
     method: str
     equations: tuple[str, ...]
@@ -28,11 +30,13 @@ class Description(Stored):
     lag: str
     dropped: Mapping[str, int]
     state: tuple[Column, ...]
+    # Versions 1 and 2 did not count the firms behind each coefficient.
+    support: Support | None = None
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
         named = fields["roles"].get("State inputs", "").split(", ")
-        return fields | {"state": tuple(name for name in fields["inputs"] if str(name) in named)}
+        return {"state": tuple(name for name in fields["inputs"] if str(name) in named)} | fields
 
     def sample_facts(self) -> dict[str, str]:
         """Say which rows were used, and why the others were not."""
@@ -93,6 +97,12 @@ class Described(Estimates):
     def _tidy_with_scale(self) -> pd.DataFrame:
         """Return `tidy`, and then returns to scale."""
         raise NotImplementedError
+
+    def _support(self) -> Support:
+        controls = (x.removeprefix("Control ") for x in self._description.roles if "Control " in x)
+        return self._description.support or Support(
+            self.n_firms, np.nan, dict.fromkeys(controls, 0)
+        )
 
     def _facts(self) -> dict[str, float]:
         return {"rows": self.nobs, "firms": self.n_firms}

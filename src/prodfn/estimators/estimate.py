@@ -11,7 +11,7 @@ from prodfn.core.data.sample import Sample
 from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning, listing
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import MANY_ROWS, PLAUSIBLE_RETURNS
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.plausibility import implausibility
 from prodfn.estimators.results import Results
 
@@ -76,6 +76,10 @@ class Estimate:
                 "model."
             )
 
+    def _equation_rows(self, model: Any) -> Indices | None:
+        """Return the rows of the last equation that the estimate rests on; None for all."""
+        return model._equation_rows()
+
     def _plausibility_warnings(self, model: Any) -> Iterator[ProdfnWarning]:
         elasticities = self.values(model.inputs)
         *is_negative, has_odd_returns = implausibility(elasticities) > 0
@@ -123,13 +127,20 @@ class Estimate:
         effects = np.zeros(len(sample)) if control_effects is None else control_effects
         with_shock = sample[model.output] - explained - effects
         productivity = with_shock if shock is None else with_shock - shock
-        return {
-            "productivity": productivity,
-            "with_shock": with_shock,
-            "lagged": sample.lag(productivity),
-            "residuals": with_shock - sample.mean(with_shock) if shock is None else shock,
-            "control_effects": effects,
-        } | {f"elasticity {i}": column for i, column in enumerate(slopes.T) if len(slopes) > 1}
+        dated = {}
+        if np.nanmax(np.abs(effects), initial=0) > 1e-10:
+            dated["period_effects"] = model._period_part(effects, np.isfinite(productivity))
+        return (
+            dated
+            | {
+                "productivity": productivity,
+                "with_shock": with_shock,
+                "lagged": sample.lag(productivity),
+                "residuals": with_shock - sample.mean(with_shock) if shock is None else shock,
+                "control_effects": effects,
+            }
+            | {f"elasticity {i}": column for i, column in enumerate(slopes.T) if len(slopes) > 1}
+        )
 
     def _results(self, model: Any, sample: Sample, **fields: Any) -> Any:
         """Return the results, given the fields of `Results`."""

@@ -11,7 +11,7 @@ from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import ProdfnWarning
 from prodfn.core.hooks import hook
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
@@ -27,6 +27,14 @@ class _Regression(Estimate):
     def _strength(self, model: "OLS", errors: Array) -> Array:
         # The criterion of a regression is a parabola.
         return np.full(len(errors), REACH**2)
+
+    def _equation_rows(self, model: "OLS") -> Indices | None:
+        if not model.controls.categories:
+            return None
+        # A row that has an effect to itself, as a firm seen once has, tells nothing of the slopes.
+        levels = (pd.factorize(model.sample[name])[0] for name in model.controls.categories)
+        shared = (np.bincount(codes)[codes] > 1 for codes in levels)
+        return np.flatnonzero(np.all([*shared], axis=0))
 
     def _series(self, model: "OLS", sample: Sample) -> dict[str, Array]:
         return self._split_output(model, self.fit.control_effects())
@@ -109,6 +117,9 @@ class OLS(Estimator[Results]):
         """Return firms' influence, with the degrees-of-freedom factor that Stata uses."""
         factor = (len(sample) - 1) / max(len(sample) - estimate.fit.projection.rank, 1)
         return np.sqrt(factor) * sample.firm_sums(estimate.fit.slope_influence())
+
+    def _period_part(self, effects: Array, known: Mask) -> Array:
+        return self.controls.period_part(self.sample, effects, known)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()

@@ -1,6 +1,6 @@
 """The results of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Axes, Column
 from prodfn.estimators.description import Described, Description
+from prodfn.estimators.shock_errors import ShockErrors
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
+from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY
 from prodfn.report.summary import Summary, build_summary
 
@@ -45,12 +47,13 @@ class Results(Coefficients, Described):
     k   0.06   0.08
     """
 
-    format_version = 2
+    format_version = 3
 
     _description: Description
     _series: pd.DataFrame
     row_keys: RowKeys | None = None
     _strength: Array | None = None
+    _shock_errors: ShockErrors | None = None
 
     @property
     def auxiliary(self) -> pd.DataFrame:
@@ -97,6 +100,21 @@ class Results(Coefficients, Described):
         return self._row_values("control_effects")
 
     @property
+    def period_effects(self) -> pd.Series:
+        """The part of `control_effects` that is common to a period's firms, or to an industry's.
+
+        It is growth that `productivity` leaves out, so the decompositions add it back.
+        """
+        if "period_effects" in self._series:
+            return self._row_values("period_effects")
+        effects, keys = self.control_effects.rename("period_effects"), self.row_keys
+        if keys is None or f"Control {keys.names[-1]}" not in self._description.roles:
+            return 0 * effects
+        # Results of formats 1 and 2 hold only the sum of all the controls' effects.
+        means = effects.groupby(pd.factorize(pd.Series(keys.labels[-1]))[0]).transform("mean")
+        return tagged(means + 0 * effects, keys, source=self)
+
+    @property
     def elasticities(self) -> pd.DataFrame:
         """Each row's elasticities. They vary only for a translog or for `GNR`."""
         in_sample = 0 * self._row_values("control_effects")
@@ -132,16 +150,13 @@ class Results(Coefficients, Described):
         """
         check_choice("name", name, list(self.inputs))
         slopes = self._elasticity_slopes(name)
-        covariance = self._inference.combine({n: n for n in slopes}).covariance
-        root = covariance * np.nan
-        if np.isfinite(covariance).all():
-            variances, directions = np.linalg.eigh(covariance)
-            root = directions * np.sqrt(np.maximum(variances, 0))
-        parts = np.column_stack([*slopes.values()]) @ root
+        parts = np.column_stack([*slopes.values()]) @ self._covariance_root(list(slopes))
         return tagged(pd.DataFrame(parts, self._series.index), self.row_keys)
 
-    def tfp(self, *, shock: bool = False, log: bool = True) -> pd.Series:
-        """Return productivity in one of its four forms.
+    def tfp(
+        self, *, shock: bool = False, log: bool = True, period_effects: bool = False
+    ) -> pd.Series:
+        """Return productivity in another form.
 
         Parameters
         ----------
@@ -149,13 +164,18 @@ class Results(Coefficients, Described):
             Include the output shock, which gives output net of inputs and controls.
         log : bool, default True
             Return logs rather than levels.
+        period_effects : bool, default False
+            Include the `period_effects`, as any comparison over time needs.
 
         Returns
         -------
         pandas.Series
         """
-        values = self._row_values("with_shock" if shock else "productivity").rename("tfp")
-        return tagged(values if log else np.exp(values), self.row_keys)
+        values = self._row_values("with_shock" if shock else "productivity")
+        values = (values + self.period_effects.to_numpy() if period_effects else values).rename(
+            "tfp"
+        )
+        return tagged(values if log else np.exp(values), self.row_keys, source=self)
 
     def summary(self) -> Summary:
         """Describe the model, the sample, the estimates and any warnings.
@@ -174,6 +194,7 @@ class Results(Coefficients, Described):
         title = self.method if self.converged else f"{self.method}: NOT CONVERGED"
         return build_summary(title, blocks, self.warnings)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None, *, kind: str = "productivity") -> Axes:
         """Plot productivity or the estimates.
 
@@ -219,10 +240,14 @@ class Results(Coefficients, Described):
     def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
         return self._tidy_with_scale() if with_scale else self.tidy()
 
-    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
-        sample = pd.DataFrame({"number": self._facts()})
-        kept = {name: getattr(self, name) for name in ("auxiliary", "cov", "identification")}
-        return self.method, {"table": self.table_with_scale, **kept, "sample": sample}
+    def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
+        tables = {name: getattr(self, name) for name in ("auxiliary", "cov", "identification")}
+        tables = {"table": self.table_with_scale, **tables}
+        tables = {name: x[rule.allows_each(x.index, self._support())] for name, x in tables.items()}
+        if not rule.allows_each(self.inputs, self._support()).all():  # their sum would give it away
+            tables["table"] = tables["table"].drop(RETURNS_TO_SCALE, errors="ignore")
+        tables["cov"] = tables["cov"][tables["cov"].index]
+        return self.method, tables | {"sample": pd.DataFrame({"number": self._facts()})}
 
     def __maketables_stat__(self, key: str) -> Any:
         scale = self.returns_to_scale if self.has_elasticities else None
@@ -247,6 +272,29 @@ class Results(Coefficients, Described):
         inputs = dict.fromkeys(self._description.inputs, 1.0)
         return self._inference.combine({RETURNS_TO_SCALE: inputs})
 
+    def _covariance_root(self, names: list[Column]) -> Array:
+        covariance = self._inference.combine({name: name for name in names}).covariance
+        if not np.isfinite(covariance).all():
+            return covariance * np.nan
+        variances, directions = np.linalg.eigh(covariance)
+        return directions * np.sqrt(np.maximum(variances, 0))
+
+    def _shock_errors_beside(self, name: Column) -> ShockErrors | None:
+        """Return the first stage's errors, with the influence on each of `elasticity_errors`."""
+        if (errors := self._shock_errors) is None:
+            return None
+        names = list(self._elasticity_slopes(name))
+        own, root = (
+            errors.influence[:, [*map(self._inference.names.index, names)]],
+            self._covariance_root(names),
+        )
+        if not np.isfinite(root).all():
+            return None
+        # A bootstrap or a widening gives other errors than the influence does.
+        own = own * np.linalg.norm(root, axis=1) / np.maximum(np.linalg.norm(own, axis=0), 1e-300)
+        left, _, right = np.linalg.svd(own @ root, full_matrices=False)
+        return replace(errors, influence=left @ right)
+
     def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
         """Return the derivative of each row's elasticity in the coefficients that move it."""
         slope = np.nan if "elasticity 0" in self._series else 1.0
@@ -257,7 +305,7 @@ class Results(Coefficients, Described):
             raise SpecificationError(
                 f"{self.method} has no elasticity for some input, so it gives no productivity."
             )
-        return tagged(self._series[name], self.row_keys)
+        return tagged(self._series[name], self.row_keys, source=self)
 
     def _diagnostics(self) -> dict[str, str]:
         """Return the lines under a summary's tables."""

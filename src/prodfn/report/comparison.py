@@ -9,13 +9,14 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer, check_number, suggestion
-from prodfn.core.errors import SpecificationError
+from prodfn.core.errors import ProdfnWarning, SpecificationError
 from prodfn.core.storage.stored import Stored
 from prodfn.report import latex
 from prodfn.report.estimates import RETURNS_TO_SCALE
-from prodfn.report.summary import format_number, html_table, text_table
+from prodfn.report.summary import format_number, html_table, text_table, warning_html, warning_text
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
+_MOST_NOTES = 6
 
 Rows = list[list[str]]
 
@@ -27,6 +28,7 @@ class FitColumn:
     params: pd.Series
     std_errors: pd.Series
     facts: Mapping[str, str]
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, fit: Any) -> Self:
@@ -38,7 +40,7 @@ class FitColumn:
             facts["warnings"] = str(len(fit.warnings))
         if not fit.converged:
             facts["converged"] = "NO"
-        return cls(table["estimate"], table["std_error"], facts)
+        return cls(table["estimate"], table["std_error"], facts, tuple(map(str, fit.warnings)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +55,7 @@ class Comparison(Stored):
     '\\toprule'
     """
 
-    format_version = 2
+    format_version = 3
 
     columns: Mapping[str, FitColumn]
     digits: int = 3
@@ -77,24 +79,32 @@ class Comparison(Stored):
         checked = sorted({check_number("A level of stars", x, 0, 1) for x in levels}, reverse=True)
         return cls(columns, check_integer("digits", digits, 0), tuple(checked), transpose, title)
 
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """The fits' warnings, each after its fit's label. Every form of the table repeats them."""
+        pairs = ((label, text) for label, fit in self.columns.items() for text in fit.warnings)
+        return tuple(ProdfnWarning(f"{label}: {text}") for label, text in pairs)
+
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers, with an (estimate, std_error) pair of columns for each fit."""
         parts: dict[tuple[str, str], pd.Series] = {}
         for label, fit in self.columns.items():
             parts |= {(label, "estimate"): fit.params, (label, "std_error"): fit.std_errors}
         table = pd.concat(parts, axis=1, sort=False)
+        table.attrs["warnings"] = [*map(str, self.warnings)]
         return table.iloc[
             np.argsort([name == RETURNS_TO_SCALE for name in table.index], kind="stable")
         ]
 
     def to_text(self) -> str:
         """Return the table as aligned text."""
-        return "\n".join([text_table(self._plain_cells()), *self._legend("{}: p < {:g}")])
+        lines = [text_table(self._plain_cells()), *self._legend("{}: p < {:g}")]
+        return "\n".join([*lines, *map(warning_text, self._notes)])
 
     def to_html(self) -> str:
         """Return the table as HTML."""
         legend = (f"<p>{line}</p>" for line in self._legend("{}: p &lt; {:g}"))
-        return "".join([html_table(self._plain_cells()), *legend])
+        return "".join([html_table(self._plain_cells()), *legend, *map(warning_html, self._notes)])
 
     def to_latex(
         self,
@@ -158,7 +168,9 @@ class Comparison(Stored):
 
         sections = table._sections(lambda text: words.get(text, latex.escaped(text)), cell)
         texts = [own(note) for note in ([notes] if isinstance(notes, str) else notes)]
-        return latex.table(
+        # The table counts the warnings. Their text is for its author, so it goes in comments.
+        comments = (f"% Warning: {' '.join(note.split())}\n" for note in self._notes)
+        return "".join(comments) + latex.table(
             sections,
             caption=None if caption is None else own(caption),
             label=label,
@@ -172,6 +184,12 @@ class Comparison(Stored):
 
     def _repr_html_(self) -> str:
         return self.to_html()
+
+    @property
+    def _notes(self) -> list[str]:
+        notes = [*map(str, self.warnings)]
+        rest = [f"{len(notes) - _MOST_NOTES:,} more are in this table's `warnings`."]
+        return notes[:_MOST_NOTES] + rest * (len(notes) > _MOST_NOTES)
 
     @property
     def _fact_names(self) -> list[str]:

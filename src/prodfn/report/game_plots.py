@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from prodfn.core.labels import label_text
 from prodfn.core.types import Array, Axes, Mask
-from prodfn.report.plots import axes, label_text, legend, plain, plot_surface
+from prodfn.report.plots import axes, legend, plain, plot_surface
 
 
 def plot_branches(

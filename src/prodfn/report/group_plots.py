@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.labels import label_text, label_texts
 from prodfn.core.types import Axes, Mask
-from prodfn.report.plots import axes, label_text, plain, shortened
+from prodfn.report.plots import axes, plain, shortened
 
 IMPLAUSIBLE: dict[str, Any] = {"marker": "x", "color": "C3", "linestyle": "", "clip_on": False}
 
@@ -71,7 +72,7 @@ def plot_groups(table: pd.DataFrame, labels: tuple[str, str], ax: Axes | None) -
             loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small"
         )
     ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-    names = [plain(shortened(label_text(label))) for label in table.index[::every]]
+    names = [*map(plain, label_texts(shortened(label_text(x)) for x in table.index[::every]))]
     ax.set_yticks(heights[::every], names, fontsize=8 if len(table) > 8 else None)
     ranked = f", ranked; one in {every} is labelled" if every > 1 else ""
     ax.set(xlabel=f"{plain(labels[0])}, with 95% interval", ylabel=plain(labels[1]) + ranked)

@@ -1,12 +1,19 @@
 """Plots of estimates and distributions. Matplotlib loads when the first one is drawn."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import functools
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.types import Array, Axes
+
+Plot = TypeVar("Plot", bound=Callable[..., Any])
+
+_MOST_NOTES, _LETTERS_AN_INCH = 3, 19
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -33,16 +40,35 @@ def legend(ax: Axes, entries: Iterable[tuple[Any, object]], **options: Any) -> A
     return drawn
 
 
-def label_text(label: object) -> str:
-    """Write a group's label, which may have several parts, as people would."""
-    parts = label if isinstance(label, tuple) else (label,)
-    whole = (int(x) if isinstance(x, float) and x.is_integer() else x for x in parts)
-    return ", ".join(str(part).removesuffix(" 00:00:00") for part in whole)
-
-
 def shortened(text: str, most: int = 36) -> str:
     """Cut the middle out of a label that would crowd out its plot."""
     return text if len(text) <= most else f"{text[: most - 11]}…{text[-10:]}"
+
+
+def with_warnings(plot: Plot) -> Plot:
+    """Make a result's plot repeat its warnings under the axes, since a figure travels alone."""
+
+    @functools.wraps(plot)
+    def noted(result: Any, *arguments: Any, **options: Any) -> Any:
+        drawn = plot(result, *arguments, **options)
+        ax = drawn[(-1, 0)[: drawn.ndim]] if isinstance(drawn, np.ndarray) else drawn
+        lines = [_gist(warning) for warning in result.warnings]
+        if len(lines) > _MOST_NOTES:
+            lines[_MOST_NOTES - 1 :] = [f"{len(lines) - _MOST_NOTES + 1} more are in summary()."]
+        width = max(int(ax.get_window_extent().width / ax.figure.dpi * _LETTERS_AN_INCH), 40)
+        text = plain("\n".join(textwrap.fill(line, width) for line in lines))
+        if text and all(other.get_text() != text for other in ax.texts):
+            above = [x for x in ax.texts if x.get_gid() == "warnings"] or [ax.xaxis.label]
+            place = {"xycoords": "axes fraction" if ax.name == "3d" else (ax, above[-1])}
+            style = {"va": "top", "fontsize": 7, "color": "firebrick", "gid": "warnings"}
+            ax.annotate(text, (0, 0), (0, -5), textcoords="offset points", **place, **style)
+        return drawn
+
+    return cast(Plot, noted)
+
+
+def _gist(warning: Warning) -> str:
+    return f"Warning: {re.split(r'(?<=[.]) (?=[A-Z`])', str(warning))[0]}"
 
 
 def plot_intervals(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Axes:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.labels import label_texts
 from prodfn.core.types import Array, Axes
 from prodfn.report.group_plots import IMPLAUSIBLE, trusted_range
-from prodfn.report.plots import axes, label_text, legend, plain, shortened
+from prodfn.report.plots import axes, legend, plain, shortened
 
 # Beyond the colour cycle, a legend no longer tells lines apart.
 _MOST_NAMED, _MOST_BANDS, _MOST_TICKS = 10, 4, 9
@@ -21,7 +22,7 @@ def by_group(values: Any) -> dict[str, Any]:
     if values.index.nlevels == 1:
         return {"": values.set_axis(periods)}
     codes, groups = pd.factorize(values.index.droplevel(-1))
-    return {label_text(x): values.set_axis(periods)[codes == i] for i, x in enumerate(groups)}
+    return {x: values.set_axis(periods)[codes == i] for i, x in enumerate(label_texts(groups))}
 
 
 def plot_lines(
@@ -75,7 +76,7 @@ def plot_lines(
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         legend(
             ax,
-            ((handle, shortened(name)) for name, handle in handles.items()),
+            zip(handles.values(), label_texts(map(shortened, handles)), strict=True),
             title=None if labels[1] is None else plain(labels[1]),
             **(beside if _MOST_BANDS < len(tables) <= _MOST_NAMED else {}),
         )
@@ -87,7 +88,7 @@ def _time_axis(ax: Axes, periods: pd.Index) -> Array:
     from matplotlib.ticker import MaxNLocator
 
     ax.set_xlabel(plain(periods.name))
-    names = [str(period).removesuffix(" 00:00:00").removesuffix(".0") for period in periods]
+    names = label_texts(periods)
     x = np.arange(len(periods), dtype=float)
     if isinstance(periods, pd.DatetimeIndex) and periods.year.is_unique:
         periods = periods.year

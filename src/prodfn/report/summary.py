@@ -8,6 +8,10 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
+from prodfn.core.errors import ProdfnWarning, warn
+from prodfn.core.labels import as_written
+from prodfn.report.disclosure import Disclosure, Support
+
 _WIDTH = 88
 
 
@@ -42,13 +46,24 @@ class Summarized:
     def _repr_html_(self) -> str:
         return self.summary().html
 
-    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
-        """Return a title and tables, without any row that rests on fewer firms."""
+    def _support(self) -> Support | None:
+        """Return the firms behind the whole result, if it knows them."""
+        return None
+
+    def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
+        """Return a title and tables, without any number that the rule withholds."""
         return type(self).__name__, {name: getattr(self, name) for name in self._exports}
 
     @property
     def _flag(self) -> str:
         return ", see summary() for warnings" if getattr(self, "warnings", ()) else ""
+
+
+def carrying(table: pd.DataFrame, warnings: Iterable[ProdfnWarning]) -> pd.DataFrame:
+    """Give warnings, and keep their text in a plain table's ``attrs["warnings"]``."""
+    warn(*(given := tuple(warnings)))
+    table.attrs["warnings"] = [*table.attrs.get("warnings", ()), *map(str, given)]
+    return table
 
 
 def format_number(value: Any, digits: int = 4) -> str:
@@ -67,7 +82,7 @@ def table_cells(table: pd.DataFrame) -> list[list[str]]:
     rows = zip(table.index, table.itertuples(index=False), strict=True)
     return [
         [str(table.index.name or ""), *map(str, table.columns)],
-        *([str(label), *map(format_number, row)] for label, row in rows),
+        *([str(as_written(label)), *map(format_number, row)] for label, row in rows),
     ]
 
 
@@ -114,9 +129,19 @@ def build_summary(
         texts.append(text)
         htmls.append(html)
     for warning in warnings:
-        texts.append(_wrap(str(warning), "Warning: ", "  "))
-        htmls.append(f"<p><b>Warning:</b> {escape(str(warning))}</p>")
+        texts.append(warning_text(warning))
+        htmls.append(warning_html(warning))
     return Summary("\n\n".join(texts), f"<div>{''.join(htmls)}</div>")
+
+
+def warning_text(warning: object) -> str:
+    """Write a warning as a paragraph."""
+    return _wrap(str(warning), "Warning: ", "  ")
+
+
+def warning_html(warning: object) -> str:
+    """Write a warning as a paragraph of HTML."""
+    return f"<p><b>Warning:</b> {escape(str(warning))}</p>"
 
 
 def _wrap(text: str, first: str, later: str) -> str:

@@ -106,6 +106,7 @@ class MonteCarloResults(Stored, Summarized):
         facts |= {kind: f"in {n:,} replications" for kind, n in self._warning_counts.items()}
         return build_summary("Monte Carlo study", [facts, self.table])
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the distribution of each parameter's error, and return the axes."""
         errors = (self.estimates - self._truth).dropna()

@@ -11,12 +11,12 @@ from prodfn.core.errors import (
     IdentificationWarning,
     SpecificationError,
     collecting,
-    warn,
 )
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
+from prodfn.report.summary import carrying
 
 
 def with_changes(outcomes: pd.DataFrame, usual: pd.Series, relative: bool) -> pd.DataFrame:
@@ -43,19 +43,19 @@ def with_limits(
     run = partial(_tables, table_at)
     found = map_in_batches(run, points, label="Draws", resumable=resumable, **running)
     draws = DrawSet.of_outcomes(found)
-    warn(*draws.warnings("Try a smaller change.", "draws lack some scenario's equilibrium"))
     unknown = [table.to_numpy() * float("nan")] * 2
     lower, upper = draws.limits(level, rule) if len(draws.good) else unknown
     table = table.assign(change_lower=lower[:, 1], change_upper=upper[:, 1])
     table.insert(1, "lower", lower[:, 0])
     table.insert(2, "upper", upper[:, 0])
-    return table
+    lacking = draws.warnings("Try a smaller change.", "draws lack some scenario's equilibrium")
+    return carrying(table, lacking)
 
 
 def mark(table: pd.DataFrame, brief: str, warning: str) -> None:
     """Give a warning, and put it briefly in the table's corner, where a reader will see it."""
     table.columns.name = table.attrs["warning"] = brief
-    warn(IdentificationWarning(warning))
+    carrying(table, [IdentificationWarning(warning)])
 
 
 def _tables(table_at: Callable[[Any], pd.DataFrame], points: Sequence[Any]) -> list[Array | None]:

@@ -13,7 +13,7 @@ from prodfn.core.errors import EstimationError
 from prodfn.core.jobs.checkpoint import Checkpoint, decode, encode, spread
 from prodfn.core.jobs.parallel import count_workers, stream
 from prodfn.core.types import Array
-from prodfn.structural.problem import MomentProblem
+from prodfn.structural.problem import AbsentMomentError, MomentProblem
 
 
 class Criterion:
@@ -130,7 +130,11 @@ def _simulate(problem: MomentProblem, seed: int, points: Sequence[Array]) -> lis
         except EstimationError as error:
             outcomes.append(str(error).split(". ")[0].split(":")[0][:100] or "EstimationError")
             continue
-        rows = problem.rows(simulated)
+        try:
+            rows = problem.rows(simulated)
+        except AbsentMomentError as error:
+            outcomes.append(str(error).partition(";")[0])
+            continue
         outcomes.append(
             (rows.mean(axis=0), len(rows)) if np.isfinite(rows).all() else "NaN moments"
         )

@@ -18,7 +18,7 @@ from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Axes, Column
-from prodfn.report import chain_plots
+from prodfn.report import chain_plots, plots
 from prodfn.structural.chain import ChainState
 from prodfn.structural.criterion import Criterion
 from prodfn.structural.msm import find_minimum, search_options
@@ -67,6 +67,7 @@ class LaplaceResults(MomentResults):
         """Return the draws for ArviZ."""
         return to_arviz(self._by_name(), {})
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None, *, kind: str = "fit") -> Any:
         """Plot the fit of the moments, the walkers' traces, or pairs of parameters.
 

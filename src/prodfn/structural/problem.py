@@ -14,6 +14,10 @@ from prodfn.core.statistics.gmm import inverse_root, root_rank
 from prodfn.core.types import Array, Column
 
 
+class AbsentMomentError(SpecificationError):
+    """A simulation lacks a moment. That is a mistake only if every one does."""
+
+
 class MomentProblem:
     """Parameters that bring simulated moments close to those of the data.
 
@@ -136,13 +140,16 @@ class MomentProblem:
         return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
 
     def rows(self, simulated: Any) -> Array:
-        """Return what `simulate` gave as rows, with the moments in the data's order."""
+        """Return what `simulate` gave as rows, with the moments in the data's order.
+
+        A moment may be absent at some points, as the share of a choice that nobody makes is.
+        """
         names = self.moments.index
         if isinstance(simulated, Mapping | pd.Series):
             simulated = pd.DataFrame({name: np.atleast_1d(x) for name, x in simulated.items()})
         if isinstance(simulated, pd.DataFrame):
             if missing := [name for name in names if name not in simulated.columns]:
-                raise SpecificationError(
+                raise AbsentMomentError(
                     f"simulate returned no moment {listing(missing)}; it has "
                     f"{listing(simulated.columns)}."
                 )

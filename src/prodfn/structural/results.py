@@ -90,6 +90,7 @@ class MomentResults(Coefficients):
         title += "" if self.converged else ": NOT CONVERGED"
         return build_summary(title, [facts, shown(self.table), *details, self._fit], self.warnings)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each moment's gap in standard errors, and return the axes."""
         gaps = pd.DataFrame({"estimate": self._fit["t"], "lower": 0.0, "upper": self._fit["t"]})

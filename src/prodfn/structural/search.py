@@ -123,6 +123,9 @@ def _best_trials(
     values = criterion.values(gaps)
     best = [i for i in np.argsort(values, kind="stable")[:starts] if np.isfinite(values[i])]
     if not best:
+        if all(cause.startswith("simulate returned no moment") for cause in criterion.failures):
+            problem, rng = criterion.problem, np.random.default_rng(criterion.seed)
+            problem.rows(problem.simulate(problem.parameters(trials[0]), rng))  # names the mistake
         raise EstimationError(
             f"The simulator failed at all {len(trials)} trial points: "
             f"{listing(criterion.failures)}. Narrow the bounds, or give a start at which it works."

@@ -9,10 +9,8 @@ from prodfn.core import thresholds
 from prodfn.core.data.presence import is_index_base, zero_rows
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, count, listing
-from prodfn.core.numerics.order import quantiles
-from prodfn.core.types import Array, Column, Indices
+from prodfn.core.types import Array, Column
 
-_NORMAL_DECILE_RANGE = 2.563
 # An exact relation still leaves this much variance when the data were stored in single precision.
 _COLLINEAR = 1e-11
 _BLOCK_ROWS = 8192
@@ -45,28 +43,6 @@ def check_independent(values: Array, names: Sequence[Column]) -> None:
         raise DataError(
             f"Columns {listing(involved)} are collinear: one is a linear function of the rest. "
             "Leave one out."
-        )
-
-
-def log_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarning]:
-    """Point out the columns that should be in logs and do not look it, and gross outliers."""
-    suspects = [name for name in columns if _looks_like_levels(sample[name])]
-    for name in columns:
-        if name not in suspects and len(far := _outliers(sample[name])):
-            yield DataWarning(
-                f"Column {name!r} is far from all its other values in {count(len(far), 'row')} "
-                f"({listing(sample.index[sample.rows[far]], most=3)}), as at "
-                f"{sample[name][far[0]]:.4g} where the median is {np.median(sample[name]):.4g}. A "
-                "few such rows can decide a result: set errors and codes to NaN."
-            )
-    if suspects:
-        ranges = "; ".join(
-            f"{name!r} runs from {sample[name].min():.4g} to {sample[name].max():.4g}"
-            for name in suspects
-        )
-        yield DataWarning(
-            f"Some columns look like levels rather than logs: {ranges}. Take numpy.log of levels, "
-            "and set codes for missing values, such as -999, to NaN."
         )
 
 
@@ -108,36 +84,3 @@ def share_warnings(
             f"Spending {spending!r} is typically {share:.3g} times revenue. Both must be logs in "
             f"one unit of money, or the {affected} are wrong."
         )
-
-
-def _looks_like_levels(values: Array) -> bool:
-    if np.ptp(values) > thresholds.WIDEST_LOG_RANGE:
-        return True
-    if values.min() < 0:
-        return False
-    centred = values - values.mean()
-    squares = centred * centred
-    skewed = (squares * centred).mean() > thresholds.LARGEST_LOG_SKEWNESS * squares.mean() ** 1.5
-    return bool(skewed and values.min() < 0.5 * np.median(values))
-
-
-def _outliers(values: Array) -> Indices:
-    """Find the values that lie far out, beyond a wide empty stretch or piled up like a code."""
-    low, centre, high = quantiles(values[:: len(values) // 20_000 + 1], (0.1, 0.5, 0.9))
-    spread = (high - low) / _NORMAL_DECILE_RANGE
-    if not max(values.max() - centre, centre - values.min()) > thresholds.OUTLIER_DISTANCE * spread:
-        return np.empty(0, dtype=int)
-    found = np.zeros(len(values), dtype=bool)
-    for distance in (values - centre, centre - values):
-        is_far = distance > thresholds.OUTLIER_DISTANCE * spread
-        if spread > 0 and is_far.any():
-            far = np.sort(distance[is_far])
-            # The last value before the tail matters only if a wide gap could follow it.
-            could_gap = far[0] > thresholds.OUTLIER_GAP * spread
-            tail = np.append(distance[~is_far].max() if could_gap else 0.0, far)
-            found |= distance >= far[np.diff(tail) > thresholds.OUTLIER_GAP * spread].min(
-                initial=np.inf
-            )
-            if (tail == tail[-1]).sum() >= thresholds.CODE_REPEATS:
-                found |= distance == tail[-1]
-    return np.flatnonzero(found)

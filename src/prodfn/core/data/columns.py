@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import DataError, DataWarning, count, listing, warn
+from prodfn.core.labels import as_written, decoded
 from prodfn.core.types import Array, Indices, Mask
 
+# pandas.read_sas gives 5.4e-79 for a zero in a transport file, which a deflator may then scale.
+_SAS_ZERO = 1e-70
 _ANSWERS = dict.fromkeys(["yes", "y", "true", "1", "1.0"], 1.0) | dict.fromkeys(
     ["no", "n", "false", "0", "0.0"], 0.0
 )
@@ -24,7 +27,10 @@ def offending_rows(column: pd.Series, bad: Mask) -> str:
 
 def as_text(column: pd.Series) -> pd.Series:
     """Return the values as trimmed text, with blanks as missing."""
-    text = column.astype(object).astype("string").str.strip()
+    cells = column.astype(object)
+    if pd.api.types.infer_dtype(cells) in ("bytes", "mixed", "mixed-integer"):
+        cells = cells.map(decoded)
+    text = cells.astype("string").str.strip()
     return text.mask(text.eq("").fillna(False))
 
 
@@ -35,11 +41,18 @@ def is_blank(column: pd.Series) -> Mask:
     return column.isna().to_numpy()
 
 
+def as_floats(column: pd.Series) -> Array:
+    """Return a column of a numeric type as floats, with NaN for missing values."""
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind == "f" and (is_zero := np.abs(values) < _SAS_ZERO).any():
+        return np.where(is_zero, 0.0, values)
+    return values
+
+
 def parse_numbers(column: pd.Series) -> tuple[Array, Mask]:
     """Return the values as floats, and a mask of those that are present but are no numbers."""
     if column.dtype.kind in "biuf":
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-        return values, np.zeros(len(column), dtype=bool)
+        return as_floats(column), np.zeros(len(column), dtype=bool)
     text = as_text(column).replace({"True": "1", "False": "0"})
     values = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     unreadable = np.isnan(values) & text.notna().to_numpy()
@@ -59,18 +72,34 @@ def as_numbers(column: pd.Series) -> Array:
     """Return the values as floats, with NaN for missing ones; refuse anything else."""
     values, unreadable = parse_numbers(column)
     if unreadable.any():
+        advice = "pandas.read_csv takes na_values, decimal and thousands for this."
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            advice = (
+                "If they are Stata's labels, read the numbers behind them with "
+                "pandas.read_stata(..., convert_categoricals=False), and set any codes for missing "
+                "values to NaN."
+            )
         raise DataError(
             f"Column {column.name!r} must be numeric, but holds something else in "
-            f"{offending_rows(column, unreadable)}. Correct these values or set them to NaN; "
-            "pandas.read_csv takes na_values, decimal and thousands for this."
+            f"{offending_rows(column, unreadable)}. Correct these values or set them to NaN. "
+            f"{advice}"
         )
     return values
 
 
+def check_amounts(column: pd.Series, values: Array, meaning: str) -> None:
+    """Refuse negative or infinite values, which are usually logs or codes."""
+    if (bad := (values < 0) | np.isinf(values)).any():
+        raise DataError(
+            f"Column {column.name!r} must hold {meaning} in levels, never negative or infinite, "
+            f"but does not in {offending_rows(column, bad)}. If it holds logs, take numpy.exp; if "
+            "those are codes for missing values, set them to NaN."
+        )
+
+
 def plain_labels(labels: Any) -> pd.Series:
     """Write labels as text, so that 7, 7.0 and ' 7' are one: spreadsheets and merges give all."""
-    whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
-    text = as_text(pd.Series(whole, dtype=object)).str.normalize("NFKC")
+    text = as_text(pd.Series([*map(as_written, labels)], dtype=object)).str.normalize("NFKC")
     return text.str.removesuffix(" 00:00:00")
 
 

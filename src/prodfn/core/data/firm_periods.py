@@ -1,7 +1,8 @@
 """Read the firm and the period of each row of a frame."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,26 @@ from prodfn.core.data import presence
 from prodfn.core.data.calendar.column import TimeColumn, infer_step, sorted_order
 from prodfn.core.data.calendar.reading import read_time
 from prodfn.core.data.calendar.waves import read_waves
-from prodfn.core.data.columns import as_codes, is_blank, joint_codes, plain_labels
-from prodfn.core.data.frames import COPY_ON_WRITE, as_frame, name_index_levels, swap_warnings
+from prodfn.core.data.columns import (
+    as_codes,
+    is_blank,
+    joint_codes,
+    offending_rows,
+    parse_numbers,
+    plain_labels,
+)
+from prodfn.core.data.frames import (
+    COPY_ON_WRITE,
+    as_frame,
+    converted,
+    name_index_levels,
+    swap_warnings,
+)
 from prodfn.core.data.identifiers import duplicates_error, precision_warnings
 from prodfn.core.data.matching import Match
+from prodfn.core.data.missing_codes import time_codes
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, warn
+from prodfn.core.labels import whole_if_possible
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
 
@@ -32,6 +48,7 @@ class FirmPeriods:
     _given_step: int | None = None
     _known_presence: Mask | None = None
     _drops_empty_periods = True
+    _unread: Mapping[Column, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -42,7 +59,7 @@ class FirmPeriods:
         step: int | None = None,
         waves: Iterable[Any] | None = None,
     ) -> None:
-        self._data = as_frame(data)
+        self._data, self._unread = as_frame(data)
         self.index: pd.Index = self._data.index
         if firm is None and time is None:
             self._data, firm, time = name_index_levels(self._data)
@@ -55,6 +72,7 @@ class FirmPeriods:
         self._given_step = None if step is None else check_integer("step", step, 1)
         self.waves = None if waves is None else read_waves(waves, step)
 
+        self._read((*self.firm_columns, self.time))
         ids = [self.column(name) for name in self.firm_columns]
         times = self._identified_rows(joint_codes([*map(as_codes, ids)]))
         calendar = read_time(times, self._given_step, self.waves)
@@ -73,8 +91,8 @@ class FirmPeriods:
         repeats = np.flatnonzero((np.diff(self.firm_codes) == 0) & (np.diff(self.calendar) == 0))
         if len(repeats):
             pairs = self.rows[repeats], self.rows[repeats + 1]
-            raise duplicates_error(self._data, [*ids, times.column], *pairs, self.unit)
-        self.warnings = (*precision_warnings(ids), *calendar.warnings)
+            raise duplicates_error(self._frame(), [*ids, times.column], *pairs, self.unit)
+        self.warnings += (*precision_warnings(ids), *calendar.warnings)
         if len(ids) == 1 and self.unit == "period" and len(times.values) > self.n_firms:
             firms = pd.Index(ids[0].iloc[self.rows[self.firm_starts]])
             named = self._data.index.names == self.index.names
@@ -108,6 +126,8 @@ class FirmPeriods:
             found = data[name]
             if isinstance(found, pd.DataFrame):
                 raise DataError(f"The frame has {found.shape[1]} columns named {name!r}.")
+            if name in self._unread:
+                return converted(self._unread[name], found)
             return found.copy(deep=not COPY_ON_WRITE)
         levels = [level for level in data.index.names if level is not None]
         if name in levels:
@@ -119,6 +139,11 @@ class FirmPeriods:
             "panel holds the frame as it was when it was built: after adding a column, build the "
             "Panel again."
         )
+
+    @property
+    def names(self) -> list[Column]:
+        """The names of the frame's columns, without any that occurs twice."""
+        return list(self._data.columns.drop_duplicates(keep=False))
 
     def has_column(self, name: Column) -> bool:
         """Tell whether the frame has a column or an index level of this name."""
@@ -139,7 +164,8 @@ class FirmPeriods:
         sizes = pd.DataFrame({"place": self.calendar, "code": codes}).value_counts().reset_index()
         sizes["rank"] = ranks[sizes["code"]]
         usual = sizes.sort_values(["place", "count", "rank"]).drop_duplicates("place", keep="last")
-        return dict(zip(usual["place"].tolist(), labels[usual["code"]].tolist(), strict=True))
+        written = map(whole_if_possible, labels[usual["code"]].tolist())
+        return dict(zip(usual["place"].tolist(), written, strict=True))
 
     def describe_lag(self) -> str:
         """Say what a lag spans, and how the time column was read."""
@@ -171,12 +197,38 @@ class FirmPeriods:
         places[self.rows] = np.arange(len(self))
         return places
 
+    def _read(self, names: Iterable[Column]) -> None:
+        """Convert these columns for good, if they are still unread."""
+        if read := {str(name): self.column(name) for name in names if name in self._unread}:
+            self._data = self._data.assign(**read)
+            self._unread = {name: x for name, x in self._unread.items() if name not in read}
+
+    def _frame(self) -> pd.DataFrame:
+        """Return the whole frame."""
+        self._read(self._unread)
+        return self._data
+
+    def _coded_times(self, column: pd.Series, times: pd.Series, codes: Indices) -> Mask:
+        """Mark the distinct times that are codes for a missing one, and warn of them."""
+        is_coded = np.zeros(len(times), dtype=bool)
+        if self.waves is None and times.dtype.kind != "M":
+            is_coded = time_codes(parse_numbers(times)[0], np.bincount(codes + 1)[1:])
+        if is_coded.any():
+            rows = offending_rows(column, np.append(is_coded, False)[codes])
+            text = (
+                f"Time column {self.time!r} holds a code for a missing value in {rows}. Those rows "
+                "are left out. If that is a period, list all of them in waves=[...]."
+            )
+            self.warnings = (DataWarning(text),)
+        return is_coded
+
     def _identified_rows(self, firms: Indices) -> TimeColumn:
         """Find the rows that have a firm, a time and some data, and count the others."""
         column, others = self.column(self.time), self._others
         codes, values = pd.factorize(column)
         values = pd.Series(values, name=self.time)
-        no_firm, no_time = firms < 0, np.append(is_blank(values), True)[codes]
+        is_coded = self._coded_times(column, values, codes)
+        no_firm, no_time = firms < 0, np.append(is_blank(values) | is_coded, True)[codes]
         empty = np.ones(len(column), dtype=bool) if others.shape[1] else no_firm & no_time
         for position in range(others.shape[1]):
             if empty.any():

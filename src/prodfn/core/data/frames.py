@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import DataError, DataWarning
@@ -18,30 +19,78 @@ _TIME_NAME = re.compile(
 _FIRM_NAME = re.compile(r"firm|plant|compan|establ|gvkey|permno|(^|_|\b)id|id$", re.I)
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Return a pandas frame that later changes to `data` do not reach."""
-    table = data
+def evaluated(table: Any) -> Any:
+    """Return a lazy or foreign table as a frame of polars or of pandas, if it can become one."""
     for evaluate in ("collect", "compute"):  # lazy frames: polars and Dask
         if callable(getattr(type(table), evaluate, None)) and not hasattr(table, "toPandas"):
             table = getattr(table, evaluate)()
-    for convert in ("to_pandas", "toPandas", "df"):  # polars and Arrow, Spark, DuckDB
-        if callable(getattr(type(table), convert, None)):
-            try:
-                table = getattr(table, convert)()
-            except ImportError:  # polars converts through pyarrow, which it does not install
-                table = pd.DataFrame({name: _from_polars(table[name]) for name in table.columns})
+    for convert in ("to_pandas", "toPandas", "df"):  # Arrow, Spark, DuckDB
+        if callable(getattr(type(table), convert, None)) and not _is_polars(table):
+            table = getattr(table, convert)()
+    return table
+
+
+def as_frame(data: Any) -> tuple[pd.DataFrame, dict[Column, Any]]:
+    """Return a pandas frame that later changes to `data` do not reach, and its unread columns.
+
+    A polars frame's numbers cost nothing to convert. Each other column waits until a model names
+    it, and the frame holds only its row numbers, for `converted`.
+    """
+    table = evaluated(data)
+    if _is_polars(table):
+        columns = {column.name: column.clone() for column in table.get_columns()}
+        unread = {name: x for name, x in columns.items() if not _is_number(x.dtype)}
+        read = {n: _row_numbers(x) if n in unread else _from_polars(x) for n, x in columns.items()}
+        return pd.DataFrame(read, copy=not COPY_ON_WRITE), unread
     if not isinstance(table, pd.DataFrame):
         raise DataError(
             "The data must be a pandas DataFrame, or a frame with a to_pandas method such as "
             f"polars', not {type(data).__name__}. Use pandas.DataFrame(data)."
         )
-    return table.copy(deep=not COPY_ON_WRITE)
+    return table.copy(deep=not COPY_ON_WRITE), {}
+
+
+def converted(source: Any, places: pd.Series) -> pd.Series:
+    """Return an unread column, given what stands for it in the frame."""
+    values = pd.Series(_from_polars(source)).array
+    rows = np.where(places.isna(), -1, places.to_numpy().view(np.int64))
+    return pd.Series(values.take(rows, allow_fill=True), places.index, name=places.name)
+
+
+def _is_polars(table: Any) -> bool:
+    return callable(getattr(type(table), "get_columns", None))
+
+
+def _is_number(dtype: Any) -> bool:
+    return bool(dtype.is_numeric() and "128" not in str(dtype))
+
+
+def _row_numbers(column: Any) -> Any:
+    """Number the rows as durations, which can be missing and which no check takes for data."""
+    places = np.arange(len(column)).view("m8[ns]")
+    places[column.is_null().to_numpy()] = np.timedelta64("NaT", "ns")
+    return places
 
 
 def _from_polars(column: Any) -> Any:
-    if type(column.dtype).__name__ == "Enum":
+    kind, is_null = type(column.dtype).__name__, column.is_null().to_numpy()
+    if kind == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    return column.to_numpy()
+    if kind == "Categorical":
+        return pd.Categorical(column.to_list())
+    if kind == "Datetime":  # a date is the one on the local calendar
+        return column.dt.replace_time_zone(None).to_numpy()
+    if kind == "Decimal" and column.dtype.scale:
+        return column.cast(float).to_numpy()
+    if kind == "Decimal" or "128" in kind:
+        if (narrow := column.cast(int, strict=False)).null_count() > is_null.sum():
+            return column.cast(str).to_numpy()
+        column = narrow
+    if column.dtype.is_integer() and is_null.any():  # as floats, long ids would lose digits
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), is_null)
+    if kind == "Null":
+        return np.full(len(column), np.nan)
+    return column.to_list() if column.dtype.is_nested() else column.to_numpy()
 
 
 def name_index_levels(data: pd.DataFrame) -> tuple[pd.DataFrame, list[Column], Column]:

@@ -11,6 +11,7 @@ from prodfn.core.arguments import as_columns, check_integer
 from prodfn.core.data.columns import as_codes, joint_codes
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
+from prodfn.core.labels import whole_if_possible
 from prodfn.core.types import Columns, Indices
 
 WINDOW = "first_period"
@@ -38,7 +39,8 @@ def group_codes(panel: Panel, by: Columns) -> tuple[pd.Index, Indices]:
     used, firsts = used[used >= 0], firsts[used >= 0]
     if not len(used):
         raise DataError(f"No row has a value in {listing(names)}.")
-    labels = pd.MultiIndex.from_arrays([c.iloc[firsts].tolist() for c in columns], names=names)
+    parts = [[*map(whole_if_possible, column.iloc[firsts].tolist())] for column in columns]
+    labels = pd.MultiIndex.from_arrays(parts, names=names)
     return labels if len(names) > 1 else labels.get_level_values(0), pd.Index(used).get_indexer(
         codes
     )

@@ -167,6 +167,8 @@ class Origin(str):
     keys: RowKeys
     values: pd.DataFrame
     levels: Levels | None
+    # The results that gave it, whose warnings go with it.
+    source: Any
 
     def own_values(self, name: Column) -> pd.Series:
         """Return the fit's values under this name, or else its first."""
@@ -186,6 +188,7 @@ class Origin(str):
             pd.Series(own, series.index, name=series.name),
             replace(keys, present=present, output=output, weights=found.weights(self.keys)),
             levels,
+            self.source,
         )
         moved.iloc[:] = series.to_numpy()
         return moved
@@ -197,18 +200,26 @@ class Origin(str):
         return str, (str.__str__(self),)
 
 
-def tagged(values: Labelled, keys: RowKeys | None, levels: Levels | None = None) -> Labelled:
+def tagged(
+    values: Labelled, keys: RowKeys | None, levels: Levels | None = None, source: Any = None
+) -> Labelled:
     """Return a copy of a fit's rows that remembers their firms and periods."""
     copy = values.copy()
     if keys is not None:
         origin = copy.attrs[_TAG] = Origin(keys.fingerprint)
         origin.keys, origin.values, origin.levels = keys, pd.DataFrame(values), levels
+        origin.source = source
     return copy
 
 
 def origin_of(values: Any) -> Any:
     """Return the `Origin` of a Series; its bare fingerprint if it was saved since; or None."""
     return getattr(values, "attrs", {}).get(_TAG)
+
+
+def source_of(values: Any) -> Any:
+    """Return the results that a Series came from, if it still knows them."""
+    return getattr(origin_of(values), "source", None)
 
 
 def follow(series: pd.Series, origin: Origin, found: Match, index: pd.Index) -> Array:

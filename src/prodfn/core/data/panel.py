@@ -1,7 +1,7 @@
 """A frame of firms over time: its parts, and how it meets a fit's rows again."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,7 +12,7 @@ import pandas as pd
 from prodfn.core.data import matching
 from prodfn.core.data.columns import parse_numbers
 from prodfn.core.data.firm_periods import FirmPeriods
-from prodfn.core.data.frames import as_frame
+from prodfn.core.data.frames import as_frame, evaluated
 from prodfn.core.data.matching import Match, RowKeys
 from prodfn.core.errors import DataError, DataWarning, listing, warn
 from prodfn.core.storage.stored import Stored
@@ -141,6 +141,7 @@ class Panel(FirmPeriods, Stored):
         for name, values in columns.items():
             matched = self.match(values) if isinstance(values, pd.Series) else values
             panel._data[name] = np.asarray(matched)
+        panel._unread = {name: x for name, x in self._unread.items() if name not in columns}
         return panel
 
     def only(self, names: Iterable[Column]) -> Self:
@@ -148,6 +149,7 @@ class Panel(FirmPeriods, Stored):
         panel, kept = self.with_presence(self.measured), {*names, *self.firm_columns, self.time}
         panel._data = self._data.loc[:, [name in kept for name in self._data]]
         panel._data.attrs = {}
+        panel._unread = {name: x for name, x in self._unread.items() if name in kept}
         return panel
 
     def with_presence(self, present: Mask) -> Self:
@@ -162,7 +164,7 @@ class Panel(FirmPeriods, Stored):
         sizes = np.diff(starts, append=len(self))[firms]
         places = np.repeat(starts[firms] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
         frame, labels = (
-            self._data.iloc[self.rows[places]].copy(),
+            self._frame().iloc[self.rows[places]].copy(),
             np.repeat(np.arange(len(firms)), sizes),
         )
         if firm in frame.index.names:
@@ -213,6 +215,12 @@ class Panel(FirmPeriods, Stored):
         warn(*warnings)
         return values
 
+    def __getstate__(self) -> dict[str, Any]:
+        self._frame()  # so that opening the pickle needs no polars
+        state = super().__getstate__()
+        state["fields"].pop("_unread", None)
+        return state
+
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
         return fields | {"firm_columns": (fields["firm"],), "_given_step": fields["step"]}
@@ -243,8 +251,9 @@ def as_panel(data: Any, like: RowKeys | None = None) -> Panel:
     """Return a panel as it is, or read a frame: as a fit read its own, or by its MultiIndex."""
     if isinstance(data, Panel):
         return data
-    frame = as_frame(data)
-    names: Sequence[Column] = like.names if like else ()
-    if like and all(name in (*frame.columns, *frame.index.names) for name in names):
-        return Panel(frame, firm=names[:-1], time=names[-1], step=like.step, waves=like.waves)
-    return Panel(frame)
+    if like:
+        data = evaluated(data)
+        frame, names = as_frame(data)[0], like.names
+        if all(name in (*frame.columns, *frame.index.names) for name in names):
+            return Panel(data, firm=names[:-1], time=names[-1], step=like.step, waves=like.waves)
+    return Panel(data)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from prodfn.core.data.columns import varies_within
+from prodfn.core.data.columns import as_floats, varies_within
 from prodfn.core.types import Array, Indices, Mask
 
 # Logs of this many quantities are not all exactly zero by chance.
@@ -16,7 +16,7 @@ _PROBED_ROWS, _PROBED_FIRMS = 2000, 200
 def _numeric(data: pd.DataFrame, rows: Indices) -> Iterator[Array]:
     for position, dtype in enumerate(data.dtypes):
         if dtype.kind in "iuf":
-            yield data.iloc[:, position].to_numpy(dtype=float, na_value=np.nan)[rows]
+            yield as_floats(data.iloc[rows, position])
 
 
 def _is_filled(values: Array) -> Mask:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -162,6 +163,18 @@ class Sample(Stored):
         clusters = () if self.clusters is None else self.clusters
         data = digest(self.firm, self.time, *self.columns.values())
         return {"the data": data, "weights": digest(self.weights), "clusters": digest(clusters)}
+
+    def firms_that_vary(self, columns: Iterable[Column]) -> dict[Column, int]:
+        """Count the firms that ever depart from each column's middle value: 1 for one's dummy."""
+        counts = {}
+        for name in columns:
+            probe = np.sort(self[name][:: len(self) // 1000 + 1])
+            differs = self[name] != probe[len(probe) // 2]
+            sides = (np.logical_or.reduceat(x, self.first_rows) for x in (differs, ~differs))
+            # The few may be on either side, if the column has only two values.
+            is_binary = len(np.unique(probe)) <= 2
+            counts[name] = min(int(side.sum()) for side in islice(sides, 1 + is_binary))
+        return counts
 
     def reweighted(self, firm_weights: Array) -> Self:
         """Return the same rows with other firm weights."""

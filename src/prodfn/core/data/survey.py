@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from prodfn.core.data.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.data.columns import as_codes, as_numbers, check_amounts, offending_rows
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, count, listing
 from prodfn.core.types import Array, Column, Indices, Mask
@@ -13,11 +13,7 @@ def read_weights(panel: Panel, name: Column, present: Mask) -> Array:
     """Return the weights of the panel's sorted rows. Those of padding are not checked."""
     column = panel.column(name).iloc[panel.rows]
     weights = as_numbers(column)
-    if (bad := present & ((weights < 0) | np.isinf(weights))).any():
-        raise DataError(
-            f"Column {name!r} must hold sampling weights in levels, never negative or infinite, "
-            f"but does not in {offending_rows(column, bad)}. If it holds logs, take numpy.exp."
-        )
+    check_amounts(column, np.where(present, weights, 0), "sampling weights")
     return weights
 
 

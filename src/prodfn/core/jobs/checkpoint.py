@@ -10,10 +10,13 @@ import glob
 import hashlib
 import json
 import pickle
+import re
 import time
+import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Set
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -21,7 +24,14 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import FormatError, ProdfnWarning, SpecificationError, warn
-from prodfn.core.storage.archive import FileName, check_writable, read_archive, write_archive
+from prodfn.core.storage.archive import (
+    FileName,
+    check_writable,
+    located,
+    read_archive,
+    share_like,
+    write_archive,
+)
 from prodfn.core.types import Array
 
 State: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
@@ -43,23 +53,41 @@ class Checkpoint:
         self._opened = Counter[str]()
         self._is_behind = self._is_failing = False
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
-        if Path(file).is_file():
+        self.path, self.started = located(file), time.time()
+        self._stamp = _stamp(self.path)
+        # The warnings that bear on the job's numbers.
+        self.doubts: list[ProdfnWarning] = []
+        if self.path.is_file():
             self.stored = read_archive(file, kind)
             if (journal := self.stored[1].pop("journal", None)) is not None:
                 self._stages = json.loads(journal.tobytes())
         else:
             check_writable(file)
 
-    def stage(self, label: str, arguments: Mapping[str, Any]) -> dict[str, str]:
-        """Return the next stage's encoded outcomes, to read and add to, if its arguments match."""
+    def stage(
+        self, label: str, arguments: Mapping[str, Any], newer: Collection[str] = ()
+    ) -> dict[str, str]:
+        """Return the next stage's encoded outcomes, to read and add to, if its arguments match.
+
+        Files of earlier releases may lack the `newer` arguments.
+        """
         self._opened[label] += 1
         new = {"arguments": {name: encode(x) for name, x in arguments.items()}, "outcomes": {}}
         stage = self._stages.setdefault(f"{label} {self._opened[label]}", new)
         known = {name: decode(text) for name, text in stage["arguments"].items()}
-        if changed := [
-            name for name, x in arguments.items() if not agree(known.get(name), x, 1e-9)
-        ]:
+        lacking = [name for name in newer if name not in known]
+        compared = {name: x for name, x in arguments.items() if name not in lacking}
+        if changed := [name for name, x in compared.items() if not agree(known.get(name), x, 1e-9)]:
             raise self.mismatch(", ".join(changed))
+        if lacking:
+            self.doubts.append(
+                ProdfnWarning(
+                    f"The checkpoint {str(self.file)!r} is from an earlier release, which did not "
+                    f"record {', '.join(lacking)}. Only a spread of its results is checked. If any "
+                    "of those has changed since, delete the file and start afresh."
+                )
+            )
+            warn(self.doubts[-1])
         return stage["outcomes"]
 
     def mismatch(self, difference: str) -> FormatError:
@@ -82,8 +110,10 @@ class Checkpoint:
         start, (header, arrays) = time.monotonic(), self.state()
         journal = np.frombuffer(json.dumps(self._stages).encode("ascii"), np.uint8)
         try:
-            write_archive(self.file, self.kind, header, arrays | {"journal": journal}, VERSION)
-            self._is_behind = self._is_failing = False
+            if _stamp(self.path) not in (None, self._stamp):
+                self._move_aside()
+            write_archive(self.path, self.kind, header, arrays | {"journal": journal}, VERSION)
+            self._stamp, self._is_behind, self._is_failing = _stamp(self.path), False, False
         except (OSError, SpecificationError) as error:
             if not self._is_failing:
                 self._is_failing = True
@@ -96,6 +126,28 @@ class Checkpoint:
                 )
         now = time.monotonic()
         self._due = now + max(SECONDS_BETWEEN_SAVES, (now - start) / _SHARE_OF_TIME)
+
+    def _move_aside(self) -> None:
+        """Leave the file to the job that has written it meanwhile, and save beside it."""
+        taken = self.path
+        path = taken.with_stem(f"{taken.stem}-{uuid.uuid4().hex[:8]}")
+        path.touch()
+        share_like(taken, path)
+        self.path, self._stamp = path, _stamp(path)
+        warn(
+            ProdfnWarning(
+                f"Another job has written the checkpoint {str(self.file)!r}, so this one saves to "
+                f"{str(path)!r}. To resume it, name that file. Give each job a file of its own."
+            )
+        )
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    """Return what changes whenever a file is replaced; None if there is no file."""
+    with suppress(OSError):
+        found = path.stat()
+        return found.st_ino, found.st_mtime_ns, found.st_size
+    return None
 
 
 CheckpointOrFile: TypeAlias = FileName | Checkpoint | None
@@ -117,10 +169,11 @@ def checkpointing(file: CheckpointOrFile, job: str) -> Iterator[Checkpoint | Non
         raise
     finally:
         checkpoint.save()
-    # A job that was killed while it wrote has left a draft.
-    for draft in glob.glob(f"{glob.escape(str(file))}.{'[0-9a-f]' * 8}.tmp"):
+    # A job that was killed while it wrote has left a draft. A newer one is a running job's.
+    for draft in glob.glob(f"{glob.escape(str(checkpoint.path))}.{'[0-9a-f]' * 8}.tmp"):
         with suppress(OSError):
-            Path(draft).unlink()
+            if Path(draft).stat().st_mtime <= checkpoint.started:
+                Path(draft).unlink()
 
 
 def encode(value: Any, pickles: bool = False) -> str:
@@ -176,6 +229,22 @@ def digest(*columns: Any) -> str:
             values = pd.util.hash_array(values.astype(str).astype(object))
         found.update(np.where(values == values, values, 0.5).astype("<f8").tobytes() + b"|")
     return found.hexdigest()
+
+
+def spelled(option: Any) -> str:
+    """Write an option as text that is the same in another process, and for one name as a list."""
+    if isinstance(option, pd.Series | pd.DataFrame):
+        return digest(option.index, option)
+    if isinstance(option, np.generic) or (isinstance(option, np.ndarray) and not option.ndim):
+        return spelled(option.item())
+    if isinstance(option, Mapping):
+        return f"{{{', '.join(f'{spelled(name)}: {spelled(x)}' for name, x in option.items())}}}"
+    if isinstance(option, Collection) and not isinstance(option, str | bytes):
+        parts = [*map(spelled, option)]
+        return ", ".join(sorted(parts) if isinstance(option, Set) else parts)
+    if isinstance(option, partial):
+        return spelled([option.func, option.args, option.keywords])
+    return getattr(option, "__qualname__", None) or re.sub(r" at 0x\w+", "", repr(option))
 
 
 def spread(size: int, number: int) -> list[int]:

@@ -23,12 +23,14 @@ from prodfn.core.jobs.checkpoint import (
     spread,
 )
 from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.jobs.threads import one_thread
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 # On resuming, a tenth of the stored tasks run again, within these limits.
 _FEWEST_CHECKS, _MOST_CHECKS = 3, 10
+_INITIALIZER = ("initializer", "initargs")
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,14 @@ class Resumable:
     """Where a map keeps its outcomes, and how to tell that they are its own.
 
     `arguments` must equal the stored ones. Outcomes that are objects are pickled, and need
-    `numbers_of`, which gives some of an outcome's numbers to compare.
+    `numbers_of`, which gives some of an outcome's numbers to compare. Files of earlier releases
+    may lack the `newer` arguments.
     """
 
     checkpoint: CheckpointOrFile = None
     arguments: Callable[[], Mapping[str, Any]] = field(default=dict)
     numbers_of: Callable[[Any], Any] | None = None
+    newer: tuple[str, ...] = ()
 
 
 def count_workers(n_jobs: int) -> int:
@@ -79,7 +83,8 @@ def map_in_batches(
         progress_bar(len(tasks), label, progress) as bar,
     ):
         if checkpoint is not None:
-            kept = checkpoint.stage(label, {**resumable.arguments(), "batches": batch_size})
+            arguments = {**resumable.arguments(), "batches": batch_size}
+            kept = checkpoint.stage(label, arguments, resumable.newer)
             done = _verified(checkpoint, kept, function, batches, resumable.numbers_of, n_jobs)
             bar.update(sum(map(len, done.values())))
         left = [i for i in range(len(batches)) if i not in done]
@@ -153,7 +158,8 @@ def _through_joblib(
         return
     # From joblib 1.5, even a worker that never gets a task can watch its parent.
     can_start = "backend_kwargs" in inspect.signature(Parallel).parameters
-    starting = {"initializer": _die_with, "initargs": (parent,)}
+    own = getattr(backend, "backend_kwargs", {})
+    starting = {"initializer": _start, "initargs": (parent, *map(own.get, _INITIALIZER))}
     options = starting if can_start and type(backend).__name__ == "LokyBackend" else {}
     yield from Parallel(n_jobs=n_jobs, return_as="generator", **options)(calls)
 
@@ -178,6 +184,12 @@ def _own_worker_errors() -> Iterator[None]:
         raise
 
 
+def _start(parent: int, initializer: Callable[..., Any] | None, arguments: Any) -> None:
+    _die_with(parent)
+    if initializer is not None:
+        initializer(*arguments or ())
+
+
 def _in_worker(parent: int, function: Callable[[Task], Outcome], task: Task) -> Outcome:
     _die_with(parent)
     return _on_one_thread(function, task)
@@ -194,19 +206,6 @@ def _die_with(parent: int) -> None:
 
     if os.getppid() == parent:
         threading.Thread(target=watch, daemon=True).start()
-
-
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded for the controller to see it)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def one_thread() -> Any:
-    """Return a context in which BLAS has one thread. More only slow down small products."""
-    return _thread_pools().limit(limits=1)
 
 
 def _on_one_thread(function: Callable[[Task], Outcome], batch: Task) -> Outcome:

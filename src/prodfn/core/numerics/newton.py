@@ -14,7 +14,7 @@ from prodfn.core.types import Array, Indices, Mask
 Residuals = Callable[[Array, Indices], tuple[Array, Array]]
 _LocalModel = Callable[[Array, Indices], tuple[Array, Array, Array]]
 
-_STEP_TOLERANCE = 1e-9
+_STEP_TOLERANCE, _ROUNDING = 1e-9, 1e-6
 _FARTHEST = 1e3
 _DIFFERENCE_STEP = 1e-6
 
@@ -91,6 +91,7 @@ def _descend(local_model: _LocalModel, starts: Array, max_iterations: int) -> Se
     points = np.array(starts, dtype=float)
     converged = np.zeros(len(points), dtype=bool)
     radius = 0.5 * np.maximum(1.0, np.abs(points).max(axis=1))
+    last_length = np.full(len(points), np.inf)
     with np.errstate(all="ignore"):
         criterion, gradient, hessian = local_model(points, np.arange(len(points)))
         active = np.flatnonzero(np.isfinite(criterion + hessian.sum(axis=(1, 2))))
@@ -102,7 +103,7 @@ def _descend(local_model: _LocalModel, starts: Array, max_iterations: int) -> Se
             scale = 1 + np.abs(trial).max(axis=1)
             new_criterion, new_gradient, new_hessian = local_model(trial, active)
             # Very near a solution, rounding hides the fall in the criterion.
-            better = (new_criterion < criterion[active]) | (full_length < 1e-6 * scale)
+            better = (new_criterion < criterion[active]) | (full_length < _ROUNDING * scale)
             better &= np.isfinite(new_criterion + new_hessian.sum(axis=(1, 2)))
             # No progress, though the Newton point is far away: a valley floor above zero.
             stalled = better & (new_criterion > (1 - 1e-4) * criterion[active])
@@ -114,7 +115,10 @@ def _descend(local_model: _LocalModel, starts: Array, max_iterations: int) -> Se
             length = np.sqrt((step * step).sum(axis=1))
             radius[active] = np.where(better, np.maximum(radius[active], 2 * length), length / 4)
 
-            arrived = full_length < _STEP_TOLERANCE * scale
+            # Where a problem is badly conditioned, rounding stops the steps from shrinking sooner.
+            is_rounding = (full_length >= last_length[active]) & (full_length < _ROUNDING * scale)
+            arrived = (full_length < _STEP_TOLERANCE * scale) | is_rounding
+            last_length[active] = full_length
             converged[active] = arrived & convex
             lost = stalled | (radius[active] < 1e-7) | (scale > _FARTHEST)
             active = active[~(arrived | lost)]

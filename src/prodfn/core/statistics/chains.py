@@ -67,13 +67,14 @@ def to_arviz(posterior: Mapping[Column, Array], sample_stats: Mapping[str, Array
         raise ProdfnError("The export needs ArviZ: pip install arviz.") from None
     variables: dict[str, Array] = {}
     for name, draws in posterior.items():
-        label = str(name)
+        # ArviZ 1, and the netCDF files of any version, read a slash as a path.
+        label = str(name).replace("/", "_over_")
         while label in ("chain", "draw", *variables) or (label != str(name) and label in posterior):
             label += "_"
         if label != str(name):
             warn(
                 ProdfnWarning(
-                    f"ArviZ has its own use for {name!r}, so it is exported as {label!r}."
+                    f"ArviZ cannot take the name {name!r}, so it is exported as {label!r}."
                 )
             )
         variables[label] = np.array(draws)

@@ -2,10 +2,12 @@
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -20,10 +22,15 @@ FileName: TypeAlias = str | os.PathLike[str]
 VERSION = 2
 
 
+def located(file: FileName) -> Path:
+    """Return the file itself: with ~ read as the home folder, and any link followed."""
+    return Path(os.path.realpath(os.path.expanduser(file)))
+
+
 def check_writable(file: FileName) -> None:
     """Refuse a file that cannot be written, before any long work that would be lost."""
-    folder = Path(file).absolute().parent
-    if Path(file).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+    path = located(file)
+    if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise SpecificationError(
             f"Cannot write {str(file)!r}: name a file in a folder that exists and is writable."
         )
@@ -40,20 +47,31 @@ def write_archive(
     check_writable(file)
     text = json.dumps({**header, "kind": kind, "format_version": version})
     contents: dict[str, Any] = {"prodfn_header": np.array(text), **arrays}
-    draft = Path(f"{file}.{uuid.uuid4().hex[:8]}.tmp")
+    path = located(file)
+    draft = Path(f"{path}.{uuid.uuid4().hex[:8]}.tmp")
     try:
+        draft.touch(0o600 if path.exists() else 0o666)
         with draft.open("wb") as stream:
+            share_like(path, draft)
             np.savez(stream, **contents)
             stream.flush()
             os.fsync(stream.fileno())
-        draft.replace(file)
+        draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 
 
+def share_like(model: Path, file: Path) -> None:
+    """Let those people read a file who can read another, where the system allows it."""
+    with suppress(OSError):
+        shutil.copymode(model, file)
+    with suppress(AttributeError, OSError):
+        os.chown(file, -1, model.stat().st_gid)
+
+
 def read_archive(file: FileName, *kinds: str) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return the header and the arrays of a file of one of these kinds."""
-    with Path(file).open("rb") as stream:
+    with located(file).open("rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
                 arrays = dict(archive)

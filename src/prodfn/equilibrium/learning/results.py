@@ -130,6 +130,7 @@ class LearningEquilibrium(Equilibrium):
         play = outcomes.FirmPlay(self._prices, self._demand[:, 0], self._operating)
         return outcomes.histories(self.game, play, self._levels(start), *shape, rng)
 
+    @plots.with_warnings
     def plot(
         self, ax: Axes | None = None, *, kind: str = "prices", periods: int | None = None
     ) -> Axes:

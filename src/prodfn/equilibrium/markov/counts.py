@@ -86,6 +86,7 @@ class EquilibriumCounts(Stored, Summarized):
             self.warnings,
         )
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
         """Shade the grid by the number of equilibria, and return the axes."""
         return plots.plot_counts(self.table, "Equilibria found", ax)

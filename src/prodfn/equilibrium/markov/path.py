@@ -29,6 +29,7 @@ from prodfn.equilibrium.markov.linear import newton
 from prodfn.equilibrium.markov.results import Equilibrium, game_header
 from prodfn.equilibrium.markov.thinning import by_bisection, turning_points
 from prodfn.equilibrium.markov.tracing import Point, Tracer, same
+from prodfn.report import plots
 from prodfn.report.game_plots import plot_branches
 from prodfn.report.summary import Summarized, Summary, build_summary
 
@@ -159,6 +160,7 @@ class Path(Stored, Summarized):
         known = {self.parameter: self.values[chosen], "fold": self._is_fold[chosen]}
         return pd.concat([pd.DataFrame(known), pd.DataFrame(rows, columns=names)], axis=1)
 
+    @plots.with_warnings
     def plot(
         self,
         ax: Axes | None = None,
@@ -213,7 +215,7 @@ class Path(Stored, Summarized):
         }
         if shift := self._settings[-1]:
             facts["Shift"] = f"{shift:g} in the equations, to pass a singular point"
-        return build_summary("Path of equilibria", [facts])
+        return build_summary("Path of equilibria", [facts], self.warnings)
 
     def save(self, file: FileName) -> None:
         """Write a versioned file that `load` reads."""

@@ -19,6 +19,7 @@ from prodfn.equilibrium.markov.equations import GameEquations
 from prodfn.equilibrium.markov.histories import draw_histories
 from prodfn.equilibrium.markov.limit import limiting_distribution
 from prodfn.equilibrium.markov.linear import spectral_radius
+from prodfn.report import plots
 from prodfn.report.game_plots import plot_by_state
 from prodfn.report.summary import Summarized, Summary, build_summary
 
@@ -164,6 +165,7 @@ class Equilibrium(Stored, Summarized):
         rows = self._table.reset_index().take(states.ravel()).reset_index(drop=True)
         return pd.concat([pd.DataFrame({"industry": industry, "period": period}), rows], axis=1)
 
+    @plots.with_warnings
     def plot(
         self, ax: Axes | None = None, *, kind: str = "distribution", periods: int | None = None
     ) -> Axes:

@@ -13,12 +13,13 @@ from prodfn.core.errors import (
     EstimationError,
     ProdfnWarning,
     SpecificationError,
+    inherited,
 )
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.accuracy import tracking_gain
 from prodfn.equilibrium.oblivious.equations import IndustryEquations, Policy
-from prodfn.report.summary import Summarized, Summary, build_summary
+from prodfn.report.summary import Summarized, Summary, build_summary, carrying
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -180,4 +181,6 @@ def compare_scenarios(scenarios: Mapping[str, ObliviousEquilibrium]) -> pd.DataF
         raise SpecificationError("compare_scenarios takes a dict of oblivious equilibria.")
     for each in found:
         each._require_convergence()
-    return pd.DataFrame({label: each.statistics() for label, each in scenarios.items()})
+    table = pd.DataFrame({label: each.statistics() for label, each in scenarios.items()})
+    sources = ((each.warnings, f"scenario {label!r}") for label, each in scenarios.items())
+    return carrying(table, (warning for pair in sources for warning in inherited(*pair)))

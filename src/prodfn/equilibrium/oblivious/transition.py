@@ -7,7 +7,13 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_choice, check_integer
-from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, warn
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    ProdfnWarning,
+    SpecificationError,
+    inherited,
+    warn,
+)
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.storage.stored import Stored
@@ -75,8 +81,10 @@ class Transition(Stored, Summarized):
         table = shown.rename("period {}".format).T
         table.insert(0, "before", self.before.statistics())
         table["long run"] = self.after.statistics()
-        return build_summary("Transition" + ("" if self.converged else ": NOT CONVERGED"), [table])
+        title = "Transition" + ("" if self.converged else ": NOT CONVERGED")
+        return build_summary(title, [table], self.warnings)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None, *, statistic: str = "firms", periods: int = 40) -> Axes:
         """Plot a statistic over time, between its two long-run levels.
 
@@ -234,6 +242,7 @@ def transition_path(
                 "run, so the path is distorted. Use more periods."
             ),
         )
+    warnings += inherited((*before.warnings, *after.warnings), "equilibrium")
     warn(*warnings)
     return Transition(
         warnings=warnings,

@@ -89,6 +89,7 @@ class RDEquilibrium(ObliviousEquilibrium):
         periods = check_integer("periods", periods, 1)
         return simulate_panel(self, periods, start, entry, demand, shock_sd, rng)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None, *, kind: str = "firms") -> Axes:
         """Plot the distribution of firms or a policy over capital, for each level of knowledge.
 

@@ -45,6 +45,7 @@ class Equations:
         self.differenced: Indices = levels[is_level[earlier[levels]]]
         self.in_levels: Indices = levels if options.system else levels[:0]
         self.rows = np.concatenate([self.differenced, self.in_levels])
+        self._check_size()
         self.transform = self._transform()
 
         pairs = np.stack([data[:, :-1], data[earlier, :-1]], axis=2).reshape(len(data), -1)
@@ -58,11 +59,39 @@ class Equations:
         self.instruments = scipy.sparse.csr_array(scipy.sparse.hstack([*blocks, own_instruments]))
         sizes = [block.shape[1] for block in (*blocks, own_instruments)]
         self.is_levels_moment = np.repeat([False, True, False], sizes)
-        size = self.instruments.shape[1]
+
+    @property
+    def enters(self) -> Array:
+        """The number of each firm's differenced equations, without which it has no instruments."""
+        return np.bincount(self.sample.firm[self.differenced], minlength=self.sample.n_firms) * 1.0
+
+    @property
+    def fewer(self) -> str:
+        """How to have fewer instruments, if there is a way."""
+        options, nearest = self.options, self.options.first_lag + 1
+        ways = ["collapse=True"] * (not options.collapse)
+        ways += [f"last_lag={nearest}"] * bool(self._lags.max(initial=0) > nearest)
+        return f"Use {', or '.join([*ways, *['both'] * (len(ways) > 1)])}." if ways else ""
+
+    @property
+    def _lags(self) -> Indices:
+        options, sample, times = self.options, self.sample, np.unique(self.sample.time)
+        lags = np.unique((times[:, None] - times) // sample.step)
+        return lags[(lags >= options.first_lag) & (lags <= (options.last_lag or np.inf))]
+
+    def _check_size(self) -> None:
+        """Refuse instruments that memory cannot hold, before any is built."""
+        sample, lags, width = self.sample, self._lags, self.data.shape[1]
+        ages = (sample.time - sample.time[sample.first_rows][sample.firm]) // sample.step
+        depths = np.searchsorted(lags, ages[self.differenced], "right")
+        deepest = np.zeros(self.period.max() + 1, dtype=int)
+        np.maximum.at(deepest, self.period[self.differenced] * (not self.options.collapse), depths)
+        size = width * (deepest.sum() + np.count_nonzero(deepest) * self.options.system)
+        effects = 3.0 * len(self.rows) * len(deepest) * self.options.period_effects
         check_memory(
-            4.0 * size * (size + sample.n_firms),
-            f"A model with {size:,} instruments and {sample.n_firms:,} firms",
-            "Use collapse=True, or a last_lag.",
+            4.0 * size * (size + sample.n_firms) + 6.0 * width * depths.sum() + effects,
+            f"A model with about {size:,} instruments and {sample.n_firms:,} firms",
+            self.fewer or "Use fewer periods.",
         )
 
     def _transform(self) -> scipy.sparse.csr_array:
@@ -88,12 +117,8 @@ class Equations:
 
     def _lagged_levels(self) -> Iterator[Entries]:
         """Instrument the differenced equation at t by the levels at t - first_lag and earlier."""
-        options, sample = self.options, self.sample
-        deepest = min(np.ptp(sample.time) // sample.step, options.last_lag or np.inf)
-        times = np.unique(sample.time)
-        lags = np.unique((times[:, None] - times) // sample.step)
-        for lag in lags[(lags >= options.first_lag) & (lags <= deepest)].tolist():
-            source = sample.lag_rows(lag)[self.differenced]
+        for lag in self._lags.tolist():
+            source = self.sample.lag_rows(lag)[self.differenced]
             equations = np.flatnonzero(source >= 0)
             yield equations, self._keys(equations, lag), self.data[source[equations]]
 

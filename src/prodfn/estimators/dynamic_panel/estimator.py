@@ -11,6 +11,7 @@ import scipy
 
 from prodfn.core import hooks
 from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.data.columns import varies_within
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
@@ -21,6 +22,7 @@ from prodfn.core.errors import (
     ProdfnWarning,
     SpecificationError,
     count,
+    listing,
 )
 from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import (
@@ -32,14 +34,14 @@ from prodfn.core.statistics.gmm import (
 )
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import BLUNDELL_BOND_BIAS, REJECTION_LEVEL
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.dynamic_panel.common_factor import (
     minimum_distance,
     restricted,
     restricted_slopes,
 )
 from prodfn.estimators.dynamic_panel.equations import DynamicOptions, Equations
-from prodfn.estimators.dynamic_panel.linear_gmm import LinearGMM
+from prodfn.estimators.dynamic_panel.linear_gmm import LinearGMM, Unidentified
 from prodfn.estimators.dynamic_panel.results import UNRESTRICTED, BlundellBondResults
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, check_testable, whitened_s
@@ -191,7 +193,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         """Run GMM on the dynamic equation, and impose the common factor."""
         reason = "its equations are fixed. Subclass GMMEstimator"
         hooks.refuse_unused(self, reason, "moments", "instruments", "law_of_motion", "first_stage")
-        gmm, size = LinearGMM(self._stacked, sample), self._stacked.n_slopes
+        gmm, size = self._solved(sample), self._stacked.n_slopes
         unrestricted = gmm.last.coefficients[:size]
         variance = sample.population_variance(gmm.influence[:, :size], centred=False)
         minima = minimum_distance(unrestricted, inverse_root(variance))
@@ -217,11 +219,47 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     def _stacked(self) -> Equations:
         return Equations(self.sample, self.sample.matrix([*self.inputs, self.output]), self.options)
 
+    def _solved(self, sample: Sample) -> LinearGMM:
+        try:
+            return LinearGMM(self._stacked, sample)
+        except Unidentified as error:
+            raise EstimationError(self._unidentified(error.args[0])) from None
+
+    def _unidentified(self, is_lost: Mask) -> str:
+        """Name the columns whose coefficients the instruments leave open, and what may help."""
+        sample, options, columns = self.sample, self.options, (*self.inputs, self.output)
+        for name in columns:
+            changes = (sample[name] - sample.lag(sample[name]))[self._stacked.differenced]
+            periods = self._stacked.period[self._stacked.differenced] * options.period_effects
+            if not varies_within(changes.round(10), periods):
+                return (
+                    f"Column {name!r} does not change within firms, or changes alike in all of "
+                    "them, so the firm and period effects absorb it. Leave it out."
+                )
+        lost = dict.fromkeys(
+            columns[i // 2] for i in np.flatnonzero(is_lost[: 2 * len(columns) - 1])
+        )
+        remedies = {
+            "more firms or periods": True,
+            "a lower first_lag": options.first_lag > 2,
+            "no last_lag": options.last_lag is not None,
+            "collapse=False": options.collapse,
+            "system=True": not options.system,
+        }
+        return (
+            f"The instruments do not identify the coefficients of {listing(lost) or 'time'}. "
+            f"Use {', or '.join(text for text, can in remedies.items() if can)}."
+        )
+
+    def _equation_rows(self) -> Indices:
+        return self._stacked.differenced
+
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the moments under the common factor, with the period effects solved out."""
-        gmm, size = LinearGMM(self._stacked, sample), self._stacked.n_slopes
+        gmm, size = self._solved(sample), self._stacked.n_slopes
+        stacked = self._stacked
         check_testable(
-            self._stacked.instruments.shape[1], sample, "Use collapse=True, or a last_lag."
+            stacked.instruments.shape[1], sample, stacked.enters, stacked.fewer or "Use more firms."
         )
         on_effects, root = gmm.on_regressors[:, size:], gmm.first.root
         to_effects = np.linalg.pinv(root @ on_effects) @ root
@@ -273,15 +311,20 @@ def _test_warnings(estimate: _DynamicEstimate, options: DynamicOptions) -> Itera
     def rejects(test: Any) -> bool:
         return test is not None and test.pvalue < REJECTION_LEVEL
 
-    size = estimate.gmm.equations.instruments.shape[1]
-    if size > sample.n_clusters:
-        units = count(sample.n_clusters, "firm" if sample.clusters is None else "cluster")
-        harm = "They bias the estimates towards OLS, and J" if size > sample.n_firms else "J then"
+    equations = estimate.gmm.equations
+    size, firms = equations.instruments.shape[1], np.count_nonzero(equations.enters)
+    if size > (clusters := np.count_nonzero(sample.cluster_sums(equations.enters))):
+        units = count(int(clusters), "firm" if sample.clusters is None else "cluster")
+        harm = "They bias the estimates towards OLS, and J" if size > firms else "J then"
         yield InferenceWarning(
-            f"The {size:,} instruments outnumber the {units}. {harm} has no power. Use "
-            f"collapse=True, last_lag={options.first_lag + 1}, or both."
+            f"The {size:,} instruments outnumber the {units} that they serve. {harm} has no "
+            f"power. {equations.fewer or 'Use more firms.'}"
         )
     deeper = f"first_lag={options.first_lag + 1}"
+    if options.last_lag == options.first_lag:
+        deeper += f" with last_lag={options.first_lag + 1}"
+    if np.ptp(sample.time) // sample.step <= options.first_lag:
+        deeper = f"a longer panel, with {deeper}"
     if rejects(serial := dict(tests["_serial_correlation"]).get(options.first_lag)):
         yield IdentificationWarning(
             f"The differenced errors are correlated at order {options.first_lag} ({serial}), as "

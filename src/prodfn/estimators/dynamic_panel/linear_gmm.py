@@ -20,6 +20,10 @@ from prodfn.core.types import Array, Mask
 from prodfn.estimators.dynamic_panel.equations import Equations
 
 
+class Unidentified(EstimationError):
+    """Its argument marks the coefficients that the instruments leave open."""
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """One step's coefficients, its weighting's root, and the map from moments to coefficients."""
@@ -179,9 +183,6 @@ class LinearGMM:
         sizes = np.maximum(np.linalg.norm(whitened, axis=0), 1e-300)
         left, values, right = np.linalg.svd(whitened / sizes, full_matrices=False)
         if len(values) < len(sizes) or values[-1] < 1e-9 * values[0]:
-            raise EstimationError(
-                "The instruments do not identify every coefficient. Use more firms or periods, a "
-                "lower first_lag, or a higher last_lag."
-            )
+            raise Unidentified((right[values >= 1e-9 * values[0]] ** 2).sum(axis=0) < 1 - 1e-6)
         sensitivity = scale_rows((right.T / values) @ left.T, 1 / sizes) @ root
         return Step(sensitivity @ self.on_output, root, sensitivity)

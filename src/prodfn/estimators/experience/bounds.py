@@ -15,6 +15,7 @@ from prodfn.core.errors import (
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
+    inherited,
     listing,
     warn,
 )
@@ -28,7 +29,8 @@ from prodfn.estimators.experience.pairs import DERIVED, Pairs, learning_rate
 from prodfn.estimators.experience.point import PointFit, Statistic
 from prodfn.estimators.experience.rejection import BoxTests, box_grid
 from prodfn.report import plots
-from prodfn.report.summary import Summarized, Summary, build_summary
+from prodfn.report.disclosure import Support
+from prodfn.report.summary import Summarized, Summary, build_summary, carrying
 
 _HIGHLIGHTED = np.array([[1.0, 0.90], [1.0, 0.95], [1.0, 0.98]])
 _SIDES = ["lower", "upper"]
@@ -197,7 +199,7 @@ class Bounds(Stored, Summarized):
         found = self._search(statistics, len(SIZE_STATISTICS))
         table = pd.DataFrame(found.values, list(SIZE_STATISTICS), _SIDES)
         table.insert(0, "actual", replay.statistics(replay.log_revenue, weights))
-        return table
+        return carrying(table, inherited(self.warnings, "set"))
 
     def summary(self) -> Summary:
         """Describe the box, the bounds with their points, and the paper's highlighted cases."""
@@ -221,6 +223,7 @@ class Bounds(Stored, Summarized):
         title = "Bounds on the elasticities" + (": THE SET IS EMPTY" if self.empty else "")
         return build_summary(title, blocks, self.warnings)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None, *, parameter: Column = "experience") -> Axes:
         """Map one elasticity over the admissible part of the box, and mark its bounds.
 
@@ -248,6 +251,7 @@ class Bounds(Stored, Summarized):
         ax.set_title(f"Identified set (grey: {outside})", fontsize="medium")
         return ax
 
+    @plots.with_warnings
     def plot_set(self, ax: Axes | None = None, *, against: Column = None) -> Axes:
         """Plot the identified set inside its hull, which holds pairs that the set does not.
 
@@ -282,6 +286,10 @@ class Bounds(Stored, Summarized):
             return "<Bounds: the set is empty>"
         rows = self.table.itertuples()
         return f"<Bounds: {', '.join(f'{n} in [{lo:.3f}, {hi:.3f}]' for n, lo, hi in rows)}>"
+
+    def _support(self) -> Support:
+        data = self._model._data
+        return Support.of(np.bincount(data.sample.firm[data.pair_rows[1]], data.pair_weights))
 
     def _search(self, statistic: Callable[[PointFit], Sequence[float]], size: int) -> Maxima:
         found = self._population.extremes(statistic, size)

@@ -1,6 +1,6 @@
 """The sizes that firms would have if they ignored what experience is worth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Indices
 from prodfn.estimators.experience.stock import OutputHistories
 from prodfn.report import plots
+from prodfn.report.disclosure import Support
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 SIZE_STATISTICS = ("mean", "dispersion", "herfindahl", "top_decile_share", "persistence")
@@ -127,14 +128,16 @@ class Counterfactual(Stored, Summarized):
     """
 
     _exports = ("table",)
+    format_version = 2
 
     _replay: Replay
     _sizes: Array
     _statistics: Array
+    # Those of the fit. Version 1 kept none.
+    warnings: tuple[ProdfnWarning, ...] = ()
 
     # A replay involves no search, and one that is undefined raises an error.
     converged: ClassVar[bool] = True
-    warnings: ClassVar[tuple[ProdfnWarning, ...]] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -158,13 +161,25 @@ class Counterfactual(Stored, Summarized):
 
     def summary(self) -> Summary:
         """Show the table."""
-        return build_summary("Firm sizes if firms ignored the value of experience", [self.table])
+        title = "Firm sizes if firms ignored the value of experience"
+        return build_summary(title, [self.table], self.warnings)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the two distributions of log revenue, and return the axes."""
         actual, myopic = self._sizes[:, self._replay.counted]
         samples = {"Actual": actual, "Ignoring the value of experience": myopic}
         return plots.plot_distributions(samples, "Log revenue", ax)
+
+    def _support(self) -> Support:
+        replay = self._replay
+        spells = np.cumsum(replay.lag_rows < 0)[replay.counted]
+        # A firm with a gap has two spells, but never two in one period.
+        most = np.unique(replay.period[replay.counted], return_counts=True)[1].max()
+        revenue = self._sizes[0, replay.counted]
+        return replace(
+            Support.of(np.bincount(spells, np.exp(revenue - revenue.max()))), firms=int(most)
+        )
 
     def __repr__(self) -> str:
         return f"<Counterfactual: mean log revenue changes by {self.table['change']['mean']:.3f}>"

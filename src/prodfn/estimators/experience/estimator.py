@@ -37,7 +37,8 @@ class Experience(ExperienceModel):
         Log spending on the flexible input, in the money of price times output. It may be
         `flexible` itself.
     price : column name, optional
-        The log price of output. By default output is deflated revenue, with a price of one.
+        The log real price of output: net of general inflation, as `spending` is. By default
+        output is deflated revenue, with a price of one.
     initial : column name, optional
         The log stock of experience, read in each firm's first row. Without a value there, the
         stock is backcast.
@@ -167,7 +168,6 @@ class Experience(ExperienceModel):
         -------
         ExperienceSet
         """
-        warn(*self._data_warnings())
         box = self._box(persistence, discount)
         return ExperienceSet(self, box, statistics or {}, self._sample_for(cluster), reject)
 

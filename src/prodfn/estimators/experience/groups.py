@@ -9,7 +9,7 @@ import pandas as pd
 
 from prodfn.core.data.groups import split_rows
 from prodfn.core.errors import DataError, IdentificationWarning, warn
-from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.checkpoint import digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Indices
@@ -58,13 +58,17 @@ def _by_group(
     **running: Any,
 ) -> pd.DataFrame:
     groups = split_rows(model.panel, by, window)
-    warn(*groups.warnings)
+    warn(*dict.fromkeys([*groups.warnings, *model._data_warnings()]))
     run = partial(_rows, model, row_of, list(failed_row.values()))
 
     def arguments() -> dict[str, str]:
-        return model.sample.fingerprints() | {"groups": digest(*groups.rows)}
+        histories = model._data.histories
+        stocks = digest(histories.output, histories.given, histories.age, model._data.usable)
+        options = spelled([type(model), model.method, model.motion_degree, row_of])
+        known = model.sample.fingerprints() | {"groups": digest(*groups.rows)}
+        return known | {"the options": options, "the stocks": stocks}
 
-    job = Resumable(checkpoint, arguments)
+    job = Resumable(checkpoint, arguments, newer=("the options", "the stocks"))
     rows = map_in_batches(run, groups.rows, batch_size=4, label="Groups", resumable=job, **running)
     table = pd.DataFrame(rows, groups.labels, [*failed_row, "problem"])
     if flagged := int((table["problem"] != "").sum()):

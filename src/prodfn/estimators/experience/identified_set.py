@@ -143,7 +143,7 @@ class ExperienceSet:
         )
         backcast = model._backcast_warnings(data.built_in_extremes().points)
         rejected = self.tests.warnings() if self.tests else ()
-        return j_facts(self.tests, self.reject), (*rejected, *backcast)
+        return j_facts(self.tests, self.reject), (*model._data_warnings(), *rejected, *backcast)
 
     def clusters(self) -> Indices:
         """Return each pair's firm or cluster, numbered in a way that depends on no label."""

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +15,13 @@ from prodfn.core.data.columns import as_numbers
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, collecting
+from prodfn.core.data.trends import trend
+from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, SpecificationError, collecting
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.differences import central_differences
 from prodfn.core.storage.archive import FileName
-from prodfn.core.thresholds import HIGHEST_LEARNING_SHARE
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.thresholds import HIGHEST_LEARNING_SHARE, INFLATION, TOTAL_INFLATION
+from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
@@ -130,6 +132,7 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
             raise SpecificationError(f"Results use the name {taken[0]!r}. Rename that column.")
         refuse_repeats([self.output, *self.inputs, *self.controls.stages])
         self.controls.check(self.sample)
+        self._check_columns([initial], [None if isinstance(age, Real) else age])
         histories = OutputHistories.build(
             panel,
             self.sample,
@@ -243,6 +246,9 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
             [on_theta, on_theta @ slopes, on_theta[:, 0] * mean + theta[0] * on_share]
         )
 
+    def _equation_rows(self) -> Indices:
+        return self._data.pair_rows[1]
+
     def _diagnose(
         self, estimator: MomentEstimator | PlugInEstimator, theta: Array, sample: Sample
     ) -> Diagnosis:
@@ -330,6 +336,23 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         yield from self.controls.warnings(self.sample)
         log_shares = self.sample[self.spending] - self._data.log_revenue
         yield from share_warnings(self.spending, log_shares, HIGHEST_LEARNING_SHARE, "elasticities")
+        yield from self._inflation_warnings()
+
+    def _inflation_warnings(self) -> Iterator[DataWarning]:
+        """Point out nominal prices, which act as a discount factor above the one assumed."""
+        sample, flexible = self.sample, self.free[0]
+        prices = {} if self.price is None else {f"Column {self.price!r}": sample[self.price]}
+        prices[f"{self.spending!r} less {flexible!r}"] = sample[self.spending] - sample[flexible]
+        for what, values in prices.items():
+            rise, periods = trend(values, sample.time), np.ptp(sample.time) / sample.step
+            if rise > max(TOTAL_INFLATION, INFLATION * periods):
+                yield DataWarning(
+                    f"{what} rises by {np.expm1(rise / periods):.0%} a period. If that is "
+                    "inflation, the elasticity of experience is wrong: the model needs real "
+                    "prices. Deflate the price and the spending by one general index, such as the "
+                    "GDP deflator."
+                )
+                return
 
     def _equations(self) -> tuple[str, ...]:
         controls = " + controls" if self.controls.stages else ""

@@ -1,11 +1,11 @@
 """The results of `Experience.fit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import EstimationError
+from prodfn.core.errors import EstimationError, inherited, warn
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.estimators.experience.counterfactual import Counterfactual, Replay
 from prodfn.estimators.results import Results
@@ -83,7 +83,9 @@ class ExperienceResults(Results):
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is nothing to replay.")
         weights = np.nan_to_num(self.weights.to_numpy()[self._replay.rows], nan=1.0)
-        return self._replay.counterfactual(self.params.to_numpy(), self.persistence, weights)
+        found = self._replay.counterfactual(self.params.to_numpy(), self.persistence, weights)
+        warn(*(warnings := inherited(self.warnings)))
+        return replace(found, warnings=warnings)
 
     def _diagnostics(self) -> dict[str, str]:
         lines = {

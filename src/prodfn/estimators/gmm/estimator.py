@@ -22,7 +22,7 @@ from prodfn.core.errors import (
 from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import ChiSquareTest, gmm_influence, hansen_test, spare_root
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.moments import RowMoments
@@ -55,6 +55,9 @@ _UNWEIGHTED = InferenceWarning(
 class _GMMEstimate(Estimate):
     moments: RowMoments
     choice: Choice
+
+    def _equation_rows(self, model: Any) -> Indices:
+        return self.moments.rows
 
     def _strength(self, model: "GMMEstimator", errors: Array) -> Array:
         if not set(model.inputs) <= set(model._names):

@@ -15,6 +15,7 @@ from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root,
 from prodfn.core.types import Array, Column
 from prodfn.estimators.base import Estimator, ResultsType
 from prodfn.estimators.gmm.robust_set import RobustSet, explore
+from prodfn.report.disclosure import Support
 
 _USUAL_BOX = (-0.5, 1.5)
 _PROFILE_STEPS = 8
@@ -37,13 +38,16 @@ class Testable:
 
 
 def check_testable(
-    n_moments: int, sample: Sample, remedy: str = "Use fewer, or smaller clusters."
+    n_moments: int, sample: Sample, enters: Array, remedy: str = "Use fewer, or smaller clusters."
 ) -> None:
-    """Refuse moments whose variance these clusters cannot estimate: S would be a constant."""
-    if n_moments >= sample.n_clusters:
+    """Refuse moments whose variance these clusters cannot estimate: S would be a constant.
+
+    `enters` is zero for the firms that are in no moment.
+    """
+    if n_moments >= (clusters := np.count_nonzero(sample.cluster_sums(enters))):
         units = "firms" if sample.clusters is None else "clusters"
         raise DataError(
-            f"The S test needs more {units} than moments, and there are {sample.n_clusters:,} for "
+            f"The S test needs more {units} than moments, and there are {clusters:,} for "
             f"{n_moments:,}. {remedy}"
         )
 
@@ -72,14 +76,15 @@ def profiled_s(
             if better is None:
                 break
             point, means, jacobian = better
-    check_testable(len(means), sample)
-    variance = sample.sampling_variance(contributions(point), centred=False)
+    parts = contributions(point)
+    check_testable(len(means), sample, np.abs(parts).sum(axis=1))
+    variance = sample.sampling_variance(parts, centred=False)
     return whitened_s(means, spare_root(variance, jacobian))
 
 
 def s_statistic(means: Array, contributions: Array, sample: Sample) -> ChiSquareTest:
     """Test that moments vanish, with the variance of firms' contributions at the same point."""
-    check_testable(len(means), sample)
+    check_testable(len(means), sample, np.abs(contributions).sum(axis=1))
     # The contributions have mean zero under the null; centring them over-rejects with few firms.
     return whitened_s(means, inverse_root(sample.sampling_variance(contributions, centred=False)))
 
@@ -124,6 +129,7 @@ class RobustEstimator(Estimator[ResultsType]):
         problem = self._testable(self._testable_sample(cluster, options), list(given))
         if set(given) != set(problem.names):
             raise SpecificationError(f"Give a value for each of {listing(problem.names, 20)}.")
+        warn(*self._data_warnings())
         return problem.test(np.array([given[name] for name in problem.names]))
 
     def robust_set(
@@ -159,7 +165,8 @@ class RobustEstimator(Estimator[ResultsType]):
         """
         level, points = check_level(level), check_integer("points", points, 30)
         check_draws(points)
-        problem = self._testable(self._testable_sample(cluster, options), None)
+        problem = self._testable(sample := self._testable_sample(cluster, options), None)
+        support = Support.of(self._firm_sizes(sample, self._bare_kind(params={}), None))
         names = list(problem.names)
         given = named_ranges("bounds", bounds or {}, names)
         with collecting():
@@ -170,8 +177,10 @@ class RobustEstimator(Estimator[ResultsType]):
         )
         box = {name: given.get(name) or self._usual_range(name, wald.loc[name]) for name in names}
         found = explore(problem.at_each, starts, box, level, points, progress)
-        robust_set = RobustSet(level, *found, wald[["lower", "upper"]])
-        warn(*self._data_warnings(), *robust_set.warnings)
+        robust_set = RobustSet(
+            level, *found, wald[["lower", "upper"]], tuple(self._data_warnings()), support
+        )
+        warn(*robust_set.warnings)
         return robust_set
 
     def _usual_answer(self, level: float, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -11,12 +11,13 @@ import scipy
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.jobs.parallel import one_thread
 from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.jobs.threads import one_thread
 from prodfn.core.numerics.newton import spread_points
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column
 from prodfn.report import plots
+from prodfn.report.disclosure import Support
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 _EDGE, _STEP, _BATCH = 1e-4, 1e-7, 100
@@ -46,11 +47,15 @@ class RobustSet(Stored, Summarized):
     """
 
     _exports = ("table",)
+    format_version = 2
 
     level: float
     _points: pd.DataFrame
     _box: Array
     _wald: pd.DataFrame
+    # Version 1 has neither.
+    _data_warnings: tuple[ProdfnWarning, ...] = ()
+    _firms: Support | None = None
 
     @property
     def points(self) -> pd.DataFrame:
@@ -81,8 +86,8 @@ class RobustSet(Stored, Summarized):
                 "it down there. Ordinary intervals mislead; spare instruments may help."
             )
         else:
-            return ()
-        return (IdentificationWarning(text),)
+            return self._data_warnings
+        return (*self._data_warnings, IdentificationWarning(text))
 
     def summary(self) -> Summary:
         """Show the projections beside the ordinary intervals, and the box."""
@@ -90,6 +95,7 @@ class RobustSet(Stored, Summarized):
         table = pd.concat([self.table, self._wald.add_prefix("Wald "), box], axis=1)
         return build_summary(f"{self.level:.0%} S-set", [table], self.warnings)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None, *, inputs: Sequence[Column] | None = None) -> Axes:
         """Plot the set's projection on two inputs, by default the first and the last."""
         names = list(self._points)
@@ -101,6 +107,9 @@ class RobustSet(Stored, Summarized):
         return plots.plot_cloud(
             self._points[[x, y]], self._wald.loc[[x, y]], ("S-set", "Wald intervals"), ax
         )
+
+    def _support(self) -> Support | None:
+        return self._firms
 
     def __repr__(self) -> str:
         sides = (

@@ -17,7 +17,7 @@ from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, lis
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.numerics.regression import Projection
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
@@ -261,6 +261,9 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
             with_shock=False,
             input_exponents=self._function.state_exponents,
         )
+
+    def _equation_rows(self) -> Indices:
+        return self._layout.rows
 
     def _mean_elasticities(self, first: ShareStage, points: Array) -> pd.DataFrame:
         means = first.mean_slopes[0] @ first.flexible + points @ first.mean_slopes[1].T

@@ -4,12 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from prodfn.core.errors import EstimationError
-from prodfn.core.numerics.regression import Design, Projection, scale_rows
+from prodfn.core.numerics.regression import Design, Projection, scale_rows, take_rows
 from prodfn.core.types import Array
 from prodfn.estimators.gnr.technology import Technology
 from prodfn.estimators.motion.first_stage import EstimatedFirstStage
+
+_MOST_STEPS, _MOST_HALVINGS = 500, 60
+# Newton's error squares at each step, so the one after this share of the squares ends at rounding.
+_LAST_GAIN = 1e-13
 
 
 def output_shock(terms: Array, coefficients: Array, log_share: Array) -> Array:
@@ -18,22 +23,36 @@ def output_shock(terms: Array, coefficients: Array, log_share: Array) -> Array:
 
 
 def share_regression(terms: Array, log_share: Array, weights: Array) -> Array:
-    """Minimise the squares of ε, by Gauss-Newton."""
+    """Minimise the squares of ε, by Newton's method, until a step promises no gain."""
     coefficients = np.zeros(terms.shape[1])
     coefficients[0] = np.exp(np.average(log_share, weights=weights))
-    for _ in range(500):
-        fitted = terms @ coefficients
-        shock = np.log(fitted) - log_share
-        # The regressors are terms / fitted, and the weights take that factor in their place.
-        step = Projection(Design(terms), weights / fitted**2).coefficients(-shock * fitted)
-        if np.abs(step).max() < 1e-10:
-            return coefficients
-        most = weights @ shock**2 * (1 + 1e-13)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            while not weights @ output_shock(terms, coefficients + step, log_share) ** 2 <= most:
-                step /= 2
+    design, shock = Design(terms), np.log(coefficients[0]) - log_share
+    for _ in range(_MOST_STEPS):
+        fitted, squares = terms @ coefficients, weights @ shock**2
+        gradient = terms.T @ (weights * shock / fitted)
+        try:
+            factor = scipy.linalg.cho_factor(_curvature(design, weights, shock, fitted))
+            step = -scipy.linalg.cho_solve(factor, gradient)
+        except np.linalg.LinAlgError:  # away from the minimum, Gauss-Newton's step still descends
+            step = -Projection(design, weights / fitted**2).solve(gradient)
+        if -gradient @ step <= _LAST_GAIN * squares + 1e-24 * weights.sum():
+            return coefficients + step
+        for _ in range(_MOST_HALVINGS):
+            with np.errstate(invalid="ignore", divide="ignore"):
+                shock = output_shock(terms, coefficients + step, log_share)
+            if weights @ shock**2 < squares:
+                break
+            step /= 2
+        else:
+            break
         coefficients = coefficients + step
     raise EstimationError("The share regression did not converge. Lower the degree.")
+
+
+def _curvature(design: Design, weights: Array, shock: Array, fitted: Array) -> Array:
+    """Return half the Hessian of the squares of ε."""
+    weights = weights * (1 - shock) / fitted**2
+    return design.gram(np.maximum(weights, 0)) - design.gram(np.maximum(-weights, 0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,17 +101,21 @@ class ShareStage(EstimatedFirstStage):
 
     @cached_property
     def _hessian(self) -> Array:
-        weights = self.weights * (1 - self.residuals) / self._fitted**2
-        design = Design(self.technology.terms)
-        return design.gram(np.maximum(weights, 0)) - design.gram(np.maximum(-weights, 0))
+        return _curvature(Design(self.technology.terms), self.weights, self.residuals, self._fitted)
 
 
 def share_stage(
     technology: Technology, output: Array, log_share: Array, weights: Array
 ) -> ShareStage:
     """Run the share regression, and take what it explains out of output."""
-    coefficients = share_regression(technology.terms, log_share, weights)
-    shock = output_shock(technology.terms, coefficients, log_share)
+    # A firm that a draw leaves out must not hold the fit back, though its share may turn negative.
+    rows = slice(None) if weights.all() else np.flatnonzero(weights)
+    coefficients = share_regression(
+        take_rows(technology.terms, rows), log_share[rows], weights[rows]
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shock = output_shock(technology.terms, coefficients, log_share)
+    shock[~np.isfinite(shock)] = 0.0
     mean = float(np.average(np.exp(shock), weights=weights))
     return ShareStage(
         phi=output - output.mean() - shock - technology.integral(coefficients / mean),

@@ -14,7 +14,7 @@ from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
 from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import ChiSquareTest
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import (
     RobustEstimator,
@@ -204,6 +204,9 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             return False
         return hooks.is_written_for(self, "influence", "estimate", "first_stage")
 
+    def _equation_rows(self) -> Indices:
+        return self._layout.rows
+
     def _starts(self, linear: LinearLaw) -> Array:
         starts = starting_points(linear, self.options.starts)
         if near := self.options.near:
@@ -239,7 +242,8 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         if given is not None or not can_compress(stage, law):
             return Testable([*early, *self._late_inputs], test)
         assert isinstance(law, PolynomialLaw)
-        check_testable(len(early) + (self._layout.n_instruments or self._layout.n_inputs), sample)
+        size = len(early) + (self._layout.n_instruments or self._layout.n_inputs)
+        check_testable(size, sample, stage.firm_sums(np.ones((len(stage.weights), 1)))[:, 0])
         compressed = CompressedStage(stage, law, on_early)
 
         def tests(points: Array) -> tuple[Array, Array]:

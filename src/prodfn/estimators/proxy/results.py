@@ -35,7 +35,7 @@ class ProxyResults(GMMResults):
 
     @classmethod
     def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
-        return fields | {"takes_prices": fields["_description"].method == "Gandhi-Navarro-Rivers"}
+        return {"takes_prices": fields["_description"].method == "Gandhi-Navarro-Rivers"} | fields
 
     @property
     def innovations(self) -> pd.Series:

@@ -13,9 +13,9 @@ from prodfn.core.data.checks import check_independent
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.hooks import hook
+from prodfn.core.hooks import hook, overrides
 from prodfn.core.numerics.polynomial import polynomial_basis
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Column, Columns, Mask
 from prodfn.estimators.base import ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
 from prodfn.estimators.estimate import Estimate
@@ -25,6 +25,7 @@ from prodfn.estimators.motion.laws import PolynomialLaw
 from prodfn.estimators.motion.stages import StagedEstimator, Stages, built_once
 from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy.options import ProxyOptions, as_lags
+from prodfn.estimators.shock_errors import ShockErrors
 
 Twin = TypeVar("Twin", bound=StagedEstimator[Any])
 
@@ -207,6 +208,25 @@ class ProxySpecification(StagedEstimator[ResultsType]):
     def _basis(self) -> Array:
         own, sample = self._stages.first_stage_basis, self.sample
         return with_constant(own(sample), len(sample)) if own else self.first_stage_basis(sample)
+
+    def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> ShockErrors | None:
+        if self._stages.first_stage or overrides(self, "estimate", "influence"):
+            return None
+        controls = self.options.controls
+        used = self.output, *self._basis_columns, *self._early_inputs, *controls.stages
+        return ShockErrors(
+            sample=replace(sample, columns={name: sample[name] for name in used}),
+            output=self.output,
+            basis=self._basis() if self._stages.first_stage_basis else self.options.degree,
+            basis_columns=self._basis_columns,
+            linear=self._early_inputs,
+            controls=controls,
+            influence=sample.cluster_sums(influence()),
+        )
+
+    def _period_part(self, effects: Array, known: Mask) -> Array:
+        options = self.options
+        return options.controls.period_part(self.sample, effects, known, options.other_states)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()

@@ -25,7 +25,7 @@ from prodfn.core.statistics.gmm import (
 )
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import LARGE_BIAS, WOOLDRIDGE_BIAS
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, profiled_s
@@ -307,6 +307,9 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
             degree=options.motion_degree,
             law=law,
         )
+
+    def _equation_rows(self) -> Indices:
+        return self._system.rows
 
     def _widens(self, inference: Inference) -> bool:
         return self.allow_for_bias and inference.method == "analytic"

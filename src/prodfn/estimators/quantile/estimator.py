@@ -1,6 +1,6 @@
 """Quantile versions of Levinsohn-Petrin and ACF."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationErro
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.regression import Design
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column, Columns
+from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable
@@ -148,6 +148,12 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             except (EstimationError, np.linalg.LinAlgError):
                 draws.append(Estimate(params={}, converged=False))
         return draws
+
+    def _equation_rows(self) -> Indices:
+        return self._mean._layout.rows
+
+    def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> None:
+        return None
 
     def _test_options(self, options: Mapping[str, Any]) -> tuple[float, ...]:
         if set(options) != {"quantile"}:

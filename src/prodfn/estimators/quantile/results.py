@@ -11,6 +11,7 @@ from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column, Columns
 from prodfn.estimators.description import Described, Description
 from prodfn.report import plots
+from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY
 from prodfn.report.summary import Summary, build_summary, format_number
 
@@ -212,6 +213,7 @@ class QuantileResults(Stored, Described):
             described.method, [described.equations, facts, shown, tests], self.warnings
         )
 
+    @plots.with_warnings
     def plot(
         self,
         ax: Axes | None = None,
@@ -259,6 +261,11 @@ class QuantileResults(Stored, Described):
     def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
         table = self.tidy()
         return table.set_axis([f"{name} at {quantile:g}" for name, quantile in table.index])
+
+    def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
+        allowed = rule.allows_each(self.inputs, self._support())
+        kept = np.repeat(np.append(allowed, allowed.all()), 2)
+        return type(self).__name__, {"table": self.table.loc[:, kept]}
 
     @property
     def _names(self) -> list[Column]:

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer, check_number, named_numbers, named_ranges
+from prodfn.core.data.numbers import column_warnings
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -27,6 +28,7 @@ from prodfn.core.statistics.gmm import (
 )
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.quantile.checks import smoothing_warnings
 from prodfn.estimators.quantile.continuation import Solution, search_globally, solve_from
 from prodfn.estimators.quantile.moments import QuantileMoments, Residuals
@@ -145,18 +147,20 @@ def smoothed_quantile_gmm(
         _with_slopes(residuals, jacobian), instruments, quantile, first, clusters, weights
     )
 
+    columns = {name: x.to_numpy(float) for name, x in pd.DataFrame(instruments).items()}
+    rows, sizes = np.arange(len(moments.weights)), np.bincount(moments.clusters, moments.weights)
+    columns |= {} if weights is None else {"weights": np.asarray(weights, dtype=float)}
+    doubts = list[ProdfnWarning](column_warnings(columns, (), pd.Index(rows), rows))
+
     with np.errstate(all="ignore"):
         found = solve_from(moments, _mean_estimate(moments, first), bandwidth)
         if not found.converged:
             found = search_globally(moments, box, bandwidth, seed)
-    warnings, inference, j_test = (
-        list[ProdfnWarning](),
-        Inference.without_errors(names, first * np.nan),
-        None,
-    )
+    warnings, inference, j_test = doubts, Inference.without_errors(names, first * np.nan), None
     if found.converged:
         inference, j_test = _inference(moments, found, names)
         warnings += smoothing_warnings([moments], [found])
+        warnings += ErrorOptions().warnings(sizes, "row" if clusters is None else "cluster")
     else:
         warnings.append(
             ConvergenceWarning(

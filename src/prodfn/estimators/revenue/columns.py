@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_number
-from prodfn.core.data.columns import as_codes, as_numbers, offending_rows
+from prodfn.core.data.columns import as_codes, as_numbers, check_amounts, offending_rows
 from prodfn.core.data.panel import Panel
+from prodfn.core.data.survey import read_weights
 from prodfn.core.errors import DataError, SpecificationError
 from prodfn.core.types import Array, Column, Mask
 
@@ -38,11 +39,14 @@ def market_columns(
     columns: dict[Column, Array] = {TREND: trend, MARKET: market}
     if rd is not None:
         own = pd.Series(as_numbers(panel.column(rd))).where(present)
-        if (own < 0).any() or not own.std() > 0:
-            raise DataError(
-                f"Column {rd!r} must be R&D in levels: never negative, and not constant."
-            )
-        sizes = (own * 0 + 1) * (1.0 if weights is None else as_numbers(panel.column(weights)))
+        check_amounts(panel.column(rd), own.to_numpy(), "R&D")
+        if not own.std() > 0:
+            raise DataError(f"Column {rd!r} is constant, so it tells nothing of R&D.")
+        sizes = (own * 0 + 1) * (
+            1.0
+            if weights is None
+            else panel.unsorted(read_weights(panel, weights, present[panel.rows]))
+        )
         # The smallest weight is one firm, so that the scale of the weights is immaterial.
         sizes = sizes.where(sizes >= 0) / sizes[sizes > 0].min()
         totals, firms = (x.groupby(market).transform("sum") for x in (sizes * own, sizes))

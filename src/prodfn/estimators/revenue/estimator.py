@@ -1,6 +1,6 @@
 """Xu's (2008) revenue equation with demand and R&D: equations 19 to 24."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -69,7 +69,7 @@ class _RevenueEstimate(ProxyEstimate):
         markup = 1 / (1 - params[model._industry_output])
         for name in ("productivity", "with_shock"):
             series[name] = markup * (series[name] + frontier)
-        series["innovations"] = markup * series["innovations"]
+        series |= {x: markup * series[x] for x in ("innovations", "period_effects") if x in series}
         return series | {"lagged": sample.lag(series["productivity"])}
 
     def _results(self, model: Any, sample: Sample, **fields: Any) -> Any:
@@ -229,6 +229,8 @@ class Revenue(_Equation):
             near=near,
             choose=choose,
         )
+        self._numbers, shares_column = (), None if isinstance(labour_share, float) else labour_share
+        self._check_columns([output, labour, industry_output], [rd, shares_column])
         if self._has_chance:
             self._set_chance(np.full(len(self.sample), np.nan))
         self._labour_share = float(self.sample.mean((shares + 0 * stock)[self.sample.rows]))
@@ -255,6 +257,9 @@ class Revenue(_Equation):
         degree = self.options.motion_degree + _EXTRA_POWERS
         found = chance_of_success(sample, omega, capital, sample[OWN], industries, degree)
         return _Success(*found, printed, estimate)
+
+    def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> None:
+        return None
 
     def _set_chance(self, chance: Array) -> None:
         self.sample = replace(self.sample, columns={**self.sample.columns, SUCCESS: chance})

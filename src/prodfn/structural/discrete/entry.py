@@ -168,8 +168,8 @@ def _shares(cells: Indices, sizes: Array, name: Column) -> Array:
     if (unseen := counts.sum(axis=1) == 0).any():
         raise DataError(
             f"No market is seen in the period after {name!r} is {listing(sizes[unseen].tolist())}, "
-            "so where that size leads is not known. Merge it with a neighbouring size, or give "
-            "size_moves."
+            "so where that size leads is not known. Set a code for a missing value to NaN; merge a "
+            "true size with its neighbour, or give size_moves."
         )
     return counts / counts.sum(axis=1, keepdims=True)
 

@@ -10,6 +10,7 @@ import scipy
 
 from prodfn.core.data.columns import as_numbers, as_text, offending_rows
 from prodfn.core.data.lags import check_enough_lags, lag_warnings
+from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, rows_before, select_sample
 from prodfn.core.data.survey import read_clusters
@@ -75,6 +76,10 @@ def read_markets(
     if not keep.any():
         causes = ", ".join(f"{cause}: {number:,}" for cause, number in dropped.items())
         raise DataError(f"No row is complete in the model's columns ({causes}).")
+    numeric = [
+        x.column if isinstance(x, Lag) else x for x, levels in sources if levels.dtype.kind in "iuf"
+    ]
+    warnings += read_numbers(panel, panel.rows, others=numeric).warnings
     kept, time = np.array(codes)[:, keep], panel.calendar[keep]
     market = pd.factorize(panel.firm_codes[keep])[0]
     places = np.ravel_multi_index(tuple(kept[len(actions) :]), grid.shape)

@@ -144,7 +144,9 @@ class DiscreteProblem:
         """
         check_choice("method", method, tuple(METHODS))
         options = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
+        warn(*self._data_warnings)
         clusters = self._markets.clusters(self.panel, options.cluster)
+        options.check_clusters(clusters.max() + 1, self.panel.firm, "market")
         observed = self._cluster_counts(clusters)
         counts = observed.counts()
         with np.errstate(all="ignore"):
@@ -157,7 +159,6 @@ class DiscreteProblem:
         covariance = joint.covariance[:size, :size]
         inference = Inference(self.names, fit.params[0], covariance, joint.method, draws, unit)
         found = (
-            *self._data_warnings,
             *warnings,
             *inference.bootstrap_warnings(size),
             *(options.warnings(np.bincount(clusters), "market") if joint.method else ()),
@@ -165,7 +166,7 @@ class DiscreteProblem:
         warn(*found)
         return DiscreteResults(
             converged=bool(fit.converged[0]),
-            warnings=(*self.panel.warnings, *found),
+            warnings=(*self.panel.warnings, *self._data_warnings, *found),
             method=METHODS[method],
             rounds=fit.rounds,
             n_markets=int(self._markets.market.max()) + 1,
@@ -199,6 +200,7 @@ class DiscreteProblem:
         dict
             Arguments, as in ``MSM(**problem.moment_problem(bounds))``.
         """
+        warn(*self._data_warnings)
         observed = self._cluster_counts(self._markets.market)
         return moment_problem(self._specification, observed, self.actions, bounds)
 

@@ -10,16 +10,18 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_level
 from prodfn.core.data.resampling import check_draws
-from prodfn.core.errors import EstimationError, InferenceWarning, warn
+from prodfn.core.errors import EstimationError, InferenceWarning, inherited
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Axes, Column
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.equilibrium.markov.by_newton import damped_newton
+from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
+from prodfn.report.disclosure import Support
 from prodfn.report.game_plots import plot_choice_fit
-from prodfn.report.summary import Summary, build_summary
+from prodfn.report.summary import Summary, build_summary, carrying
 from prodfn.structural.counterfactuals import mark, with_limits
 from prodfn.structural.discrete.policy import Experiment, Scenarios
 from prodfn.structural.discrete.specification import Specification
@@ -178,7 +180,7 @@ class DiscreteResults(Coefficients):
         at_draw = partial(experiment.outcomes_at, self._inference.names)
         running: dict[str, Any] = {"batch_size": 10, "n_jobs": n_jobs, "progress": progress}
         table = with_limits(table, at_draw, points, level, seed, checkpoint, **running)
-        return _marked(table, experiment)
+        return carrying(_marked(table, experiment), inherited(self.warnings))
 
     def summary(self) -> Summary:
         """Show the estimates, the shares of actions in data and model, and any warnings."""
@@ -213,6 +215,7 @@ class DiscreteResults(Coefficients):
         title += "" if self.converged else ": NOT CONVERGED"
         return build_summary(title, [facts, shown(self.table), shares], self.warnings)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each action's frequency in each state against its chance, and return the axes."""
         return plot_choice_fit(self.choice_fit, ax)
@@ -223,6 +226,9 @@ class DiscreteResults(Coefficients):
     @cached_property
     def _choices(self) -> Any:
         return self._specification.game._rules.choices(self._gains)
+
+    def _support(self) -> Support:
+        return Support(self.n_markets)
 
     def _facts(self) -> dict[str, float]:
         return {"rows": self.nobs, "markets": self.n_markets, "log likelihood": self.log_likelihood}
@@ -249,10 +255,9 @@ def _marked(table: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
             "find_equilibria(results.game.replace(...)).",
         )
     elif not experiment.is_searched:
-        warn(
-            InferenceWarning(
-                "This game is too large for a routine search, so the scenarios may have other "
-                "equilibria. To look for them, run find_equilibria(results.game.replace(...))."
-            )
+        text = (
+            "This game is too large for a routine search, so the scenarios may have other "
+            "equilibria. To look for them, run find_equilibria(results.game.replace(...))."
         )
+        carrying(table, [InferenceWarning(text)])
     return table

@@ -9,14 +9,7 @@ import numpy as np
 from prodfn.core.arguments import check_integer
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import select_sample
-from prodfn.core.errors import (
-    IdentificationWarning,
-    InferenceWarning,
-    ProdfnWarning,
-    SpecificationError,
-    listing,
-    warn,
-)
+from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, listing, warn
 from prodfn.core.thresholds import LADDER_NOISE, MARKET_RATIO
 from prodfn.core.types import Column
 from prodfn.equilibrium import RDEquilibrium
@@ -30,7 +23,7 @@ from prodfn.structural.rd.ladder import (
     tilt,
     with_productivity,
 )
-from prodfn.structural.rd.observed import Observed
+from prodfn.structural.rd.observed import Observed, check_columns
 from prodfn.structural.rd.route import Demand, Route
 
 _FROM_FIRST_STAGE = ("demand_elasticity", "returns_to_scale", "labour_weight")
@@ -58,16 +51,12 @@ class HiddenStates:
         **setting: Any,
     ) -> Self:
         """Find the ladder. `setting` holds the fields of `Route` that the user chooses."""
-        (capital, value_added), demand, warned = names[:2], None, list[ProdfnWarning]()
+        (capital, value_added), demand = names[:2], None
         if first_stage is not None:
             demand, source = _demand(first_stage, setting["fields"]), first_stage.productivity
-            warned += (
-                type(each)(f"The first stage warned, so these estimates are in doubt too. {each}")
-                for each in first_stage.warnings
-                if isinstance(each, IdentificationWarning)
-            )
-        panel = with_productivity(panel, source)
+        panel, warned = with_productivity(panel, source)
         sample = select_sample(panel, [PRODUCTIVITY, capital, value_added])
+        warn(*(warned := (*warned, *check_columns(panel, sample.rows, names))))
         observed = Observed.read(panel, sample, capital, value_added, names[2:])
         ladder, fit = fit_ladder(panel, sample, rungs)
         if demand is not None and (slope := tilt(ladder, sample, observed.capital)):
@@ -76,7 +65,7 @@ class HiddenStates:
             observed, demand = replace(observed, sample=sample), demand.without(slope)
             ladder, fit = fit_ladder(panel, sample, rungs)
         route = Route(observed=observed, chain=fit.chain, demand=demand, **setting)
-        return cls(route, ladder, tuple(warned))
+        return cls(route, ladder, (*panel.warnings, *warned))
 
     def own_bounds(self, model: Any) -> dict[Column, tuple[float, float]]:
         """Return the default bounds that depend on the method."""

@@ -19,7 +19,6 @@ from prodfn.structural.rd import moments
 from prodfn.structural.rd.estimation import Plan
 from prodfn.structural.rd.ladder import periods_of
 from prodfn.structural.rd.model import RDModel
-from prodfn.structural.rd.observed import check_spending
 
 _COVARIANCE_DRAWS, _MOST_LEVELS = 2000, 50
 
@@ -29,6 +28,7 @@ class KnownStates:
     """How `RDProblem` fits a simulated cohort. Its methods are those of `HiddenStates`."""
 
     grids_from_data: bool
+    data_warnings: tuple[ProdfnWarning, ...] = ()
 
     method, ladder = "laplace", None
 
@@ -45,7 +45,7 @@ class KnownStates:
 
     def warnings(self, found: RDEquilibrium, steps: Any) -> Iterator[ProdfnWarning]:
         """Point out states that are not the model's own."""
-        yield from found.warnings
+        yield from (*self.data_warnings, *found.warnings)
         if self.grids_from_data:
             yield InferenceWarning(
                 "The grids come from the data. States cut from estimated productivity are not the "
@@ -68,7 +68,6 @@ def cohort_problem(
 ) -> tuple[RDModel, Moments]:
     """Return the simulator of the first period's cohort, and that cohort's moments."""
     knowledge, capital, value_added, rd, investment = (sample[name] for name in names)
-    check_spending(names[3], rd)
     period, states = periods_of(sample), pd.DataFrame({"knowledge": knowledge, "capital": capital})
     is_entrant = np.isin(sample.rows, panel.first_of_each_firm(sample.present)) & (period > 0)
     if not is_entrant.any() and (industry is None or entry_rate is None):

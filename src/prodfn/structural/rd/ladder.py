@@ -1,7 +1,7 @@
 """The ladder of knowledge behind an estimate of productivity."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -9,10 +9,11 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer
-from prodfn.core.data.matching import tagged
+from prodfn.core.data.matching import source_of, tagged
+from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample, select_sample
-from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, warn
+from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, inherited, warn
 from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import LADDER_STRAYS
 from prodfn.core.types import Array, Axes, Column, Indices, Mask
@@ -60,6 +61,8 @@ class KnowledgeLadder(Stored, Summarized):
     ['down', 'stay', 'up']
     """
 
+    format_version = 2
+
     grid: Array
     noise_sd: float
     entrants: pd.Series
@@ -71,13 +74,15 @@ class KnowledgeLadder(Stored, Summarized):
     jump_share: float
     scores: pd.Series
     _net: Array
+    # Version 1 kept none.
+    _data_warnings: tuple[ProdfnWarning, ...] = ()
 
     converged: ClassVar[bool] = True
 
     @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about this ladder."""
-        return tuple(self._warnings())
+        return (*self._data_warnings, *self._warnings())
 
     def summary(self) -> Summary:
         """Show the rungs, who stands on them, and how firms move."""
@@ -86,6 +91,7 @@ class KnowledgeLadder(Stored, Summarized):
         blocks = [self._facts(), table.rename_axis("rung")]
         return build_summary("Ladder of knowledge", blocks, self.warnings)
 
+    @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the rungs and the density that they imply over the data, and return the axes."""
         ax, shares = plots.axes(ax), self.posterior.mean().to_numpy()
@@ -166,16 +172,22 @@ def knowledge_ladder(
     >>> len(ladder.grid), round(ladder.noise_sd, 2)
     (10, 0.01)
     """
-    panel = with_productivity(as_panel(panel), productivity)
+    panel, doubts = with_productivity(as_panel(panel), productivity)
+    warn(*doubts)
     ladder = fit_ladder(panel, select_sample(panel, [PRODUCTIVITY]), rungs)[0]
     warn(*ladder.warnings)
-    return ladder
+    return replace(ladder, _data_warnings=(*panel.warnings, *doubts))
 
 
-def with_productivity(panel: Panel, productivity: pd.Series | Column) -> Panel:
-    """Return the panel with this productivity as a column."""
-    given = productivity if isinstance(productivity, pd.Series) else panel.column(productivity)
-    return panel.assign({PRODUCTIVITY: given})
+def with_productivity(
+    panel: Panel, productivity: pd.Series | Column
+) -> tuple[Panel, tuple[ProdfnWarning, ...]]:
+    """Return the panel with this productivity as a column, and every doubt about it."""
+    is_series = isinstance(productivity, pd.Series)
+    panel = panel.assign({PRODUCTIVITY: productivity if is_series else panel.column(productivity)})
+    name = PRODUCTIVITY if is_series else productivity
+    of_fit = inherited(getattr(source_of(productivity), "warnings", ()))
+    return panel, (*of_fit, *read_numbers(panel, panel.rows, [name]).warnings)
 
 
 def periods_of(sample: Sample) -> Indices:

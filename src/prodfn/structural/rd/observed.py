@@ -1,12 +1,13 @@
 """What a panel shows of each firm, and the moments of firms measured on a ladder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from prodfn.core.data.columns import as_numbers
+from prodfn.core.data.columns import as_numbers, check_amounts, offending_rows
+from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning
@@ -16,13 +17,22 @@ from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.structural.rd import moments
 from prodfn.structural.rd.ladder import entrants_of, periods_of
 
-_FEWEST = 10
+_FEWEST, _LARGEST_LOG = 10, 100
 
 
-def check_spending(name: Column, values: Array) -> None:
-    """Refuse negative spending, which is usually a log."""
-    if (values < 0).any():
-        raise DataError(f"Column {name!r} has negative values. It must be spending, in levels.")
+def check_columns(panel: Panel, rows: Indices, names: Sequence[Column]) -> tuple[DataWarning, ...]:
+    """Check capital, value added, R&D and investment, and refuse what no fit could use."""
+    columns, warnings = read_numbers(panel, rows, names[:2], names[2:])
+    for name in names[:2]:
+        if (bad := np.abs(columns[name][rows]) > _LARGEST_LOG).any():
+            raise DataError(
+                f"Column {name!r} must hold logs, but does not in "
+                f"{offending_rows(panel.column(name).iloc[rows], bad)}. Take numpy.log of levels, "
+                "and set codes for missing values to NaN."
+            )
+    spent = columns[names[2]][rows]
+    check_amounts(panel.column(names[2]).iloc[rows], np.where(spent == np.inf, 0, spent), "R&D")
+    return warnings
 
 
 class Tally(NamedTuple):
@@ -80,10 +90,6 @@ class Observed(Stored):
     ) -> Self:
         """Read R&D and investment on the sample's rows, and refuse what no fit could use."""
         rd, investment = (as_numbers(panel.column(name))[sample.rows] for name in spending)
-        for name in (capital, value_added):
-            if np.abs(sample[name]).max() > 100:
-                raise DataError(f"Column {name!r} reaches {sample[name].max():.3g}. Give its log.")
-        check_spending(spending[0], rd)
         ratios = rd / np.exp(sample[value_added]), investment / np.exp(sample[capital])
         intensity, investment = (np.where(np.isfinite(x), x, np.nan) for x in ratios)
         observed = cls(

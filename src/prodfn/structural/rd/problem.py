@@ -23,6 +23,8 @@ from prodfn.structural.msm import MSM
 from prodfn.structural.rd.estimation import Plan
 from prodfn.structural.rd.hidden_states import HiddenStates
 from prodfn.structural.rd.known_states import KnownStates, cohort_problem
+from prodfn.structural.rd.ladder import PRODUCTIVITY, with_productivity
+from prodfn.structural.rd.observed import check_columns
 from prodfn.structural.rd.results import RDResults
 
 
@@ -126,15 +128,14 @@ class RDProblem(Stored):
                 raise SpecificationError(
                     "knowledge has its own states, so rungs and max_capital need productivity."
                 )
-            if isinstance(knowledge, pd.Series):
-                panel = panel.assign({"state of knowledge": knowledge})
-                knowledge = "state of knowledge"
-            sample = select_sample(panel, [knowledge, *names[:2]], names[2:])
-            self._states = KnownStates(grids_from_data=industry is None)
+            panel, doubts = with_productivity(panel, knowledge)
+            sample = select_sample(panel, [PRODUCTIVITY, *names[:2]], names[2:])
+            warn(*(doubts := (*doubts, *check_columns(panel, sample.rows, names))))
+            self._states = KnownStates(industry is None, (*panel.warnings, *doubts))
             self.model, (self.moments, self.moments_cov) = cohort_problem(
                 panel,
                 sample,
-                (knowledge, *names),
+                (PRODUCTIVITY, *names),
                 industry=industry,
                 entry_rate=entry_rate,
                 capital_points=points or 30,

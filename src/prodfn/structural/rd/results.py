@@ -10,14 +10,21 @@ import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_level
 from prodfn.core.data.resampling import check_draws
-from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, collecting
+from prodfn.core.errors import (
+    EstimationError,
+    ProdfnWarning,
+    SpecificationError,
+    collecting,
+    inherited,
+)
 from prodfn.core.jobs.parallel import map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDEquilibrium, competition_experiments
+from prodfn.report.disclosure import Disclosure, Support
 from prodfn.report.estimates import Estimates
-from prodfn.report.summary import Summary, build_summary
+from prodfn.report.summary import Summary, build_summary, carrying
 from prodfn.structural.counterfactuals import mark, with_limits
 from prodfn.structural.laplace import LaplaceResults
 from prodfn.structural.msm import MSM
@@ -201,8 +208,14 @@ class RDResults(Stored, Estimates):
     def __repr__(self) -> str:
         return repr(self.estimates)
 
-    def _exported(self, least_firms: int) -> tuple[str, dict[str, pd.DataFrame]]:
-        return type(self).__name__, self.estimates._exported(least_firms)[1]
+    def _support(self) -> Support:
+        if self._chain is not None:
+            return Support.of(np.bincount(self._chain[0].observed.sample.firm) * 1.0)
+        assert isinstance(self._model, RDModel)
+        return Support(len(self._model._first) // self._model.simulations)
+
+    def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
+        return type(self).__name__, self.estimates._exported(rule)[1]
 
     def _draws(self, number: int, rng: np.random.Generator) -> list[tuple[Any, pd.Series]]:
         """Return pairs of a model and its parameters."""
@@ -236,7 +249,7 @@ class RDResults(Stored, Estimates):
         if missed := self.estimates.missed_moments:
             text = f"The model does not fit: it misses {', '.join(map(str, missed))}"
             mark(table, text, f"{text}. So these counterfactuals cannot be trusted.")
-        return table
+        return carrying(table, inherited(self.warnings))
 
     def _answers(self, scenarios: Scenarios) -> pd.Series:
         test, changes = self.estimates.j_test, outcomes(self.equilibrium, scenarios, True)["change"]

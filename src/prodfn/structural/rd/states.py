@@ -10,7 +10,7 @@ from prodfn.core.arguments import check_integer
 from prodfn.core.data.matching import tagged
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import select_sample
-from prodfn.core.errors import DataError, ProdfnWarning
+from prodfn.core.errors import DataError, ProdfnWarning, warn
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.report.summary import Summarized, Summary, build_summary
@@ -46,23 +46,27 @@ class KnowledgeStates(Stored, Summarized):
     ['improving', 'not improving']
     """
 
+    format_version = 2
+
     frontier: pd.Series
     relative: pd.Series
     grid: Array
     knowledge: pd.Series
     entrants: pd.Series
     improvement: pd.DataFrame
+    # Version 1 kept none.
+    warnings: tuple[ProdfnWarning, ...] = ()
 
     # Cutting productivity into states involves no search.
     converged: ClassVar[bool] = True
-    warnings: ClassVar[tuple[ProdfnWarning, ...]] = ()
 
     def summary(self) -> Summary:
         """Show the grid with the entrants' shares, and Table 4."""
         grid = pd.DataFrame(
             {"relative productivity": np.exp(self.grid), "entrants": self.entrants.array}
         )
-        return build_summary("States of knowledge", [grid.rename_axis("state"), self.improvement])
+        blocks = [grid.rename_axis("state"), self.improvement]
+        return build_summary("States of knowledge", blocks, self.warnings)
 
     def __repr__(self) -> str:
         return f"<{len(self.grid)} states of knowledge>"
@@ -97,7 +101,8 @@ def knowledge_states(
     >>> knowledge_states(pf.simulate.acf_panel(), "omega", levels=4).grid.round(1)
     array([-1. , -0.7, -0.5, -0.2])
     """
-    panel = with_productivity(as_panel(panel), productivity)
+    panel, doubts = with_productivity(as_panel(panel), productivity)
+    warn(*doubts)
     sample = select_sample(panel, [PRODUCTIVITY])
     values = pd.Series(sample[PRODUCTIVITY])
     frontier = values.groupby(sample.time).agg(
@@ -117,13 +122,13 @@ def knowledge_states(
     new = sample.first_rows[sample.time[sample.first_rows] > sample.time.min()]
     shares = np.bincount(state[new], minlength=len(grid)) / (len(new) or np.nan)
     series = sample.to_frame({"relative": relative.to_numpy(), "knowledge": grid[state]})
+    moves = pd.DataFrame({"improving": improving, "not improving": 1 - improving})
     return KnowledgeStates(
         frontier.rename(index=panel.periods()).rename("frontier"),
         tagged(series["relative"], panel.keys),
         grid,
         tagged(series["knowledge"], panel.keys),
         pd.Series(shares, pd.Index(grid, name="knowledge"), name="entrants"),
-        pd.DataFrame({"improving": improving, "not improving": 1 - improving}).rename_axis(
-            "quartile"
-        ),
+        moves.rename_axis("quartile"),
+        (*panel.warnings, *doubts),
     )

@@ -1,0 +1,55 @@
+"""What an average must say of the fits that it rests on."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from prodfn.analysis.group_results import GroupResults, status_of
+from prodfn.core.data.matching import Match
+from prodfn.core.errors import IdentificationWarning, ProdfnWarning, count, inherited, listing
+from prodfn.core.types import Array, Mask
+
+
+def fit_warnings(results: Any) -> tuple[ProdfnWarning, ...]:
+    """Return the warnings of a fit, or of fits by group."""
+    if isinstance(results, GroupResults):
+        return inherited(results.warnings or results._status_warnings(), "fits")
+    return inherited(results.warnings)
+
+
+def implausible_rows(results: Any, match: Match) -> Mask:
+    """Mark a frame's rows whose values come from a group that is implausible."""
+    if not (isinstance(results, GroupResults) and len(_implausible(results))):
+        return np.zeros(len(match.positions), dtype=bool)
+    return match.take(results.by_row(lambda fit: status_of(fit)[1] == "implausible")[0]) == 1
+
+
+def implausible_warnings(
+    results: Any, marked: Mask, values: Array, sizes: Array, what: str
+) -> Iterator[IdentificationWarning]:
+    """Say how much of an average the `marked` rows make up, and what it is without them."""
+    known = np.isfinite(values + sizes)
+    marked, values, sizes = marked[known], values[known], sizes[known]
+    if not marked.any():
+        return
+    labels, effect = _implausible(results), ""
+    if not marked.all():
+        means = [
+            np.average(values[rows], weights=weights[rows])
+            for weights in (sizes, np.ones(len(sizes)))
+            for rows in (slice(None), ~marked)
+        ]
+        effect = (
+            " Over all periods, the weighted mean of {} is {:.3g} with them and {:.3g} without; "
+            "the plain mean is {:.3g} and {:.3g}."
+        ).format(what, *means)
+    yield IdentificationWarning(
+        f"{count(int(marked.sum()), 'row')}, with {sizes[marked].sum() / sizes.sum():.1%} of the "
+        f"weight, come from {count(len(labels), 'implausible group')} ({listing(labels)}).{effect} "
+        "To leave them out, pass results.plausible() in place of the results."
+    )
+
+
+def _implausible(results: GroupResults) -> Any:
+    return results.status.index[results.status["status"] == "implausible"]
