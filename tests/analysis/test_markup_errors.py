@@ -46,16 +46,49 @@ def test_the_errors_of_groups_add_up_as_independent():
     found = pf.markups(groups, frame.sample(frac=1, random_state=0), **COLUMNS)
     apart = found.intervals("equal", by="sector")
     for sector, fit in groups.fits.items():
-        relative = apart.loc[sector, "std_error"] / apart.loc[sector, "estimate"]
-        assert_allclose(relative, fit.std_errors["l"] / fit.params["l"])
+        alone = pf.markups(fit, frame[frame.sector == sector], **COLUMNS)
+        assert_allclose(apart.loc[sector], alone.intervals("equal"))
     expected = np.sqrt((apart["std_error"] ** 2).groupby("period").sum()) / 2
     assert_allclose(found.intervals("equal")["std_error"], expected)
+
+
+@pytest.mark.parametrize("expected_shock", [False, True])
+@pytest.mark.parametrize("method", [pf.LevinsohnPetrin, pf.ACF])
+def test_the_error_of_a_mean_is_its_derivative_in_each_clusters_weight(method, expected_shock):
+    frame = paying(0, firms=400, wage_sd=0.3, labour_sd=0.3).assign(region=lambda x: x.firm % 8)
+    spec = SPEC | {"controls": ["year"], "weights": "weight", "degree": 2, "motion_degree": 1}
+
+    def markups(weights, **errors):
+        fit = method(panel_of(frame.assign(weight=weights)), **spec).fit(**errors)
+        return pf.markups(fit, frame, **COLUMNS, expected_shock=expected_shock, by="sector")
+
+    def means(region, step):
+        values = markups(frame.weight * (1 + step * (frame.region == region)), se=None).values
+        sales, cells = frame.weight * np.exp(frame.y), [frame.sector, frame.year]
+        return (values * sales).groupby(cells).sum() / sales.groupby(cells).sum()
+
+    slopes = np.array([(means(i, 1e-4) - means(i, -1e-4)) / 2e-4 for i in range(8)])
+    found = markups(frame.weight, cluster="region").intervals(by="sector")["std_error"]
+    assert_allclose(found, np.sqrt((slopes**2).sum(axis=0) * 8 / 7), rtol=1e-4)
+
+
+def test_a_bootstrap_keeps_the_first_stages_part_and_an_own_first_stage_admits_its_lack():
+    class Own(pf.LevinsohnPetrin):
+        def first_stage(self, sample):
+            return super().first_stage(sample)
+
+    panel, spec = panel_of(paying(0)), SPEC | {"controls": ["year"]}
+    fits = [pf.LevinsohnPetrin(panel, **spec).fit(se=se) for se in ("analytic", "bootstrap")]
+    errors = [pf.markups(fit, panel, **COLUMNS).std_errors for fit in fits]
+    assert_allclose(*errors, rtol=0.15)
+    with pytest.warns(pf.InferenceWarning, match="leave out that of any output shock"):
+        pf.markups(Own(panel, **spec).fit(reps=20), panel, **COLUMNS).intervals()
 
 
 def test_each_period_has_the_error_of_its_own_window():
     panel = panel_of(paying(0))
     windows = pf.fit_by_group(pf.LevinsohnPetrin, panel, window=3, **SPEC)
-    found = pf.markups(windows, panel, **COLUMNS).intervals()
+    found = pf.markups(windows, panel, **COLUMNS, correct=False).intervals()
     relative = [fit.std_errors["l"] / fit.params["l"] for fit in windows.fits.values()]
     assert_allclose(found["std_error"] / found["estimate"], np.repeat(relative, 2))
 
@@ -105,7 +138,7 @@ def test_price_takers_have_markups_of_one_after_gnr_in_every_group():
 def test_intervals_are_two_sided_and_go_by_either_name(level, reach):
     panel = panel_of(paying(0))
     fit = pf.LevinsohnPetrin(panel, **SPEC).fit()
-    found = pf.markups(fit, panel, **COLUMNS)
+    found = pf.markups(fit, panel, **COLUMNS, correct=False)
     table = found.intervals("cost", level=level)
     relative = fit.std_errors["l"] / fit.params["l"]
     expected = np.outer(table["estimate"], [1 - reach * relative, 1 + reach * relative])

@@ -123,3 +123,48 @@ def test_relabelling_undoes_a_permutation():
     order = [2, 0, 1]
     shuffled = mixture.Mixture(mode.weights[order], mode.means[order], mode.factors[order])
     assert_allclose(shuffled.relabelled(mode).means, mode.means)
+
+
+def test_our_own_density_equals_scipys():
+    coordinates = coordinates_for(2)
+    points = np.random.default_rng(1).normal(size=(3, coordinates.rotation.shape[1]))
+    gaps = [coordinates.log_density(z) - log_posterior(coordinates, z) for z in points]
+    assert np.ptp(gaps) < 1e-6
+
+
+@pytest.mark.parametrize("error", [(1.001, 1), (1, 1.05)])
+def test_an_engine_with_a_wrong_density_or_gradient_is_refused(monkeypatch, error):
+    import stanli
+
+    right = stanli.Model.log_prob_grad
+
+    def wrong(model, z):
+        return tuple(factor * part for factor, part in zip(error, right(model, z), strict=True))
+
+    monkeypatch.setattr(stanli.Model, "log_prob_grad", wrong)
+    with pytest.raises(pf.EstimationError, match="differs from the one that NumPy computes"):
+        draw("stanli", coordinates_for(2))
+
+
+def test_the_compiled_program_follows_cmdstans_version_and_survives_damage(monkeypatch, tmp_path):
+    import cmdstanpy
+
+    built = []
+
+    class Compiler:
+        def __init__(self, stan_file):
+            self.exe_file = stan_file.with_suffix("")
+            self.exe_file.write_bytes((tmp_path / "makefile").read_bytes())
+            self.exe_file.chmod(0o755)
+            built.append(1)
+
+    monkeypatch.setattr(cmdstanpy, "CmdStanModel", Compiler)
+    monkeypatch.setattr(cmdstanpy, "cmdstan_path", lambda: str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for version in (b"2.36", b"2.36", b"2.37"):
+        (tmp_path / "makefile").write_bytes(version)
+        file = engines.compiled_program(False)
+        assert file.read_bytes() == version
+    assert len(built) == 2
+    file.write_bytes(b"")
+    assert engines.compiled_program(False).read_bytes() == b"2.37"

@@ -101,7 +101,7 @@ def test_draws_depend_on_the_seed_alone(firms):
 
 
 def test_few_firms_get_a_warning():
-    with pytest.warns(pf.InferenceWarning, match="With 12 firms"):
+    with pytest.warns(pf.InferenceWarning, match="With 10 firms in the equation"):
         fit(rich_panel(firms=12))
 
 

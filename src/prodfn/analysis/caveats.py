@@ -7,15 +7,17 @@ import numpy as np
 
 from prodfn.analysis.group_results import GroupResults, status_of
 from prodfn.core.data.matching import Match
+from prodfn.core.data.panel import Panel
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, count, inherited, listing
 from prodfn.core.types import Array, Mask
 
 
-def fit_warnings(results: Any) -> tuple[ProdfnWarning, ...]:
-    """Return the warnings of a fit, or of fits by group."""
+def fit_warnings(results: Any, panel: Panel) -> tuple[ProdfnWarning, ...]:
+    """Return the warnings of any fit, or fits by group, and then those of the panel."""
+    own, source = getattr(results, "warnings", ()), "fit"
     if isinstance(results, GroupResults):
-        return inherited(results.warnings or results._status_warnings(), "fits")
-    return inherited(results.warnings)
+        own, source = own or tuple(results._status_warnings()), "fits"
+    return (*inherited(own, source), *(x for x in panel.warnings if str(x) not in map(str, own)))
 
 
 def implausible_rows(results: Any, match: Match) -> Mask:

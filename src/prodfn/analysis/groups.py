@@ -136,7 +136,7 @@ def _arguments(
         "the estimator": spelled(estimator),
         "the options": digest([spelled([*options, panel.step])]),
         "the columns": digest(*map(panel.column, sorted(read, key=str))),
-        "the labels": digest(panel.index, *ids),
+        "the labels": digest(*map(panel.index.get_level_values, range(panel.index.nlevels)), *ids),
     }
 
 

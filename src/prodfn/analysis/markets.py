@@ -78,7 +78,7 @@ class FirmsByMarket:
         found, results = origin_of(productivity), source_of(productivity)
         origin = found if isinstance(found, Origin) else None
         self.panel = panel = as_panel(data, origin.keys if origin else None)
-        self.warnings: list[ProdfnWarning] = [] if results is None else [*fit_warnings(results)]
+        self.warnings: list[ProdfnWarning] = [*fit_warnings(results, panel)]
         with collecting() as of_match:
             if isinstance(productivity, pd.Series):
                 panel, productivity = panel.assign({_PRODUCTIVITY: productivity}), _PRODUCTIVITY

@@ -1,7 +1,7 @@
 """Markups from a flexible input's first-order condition (De Loecker and Warzynski 2012)."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +15,10 @@ from prodfn.analysis.markup_results import Markups, check_trim
 from prodfn.analysis.units import Amounts
 from prodfn.core.arguments import as_columns, check_choice
 from prodfn.core.data.checks import share_warnings
-from prodfn.core.data.columns import parse_numbers
+from prodfn.core.data.columns import as_numbers, parse_numbers
 from prodfn.core.data.groups import group_codes, ungrouped_warnings
 from prodfn.core.data.matching import Match, RowKeys, origin_of
-from prodfn.core.data.numbers import read_numbers
+from prodfn.core.data.numbers import OutlierWarning, read_numbers
 from prodfn.core.data.panel import Panel, as_panel, unverified
 from prodfn.core.errors import (
     DataError,
@@ -104,13 +104,11 @@ def markups(
     fitted = getattr(origin_of(elasticities), "keys", None)
     panel = as_panel(panel, fitted)
     match = panel.meet(fitted) if fitted else _match_by_index(elasticities.index, panel)
-    warnings = [*match.warnings, *fit_warnings(results), *_flexible_warnings(fits, flexible)]
+    warnings = [*match.warnings, *fit_warnings(results, panel), *_flexible_warnings(fits, flexible)]
 
     elasticity = match.take(elasticities[flexible]) + 0 * panel.unsorted(panel.calendar)
     names = (spending, revenue, spending if cost is None else cost)
-    read = read_numbers(panel, np.flatnonzero(~np.isnan(elasticity)), names)
-    logs = np.array([read.columns[name] for name in names])
-    warnings += _unless_told(read.warnings, results)
+    logs = np.array([as_numbers(panel.column(name)) for name in names])
     paid, earned, total = np.where(np.isfinite(logs) & ~np.isnan(elasticity), logs, np.nan)
     if np.isnan(paid - earned).all() and not np.isnan(elasticity).all():
         raise DataError(f"No row of the fit has a value in both {spending!r} and {revenue!r}.")
@@ -165,17 +163,18 @@ def markups(
         converged=bool(results.converged),
         _first_stages=tuple(_first_stages(fits, flexible, expected_shock)) if correct else (),
     )
-    marked = implausible_rows(results, match) & found._kept(found.trim)
-    kept = np.where(found._kept(found.trim), markup, np.nan)
+    is_kept, of_values = found._kept(found.trim), [*found._value_warnings(spending)]
+    for each in read_numbers(panel, np.flatnonzero(is_kept), names).warnings:
+        if not (
+            str(each) in map(str, results.warnings)
+            or (of_values and isinstance(each, OutlierWarning))
+        ):
+            warnings.append(each)
+    marked, kept = implausible_rows(results, match), np.where(is_kept, markup, np.nan)
     warnings += implausible_warnings(results, marked, kept, columns["sales"], "the markup")
-    found = replace(found, warnings=(*warnings, *found._value_warnings(spending)))
+    found = replace(found, warnings=(*warnings, *of_values))
     warn(*found.warnings)
     return found
-
-
-def _unless_told(warnings: Iterable[ProdfnWarning], results: Any) -> list[ProdfnWarning]:
-    """Leave out what the fit has already said of the same column."""
-    return [each for each in warnings if str(each) not in map(str, results.warnings)]
 
 
 def _amounts(

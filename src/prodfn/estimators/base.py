@@ -242,15 +242,17 @@ class Estimator(ABC, Generic[ResultsType]):
         """Take the data through a fit: sample, estimate, inference, checks, results."""
         sample = self._sample_for(errors.cluster, options)
         errors = self._resolved(errors, sample)
-        # These come first, since a fault in the data may be why the estimate fails.
-        warn(*(of_data := tuple(self._data_warnings())))
-        found = self._as_estimate(self.estimate(sample))
+        try:
+            found = self._as_estimate(self.estimate(sample))
+        except (EstimationError, np.linalg.LinAlgError):
+            warn(*self._read_warnings, *number_warnings(sample, self._logs, self._numbers))
+            raise
         estimate, influence = (
             self._of_our_kind(found),
             cache(partial(self._influence, sample, found)),
         )
         inference = self._inference(sample, found, errors, influence)
-        warnings = tuple(estimate._checks(self, sample, inference))
+        warnings = (*self._data_warnings(), *estimate._checks(self, sample, inference))
         sizes = self._firm_sizes(
             sample, estimate, influence if inference.method == "analytic" else None
         )
@@ -269,7 +271,7 @@ class Estimator(ABC, Generic[ResultsType]):
             self,
             sample,
             converged=estimate._is_solved,
-            warnings=(*of_data, *warnings),
+            warnings=warnings,
             _description=replace(self._description(sample), support=support),
             _inference=inference,
             _strength=strength,

@@ -153,7 +153,8 @@ class MomentProblem:
                     f"simulate returned no moment {listing(missing)}; it has "
                     f"{listing(simulated.columns)}."
                 )
-            simulated = simulated if simulated.columns.equals(names) else simulated[names]
+            if not simulated.columns.equals(names):
+                simulated = simulated.iloc[:, simulated.columns.get_indexer_for(names)]
         elif self._is_named:
             raise SpecificationError(
                 "Moments are matched by name, so simulate must return a DataFrame with the columns "

@@ -34,6 +34,8 @@ def time_codes(times: Array, counts: Array) -> Mask:
 
 
 def _codes(values: Array) -> Array:
+    if not len(values):
+        return values
     distinct, counts = np.unique(values, return_counts=True)
     is_code = _piles(distinct, counts)
     # The other end's codes would widen the range that a gap is measured by, so go round twice.
@@ -52,10 +54,14 @@ def _digits(value: float) -> int:
 def _piles(distinct: Array, counts: Array) -> Mask:
     """Mark the usual codes that are far more frequent than the values next to them."""
     found = np.zeros(len(distinct), dtype=bool)
-    for i in np.flatnonzero(counts >= CODE_REPEATS) if len(distinct) > CODE_REPEATS else ():
+    is_fine = distinct != distinct.round(3)
+    # Among values with many decimals, chance gives no whole number at all.
+    is_alone = (distinct < -9) & (distinct == distinct.round()) & (is_fine.mean() > 0.9)
+    is_odd = is_alone | (counts >= CODE_REPEATS)
+    for i in np.flatnonzero(is_odd) if len(distinct) > CODE_REPEATS else ():
         if _digits(distinct[i]) + (distinct[i] < 0) > 1:
             neighbours = np.append(counts[max(i - 2, 0) : i], counts[i + 1 : i + 3])
-            found[i] = counts[i] >= CODE_PILE * np.median(neighbours)
+            found[i] = is_alone[i] or counts[i] >= CODE_PILE * np.median(neighbours)
     return found
 
 

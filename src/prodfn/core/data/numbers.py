@@ -18,6 +18,10 @@ from prodfn.core.types import Array, Column, Indices
 _NORMAL_DECILE_RANGE = 2.563
 
 
+class OutlierWarning(DataWarning):
+    """A few values lie far from the rest. A caller that has a sharper check leaves this out."""
+
+
 class Numbers(NamedTuple):
     """Some columns in the caller's row order, and the doubts about them."""
 
@@ -65,7 +69,7 @@ def column_warnings(
         if _looks_like_levels(values):
             ranges.append(f"{name!r} runs from {values.min():.4g} to {values.max():.4g}")
         elif len(far := _outliers(values)):
-            yield DataWarning(
+            yield OutlierWarning(
                 f"Column {name!r} is far from all its other values in {_rows(index, places[far])}, "
                 f"as at {values[far[0]]:.4g} where the median is {np.median(values):.4g}. A few "
                 "such rows can decide a result: set errors and codes to NaN."

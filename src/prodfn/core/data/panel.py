@@ -215,6 +215,11 @@ class Panel(FirmPeriods, Stored):
         warn(*warnings)
         return values
 
+    def __copy__(self) -> Self:
+        panel = object.__new__(type(self))
+        panel.__setstate__(super().__getstate__())
+        return panel
+
     def __getstate__(self) -> dict[str, Any]:
         self._frame()  # so that opening the pickle needs no polars
         state = super().__getstate__()

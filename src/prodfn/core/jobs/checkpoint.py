@@ -225,7 +225,9 @@ def digest(*columns: Any) -> str:
     found = hashlib.sha256()
     for column in columns:
         values = np.asarray(column).ravel()
-        if values.dtype.kind not in "biuf":
+        if values.dtype.kind == "O":  # it may hold lists or tuples
+            values = pd.util.hash_array(np.array([*map(str, values)], dtype=object))
+        elif values.dtype.kind not in "biuf":
             values = pd.util.hash_array(values.astype(str).astype(object))
         found.update(np.where(values == values, values, 0.5).astype("<f8").tobytes() + b"|")
     return found.hexdigest()

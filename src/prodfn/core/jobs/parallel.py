@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from numbers import Integral
@@ -161,7 +161,8 @@ def _through_joblib(
     own = getattr(backend, "backend_kwargs", {})
     starting = {"initializer": _start, "initargs": (parent, *map(own.get, _INITIALIZER))}
     options = starting if can_start and type(backend).__name__ == "LokyBackend" else {}
-    yield from Parallel(n_jobs=n_jobs, return_as="generator", **options)(calls)
+    with one_thread() if backend.uses_threads else nullcontext():
+        yield from Parallel(n_jobs=n_jobs, return_as="generator", **options)(calls)
 
 
 @contextmanager

@@ -2,29 +2,31 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_turn, _limit = threading.Lock(), ExitStack()
-_holders = 0
+_turn = threading.Lock()
+# For each thread inside `one_thread`, the limits that the first of them found.
+_found: list[list[int]] = []
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit BLAS. The limit is the whole process's, so only the last thread to leave lifts it."""
-    global _holders
+    """Limit BLAS. Its limit may be the whole process's, so the last thread to leave restores it."""
+    pools = _thread_pools()
     with _turn:
-        if not _holders:
-            _limit.enter_context(_thread_pools().limit(limits=1))
-        _holders += 1
+        _found.append(_found[0] if _found else [x.num_threads for x in pools.lib_controllers])
+        limit = pools.limit(limits=1).__enter__()
     try:
         yield
     finally:
         with _turn:
-            _holders -= 1
-            if not _holders:
-                _limit.close()
+            limit.__exit__(None, None, None)
+            first = _found.pop()
+            for pool, threads in () if _found else zip(pools.lib_controllers, first, strict=True):
+                if pool.num_threads != threads:
+                    pool.set_num_threads(threads)
 
 
 @cache

@@ -10,7 +10,7 @@ import scipy
 
 from prodfn.core.arguments import check_integer
 from prodfn.core.data.matching import source_of, tagged
-from prodfn.core.data.numbers import read_numbers
+from prodfn.core.data.numbers import OutlierWarning, read_numbers
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, inherited, warn
@@ -187,7 +187,9 @@ def with_productivity(
     panel = panel.assign({PRODUCTIVITY: productivity if is_series else panel.column(productivity)})
     name = PRODUCTIVITY if is_series else productivity
     of_fit = inherited(getattr(source_of(productivity), "warnings", ()))
-    return panel, (*of_fit, *read_numbers(panel, panel.rows, [name]).warnings)
+    # A ladder's lowest rung may well stand apart, and the ladder allows for outliers itself.
+    read = read_numbers(panel, panel.rows, [name]).warnings
+    return panel, (*of_fit, *(each for each in read if not isinstance(each, OutlierWarning)))
 
 
 def periods_of(sample: Sample) -> Indices:
