@@ -1,12 +1,17 @@
 """What the benchmarks share: timers, real data, and tables for the docs."""
 
+import atexit
 import os
+import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 
@@ -24,6 +29,26 @@ def in_fresh_process(code):
     """Run code that prints numbers, and return them."""
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     return [float(word) for word in done.stdout.split()]
+
+
+@cache
+def released_source(commit):
+    """Return a folder with the package as it was at a commit. This needs the git history."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    archive = subprocess.check_output(
+        ["git", "archive", commit, "src"], cwd=Path(__file__).parents[1]
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return Path(folder, "src")
+
+
+def beside_release(code, commit="f45cae8", rounds=3):
+    """Run code that prints times, by turns at a commit and today. Return the least of each."""
+    then = f"import sys; sys.path.insert(0, {str(released_source(commit))!r})\n{code}"
+    return np.min(
+        [[in_fresh_process(each) for each in (then, code)] for _ in range(rounds)], axis=0
+    )
 
 
 def reference_data(name):

@@ -7,7 +7,17 @@ import numpy as np
 import pandas as pd
 
 import prodfn as pf
-from benchmarks.measure import print_table, timed
+from benchmarks.measure import beside_release, print_table, timed
+
+READING = """
+import prodfn as pf
+from benchmarks.measure import timed
+frame = pf.simulate.acf_panel(design=2, firms=100_000).reset_index()
+panel = lambda: pf.Panel(frame, firm="firm", time="year")
+model = lambda: pf.OLS(panel(), output="y", free="l", state="k", controls="m")
+for job in (panel, model, lambda: model().fit(se=None)):
+    print(timed(job, 7)[0])
+"""
 
 
 def forms():
@@ -39,6 +49,10 @@ def main():
     for name, job in jobs.items():
         rows.append((f"{name}, shuffled after the fit", f"{timed(job, 3)[0]:.2f} s"))
     print_table(["A million rows", "Time"], rows)
+    steps = ("The panel", "And a model of four columns", "And least squares, with every check")
+    times = zip(steps, *beside_release(READING), strict=True)
+    rows = [(step, f"{now:.3f} s", f"{now / then:.2f}×") for step, then, now in times]
+    print_table(["Reading a clean million rows", "Time", "Of that at commit f45cae8"], rows)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import statspai
 from threadpoolctl import threadpool_limits
 
 import prodfn as pf
-from benchmarks.measure import print_table, reference_data, timed
+from benchmarks.measure import print_table, reference_data, released_source, timed
 from benchmarks.oblivious import resized
 from benchmarks.plain.learning import PlainGame
 from benchmarks.plain.rd import PlainIndustry
@@ -184,8 +184,6 @@ def in_own_process(call, file, source=ROOT / "src"):
 
 
 def large_panels(folder):
-    archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     frame, rng = (
         pf.simulate.acf_panel(design=2, firms=100_000)[["y", "l", "k", "m"]],
         np.random.default_rng(0),
@@ -210,7 +208,7 @@ def large_panels(folder):
         ),
     }
     for name, (call, file, goal) in fits.items():
-        released = in_own_process(acf, small, Path(folder, "src"))[0]
+        released = in_own_process(acf, small, released_source(RELEASE))[0]
         seconds, gigabytes = in_own_process(call, file)
         yield (
             name,

@@ -53,6 +53,17 @@ def test_a_fits_warning_reaches_all_that_is_computed_from_it(few):
         pf.melitz_polanec_decomposition(panel, fit, size="y")
 
 
+def test_what_is_published_quotes_no_firm():
+    frame = firms().assign(firm=lambda x: "plant " + x.firm.astype(str)).set_index(["firm", "year"])
+    frame.iloc[5, frame.columns.get_loc("y")] = 12.345
+    fit = pf.LevinsohnPetrin(frame, **SPEC).fit()
+    assert "plant" in said(fit)
+    for text in (fit.plot().texts[0].get_text(), pf.compare([fit]).to_latex()):
+        assert "'y' is far" in text
+        assert "plant" not in text
+        assert "12.3" not in text
+
+
 def test_a_sound_fits_plot_has_no_note():
     assert not pf.LevinsohnPetrin(panel_of(firms()), **SPEC).fit().plot().texts
 

@@ -150,5 +150,5 @@ def test_polars_columns_are_converted_only_when_they_are_used(firms, monkeypatch
     expected = pf.fit_by_group(pf.OLS, panel_of(firms), window=6, **OLS, controls="industry")
     assert_allclose(fits.params, expected.params)
     assert pickle.loads(pickle.dumps(panel)).column("key").iloc[0] == str(
-        firms.firm.iloc[-1] * 2**70
+        int(firms.firm.iloc[-1]) * 2**70
     )

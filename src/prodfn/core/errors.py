@@ -1,5 +1,6 @@
 """The errors and warnings that prodfn raises."""
 
+import re
 import sys
 import threading
 import warnings
@@ -110,6 +111,13 @@ def warn(*found: ProdfnWarning) -> None:
 def inherited(found: Iterable[ProdfnWarning], source: str = "fit") -> tuple[ProdfnWarning, ...]:
     """Return a result's warnings as those of something that is computed from it."""
     return tuple(type(each)(f"The {source} behind this warned: {each}") for each in found)
+
+
+def gist(warning: object) -> str:
+    """Return a warning's first sentence without the rows that it quotes, for what is published."""
+    text = re.split(r"(?<=[.]) (?=[A-Z`])", " ".join(str(warning).split()))[0]
+    text = re.sub(r"(?<=row)(s?) \((?:[^()]|\([^()]*\))*\)", r"\1", text)
+    return re.sub(r", as at .*|(?<=than logs): .*", ".", text)
 
 
 @contextmanager

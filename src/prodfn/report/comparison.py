@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer, check_number, suggestion
-from prodfn.core.errors import ProdfnWarning, SpecificationError
+from prodfn.core.errors import ProdfnWarning, SpecificationError, gist
 from prodfn.core.storage.stored import Stored
 from prodfn.report import latex
 from prodfn.report.estimates import RETURNS_TO_SCALE
@@ -169,7 +169,7 @@ class Comparison(Stored):
         sections = table._sections(lambda text: words.get(text, latex.escaped(text)), cell)
         texts = [own(note) for note in ([notes] if isinstance(notes, str) else notes)]
         # The table counts the warnings. Their text is for its author, so it goes in comments.
-        comments = (f"% Warning: {' '.join(note.split())}\n" for note in self._notes)
+        comments = (f"% Warning: {gist(note)}\n" for note in self._notes)
         return "".join(comments) + latex.table(
             sections,
             caption=None if caption is None else own(caption),

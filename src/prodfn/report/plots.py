@@ -1,7 +1,6 @@
 """Plots of estimates and distributions. Matplotlib loads when the first one is drawn."""
 
 import functools
-import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar, cast
@@ -9,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from prodfn.core.errors import gist
 from prodfn.core.types import Array, Axes
 
 Plot = TypeVar("Plot", bound=Callable[..., Any])
@@ -52,7 +52,7 @@ def with_warnings(plot: Plot) -> Plot:
     def noted(result: Any, *arguments: Any, **options: Any) -> Any:
         drawn = plot(result, *arguments, **options)
         ax = drawn[(-1, 0)[: drawn.ndim]] if isinstance(drawn, np.ndarray) else drawn
-        lines = [_gist(warning) for warning in result.warnings]
+        lines = [f"Warning: {gist(warning)}" for warning in result.warnings]
         if len(lines) > _MOST_NOTES:
             lines[_MOST_NOTES - 1 :] = [f"{len(lines) - _MOST_NOTES + 1} more are in summary()."]
         width = max(int(ax.get_window_extent().width / ax.figure.dpi * _LETTERS_AN_INCH), 40)
@@ -65,10 +65,6 @@ def with_warnings(plot: Plot) -> Plot:
         return drawn
 
     return cast(Plot, noted)
-
-
-def _gist(warning: Warning) -> str:
-    return f"Warning: {re.split(r'(?<=[.]) (?=[A-Z`])', str(warning))[0]}"
 
 
 def plot_intervals(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Axes:

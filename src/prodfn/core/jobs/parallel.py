@@ -161,7 +161,7 @@ def _through_joblib(
     own = getattr(backend, "backend_kwargs", {})
     starting = {"initializer": _start, "initargs": (parent, *map(own.get, _INITIALIZER))}
     options = starting if can_start and type(backend).__name__ == "LokyBackend" else {}
-    with one_thread() if backend.uses_threads else nullcontext():
+    with one_thread() if getattr(backend, "uses_threads", False) else nullcontext():
         yield from Parallel(n_jobs=n_jobs, return_as="generator", **options)(calls)
 
 
