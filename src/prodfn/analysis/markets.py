@@ -138,7 +138,9 @@ class FirmsByMarket:
     def _growth(self, results: Any, given: Array, rows: Indices, sizes: Array) -> Array:
         """Return the period effects that a fit's productivity lacks, and check that fit."""
         own = results.productivity
-        match = self.panel.meet(origin_of(own).keys)
+        assert self._fitted is not None
+        (keys, match), own_keys = self._fitted, origin_of(own).keys
+        match = match if own_keys is keys else self.panel.meet(own_keys)
         marked, own = implausible_rows(results, match)[rows], match.take(own)[rows]
         self.warnings += implausible_warnings(results, marked, given, sizes, "log productivity")
         if np.mean(np.isclose(given, own)) > 0.5 and separate_shocks(fits := fits_of(results)):

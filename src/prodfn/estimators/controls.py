@@ -109,15 +109,25 @@ class Controls:
         return columns
 
     def period_part(
-        self, sample: Sample, effects: Array, known: Mask, states: Sequence[Column] = ()
+        self,
+        sample: Sample,
+        effects: Array,
+        known: Mask,
+        states: Sequence[Column] = (),
+        are_ours: bool = True,
     ) -> Array:
-        """Return the part of some `effects` on output that is due to controls for the period."""
+        """Return the part of some `effects` on output that is due to controls for the period.
+
+        Those of a user's own first stage may hold more than these controls explain.
+        """
         numeric, categories = [*self.numeric("output"), *states], self.categorical("output")
-        periods = pd.factorize(sample.time)[0]
+        periods = sample.periods
         dated = [name for name in numeric if _is_period_term(sample[name], periods)]
         dated += [x for x in categories if _is_period_effect(pd.factorize(sample[x])[0], periods)]
         if dated and len(dated) == len(numeric) + len(categories):
             return effects
+        if are_ours and not dated:
+            return 0 * effects
         dense = np.column_stack([np.ones(len(sample)), sample.matrix(numeric)])
         design = Design.build(
             dense - np.append(0, dense.mean(axis=0)[1:]), [*map(sample.__getitem__, categories)]
@@ -126,7 +136,6 @@ class Controls:
         is_dated = np.repeat([name in dated for name in (*numeric, *categories)], sizes)
         found = Projection(design, 1.0 * known).coefficients(np.where(known, effects, 0.0))
         part = design.predict(found * np.append(False, is_dated))
-        # What no control explains comes from a user's own first stage.
         rest = pd.Series(effects - design.predict(found)).where(known).groupby(periods)
         part += np.nan_to_num(rest.transform("mean").to_numpy())
         return part - sample.mean(part)
@@ -205,6 +214,9 @@ def _is_period_effect(codes: Indices, periods: Indices) -> bool:
 
 def _is_period_term(values: Array, periods: Indices) -> bool:
     """Tell whether a number is a function of the period, for all firms or for one group."""
+    first = np.flatnonzero(values[:1000])
+    if varies_within(values[first], periods[first]):  # this settles most columns at once
+        return False
     if not varies_within(values, periods):
         return True
     values, periods = values[values != 0], periods[values != 0]

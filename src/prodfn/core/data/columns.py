@@ -99,7 +99,8 @@ def check_amounts(column: pd.Series, values: Array, meaning: str) -> None:
 
 def plain_labels(labels: Any) -> pd.Series:
     """Write labels as text, so that 7, 7.0 and ' 7' are one: spreadsheets and merges give all."""
-    text = as_text(pd.Series([*map(as_written, labels)], dtype=object)).str.normalize("NFKC")
+    written = [x if type(x) is str else as_written(x) for x in labels]
+    text = as_text(pd.Series(written, dtype=object)).str.normalize("NFKC")
     return text.str.removesuffix(" 00:00:00")
 
 

@@ -158,6 +158,11 @@ class Sample(Stored):
         """The position of each firm's first row."""
         return np.flatnonzero(np.diff(self.firm, prepend=-1))
 
+    @cached_property
+    def periods(self) -> Indices:
+        """Each row's period, numbered from zero in no particular order."""
+        return pd.factorize(self.time)[0]
+
     def fingerprints(self) -> dict[str, str]:
         """Return digests by which a checkpoint knows this sample again."""
         clusters = () if self.clusters is None else self.clusters

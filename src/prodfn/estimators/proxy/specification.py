@@ -225,8 +225,10 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         )
 
     def _period_part(self, effects: Array, known: Mask) -> Array:
-        options = self.options
-        return options.controls.period_part(self.sample, effects, known, options.other_states)
+        controls, states = self.options.controls, self.options.other_states
+        return controls.period_part(
+            self.sample, effects, known, states, not self._stages.first_stage
+        )
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
