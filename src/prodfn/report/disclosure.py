@@ -45,7 +45,7 @@ class Disclosure:
     def allows_each(self, coefficients: Iterable[Any], support: Support) -> Mask:
         """Mark the coefficients, such as 'x' or 'x[t-1]', of columns in which enough firms vary."""
         thin = [re.escape(str(x)) for x, n in support.by_column.items() if n < self.least_firms]
-        named = re.compile(rf"(^|\*)({'|'.join(thin)})($|[[*^]| \(| at )")
+        named = re.compile(rf"(^|\*)({'|'.join(thin)})($|[\[*^]| \(| at )")
         return np.array([not (thin and named.search(str(x))) for x in coefficients], dtype=bool)
 
     def quantile(self, values: Array, weights: Array, level: float) -> float:
