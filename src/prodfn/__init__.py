@@ -29,6 +29,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.moved import forward_moved_modules
 from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
+from prodfn.estimators.assumptions.neutrality import neutrality_test
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.compare import compare
 from prodfn.estimators.dynamic_panel.estimator import BlundellBond
@@ -52,6 +53,8 @@ from prodfn.estimators.proxy.wooldridge import Wooldridge, WooldridgeResults
 from prodfn.estimators.quantile.estimator import QuantileACF, QuantileLP
 from prodfn.estimators.quantile.results import BootstrapTest, QuantileResults
 from prodfn.estimators.quantile.tool import QuantileGMMResults, smoothed_quantile_gmm
+from prodfn.estimators.quasi.labour_augmenting import LabourAugmenting, LabourAugmentingResults
+from prodfn.estimators.quasi.quasi_difference import QuasiDifference
 from prodfn.estimators.results import Results
 from prodfn.estimators.revenue import Revenue, RevenueResults
 from prodfn.report.comparison import Comparison
@@ -95,6 +98,8 @@ __all__ = [
     "GroupResults",
     "IdentificationWarning",
     "InferenceWarning",
+    "LabourAugmenting",
+    "LabourAugmentingResults",
     "Lag",
     "LevinsohnPetrin",
     "Markups",
@@ -110,6 +115,7 @@ __all__ = [
     "QuantileGMMResults",
     "QuantileLP",
     "QuantileResults",
+    "QuasiDifference",
     "Results",
     "Revenue",
     "RevenueResults",
@@ -127,6 +133,7 @@ __all__ = [
     "fit_by_group",
     "markups",
     "melitz_polanec_decomposition",
+    "neutrality_test",
     "olley_pakes_decomposition",
     "simulate",
     "smoothed_quantile_gmm",

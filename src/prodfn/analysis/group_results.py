@@ -23,6 +23,7 @@ from prodfn.core.labels import label_texts
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Axes, Column, Indices, Mask
 from prodfn.estimators.plausibility import implausibility
+from prodfn.estimators.verdicts import worst_verdict
 from prodfn.report import group_plots, plots, series_plots
 from prodfn.report.comparison import Comparison, FitColumn
 from prodfn.report.disclosure import Disclosure
@@ -94,10 +95,10 @@ class GroupResults(Stored, Estimates):
     def status(self) -> pd.DataFrame:
         """Each group's `nobs`, its `status` (ok, warned, implausible or failed) and `problem`.
 
-        Then come the two checks: its number of `rivals`, which are other plausible solutions, and
-        the worst verdict of its `identification`.
+        Then come the checks: its number of `rivals`, which are other plausible solutions, and the
+        worst verdicts of its `identification` and its `assumptions`.
         """
-        columns = ["nobs", "status", "problem", "rivals", "identification"]
+        columns = ["nobs", "status", "problem", "rivals", "identification", "assumptions"]
         return pd.DataFrame(self._statuses, self._labels, columns)
 
     @property
@@ -268,7 +269,7 @@ class GroupResults(Stored, Estimates):
         return ", ".join(names)
 
     @cached_property
-    def _statuses(self) -> list[tuple[int, str, str, int, str]]:
+    def _statuses(self) -> list[tuple[int, str, str, int, str, str]]:
         return [(*status_of(fit), *_checks(fit)) for fit in self._fits]
 
     def _status_warnings(self) -> Iterator[ProdfnWarning]:
@@ -410,10 +411,10 @@ def status_of(fit: Any) -> tuple[int, str, str]:
     return fit.nobs, status if fit.converged else "failed", problem
 
 
-def _checks(fit: Any) -> tuple[int, str]:
+def _checks(fit: Any) -> tuple[int, str, str]:
     words = set(fit.identification["verdict"]) if hasattr(fit, "identification") else ()
     worst = next((word for word in ("weak", "fair", "strong") if word in words), "not checked")
-    return len(getattr(fit, "rivals", ())), worst
+    return len(getattr(fit, "rivals", ())), worst, worst_verdict(getattr(fit, "_verdicts", ()))
 
 
 def _tidy(fit: Any, with_scale: bool = False) -> pd.DataFrame:

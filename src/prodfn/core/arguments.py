@@ -109,3 +109,10 @@ def suggestion(name: object, known: Sequence[Column] | Set[Column]) -> str:
     if near:
         return f"Did you mean {plain[near[0]]!r}?"
     return f"The names are {listing(known, most=12)}."
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return a switch's value. Text is refused, since "False" would count as true."""
+    if isinstance(value, str):
+        raise SpecificationError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

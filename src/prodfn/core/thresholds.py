@@ -18,7 +18,9 @@ CODE_PILE = 10.0
 MANY_CATEGORIES = 20
 #: A typical share of spending in revenue outside this range points to mixed units.
 USUAL_SHARES = (0.02, 1.5)
-#: The top of that range in `Experience`, whose firms may spend more than they earn.
+#: So does a wage bill that is typically this many times the bill for materials, or the reverse.
+USUAL_BILL_RATIO = 50.0
+#: The top of the range of shares in `Experience`, whose firms may spend more than they earn.
 HIGHEST_LEARNING_SHARE = 2.0
 #: A panel with more periods than this, and three times as many as firms, may be on its side.
 MANY_PERIODS = 60
@@ -47,6 +49,12 @@ SPURIOUS_DISTANCE = 0.075
 WORSE_FIT = 3.0
 #: The level at which a test of the model, such as Hansen's J, rejects.
 REJECTION_LEVEL = 0.01
+#: A rejected assumption matters if an elasticity moves by more than this, and than its error.
+LARGE_MOVE = 0.03
+#: Selective exit matters if allowing for it moves an elasticity by this much, and this many errors.
+EXIT_MOVE, EXIT_ERRORS = 0.01, 0.5
+#: A translog's solution is no rival if this share of rows has a negative elasticity there.
+MANY_NEGATIVE_ROWS = 0.1
 #: The level of the test that innovations' spread is constant, in smoothed quantile GMM.
 SPREAD_LEVEL = 0.001
 #: Identification is weak below the first value of its statistic, and strong from the second.
@@ -56,8 +64,12 @@ WEAK, STRONG = 3.0, 8.0
 WEAK_F = 10.0
 #: A bias of this many standard errors takes a 95% interval's coverage to 90% in each estimator.
 WOOLDRIDGE_BIAS, BLUNDELL_BOND_BIAS, BACKCAST_BIAS = 0.65, 0.5, 0.6
-#: Where errors allow for Wooldridge's bias, it must also be this large to warn.
+#: Errors are widened for a bias from many instruments, beyond this many of them.
+SLIGHT_BIAS = 0.4
+#: Where errors allow for such a bias, it must also be this large to warn.
 LARGE_BIAS = 0.03
+#: Blundell-Bond depends on units if centring the instruments moves it by this many errors.
+UNIT_MOVE = 0.5
 #: Errors that cluster are too small with fewer clusters, or with half as many by weight.
 FEW_CLUSTERS = 30
 #: Draws have heavy tails if their deviation is this many times what their quartiles imply.

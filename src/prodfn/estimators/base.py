@@ -37,6 +37,7 @@ from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.estimators.verdicts import Verdict
 from prodfn.report.disclosure import Support
 
 Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Array
@@ -103,10 +104,12 @@ class Estimator(ABC, Generic[ResultsType]):
     _numbers: tuple[Column, ...] = ()
     _read_warnings: tuple[ProdfnWarning, ...] = ()
     # The kind of estimate that our own `estimate` gives, and that for a user's bare numbers.
-    _kind: ClassVar[type[Estimate]] = Estimate
+    _kind: type[Estimate] = Estimate
     _bare_kind: ClassVar[type[Estimate]] = Estimate
     # What else may help where an input is weakly identified.
     _weakness_remedy = ""
+    # The rows of the results' `assumptions`.
+    _assumption_names: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -206,6 +209,7 @@ class Estimator(ABC, Generic[ResultsType]):
         n_jobs: int = 1,
         progress: bool = True,
         checkpoint: FileName | None = None,
+        checks: bool = True,
     ) -> ResultsType:
         """Estimate the model.
 
@@ -227,12 +231,16 @@ class Estimator(ABC, Generic[ResultsType]):
             Show a progress bar once the draws take more than two seconds.
         checkpoint : file name, optional
             Save the bootstrap's draws here. The same call then resumes after an interruption.
+        checks : bool, default True
+            Check identification, and test the assumptions. A fit without errors does neither.
 
         Returns
         -------
         Results
         """
-        return self._fit(ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint))
+        return self._fit(
+            ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
+        )
 
     def __repr__(self) -> str:
         inputs = listing(self.inputs, most=20)
@@ -257,10 +265,21 @@ class Estimator(ABC, Generic[ResultsType]):
             sample, estimate, influence if inference.method == "analytic" else None
         )
         strength = np.full(len(self.inputs), np.nan)
+        reason = (
+            "The fit ran no checks." if type(found) is self._kind else "The estimate is your own."
+        )
+        verdicts = tuple(Verdict(name, reason) for name in self._assumption_names)
         if estimate._is_solved:
             errors.check_clusters(np.count_nonzero(sample.cluster_sums(sizes)), self.panel.firm)
-            strength = estimate._identification(self, sample, inference)
+            doubts: tuple[ProdfnWarning, ...] = ()
+            if errors.checks and errors.se is not None:
+                strength = estimate._identification(self, sample, inference)
+                verdicts, doubts = estimate._tested(self, sample, inference, errors) or (
+                    verdicts,
+                    (),
+                )
             warnings += (
+                *doubts,
                 *weakness_warnings(self.inputs, strength, self._weakness_remedy),
                 *errors.warnings(sample.cluster_sums(sizes)),
                 *self._weight_warnings(sample, found, errors),
@@ -275,6 +294,7 @@ class Estimator(ABC, Generic[ResultsType]):
             _description=replace(self._description(sample), support=support),
             _inference=inference,
             _strength=strength,
+            _verdicts=verdicts,
             _n_params=len(estimate.params),
             _series=sample.to_frame(estimate._series(self, sample)),
             _shock_errors=self._shock_errors(sample, influence) if inference.method else None,

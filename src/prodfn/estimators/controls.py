@@ -1,7 +1,7 @@
 """Control variables, and the stages that they enter."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -12,7 +12,7 @@ from prodfn.core.data.columns import is_blank, parse_numbers, varies_within
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
-from prodfn.core.numerics.regression import Design, Projection
+from prodfn.core.numerics.regression import Design, Projection, take_rows
 from prodfn.core.thresholds import CODE_CHANGES, LONG_PANEL, MANY_CATEGORIES
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
@@ -33,6 +33,8 @@ class Controls:
     categories: frozenset[Column]
     # Those that were not declared to be categories, and that may be measurements.
     labelled: tuple[Column, ...] = ()
+    # The columns whose means over a firm's past enter the law of motion.
+    remembered: tuple[Column, ...] = ()
 
     @classmethod
     def read(
@@ -66,7 +68,7 @@ class Controls:
     def without(self, names: Sequence[Column]) -> Self:
         """Return the other controls."""
         kept = {name: stages for name, stages in self.stages.items() if name not in names}
-        return type(self)(kept, self.categories)
+        return replace(self, stages=kept, labelled=())
 
     def numeric(self, stage: str | None = None) -> list[Column]:
         """Return the numeric controls of a stage, or all of them."""
@@ -83,14 +85,18 @@ class Controls:
             words = ["categorical" if name in self.categories else "numeric"]
             words += [_STAGE_WORDS[stage] for stage in stages if with_stages]
             roles[f"Control {name}"] = "; ".join(words)
+        if self.remembered:
+            roles["Memory"] = f"the firm's past means of {', '.join(map(str, self.remembered))}"
         return roles
 
     def motion_design(self, sample: Sample, rows: Indices, lag_rows: Indices) -> Design:
-        """Return the law of motion's constant, and its controls at t and t - 1.
+        """Return the law of motion's constant, and its controls at t and t - 1, and any past means.
 
         A shift in productivity that comes and goes with a control needs both dates.
         """
-        numeric = self.dated(sample, self.numeric("motion"), rows, lag_rows).values()
+        numeric = [*self.dated(sample, self.numeric("motion"), rows, lag_rows).values()]
+        if self.remembered:
+            numeric += [*past_means(sample, self.remembered, lag_rows).T]
         categories = self.dated(sample, self.categorical("motion"), rows, lag_rows).values()
         dense = np.array([np.ones(len(rows)), *(values - values.mean() for values in numeric)])
         return Design.build(dense.T, list(categories))
@@ -108,6 +114,18 @@ class Controls:
                 columns[f"{name}[t-1]"] = before
         return columns
 
+    def for_periods(self, sample: Sample, names: Sequence[Column]) -> list[Column]:
+        """Return those of some columns that stand for the period, as a trend or year effects do."""
+        return [
+            name
+            for name in names
+            if (
+                _is_period_effect(pd.factorize(sample[name])[0], sample.periods)
+                if name in self.categories
+                else _is_period_term(sample[name], sample.periods)
+            )
+        ]
+
     def period_part(
         self,
         sample: Sample,
@@ -121,9 +139,7 @@ class Controls:
         Those of a user's own first stage may hold more than these controls explain.
         """
         numeric, categories = [*self.numeric("output"), *states], self.categorical("output")
-        periods = sample.periods
-        dated = [name for name in numeric if _is_period_term(sample[name], periods)]
-        dated += [x for x in categories if _is_period_effect(pd.factorize(sample[x])[0], periods)]
+        periods, dated = sample.periods, self.for_periods(sample, [*numeric, *categories])
         if dated and len(dated) == len(numeric) + len(categories):
             return effects
         if are_ours and not dated:
@@ -181,6 +197,13 @@ class Controls:
     def of(self, stage: str | None) -> list[Column]:
         """Return the controls of a stage, or all of them."""
         return [name for name, stages in self.stages.items() if stage is None or stage in stages]
+
+
+def past_means(sample: Sample, names: Sequence[Column], lag_rows: Indices) -> Array:
+    """Return each firm's means of some columns up to these rows."""
+    if (lag_rows == sample.first_rows[sample.firm[lag_rows]]).all():
+        raise DataError("Memory needs firms that are seen in three periods, and there are none.")
+    return take_rows(sample.running_means(sample.matrix(names)), lag_rows)
 
 
 def _is_categorical(panel: Panel, name: Column) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.estimators.identification import identification_table
+from prodfn.estimators.verdicts import Verdict, assumptions_table
 from prodfn.report.disclosure import Support
 from prodfn.report.estimates import Estimates
 
@@ -53,6 +54,7 @@ class Described(Estimates):
 
     _description: Description
     _strength: Array | None
+    _verdicts: tuple[Verdict, ...]
 
     @property
     def method(self) -> str:
@@ -93,6 +95,25 @@ class Described(Estimates):
         estimators report that of their mean estimate.
         """
         return identification_table(self.inputs, self._strength)
+
+    @property
+    def assumptions(self) -> pd.DataFrame:
+        """A row for each assumption that the estimator tests: its `pvalue`, `verdict` and `remedy`.
+
+        Where a test rejects at 1%, the model is fitted again without that assumption, and the last
+        columns hold those elasticities. The verdict is then "matters" if one moves by more than
+        both 0.03 and its standard error, and otherwise "harmless". `remedy` is what to type for
+        that fit, or the reason for the verdict "untested". Quantile estimators report the table of
+        their mean estimate.
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> model = pf.ACF(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m")
+        >>> model.fit().assumptions.loc["memory", ["verdict", "remedy"]].tolist()
+        ['passes', 'memory=True']
+        """
+        return assumptions_table(self.inputs, self._verdicts)
 
     def _tidy_with_scale(self) -> pd.DataFrame:
         """Return `tidy`, and then returns to scale."""

@@ -12,8 +12,10 @@ from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, Prodfn
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import MANY_ROWS, PLAUSIBLE_RETURNS
 from prodfn.core.types import Array, Column, Indices
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.plausibility import implausibility
 from prodfn.estimators.results import Results
+from prodfn.estimators.verdicts import Tested
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -110,6 +112,12 @@ class Estimate:
     def _strength(self, model: Any, errors: Array) -> Array:
         """Return `_identification`, given the inputs' standard errors."""
         return errors * np.nan
+
+    def _tested(
+        self, model: Any, sample: Sample, inference: Inference, errors: ErrorOptions
+    ) -> Tested | None:
+        """Test the model's assumptions, if this kind of estimate can."""
+        return None
 
     def _technology(self, model: Any) -> tuple[Array, Array]:
         """Return the inputs' part of log output, and the elasticities: one row if all are alike."""

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import IdentificationWarning, listing
-from prodfn.core.thresholds import REJECTION_LEVEL, STRONG, WEAK, WEAK_F
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.thresholds import REJECTION_LEVEL, SLIGHT_BIAS, STRONG, WEAK, WEAK_F
 from prodfn.core.types import Array, Column
 
 # Maps points, one row each, to weighted residuals and their Jacobians.
@@ -78,6 +79,13 @@ def from_f_statistic(statistic: float) -> float:
 def from_bias(bias: Array, errors: Array, harmful: float) -> Array:
     """Put an estimate of bias on the same scale, where weak means `harmful` standard errors."""
     return REACH**2 / (1 + (REACH**2 / WEAK - 1) * (bias / errors / harmful) ** 2)
+
+
+def allowing_for(bias: Array, usual: Inference) -> Inference:
+    """Widen the errors of the first estimates by as much of their bias as is not slight."""
+    excess = np.zeros(len(usual.values))
+    excess[: len(bias)] = bias**2 / (usual.covariance.diagonal()[: len(bias)] + 1e-300)
+    return usual.widened(np.sqrt(1 + np.maximum(excess - SLIGHT_BIAS**2, 0)))
 
 
 def identification_table(inputs: Sequence[Column], statistics: Array | None) -> pd.DataFrame:

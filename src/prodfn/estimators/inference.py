@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from prodfn.core.arguments import check_choice, check_integer, one_column
+from prodfn.core.arguments import check_choice, check_flag, check_integer, one_column
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import DataError, InferenceWarning, count
 from prodfn.core.jobs.checkpoint import CheckpointOrFile
@@ -23,9 +23,11 @@ class ErrorOptions:
     n_jobs: int = 1
     progress: bool = True
     checkpoint: CheckpointOrFile = None
+    checks: bool = True
 
     def __post_init__(self) -> None:
         check_choice("se", self.se, ("auto", "analytic", "bootstrap", None))
+        check_flag("checks", self.checks)
         check_draws(check_integer("reps", self.reps, 2))
         if self.cluster is not None:
             object.__setattr__(self, "cluster", one_column("cluster", self.cluster))
@@ -37,7 +39,9 @@ class ErrorOptions:
     @property
     def drawing(self) -> dict[str, Any]:
         """The options that the resampler takes."""
-        return {name: x for name, x in vars(self).items() if name not in ("se", "cluster")}
+        return {
+            name: x for name, x in vars(self).items() if name not in ("se", "cluster", "checks")
+        }
 
     def check_clusters(self, number: Any, ids: Column, unit: str = "firm") -> None:
         """Refuse errors from one cluster, which would be zero."""

@@ -14,6 +14,7 @@ from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Axes, Column
 from prodfn.estimators.description import Described, Description
 from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.estimators.verdicts import Verdict, assumption_blocks, worst_verdict
 from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.disclosure import Disclosure
@@ -54,6 +55,7 @@ class Results(Coefficients, Described):
     row_keys: RowKeys | None = None
     _strength: Array | None = None
     _shock_errors: ShockErrors | None = None
+    _verdicts: tuple[Verdict, ...] = ()
 
     @property
     def auxiliary(self) -> pd.DataFrame:
@@ -116,7 +118,7 @@ class Results(Coefficients, Described):
 
     @property
     def elasticities(self) -> pd.DataFrame:
-        """Each row's elasticities. They vary only for a translog or for `GNR`."""
+        """Each row's elasticities. They vary for a translog, `GNR` and `LabourAugmenting`."""
         in_sample = 0 * self._row_values("control_effects")
         columns = {
             name: self._series.get(f"elasticity {i}", in_sample + self.params[name]).to_numpy()
@@ -191,6 +193,7 @@ class Results(Coefficients, Described):
         blocks = [described.equations, facts]
         if self.converged:
             blocks += [shown(self.table_with_scale), shown(self.auxiliary), self._diagnostics()]
+            blocks += assumption_blocks(self.inputs, self._verdicts)
         title = self.method if self.converged else f"{self.method}: NOT CONVERGED"
         return build_summary(title, blocks, self.warnings)
 
@@ -202,19 +205,21 @@ class Results(Coefficients, Described):
         ----------
         ax : matplotlib.axes.Axes, optional
             The axes to draw on; by default, those of a new figure.
-        kind : {"productivity", "params", "motion"}
-            The distribution of log productivity; the parameters with 95% intervals; or
-            productivity against its lag.
+        kind : {"productivity", "params", "motion", "assumptions"}
+            The distribution of log productivity; the parameters with 95% intervals; productivity
+            against its lag; or the elasticities beside those without each rejected assumption.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        check_choice("kind", kind, ("productivity", "params", "motion"))
+        check_choice("kind", kind, ("productivity", "params", "motion", "assumptions"))
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is nothing to plot.")
         if kind == "params":
             ax = plots.plot_intervals(self.table, "Estimate and 95% interval", ax)
+        elif kind == "assumptions":
+            ax = plots.plot_side_by_side(*self._beside_alternatives(), ax)
         elif kind == "motion":
             pairs = np.column_stack([self._row_values("lagged"), self.productivity])
             pairs = pairs[np.isfinite(pairs).all(axis=1)]
@@ -234,6 +239,18 @@ class Results(Coefficients, Described):
     def __repr__(self) -> str:
         return f"<{self.method}: {self._brief()}; {self.nobs:,} rows{self._flag}>"
 
+    def _beside_alternatives(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the elasticities and their errors: as fitted, and without each assumption."""
+        if worst_verdict(self._verdicts) == "untested":
+            raise EstimationError("This fit tested no assumptions, so there is nothing to plot.")
+        own, names = self.table.loc[list(self.inputs)], list(self.inputs)
+        rows = {"as fitted": (own["estimate"].to_numpy(), own["std_error"].to_numpy())}
+        rows |= {f"{x.name}: {x.word}": (x.estimates, x.errors) for x in self._verdicts}
+        values = np.array([[np.zeros(len(names)) + part for part in row] for row in rows.values()])
+        return pd.DataFrame(values[:, 0], [*rows], names), pd.DataFrame(
+            values[:, 1], [*rows], names
+        )
+
     def _tidy_with_scale(self) -> pd.DataFrame:
         return self.table_with_scale[TIDY]
 
@@ -246,6 +263,8 @@ class Results(Coefficients, Described):
         tables = {name: x[rule.allows_each(x.index, self._support())] for name, x in tables.items()}
         if not rule.allows_each(self.inputs, self._support()).all():  # their sum would give it away
             tables["table"] = tables["table"].drop(RETURNS_TO_SCALE, errors="ignore")
+        elif self._verdicts:
+            tables["assumptions"] = self.assumptions
         tables["cov"] = tables["cov"][tables["cov"].index]
         return self.method, tables | {"sample": pd.DataFrame({"number": self._facts()})}
 

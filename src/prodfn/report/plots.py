@@ -79,6 +79,23 @@ def plot_intervals(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Axes:
     return ax
 
 
+def plot_side_by_side(estimates: pd.DataFrame, errors: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw each column's estimates with 95% intervals, against a line at its first row's."""
+    ax, entries = axes(ax), []
+    for i, name in enumerate(estimates):
+        values, reach = estimates.iloc[:, i], 1.96 * errors.iloc[:, i]
+        heights = np.arange(len(values)) + 0.4 * ((i + 0.5) / estimates.shape[1] - 0.5)
+        ax.axvline(values.iloc[0], color=f"C{i}", linewidth=0.8, linestyle=":")
+        ax.hlines(heights, values - reach, values + reach, f"C{i}", linewidth=2)
+        entries.append((ax.plot(values, heights, "o", color=f"C{i}")[0], name))
+    low, high = estimates.min(axis=None) - 0.3, estimates.max(axis=None) + 0.3
+    ax.set_yticks(range(len(estimates)), [plain(name) for name in estimates.index])
+    ax.set(xlim=np.clip(ax.get_xlim(), low, high), ylim=(len(estimates) - 0.5, -0.5))
+    ax.set_xlabel("Elasticity and 95% interval, without each rejected assumption")
+    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
 def plot_distributions(samples: Mapping[str, Array], xlabel: str, ax: Axes | None) -> Axes:
     """Draw histograms on common bins that leave out the farthest tails."""
     ax = axes(ax)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer, suggestion
+from prodfn.core.arguments import as_columns, check_integer, suggestion
 from prodfn.core.data import presence
 from prodfn.core.data.columns import as_codes, as_numbers
 from prodfn.core.data.panel import Panel
@@ -18,7 +18,7 @@ from prodfn.core.errors import DataError, SpecificationError
 from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.gmm import sum_variance
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column, Indices, Mask
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,11 @@ class Lag:
 
     def __str__(self) -> str:
         return f"{self.column}[t-{self.periods}]" if self.periods else f"{self.column}[t]"
+
+
+def as_lags(instruments: Columns | Lag | Iterable[Column | Lag]) -> tuple[Lag, ...]:
+    """Read instruments, where a bare name stands for the column's current value."""
+    return tuple(z if isinstance(z, Lag) else Lag(z, 0) for z in as_columns(instruments))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -228,6 +233,13 @@ class Sample(Stored):
         lagged = np.asarray(values, dtype=float).take(earlier, axis=0)
         lagged[earlier < 0] = np.nan
         return lagged
+
+    def running_means(self, values: Array) -> Array:
+        """Return the mean of each column over the firm's rows so far, this one included."""
+        firsts, centred = self.first_rows[self.firm], values.T - values.mean(axis=0)[:, None]
+        totals = np.cumsum(centred, axis=1)
+        totals -= (totals - centred).take(firsts, axis=1)
+        return (totals / (np.arange(1, len(self) + 1) - firsts)).T + values.mean(axis=0)
 
     def firm_sums(self, values: Array, rows: Indices | None = None) -> Array:
         """Add up each firm's rows, with their sampling weights but without the firm's weight.

@@ -78,11 +78,15 @@ def polynomial_basis(values: Array, degree: int) -> Array:
 
     Whitening leaves the span as it is, and keeps the basis well conditioned in any units.
     """
-    n_rows, n_variables = values.shape
+    check_polynomial(len(values), values.shape[1], degree)
+    return monomials(whiten(values), full_exponents(values.shape[1], degree))
+
+
+def check_polynomial(n_rows: int, n_variables: int, degree: int) -> None:
+    """Refuse a basis that memory cannot hold."""
     n_terms = math.comb(n_variables + degree, degree)
     check_memory(
         3.0 * n_terms * (n_rows + n_terms),
         f"A polynomial with {n_terms:,} terms on {n_rows:,} rows",
         "Lower the degree, or use fewer inputs.",
     )
-    return monomials(whiten(values), full_exponents(n_variables, degree))

@@ -1,14 +1,15 @@
 """The equations in differences and in levels, stacked, with their sparse instruments."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy
 
-from prodfn.core.data.sample import Sample
+from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.jobs.memory import check_memory
-from prodfn.core.types import Array, Indices
+from prodfn.core.types import Array, Column, Indices
 
 # For each entry of some instruments: its equation, the key of its column, and its value.
 Entries = tuple[Indices, Indices, Array]
@@ -25,17 +26,22 @@ class DynamicOptions:
     period_effects: bool
     steps: int
     weighting: str
+    predetermined: tuple[Column, ...] = ()
+    controls: tuple[Column, ...] = ()
+    instruments: tuple[Lag, ...] = ()
+    centre: bool = False
 
 
 class Equations:
     """y_t = π·(x_t, x_{t-1}, y_{t-1}) + effects + error: in differences, and then in levels.
 
-    `data` holds the sample's (inputs, output). Equation i belongs to the sample's row `rows[i]`.
+    `data` holds the `columns` of x, then y. Equation i belongs to the sample's row `rows[i]`.
     `regressors` has the `n_slopes` of π, and then the period effects or a constant.
     """
 
-    def __init__(self, sample: Sample, data: Array, options: DynamicOptions) -> None:
-        self.sample, self.options, self.data = sample, options, data
+    def __init__(self, sample: Sample, columns: Sequence[Column], options: DynamicOptions) -> None:
+        self.sample, self.options = sample, options
+        self.data = data = sample.matrix(columns)
         self.period = np.unique(sample.time, return_inverse=True)[1]
         self.earlier = earlier = sample.lag_rows()
         is_level = earlier >= 0
@@ -55,10 +61,17 @@ class Equations:
         effects, own_instruments = self._effects()
         self.regressors = np.hstack([self.transform @ slopes, effects])
 
-        blocks = [self._matrix(self._lagged_levels()), self._matrix(self._lagged_changes())]
-        self.instruments = scipy.sparse.csr_array(scipy.sparse.hstack([*blocks, own_instruments]))
-        sizes = [block.shape[1] for block in (*blocks, own_instruments)]
-        self.is_levels_moment = np.repeat([False, True, False], sizes)
+        known, blocks = self._centred(data) if options.centre else data, []
+        responding = [x not in (*options.controls, *options.predetermined) for x in columns]
+        early = [x in options.predetermined for x in columns]
+        for chosen, nearest in ((responding, options.first_lag), (early, options.first_lag - 1)):
+            values = known[:, chosen]
+            blocks += [self._matrix(self._lagged_levels(values, nearest), values)]
+            blocks += [self._matrix(self._lagged_changes(values, nearest - 1), values)]
+        blocks += [self._exogenous(), own_instruments]
+        self.instruments = scipy.sparse.csr_array(scipy.sparse.hstack(blocks))
+        sizes = [block.shape[1] for block in blocks]
+        self.is_levels_moment = np.repeat([False, True, False, True, False, False], sizes)
 
     @property
     def enters(self) -> Array:
@@ -115,18 +128,36 @@ class Equations:
         effects = effects if options.period_effects else effects[:, :0]
         return effects, scipy.sparse.csr_array(effects)
 
-    def _lagged_levels(self) -> Iterator[Entries]:
-        """Instrument the differenced equation at t by the levels at t - first_lag and earlier."""
-        for lag in self._lags.tolist():
+    def _centred(self, values: Array) -> Array:
+        """Measure each column from its mean, in each period if periods have their own effects."""
+        cells, weights = self.period * self.options.period_effects, self.sample.weights
+        totals = np.array([np.bincount(cells, weights * x) for x in (*values.T, 1.0)])
+        return values - (totals[:-1] / np.maximum(totals[-1], 1e-300)).T[cells]
+
+    def _exogenous(self) -> scipy.sparse.csr_array:
+        """Instrument the differenced equation by changes in controls and outside instruments."""
+        own = [Lag(name, periods) for name in self.options.controls for periods in (0, 1)]
+        values = self.sample.matrix(dict.fromkeys([*own, *self.options.instruments]))
+        changes = np.zeros((len(self.rows), values.shape[1]))
+        rows = self.differenced
+        changes[: len(rows)] = np.nan_to_num(values[rows] - values[self.earlier[rows]])
+        if self.options.period_effects:  # a system has no dummies for the differenced equations
+            means = pd.DataFrame(changes[: len(rows)]).groupby(self.period[rows]).transform("mean")
+            changes[: len(rows)] -= means.to_numpy()
+        return scipy.sparse.csr_array(changes)
+
+    def _lagged_levels(self, values: Array, nearest: int) -> Iterator[Entries]:
+        """Instrument the differenced equation at t by the levels at t - nearest and earlier."""
+        for lag in sorted({nearest, *self._lags.tolist()}) if values.size else ():
             source = self.sample.lag_rows(lag)[self.differenced]
             equations = np.flatnonzero(source >= 0)
-            yield equations, self._keys(equations, lag), self.data[source[equations]]
+            yield equations, self._keys(equations, lag), values[source[equations]]
 
-    def _lagged_changes(self) -> Iterator[Entries]:
-        """Instrument the equation in levels at t by the changes at t - first_lag + 1."""
-        source = self.sample.lag_rows(self.options.first_lag - 1)[self.in_levels]
+    def _lagged_changes(self, values: Array, lag: int) -> Iterator[Entries]:
+        """Instrument the equation in levels at t by the changes at t - lag."""
+        source = self.sample.lag_rows(lag)[self.in_levels]
         known = np.flatnonzero((source >= 0) & (self.earlier[source] >= 0))
-        changes = self.data[source[known]] - self.data[self.earlier[source[known]]]
+        changes = values[source[known]] - values[self.earlier[source[known]]]
         equations = len(self.differenced) + known
         yield equations, self._keys(equations, 0), changes
 
@@ -135,9 +166,9 @@ class Equations:
         period = self.period[self.rows[equations]] * (not self.options.collapse)
         return lag * (self.period.max() + 1) + period
 
-    def _matrix(self, entries: Iterator[Entries]) -> scipy.sparse.csr_array:
-        width, nothing = self.data.shape[1], np.empty(0, dtype=int)
-        parts = zip((nothing, nothing, self.data[:0]), *entries, strict=True)
+    def _matrix(self, entries: Iterator[Entries], columns_of: Array) -> scipy.sparse.csr_array:
+        width, nothing = columns_of.shape[1], np.empty(0, dtype=int)
+        parts = zip((nothing, nothing, columns_of[:0]), *entries, strict=True)
         equations, keys, values = map(np.concatenate, parts)
         known, columns = np.unique(keys, return_inverse=True)
         places = np.repeat(equations, width), (columns[:, None] * width + np.arange(width)).ravel()

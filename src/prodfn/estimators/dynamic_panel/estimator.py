@@ -1,7 +1,9 @@
 """Blundell and Bond's (2000) estimator of a production function."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +12,11 @@ import pandas as pd
 import scipy
 
 from prodfn.core import hooks
-from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.arguments import as_columns, check_choice, check_flag, check_integer
 from prodfn.core.data.columns import varies_within
 from prodfn.core.data.lags import check_enough_lags
-from prodfn.core.data.panel import Panel
-from prodfn.core.data.sample import Sample
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Lag, Sample, as_lags
 from prodfn.core.errors import (
     EstimationError,
     IdentificationWarning,
@@ -33,8 +35,10 @@ from prodfn.core.statistics.gmm import (
     spare_root,
 )
 from prodfn.core.statistics.inference import Inference
-from prodfn.core.thresholds import BLUNDELL_BOND_BIAS, REJECTION_LEVEL
+from prodfn.core.thresholds import BLUNDELL_BOND_BIAS, LARGE_BIAS, REJECTION_LEVEL, UNIT_MOVE
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
+from prodfn.estimators.base import refuse_repeats
+from prodfn.estimators.controls import Controls
 from prodfn.estimators.dynamic_panel.common_factor import (
     minimum_distance,
     restricted,
@@ -45,9 +49,11 @@ from prodfn.estimators.dynamic_panel.linear_gmm import LinearGMM, Unidentified
 from prodfn.estimators.dynamic_panel.results import UNRESTRICTED, BlundellBondResults
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, check_testable, whitened_s
-from prodfn.estimators.gmm.roots import j_warnings
+from prodfn.estimators.gmm.roots import describe_point, j_warnings
 from prodfn.estimators.gmm.search import Solutions
-from prodfn.estimators.identification import from_bias, from_pvalue
+from prodfn.estimators.identification import allowing_for, from_bias, from_pvalue
+from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.verdicts import Tested
 
 _PERSISTENCE = "persistence"
 
@@ -79,19 +85,59 @@ class _DynamicEstimate(Estimate):
         yield from super()._checks(model, sample, inference)
         yield from _test_warnings(self, model.options)
 
-    def _strength(self, model: "BlundellBond", errors: Array) -> Array:
-        """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
-        bias, minima = self.gmm.own_firm_bias()[: model._stacked.n_slopes], self.minima
-        slopes = restricted_slopes(minima.search.points[0])
-        bias = gmm_influence(bias, -slopes, minima.weight_roots[0])[:-1]
-        test = self.tests["rank_test"]
-        return np.minimum(
-            from_bias(bias, errors, BLUNDELL_BOND_BIAS), from_pvalue(test.pvalue if test else 0.0)
+    @cached_property
+    def bias(self) -> Array:
+        """The bias from many instruments, in each coefficient under the common factor."""
+        bias, minima = self.gmm.own_firm_bias()[: self.gmm.equations.n_slopes], self.minima
+        return gmm_influence(
+            bias, -restricted_slopes(minima.search.points[0]), minima.weight_roots[0]
         )
+
+    def _inference(self, model: "BlundellBond", usual: Inference, draws: Array | None) -> Inference:
+        return (
+            allowing_for(self.bias[: len(model.inputs)], usual) if model._widens(usual) else usual
+        )
+
+    def _identification(self, model: "BlundellBond", sample: Sample, inference: Inference) -> Array:
+        """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
+        size, test = len(model.inputs), self.tests["rank_test"]
+        errors = np.sqrt(inference.covariance.diagonal()[:size])
+        allowed = np.maximum(errors, model._widens(inference) * LARGE_BIAS / BLUNDELL_BOND_BIAS)
+        own = from_bias(self.bias[:size], allowed, BLUNDELL_BOND_BIAS)
+        return np.minimum(own, from_pvalue(test.pvalue if test else 0.0))
+
+    def _tested(
+        self, model: "BlundellBond", sample: Sample, inference: Inference, errors: ErrorOptions
+    ) -> Tested | None:
+        """Point out an estimate that centring the instruments would move."""
+        options, size = model.options, len(model.inputs)
+        is_balanced = len(sample) == sample.n_firms * (sample.periods.max() + 1)
+        if options.centre or (is_balanced and options.period_effects and not options.collapse):
+            return None
+        centred, ours = copy.copy(model), self.values(model.inputs)
+        centred.options = replace(options, centre=True)
+        centred._stacked = Equations(sample, [*model._regressors, model.output], centred.options)
+        with suppress(EstimationError, np.linalg.LinAlgError):
+            other = centred._as_estimate(centred.estimate(sample)).values(model.inputs)
+            if (
+                move := np.max(abs(other - ours) / inference.covariance.diagonal()[:size] ** 0.5)
+            ) > UNIT_MOVE:
+                text = (
+                    "The estimate depends on the units of the data, since levels and the zeros for "
+                    "missing lags are instruments. centre=True frees it of them, and moves it by "
+                    f"{move:.1f} standard errors, to {describe_point(model.inputs, other)}."
+                )
+                return (), (IdentificationWarning(text),)
+        return None
+
+    def _series(self, model: "BlundellBond", sample: Sample) -> dict[str, Array]:
+        names = model._regressors[len(model.inputs) :]
+        effects = sample.matrix(names) @ self.values(names)
+        return self._split_output(model, effects - sample.mean(effects))
 
     def _results(self, model: "BlundellBond", sample: Sample, **fields: Any) -> Any:
         minima = self.minima.search
-        roots = pd.DataFrame(minima.points, columns=[*model.inputs, _PERSISTENCE])
+        roots = pd.DataFrame(minima.points, columns=[*model._regressors, _PERSISTENCE])
         roots.insert(roots.shape[1], "criterion", minima.criterion, allow_duplicates=True)
         size = model._stacked.instruments.shape[1]
         return BlundellBondResults(**fields, **self.tests, n_instruments=size, _roots=roots)
@@ -130,6 +176,20 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         independent errors in levels; the same without the terms across the two equations; or I.
     weights : column name, optional
         Sampling weights, in levels.
+    controls : column name or list of them, optional
+        Numbers that shift output, and that never respond to productivity, such as rainfall. Their
+        changes are their instruments. Each one's coefficient is in `auxiliary`.
+    predetermined : column name or list of them, optional
+        Inputs, or further regressors, that respond only to past productivity. Their instruments
+        start one lag nearer.
+    instruments : list of column names and Lag, optional
+        Outside instruments that never respond to productivity, such as input prices. Their
+        changes instrument the differenced equation.
+    centre : bool, default False
+        Measure the instruments from their means, so that the zeros for missing lags, and with
+        them the estimate, do not depend on the units.
+    allow_for_bias : bool, default True
+        Widen an elasticity's analytic error where many instruments bias it by over 0.4 of that.
 
     Examples
     --------
@@ -145,6 +205,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     """
 
     name = "Blundell-Bond"
+    allow_for_bias = True
     _kind = _DynamicEstimate
     _weakness_remedy = ", or use fewer instruments with collapse=True"
 
@@ -163,27 +224,48 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         period_effects: bool = True,
         weighting: str = "full",
         weights: Column = None,
+        controls: Columns = (),
+        predetermined: Columns = (),
+        instruments: Columns | Iterable[Lag] = (),
+        centre: bool = False,
+        allow_for_bias: bool = True,
     ) -> None:
         check_choice("steps", check_integer("steps", steps, 1), (1, 2))
         check_choice("weighting", weighting, ("full", "block", "identity"))
-        for option, value in (
-            ("system", system),
-            ("collapse", collapse),
-            ("period_effects", period_effects),
-        ):
-            if isinstance(value, str):
-                raise SpecificationError(f"{option} must be True or False, not {value!r}.")
         self.options = DynamicOptions(
-            system=bool(system),
+            system=check_flag("system", system),
             first_lag=check_integer("first_lag", first_lag, 2),
             last_lag=None if last_lag is None else check_integer("last_lag", last_lag, first_lag),
-            collapse=bool(collapse),
-            period_effects=bool(period_effects),
+            collapse=check_flag("collapse", collapse),
+            period_effects=check_flag("period_effects", period_effects),
             steps=int(steps),
             weighting=weighting,
+            predetermined=as_columns(predetermined),
+            controls=as_columns(controls),
+            instruments=as_lags(instruments),
+            centre=check_flag("centre", centre),
         )
-        super().__init__(panel, output=output, free=free, state=state, weights=weights)
-        if _PERSISTENCE in self.inputs:
+        self.allow_for_bias, options = check_flag("allow_for_bias", allow_for_bias), self.options
+        if as_panel(panel).time in options.controls:
+            raise SpecificationError(
+                "Leave time out of controls: period_effects=True stands for it."
+            )
+        numeric = [
+            *options.predetermined,
+            *options.controls,
+            *(z.column for z in options.instruments),
+        ]
+        super().__init__(
+            panel, output=output, free=free, state=state, numeric=numeric, weights=weights
+        )
+        refuse_repeats([self.output, *self._regressors])
+        refuse_repeats(options.predetermined)
+        if own := [z for z in options.instruments if z.column in (self.output, *self._regressors)]:
+            raise SpecificationError(
+                f"The instrument {listing(own)} is in the equation, which has its lags as "
+                "instruments already. Name an input that is chosen beforehand in `predetermined`."
+            )
+        if _PERSISTENCE in self._regressors:
             raise SpecificationError(f"Results use the name {_PERSISTENCE!r}. Rename that column.")
         usable = np.all([self.sample.lag_rows(lag) >= 0 for lag in {1, 2, first_lag}], axis=0)
         check_enough_lags(self.panel, self.sample, usable, 4 * (2 * len(self.inputs) + 1))
@@ -200,10 +282,11 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         if not len(minima.weight_roots):
             raise EstimationError("The common-factor distance has no minimum. Use more firms.")
         *elasticities, persistence = minima.search.points[0].tolist()
-        labels = [f"{name}{lag}" for name in self.inputs for lag in ("", "[t-1]")]
+        labels = [f"{name}{lag}" for name in self._regressors for lag in ("", "[t-1]")]
         labels = [label + UNRESTRICTED for label in (*labels, f"{self.output}[t-1]")]
-        params = dict(zip(self.inputs, elasticities, strict=True))
-        others: dict[Column, float] = {_PERSISTENCE: persistence}
+        known = dict(zip(self._regressors, elasticities, strict=True))
+        params = {name: known.pop(name) for name in self.inputs}
+        others: dict[Column, float] = {_PERSISTENCE: persistence} | known
         others |= dict(zip(labels, unrestricted.tolist(), strict=True))
         return _DynamicEstimate(params=params, auxiliary=others, gmm=gmm, minima=minima)
 
@@ -213,11 +296,24 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         on_slopes, minima = estimate.gmm.influence[:, : self._stacked.n_slopes], estimate.minima
         slopes = restricted_slopes(minima.search.points[0])
         on_params = gmm_influence(on_slopes, -slopes, minima.weight_roots[0])
+        on_params = np.insert(on_params[:, :-1], len(self.inputs), on_params[:, -1], axis=1)
         return np.hstack([on_params, on_slopes]) * np.sqrt(1 - 1 / sample.n_firms)
+
+    @property
+    def _regressors(self) -> list[Column]:
+        early = (name for name in self.options.predetermined if name not in self.inputs)
+        return [*self.inputs, *early, *self.options.controls]
 
     @cached_property
     def _stacked(self) -> Equations:
-        return Equations(self.sample, self.sample.matrix([*self.inputs, self.output]), self.options)
+        return Equations(self.sample, [*self._regressors, self.output], self.options)
+
+    def _widens(self, inference: Inference) -> bool:
+        return self.allow_for_bias and inference.method == "analytic"
+
+    def _period_part(self, effects: Array, known: Mask) -> Array:
+        others = dict.fromkeys(self._regressors[len(self.inputs) :], ("output",))
+        return Controls(others, frozenset()).period_part(self.sample, effects, known)
 
     def _solved(self, sample: Sample) -> LinearGMM:
         try:
@@ -227,7 +323,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
 
     def _unidentified(self, is_lost: Mask) -> str:
         """Name the columns whose coefficients the instruments leave open, and what may help."""
-        sample, options, columns = self.sample, self.options, (*self.inputs, self.output)
+        sample, options, columns = self.sample, self.options, (*self._regressors, self.output)
         for name in columns:
             changes = (sample[name] - sample.lag(sample[name]))[self._stacked.differenced]
             periods = self._stacked.period[self._stacked.differenced] * options.period_effects
@@ -281,11 +377,12 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
             return ChiSquareTest(whole.null, whole.statistic, max(whole.df - 1, 1))
 
         if given is not None and _PERSISTENCE not in given:
-            return Testable(self.inputs, profiled)
-        return Testable([*self.inputs, _PERSISTENCE], test)
+            return Testable(self._regressors, profiled)
+        return Testable([*self._regressors, _PERSISTENCE], test)
 
     def _equations(self) -> tuple[str, ...]:
-        effects = " + period effect" * self.options.period_effects
+        effects = "".join(f" + b_{name}*{name}" for name in self._regressors[len(self.inputs) :])
+        effects += " + period effect" * self.options.period_effects
         return (
             f"{self.output} = {self._production_terms()}{effects} + firm effect + v + error",
             "v[t] = persistence*v[t-1] + innovation",
@@ -298,11 +395,20 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         steps = "two steps, with Windmeijer's errors" if options.steps == 2 else "one step"
         lags = f"levels at lags {options.first_lag} to {options.last_lag or 'the earliest'}"
         lags += f"; changes at lag {options.first_lag - 1}" * options.system
-        return super()._roles() | {
-            "Method": f"{kind} GMM in {steps}; first weighting {options.weighting}",
-            "Instruments": lags + "; collapsed" * options.collapse,
-            "Equations": "{:,} in differences, {:,} in levels".format(*sizes),
-        }
+        named = {"Controls": options.controls, "Predetermined": options.predetermined}
+        named["Outside instruments"] = options.instruments
+        others = {role: ", ".join(map(str, names)) for role, names in named.items() if names}
+        return (
+            super()._roles()
+            | others
+            | {
+                "Method": f"{kind} GMM in {steps}; first weighting {options.weighting}",
+                "Instruments": lags
+                + "; collapsed" * options.collapse
+                + "; centred" * options.centre,
+                "Equations": "{:,} in differences, {:,} in levels".format(*sizes),
+            }
+        )
 
 
 def _test_warnings(estimate: _DynamicEstimate, options: DynamicOptions) -> Iterator[ProdfnWarning]:

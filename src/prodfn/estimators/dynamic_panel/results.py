@@ -51,7 +51,8 @@ class BlundellBondResults(GMMResults):
     @property
     def unrestricted(self) -> pd.DataFrame:
         """The dynamic equation's coefficients, with columns `estimate` and `std_error`."""
-        table = self.auxiliary.iloc[1:][["estimate", "std_error"]]
+        table = self.auxiliary[["estimate", "std_error"]]
+        table = table[[str(name).endswith(UNRESTRICTED) for name in table.index]]
         names = {str(name): name for name in self.inputs}
         labels = (label.removesuffix(UNRESTRICTED) for label in table.index)
         return table.set_axis([names.get(label, label) for label in labels])

@@ -167,6 +167,7 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         n_jobs: int = 1,
         progress: bool = True,
         checkpoint: FileName | None = None,
+        checks: bool = True,
     ) -> ExperienceResults:
         """Estimate the elasticities at a given persistence and discount factor.
 
@@ -176,14 +177,14 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
             The share of experience that lasts a period, δ, in (0, 1].
         discount : float
             The discount factor β for one period, in [0, 1].
-        se, cluster, reps, seed, n_jobs, progress, checkpoint
+        se, cluster, reps, seed, n_jobs, progress, checkpoint, checks
             As in `Estimator.fit`.
 
         Returns
         -------
         ExperienceResults
         """
-        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
+        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
         return self._fit(errors, self._assuming(persistence, discount))
 
     def subset(self, rows: pd.Series) -> Self:

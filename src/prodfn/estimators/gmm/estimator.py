@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -55,14 +55,15 @@ _UNWEIGHTED = InferenceWarning(
 class _GMMEstimate(Estimate):
     moments: RowMoments
     choice: Choice
+    _results_kind: ClassVar[type[GMMResults]] = GMMResults
 
     def _equation_rows(self, model: Any) -> Indices:
         return self.moments.rows
 
     def _strength(self, model: "GMMEstimator", errors: Array) -> Array:
-        if not set(model.inputs) <= set(model._names):
-            return errors * np.nan
         moments, point = self.moments, self.values(model._names)
+        if (slopes := model._to_elasticities(moments.sample)) is None:
+            return errors * np.nan
         root = Steps(moments).efficient_root(point)
 
         def criterion(points: Array) -> tuple[Array, Array]:
@@ -75,14 +76,13 @@ class _GMMEstimate(Estimate):
             ]
             return np.divide(sizes[1:], sizes[0])
 
-        slopes = np.eye(len(point))[[*map(model._names.index, model.inputs)]]
         return far_statistics(criterion, point, slopes, errors, inflation)
 
     def _results(self, model: "GMMEstimator", sample: Sample, **fields: Any) -> GMMResults:
         described, moments = fields["_description"], self.moments
         used = f"{moments.n_moments} in {len(moments.rows):,} rows, {described.roles['Moments']}"
         fields["_description"] = replace(described, roles={**described.roles, "Moments": used})
-        return GMMResults(**fields, j_test=self.choice.j_test, _roots=self.choice.table)
+        return self._results_kind(**fields, j_test=self.choice.j_test, _roots=self.choice.table)
 
 
 class GMMEstimator(RobustEstimator[GMMResults]):
@@ -127,7 +127,8 @@ class GMMEstimator(RobustEstimator[GMMResults]):
     parameters: Sequence[Column] = ()
     """The names of the parameters. An input's name stands for its elasticity."""
 
-    _kind = _GMMEstimate
+    _kind: type[_GMMEstimate] = _GMMEstimate
+    _search_remedy = "more starts or your own `start`, and check that each parameter matters"
 
     def __init__(
         self,
@@ -145,7 +146,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         near: Mapping[Column, float] | None = None,
         starts: int = 16,
     ) -> None:
-        if not hooks.overrides(self, "moments"):
+        if getattr(self.moments, "__func__", None) is GMMEstimator.moments:
             raise SpecificationError(f"Subclass {type(self).__name__}, and write its moments.")
         columns = dict[str, Any](logs=logs, numeric=numeric, categorical=categorical)
         super().__init__(panel, output=output, free=free, state=state, weights=weights, **columns)
@@ -239,6 +240,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         n_jobs: int = 1,
         progress: bool = True,
         checkpoint: FileName | None = None,
+        checks: bool = True,
     ) -> GMMResults:
         """Search for the solutions of the moments, and choose one.
 
@@ -246,7 +248,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         ----------
         weighting : optional
             Another weighting than the model's.
-        se, cluster, reps, seed, n_jobs, progress, checkpoint
+        se, cluster, reps, seed, n_jobs, progress, checkpoint, checks
             As in `Estimator.fit`.
 
         Returns
@@ -255,14 +257,15 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         """
         chosen = self.weighting if weighting is None else read_weighting(weighting)
         return self._fit(
-            ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint), chosen
+            ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks), chosen
         )
 
     @hook
     def estimate(self, sample: Sample) -> Estimate:
         """List the solutions from many starts, and choose one."""
         names = self._names
-        if unknown := [name for name in self.near or () if name not in names]:
+        known = self._solution_table(sample, np.empty((0, len(names))))
+        if unknown := [name for name in self.near or () if name not in known]:
             raise SpecificationError(f"near names {listing(unknown)}, which is not a parameter.")
         moments = self._row_moments(sample, self._start(sample))
         if moments.jacobian is not None:
@@ -285,14 +288,12 @@ class GMMEstimator(RobustEstimator[GMMResults]):
             choice = replace(choice, j_test=self._j_test(moments, choice))
             warnings += (*choice.warnings, *j_warnings(choice.j_test, "A moment is invalid."))
         else:
-            remedy = "more starts or your own `start`, and check that each parameter matters"
-            warnings = (no_solution_warning(names, ends, remedy),)
+            warnings = (no_solution_warning(names, ends, self._search_remedy),)
         needs_weights = sample.sampling_weights is not None or not moments.takes_other_rows
         if needs_weights and moments.is_pooled and not moments.follows_weights:
             warnings += (_UNWEIGHTED,)
-        params = dict(zip(names, point.tolist(), strict=True))
-        return _GMMEstimate(
-            params=params,
+        return self._kind(
+            **self._named(sample, point),
             converged=choice.converged,
             warnings=warnings,
             moments=moments,
@@ -315,8 +316,8 @@ class GMMEstimator(RobustEstimator[GMMResults]):
                 )[1].search.points
             except (EstimationError, np.linalg.LinAlgError):
                 found = np.empty(0)
-            params = dict(zip(self._names, found.ravel().tolist(), strict=False))
-            draws.append(Estimate(params=params, converged=bool(params)))
+            named = self._named(sample, found[0]) if len(found) else {"params": {}}
+            draws.append(Estimate(**named, converged=bool(len(found))))
         return draws
 
     @hook
@@ -331,6 +332,29 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         names = list(as_columns(self.parameters) or self.inputs)
         refuse_repeats(names)
         return names
+
+    def _named(self, sample: Sample, point: Array) -> dict[str, Any]:
+        """Name a solution, as the fields of an `Estimate`."""
+        return {"params": dict(zip(self._names, point.tolist(), strict=True))}
+
+    def _to_elasticities(self, sample: Sample) -> Array | None:
+        """Return the map from the parameters (columns) to the elasticities, if there is one."""
+        if not set(self.inputs) <= set(names := self._names):
+            return None
+        return np.eye(len(names))[[*map(names.index, self.inputs)]]
+
+    def _solution_table(self, sample: Sample, points: Array) -> pd.DataFrame:
+        """Return solutions in the terms in which `roots` lists them, and `near` chooses."""
+        return pd.DataFrame(points, columns=self._names)
+
+    def _persistence(self, sample: Sample, points: Array) -> Array:
+        """Return the slope of productivity on its lag at each solution, where that has meaning."""
+        loadings, has_lag = self._to_elasticities(sample), sample.lag_rows() >= 0
+        if loadings is None or has_lag.sum() <= 2:
+            return np.full(len(points), np.nan)
+        omega = sample[self.output][:, None] - sample.matrix(self.inputs) @ (loadings @ points.T)
+        pairs = zip(sample.lag(omega)[has_lag].T, omega[has_lag].T, strict=True)
+        return np.array([np.polyfit(before, now, 1)[0] for before, now in pairs])
 
     def _start(self, sample: Sample) -> Array:
         start: Any = self.start(sample)
@@ -351,7 +375,8 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         centre, near = moments.start, self.near or {}
         wanted = [near.get(name, x) for name, x in zip(self._names, centre, strict=True)]
         spread = centre + 0.5 * moments.scale * near_and_far(self.starts, len(centre))
-        ends, found = self._solve(Steps(moments), np.unique([centre, wanted, *spread], axis=0))
+        starts = np.unique([centre, wanted, *spread, *moments.valleys()], axis=0)
+        ends, found = self._solve(Steps(moments), starts)
         return ends, self._choose(moments, found)
 
     def _weighting(self, sample: Sample) -> str | Array:
@@ -360,7 +385,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
     def _solve(self, steps: Steps, starts: Array) -> tuple[Solutions, Solutions]:
         """Return where the first step's searches ended, and the last step's distinct solutions."""
         sample, size = steps.moments.sample, steps.moments.n_moments
-        weighting, root = self._weighting(sample), None
+        weighting, root = self._weighting(sample), steps.moments.first_root
         if not isinstance(weighting, str):
             root, weighting = matrix_root("weighting", weighting, size), "one_step"
         elif (own := self.first_weighting(sample)) is not None:
@@ -376,18 +401,12 @@ class GMMEstimator(RobustEstimator[GMMResults]):
 
     def _choose(self, moments: RowMoments, found: Solutions) -> Choice:
         """Rank the solutions as a proxy estimator does, as far as they are elasticities."""
-        sample, table = moments.sample, pd.DataFrame(found.search.points, columns=self._names)
-        inputs = list(self.inputs) if set(self.inputs) <= set(self._names) else []
-        persistence = np.full(len(table), np.nan)
-        if inputs and (has_lag := sample.lag_rows() >= 0).sum() > 2:
-            omega = (
-                sample[self.output][:, None] - sample.matrix(inputs) @ table[inputs].T.to_numpy()
-            )
-            pairs = zip(sample.lag(omega)[has_lag].T, omega[has_lag].T, strict=True)
-            persistence = np.array([np.polyfit(before, now, 1)[0] for before, now in pairs])
-        elif found.is_exact:  # nothing else ranks these roots, so the nearest to the start is first
-            distances = np.abs(found.search.points - moments.start).sum(axis=1)
-            order = np.argsort(distances, kind="stable")
+        sample, points = moments.sample, found.search.points
+        table, persistence = self._solution_table(sample, points), self._persistence(sample, points)
+        inputs = [] if self._to_elasticities(sample) is None else list(self.inputs)
+        if found.is_exact and np.isnan(persistence).all():
+            # Nothing else ranks these roots, so the nearest to the start is first.
+            order = np.argsort(np.abs(points - moments.start).sum(axis=1), kind="stable")
             found, table = found.select(order), table.iloc[order].reset_index(drop=True)
         if not found.is_exact and not self._is_efficient(sample):
             # The rule reads the criterion as Hansen's J, which under other weights it is not.

@@ -24,6 +24,9 @@ _MOST_GROUPS = 500
 class RowMoments:
     """The moments on the rows that have them at `start`. Elsewhere, NaN in those rows spreads."""
 
+    # The root of the first step's weighting matrix, if the moments' form suggests one.
+    first_root: Array | None = None
+
     def __init__(
         self,
         moments: Function,
@@ -62,6 +65,10 @@ class RowMoments:
             else:  # the moments have a kink or a peak right at the start
                 scale[j] = max(abs(self.start[j]), 1.0)
         return scale
+
+    def valleys(self) -> Array:
+        """Return a start near each solution, if the moments' form shows where they are."""
+        return np.empty((0, len(self.start)))
 
     def rows_differ_at(self, params: Array) -> bool:
         """Tell whether other rows have moments at these parameters than at the start."""

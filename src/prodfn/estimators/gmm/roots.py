@@ -1,6 +1,6 @@
 """The table of solutions, the rule that chooses among them, and the warnings about them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,8 @@ class Rule:
 
     near: Mapping[Column, float] | None = None
     choose: str = "plausible"
+    # A further condition on the point of a solution that would be a rival.
+    can_rival: Callable[[Array], bool] | None = None
 
     def __post_init__(self) -> None:
         check_choice("choose", self.choose, ("plausible", "best_fit"))
@@ -116,6 +118,8 @@ def choose_solution(
     rival = (credible if excess[best] == 0 else (excess == 0) & ~spurious) & (
         np.arange(len(order)) != best
     )
+    if rule.can_rival is not None and excess[best] == 0:
+        rival[rival] = [*map(rule.can_rival, found.search.points[rival])]
     names, numbers = list(parameters), parameters.to_numpy()
     columns = [*numbers.T, *diagnostics.values(), rival]
     table = pd.DataFrame({i: column[order] for i, column in enumerate(columns)}, copy=False)

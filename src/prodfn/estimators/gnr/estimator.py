@@ -1,15 +1,16 @@
 """GNR: the share regression, and then the shared second stage for the function of the states."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core import hooks
-from prodfn.core.arguments import as_columns, check_integer, named_numbers, one_column
+from prodfn.core.arguments import as_columns, check_flag, check_integer, named_numbers, one_column
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
@@ -17,15 +18,19 @@ from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, lis
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.numerics.regression import Projection
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.estimators.assumptions.rule import Judge
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable
 from prodfn.estimators.gmm.roots import Rule, j_warnings
+from prodfn.estimators.gnr.assumptions import share_trials
 from prodfn.estimators.gnr.shares import ShareStage, share_stage
 from prodfn.estimators.gnr.technology import Technology
 from prodfn.estimators.identification import REACH
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.motion.influence import second_stage_influence
 from prodfn.estimators.motion.laws import PolynomialLaw, check_law
 from prodfn.estimators.motion.layout import build_layout
@@ -35,6 +40,7 @@ from prodfn.estimators.motion.solve import SecondStageFit, second_stage_strength
 from prodfn.estimators.motion.stage import Layout, SecondStage
 from prodfn.estimators.motion.stages import StagedEstimator, built_once
 from prodfn.estimators.proxy.results import ProxyResults
+from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS, Tested
 
 
 class _BareEstimate(Estimate):
@@ -56,6 +62,21 @@ class _ShareEstimate(_BareEstimate):
 
     def _choice_fields(self, model: "GNR") -> dict[str, Any]:
         return self.second.choice.fields
+
+    @cached_property
+    def on_states(self) -> Array:
+        """Firms' influence on the coefficients of the function of the states."""
+        second, root = self.second, self.second.choice.solution.weight_roots[0]
+        return second_stage_influence(second.moments, second.point, root, with_law=False)[0]
+
+    def _tested(
+        self, model: "GNR", sample: Sample, inference: Inference, errors: ErrorOptions
+    ) -> Tested | None:
+        if hooks.overrides(model, "estimate"):
+            return None
+        motion = self.second.moments.stages[0].motion(model._law, self.second.point)
+        trials = share_trials(model, sample, self.first, motion, self.on_states)
+        return Judge.of(model.inputs, inference, errors)(trials)
 
     def _strength(self, model: "GNR", errors: Array) -> Array:
         moments, solution = self.second.moments, self.second.choice.solution
@@ -99,7 +120,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     controls : column name or list of them, optional
         Variables that shift productivity, such as the time column for year effects. They enter
         the law of motion at t and t - 1, and stay in productivity.
-    categorical, motion_variables, weights, near, choose
+    categorical, motion_variables, memory, weights, near, choose
         As in `ACF`.
 
     References
@@ -118,6 +139,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
 
     name = "Gandhi-Navarro-Rivers"
     _kind, _bare_kind = _ShareEstimate, _BareEstimate
+    _assumption_names = (*PROXY_ASSUMPTIONS, "share")
 
     # Models that release 1 pickled have none of these.
     controls = Controls({}, frozenset())
@@ -138,6 +160,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         controls: Columns = (),
         categorical: Columns = (),
         motion_variables: Columns = (),
+        memory: bool = False,
         weights: Column = None,
         near: Mapping[Column, float] | None = None,
         choose: str = "plausible",
@@ -162,6 +185,8 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         )
         refuse_repeats([self.output, *self.inputs, *self.controls.stages])
         self.controls.check(self.sample)
+        if check_flag("memory", memory):
+            self.controls = replace(self.controls, remembered=self.inputs)
         if unknown := [name for name in self.near or () if name not in self.inputs]:
             raise SpecificationError(f"near names {listing(unknown)}, which is not an input.")
         if np.median(self.sample[self.share]) > 0:
@@ -211,10 +236,8 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     @hook
     def influence(self, sample: Sample, estimate: _ShareEstimate) -> Array:
         """Return each firm's influence on the mean elasticities, through both stages."""
-        first, second = estimate.first, estimate.second
-        root = second.choice.solution.weight_roots[0]
-        on_states = second_stage_influence(second.moments, second.point, root, with_law=False)[0]
-        return self._on_means(sample, first, second.point) + on_states @ first.mean_slopes[1].T
+        first, point = estimate.first, estimate.second.point
+        return self._on_means(sample, first, point) + estimate.on_states @ first.mean_slopes[1].T
 
     def _on_means(self, sample: Sample, first: ShareStage, states: Array) -> Array:
         """Return firms' influence on the mean elasticities, given the function of the states."""
@@ -234,7 +257,13 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         )
         return Testable(self.inputs, test)
 
-    @cached_property
+    def _with(self, **attributes: Any) -> Self:
+        """Return this model, with any overrides, under other options or on other rows."""
+        model = copy.copy(self)
+        vars(model).update(attributes, _record=None)
+        return model
+
+    @built_once
     def _function(self) -> Technology:
         return Technology(
             self.sample.matrix(self.inputs), self.degree, self.sample.sampling_weights
@@ -275,10 +304,12 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
 
     def _equations(self) -> tuple[str, ...]:
         lags = ", ".join(f"{name}[t-1]" for name in ("omega", *self.motion_variables))
+        others = " + controls" * bool(self.controls.stages)
+        others += " + past means" * bool(self.controls.remembered)
         return (
             f"{self.output} = f({', '.join(map(str, self.inputs))}) + omega + shock",
             f"{self.share} = log(elasticity of {self.free[0]}) + constant - shock",
-            f"omega[t] = g({lags}){' + controls' * bool(self.controls.stages)} + innovation",
+            f"omega[t] = g({lags}){others} + innovation",
         )
 
     def _roles(self) -> dict[str, str]:

@@ -30,6 +30,18 @@ def moment_contributions(motion: Motion, instruments: Array) -> Array:
     return np.hstack(parts) / motion.stage.total_weight
 
 
+def moment_slopes(motion: Motion, instruments: Array) -> Array:
+    """Return the derivative of the mean of each z·ξ (rows) in the elasticities, with g refitted."""
+    stage, instruments = motion.stage, motion.stage.absorbed.residuals(instruments)
+    loadings = motion.projection.coefficients(instruments)
+    left = scale_rows(instruments - motion.projection.design.predict(loadings), stage.weights)
+    rises = term_slopes(motion.law, motion.lagged_productivity, stage.drivers)
+    now, before = stage.current[:, 1:], stage.lagged[:, 1:]
+    direct = left.T @ (scale_rows(before, rises @ motion.coefficients) - now)
+    turned = rises.T @ scale_rows(before, stage.weights * motion.innovations)
+    return (direct + loadings.T @ turned) / stage.total_weight
+
+
 def _contributions(
     motion: Motion, base: Array | None, loadings: Array, shocks: bool = False
 ) -> Array:

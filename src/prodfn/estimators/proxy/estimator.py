@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +14,9 @@ from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
 from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import ChiSquareTest
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
+from prodfn.estimators.assumptions.rule import Judge
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import (
     RobustEstimator,
@@ -25,6 +27,7 @@ from prodfn.estimators.gmm.robust import (
 )
 from prodfn.estimators.gmm.roots import Choice, Rule, j_warnings
 from prodfn.estimators.identification import REACH
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.motion.first_stage import (
     FirstStage,
     RegressionFirstStage,
@@ -46,8 +49,10 @@ from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
 from prodfn.estimators.motion.stages import built_once
 from prodfn.estimators.motion.survival import SurvivalProbit, survival_outcomes
+from prodfn.estimators.proxy.assumptions import judge_proxy_model
 from prodfn.estimators.proxy.results import ProxyResults
 from prodfn.estimators.proxy.specification import ProxySpecification
+from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS, Tested
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +62,21 @@ class ProxyEstimate(Estimate):
     moments: StageMoments
     choice: Choice
     _results_kind: ClassVar[type[ProxyResults]] = ProxyResults
+
+    @cached_property
+    def on_second_stage(self) -> tuple[Array, Array]:
+        """Firms' influence on the second stage's elasticities, and on its law of motion."""
+        solution = self.choice.solution
+        return second_stage_influence(self.moments, *solution.search.points, *solution.weight_roots)
+
+    def _tested(
+        self, model: "ProxyEstimator", sample: Sample, inference: Inference, errors: ErrorOptions
+    ) -> Tested | None:
+        if not model._assumption_names or hooks.overrides(model, "estimate"):
+            return None
+        return judge_proxy_model(
+            Judge.of(model.inputs, inference, errors), model, sample, model, self
+        )
 
     def _strength(self, model: "ProxyEstimator", errors: Array) -> Array:
         # The first stage is linear in the free inputs, so their criterion is a parabola.
@@ -103,7 +123,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         As in `ACF`.
     other_states, weights, degree, motion_degree, controls, categorical, motion_variables
         As in `ACF`.
-    motion_interactions, exit, instruments, near, choose, starts
+    motion_interactions, memory, time_varying, exit, instruments, near, choose, starts
         As in `ACF`.
 
     References
@@ -121,7 +141,8 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
     {'l': 0.6, 'k': 0.4}
     """
 
-    _kind: ClassVar[type[ProxyEstimate]] = ProxyEstimate
+    _kind: type[ProxyEstimate] = ProxyEstimate
+    _assumption_names = PROXY_ASSUMPTIONS
 
     @hook
     def first_stage(self, sample: Sample) -> FirstStage:
@@ -155,7 +176,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             starts=self._starts,
             elasticities=partial(self._elasticities, stage.first),
             n_free=None if self._early_inputs else len(self.free),
-            rule=Rule(self.options.near, self.options.choose),
+            rule=Rule(self.options.near, self.options.choose, self._can_rival),
         )
         return self._kind(
             **self._named(stage, fit.point, fit.law_coefficients),
@@ -187,11 +208,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         """Return each firm's influence through the first stage, the probit and the second."""
         first = estimate.moments.stages[0].first
         assert isinstance(first, RegressionFirstStage)
-        on_late, on_motion = second_stage_influence(
-            estimate.moments,
-            estimate.values(self._late_inputs),
-            estimate.choice.solution.weight_roots[0],
-        )
+        on_late, on_motion = estimate.on_second_stage
         on_early = sample.firm_sums(first.fit.slope_influence())
         controls = self._layout.control_columns
         terms = self._term_names(on_motion.shape[1] - len(controls))
@@ -213,6 +230,10 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             usual = zip(self._late_inputs, self._layout.origin, strict=True)
             starts = np.vstack([starts, [near.get(name, value) for name, value in usual]])
         return starts
+
+    def _can_rival(self, point: Array) -> bool:
+        """Tell whether a solution with plausible mean elasticities deserves a warning."""
+        return True
 
     def _elasticities(self, first: FirstStage, points: Array) -> pd.DataFrame:
         """Join the second stage's solutions with the first stage's elasticities."""

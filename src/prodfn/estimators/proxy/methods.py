@@ -17,7 +17,7 @@ class OlleyPakes(ProxyEstimator):
         Log investment. Rows where it is zero are dropped.
     other_states, weights, degree, motion_degree, controls, categorical, motion_variables
         As in `ACF`.
-    motion_interactions, exit, instruments, near, choose, starts
+    motion_interactions, memory, time_varying, exit, instruments, near, choose, starts
         As in `ACF`.
 
     References
@@ -52,7 +52,7 @@ class LevinsohnPetrin(ProxyEstimator):
         Log materials, or another flexible input such as electricity.
     other_states, weights, degree, motion_degree, controls, categorical, motion_variables
         As in `ACF`.
-    motion_interactions, exit, instruments, near, choose, starts
+    motion_interactions, memory, time_varying, exit, instruments, near, choose, starts
         As in `ACF`.
 
     References
@@ -111,6 +111,11 @@ class ACF(ProxyEstimator):
         Variables in any units, such as R&D or exporting, whose lags enter g.
     motion_interactions : bool, default False
         Put `motion_variables` inside g's polynomial, rather than add them linearly.
+    memory : bool, default False
+        For firms that differ permanently: add each firm's means of the proxy and the states, up to
+        t - 1, to the law of motion.
+    time_varying : bool, default False
+        Put time inside the first stage's polynomial.
     exit : bool or column name, default False
         Correct for exit. True infers it from firms that leave for good before the last period.
         A column is 1 in a firm's last period before it exits.

@@ -1,11 +1,10 @@
 """The options of a proxy estimator, checked."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from prodfn.core.arguments import as_columns
 from prodfn.core.data.sample import Lag
-from prodfn.core.types import Column, Columns
+from prodfn.core.types import Column
 from prodfn.estimators.controls import Controls
 
 
@@ -26,6 +25,7 @@ class ProxyOptions:
     more_proxies: tuple[Column, ...] = ()
     other_states: tuple[Column, ...] = ()
     choose: str = "plausible"
+    time_varying: bool = False
 
     @property
     def proxies(self) -> tuple[Column, ...]:
@@ -47,12 +47,10 @@ class ProxyOptions:
         production += "".join(f" + b_{name}*{name}" for name in self.other_states)
         stages = {stage for given in self.controls.stages.values() for stage in given}
         arguments = ", ".join(f"{name}[t-1]" for name in ["omega", *self.drivers])
+        others = " + controls" * ("motion" in stages) + " + past means" * bool(
+            self.controls.remembered
+        )
         return (
             f"{output} = {production}{' + controls' * ('output' in stages)} + omega + shock",
-            f"omega[t] = g({arguments}){' + controls' * ('motion' in stages)} + innovation",
+            f"omega[t] = g({arguments}){others} + innovation",
         )
-
-
-def as_lags(instruments: Columns | Lag | Iterable[Column | Lag]) -> tuple[Lag, ...]:
-    """Read instruments, where a bare name stands for the column's current value."""
-    return tuple(z if isinstance(z, Lag) else Lag(z, 0) for z in as_columns(instruments))

@@ -1,17 +1,17 @@
 """The columns and options of any estimator that reads productivity from a proxy."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_integer, named_numbers
+from prodfn.core.arguments import as_columns, check_flag, check_integer, named_numbers
 from prodfn.core.data.checks import check_independent
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.sample import Lag, Sample
+from prodfn.core.data.sample import Lag, Sample, as_lags
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
 from prodfn.core.hooks import hook, overrides
 from prodfn.core.numerics.polynomial import polynomial_basis
@@ -24,7 +24,8 @@ from prodfn.estimators.motion.first_stage import with_constant
 from prodfn.estimators.motion.laws import PolynomialLaw
 from prodfn.estimators.motion.stages import StagedEstimator, Stages, built_once
 from prodfn.estimators.partially_linear import PartiallyLinear
-from prodfn.estimators.proxy.options import ProxyOptions, as_lags
+from prodfn.estimators.proxy.basis import dated_basis
+from prodfn.estimators.proxy.options import ProxyOptions
 from prodfn.estimators.shock_errors import ShockErrors
 
 Twin = TypeVar("Twin", bound=StagedEstimator[Any])
@@ -52,6 +53,8 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         categorical: Columns = (),
         motion_variables: Columns = (),
         motion_interactions: bool = False,
+        memory: bool = False,
+        time_varying: bool = False,
         exit: bool | Column = False,
         instruments: Columns | Iterable[Lag] = (),
         near: Mapping[Column, float] | None = None,
@@ -75,6 +78,7 @@ class ProxySpecification(StagedEstimator[ResultsType]):
             near=None if near is None else named_numbers("near", near),
             choose=Rule(choose=choose).choose,
             starts=check_integer("starts", starts, 0),
+            time_varying=check_flag("time_varying", time_varying),
         )
         spares = [lag.column for lag in options.instruments]
         super().__init__(
@@ -107,6 +111,8 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         self._late_inputs = [name for name in self.inputs if name not in self._early_inputs]
         self._late_inputs += options.other_states
         self._basis_columns = list(dict.fromkeys([*self._late_inputs, *proxies]))
+        if check_flag("memory", memory):
+            self.options = replace(options, controls=self._controls_with_memory)
 
     @hook
     def first_stage_basis(self, sample: Sample) -> Array:
@@ -122,7 +128,11 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         numpy.ndarray
             One row for each of the sample's. A constant is added to the columns.
         """
-        return polynomial_basis(sample.matrix(self._basis_columns), self.options.degree)
+        values, options = sample.matrix(self._basis_columns), self.options
+        if not options.time_varying:
+            return polynomial_basis(values, options.degree)
+        has_own = options.controls.for_periods(sample, options.controls.of("output"))
+        return dated_basis(values, sample.time, options.degree, with_trend=not has_own)
 
     @hook
     def instruments(self, sample: Sample) -> Array:
@@ -172,11 +182,22 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         options |= {"output": self.output, "free": self.free, "state": self.state}
         options |= {"proxy": self.options.proxies, "weights": self.weights}
         options |= {"controls": controls.stages, "categorical": controls.categories}
-        twin = kind(self.panel, **options | changes)
+        twin = kind(self.panel, **options | {"memory": bool(controls.remembered)} | changes)
         twin._record, twin._is_twin = replace(stages), True
         return twin
 
-    @cached_property
+    def _with(self, **options: Any) -> Self:
+        """Return this model, with any overrides, under other options."""
+        model = copy.copy(self)
+        model.options = replace(self.options, **options)
+        model._record = replace(self._stages) if self._is_twin else None
+        return model
+
+    @property
+    def _controls_with_memory(self) -> Controls:
+        return replace(self.options.controls, remembered=(*self.options.proxies, *self.state))
+
+    @built_once
     def _polynomial_law(self) -> PolynomialLaw:
         options = self.options
         interacted = [options.motion_interactions] * len(options.motion_variables)
@@ -212,12 +233,12 @@ class ProxySpecification(StagedEstimator[ResultsType]):
     def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> ShockErrors | None:
         if self._stages.first_stage or overrides(self, "estimate", "influence"):
             return None
-        controls = self.options.controls
+        controls, is_own = self.options.controls, self._stages.first_stage_basis
         used = self.output, *self._basis_columns, *self._early_inputs, *controls.stages
         return ShockErrors(
             sample=replace(sample, columns={name: sample[name] for name in used}),
             output=self.output,
-            basis=self._basis() if self._stages.first_stage_basis else self.options.degree,
+            basis=self._basis() if is_own or self.options.time_varying else self.options.degree,
             basis_columns=self._basis_columns,
             linear=self._early_inputs,
             controls=controls,
@@ -267,7 +288,7 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         if options.other_states:
             roles["Other states"] = ", ".join(map(str, options.other_states))
         roles |= options.controls.roles()
-        variables = ", ".join(map(str, self._basis_columns))
+        variables = ", ".join(map(str, [*self._basis_columns, *["time"] * options.time_varying]))
         roles["First stage"] = f"polynomial of degree {options.degree} in {variables}"
         roles["Instruments"] = ", ".join(map(str, self._instrument_lags))
         roles["Law of motion"] = f"g is a polynomial of degree {options.motion_degree}"

@@ -12,6 +12,7 @@ from prodfn.core.data.checks import check_independent
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.hooks import hook
+from prodfn.core.thresholds import MANY_NEGATIVE_ROWS
 from prodfn.core.types import Array, Column
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import Testable
@@ -123,6 +124,11 @@ class TranslogACF(ACF):
             self.inputs,
             mean_elasticity_test(estimate.moments, start, np.zeros(size), slopes, influence),
         )
+
+    def _can_rival(self, point: Array) -> bool:
+        size = len(self.inputs)
+        slopes = point[:size] + self._centred @ self._curvature(point[size:][: len(self._products)])
+        return bool(self.sample.mean((slopes < 0).any(axis=1)) < MANY_NEGATIVE_ROWS)
 
     def _multiplied(self, values: Array) -> Array:
         return np.array([values[:, i] * values[:, j] for i, j in self._pairs]).T

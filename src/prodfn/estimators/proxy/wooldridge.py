@@ -1,7 +1,8 @@
 """Wooldridge's (2009) joint estimator of both stages."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +11,11 @@ import pandas as pd
 import scipy
 
 from prodfn.core import hooks
+from prodfn.core.arguments import check_choice
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
-from prodfn.core.errors import ProdfnWarning
+from prodfn.core.errors import ProdfnError, ProdfnWarning
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.regression import Projection
 from prodfn.core.statistics.gmm import (
@@ -26,20 +28,32 @@ from prodfn.core.statistics.gmm import (
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import LARGE_BIAS, WOOLDRIDGE_BIAS
 from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.estimators.assumptions.rule import Judge
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, profiled_s
 from prodfn.estimators.gmm.roots import j_warnings, other_minimum_warnings
-from prodfn.estimators.identification import REACH, far_statistics, from_bias
+from prodfn.estimators.identification import (
+    REACH,
+    allowing_for,
+    far_statistics,
+    from_bias,
+    from_f_statistic,
+)
+from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.motion.laws import check_law
 from prodfn.estimators.motion.stages import built_once
 from prodfn.estimators.partially_linear import PartiallyLinear
+from prodfn.estimators.proxy.assumptions import judge_proxy_model
 from prodfn.estimators.proxy.joint_equations import JointEquations, JointMoments, absorbed_controls
+from prodfn.estimators.proxy.methods import LevinsohnPetrin
+from prodfn.estimators.proxy.robinson import RobinsonEquation, RobinsonFit
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.results import Results
+from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS, Tested
 
-# Errors allow for a bias beyond this many of them.
-_SLIGHT_BIAS = 0.4
+# The lags that the dynamic variant adds. More would add more bias than precision.
+_DEEPER = range(2, 6)
 # A fitted model that release 1 pickled holds its equations under this name.
 _Equations = JointEquations
 
@@ -67,8 +81,45 @@ class WooldridgeResults(Results):
 
 
 class _BareEstimate(Estimate):
+    def _tested(
+        self, model: "Wooldridge", sample: Sample, inference: Inference, errors: ErrorOptions
+    ) -> Tested | None:
+        """Test the assumptions on Levinsohn-Petrin's estimate, which rests on the same ones."""
+        if hooks.overrides(model, "estimate"):
+            return None
+        with suppress(ProdfnError, np.linalg.LinAlgError):
+            staged = model._twin(LevinsohnPetrin, replace(model._stages, instruments=None))
+            judge, estimate = (
+                Judge.of(model.inputs, inference, errors),
+                staged.estimate(staged.sample),
+            )
+            return judge_proxy_model(judge, model, sample, staged, estimate)
+        return None
+
     def _results(self, model: Any, sample: Sample, **fields: Any) -> WooldridgeResults:
         return WooldridgeResults(**fields, j_test=getattr(self, "j_test", None))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _RobinsonEstimate(_BareEstimate):
+    fit: RobinsonFit
+
+    @cached_property
+    def j_test(self) -> ChiSquareTest | None:
+        """Hansen's J, if there are spare instruments."""
+        return self.fit.hansen()
+
+    def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
+        yield from j_warnings(self.j_test)
+        yield from super()._checks(model, sample, inference)
+
+    def _strength(self, model: "Wooldridge", errors: Array) -> Array:
+        return np.full(len(errors), from_f_statistic(self.fit.weakest_f()))
+
+    def _series(self, model: "Wooldridge", sample: Sample) -> dict[str, Array]:
+        first = model._regression.fit(sample.weights)
+        effects = first.control_effects() + model._other_state_effects(self)
+        return self._split_output(model, effects, first.residuals)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,11 +147,9 @@ class _JointEstimate(_BareEstimate):
         return hansen_test(spare.T @ moments(self.point), inverse_root(variance))
 
     def _inference(self, model: "Wooldridge", usual: Inference, draws: Array | None) -> Inference:
-        if not model._widens(usual):
-            return usual
-        excess = self.bias**2 / (usual.covariance.diagonal() + 1e-300) - _SLIGHT_BIAS**2
-        is_input = np.arange(len(excess)) < len(model.inputs)
-        return usual.widened(np.sqrt(1 + np.maximum(excess, 0) * is_input))
+        return (
+            allowing_for(self.bias[: len(model.inputs)], usual) if model._widens(usual) else usual
+        )
 
     def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
         meaning = "The two equations disagree, so the estimate depends on how they are weighted."
@@ -170,16 +219,20 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
 
     Parameters
     ----------
-    panel, output, free, state, proxy, degree, motion_degree
+    panel, output, free, state, proxy, degree, motion_degree, memory, time_varying
         As in `ACF`.
     controls, categorical, motion_variables, instruments, other_states, weights
         As in `ACF`.
+    variant : {"system", "robinson", "dynamic"}
+        Robinson's uses the second equation alone, by two-stage least squares, with a polynomial in
+        the lagged states and proxy in place of g. The dynamic one keeps the system, and adds the
+        inputs' lags 2 to 5 as instruments, with zeros where a lag is missing.
     allow_for_bias : bool, default True
         Widen an analytic error where the many instruments bias the estimate by over 0.4 of it.
 
     References
     ----------
-    Wooldridge (2009); Nagar (1959).
+    Wooldridge (2009); Nagar (1959); Robinson (1988); Rovigatti and Mollisi (2018).
 
     Examples
     --------
@@ -191,8 +244,10 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
     """
 
     name = "Wooldridge"
-    allow_for_bias = True
-    _kind, _bare_kind = _JointEstimate, _BareEstimate
+    allow_for_bias, variant = True, "system"
+    _kind: type[Estimate] = _JointEstimate
+    _bare_kind = _BareEstimate
+    _assumption_names = PROXY_ASSUMPTIONS
     free_in_first_stage = True
     _weakness_remedy = ", or compare LevinsohnPetrin, which needs no instruments for free inputs"
 
@@ -211,10 +266,16 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         controls: ControlsArgument = (),
         categorical: Columns = (),
         motion_variables: Columns = (),
+        memory: bool = False,
+        time_varying: bool = False,
         instruments: Columns | Iterable[Lag] = (),
+        variant: str = "system",
         allow_for_bias: bool = True,
     ) -> None:
-        self.allow_for_bias = bool(allow_for_bias)
+        check_choice("variant", variant, ("system", "robinson", "dynamic"))
+        self.allow_for_bias, self.variant = bool(allow_for_bias), variant
+        if variant == "robinson":
+            self._kind = _RobinsonEstimate
         super().__init__(
             panel,
             output=output,
@@ -228,15 +289,23 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
             controls=controls,
             categorical=categorical,
             motion_variables=motion_variables,
+            memory=memory,
+            time_varying=time_varying,
             instruments=instruments,
         )
 
     @hook
-    def estimate(self, sample: Sample) -> _JointEstimate:
+    def estimate(self, sample: Sample) -> Any:
         """Minimise the criterion from several starts, and keep the lowest."""
         reason = "Wooldridge's estimator has no separate first stage. Override first_stage_basis"
         hooks.refuse_unused(self, reason, "first_stage")
         self._resolve_stages()
+        if self.variant == "robinson":
+            hooks.refuse_unused(self, "Robinson's variant has none", "law_of_motion")
+            fit = RobinsonFit(self._robinson, sample)
+            known = dict(zip(self._robinson.names, fit.coefficients.tolist(), strict=True))
+            params = {name: known.pop(name) for name in self.inputs}
+            return _RobinsonEstimate(params=params, auxiliary=known, fit=fit)
         system, moments = self._system, JointMoments(self._system, sample)
         search = dict[str, Any](
             jac=moments.jacobian, x_scale="jac", ftol=1e-14, xtol=1e-12, gtol=None
@@ -271,8 +340,10 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         )
 
     @hook
-    def influence(self, sample: Sample, estimate: _JointEstimate) -> Array:
+    def influence(self, sample: Sample, estimate: Any) -> Array:
         """Return each firm's influence, from the usual GMM sandwich."""
+        if self.variant == "robinson":
+            return estimate.fit.influence()
         identity = np.eye(len(estimate.jacobian))
         sensitivity = gmm_influence(identity, estimate.jacobian, identity)[:, estimate.places]
         return estimate.moments.contributions(estimate.point, sensitivity)
@@ -288,11 +359,25 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         )
 
     @built_once
+    def _robinson(self) -> RobinsonEquation:
+        sample, options, first = self.sample, self.options, self._regression
+        spares = np.hstack([sample.matrix(map(Lag, self._early_inputs)), self._instruments()])
+        if set(options.proxies) & set(self.free):  # the polynomial spans the proxy's first lag
+            spares = np.hstack([spares, sample.matrix(Lag(x, 2) for x in self.free)])
+        usable = (sample.lag_rows() >= 0) & np.isfinite(spares).all(axis=1) & (sample.weights > 0)
+        check_enough_lags(self.panel, sample, usable, 2 * first.design.n_columns)
+        names = [*self.inputs, *options.other_states]
+        return RobinsonEquation(sample, usable, self.output, names, spares, self._basis(), options)
+
+    @built_once
     def _system(self) -> JointEquations:
         sample, options, first = self.sample, self.options, self._regression_beside_effects
         spares = self._instruments()
         usable = (sample.lag_rows() >= 0) & np.isfinite(spares).all(axis=1) & (sample.weights > 0)
         check_enough_lags(self.panel, sample, usable, 4 * first.design.n_columns)
+        if self.variant == "dynamic":
+            values = sample.matrix(self.inputs) - sample.mean(sample.matrix(self.inputs))
+            spares = np.hstack([spares, *(np.nan_to_num(sample.lag(values, n)) for n in _DEEPER)])
         law, drivers = None, sample.matrix(options.motion_variables)
         if self._stages.law_of_motion:
             check_law(law := self._law, first.output - first.output.mean(), drivers)
@@ -309,7 +394,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         )
 
     def _equation_rows(self) -> Indices:
-        return self._system.rows
+        return (self._robinson if self.variant == "robinson" else self._system).rows
 
     def _widens(self, inference: Inference) -> bool:
         return self.allow_for_bias and inference.method == "analytic"
@@ -317,6 +402,8 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the moments in the elasticities, with all the other coefficients left free."""
         estimate = Wooldridge.estimate(self, sample)
+        if self.variant == "robinson":
+            return Testable(self.inputs, estimate.fit.s_test)
         moments, places = estimate.moments, list(estimate.places[: len(self.inputs)])
         free, identity = (
             np.delete(np.arange(len(estimate.point)), places),
@@ -341,6 +428,9 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
 
     def _roles(self) -> dict[str, str]:
         roles = super()._roles()
-        return roles | {
-            "Instruments": f"{roles['Instruments']}, and the first equation's lagged regressors"
-        }
+        roles["Instruments"] += ", and the first equation's lagged regressors"
+        if self.variant == "dynamic":
+            roles["Instruments"] += f", and the inputs at lags {_DEEPER[0]} to {_DEEPER[-1]}"
+        if self.variant == "robinson":
+            roles["Law of motion"] = "the first stage's polynomial, lagged"
+        return roles | ({} if self.variant == "system" else {"Variant": self.variant})

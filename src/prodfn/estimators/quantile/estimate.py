@@ -17,6 +17,7 @@ from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.quantile import checks
 from prodfn.estimators.quantile.continuation import Solution
 from prodfn.estimators.quantile.results import QuantileResults
+from prodfn.estimators.verdicts import Tested
 
 DEFAULT_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
@@ -48,10 +49,14 @@ class QuantileEstimate(Estimate):
 
     def _identification(self, model: Any, sample: Sample, inference: Inference) -> Array:
         """Check the mean estimate, whose moments draw on the same variation."""
-        mean, estimate, sample = model._mean, model._mean_estimate, replace(sample, options=None)
-        can_check = inference.method and mean._has_analytic_errors()
-        errors = ErrorOptions("analytic" if can_check else None)
-        return estimate._identification(mean, sample, mean._inference(sample, estimate, errors))
+        return model._mean_estimate._identification(*_of_the_mean(model, sample))
+
+    def _tested(
+        self, model: Any, sample: Sample, inference: Inference, errors: ErrorOptions
+    ) -> Tested | None:
+        if not model._mean_estimate._is_solved:
+            return None
+        return model._mean_estimate._tested(*_of_the_mean(model, sample), errors)
 
     def _series(self, model: Any, sample: Sample) -> dict[str, Array]:
         return {}
@@ -65,7 +70,10 @@ class QuantileEstimate(Estimate):
         ]
         bandwidths, persistence = np.reshape(solved, (-1, 2)).T
         return QuantileResults(
-            **{name: fields[name] for name in ("warnings", "_description", "_strength")},
+            **{
+                name: fields[name]
+                for name in ("warnings", "_description", "_strength", "_verdicts")
+            },
             _params=table.rename_axis("quantile"),
             _draws=draws,
             _mean=model._mean_estimate.values(model.inputs),
@@ -84,3 +92,9 @@ class QuantileEstimate(Estimate):
             values = checked_array("estimate", inference.values, (table.size,), meaning)
             table[:] = values.reshape(table.shape)
         return table, None if inference.draws is None else inference.draws.reshape(-1, *table.shape)
+
+
+def _of_the_mean(model: Any, sample: Sample) -> tuple[Any, Sample, Inference]:
+    mean, sample = model._mean, replace(sample, options=None)
+    errors = ErrorOptions("analytic" if mean._has_analytic_errors() else None)
+    return mean, sample, mean._inference(sample, model._mean_estimate, errors)

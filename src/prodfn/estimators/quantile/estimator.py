@@ -25,12 +25,14 @@ from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.quantile import checks
+from prodfn.estimators.quantile.checks import read_quantiles
 from prodfn.estimators.quantile.continuation import solve_again
 from prodfn.estimators.quantile.estimate import DEFAULT_QUANTILES, QuantileEstimate, quantiles_of
 from prodfn.estimators.quantile.regression import QuantileRegression
 from prodfn.estimators.quantile.results import QuantileResults
 from prodfn.estimators.quantile.s_test import quantile_s_test
 from prodfn.estimators.quantile.second_stage import StageColumns, solve_nearest
+from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS
 
 
 class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[QuantileResults]):
@@ -44,6 +46,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
 
     _mean_class: ClassVar[type[ProxyEstimator]]
     _kind = _bare_kind = QuantileEstimate
+    _assumption_names = PROXY_ASSUMPTIONS
     _weakness_remedy = ", at each quantile, or that of the mean estimator"
 
     def __init__(
@@ -62,6 +65,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         controls: ControlsArgument = (),
         categorical: Columns = (),
         motion_variables: Columns = (),
+        memory: bool = False,
+        time_varying: bool = False,
         instruments: Columns | Iterable[Lag] = (),
         near: Mapping[Column, float] | None = None,
     ) -> None:
@@ -81,6 +86,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             controls=controls,
             categorical=categorical,
             motion_variables=motion_variables,
+            memory=memory,
+            time_varying=time_varying,
             instruments=instruments,
             near=near,
         )
@@ -103,6 +110,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         n_jobs: int = 1,
         progress: bool = True,
         checkpoint: FileName | None = None,
+        checks: bool = True,
     ) -> QuantileResults:
         """Estimate the elasticities at each quantile.
 
@@ -112,15 +120,15 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             Values in (0, 1).
         se : {"auto", "bootstrap", None}
             By default, a firm bootstrap over all stages and jointly over the quantiles.
-        cluster, reps, seed, n_jobs, progress, checkpoint
+        cluster, reps, seed, n_jobs, progress, checkpoint, checks
             As in `Estimator.fit`.
 
         Returns
         -------
         QuantileResults
         """
-        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
-        return self._fit(errors, checks.read_quantiles(quantiles))
+        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
+        return self._fit(errors, read_quantiles(quantiles))
 
     @hook
     def estimate(self, sample: Sample) -> Estimate:
@@ -158,7 +166,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
     def _test_options(self, options: Mapping[str, Any]) -> tuple[float, ...]:
         if set(options) != {"quantile"}:
             raise SpecificationError("The S test is of one quantile. Give it, as in quantile=0.5.")
-        return checks.read_quantiles([options["quantile"]])
+        return read_quantiles([options["quantile"]])
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         if self.method != "smoothed_gmm" or self._columns.effects is not None:
@@ -307,7 +315,7 @@ class QuantileLP(QuantileEstimator):
     ----------
     panel, output, free, state, proxy, controls, categorical, motion_variables, instruments
         As in `ACF`.
-    other_states, weights
+    other_states, weights, memory, time_varying
         As in `ACF`.
     degree : int, optional
         The degree of the first stage's polynomial. By default it is linear, as in the paper,
@@ -351,7 +359,7 @@ class QuantileACF(QuantileEstimator):
     ----------
     panel, output, free, state, proxy, controls, categorical, motion_variables, instruments
         As in `ACF`.
-    other_states, weights, degree, method, bandwidth, near
+    other_states, weights, memory, time_varying, degree, method, bandwidth, near
         As in `QuantileLP`.
 
     References

@@ -10,6 +10,7 @@ from prodfn.core.errors import ProdfnWarning, SpecificationError, ignoring
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column, Columns
 from prodfn.estimators.description import Described, Description
+from prodfn.estimators.verdicts import Verdict, assumption_blocks
 from prodfn.report import plots
 from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY
@@ -58,7 +59,7 @@ class QuantileResults(Stored, Described):
     True
     """
 
-    format_version = 2
+    format_version = 3
 
     warnings: tuple[ProdfnWarning, ...]
     _description: Description
@@ -71,6 +72,7 @@ class QuantileResults(Stored, Described):
     _clusters: str = "firm"
     _strength: Array | None = None
     _persistence: Array | None = None
+    _verdicts: tuple[Verdict, ...] = ()
 
     @property
     def params(self) -> pd.DataFrame:
@@ -209,9 +211,9 @@ class QuantileResults(Stored, Described):
             tests = {f"Equal across quantiles: {n}": str(self.equality_test(n)) for n in cells}
         except SpecificationError:
             tests = {}
-        return build_summary(
-            described.method, [described.equations, facts, shown, tests], self.warnings
-        )
+        blocks = [described.equations, facts, shown, tests]
+        blocks += assumption_blocks(self.inputs, self._verdicts)
+        return build_summary(described.method, blocks, self.warnings)
 
     @plots.with_warnings
     def plot(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +80,7 @@ class _Equation(ProxyEstimator):
     """The equation on its derived columns. Of the states, only capital joins the polynomial."""
 
     free_in_first_stage = True
+    _assumption_names = ()
 
     def __init__(self, panel: Panel, **specification: Any) -> None:
         super().__init__(panel, **specification)
@@ -275,7 +275,7 @@ class Revenue(_Equation):
             self._set_chance(self._success.chance)
         return super()._build_layout()
 
-    @cached_property
+    @built_once
     def _polynomial_law(self) -> PolynomialLaw:
         if not self._has_chance:
             return super()._polynomial_law

@@ -1,0 +1,99 @@
+"""Test an assumption; if it is rejected, fit without it, and see whether the estimate moves."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prodfn.core.errors import IdentificationWarning, ProdfnError, collecting
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.thresholds import LARGE_MOVE, REJECTION_LEVEL
+from prodfn.core.types import Array, Column
+from prodfn.estimators.assumptions.scores import Outcome
+from prodfn.estimators.base import Estimator
+from prodfn.estimators.gmm.roots import describe_point
+from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.verdicts import Tested, Verdict
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An assumption's test, what to type to do without it, and the models that this gives.
+
+    Several models are parts of the sample, and their estimates are averaged.
+    """
+
+    test: Outcome
+    remedy: str = ""
+    models: Callable[[], Sequence[Estimator[Any]]] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """The elasticities of a fit with their errors, and what those cluster by."""
+
+    inputs: Sequence[Column]
+    estimates: Array
+    errors: Array
+    cluster: Column
+
+    @classmethod
+    def of(cls, inputs: Sequence[Column], inference: Inference, errors: ErrorOptions) -> "Judge":
+        """Read a fit, whose elasticities come first."""
+        size = len(inputs)
+        spread = np.sqrt(np.nan_to_num(inference.covariance.diagonal()[:size]))
+        return cls(inputs, inference.values[:size], spread, errors.cluster)
+
+    def __call__(self, trials: dict[str, Trial], more: Iterable[str] = ()) -> Tested:
+        """Return the verdicts, and one warning for those that matter and any `more` doubts."""
+        verdicts = tuple(self._verdict(name, trial) for name, trial in trials.items())
+        doubts, sentences = [x for x in verdicts if x.word == "matters"], []
+        if doubts:
+            sentences = [
+                f"The data reject assumptions that matter for the estimate: "
+                f"{', '.join(x.name for x in doubts)}.",
+                f"As fitted, it is {describe_point(self.inputs, self.estimates)}.",
+                *(self._sentence(x, trials[x.name]) for x in doubts),
+                "One fault often trips several tests, and the wrong remedy can do harm, so report "
+                "the estimates side by side. See `assumptions`.",
+            ]
+        text = " ".join([*sentences, *more])
+        return verdicts, (IdentificationWarning(text),) if text else ()
+
+    def refit(self, models: Callable[[], Sequence[Estimator[Any]]] | None) -> tuple[Array, Array]:
+        """Return the mean elasticities of some models, and their errors; NaN for none."""
+        with collecting(), suppress(ProdfnError, np.linalg.LinAlgError):
+            if models is not None:
+                estimates, errors = np.transpose([*map(self._fitted, models())], (1, 0, 2))
+                return estimates.mean(axis=0), np.linalg.norm(errors, axis=0) / len(errors)
+        return self.estimates * np.nan, self.errors * np.nan
+
+    def _fitted(self, model: Estimator[Any]) -> tuple[Array, Array]:
+        found = model._as_estimate(model.estimate(sample := model._sample_for(None)))
+        estimates = found.values(self.inputs) * (1.0 if found.converged else np.nan)
+        options = ErrorOptions("analytic" if model._has_analytic_errors() else None, self.cluster)
+        with suppress(ProdfnError, np.linalg.LinAlgError):
+            sample = model._sample_for(self.cluster)
+            variances = model._inference(sample, found, options).covariance.diagonal()
+            return estimates, np.sqrt(variances[: len(estimates)])
+        return estimates, estimates * np.nan
+
+    def _verdict(self, name: str, trial: Trial) -> Verdict:
+        if isinstance(trial.test, str):
+            return Verdict(name, trial.test)
+        if trial.test.pvalue >= REJECTION_LEVEL:
+            return Verdict(name, trial.remedy, "passes", trial.test.pvalue)
+        estimates, errors = self.refit(trial.models)
+        stays = (np.abs(estimates - self.estimates) <= np.maximum(self.errors, LARGE_MOVE)).all()
+        word = "harmless" if stays else "matters"
+        return Verdict(name, trial.remedy, word, trial.test.pvalue, estimates, errors)
+
+    def _sentence(self, verdict: Verdict, trial: Trial) -> str:
+        start = f"Without `{verdict.name}`"
+        if trial.models is None:
+            return f"{start}: {verdict.remedy}"
+        if np.isnan(estimates := np.asarray(verdict.estimates)).any():
+            return f"{start}, {verdict.remedy} finds no estimate."
+        return f"{start}, {verdict.remedy} gives {describe_point(self.inputs, estimates)}."

@@ -1,0 +1,80 @@
+"""Score tests, which need no second fit: of columns that a regression or the moments leave out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from prodfn.core.data.sample import Sample
+from prodfn.core.numerics.regression import Projection, row_blocks, scale_rows, take_rows
+from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root
+from prodfn.core.thresholds import REJECTION_LEVEL
+from prodfn.core.types import Array
+from prodfn.estimators.motion.influence import moment_contributions, moment_slopes
+from prodfn.estimators.motion.stage import Motion
+
+# A test, or the reason that there is none.
+Outcome = ChiSquareTest | str
+
+# A column adds nothing if the model leaves less than this share of its variation.
+_SPANNED = 1e-9
+
+
+def regression_test(
+    null: str,
+    sample: Sample,
+    projection: Projection,
+    residuals: Array,
+    added: Array | Callable[[slice], Array],
+) -> Outcome:
+    """Test that some columns, which may come a block of rows at a time, explain no residual."""
+    design, weights = projection.design, projection.weights
+    block = added if callable(added) else lambda rows: take_rows(added, rows)
+    blocks: list[Any] = [*row_blocks(np.ones(len(sample), dtype=bool))]
+    parts = [design[rows] for rows in blocks] if blocks[1:] else [design]
+    cross: Any = sum(
+        part.cross(scale_rows(block(rows), weights[rows]))
+        for part, rows in zip(parts, blocks, strict=True)
+    )
+    slopes, scores = projection.solve(cross), weights * residuals
+    sums, left = np.zeros((slopes.shape[1], sample.n_firms)), 0.0
+    for part, rows in zip(parts, blocks, strict=True):
+        net, firms = (block(rows) - part.predict(slopes)).T, sample.firm[rows]
+        left += net**2 @ weights[rows]
+        net *= scores[rows]
+        starts = np.flatnonzero(np.diff(firms, prepend=-1))
+        sums[:, firms[starts]] += np.add.reduceat(net, starts, axis=1)
+    sums = sample.cluster_sums(sums[left > _SPANNED * (slopes * cross).sum(axis=0)].T)
+    return _tested(null, sums.sum(axis=0), sums)
+
+
+def moment_tests(
+    sample: Sample, motion: Motion, on_elasticities: Array, spares: dict[str, Array]
+) -> dict[str, Outcome]:
+    """Test that each set of spare instruments is unrelated to the innovations.
+
+    The variance allows for every stage, and for firms' influence `on_elasticities`. So in large
+    samples this is Hansen's J with those instruments, or a Wald test on them in the law of motion.
+    """
+    instruments = np.vstack([z.T for z in spares.values()]).T
+    instruments -= instruments.mean(axis=0)
+    means, parts = motion.timing_moments(instruments), moment_contributions(motion, instruments)
+    parts = sample.cluster_sums(parts + on_elasticities @ moment_slopes(motion, instruments).T)
+    weights = motion.stage.weights / motion.stage.total_weight
+    usual = (weights * motion.residuals) ** 2 @ instruments**2
+    is_new = (parts**2).sum(axis=0) > _SPANNED * usual
+    owners = np.repeat([*spares], [z.shape[1] for z in spares.values()])
+    chosen = {null: is_new & (owners == null) for null in spares}
+    return {null: _tested(null, means[own], parts[:, own]) for null, own in chosen.items()}
+
+
+def _tested(null: str, totals: Array, parts: Array) -> Outcome:
+    """Compare totals with their parts, one row for each cluster, which have mean zero if `null`."""
+    test = hansen_test(totals, inverse_root(parts.T @ parts), null=null) if len(totals) else None
+    if test is None:
+        return "The model already spans all that the test would add."
+    # The statistic cannot exceed the number of clusters.
+    if scipy.special.chdtri(test.df, REJECTION_LEVEL) >= (size := parts.any(axis=1).sum()):
+        return f"A test of {test.df} terms needs more firms or clusters than {size}."
+    return test

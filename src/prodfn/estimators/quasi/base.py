@@ -1,0 +1,194 @@
+"""What the estimators by quasi-differences share: all but their regressors and instruments."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core import hooks
+from prodfn.core.arguments import as_columns, check_flag
+from prodfn.core.data.lags import check_enough_lags
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.sample import Lag, Sample, as_lags
+from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, count, listing
+from prodfn.core.hooks import hook
+from prodfn.core.numerics.regression import independent_columns, scale_rows
+from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
+from prodfn.estimators.base import refuse_repeats
+from prodfn.estimators.controls import Controls
+from prodfn.estimators.gmm.estimator import GMMEstimator, _GMMEstimate
+from prodfn.estimators.gmm.moments import RowMoments
+from prodfn.estimators.gmm.robust import Testable, profiled_s, s_statistic
+from prodfn.estimators.quasi.moments import QuasiMoments
+
+PERSISTENCE = "persistence"
+
+
+class QuasiEstimate(_GMMEstimate):
+    """An estimate whose productivity leaves out the numeric controls."""
+
+    def _series(self, model: "QuasiDifferenced", sample: Sample) -> dict[str, Array]:
+        names = model.controls.numeric()
+        effects = sample.matrix(names) @ self.values(names)
+        return self._split_output(model, effects - sample.mean(effects))
+
+
+class QuasiDifferenced(GMMEstimator):
+    """Output is linear in some columns, and in productivity that follows an AR(1).
+
+    A subclass calls `_pose` with those columns and its default instruments.
+    """
+
+    _kind = QuasiEstimate
+    _search_remedy = "more instruments, such as deeper lags of the inputs, or input prices"
+
+    def __init__(
+        self,
+        panel: Panel | pd.DataFrame,
+        *,
+        instruments: Columns | Iterable[Lag],
+        controls: Columns,
+        categorical: Columns,
+        motion_variables: Columns,
+        period_effects: bool,
+        **specification: Any,
+    ) -> None:
+        panel = as_panel(panel)
+        dated = [panel.time] * check_flag("period_effects", period_effects)
+        named = list(dict.fromkeys([*as_columns(controls), *dated]))
+        self.controls = Controls.read(panel, named, categorical, ("output", "motion"))
+        self.motion_variables, self.instruments = as_columns(motion_variables), as_lags(instruments)
+        numeric = [*self.controls.numeric(), *self.motion_variables]
+        numeric += [lag.column for lag in self.instruments]
+        categories = self.controls.categorical()
+        super().__init__(panel, numeric=numeric, categorical=categories, **specification)
+        refuse_repeats([self.output, *self.inputs, *named])
+        self.controls.check(self.sample)
+
+    @hook
+    def moments(self, params: Array, sample: Sample) -> Array:
+        """Return each instrument times the quasi-differenced error, both net of the effects."""
+        equation = self._equation(sample)
+        found = np.full((len(sample), equation.n_moments), np.nan)
+        found[equation.rows] = equation.values(params)
+        return found
+
+    @hook
+    def start(self, sample: Sample) -> Array:
+        """Return least squares, and a persistence of 0.5."""
+        covariance = np.cov(sample.matrix(self._columns).T, aweights=sample.weights)
+        return np.append(np.linalg.lstsq(covariance[1:, 1:], covariance[1:, 0], rcond=None)[0], 0.5)
+
+    def _pose(self, regressors: Mapping[Column, Column], usual: Sequence[Lag]) -> None:
+        """Set the parameters, each with its column, and keep the instruments that add anything."""
+        sample, controls = self.sample, self.controls.numeric()
+        self._columns = [self.output, *regressors.values(), *controls]
+        self.parameters = [*regressors, *controls, PERSISTENCE]
+        if self.parameters.count(PERSISTENCE) > 1:
+            raise SpecificationError(f"Results use the name {PERSISTENCE!r}. Rename that column.")
+        own = [Lag(name, periods) for name in controls for periods in (0, 1)]
+        self._lags = lags = list(dict.fromkeys([*usual, *own, *self.instruments]))
+        check_enough_lags(self.panel, sample, usable := self._usable(sample), 4 * len(lags))
+        equation = self._equation(sample)
+
+        def independent(net: Array, names: Sequence[Column]) -> Indices:
+            gram = net.T @ scale_rows(net, equation.weights)
+            squares = sample.matrix(names)[usable].var(axis=0) * equation.weights.sum()
+            return np.sort(independent_columns(gram, np.where(squares > 0, squares, np.inf)))
+
+        kept = independent(equation.now[:, 1:], self._columns[1:])
+        if lost := [name for i, name in enumerate(self._columns[1:]) if i not in kept]:
+            raise DataError(
+                f"Column {listing(lost)} is collinear with the other columns and the effects of "
+                f"{listing(self.controls.categorical()) or 'none'}. Leave it, or them, out."
+            )
+        self._lags = [lags[i] for i in independent(equation.instruments, lags)]
+        if len(self._lags) < len(self.parameters):
+            raise SpecificationError(
+                f"The model has {count(len(self._lags), 'independent instrument')} "
+                f"({listing(self._lags, 10)}) for {len(self.parameters)} parameters, with the "
+                "persistence. Add to `instruments`: input prices, the lag of investment or "
+                f"materials, or deeper lags such as Lag({self.inputs[0]!r}, 2)."
+            )
+
+    def _usable(self, sample: Sample) -> Mask:
+        depths = {1, *(lag.periods for lag in self._lags)} - {0}
+        return np.all([sample.lag_rows(depth) >= 0 for depth in depths], axis=0)
+
+    def _equation(self, sample: Sample) -> QuasiMoments:
+        rows = np.flatnonzero(self._usable(sample))
+        earlier = sample.lag_rows()[rows]
+        effects = self.controls.without(self.controls.numeric()).motion_design(
+            sample, rows, earlier
+        )
+        drivers = sample.matrix(self.motion_variables)[earlier]
+        effects = replace(effects, dense=np.hstack([effects.dense, drivers - drivers.mean(axis=0)]))
+        data, instruments = sample.matrix(self._columns), sample.matrix(self._lags)
+        return QuasiMoments(sample, rows, data, instruments, effects)
+
+    def _row_moments(self, sample: Sample, start: Array, scale: Array | None = None) -> RowMoments:
+        if hooks.overrides(self, "moments"):
+            return super()._row_moments(sample, start, scale)
+        equation = self._equation(sample)
+        equation.start = start
+        return equation
+
+    def _named(self, sample: Sample, point: Array) -> dict[str, Any]:
+        known = {**super()._named(sample, point)["params"]}
+        known |= self._solution_table(sample, point[None]).iloc[0].to_dict()
+        return {"params": {name: known.pop(name) for name in self.inputs}, "auxiliary": known}
+
+    def _solution_table(self, sample: Sample, points: Array) -> pd.DataFrame:
+        return super()._solution_table(sample, points).drop(columns=PERSISTENCE)
+
+    def _persistence(self, sample: Sample, points: Array) -> Array:
+        return points[:, self._names.index(PERSISTENCE)]
+
+    def _posed(self, sample: Sample, moments: RowMoments) -> tuple[list[Column], Any, Any]:
+        """Return the elasticities and the other parameters; and in them, the moments."""
+        return self._names, lambda x: (moments.means(x), moments.slopes(x)), moments.contributions
+
+    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+        """Pose the elasticities with the other parameters free, unless those are given too."""
+        moments, size = self._row_moments(sample, self._start(sample)), len(self.inputs)
+        names, values, parts = self._posed(sample, moments)
+        if given is None or set(given) != set(self.inputs):
+            return Testable(names, lambda x: s_statistic(values(x)[0], parts(x), sample))
+        others = np.nan_to_num(self.estimate(sample).values(names[size:]), nan=0.5)
+
+        def test(elasticities: Array) -> ChiSquareTest:
+            def free(rest: Array) -> tuple[Array, Array]:
+                means, slopes = values(np.append(elasticities, rest))
+                return means, slopes[:, size:]
+
+            def contributions(rest: Array) -> Array:
+                return parts(np.append(elasticities, rest))
+
+            root = inverse_root(sample.sampling_variance(contributions(others), centred=False))
+            return profiled_s(free, contributions, others, root, sample)
+
+        return Testable(self.inputs, test)
+
+    def _period_part(self, effects: Array, known: Mask) -> Array:
+        numeric = self.controls.without(self.controls.categorical())
+        return numeric.period_part(self.sample, effects, known)
+
+    def _data_warnings(self) -> Iterator[ProdfnWarning]:
+        yield from super()._data_warnings()
+        yield from self.controls.warnings(self.sample)
+
+    def _equations(self) -> tuple[str, ...]:
+        controls = " + controls" * bool(self.controls.numeric())
+        others = [f"{name}[t-1]" for name in self.motion_variables]
+        others += ["effects"] * bool(self.controls.categorical())
+        return (
+            f"{self.output} = {self._production_terms()}{controls} + omega + shock",
+            " + ".join(["omega[t] = persistence*omega[t-1]", *others, "innovation"]),
+        )
+
+    def _roles(self) -> dict[str, str]:
+        roles = super()._roles() | self.controls.roles(with_stages=False)
+        return roles | {"Instruments": ", ".join(map(str, self._lags))}
