@@ -60,10 +60,15 @@ SPREAD_LEVEL = 0.001
 #: Identification is weak below the first value of its statistic, and strong from the second.
 #: They were chosen on other seeds than those that the benchmark reports.
 WEAK, STRONG = 3.0, 8.0
+#: GNR leaves many more coefficients free, so its statistic is rescaled to be weak below this.
+WEAK_IN_GNR = 2.0
 #: Instruments are weak below this first-stage F statistic.
 WEAK_F = 10.0
-#: A bias of this many standard errors takes a 95% interval's coverage to 90% in each estimator.
-WOOLDRIDGE_BIAS, BLUNDELL_BOND_BIAS, BACKCAST_BIAS = 0.65, 0.5, 0.6
+#: A bias of this many standard errors takes a 95% interval's coverage to 90%.
+HARMFUL_BIAS = 0.65
+#: A backcast warns if its share of the stock could bias an elasticity by the first number of
+#: errors, and the burn-in's effect on the estimate points to at least the second.
+BACKCAST_BIAS, BACKCAST_MOVE = 0.6, 0.35
 #: Errors are widened for a bias from many instruments, beyond this many of them.
 SLIGHT_BIAS = 0.4
 #: Where errors allow for such a bias, it must also be this large to warn.

@@ -11,7 +11,7 @@ from prodfn.core.data.sample import Sample
 from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning, listing
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import MANY_ROWS, PLAUSIBLE_RETURNS
-from prodfn.core.types import Array, Column, Indices
+from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.plausibility import implausibility
 from prodfn.estimators.results import Results
@@ -90,7 +90,7 @@ class Estimate:
             yield IdentificationWarning(
                 f"The fit has a negative elasticity for {listing(negative)}. {advice}"
             )
-        elif (rows := (cells := self._technology(model)[1] < 0).any(axis=1)).mean() > MANY_ROWS:
+        elif (rows := (cells := self._negative_cells(model)).any(axis=1)).mean() > MANY_ROWS:
             yield IdentificationWarning(
                 f"The elasticity of {listing(compress(model.inputs, cells.sum(axis=0)))} is "
                 f"negative in {rows.sum():,} rows ({rows.mean():.0%}), so the technology is "
@@ -102,6 +102,10 @@ class Estimate:
                 f"Returns to scale of {elasticities.sum():.2f} are outside the plausible range, "
                 f"{PLAUSIBLE_RETURNS[0]} to {PLAUSIBLE_RETURNS[1]}. {advice}"
             )
+
+    def _negative_cells(self, model: Any) -> Mask:
+        """Mark the elasticities, indexed [row, input], that count as negative."""
+        return self._technology(model)[1] < 0
 
     def _identification(self, model: Any, sample: Sample, inference: Inference) -> Array:
         """Return each input's statistic of identification; NaN for no check."""

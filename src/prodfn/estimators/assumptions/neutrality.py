@@ -84,7 +84,7 @@ def neutrality_test(
     residuals = projection.residuals(ratio)
     if np.abs(residuals).max() < 1e-9 * (1 + np.abs(ratio).max()):  # all that is left is rounding
         return ChiSquareTest(_NULL, 0.0, len(inputs))
-    test = FirstStageTests(sample, projection, residuals).past(inputs)
+    test = FirstStageTests(sample, projection, residuals).past(inputs)[0]
     if isinstance(test, str):
         raise DataError(test)
     return replace(test, null=_NULL)

@@ -22,6 +22,9 @@ from prodfn.estimators.motion.stage import Motion
 from prodfn.estimators.motion.survival import survival_outcomes
 from prodfn.estimators.quasi.quasi_difference import QuasiDifference
 
+# The weight of the inputs at each distance in time. One sum has more power than a term for each.
+_NEARBY = {1: 1.0, 2: 0.7}
+
 
 class FirstStageTests:
     """Score tests on a first stage, as a regression whose columns are all times `factors`."""
@@ -54,24 +57,49 @@ class FirstStageTests:
         )
         return regression_test("no drift", sample, self.projection, self.residuals, trended.T)
 
-    def past(self, names: Sequence[Column]) -> Outcome:
-        """Test the lags of some columns, in the rows that have them."""
-        return regression_test("no effect of the past", self.sample, *self._with_lags(names))
+    def other_periods(self, flexible: Sequence[Column], states: Sequence[Column]) -> Outcome:
+        """Test the flexible inputs of nearby periods, and the lagged states.
 
-    def explained_by_past(self, names: Sequence[Column]) -> float:
-        """Return the share of the residuals' variance that those lags explain."""
-        projection, residuals, lags = self._with_lags(names)
-        left = Projection(Design(projection.residuals(lags)), projection.weights).residuals(
-            residuals
+        A shock may move later states, as through cash for investment. So later inputs count only
+        beyond those states.
+        """
+        sample, size = self.sample, len(flexible)
+        values = sample.matrix([*flexible, *states]).T
+        values -= values.mean(axis=1)[:, None]
+        nearby, reach, known = np.zeros((size, len(sample))), np.zeros(len(sample)), []
+        for distance, weight in _NEARBY.items():
+            earlier, later = sample.lag_rows(distance), np.full(len(sample) + 1, -1)
+            later[earlier] = np.arange(len(sample))
+            for rows in (earlier, later[:-1]):
+                nearby += values[:size].take(rows, axis=1) * (weight * (rows >= 0))
+                reach += weight * (rows >= 0)
+            known += [*(values[size:].take(later[:-1], axis=1) - values[size:]) * (later[:-1] >= 0)]
+        given = Projection(Design(np.array([reach, *values * reach, *known]).T), sample.weights)
+        changes = (values[size:].take(rows := sample.lag_rows(), axis=1) - values[size:]) * (
+            rows >= 0
         )
-        return float(1 - projection.weights @ left**2 / (projection.weights @ residuals**2))
+        added = np.vstack([given.residuals(nearby.T).T, changes]).T
+        return regression_test(
+            "an invertible proxy", sample, self.projection, self.residuals, added
+        )
 
-    def _with_lags(self, names: Sequence[Column]) -> tuple[Projection, Array, Array]:
-        earlier, values = self.sample.lag_rows(), self.sample.matrix(names)
-        projection = Projection(self.projection.design, self.projection.weights * (earlier >= 0))
-        lags = take_rows(values, np.maximum(earlier, 0)) - values.mean(axis=0)
-        lags = lags if self.factors is None else scale_rows(lags, self.factors)
-        return projection, projection.residuals(self.residuals), lags
+    def past(self, names: Sequence[Column], with_residuals: bool = False) -> tuple[Outcome, float]:
+        """Test the lags of some columns, and return the share of the variance that they explain."""
+        sample, values = self.sample, self.sample.matrix(names)
+        earlier = sample.lag_rows()
+        projection = Projection(self.projection.design, weights := sample.weights * (earlier >= 0))
+        lags, residuals = values - values.mean(axis=0), projection.residuals(self.residuals)
+        if with_residuals:
+            # A firm's mean residual so far, which tells more with each row that it rests on.
+            seen = np.arange(1, len(sample) + 1) - sample.first_rows[sample.firm]
+            means = scale_rows(sample.running_means(self.residuals[:, None]), np.sqrt(seen))
+            lags = np.vstack([lags.T, means.T]).T
+        lags = take_rows(lags, np.maximum(earlier, 0))
+        test = regression_test("no effect of the past", sample, projection, residuals, lags)
+        if isinstance(test, str) or test.pvalue >= REJECTION_LEVEL:
+            return test, np.nan
+        left = Projection(Design(projection.residuals(lags)), weights).residuals(residuals)
+        return test, float(1 - weights @ left**2 / (weights @ residuals**2))
 
 
 def second_stage_tests(

@@ -35,7 +35,7 @@ from prodfn.core.statistics.gmm import (
     spare_root,
 )
 from prodfn.core.statistics.inference import Inference
-from prodfn.core.thresholds import BLUNDELL_BOND_BIAS, LARGE_BIAS, REJECTION_LEVEL, UNIT_MOVE
+from prodfn.core.thresholds import HARMFUL_BIAS, LARGE_BIAS, REJECTION_LEVEL, UNIT_MOVE
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
@@ -56,6 +56,8 @@ from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.verdicts import Tested
 
 _PERSISTENCE = "persistence"
+# In simulations the bias is about this times the part that comes from each firm's own errors.
+_UNDERSTATED = 1.3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,7 +91,7 @@ class _DynamicEstimate(Estimate):
     def bias(self) -> Array:
         """The bias from many instruments, in each coefficient under the common factor."""
         bias, minima = self.gmm.own_firm_bias()[: self.gmm.equations.n_slopes], self.minima
-        return gmm_influence(
+        return _UNDERSTATED * gmm_influence(
             bias, -restricted_slopes(minima.search.points[0]), minima.weight_roots[0]
         )
 
@@ -102,8 +104,8 @@ class _DynamicEstimate(Estimate):
         """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
         size, test = len(model.inputs), self.tests["rank_test"]
         errors = np.sqrt(inference.covariance.diagonal()[:size])
-        allowed = np.maximum(errors, model._widens(inference) * LARGE_BIAS / BLUNDELL_BOND_BIAS)
-        own = from_bias(self.bias[:size], allowed, BLUNDELL_BOND_BIAS)
+        allowed = np.maximum(errors, model._widens(inference) * LARGE_BIAS / HARMFUL_BIAS)
+        own = from_bias(self.bias[:size], allowed, HARMFUL_BIAS)
         return np.minimum(own, from_pvalue(test.pvalue if test else 0.0))
 
     def _tested(

@@ -1,22 +1,26 @@
 """What an estimator of experience reports beside its elasticities."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
-from prodfn.core.errors import IdentificationWarning
+from prodfn.core.errors import EstimationError, IdentificationWarning
 from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
-from prodfn.core.thresholds import BACKCAST_BIAS, REJECTION_LEVEL
+from prodfn.core.thresholds import BACKCAST_BIAS, BACKCAST_MOVE, REJECTION_LEVEL
 from prodfn.core.types import Array
+from prodfn.estimators.experience.data import ExperienceData
 
 # Adds up the rows of pairs by firm, or by cluster.
 RowSums: TypeAlias = Callable[[Array], Array]
 
-# In simulations the bias is about this times the mean squared share.
+# In simulations the bias is up to this times the mean squared share.
 _BIAS_FACTOR = 0.2
+# The periods by which the check lengthens the burn-in.
+_LONGER = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +49,33 @@ class BackcastWarning(IdentificationWarning):
     """Too much of the stock of experience is a guess."""
 
 
-def backcast_warnings(shares: Array, error: float) -> Iterator[IdentificationWarning]:
-    """Point out a backcast whose likely bias is large beside the smallest standard error."""
-    if _BIAS_FACTOR * np.mean(shares**2) > BACKCAST_BIAS * error:
-        yield BackcastWarning(
-            f"The backcast makes up {shares.mean():.0%} of the average stock of experience. Its "
-            "error biases the elasticities, and the intervals do not allow for it. Give the first "
-            "stocks in `initial`, or raise burn_in until this warning goes."
-        )
+def backcast_warnings(
+    data: ExperienceData,
+    persistence: float,
+    errors: Array,
+    solve: Callable[[ExperienceData], Array],
+) -> Iterator[IdentificationWarning]:
+    """Point out a backcast that is much of the stock, unless a longer burn-in shows no harm."""
+
+    def shares(of: ExperienceData) -> Array:
+        return of.histories.backcast_shares(persistence)[of.pair_rows[1]]
+
+    own = shares(data)
+    if not _BIAS_FACTOR * np.mean(own**2) > BACKCAST_BIAS * errors.min():
+        return
+    # The same pairs after a short burn-in and a longer one differ by little but the backcast.
+    short = replace(data, histories=data.histories.restarted(_LONGER))
+    long = replace(data, histories=replace(data.histories, usable=short.histories.usable))
+    if short.pair_rows.shape[1] > len(own) / 4:
+        with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            reach = np.mean(own**2) / (np.mean(shares(short) ** 2) - np.mean(shares(long) ** 2))
+            if (np.abs(reach * (solve(short) - solve(long))) < BACKCAST_MOVE * errors).all():
+                return
+    yield BackcastWarning(
+        f"The backcast makes up {own.mean():.0%} of the average stock of experience. Its error "
+        "biases the elasticities, and the intervals do not allow for it. Give the first stocks in "
+        "`initial`, or raise burn_in until this warning goes."
+    )
 
 
 def first_stage_f(

@@ -221,10 +221,14 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         warnings: list[ProdfnWarning] = []
         if (sample.firm_weights == 1).all() and np.isfinite(theta).all():
             diagnosis = self._diagnose(estimator, theta, sample)
-            shares = self._data.histories.backcast_shares(assumed.persistence)
-            error = np.sqrt(sample.sampling_variance(diagnosis.influence).diagonal().min())
+            errors = np.sqrt(sample.sampling_variance(diagnosis.influence).diagonal())
+
+            def solve(data: ExperienceData) -> Array:
+                other = self._estimator(data.pairs_at(assumed.point[:1]), data.pair_weights)
+                return other.elasticities(assumed.point[None])[0]
+
             warnings += diagnosis.warnings(theta)
-            warnings += backcast_warnings(shares[self._data.pair_rows[1]], error)
+            warnings += backcast_warnings(self._data, assumed.persistence, errors, solve)
         return _ExperienceEstimate(
             params=dict(zip(self.parameters, theta.tolist(), strict=True)),
             auxiliary=dict(zip(DERIVED, (float(learning_rate(theta)), markup), strict=True)),

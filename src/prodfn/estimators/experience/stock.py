@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -106,6 +106,21 @@ class OutputHistories(Stored):
         with np.errstate(invalid="ignore"):
             shares = np.exp(first + self.tenure * np.log(persistence) - stocks)
         return np.nan_to_num(shares[self.entries])
+
+    def restarted(self, periods: int) -> Self:
+        """Return the histories with each backcast made this much later, and as long a burn-in."""
+        spell = np.cumsum(self.tenure == 0) - 1
+        is_moved = np.isnan(self.given)[spell] & (self.tenure >= periods)
+        tenure = self.tenure - periods * is_moved
+        firsts, is_guess = spell[tenure == 0], np.isnan(self.given)[spell[self.entries]]
+        wait = self.tenure[self.entries][self.usable & is_guess].min(initial=len(tenure))
+        return replace(
+            self,
+            tenure=tenure,
+            given=self.given[firsts],
+            age=self.age[firsts] + periods * is_moved[tenure == 0],
+            usable=self.usable & (~is_guess | (self.tenure[self.entries] >= wait + periods)),
+        )
 
     def replay(self, persistence: Array, produce: Callable[[Indices, Array], Array]) -> Array:
         """Accumulate log stocks for all entries, given log output as a function of the stock."""

@@ -8,7 +8,6 @@ import numpy as np
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.numerics.polynomial import whiten
 from prodfn.core.numerics.regression import Design, Projection
-from prodfn.core.thresholds import REJECTION_LEVEL
 from prodfn.core.types import Array
 from prodfn.estimators.assumptions.rule import Trial
 from prodfn.estimators.assumptions.trials import (
@@ -32,12 +31,11 @@ def share_trials(
     window = (np.ptp(sample.time) // sample.step + 2) // 2
     halves = f"pf.fit_by_group(pf.GNR, panel, window={max(window, 2)}, ...)"
     memory, timing = second_stage_tests(sample, motion, on_states, model.free, model.state)
-    past, remedy = first.past([model.share, *inputs]), "no estimator is known."
-    if not isinstance(past, str) and past.pvalue < REJECTION_LEVEL:
+    (past, explained), remedy = first.past(inputs, with_residuals=True), "No estimator is known."
+    if explained > 0:
         remedy += (
-            f" The past explains {first.explained_by_past([model.share, *inputs]):.0%} of the "
-            "share's residual, which GNR takes for a surprise. Lasting markups or wedges do that, "
-            f"and they bias the elasticity of {model.free[0]!r}."
+            f" The past explains {explained:.0%} of the share's residual, which GNR takes for a "
+            f"surprise. Lasting markups do that, and bias the elasticity of {model.free[0]!r}."
         )
     return {
         "degree": Trial(higher, f"degree={degree}", lambda: [model._with(degree=degree)]),

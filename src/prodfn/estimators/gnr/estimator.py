@@ -19,7 +19,8 @@ from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.numerics.regression import Projection
 from prodfn.core.statistics.inference import Inference
-from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.core.thresholds import WEAK, WEAK_IN_GNR
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.assumptions.rule import Judge
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
@@ -81,7 +82,16 @@ class _ShareEstimate(_BareEstimate):
     def _strength(self, model: "GNR", errors: Array) -> Array:
         moments, solution = self.second.moments, self.second.choice.solution
         slopes = self.first.mean_slopes[1][1:]
-        return np.append(REACH**2, second_stage_strength(moments, solution, slopes, errors[1:]))
+        found = second_stage_strength(moments, solution, slopes, errors[1:]) * WEAK / WEAK_IN_GNR
+        return np.minimum(np.append(np.inf, found), REACH**2)
+
+    def _negative_cells(self, model: "GNR") -> Mask:
+        """Count a state's elasticity only where it is below zero by more than its error."""
+        found = self._technology(model)[1]
+        if len(rows := np.flatnonzero((found[:, 1:] < 0).any(axis=1))):
+            root = np.linalg.qr(self.on_states, mode="r")
+            found[rows, 1:] += model._function.state_errors(root, rows)
+        return found < 0
 
     def _technology(self, model: "GNR") -> tuple[Array, Array]:
         coefficients = self.first.flexible, self.second.point

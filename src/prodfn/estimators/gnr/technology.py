@@ -4,7 +4,7 @@ import numpy as np
 
 from prodfn.core.numerics.polynomial import full_exponents, monomial_slopes, monomials
 from prodfn.core.numerics.regression import Design
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Indices
 
 
 class Technology:
@@ -54,6 +54,11 @@ class Technology:
         plain = np.vstack([flexible, self._slopes @ self._among_terms(states)]) @ self.terms.T
         plain[1:] += self._slopes @ (self._lift * flexible) @ self.terms.T * self._flexible
         return plain.T
+
+    def state_errors(self, root: Array, rows: Indices) -> Array:
+        """Return the errors of the states' elasticities in some rows, if C's have variance R'R."""
+        parts = self.terms[rows] @ (self._slopes[:, :, self._of_states] @ root.T)
+        return np.linalg.norm(parts, axis=2).T
 
     def mean_slopes(self, weights: Array) -> tuple[Array, Array]:
         """Return the mean elasticities' slopes (rows) in D's coefficients, and in C's."""

@@ -29,6 +29,7 @@ def judge_proxy_model(
     (stage,), late = estimate.moments.stages, estimate.values(staged._late_inputs)
     first = FirstStageTests(sample, stage.first.fit.projection, stage.first.residuals)
     known, degree = list(dict.fromkeys([*model.inputs, *options.proxies])), options.degree
+    flexible = [name for name in known if name not in model.state]
 
     def changed(test: Any, remedy: str, **changes: Any) -> Trial:
         return Trial(test, remedy, lambda: [model._with(**changes)])
@@ -53,7 +54,7 @@ def judge_proxy_model(
         other_states=options.other_states,
         motion_variables=options.motion_variables,
     )
-    trials["proxy"] = without_proxy(first.past(known))
+    trials["proxy"] = without_proxy(first.other_periods(flexible, model.state))
     memory = "memory=True drops this assumption." if options.controls.remembered else memory
     trials["memory"] = changed(memory, "memory=True", controls=model._controls_with_memory)
     trials["timing"] = without_proxy(timing, mismeasured=True)

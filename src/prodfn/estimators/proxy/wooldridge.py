@@ -26,7 +26,7 @@ from prodfn.core.statistics.gmm import (
     spare_directions,
 )
 from prodfn.core.statistics.inference import Inference
-from prodfn.core.thresholds import LARGE_BIAS, WOOLDRIDGE_BIAS
+from prodfn.core.thresholds import HARMFUL_BIAS, LARGE_BIAS
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.assumptions.rule import Judge
 from prodfn.estimators.controls import ControlsArgument
@@ -164,8 +164,8 @@ class _JointEstimate(_BareEstimate):
         if np.isnan(found).any():
             return found
         errors = np.sqrt(inference.covariance.diagonal()[: len(found)])
-        allowed = np.maximum(errors, model._widens(inference) * LARGE_BIAS / WOOLDRIDGE_BIAS)
-        found = np.minimum(found, from_bias(self.bias[: len(found)], allowed, WOOLDRIDGE_BIAS))
+        allowed = np.maximum(errors, model._widens(inference) * LARGE_BIAS / HARMFUL_BIAS)
+        found = np.minimum(found, from_bias(self.bias[: len(found)], allowed, HARMFUL_BIAS))
         # An error far below the first equation's own claims variation that the input lacks.
         early = [model.inputs.index(name) for name in model._early_inputs]
         influence = model._regression.fit(sample.weights).slope_influence()[:, : len(early)]
