@@ -45,6 +45,8 @@ NEGATIVE_SLACK = 0.05
 MANY_ROWS = 0.05
 #: A root this near to free elasticities of one and state elasticities of zero looks spurious.
 SPURIOUS_DISTANCE = 0.075
+#: In quasi-differences, a root with more persistence than this is chosen only after the others.
+NEAR_UNIT_ROOT = 0.95
 #: A minimum of least squares is no rival if it lies this many standard errors above the lowest.
 WORSE_FIT = 3.0
 #: The level at which a test of the model, such as Hansen's J, rejects.

@@ -124,6 +124,14 @@ class Design:
         effects = None if self.effects is None else self.effects.multiply(factors[:, None])
         return type(self)(scale_rows(self.dense, factors), effects)
 
+    def summed(self, factors: Array, groups: Indices, size: int) -> Self:
+        """Add up the rows of each of `size` groups, each times its factor."""
+        sums = scipy.sparse.csr_array(
+            (factors, (groups, np.arange(len(groups)))), (size, len(groups))
+        )
+        effects = None if self.effects is None else scipy.sparse.csr_array(sums @ self.effects)
+        return type(self)(np.array([sums @ column for column in self.dense.T]).T, effects)
+
     def cross(self, values: Array) -> Array:
         """Return X'values."""
         top = self.dense.T @ values

@@ -1,7 +1,7 @@
 """Score tests, which need no second fit: of columns that a regression or the moments leave out."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy
@@ -31,21 +31,21 @@ def regression_test(
     """Test that some columns, which may come a block of rows at a time, explain no residual."""
     design, weights = projection.design, projection.weights
     block = added if callable(added) else lambda rows: take_rows(added, rows)
-    blocks: list[Any] = [*row_blocks(np.ones(len(sample), dtype=bool))]
-    parts = [design[rows] for rows in blocks] if blocks[1:] else [design]
-    cross: Any = sum(
-        part.cross(scale_rows(block(rows), weights[rows]))
-        for part, rows in zip(parts, blocks, strict=True)
-    )
-    slopes, scores = projection.solve(cross), weights * residuals
-    sums, left = np.zeros((slopes.shape[1], sample.n_firms)), 0.0
-    for part, rows in zip(parts, blocks, strict=True):
-        net, firms = (block(rows) - part.predict(slopes)).T, sample.firm[rows]
-        left += net**2 @ weights[rows]
-        net *= scores[rows]
+    scores, is_plain, parts = weights * residuals, (weights == 1).all(), []
+    size = block(slice(1)).shape[1]
+    sums, cross = np.zeros((size, sample.n_firms)), np.zeros((design.n_columns, size))
+    for rows in row_blocks(np.ones(len(sample), dtype=bool)):
+        values, firms = block(cast(slice, rows)), sample.firm[rows]
+        weighted = values if is_plain else scale_rows(values, weights[rows])
+        cross += design[rows].cross(weighted)
+        parts.append(np.einsum("ij,ij->j", values, weighted))
         starts = np.flatnonzero(np.diff(firms, prepend=-1))
-        sums[:, firms[starts]] += np.add.reduceat(net, starts, axis=1)
-    sums = sample.cluster_sums(sums[left > _SPANNED * (slopes * cross).sum(axis=0)].T)
+        sums[:, firms[starts]] += np.add.reduceat(values.T * scores[rows], starts, axis=1)
+    # The columns are netted of the regressors in firms' sums, which are far fewer than the rows.
+    slopes, squares = projection.solve(cross), np.sum(parts, axis=0)
+    is_new = squares - (slopes * cross).sum(axis=0) > _SPANNED * squares
+    sums = sums.T - design.summed(scores, sample.firm, sample.n_firms).predict(slopes)
+    sums = sample.cluster_sums(sums[:, is_new])
     return _tested(null, sums.sum(axis=0), sums)
 
 

@@ -128,6 +128,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
     """The names of the parameters. An input's name stands for its elasticity."""
 
     _kind: type[_GMMEstimate] = _GMMEstimate
+    _is_quasi = False
     _search_remedy = "more starts or your own `start`, and check that each parameter matters"
 
     def __init__(
@@ -414,7 +415,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
             criterion = np.array([test.statistic if test else 0.0 for test in tests])
             found = replace(found, search=replace(found.search, criterion=criterion))
         n_free = len(self.free) if inputs and self.free and self.state else None
-        rule, others = Rule(self.near), table.drop(columns=inputs)
+        rule, others = Rule(self.near, is_quasi=self._is_quasi), table.drop(columns=inputs)
         return choose_solution(table[inputs], n_free, persistence, found, rule, others=others)
 
     def _is_efficient(self, sample: Sample) -> bool:

@@ -10,7 +10,12 @@ import pandas as pd
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning
 from prodfn.core.statistics.gmm import ChiSquareTest, root_rank
-from prodfn.core.thresholds import NEGATIVE_SLACK, REJECTION_LEVEL, SPURIOUS_DISTANCE
+from prodfn.core.thresholds import (
+    NEAR_UNIT_ROOT,
+    NEGATIVE_SLACK,
+    REJECTION_LEVEL,
+    SPURIOUS_DISTANCE,
+)
 from prodfn.core.types import Array, Column, Mask
 from prodfn.estimators.gmm.search import Solutions
 from prodfn.estimators.plausibility import implausibility
@@ -27,6 +32,9 @@ class Rule:
     choose: str = "plausible"
     # A further condition on the point of a solution that would be a rival.
     can_rival: Callable[[Array], bool] | None = None
+    # Quasi-differences have a root where productivity is the markup's first-order condition, with
+    # flexible returns above one, and another where it is capital, with a persistence near one.
+    is_quasi: bool = False
 
     def __post_init__(self) -> None:
         check_choice("choose", self.choose, ("plausible", "best_fit"))
@@ -73,9 +81,9 @@ def choose_solution(
     values, criterion = elasticities.to_numpy(), found.search.criterion
     parameters = elasticities if others is None else pd.concat([elasticities, others], axis=1)
     excess = _excess(values) if values.shape[1] else np.zeros(len(values))
-    spurious = (
-        np.zeros(len(values), dtype=bool) if n_free is None else looks_spurious(values, n_free)
-    )
+    spurious = np.zeros(len(values), dtype=bool)
+    if n_free is not None:
+        spurious = looks_spurious(values, n_free, or_more=rule.is_quasi)
     tests = [
         ChiSquareTest("valid instruments", float(j), root_rank(root) - found.n_unknowns)
         for j, root in zip(criterion, found.weight_roots, strict=True)
@@ -87,7 +95,8 @@ def choose_solution(
     distance = np.abs(values.sum(axis=1) - 1)
     is_farther = distance > distance[credible].min(initial=np.inf) + _CLEARLY_FARTHER
     is_farther &= rule.choose == "plausible"
-    keys: list[Array | Mask] = [-np.nan_to_num(persistence), is_farther, spurious]
+    is_lasting = rule.is_quasi & (persistence > NEAR_UNIT_ROOT)
+    keys: list[Array | Mask] = [-np.nan_to_num(persistence), is_farther, is_lasting, spurious]
     keys += [criterion * rejected, excess]
     if rule.near:
         keys = [((parameters[list(rule.near)].to_numpy() - [*rule.near.values()]) ** 2).sum(axis=1)]
@@ -134,10 +143,13 @@ def _excess(elasticities: Array) -> Array:
     return implausibility(elasticities, slack=NEGATIVE_SLACK).sum(axis=1)
 
 
-def looks_spurious(elasticities: Array, n_free: int) -> Mask:
+def looks_spurious(elasticities: Array, n_free: int, or_more: bool = False) -> Mask:
     """Mark points where the free inputs take an elasticity of one, and the states none."""
-    free, states = elasticities[:, :n_free], elasticities[:, n_free:]
-    return np.maximum(np.abs(free.sum(axis=1) - 1), np.abs(states).max(axis=1)) < SPURIOUS_DISTANCE
+    short, states = 1 - elasticities[:, :n_free].sum(axis=1), elasticities[:, n_free:]
+    return (
+        np.maximum(short if or_more else np.abs(short), np.abs(states).max(axis=1))
+        < SPURIOUS_DISTANCE
+    )
 
 
 def describe_point(names: Sequence[Column], values: Array) -> str:
@@ -162,7 +174,7 @@ def _warnings(
             f"The {found.format(n_solutions)}, and the data may not tell the estimate {estimate} "
             f"from the plausible {' or '.join(rivals[:3])}. Its interval ignores that doubt. "
             f"Report both: {selection(names, values[1])} in the model selects the other, and "
-            "`roots` lists all."
+            f"`roots` lists all.{' Spare instruments may tell them apart.' * bool(exact)}"
         )
     if spurious:
         yield IdentificationWarning(

@@ -36,6 +36,7 @@ from prodfn.estimators.motion.influence import second_stage_influence
 from prodfn.estimators.motion.laws import PolynomialLaw, check_law
 from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
+from prodfn.estimators.motion.moments import pseudo_rows
 from prodfn.estimators.motion.profiled import mean_elasticity_test
 from prodfn.estimators.motion.solve import SecondStageFit, second_stage_strength, solve_second_stage
 from prodfn.estimators.motion.stage import Layout, SecondStage
@@ -89,7 +90,7 @@ class _ShareEstimate(_BareEstimate):
         """Count a state's elasticity only where it is below zero by more than its error."""
         found = self._technology(model)[1]
         if len(rows := np.flatnonzero((found[:, 1:] < 0).any(axis=1))):
-            root = np.linalg.qr(self.on_states, mode="r")
+            root = pseudo_rows(self.on_states.T @ self.on_states)
             found[rows, 1:] += model._function.state_errors(root, rows)
         return found < 0
 

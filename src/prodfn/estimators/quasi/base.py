@@ -42,7 +42,7 @@ class QuasiDifferenced(GMMEstimator):
     A subclass calls `_pose` with those columns and its default instruments.
     """
 
-    _kind = QuasiEstimate
+    _kind, _is_quasi = QuasiEstimate, True
     _search_remedy = "more instruments, such as deeper lags of the inputs, or input prices"
 
     def __init__(

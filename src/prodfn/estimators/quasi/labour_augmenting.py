@@ -201,7 +201,6 @@ class LabourAugmenting(QuasiDifferenced):
     def _solution_table(self, sample: Sample, points: Array) -> pd.DataFrame:
         table = pd.DataFrame(points @ self._to_elasticities(sample).T, columns=list(self.inputs))
         table[_SUBSTITUTION] = points[:, 1] / (points[:, 0] + points[:, 1])
-        table[_LOG_SHARE] = points[:, 1]
         return table
 
     def _posed(self, sample: Sample, moments: RowMoments) -> tuple[list[Column], Any, Any]:
