@@ -9,7 +9,7 @@ from pathlib import Path
 
 folder = Path(__file__).parent
 page = folder.parent / "docs" / "benchmarks.md"
-known = sorted(path.stem for path in folder.glob("[a-z]*.py") if path.stem != "measure")
+known = sorted({path.stem for path in folder.glob("[a-z]*.py")} - {"measure", "reliability"})
 if unknown := set(sys.argv[1:]) - set(known):
     sys.exit(f"No benchmark {', '.join(unknown)}. Choose from {', '.join(known)}.")
 

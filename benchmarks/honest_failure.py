@@ -1,7 +1,6 @@
-"""How often an interval misses in silence, how often a sound fit warns, and what checks cost."""
+"""How often an interval misses in silence, and a sound fit warns, down to weak identification."""
 
 import warnings
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,8 +8,7 @@ import statspai
 from joblib import Parallel, delayed
 
 import prodfn as pf
-from benchmarks.measure import print_table, timed
-from prodfn.estimators.base import Estimator
+from benchmarks.measure import print_table
 from tests.families import FAMILIES, SPEC, TRUTH, model_of
 
 METHODS = (pf.ACF, pf.OlleyPakes, pf.Wooldridge)
@@ -48,14 +46,6 @@ def theirs(design, seeds):
     return np.mean(silent, axis=0)
 
 
-def cost_of_checks(method):
-    """Return the time of one fit over that of a fit without the check of identification."""
-    model = model_of(method, 0, {})
-    with_checks = timed(model.fit, 41)[0]
-    with mock.patch.object(method, "_strength", Estimator._strength):
-        return with_checks / timed(model.fit, 41)[0]
-
-
 def main():
     warnings.simplefilter("ignore")
     designs = [(family, design) for family, each in FAMILIES.items() for design in each]
@@ -68,9 +58,9 @@ def main():
         by_family = found.groupby(level=0, sort=False).mean()
         columns[f"{method.__name__}: silent"] = by_family[["l", "k"]].max(axis=1)
         columns[f"{method.__name__}: alarms"] = by_family["alarms"]
-        alarms, cost = found["alarms"].dropna(), cost_of_checks(method) - 1
+        alarms = found["alarms"].dropna()
         shares = (f"{x:.1%}" for x in (alarms.mean(), alarms.max()))
-        totals.append((method.__name__, len(alarms), *shares, f"{cost:.0%}"))
+        totals.append((method.__name__, len(alarms), *shares))
     jobs = (delayed(theirs)(d, s[:PEER_PANELS]) for (_, d), s in zip(designs, seeds, strict=True))
     peer = pd.DataFrame(run(jobs), families).groupby(level=0, sort=False).mean()
     columns |= {"statspai ACF: silent": peer[[0, 1]].max(axis=1), "statspai ACF: warns": peer[2]}
@@ -80,7 +70,7 @@ def main():
         for family, row in table.iterrows()
     ]
     print_table(["Family", *table.columns], rows)
-    header = ["Sound designs", "False alarms", "In the worst design", "Time added by the check"]
+    header = ["Sound designs", "False alarms", "In the worst design"]
     print_table(["Estimator", *header], totals)
 
 

@@ -51,11 +51,14 @@ def beside_release(code, commit="f45cae8", rounds=3):
     )
 
 
-def reference_data(name):
+def reference_data(name, kind="csv", **options):
     folder = os.environ.get("PRODFN_REFERENCE_DATA")
     if not folder:
-        sys.exit(f"Set PRODFN_REFERENCE_DATA to a folder with {name}.csv; see docs/benchmarks.md.")
-    return pd.read_csv(Path(folder) / f"{name}.csv")
+        sys.exit(
+            f"Set PRODFN_REFERENCE_DATA to a folder with {name}.{kind}; see docs/benchmarks.md."
+        )
+    read = pd.read_stata if kind == "dta" else pd.read_csv
+    return read(Path(folder) / f"{name}.{kind}", **options)
 
 
 def print_table(header, rows):

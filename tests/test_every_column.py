@@ -18,7 +18,7 @@ from tests.designs import rich_panel
 
 # These name labels or coefficients, for which -999 is as good as any other.
 NOT_NUMBERS = {"by", "categorical", "cluster", "firm", "industry", "market", "parameters"}
-NOT_COLUMNS = {("markups", "flexible")}
+NOT_COLUMNS = {("markups", "flexible"), ("QuasiDifference", "mismeasured")}
 OTHERS = {"discount": 0.95, "persistence": 0.8, "parameters": ["entry_cost"]}
 
 
@@ -61,7 +61,8 @@ FRAMES = {
         "capital": "k", "spending": "wages", "revenue": "y", "cost": "y", "size": "y",
         "share": "share", "initial": "stock", "price": "price", "industry_output": "demand",
         "labour_share": "half", "exit": "last", "productivity": "omega", "logs": "wage",
-        "time": "year",
+        "time": "year", "materials": "m", "wage_bill": "wages", "materials_bill": "stock",
+        "bills": ["wages", "stock"], "inputs": ["l", "k"],
     },
     rd_firms: {x: x for x in ["capital", "value_added", "rd", "investment", "knowledge"]}
     | {"productivity": "knowledge"},
@@ -153,9 +154,12 @@ def test_a_code_is_pointed_out(function, argument):
     needed += [x for x in ("free", "state") if x in known]
     needed += ["size"] if function is pf.structural.EntryProblem else []
     needed += ["productivity"] if "knowledge" in known and argument != "knowledge" else []
-    coded = frame[columns.get(argument, "amount")].astype(float)
+    first, *rest = np.atleast_1d(columns.get(argument, "amount")).tolist()
+    coded = frame[first].astype(float)
     coded[(frame.firm % 37 == 5) & (frame.year == frame.year.min())] = -999
-    given = {name: columns[name] for name in needed} | {argument: "spoilt"}
+    given = {name: columns[name] for name in needed} | {
+        argument: ["spoilt", *rest] if rest else "spoilt"
+    }
     with collecting() as warnings:
         try:
             found = call(function, frame.assign(spoilt=coded), given)

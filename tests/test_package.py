@@ -45,7 +45,8 @@ def test_quickstart(tmp_path):
 def test_the_readme_prints_what_it_shows(capsys):
     readme = (ROOT / "README.md").read_text("utf-8")
     code, shown = re.findall(r"```(?:python|text)\n(.*?)```", readme, re.DOTALL)
-    exec(code, {})
+    with pytest.warns(pf.IdentificationWarning, match="reject assumptions"):
+        exec(code, {})
     assert shown.split() == capsys.readouterr().out.split()
 
 

@@ -38,7 +38,9 @@ def test_common_growth_in_the_shock_warns_until_a_remedy_is_followed():
 def test_grouped_fits_warn_too():
     frame = growing(0.03)
     frame["industry"] = frame.index.get_level_values("firm") % 2
-    groups = pf.fit_by_group(pf.LevinsohnPetrin, frame, by="industry", **SPEC)
+    groups = pf.fit_by_group(
+        pf.LevinsohnPetrin, frame, by="industry", fit={"checks": False}, **SPEC
+    )
     with pytest.warns(pf.IdentificationWarning, match="passed for a shock"):
         pf.olley_pakes_decomposition(frame, groups, size="y", by="industry")
 

@@ -135,7 +135,8 @@ def test_exporting_in_the_law_of_motion(method, interactions):
 @BOTH_FORMS
 def test_the_exit_correction_removes_the_selection_bias(method):
     frame = rich_panel(firms=20_000, periods=4, selection=0.3)
-    assert_capital_is_biased(fit(frame, method))
+    with pytest.warns(pf.IdentificationWarning, match="Which firms exit"):
+        assert_capital_is_biased(fit(frame, method))
     assert_near_truth(fit(frame, method, exit=True))
 
 

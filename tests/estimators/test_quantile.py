@@ -75,7 +75,7 @@ def test_the_estimate_solves_the_moments_as_written(form, method):
 def test_two_step_is_a_quantile_regression_net_of_productivity(form):
     frame = quantile_panel(form, firms=300)
     mean = {"lp": pf.LevinsohnPetrin, "acf": pf.ACF}[form]
-    mean = mean(frame, **SPEC, degree=1, motion_degree=1).fit()
+    mean = mean(frame, **SPEC, degree=1, motion_degree=1).fit(se=None)
     slow = sm.QuantReg(frame.y - mean.productivity, sm.add_constant(frame[["l", "k"]]))
     results = fit(frame, form, method="two_step")
     assert_allclose(results.params, [slow.fit(q).params[1:] for q in QUANTILES], atol=1e-3)

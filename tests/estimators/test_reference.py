@@ -54,12 +54,14 @@ def test_chilean_acf_bootstrap_owns_up(chilean):
 
 
 def test_spanish_levinsohn_petrin(spanish):
-    results = pf.LevinsohnPetrin(spanish, **SPAIN).fit()
+    with pytest.warns(pf.IdentificationWarning, match="matter for the estimate: proxy"):
+        results = pf.LevinsohnPetrin(spanish, **SPAIN).fit()
     assert_allclose(results.params, [0.1992660, 0.396216], atol=1e-5, rtol=0)
 
 
 def test_spanish_acf_has_three_roots(spanish):
-    results = pf.ACF(spanish, **SPAIN).fit()
+    with pytest.warns(pf.IdentificationWarning, match="matter for the estimate: proxy, memory"):
+        results = pf.ACF(spanish, **SPAIN).fit()
     assert results.rivals.empty
     expected = [[0.8814262, 0.2108838], [-3.2364680, -0.7819650], [-6.8810408, 2.2908781]]
     assert_allclose(results.roots[["n", "k"]], expected, atol=1e-5, rtol=0)

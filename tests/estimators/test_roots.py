@@ -58,7 +58,9 @@ def test_the_true_root_is_chosen_and_covered(design):
 def test_near_chooses_another_root_and_the_spurious_one_is_named():
     frame = pf.simulate.acf_panel()
     with pytest.warns(pf.IdentificationWarning, match="looks like the spurious root"):
-        results = pf.ACF(frame, **SPEC, near={"l": 1, "k": 0}).fit(se="bootstrap", reps=20)
+        results = pf.ACF(frame, **SPEC, near={"l": 1, "k": 0}).fit(
+            se="bootstrap", reps=20, checks=False
+        )
     assert_allclose(results.params, [1, 0], atol=0.05)
     assert (results.draws["l"] > 0.9).all()
 

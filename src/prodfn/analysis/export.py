@@ -74,7 +74,7 @@ def aggregates(results: Any, *, least_firms: int = 3, dominance: float | None = 
     >>> import prodfn as pf
     >>> fit = pf.ACF(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m").fit()
     >>> list(pf.aggregates(fit).tables)
-    ['table', 'auxiliary', 'cov', 'identification', 'sample']
+    ['table', 'auxiliary', 'cov', 'identification', 'assumptions', 'sample']
     """
     share = None if dominance is None else check_number("dominance", dominance, 0, 1, "(]")
     rule = Disclosure(check_integer("least_firms", least_firms, 1), share)

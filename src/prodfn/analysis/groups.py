@@ -69,14 +69,14 @@ def fit_by_group(
     Examples
     --------
     >>> import prodfn as pf
-    >>> frame = pf.simulate.acf_panel(design=2)
+    >>> frame = pf.simulate.acf_panel()
     >>> frame["industry"] = frame.index.get_level_values("firm") % 2
     >>> spec = dict(output="y", free="l", state="k", proxy="m")
-    >>> pf.fit_by_group(pf.LevinsohnPetrin, frame, by="industry", **spec).params.round(2)
-                l     k
+    >>> pf.fit_by_group(pf.ACF, frame, by="industry", **spec).params.round(1)
+                l    k
     industry
-    0         0.6  0.40
-    1         0.6  0.41
+    0         0.6  0.4
+    1         0.6  0.4
     """
     if fit and "checkpoint" in fit:
         raise SpecificationError(

@@ -19,7 +19,7 @@ from prodfn.estimators.verdicts import Tested, Verdict
 
 
 @dataclass(frozen=True)
-class Trial:
+class Challenge:
     """An assumption's test, what to type to do without it, and the models that this gives.
 
     Several models are parts of the sample, and their estimates are averaged.
@@ -46,7 +46,7 @@ class Judge:
         spread = np.sqrt(np.nan_to_num(inference.covariance.diagonal()[:size]))
         return cls(inputs, inference.values[:size], spread, errors.cluster)
 
-    def __call__(self, trials: dict[str, Trial], more: Iterable[str] = ()) -> Tested:
+    def __call__(self, trials: dict[str, Challenge], more: Iterable[str] = ()) -> Tested:
         """Return the verdicts, and one warning for those that matter and any `more` doubts."""
         verdicts = tuple(self._verdict(name, trial) for name, trial in trials.items())
         doubts, sentences = [x for x in verdicts if x.word == "matters"], []
@@ -80,7 +80,7 @@ class Judge:
             return estimates, np.sqrt(variances[: len(estimates)])
         return estimates, estimates * np.nan
 
-    def _verdict(self, name: str, trial: Trial) -> Verdict:
+    def _verdict(self, name: str, trial: Challenge) -> Verdict:
         if isinstance(trial.test, str):
             return Verdict(name, trial.test)
         if trial.test.pvalue >= REJECTION_LEVEL:
@@ -90,7 +90,7 @@ class Judge:
         word = "harmless" if stays else "matters"
         return Verdict(name, trial.remedy, word, trial.test.pvalue, estimates, errors)
 
-    def _sentence(self, verdict: Verdict, trial: Trial) -> str:
+    def _sentence(self, verdict: Verdict, trial: Challenge) -> str:
         start = f"Without `{verdict.name}`"
         if trial.models is None:
             return f"{start}: {verdict.remedy}"

@@ -13,7 +13,7 @@ from prodfn.core.numerics.polynomial import full_exponents, monomials
 from prodfn.core.numerics.regression import Design, Projection, scale_rows, take_rows
 from prodfn.core.thresholds import EXIT_ERRORS, EXIT_MOVE, REJECTION_LEVEL
 from prodfn.core.types import Array, Column
-from prodfn.estimators.assumptions.rule import Judge, Trial
+from prodfn.estimators.assumptions.rule import Challenge, Judge
 from prodfn.estimators.assumptions.scores import Outcome, moment_tests, regression_test
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.controls import Controls, past_means
@@ -130,7 +130,7 @@ def quasi_difference_trial(
     other_states: Sequence[Column] = (),
     motion_variables: Sequence[Column] = (),
     mismeasured: bool = False,
-) -> Trial:
+) -> Challenge:
     """Offer `QuasiDifference` on a model's columns, with the states `mismeasured` or not."""
     sample, flexible = model.sample, list(dict.fromkeys([*model.free, *proxies]))
     lags = [Lag(name) for name in proxies if name not in model.free]
@@ -155,7 +155,7 @@ def quasi_difference_trial(
     options = {name: value for name, value in options.items() if value not in ([], None)}
     written = ", ".join(f"{name}={_as_code(value)}" for name, value in options.items())
     remedy = f"pf.QuasiDifference(panel, {written})"
-    return Trial(test, remedy, lambda: [QuasiDifference(model.panel, **options)])
+    return Challenge(test, remedy, lambda: [QuasiDifference(model.panel, **options)])
 
 
 def exit_doubts(

@@ -207,7 +207,8 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     """
 
     name = "Blundell-Bond"
-    allow_for_bias = True
+    # Models that earlier releases pickled keep their errors.
+    allow_for_bias = False
     _kind = _DynamicEstimate
     _weakness_remedy = ", or use fewer instruments with collapse=True"
 

@@ -108,14 +108,14 @@ class LinearGMM:
         return ChiSquareTest("valid moments in levels", whole.statistic - statistic, whole.df - df)
 
     def own_firm_bias(self) -> Array:
-        """Estimate the bias from many instruments: each firm's errors meet its own regressors."""
+        """Estimate the bias from many instruments: a cluster's errors meet its own regressors."""
         equations, sample = self.equations, self.sample
         step, entries = self.last, equations.instruments.tocoo()
-        weighted = (self.contributions(self.errors(step.coefficients)) @ step.root.T) @ step.root
+        own = sample.cluster_sums(self.contributions(self.errors(step.coefficients)))
+        weighted = (own @ step.root.T) @ step.root
+        units = self.firm if sample.clusters is None else sample.clusters[self.firm]
         fitted = np.bincount(
-            entries.row,
-            entries.data * weighted[self.firm[entries.row], entries.col],
-            len(self.firm),
+            entries.row, entries.data * weighted[units[entries.row], entries.col], len(units)
         )
         whitened = step.root @ self.on_regressors
         own = equations.regressors.T @ (fitted * sample.weights[equations.rows])

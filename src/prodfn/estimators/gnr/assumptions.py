@@ -9,7 +9,7 @@ from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.numerics.polynomial import whiten
 from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.types import Array
-from prodfn.estimators.assumptions.rule import Trial
+from prodfn.estimators.assumptions.rule import Challenge
 from prodfn.estimators.assumptions.trials import (
     FirstStageTests,
     quasi_difference_trial,
@@ -21,7 +21,7 @@ from prodfn.estimators.motion.stage import Motion
 
 def share_trials(
     model: Any, sample: Sample, stage: ShareStage, motion: Motion, on_states: Array
-) -> dict[str, Trial]:
+) -> dict[str, Challenge]:
     """Test the share regression, as the linear one that its last Gauss-Newton step solves."""
     factors = 1 / (stage.technology.terms @ stage.share_coefficients)
     projection = Projection(Design(stage.technology.terms).scaled(factors), sample.weights)
@@ -38,10 +38,10 @@ def share_trials(
             f"surprise. Lasting markups do that, and bias the elasticity of {model.free[0]!r}."
         )
     return {
-        "degree": Trial(higher, f"degree={degree}", lambda: [model._with(degree=degree)]),
-        "stable": Trial(first.stable(inputs), halves, lambda: _halves(model, max(window, 2))),
-        "proxy": Trial("GNR inverts no proxy. See share."),
-        "memory": Trial(
+        "degree": Challenge(higher, f"degree={degree}", lambda: [model._with(degree=degree)]),
+        "stable": Challenge(first.stable(inputs), halves, lambda: _halves(model, max(window, 2))),
+        "proxy": Challenge("GNR inverts no proxy. See share."),
+        "memory": Challenge(
             "memory=True drops this assumption." if controls.remembered else memory,
             "memory=True",
             lambda: [model._with(controls=replace(controls, remembered=inputs))],
@@ -54,7 +54,7 @@ def share_trials(
             motion_variables=model.motion_variables,
             mismeasured=True,
         ),
-        "share": Trial(past, remedy),
+        "share": Challenge(past, remedy),
     }
 
 

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from prodfn.core.data.sample import Sample
-from prodfn.estimators.assumptions.rule import Judge, Trial
+from prodfn.estimators.assumptions.rule import Challenge, Judge
 from prodfn.estimators.assumptions.trials import (
     FirstStageTests,
     exit_doubts,
@@ -25,22 +25,24 @@ def judge_proxy_model(
         reason = (
             "The first stage is your own." if stages.first_stage else "Two stages find no root."
         )
-        return judge(dict.fromkeys(PROXY_ASSUMPTIONS, Trial(reason)))
+        return judge(dict.fromkeys(PROXY_ASSUMPTIONS, Challenge(reason)))
     (stage,), late = estimate.moments.stages, estimate.values(staged._late_inputs)
     first = FirstStageTests(sample, stage.first.fit.projection, stage.first.residuals)
     known, degree = list(dict.fromkeys([*model.inputs, *options.proxies])), options.degree
     flexible = [name for name in known if name not in model.state]
 
-    def changed(test: Any, remedy: str, **changes: Any) -> Trial:
-        return Trial(test, remedy, lambda: [model._with(**changes)])
+    def changed(test: Any, remedy: str, **changes: Any) -> Challenge:
+        return Challenge(test, remedy, lambda: [model._with(**changes)])
 
     if stages.first_stage_basis:
-        trials = dict.fromkeys(["degree", "stable"], Trial("The first stage's basis is your own."))
+        trials = dict.fromkeys(
+            ["degree", "stable"], Challenge("The first stage's basis is your own.")
+        )
     else:
         time = sample.time if options.time_varying else None
         higher = first.degree(standardised(sample.matrix(staged._basis_columns), time), degree)
         trials = {"degree": changed(higher, f"degree={degree + 2}", degree=degree + 2)}
-        trials["stable"] = Trial("time_varying=True drops this assumption.")
+        trials["stable"] = Challenge("time_varying=True drops this assumption.")
         if not options.time_varying:
             trials["stable"] = changed(first.stable(known), "time_varying=True", time_varying=True)
 
