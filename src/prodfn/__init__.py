@@ -4,12 +4,25 @@ import importlib
 from types import ModuleType
 
 from prodfn import bayes, simulate
-from prodfn.analysis.decompositions import melitz_polanec_decomposition, olley_pakes_decomposition
+from prodfn.accounts.accounts import Accounts
+from prodfn.analysis.analysis_results import AnalysisResults
+from prodfn.analysis.bootstrap import bootstrap
+from prodfn.analysis.decompositions import (
+    fhk_decomposition,
+    melitz_polanec_decomposition,
+    olley_pakes_decomposition,
+)
+from prodfn.analysis.dispersion import dispersion
 from prodfn.analysis.export import Aggregates, aggregates
 from prodfn.analysis.group_results import GroupResults
 from prodfn.analysis.groups import fit_by_group
+from prodfn.analysis.growth_markups import hall_markup, roeger_markup
+from prodfn.analysis.indices import productivity_index
+from prodfn.analysis.markdowns import Markdowns, markdowns
 from prodfn.analysis.markup_results import Markups
 from prodfn.analysis.markups import markups
+from prodfn.analysis.misallocation import misallocation
+from prodfn.analysis.tables import plot_table
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import (
@@ -32,6 +45,7 @@ from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.estimators.assumptions.neutrality import neutrality_test
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.compare import compare
+from prodfn.estimators.cost_shares import CostShares
 from prodfn.estimators.dynamic_panel.estimator import BlundellBond
 from prodfn.estimators.dynamic_panel.results import BlundellBondResults
 from prodfn.estimators.estimate import Estimate
@@ -44,7 +58,7 @@ from prodfn.estimators.gmm.results import GMMResults
 from prodfn.estimators.gmm.robust_set import RobustSet
 from prodfn.estimators.gnr import GNR
 from prodfn.estimators.motion.first_stage import FirstStage
-from prodfn.estimators.ols import OLS
+from prodfn.estimators.ols import OLS, TranslogOLS
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin, OlleyPakes
 from prodfn.estimators.proxy.results import ProxyResults
@@ -75,7 +89,9 @@ __all__ = [
     "ACF",
     "GNR",
     "OLS",
+    "Accounts",
     "Aggregates",
+    "AnalysisResults",
     "BlundellBond",
     "BlundellBondResults",
     "BootstrapTest",
@@ -83,6 +99,7 @@ __all__ = [
     "ChiSquareTest",
     "Comparison",
     "ConvergenceWarning",
+    "CostShares",
     "Counterfactual",
     "DataError",
     "DataWarning",
@@ -102,6 +119,7 @@ __all__ = [
     "LabourAugmentingResults",
     "Lag",
     "LevinsohnPetrin",
+    "Markdowns",
     "Markups",
     "NoEquilibriumError",
     "NormalTest",
@@ -124,17 +142,27 @@ __all__ = [
     "SpecificationError",
     "TooLargeError",
     "TranslogACF",
+    "TranslogOLS",
     "Wooldridge",
     "WooldridgeResults",
     "WorkerError",
     "aggregates",
     "bayes",
+    "bootstrap",
     "compare",
+    "dispersion",
+    "fhk_decomposition",
     "fit_by_group",
+    "hall_markup",
+    "markdowns",
     "markups",
     "melitz_polanec_decomposition",
+    "misallocation",
     "neutrality_test",
     "olley_pakes_decomposition",
+    "plot_table",
+    "productivity_index",
+    "roeger_markup",
     "simulate",
     "smoothed_quantile_gmm",
 ]

@@ -1,21 +1,21 @@
-"""Decompositions of aggregate productivity, the share-weighted mean of its log."""
+"""Decompositions of a share-weighted mean: of log productivity, or of markups."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from prodfn.analysis.markets import Firms, FirmsByMarket
+from prodfn.analysis.tables import Line
+from prodfn.core.arguments import one_column
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
-from prodfn.core.types import Column, Columns, Mask
-
-_CHANGES = ["change", "within", "reallocation", "entry", "exit", "left_out"]
+from prodfn.core.types import Column, Columns
 
 
 def olley_pakes_decomposition(
-    panel: Any, productivity: Any, *, size: Column, by: Columns = None
+    panel: Any, productivity: Any, *, size: Column, by: Columns = None, weights: Column = None
 ) -> pd.DataFrame:
     """Split aggregate productivity into its plain mean and its covariance with market shares.
 
@@ -23,12 +23,15 @@ def olley_pakes_decomposition(
     ----------
     panel : Panel or frame
         It may have been sorted, trimmed, merged or re-indexed since the fit.
-    productivity : results, pandas.Series or column name
+    productivity : results, Markups, pandas.Series or column name
         A fit or grouped fits, or log productivity. A fit's `period_effects` are added to it.
+        Markups are decomposed in levels, without any that they trim.
     size : column name
         The log of what market shares are shares of, such as output or employment.
     by : column name or list of them, optional
         Decompose within each group, such as an industry.
+    weights : column name, optional
+        Sampling weights, in levels; by default any that the fit had.
 
     Returns
     -------
@@ -52,17 +55,25 @@ def olley_pakes_decomposition(
     2          0.22  0.02        0.21   1000
     3          0.19  0.00        0.19   1000
     """
-    markets = FirmsByMarket(panel, productivity, size, by)
-    rows = {
-        (group, time): [firms.aggregate, firms.mean, firms.covariance, len(firms)]
+    markets = FirmsByMarket(panel, productivity, one_column("size", size), by, weights)
+    lines = {
+        (group, time): Line([x.aggregate, x.mean, x.covariance, len(x)], [x.size])
         for group, periods in markets.firms.items()
-        for time, firms in periods.items()
+        for time, x in periods.items()
     }
-    return markets.table(rows, ["aggregate", "mean", "covariance", "firms"])
+    terms = ["aggregate", "mean", "covariance"]
+    columns, drawn = [*terms, "firms"], (terms, markets.what.capitalize())
+    return markets.table("Olley-Pakes", [*lines.values()], markets.index(lines), columns, drawn)
 
 
 def melitz_polanec_decomposition(
-    panel: Any, productivity: Any, *, size: Column, base: Any = None, by: Columns = None
+    panel: Any,
+    productivity: Any,
+    *,
+    size: Column,
+    base: Any = None,
+    by: Columns = None,
+    weights: Column = None,
 ) -> pd.DataFrame:
     """Split the change in aggregate productivity among survivors, entrants and exiting firms.
 
@@ -71,7 +82,7 @@ def melitz_polanec_decomposition(
 
     Parameters
     ----------
-    panel, productivity, size, by
+    panel, productivity, size, by, weights
         As in `olley_pakes_decomposition`.
     base : period, optional
         Measure each later period's change from this one, rather than from the one before.
@@ -98,23 +109,114 @@ def melitz_polanec_decomposition(
     2     -0.021   0.000        -0.021
     3     -0.051  -0.015        -0.036
     """
-    markets = FirmsByMarket(panel, productivity, size, by)
+    markets = FirmsByMarket(panel, productivity, one_column("size", size), by, weights)
+    return _changes("Melitz-Polanec", markets, base, _melitz_polanec, ["within", "reallocation"])
+
+
+def fhk_decomposition(
+    panel: Any,
+    productivity: Any,
+    *,
+    size: Column,
+    base: Any = None,
+    by: Columns = None,
+    weights: Column = None,
+) -> pd.DataFrame:
+    """Split the change in aggregate productivity, or in the mean markup, as Foster and others do.
+
+    Parameters
+    ----------
+    panel, productivity, size, base, by, weights
+        As in `melitz_polanec_decomposition`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each group and later period: the `change`, which is the sum of `within`, `between`,
+        `cross`, `entry` and `exit`; and the number of firms `left_out`.
+
+    References
+    ----------
+    Foster, Haltiwanger and Krizan (2001); De Loecker, Eeckhout and Unger (2020).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> parts = pf.fhk_decomposition(pf.simulate.acf_panel(periods=3), "omega", size="y", base=1)
+    >>> parts["change"].round(3).to_dict()
+    {2: -0.021, 3: -0.051}
+    """
+    markets = FirmsByMarket(panel, productivity, one_column("size", size), by, weights)
+    terms = ["within", "between", "cross"]
+    return _changes("Foster-Haltiwanger-Krizan", markets, base, _fhk, terms)
+
+
+class _Turnover(NamedTuple):
+    """The survivors, in the same order `before` and `after`, and the firms that come and go."""
+
+    before: Firms
+    after: Firms
+    entrants: Firms
+    leavers: Firms
+
+    @property
+    def totals(self) -> tuple[float, float]:
+        """The size of the market in each period."""
+        before, after, entrants, leavers = (firms.size.sum() for firms in self)
+        return before + leavers, after + entrants
+
+    @property
+    def aggregates(self) -> tuple[float, float]:
+        """Its share-weighted mean in each."""
+        before, after, entrants, leavers = (firms.size @ firms.omega for firms in self)
+        return (before + leavers) / self.totals[0], (after + entrants) / self.totals[1]
+
+
+def _melitz_polanec(firms: _Turnover) -> list[float]:
+    """Return the within, reallocation, entry and exit terms. Movers compare with survivors."""
+    (before, after, entrants, leavers), (old, new) = firms, firms.totals
+    survivors = [after.mean - before.mean, after.covariance - before.covariance]
+    return [*survivors, entrants.lead(after.aggregate) / new, -leavers.lead(before.aggregate) / old]
+
+
+def _fhk(firms: _Turnover) -> list[float]:
+    """Return the within, between, cross, entry and exit terms. All compare with the first mean."""
+    (before, after, entrants, leavers), (old, new) = firms, firms.totals
+    start, growth = firms.aggregates[0], after.omega - before.omega
+    shares, shifts = before.size / old, after.size / new - before.size / old
+    survivors = map(float, [shares @ growth, (before.omega - start) @ shifts, growth @ shifts])
+    return [*survivors, entrants.lead(start) / new, -leavers.lead(start) / old]
+
+
+def _changes(
+    title: str,
+    markets: FirmsByMarket,
+    base: Any,
+    split: Callable[[_Turnover], list[float]],
+    survivors: list[str],
+) -> pd.DataFrame:
     markets.warnings += markets.trimming_warnings()
-    first = None if base is None else markets.place_of(base)
-    rows = {}
+    first, lines = None if base is None else markets.place_of(base), {}
+    terms = ["change", *survivors, "entry", "exit"]
     for group, periods in markets.firms.items():
         for start, end in _spans(list(periods), first):
             old, new = periods[start], periods[end]
-            rows[group, end] = _change(
-                old, new, markets.absent(old.ids, start, end), markets.absent(new.ids, end, start)
-            )
-            if not markets.is_grouped and np.isnan(rows[group, end][0]):
+            stays, stayed = np.isin(old.ids, new.ids), np.isin(new.ids, old.ids)
+            exits = markets.absent(old.ids, start, end)
+            entries = markets.absent(new.ids, end, start)
+            firms = _Turnover(old[stays], new[stayed], new[entries], old[exits])
+            values = [np.nan] * len(terms)
+            if stays.any():
+                values = [firms.aggregates[1] - firms.aggregates[0], *np.add(split(firms), 0.0)]
+            elif not markets.is_grouped:
                 labels = markets.labels
                 raise DataError(f"No firm survives from {labels[start]} to {labels[end]}.")
-    if not rows:
+            left_out = int((~stays & ~exits).sum() + (~stayed & ~entries).sum())
+            lines[group, end] = Line([*values, left_out], [each.size for each in firms])
+    if not lines:
         raise SpecificationError("A change needs a later period with productivity.")
-    lacking = set(markets.firms) - {key[0] for key in rows}
-    lacking |= {key[0] for key, row in rows.items() if np.isnan(row[0])}
+    lacking = set(markets.firms) - {key[0] for key in lines}
+    lacking |= {key[0] for key, line in lines.items() if np.isnan(line.values[0])}
     if lacking:
         markets.warnings.append(
             DataWarning(
@@ -123,7 +225,8 @@ def melitz_polanec_decomposition(
                 "broader groups, or another base."
             )
         )
-    return markets.table(rows, _CHANGES)
+    columns, drawn = [*terms, "left_out"], (terms, f"Change in {markets.what}")
+    return markets.table(title, [*lines.values()], markets.index(lines), columns, drawn)
 
 
 def _spans(times: list[int], first: int | None) -> Iterator[tuple[int, int]]:
@@ -131,24 +234,3 @@ def _spans(times: list[int], first: int | None) -> Iterator[tuple[int, int]]:
         yield from pairwise(times)
     elif first in times:
         yield from ((first, time) for time in times if time > first)
-
-
-def _change(old: Firms, new: Firms, exits: Mask, entries: Mask) -> list[float]:
-    """Return the terms of Melitz and Polanec's decomposition, and the firms left out."""
-    stays, stayed = np.isin(old.ids, new.ids), np.isin(new.ids, old.ids)
-    before, after = old[stays], new[stayed]
-    left_out = int((~stays & ~exits).sum() + (~stayed & ~entries).sum())
-    if not len(before):
-        return [*[np.nan] * 5, left_out]
-    change = new[stayed | entries].aggregate - old[stays | exits].aggregate
-    survivors = after.mean - before.mean, after.covariance - before.covariance
-    turnover = _edge(new[entries], after), 0.0 - _edge(old[exits], before)
-    return [change, *survivors, *turnover, left_out]
-
-
-def _edge(movers: Firms, survivors: Firms) -> float:
-    """Return the movers' market share times their lead over the survivors."""
-    if not len(movers):
-        return 0.0
-    share = movers.size.sum() / (movers.size.sum() + survivors.size.sum())
-    return share * (movers.aggregate - survivors.aggregate)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from prodfn.analysis.tables import exported_table
 from prodfn.core.arguments import check_integer, check_number
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, count
 from prodfn.core.storage.stored import Stored
@@ -57,8 +58,9 @@ def aggregates(results: Any, *, least_firms: int = 3, dominance: float | None = 
 
     Parameters
     ----------
-    results : the result of any fit, `fit_by_group`, `markups`, bounds or a posterior
-        The fit, or fits by group.
+    results : results, or a table of measures
+        Those of any fit, `fit_by_group`, `Accounts`, `markups`, bounds or a posterior; or the
+        table of a decomposition or another measure, unchanged.
     least_firms : int, default 3
         Withhold any mean or coefficient that rests on fewer firms, and refuse a result that does.
         A median becomes the mean of this many firms around it.
@@ -79,7 +81,10 @@ def aggregates(results: Any, *, least_firms: int = 3, dominance: float | None = 
     share = None if dominance is None else check_number("dominance", dominance, 0, 1, "(]")
     rule = Disclosure(check_integer("least_firms", least_firms, 1), share)
     title, tables = "", dict[str, pd.DataFrame]()
-    if isinstance(results, Summarized):
+    if isinstance(results, pd.DataFrame):
+        results, table = exported_table(results, rule)
+        title, tables = str.__str__(results), {"table": table}
+    elif isinstance(results, Summarized):
         _check_support(results._support(), rule)
         title, tables = results._exported(rule)
     if not tables:

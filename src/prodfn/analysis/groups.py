@@ -22,6 +22,7 @@ from prodfn.core.jobs.checkpoint import checkpointing, digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Columns, Indices
+from prodfn.estimators.following import is_following, within
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
 _NEWER_ARGUMENTS = ("the estimator", "the options", "the columns", "the labels")
@@ -87,10 +88,13 @@ def fit_by_group(
     run = partial(_fit_groups, estimator, specification, {**(fit or {}), "progress": False})
     parts = [panel.take(positions) for positions in groups.rows]
     arguments = partial(_arguments, estimator, panel, groups.rows, specification, dict(fit or {}))
+    n_jobs = 1 if is_following() else n_jobs
     running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=5)
     with checkpointing(checkpoint, "Groups") as kept:
         resumable = Resumable(kept, arguments, _numbers, _NEWER_ARGUMENTS)
-        fits = map_in_batches(run, parts, resumable=resumable, **running)
+        fits = map_in_batches(
+            run, [*zip(groups.labels, parts, strict=True)], resumable=resumable, **running
+        )
     if all(isinstance(each, str) and each == fits[0] for each in fits):
         raise DataError(fits[0])
     middles = [
@@ -191,15 +195,15 @@ def _fit_groups(
     estimator: Callable[..., Any],
     specification: Mapping[str, Any],
     options: Mapping[str, Any],
-    panels: Sequence[Panel],
+    groups: Sequence[tuple[Any, Panel]],
 ) -> list[Any]:
     fits = []
     with collecting():
-        for panel in panels:
+        for label, panel in groups:
             try:
-                fits.append(
-                    estimator(panel, **specification).fit(**options) if len(panel) else "No rows."
-                )
+                with within(label):
+                    model = estimator(panel, **specification) if len(panel) else None
+                    fits.append("No rows." if model is None else model.fit(**options))
             except (DataError, EstimationError, np.linalg.LinAlgError) as error:
                 fits.append(str(error))
     return fits

@@ -1,6 +1,6 @@
-"""The firms of each group and period, with their productivity and size, for a decomposition."""
+"""The firms of each group and period, with their values and sizes, and their entry and exit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,30 +8,17 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.caveats import fit_warnings, implausible_rows, implausible_warnings
+from prodfn.analysis.cells import Cells
 from prodfn.analysis.drift import drift_warnings
 from prodfn.analysis.group_results import fits_of, separate_shocks
-from prodfn.core.arguments import as_columns
-from prodfn.core.data.columns import as_numbers, joint_codes, plain_labels, varies_within
+from prodfn.analysis.markup_results import Markups
+from prodfn.core.data.columns import as_numbers, joint_codes, varies_within
 from prodfn.core.data.coverage import survey_edges
-from prodfn.core.data.groups import group_codes, period_index, ungrouped_warnings
 from prodfn.core.data.matching import Levels, Origin, origin_of, source_of
-from prodfn.core.data.numbers import number_warnings
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.sample import Sample, select_sample
-from prodfn.core.errors import (
-    DataError,
-    DataWarning,
-    ProdfnWarning,
-    SpecificationError,
-    collecting,
-    count,
-    listing,
-)
+from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, collecting, count
 from prodfn.core.thresholds import WIDEST_LOG_RANGE
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
-from prodfn.report.summary import carrying
-
-_PRODUCTIVITY = "log productivity"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,45 +55,50 @@ class Firms:
         shares = self.size / self.size.sum()
         return float((shares - self.weights / self.weights.sum()) @ (self.omega - self.mean))
 
+    def lead(self, level: float) -> float:
+        """Return the sum of each firm's size times its lead over a level."""
+        return float(self.size @ (self.omega - level))
 
-class FirmsByMarket:
-    """A panel's `firms` by group and period, and who is in business in each period."""
 
-    def __init__(self, data: Any, productivity: Any, size: Column, by: Columns) -> None:
+class FirmsByMarket(Cells):
+    """A panel's `firms` by group and period, and who is in business in each period.
+
+    Their values are log productivity, or markups in levels. Without `size`, all are equally large.
+    """
+
+    def __init__(
+        self, data: Any, productivity: Any, size: Column, by: Columns, weights: Column = None
+    ) -> None:
         if hasattr(type(productivity), "productivity"):
             productivity = productivity.productivity
+        elif isinstance(productivity, Markups):
+            productivity = productivity._averaged_values()
         found, results = origin_of(productivity), source_of(productivity)
         origin = found if isinstance(found, Origin) else None
-        self.panel = panel = as_panel(data, origin.keys if origin else None)
-        self.warnings: list[ProdfnWarning] = [*fit_warnings(results, panel)]
+        given_panel = panel = as_panel(data, origin.keys if origin else None)
+        is_markup = isinstance(results, Markups)
+        self.what = "markup" if is_markup else "log productivity"
         with collecting() as of_match:
             if isinstance(productivity, pd.Series):
-                panel, productivity = panel.assign({_PRODUCTIVITY: productivity}), _PRODUCTIVITY
-        sample = _checked_sample(panel, productivity, size)
-        self.warnings += [*of_match, *number_warnings(sample, [productivity, size])]
-        self.dropped, self.labels = dict(sample.dropped), panel.periods()
-
-        self.groups, codes = pd.Index([0]), np.zeros(len(panel), dtype=int)
-        self.is_grouped = bool(as_columns(by))
-        if self.is_grouped:
-            self.groups, codes = group_codes(self.panel, by)
-            self.warnings += ungrouped_warnings(self.panel, by, codes)
-        group = panel.unsorted(codes, -1)[sample.rows]
-        if (group < 0).any():
-            self.dropped["no group"] = int((group < 0).sum())
+                panel, productivity = panel.assign({self.what: productivity}), self.what
+        logs = [productivity] * (not is_markup) + _checked_size(panel, size)
+        super().__init__(panel, logs, by, weights, [productivity] * is_markup)
+        of_levels = getattr(results, "level_warnings", ())
+        self.warnings[:0] = [*fit_warnings(results, panel), *of_levels, *of_match]
+        self.panel, sample, group = given_panel, self.sample, self.group
 
         omega = sample[productivity]
         in_business = self.panel.measured | np.isin(panel.rows, sample.present)
-        self._fitted, weights = None, np.ones(len(sample))
+        self._fitted = None
         if origin is not None:
             match = self.panel.meet(origin.keys)
             known = match.take(origin.keys.present, False)[panel.rows]
             in_business = np.where(match.positions[panel.rows] < 0, in_business, known)
             in_business |= np.isin(panel.rows, sample.rows)
             self._fitted = origin.keys, match
-            if (sampling := match.weights(origin.keys)) is not None:
-                weights = np.nan_to_num(sampling[sample.rows])
-                group = np.where(weights > 0, group, -1)
+            if weights is None and (sampling := match.weights(origin.keys)) is not None:
+                self.weights = self.weights * np.nan_to_num(sampling[sample.rows])
+            group = np.where(self.weights > 0, group, -1)
             if origin.levels is not None:
                 positions = match.positions[sample.rows]
                 own = origin.own_values(None).to_numpy()[positions]
@@ -123,17 +115,16 @@ class FirmsByMarket:
         ids = pd.Series(panel.firm_codes[in_business])
         self._in_business = {t: x.to_numpy() for t, x in ids.groupby(panel.calendar[in_business])}
 
-        sizes = np.exp(np.maximum(sample[size] - sample[size].max(), -700))
+        sizes = self.weights.copy()
+        if size is not None:
+            sizes *= np.exp(np.maximum(sample[size] - sample[size].max(), -700))
         if origin is not None and hasattr(type(results), "period_effects"):
             given = sample[productivity]
-            omega = omega + self._growth(results, given, sample.rows, sizes * weights)
-        everyone = Firms(firms[sample.rows], omega, sizes * weights, weights)
+            omega = omega + self._growth(results, given, sample.rows, sizes)
+        self.everyone = Firms(firms[sample.rows], omega, sizes, self.weights)
         self.firms: dict[int, dict[int, Firms]] = {}
-        for (code, time), rows in sorted(
-            pd.Series(group).groupby([group, sample.time]).indices.items()
-        ):
-            if code >= 0:
-                self.firms.setdefault(int(code), {})[int(time)] = everyone[rows]
+        for (code, time), rows in self.split(group, sample.time):
+            self.firms.setdefault(int(code), {})[int(time)] = self.everyone[rows]
 
     def _growth(self, results: Any, given: Array, rows: Indices, sizes: Array) -> Array:
         """Return the period effects that a fit's productivity lacks, and check that fit."""
@@ -192,34 +183,10 @@ class FirmsByMarket:
                 "their rows, and set their productivity to NaN."
             )
 
-    def place_of(self, period: Any) -> int:
-        """Find a period by its label, or a year of dates by its number."""
-        times = sorted({time for periods in self.firms.values() for time in periods})
-        labels = [self.labels[time] for time in times]
-        years = [1970 + time for time in times] if self.panel.unit == "year" else []
-        wanted, *known = plain_labels([period, *labels, *years])
-        if wanted in known:
-            return times[known.index(wanted) % len(times)]
-        dates = plain_labels(self.panel.column(self.panel.time).iloc[self.panel.rows])
-        if len(
-            places := np.intersect1d(self.panel.calendar[dates.eq(wanted).to_numpy(bool)], times)
-        ):
-            return int(places[0])
-        raise SpecificationError(f"base must be one of {listing(labels, most=20)}, not {period!r}.")
 
-    def table(
-        self, rows: Mapping[tuple[int, int], Sequence[float]], columns: Sequence[str]
-    ) -> pd.DataFrame:
-        """Label rows that are keyed by the codes of a group and a period."""
-        groups, times = map(list, zip(*rows, strict=True))
-        periods = pd.Index([self.labels[time] for time in times], name=self.panel.time)
-        index = period_index(self.groups[groups], periods) if self.is_grouped else periods
-        table = pd.DataFrame(rows.values(), index, columns)
-        table.attrs["dropped"] = self.dropped
-        return carrying(table, self.warnings)
-
-
-def _checked_sample(panel: Panel, productivity: Column, size: Column) -> Sample:
+def _checked_size(panel: Panel, size: Column) -> list[Column]:
+    if size is None:
+        return []
     sizes = as_numbers(panel.column(size))
     sizes = sizes[np.isfinite(sizes) & (sizes != 0)]
     if len(sizes) and sizes.max() - np.median(sizes) > WIDEST_LOG_RANGE:
@@ -228,7 +195,7 @@ def _checked_sample(panel: Panel, productivity: Column, size: Column) -> Sample:
             "would have the whole market. Take numpy.log of levels, and set codes for missing "
             "values to NaN."
         )
-    return select_sample(panel, [productivity, size])
+    return [size]
 
 
 def _comparable(

@@ -1,14 +1,16 @@
 """Firms' markups, and their averages by group and period."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_choice, check_level, check_number
+from prodfn.analysis.tables import Line, measured
+from prodfn.core.arguments import as_columns, check_choice, check_level, check_number, check_trim
 from prodfn.core.data.groups import period_index
 from prodfn.core.data.matching import RowKeys, tagged
 from prodfn.core.errors import (
@@ -23,17 +25,18 @@ from prodfn.core.errors import (
     warn,
 )
 from prodfn.core.labels import label_texts
+from prodfn.core.numerics.order import in_tails
 from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import EXTREME_MARKUP
-from prodfn.core.types import Axes, Column, Columns, Indices, Mask
+from prodfn.core.types import Array, Axes, Column, Columns, Indices, Mask
 from prodfn.estimators.shock_errors import ShockErrors
 from prodfn.report import plots, series_plots
 from prodfn.report.disclosure import Disclosure, Support
 from prodfn.report.estimates import Estimates
 from prodfn.report.summary import Summary, build_summary
 
-_USUAL_TRIMS = (0.01, 0.02, 0.05, 0.1)
+_USUAL_TRIMS, _LEVELS = (0.01, 0.02, 0.05, 0.1), (0.5, 0.75, 0.9)
 _WITHOUT_FIRST_STAGE = InferenceWarning(
     "These errors leave out that of any output shock that was divided out, so they may be too "
     "small. If the results come from an earlier release, fit again. A first stage of your own "
@@ -46,6 +49,7 @@ _AVERAGES = {
     "cost": "weighted by cost",
     "equal": "plain mean",
     "median": "median",
+    "harmonic": "harmonic, by sales",
 }
 
 
@@ -76,9 +80,10 @@ class Markups(Stored, Estimates):
     [1.31, 1.32, 1.36]
     """
 
-    format_version = 3
+    format_version = 4
 
-    # Columns `period` and `group` hold positions in `_periods` and `_groups`, or -1.
+    # Columns `period` and `group` hold positions in `_periods` and `_groups`, or -1. Versions 1 to
+    # 3 lack `input`, the relative quantity of the flexible input.
     _rows: pd.DataFrame
     _periods: pd.Index
     _groups: pd.Index | None = None
@@ -104,8 +109,8 @@ class Markups(Stored, Estimates):
 
     @property
     def table(self) -> pd.DataFrame:
-        """For each group and period: the `rows` used, and the four averages of `aggregate`."""
-        return self._averages(self._by_names, self.trim)
+        """For each group and period: the `rows` used, three means, and the median."""
+        return self._averages(self._by_names, self.trim).drop(columns="harmonic")
 
     def aggregate(
         self, weights: str = "sales", *, by: Columns = None, trim: float | None = None
@@ -114,8 +119,8 @@ class Markups(Stored, Estimates):
 
         Parameters
         ----------
-        weights : {"sales", "cost", "equal", "median"}
-            The weights of the mean, or the median in its place.
+        weights : {"sales", "cost", "equal", "median", "harmonic"}
+            The weights of the mean; or the median; or the harmonic mean, weighted by sales.
         by : column name or list of them, optional
             Average within these groups, which must be among those given to `markups`.
         trim : float, optional
@@ -126,13 +131,51 @@ class Markups(Stored, Estimates):
         pandas.Series
         """
         check_choice("weights", weights, list(_AVERAGES))
-        if unknown := [name for name in as_columns(by) if name not in self._by_names]:
-            raise SpecificationError(
-                f"These markups hold no column {listing(unknown)}. Pass by={list(as_columns(by))!r}"
-                " to markups too."
-            )
         trim = self.trim if trim is None else check_trim(trim)
-        return self._averages(list(as_columns(by)), trim)[weights].dropna()
+        return self._averages(self._known_groups(by), trim)[weights].dropna()
+
+    def percentiles(
+        self, levels: Iterable[float] = _LEVELS, *, weights: str = "sales", by: Columns = None
+    ) -> pd.DataFrame:
+        """Return, for each period, the largest markup whose cumulative share is below each level.
+
+        Where the lowest markup's own share reaches a level, that markup is the percentile.
+
+        Parameters
+        ----------
+        levels : sequence of float, default (0.5, 0.75, 0.9)
+            Fractions, each of which gets a column.
+        weights : {"sales", "cost", "equal"}
+            What the shares are shares of.
+        by : column name or list of them, optional
+            As in `aggregate`.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        References
+        ----------
+        De Loecker, Eeckhout and Unger (2020).
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> frame = pf.simulate.labour_augmenting_panel()
+        >>> found = pf.markups(0.52, frame, spending="materials", revenue="revenue")
+        >>> found.percentiles([0.5, 0.9]).shape
+        (8, 2)
+        """
+        check_choice("weights", weights, list(_WEIGHTS))
+        levels = [check_number("Each level", x, 0, 1) for x in np.ravel(cast(Any, levels))]
+        rows, cells, labels = self._cells(self._known_groups(by), self.trim)
+        lines = []
+        for _, part in rows[["markup", _WEIGHTS[weights]]].fillna(0).groupby(cells):
+            markups, sizes = part.to_numpy().T
+            of_cell = partial(_percentiles, markups, sizes, levels)
+            lines.append(Line(of_cell(), [sizes], of_cell))
+        drawn = levels, f"Percentiles of markups, {_AVERAGES[weights]}"
+        return measured("Percentiles", lines, labels, levels, drawn, self.warnings, self.dropped)
 
     def intervals(
         self, weights: str = "sales", *, by: Columns = None, level: float = 0.95
@@ -144,8 +187,8 @@ class Markups(Stored, Estimates):
 
         Parameters
         ----------
-        weights : {"sales", "cost", "equal"}
-            What each firm is weighted by.
+        weights : {"sales", "cost", "equal", "harmonic"}
+            Which mean.
         by : column name or list of them, optional
             As in `aggregate`.
         level : float, default 0.95
@@ -169,7 +212,7 @@ class Markups(Stored, Estimates):
         if not self._error_parts:
             raise SpecificationError(
                 "These markups have no errors. That takes a fit with errors, other than GNR, which "
-                "assumes that markups are one."
+                "assumes that markups are one. For the error of drawing firms, use pf.bootstrap."
             )
         return table
 
@@ -183,7 +226,7 @@ class Markups(Stored, Estimates):
         self, level: float = 0.95, *, weights: str = "sales", by: Columns = None
     ) -> pd.DataFrame:
         """Return the table of `intervals`, with NaN for errors that are not known."""
-        check_choice("weights", weights, ("sales", "cost", "equal"))
+        check_choice("weights", weights, (*_WEIGHTS, "harmonic"))
         estimate = self.aggregate(weights, by=by)
         error = np.sqrt(self._variances(weights, list(as_columns(by))).reindex(estimate.index))
         reach = error * NormalDist().inv_cdf((1 + check_level(level)) / 2)
@@ -203,7 +246,7 @@ class Markups(Stored, Estimates):
             )
         if self._groups is not None:
             facts["Groups"] = f"{len(self._groups):,} by {listing(self._by_names)}; see `table`"
-        means = self._averages([], self.trim).rename(columns=_AVERAGES)
+        means = self._averages([], self.trim).drop(columns="harmonic").rename(columns=_AVERAGES)
         return build_summary("Markups", [facts, means], self.warnings)
 
     @plots.with_warnings
@@ -221,8 +264,8 @@ class Markups(Stored, Estimates):
         ----------
         ax : matplotlib.axes.Axes, optional
             The axes to draw on; by default, those of a new figure.
-        kind : {"distribution", "time"}
-            What to draw.
+        kind : {"distribution", "time", "intervals"}
+            What to draw. The last is one mean over time, in the band of `intervals`.
         weights : name or list of names, optional
             Over time, the averages of `aggregate` to draw: by default those weighted by sales and
             by cost, and the median.
@@ -233,7 +276,7 @@ class Markups(Stored, Estimates):
         -------
         matplotlib.axes.Axes
         """
-        check_choice("kind", kind, ("distribution", "time"))
+        check_choice("kind", kind, ("distribution", "time", "intervals"))
         if not self._kept(self.trim).any():
             raise EstimationError("No row has a markup, so there is nothing to plot.")
         if kind == "distribution":
@@ -242,15 +285,16 @@ class Markups(Stored, Estimates):
             known = self._rows["markup"].to_numpy()[self._kept(self.trim)]
             return plots.plot_distributions({"Markups": known}, "Markup", ax)
         names = [str(name) for name in as_columns(weights)]
-        if by is None:
+        if by is None and kind == "time":
             chosen = {name: self.aggregate(name) for name in names or ("sales", "cost", "median")}
             lines = {_AVERAGES[name].capitalize(): line for name, line in chosen.items()}
             return series_plots.plot_lines(lines, self._periods, ("Markup", None), ax)
         if len(names) > 1:
-            raise SpecificationError("With by, the plot shows one average. Give one of weights.")
+            raise SpecificationError("This plot shows one average. Give one of weights.")
         means = self.aggregate(*names, by=by)
         labels = f"Markup, {_AVERAGES[means.name]}", ", ".join(map(str, as_columns(by)))
-        return series_plots.plot_lines(series_plots.by_group(means), self._periods, labels, ax)
+        shown = means if kind == "time" else self.intervals(*names, by=by)
+        return series_plots.plot_lines(series_plots.by_group(shown), self._periods, labels, ax)
 
     def __repr__(self) -> str:
         values = self._rows["markup"]
@@ -271,7 +315,8 @@ class Markups(Stored, Estimates):
         return table.set_axis([f"markup in {period}" for period in label_texts(table.index)])
 
     def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
-        table, (rows, cells, _) = self.table, self._cells(self._by_names, self.trim)
+        table = self._averages(self._by_names, self.trim)
+        rows, cells, _ = self._cells(self._by_names, self.trim)
         for cell, part in rows.groupby(cells):
             for name, column in _WEIGHTS.items():
                 if not rule.allows(Support.of(part[column].to_numpy())):
@@ -281,6 +326,7 @@ class Markups(Stored, Estimates):
                 rule.quantile(markups, weights, 0.5) if rule.allows(Support.of(weights)) else np.nan
             )
             table.iat[cell, table.columns.get_loc("median")] = median
+        table["harmonic"] = table["harmonic"].where(table["sales"].notna())
         return type(self).__name__, {"table": table.dropna(subset=list(_AVERAGES), how="all")}
 
     @property
@@ -293,16 +339,23 @@ class Markups(Stored, Estimates):
     def _by_names(self) -> list[Column]:
         return [] if self._groups is None else list(self._groups.names)
 
+    def _known_groups(self, by: Columns) -> list[Column]:
+        if unknown := [name for name in as_columns(by) if name not in self._by_names]:
+            raise SpecificationError(
+                f"These markups hold no column {listing(unknown)}. Pass by={list(as_columns(by))!r}"
+                " to markups too."
+            )
+        return list(as_columns(by))
+
     def _kept(self, trim: float) -> Mask:
         """Mark the rows with a markup that is not among its period's most extreme."""
-        rows = self._rows.reset_index(drop=True)
-        kept = rows["markup"].notna() & (rows["period"] >= 0)
-        if trim:
-            by_period = rows["markup"].groupby(rows["period"])
-            most = np.floor(trim * by_period.transform("count") + 1e-9)
-            for ascending in (True, False):
-                kept &= by_period.rank(method="max", ascending=ascending) > most
-        return kept.to_numpy()
+        markup, periods = (self._rows[name].to_numpy() for name in ("markup", "period"))
+        kept = ~np.isnan(markup) & (periods >= 0)
+        return kept & ~in_tails(markup, periods, trim) if trim else kept
+
+    def _averaged_values(self) -> pd.Series:
+        """Return `values`, without those that are trimmed."""
+        return tagged(self._rows["markup"].where(self._kept(self.trim)), self._keys, source=self)
 
     def _cells(self, by: list[Column], trim: float) -> tuple[pd.DataFrame, Indices, pd.Index]:
         """Return the rows that enter the averages, each one's cell, and the cells' labels."""
@@ -328,6 +381,9 @@ class Markups(Stored, Estimates):
             weighted = (rows["markup"] * rows[weights]).groupby(cells).sum()
             columns[name] = weighted / rows[weights].groupby(cells).sum()
         columns["median"] = markup.median()
+        sales, inverse = rows["sales"], 1 / rows["markup"].where(rows["markup"] > 0)
+        harmonic = sales.groupby(cells).sum() / (sales * inverse).groupby(cells).sum()
+        columns["harmonic"] = harmonic.where(inverse.notna().groupby(cells).all())
         if rows["weight"].nunique() > 1:
             columns["median"] = rows[["markup", "weight"]].groupby(cells).apply(_weighted_median)
         return pd.DataFrame(columns).set_axis(labels)
@@ -338,8 +394,11 @@ class Markups(Stored, Estimates):
         variances = np.full(len(labels), 0.0 if parts else np.nan)
         if not parts:
             return pd.Series(variances, labels)
-        sizes = rows[_WEIGHTS[weights]].fillna(0).to_numpy()
+        sizes = rows[_WEIGHTS.get(weights, "sales")].fillna(0).to_numpy()
         shares = sizes / np.maximum(np.bincount(cells, sizes), 1e-300)[cells]
+        if weights == "harmonic":  # its derivative in each markup
+            means = self._averages(by, self.trim)[weights].to_numpy()
+            shares *= (means[cells] / rows["markup"].to_numpy()) ** 2
         values, stages = scale_rows(rows[["markup", *parts]].to_numpy(), shares), self._first_stages
         for fit, own in rows.groupby("fit").indices.items():
             used, local = np.unique(cells[own], return_inverse=True)
@@ -389,6 +448,14 @@ def _weighted_median(rows: pd.DataFrame) -> float:
     return float(markup[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
 
 
-def check_trim(trim: float) -> float:
-    """Refuse a share that would trim every row."""
-    return check_number("trim, the share of rows in each tail,", trim, 0, 0.5, "[)")
+def _percentiles(
+    markups: Array, weights: Array, levels: Sequence[float], rule: Disclosure | None = None
+) -> list[float]:
+    if not weights.any():
+        return [np.nan] * len(levels)
+    markups, weights = markups[weights > 0], weights[weights > 0]
+    if rule is not None:
+        return [rule.quantile(markups, weights, level) for level in levels]
+    values, places = np.unique(markups, return_inverse=True)
+    shares = np.cumsum(np.bincount(places, weights)) / weights.sum()
+    return [*values[np.maximum(np.searchsorted(shares, np.subtract(levels, 1e-12)) - 1, 0)]]

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from numbers import Integral, Real
 from typing import Any
 
@@ -116,3 +116,15 @@ def check_flag(name: str, value: object) -> bool:
     if isinstance(value, str):
         raise SpecificationError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def check_trim(trim: float) -> float:
+    """Refuse a share that would trim every row."""
+    return check_number("trim, the share of rows in each tail,", trim, 0, 0.5, "[)")
+
+
+def named_columns(argument: str, given: Any, example: str) -> dict[Column, Column]:
+    """Return a mapping from some names to columns."""
+    if not isinstance(given, Mapping):
+        raise SpecificationError(f"{argument} must be a dict, such as {example}, not {given!r}.")
+    return {name: one_column(f"{argument}[{name!r}]", column) for name, column in given.items()}

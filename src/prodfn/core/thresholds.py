@@ -34,6 +34,16 @@ CODE_CHANGES = 0.2
 LONG_PANEL = 30
 #: If a larger share of firms exits in one period, the survey has probably changed.
 MASS_EXIT = 0.5
+#: A real amount that changes by this factor between a firm's rows has probably changed its unit.
+JUMP = 300.0
+#: Amounts that are all below this, and whose deciles are within a factor of two, look like logs.
+LARGEST_LOG = 30.0
+#: Two deflators that are typically this many times apart have different bases, as 1 and 100.
+DEFLATOR_RATIO = 10.0
+#: An input with less than this share of all costs points to mixed units.
+TINY_COST_SHARE = 0.002
+#: Cells are too small for a dispersion if their means take this share of its degrees of freedom.
+SMALL_CELLS = 0.1
 
 # Estimates
 
@@ -81,6 +91,8 @@ UNIT_MOVE = 0.5
 FEW_CLUSTERS = 30
 #: Draws have heavy tails if their deviation is this many times what their quartiles imply.
 HEAVY_TAILS = 2.0
+#: A bootstrap repeats a warning that its full sample lacks if this share of the draws gave it.
+WARNED_DRAWS = 0.1
 #: A markup this many times above or below its group's median is an error in the data.
 EXTREME_MARKUP = 25.0
 #: The mean output shock drifts if two periods differ by this much, and by this many errors.

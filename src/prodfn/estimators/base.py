@@ -34,6 +34,7 @@ from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.description import Description
 from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.following import within
 from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.shock_errors import ShockErrors
@@ -251,7 +252,8 @@ class Estimator(ABC, Generic[ResultsType]):
         sample = self._sample_for(errors.cluster, options)
         errors = self._resolved(errors, sample)
         try:
-            found = self._as_estimate(self.estimate(sample))
+            with within((type(self).__name__, self.output, self.inputs), is_fit=True):
+                found = self._as_estimate(self.estimate(sample))
         except (EstimationError, np.linalg.LinAlgError):
             warn(*self._read_warnings, *number_warnings(sample, self._logs, self._numbers))
             raise

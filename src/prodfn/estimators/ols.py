@@ -1,8 +1,9 @@
-"""Ordinary least squares, the baseline."""
+"""Ordinary least squares, the baseline: Cobb-Douglas and translog."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.identification import REACH
 from prodfn.estimators.partially_linear import PartialFit, PartiallyLinear
 from prodfn.estimators.results import Results
+from prodfn.estimators.second_order import SecondOrder, TranslogEstimate, translog_slopes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,7 +102,11 @@ class OLS(Estimator[Results]):
     @cached_property
     def _regression(self) -> PartiallyLinear:
         constant = np.ones((len(self.sample), 1))
-        return PartiallyLinear(self.sample, self.output, constant, self.inputs, self.controls)
+        return PartiallyLinear(self.sample, self.output, constant, self._linear, self.controls)
+
+    @property
+    def _linear(self) -> list[Column]:
+        return list(self.inputs)
 
     @hook
     def estimate(self, sample: Sample) -> Estimate:
@@ -131,3 +137,65 @@ class OLS(Estimator[Results]):
 
     def _roles(self) -> dict[str, str]:
         return super()._roles() | self.controls.roles(with_stages=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _TranslogRegressionResults(Results):
+    def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
+        return translog_slopes(self.inputs, self._series, name)
+
+
+class _TranslogRegression(TranslogEstimate, _Regression):
+    def _results(self, model: Any, sample: Sample, **fields: Any) -> Results:
+        return _TranslogRegressionResults(**fields)
+
+
+class TranslogOLS(SecondOrder, OLS):
+    """Least squares with all squares and products of the inputs: the baseline for `GNR`.
+
+    `params` holds the mean elasticities, `auxiliary` the second-order coefficients, and
+    `elasticities` those of each row.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
+    **specification
+        The columns and options of `OLS`.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> fit = pf.TranslogOLS(pf.simulate.acf_panel(design=2), output="y", free="l", state="k").fit()
+    >>> fit.auxiliary.index.tolist()
+    ['l^2', 'l*k', 'k^2']
+    """
+
+    name = "Translog OLS"
+    _kind, _bare_kind = _TranslogRegression, TranslogEstimate
+
+    def __init__(self, panel: Panel | pd.DataFrame, **specification: Any) -> None:
+        super().__init__(panel, **specification)
+        self._add_products()
+
+    @hook
+    def estimate(self, sample: Sample) -> Estimate:
+        """Run the weighted regression, and average the elasticities."""
+        fit = self._regression.fit(sample.weights)
+        means = self._mean_elasticities(sample, np.array([*fit.slopes.values()]))
+        others = {name: x for name, x in fit.slopes.items() if name not in means}
+        return _TranslogRegression(params=means, auxiliary=others, fit=fit)
+
+    @hook
+    def influence(self, sample: Sample, estimate: _Regression) -> Array:
+        """Return firms' influence, which also moves the point at which means are taken."""
+        found = super().influence(sample, estimate)
+        found[:, : len(self.inputs)] += self._through_means(sample, estimate.values(self._products))
+        return found
+
+    @property
+    def _linear(self) -> list[Column]:
+        return [*self.inputs, *self._products]
+
+    def _production_terms(self) -> str:
+        return f"{super()._production_terms()} + (squares and products)"

@@ -1,7 +1,7 @@
 """The results of a fit."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,8 @@ class Results(Coefficients, Described):
     """
 
     format_version = 3
+    # The method has no output shock apart from productivity, so markups leave it in by default.
+    _keeps_shock: ClassVar[bool] = False
 
     _description: Description
     _series: pd.DataFrame

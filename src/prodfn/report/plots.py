@@ -52,19 +52,24 @@ def with_warnings(plot: Plot) -> Plot:
     def noted(result: Any, *arguments: Any, **options: Any) -> Any:
         drawn = plot(result, *arguments, **options)
         ax = drawn[(-1, 0)[: drawn.ndim]] if isinstance(drawn, np.ndarray) else drawn
-        lines = [f"Warning: {gist(warning)}" for warning in result.warnings]
-        if len(lines) > _MOST_NOTES:
-            lines[_MOST_NOTES - 1 :] = [f"{len(lines) - _MOST_NOTES + 1} more are in summary()."]
-        width = max(int(ax.get_window_extent().width / ax.figure.dpi * _LETTERS_AN_INCH), 40)
-        text = plain("\n".join(textwrap.fill(line, width) for line in lines))
-        if text and all(other.get_text() != text for other in ax.texts):
-            above = [x for x in ax.texts if x.get_gid() == "warnings"] or [ax.xaxis.label]
-            place = {"xycoords": "axes fraction" if ax.name == "3d" else (ax, above[-1])}
-            style = {"va": "top", "fontsize": 7, "color": "firebrick", "gid": "warnings"}
-            ax.annotate(text, (0, 0), (0, -5), textcoords="offset points", **place, **style)
+        note_warnings(ax, result.warnings)
         return drawn
 
     return cast(Plot, noted)
+
+
+def note_warnings(ax: Any, warnings: Iterable[object]) -> None:
+    """Write the start of each warning under the axes."""
+    lines = [f"Warning: {gist(warning)}" for warning in warnings]
+    if len(lines) > _MOST_NOTES:
+        lines[_MOST_NOTES - 1 :] = [f"The result has {len(lines) - _MOST_NOTES + 1} more."]
+    width = max(int(ax.get_window_extent().width / ax.figure.dpi * _LETTERS_AN_INCH), 40)
+    text = plain("\n".join(textwrap.fill(line, width) for line in lines))
+    if text and all(other.get_text() != text for other in ax.texts):
+        above = [x for x in ax.texts if x.get_gid() == "warnings"] or [ax.xaxis.label]
+        place = {"xycoords": "axes fraction" if ax.name == "3d" else (ax, above[-1])}
+        style = {"va": "top", "fontsize": 7, "color": "firebrick", "gid": "warnings"}
+        ax.annotate(text, (0, 0), (0, -5), textcoords="offset points", **place, **style)
 
 
 def plot_intervals(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Axes:

@@ -1,5 +1,6 @@
 """Panels with a known truth, and Monte Carlo studies."""
 
+from prodfn.simulate.accounts import accounts_panel
 from prodfn.simulate.acf import acf_panel
 from prodfn.simulate.augmenting import labour_augmenting_panel
 from prodfn.simulate.dynamic import dynamic_panel
@@ -9,6 +10,7 @@ from prodfn.simulate.study import MonteCarloResults, monte_carlo
 
 __all__ = [
     "MonteCarloResults",
+    "accounts_panel",
     "acf_panel",
     "dynamic_panel",
     "experience_panel",

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer, named_numbers
+from prodfn.core.arguments import named_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import Generators, picks, resample
+from prodfn.core.data.resampling import FrameDraws, Generators, resample
 from prodfn.core.errors import EstimationError, warn
+from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Column
+from prodfn.estimators.inference import ErrorOptions
 
 
 class Moments(NamedTuple):
@@ -37,13 +39,14 @@ def data_moments(
     panel: Panel | pd.DataFrame,
     statistic: Callable[[pd.DataFrame], Any],
     *,
+    cluster: Column = None,
     reps: int = 500,
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool = True,
     checkpoint: FileName | None = None,
 ) -> Moments:
-    """Compute moments, and their covariance by a bootstrap of whole firms.
+    """Compute moments, and their covariance by a bootstrap of whole firms or clusters.
 
     Parameters
     ----------
@@ -52,6 +55,8 @@ def data_moments(
     statistic : callable
         Maps a frame like yours, sorted by firm and time, to a Series or dict of moments. In a
         draw, firms are numbered afresh, so a firm drawn twice counts as two.
+    cluster : column name, optional
+        Draw whole clusters, in which firms must nest. They are numbered afresh too.
     reps : int, default 500
         The number of bootstrap draws.
     seed, n_jobs, progress, checkpoint
@@ -72,13 +77,16 @@ def data_moments(
     >>> moments.round(2).to_dict()
     {'sd': 0.3}
     """
-    panel = as_panel(panel)
-    whole = statistic(panel.resampled(np.arange(panel.n_firms)))
-    moments = pd.Series(named_numbers("The result of statistic", whole))
+    panel, errors = as_panel(panel), ErrorOptions("bootstrap", cluster, reps)
+    frames = FrameDraws(panel, errors.cluster)
+    errors.check_clusters(len(frames.sizes), panel.firm)
+    warn(*errors.warnings(frames.sizes * 1.0) if cluster is not None else ())
+    moments = pd.Series(named_numbers("The result of statistic", statistic(frames.whole())))
+    clusters = {} if cluster is None else {"clusters": digest(frames.units)}
     found = resample(
-        partial(_draws, panel, statistic, moments.index),
-        lambda: {"the data": moments.to_numpy()},
-        reps=check_integer("reps", reps, 2),
+        partial(_draws, frames, statistic, moments.index),
+        lambda: {"the data": moments.to_numpy(), **clusters},
+        reps=reps,
         seed=seed,
         checkpoint=checkpoint,
         batch_size=25,
@@ -97,6 +105,5 @@ def from_draws(moments: pd.Series, rows: Array) -> Moments:
     return Moments(moments, pd.DataFrame(draws.good, columns=moments.index).cov())
 
 
-def _draws(panel: Panel, statistic: Any, names: pd.Index, rngs: Generators) -> list[Array]:
-    frames = (panel.resampled(picks(rng, panel.n_firms)) for rng in rngs)
-    return [pd.Series(statistic(frame)).reindex(names).to_numpy(float) for frame in frames]
+def _draws(frames: FrameDraws, statistic: Any, names: pd.Index, rngs: Generators) -> list[Array]:
+    return [pd.Series(statistic(frames(rng))).reindex(names).to_numpy(float) for rng in rngs]

@@ -75,12 +75,12 @@ def identical_row_warnings(sample: Sample, columns: Sequence[Column]) -> Iterato
 
 
 def share_warnings(
-    spending: Column, log_shares: Array, highest: float, affected: str
+    spending: Column, log_shares: Array, highest: float, affected: str, form: str = "logs"
 ) -> Iterator[DataWarning]:
     """Point out spending that is so far from revenue that their units must differ."""
     share = np.exp(np.clip(np.nanmedian(log_shares), -700, 700))
     if not thresholds.USUAL_SHARES[0] < share < highest:
         yield DataWarning(
-            f"Spending {spending!r} is typically {share:.3g} times revenue. Both must be logs in "
+            f"Spending {spending!r} is typically {share:.3g} times revenue. Both must be {form} in "
             f"one unit of money, or the {affected} are wrong."
         )

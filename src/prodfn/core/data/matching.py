@@ -63,7 +63,7 @@ class RowKeys(Stored):
         # The firm's columns may be listed in another order.
         theirs = dict(zip(other.names, other.labels, strict=True))
         labels = [*map(theirs.get, self.names)] if set(theirs) == set(self.names) else other.labels
-        codes = joint_codes([*map(_shared_codes, self.labels, labels)])
+        codes = joint_codes([*map(shared_codes, self.labels, labels)])
         own, wanted = np.split(codes, [len(self.index)])
         positions = np.full(codes.max() + 2, -1)
         # An empty row may repeat the firm and period of a real one, so real ones are written last.
@@ -72,7 +72,7 @@ class RowKeys(Stored):
         return positions[wanted]
 
 
-def _shared_codes(first: Any, second: Any) -> Indices:
+def shared_codes(first: Any, second: Any) -> Indices:
     """Number the values of two arrays alike, even if one holds numbers and the other text."""
     (left, ours), (right, theirs) = (pd.factorize(pd.Series(each)) for each in (first, second))
     if ours.dtype.kind in "iu" and ours.dtype == theirs.dtype:
@@ -157,12 +157,21 @@ class Levels:
     offsets: Array
 
 
-class Origin(str):
-    """What a Series remembers of its fit, in its `attrs`.
+class Attachment(str):
+    """An object to keep in `attrs`, which pandas copies in every operation, and writes to files.
 
-    pandas copies attrs in every operation, and writes them to files. So this is a fingerprint to
-    anything but prodfn: copies are free, and no file gets the firms' ids through it.
+    It is mere text to anything but prodfn: copies are free, and no file gets firms' data by it.
     """
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str.__str__(self),)
+
+
+class Origin(Attachment):
+    """What a Series remembers of its fit. Its text is the fingerprint of the fit's rows."""
 
     keys: RowKeys
     values: pd.DataFrame
@@ -192,12 +201,6 @@ class Origin(str):
         )
         moved.iloc[:] = series.to_numpy()
         return moved
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return str, (str.__str__(self),)
 
 
 def tagged(

@@ -158,24 +158,27 @@ class Panel(FirmPeriods, Stored):
         panel._known_presence = present
         return panel
 
-    def resampled(self, firms: Indices) -> pd.DataFrame:
-        """Return the rows of these firms, by position, with the firms numbered afresh."""
-        starts, firm = self.firm_starts, self._id_column
+    def resampled(
+        self, firms: Indices, others: Mapping[Column, Indices] | None = None
+    ) -> pd.DataFrame:
+        """Return the rows of these firms, by position, with the firms numbered afresh.
+
+        `others` holds each of those firms' new labels in further columns, such as its cluster.
+        """
+        starts = self.firm_starts
         sizes = np.diff(starts, append=len(self))[firms]
         places = np.repeat(starts[firms] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
-        frame, labels = (
-            self._frame().iloc[self.rows[places]].copy(),
-            np.repeat(np.arange(len(firms)), sizes),
-        )
-        if firm in frame.index.names:
-            levels = frame.index.to_frame(index=False)
-            levels[firm] = labels
-            frame.index = levels.set_index(list(levels)).index
-        else:
-            frame = frame.reset_index(drop=self.time not in frame.index.names)
-        if firm in frame:
-            frame[firm] = labels
-        return frame
+        frame = self._frame().take(self.rows[places])
+        for name, labels in {**(others or {}), self._id_column: np.arange(len(firms))}.items():
+            if name in frame.index.names:
+                levels = frame.index.to_frame(index=False)
+                levels[name] = np.repeat(labels, sizes)
+                frame.index = levels.set_index(list(levels)).index
+            if name in frame:
+                frame[name] = np.repeat(labels, sizes)
+        if self._id_column in frame.index.names:
+            return frame
+        return frame.reset_index(drop=self.time not in frame.index.names or self.time in frame)
 
     def take(self, rows: Indices) -> Self:
         """Return the panel of some rows, given as positions in the frame by firm and time."""

@@ -6,13 +6,16 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from prodfn.core.arguments import check_integer
+from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
+from prodfn.core.data.survey import read_clusters
 from prodfn.core.jobs.checkpoint import CheckpointOrFile
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.parallel import Outcome, Resumable, map_in_batches
-from prodfn.core.types import Array, Indices
+from prodfn.core.types import Array, Column, Indices
 
 Generators: TypeAlias = Sequence[np.random.Generator]
 
@@ -110,6 +113,32 @@ def bootstrap(
     batch = partial(_of_samples, statistic, sample, cluster_ranks(sample))
     size = min(max(_BATCH_ROWS // len(sample), 1), _LARGEST_BATCH)
     return np.array(resample(batch, sample.fingerprints, batch_size=size, **options))
+
+
+class FrameDraws:
+    """Draws of a panel's whole firms or clusters, as frames in which each copy has its own id."""
+
+    def __init__(self, panel: Panel, cluster: Column) -> None:
+        self.panel, self.cluster = panel, cluster
+        self.units: Indices = np.arange(panel.n_firms)
+        if cluster is not None:
+            firms = np.cumsum(np.diff(panel.firm_codes, prepend=-1) > 0) - 1
+            self.units = read_clusters(panel, cluster, panel.rows, firms)
+        self.sizes, self._firms = np.bincount(self.units), np.argsort(self.units, kind="stable")
+
+    def whole(self) -> pd.DataFrame:
+        """Return every firm once, under the ids that draws have."""
+        return self._frame(np.arange(len(self.sizes)))
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        """Return one draw."""
+        return self._frame(picks(rng, len(self.sizes)))
+
+    def _frame(self, units: Indices) -> pd.DataFrame:
+        sizes, ends = self.sizes[units], np.cumsum(self.sizes)[units]
+        firms = self._firms[np.repeat(ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum())]
+        labels = np.repeat(np.arange(len(units)), sizes)
+        return self.panel.resampled(firms, {} if self.cluster is None else {self.cluster: labels})
 
 
 def _from_seeds(statistic: Callable[[Generators], Any], seeds: Sequence[Any]) -> Any:

@@ -19,6 +19,9 @@ from prodfn.core.types import Array, Column
 Restriction: TypeAlias = Column | Mapping[Column, float]
 
 _FEWEST_DRAWS = 2
+_WEAK_ADVICE = (
+    "Many failures point to weak identification: try a simpler model or spare instruments."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,11 +137,9 @@ class Inference(Stored):
         distance = root @ (combined.values - targets)
         return ChiSquareTest(null or words, float(distance @ distance), root_rank(root))
 
-    def bootstrap_warnings(self, n_params: int) -> Iterator[ProdfnWarning]:
+    def bootstrap_warnings(self, n_params: int, advice: str = "") -> Iterator[ProdfnWarning]:
         """Point out failed draws, and tails in the first `n_params` that inflate the errors."""
-        yield from (draws := self.draw_set).warnings(
-            "Many failures point to weak identification: try a simpler model or spare instruments."
-        )
+        yield from (draws := self.draw_set).warnings(advice or _WEAK_ADVICE)
         is_heavy = draws.has_heavy_tails[:n_params]
         if heavy := [self.names[i] for i in np.flatnonzero(is_heavy)]:
             yield InferenceWarning(

@@ -17,6 +17,7 @@ from prodfn.core.thresholds import (
     SPURIOUS_DISTANCE,
 )
 from prodfn.core.types import Array, Column, Mask
+from prodfn.estimators.following import followed
 from prodfn.estimators.gmm.search import Solutions
 from prodfn.estimators.plausibility import implausibility
 
@@ -107,6 +108,8 @@ def choose_solution(
             else [criterion]
         )
     order = np.lexsort(keys)
+    if place := followed((values if values.shape[1] else parameters.to_numpy())[order]):
+        order = np.append(order[place], np.delete(order, place))
 
     diagnostics = {
         "returns_to_scale": values.sum(axis=1),

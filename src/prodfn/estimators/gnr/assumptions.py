@@ -24,7 +24,7 @@ def share_trials(
 ) -> dict[str, Challenge]:
     """Test the share regression, as the linear one that its last Gauss-Newton step solves."""
     factors = 1 / (stage.technology.terms @ stage.share_coefficients)
-    projection = Projection(Design(stage.technology.terms).scaled(factors), sample.weights)
+    projection = Projection(Design(stage.technology.share_terms).scaled(factors), sample.weights)
     first = FirstStageTests(sample, projection, stage.residuals, factors)
     degree, controls, inputs = model.degree + 2, model.controls, model.inputs
     higher = first.degree(whiten(sample.matrix(inputs)), model.degree)

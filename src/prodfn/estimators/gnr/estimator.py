@@ -1,7 +1,7 @@
 """GNR: the share regression, and then the shared second stage for the function of the states."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -125,7 +125,9 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     share : column name
         The log of nominal spending on the flexible input over nominal revenue.
     degree : int, default 3
-        The degree of the polynomials for the elasticity, and for the states.
+        The degree of the polynomials for the elasticity, and for the states. 0 is Cobb-Douglas.
+    extra_terms : list of tuples of inputs, optional
+        Further products in the elasticity, such as ``[("l", "k", "m")]``. Each brings its divisors.
     motion_degree : int, default 3
         The degree of productivity's law of motion.
     controls : column name or list of them, optional
@@ -157,6 +159,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     motion_variables: tuple[Column, ...] = ()
     near: Mapping[Column, float] | None = None
     choose = "plausible"
+    extra_terms: tuple[tuple[Column, ...], ...] = ()
 
     def __init__(
         self,
@@ -167,6 +170,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         state: Columns,
         share: Column,
         degree: int = 3,
+        extra_terms: Iterable[Sequence[Column]] = (),
         motion_degree: int = 3,
         controls: Columns = (),
         categorical: Columns = (),
@@ -177,7 +181,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         choose: str = "plausible",
     ) -> None:
         panel = as_panel(panel)
-        self.share, self.degree = one_column("share", share), check_integer("degree", degree, 1)
+        self.share, self.degree = one_column("share", share), check_integer("degree", degree, 0)
         self.motion_degree = check_integer("motion_degree", motion_degree, 1)
         self.controls = Controls.read(panel, controls, categorical, ("motion",))
         self.motion_variables = as_columns(motion_variables)
@@ -200,9 +204,15 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
             self.controls = replace(self.controls, remembered=self.inputs)
         if unknown := [name for name in self.near or () if name not in self.inputs]:
             raise SpecificationError(f"near names {listing(unknown)}, which is not an input.")
+        self.extra_terms = terms = tuple(map(as_columns, as_columns(extra_terms)))
+        if not all(len(x) > degree > 0 and set(x) <= set(self.inputs) for x in terms):
+            raise SpecificationError(
+                f"extra_terms must list products of the inputs beyond a positive degree, such as "
+                f"[{self.inputs!r}] with degree={len(self.inputs) - 1}, not {extra_terms!r}."
+            )
         if np.median(self.sample[self.share]) > 0:
             raise DataError(f"Column {share!r} is mostly positive. It must be the log of a share.")
-        n_terms = len(full_exponents(len(self.inputs), degree))
+        n_terms = len(full_exponents(len(self.inputs), max(degree, 1)))
         check_enough_lags(self.panel, self.sample, self.sample.lag_rows() >= 0, 3 * n_terms)
 
     @hook
@@ -276,9 +286,9 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
 
     @built_once
     def _function(self) -> Technology:
-        return Technology(
-            self.sample.matrix(self.inputs), self.degree, self.sample.sampling_weights
-        )
+        extra = tuple(tuple(map(term.count, self.inputs)) for term in self.extra_terms)
+        inputs, weights = self.sample.matrix(self.inputs), self.sample.sampling_weights
+        return Technology(inputs, self.degree, weights, extra)
 
     @cached_property
     def _polynomial_law(self) -> PolynomialLaw:
@@ -326,6 +336,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     def _roles(self) -> dict[str, str]:
         degrees = f"{self.degree} for the technology, {self.motion_degree} for g"
         roles = super()._roles() | self.controls.roles() | self._roles_of_overrides()
+        degrees += "".join(f"; and {'*'.join(map(str, x))} in the share" for x in self.extra_terms)
         return roles | {"Degrees": degrees, "Estimates": "mean elasticities"}
 
 

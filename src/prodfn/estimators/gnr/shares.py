@@ -84,7 +84,8 @@ class ShareStage(EstimatedFirstStage):
         on_mean = -(self.flexible @ slopes) / (self.mean_exp_shock * self.weights.sum())
         through_mean = np.outer((self.weights * exp_shock / self._fitted) @ terms, on_mean)
         gradient = on_shares + slopes / self.mean_exp_shock + through_mean
-        found = np.linalg.solve(self._hessian, gradient).T @ terms.T
+        free = self.technology.share_terms
+        found = np.linalg.solve(self._hessian, gradient[: free.shape[1]]).T @ free.T
         found *= -self.residuals / self._fitted
         for row, factor in zip(found, on_mean, strict=True):
             row += factor * (exp_shock - self.mean_exp_shock)
@@ -101,7 +102,9 @@ class ShareStage(EstimatedFirstStage):
 
     @cached_property
     def _hessian(self) -> Array:
-        return _curvature(Design(self.technology.terms), self.weights, self.residuals, self._fitted)
+        return _curvature(
+            Design(self.technology.share_terms), self.weights, self.residuals, self._fitted
+        )
 
 
 def share_stage(
@@ -110,9 +113,10 @@ def share_stage(
     """Run the share regression, and take what it explains out of output."""
     # A firm that a draw leaves out must not hold the fit back, though its share may turn negative.
     rows = slice(None) if weights.all() else np.flatnonzero(weights)
-    coefficients = share_regression(
-        take_rows(technology.terms, rows), log_share[rows], weights[rows]
+    found = share_regression(
+        take_rows(technology.share_terms, rows), log_share[rows], weights[rows]
     )
+    coefficients = np.pad(found, (0, technology.terms.shape[1] - len(found)))
     with np.errstate(invalid="ignore", divide="ignore"):
         shock = output_shock(technology.terms, coefficients, log_share)
     shock[~np.isfinite(shock)] = 0.0

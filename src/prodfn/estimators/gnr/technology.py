@@ -1,8 +1,10 @@
 """GNR's production function: the integral of a polynomial elasticity, plus a function of states."""
 
+from itertools import product
+
 import numpy as np
 
-from prodfn.core.numerics.polynomial import full_exponents, monomial_slopes, monomials
+from prodfn.core.numerics.polynomial import Exponents, full_exponents, monomial_slopes, monomials
 from prodfn.core.numerics.regression import Design
 from prodfn.core.types import Array, Indices
 
@@ -10,12 +12,20 @@ from prodfn.core.types import Array, Indices
 class Technology:
     """f(m, k) = ∫ D(m, k) dm + C(k), on rows of (the flexible input m, the states k).
 
-    D and C are polynomials in standardised inputs. `terms` holds D's. Derivatives and integrals
-    act on their coefficients, so nothing else as large is kept.
+    D and C are polynomials in standardised inputs. `terms` holds D's, with any `extra` ones and
+    their divisors. Derivatives and integrals act on their coefficients, so nothing else as large is
+    kept. At degree 0, C is linear, and D uses only the first `n_share_terms`.
     """
 
-    def __init__(self, inputs: Array, degree: int, weights: Array | None = None) -> None:
-        spread, exponents = inputs.std(axis=0), full_exponents(inputs.shape[1], degree)
+    n_share_terms: int | None = None
+
+    def __init__(
+        self, inputs: Array, degree: int, weights: Array | None = None, extra: Exponents = ()
+    ) -> None:
+        self.n_share_terms, degree = None if degree else 1, max(degree, 1)
+        spread, usual = inputs.std(axis=0), full_exponents(inputs.shape[1], degree)
+        divisors = {x for term in extra for x in product(*(range(power + 1) for power in term))}
+        exponents = (*usual, *sorted(divisors - set(usual)))
         scaled = (inputs - np.average(inputs, 0, weights)) / spread
         self.terms, self._flexible = monomials(scaled, exponents), spread[0] * scaled[:, 0]
         self._states, self._degree = self.terms[:, 2 : 1 + inputs.shape[1]], degree
@@ -25,8 +35,13 @@ class Technology:
         self._slopes = (
             monomial_slopes(np.eye(len(exponents)), exponents)[1:] / spread[1:, None, None]
         )
-        self._of_states = [i for i, exponent in enumerate(exponents) if i and not exponent[0]]
+        self._of_states = [i for i, exponent in enumerate(usual) if i and not exponent[0]]
         self.state_exponents = tuple(exponents[i][1:] for i in self._of_states)
+
+    @property
+    def share_terms(self) -> Array:
+        """The terms whose coefficients the share regression estimates."""
+        return self.terms[:, : self.n_share_terms]
 
     @property
     def state_terms(self) -> Array:

@@ -1,7 +1,7 @@
 """What the estimators by quasi-differences share: all but their regressors and instruments."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,24 @@ from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.gmm.estimator import GMMEstimator, _GMMEstimate
 from prodfn.estimators.gmm.moments import RowMoments
+from prodfn.estimators.gmm.results import GMMResults
 from prodfn.estimators.gmm.robust import Testable, profiled_s, s_statistic
 from prodfn.estimators.quasi.moments import QuasiMoments
 
 PERSISTENCE = "persistence"
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuasiResults(GMMResults):
+    """Results whose productivity holds the output shock."""
+
+    _keeps_shock = True
+
+
 class QuasiEstimate(_GMMEstimate):
     """An estimate whose productivity leaves out the numeric controls."""
+
+    _results_kind = QuasiResults
 
     def _series(self, model: "QuasiDifferenced", sample: Sample) -> dict[str, Array]:
         names = model.controls.numeric()
@@ -191,4 +201,7 @@ class QuasiDifferenced(GMMEstimator):
 
     def _roles(self) -> dict[str, str]:
         roles = super()._roles() | self.controls.roles(with_stages=False)
-        return roles | {"Instruments": ", ".join(map(str, self._lags))}
+        roles["Instruments"] = ", ".join(map(str, self._lags))
+        if current := [str(x) for x in self.state if Lag(x, 0) in self._lags]:
+            roles["Assumes"] = f"the output shock does not move next period's {', '.join(current)}"
+        return roles

@@ -18,14 +18,13 @@ from prodfn.core.thresholds import USUAL_BILL_RATIO
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.gmm.moments import RowMoments
-from prodfn.estimators.gmm.results import GMMResults
-from prodfn.estimators.quasi.base import QuasiDifferenced, QuasiEstimate
+from prodfn.estimators.quasi.base import QuasiDifferenced, QuasiEstimate, QuasiResults
 
 _RETURNS, _LOG_SHARE, _SUBSTITUTION = "flexible returns", "log materials share", "substitution"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LabourAugmentingResults(GMMResults):
+class LabourAugmentingResults(QuasiResults):
     """All of `GMMResults`, with the elasticity of substitution and labour's own productivity.
 
     `params` holds the mean elasticities, and `elasticities` those of each row. `productivity` is

@@ -1,0 +1,1 @@
+"""From nominal accounts in levels to a panel in logs."""

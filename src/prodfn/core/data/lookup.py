@@ -1,0 +1,77 @@
+"""Give each row its value from a number, a column, or a table by period or by group."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.data.columns import as_numbers, joint_codes, plain_labels
+from prodfn.core.data.matching import origin_of, shared_codes
+from prodfn.core.data.panel import Panel
+from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.types import Array, Column
+
+
+def values_by_row(panel: Panel, argument: str, given: Any, keys: Sequence[Column]) -> Array:
+    """Return a value for each of the caller's rows, with NaN where a table lacks its cell.
+
+    A Series is matched by the columns that its index names. If it names none, it is on the
+    frame's own index, or else by the last of `keys`, as many as it has levels.
+    """
+    if isinstance(given, Real) and not isinstance(given, bool) and not _is_column(panel, given):
+        return np.full(len(panel.index), float(given))
+    if isinstance(given, pd.DataFrame | np.ndarray | list | dict):
+        raise SpecificationError(
+            f"{argument} must be a number, the name of a column, or a Series such as "
+            f"table.set_index({list(keys)!r})[name], not a {type(given).__name__}."
+        )
+    if not isinstance(given, pd.Series):
+        return as_numbers(panel.column(given))
+    if origin_of(given) is not None:
+        return as_numbers(panel.match(given))
+    if given.index.equals(panel.index) and given.index.names == panel.index.names:
+        return as_numbers(given)
+    names = list(given.index.names)
+    if None in names or not all(map(panel.has_column, names)):
+        names = list(keys)[-len(names) :]
+    if len(names) != given.index.nlevels:
+        raise SpecificationError(
+            f"The index of {argument} has the levels {listing(given.index.names)}. Name each after "
+            "a column of the frame."
+        )
+    return _looked_up(panel, argument, given, names)
+
+
+def _is_column(panel: Panel, given: Any) -> bool:
+    return isinstance(given, int | np.integer) and panel.has_column(given)
+
+
+def _looked_up(panel: Panel, argument: str, table: pd.Series, names: list[Column]) -> Array:
+    levels = [table.index.get_level_values(i) for i in range(len(names))]
+    pairs = zip(levels, names, strict=True)
+    codes = joint_codes([shared_codes(x, _labels_like(panel, name, x)) for x, name in pairs])
+    own, wanted = codes[: len(table)], codes[len(table) :]
+    if (repeats := pd.Index(own).duplicated() & (own >= 0)).any():
+        raise DataError(
+            f"{argument} has several values for {listing(table.index[repeats].unique(), 3)} in "
+            f"{listing(names)}. Keep one for each."
+        )
+    if not np.isin(own[own >= 0], wanted).any():
+        first = [panel.column(name).iloc[panel.rows[0]] for name in names]
+        raise DataError(
+            f"No label of {argument} matches the frame's {listing(names)}: it has "
+            f"{listing(table.index, 2)}, and the frame has {listing(first)}. Spell them alike."
+        )
+    found = np.full(codes.max() + 2, np.nan)
+    found[own[own >= 0]] = as_numbers(table.rename(argument))[own >= 0]
+    return found[wanted]
+
+
+def _labels_like(panel: Panel, name: Column, level: pd.Index) -> Any:
+    """Return a column's labels; but for dates, their years if the table goes by years."""
+    is_by_year = name == panel.time and panel.unit == "year"
+    if is_by_year and plain_labels(level.unique()).str.fullmatch(r"\d{4}").all():
+        return panel.unsorted(1970 + panel.calendar, 0)
+    return panel.column(name).array
