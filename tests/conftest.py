@@ -27,7 +27,13 @@ def reference():
     folder = os.environ.get("PRODFN_REFERENCE_DATA")
     if not folder:
         pytest.skip("PRODFN_REFERENCE_DATA is not set")
-    return lambda name: pd.read_csv(Path(folder) / f"{name}.csv")
+
+    def read(name, **options):
+        if name.endswith(".dta"):
+            return pd.read_stata(Path(folder) / name)
+        return pd.read_csv(Path(folder) / f"{name}.csv", **options)
+
+    return read
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,9 @@ from tests.designs import rich_panel
 
 # These name labels or coefficients, for which -999 is as good as any other.
 NOT_NUMBERS = {"by", "categorical", "cluster", "firm", "industry", "market", "parameters"}
-NOT_COLUMNS = {("markups", "flexible"), ("QuasiDifference", "mismeasured")}
+NOT_COLUMNS = {("markups", "flexible"), ("QuasiDifference", "mismeasured"), ("GNR", "extra_terms")}
+# These take a dict of columns, under such keys.
+KEYS = {("Accounts", "inputs"): ["e"], ("Accounts", "real"): ["revenue"], "costs": ["l", "k"]}
 OTHERS = {"discount": 0.95, "persistence": 0.8, "parameters": ["entry_cost"]}
 
 
@@ -31,10 +33,15 @@ def firms():
         share=-0.7 + 0.1 * noise[0],
         amount=np.exp(noise[1]),
         stock=frame.y + 1,
+        sales=np.exp(frame.y + 5),
         demand=0.2 * np.sin(frame.year),
         half=0.5,
         last=(frame.year == frame.groupby("firm").year.transform("max")) * 1.0,
     )
+
+
+def accounts():
+    return firms()
 
 
 @cache
@@ -62,8 +69,10 @@ FRAMES = {
         "share": "share", "initial": "stock", "price": "price", "industry_output": "demand",
         "labour_share": "half", "exit": "last", "productivity": "omega", "logs": "wage",
         "time": "year", "materials": "m", "wage_bill": "wages", "materials_bill": "stock",
-        "bills": ["wages", "stock"], "inputs": ["l", "k"],
+        "bills": ["wages", "stock"], "inputs": ["l", "k"], "costs": ["wages", "stock"],
+        "value_added": "y", "capital_cost": "k",
     },
+    accounts: {"revenue": "sales", "time": "year"},
     rd_firms: {x: x for x in ["capital", "value_added", "rd", "investment", "knowledge"]}
     | {"productivity": "knowledge"},
     markets: {
@@ -88,9 +97,8 @@ STAND_INS = {pf.Estimator: OwnEstimator, pf.GMMEstimator: OwnMoments}
 
 
 def parameters_of(function):
-    if function is pf.TranslogACF:
-        function = pf.ACF
-    return inspect.signature(function).parameters
+    plain = {pf.TranslogACF: pf.ACF, pf.TranslogOLS: pf.OLS}
+    return inspect.signature(plain.get(function, function)).parameters
 
 
 def numeric_arguments():
@@ -117,7 +125,11 @@ def call(function, frame, given):
         given = {"firm" if "firm" in known else "market": "firm", "time": "year"} | given
     panel = frame if "time" in known else pf.Panel(frame, firm="firm", time="year")
     given = {"panel" if "panel" in known else "data": panel} | given
+    for name in set(given) & {"inputs", "real", "costs"}:
+        if keys := KEYS.get(name) or KEYS.get((function.__name__, name)):
+            given[name] = dict(zip(keys, np.atleast_1d(given[name]).tolist(), strict=True))
     if "results" in known:
+        given["flexible"] = "l"
         sound = pf.Panel(firms(), firm="firm", time="year")
         given["results"] = pf.ACF(sound, output="y", free="l", state="k", proxy="m").fit()
     if "game" in known:
@@ -142,24 +154,20 @@ def others_of(known):
 @pytest.mark.parametrize(("function", "argument"), list(numeric_arguments()))
 def test_a_code_is_pointed_out(function, argument):
     known = parameters_of(function)
-    source = (
-        markets
-        if "market" in known
-        else rd_firms
-        if "investment" in known and "rd" in known
-        else firms
-    )
+    source = accounts if function is pf.Accounts else markets if "market" in known else firms
+    source = rd_firms if {"investment", "rd"} <= set(known) else source
     columns, frame = FRAMES[source], source()
     needed = [x for x in columns if x in known and is_required(known[x])]
     needed += [x for x in ("free", "state") if x in known]
+    needed += ["revenue"] if source is accounts else []
     needed += ["size"] if function is pf.structural.EntryProblem else []
     needed += ["productivity"] if "knowledge" in known and argument != "knowledge" else []
     first, *rest = np.atleast_1d(columns.get(argument, "amount")).tolist()
     coded = frame[first].astype(float)
     coded[(frame.firm % 37 == 5) & (frame.year == frame.year.min())] = -999
-    given = {name: columns[name] for name in needed} | {
-        argument: ["spoilt", *rest] if rest else "spoilt"
-    }
+    given = {name: columns[name] for name in needed}
+    given |= {"instruments": "amount"} if function is pf.hall_markup else {}
+    given[argument] = ["spoilt", *rest] if rest else "spoilt"
     with collecting() as warnings:
         try:
             found = call(function, frame.assign(spoilt=coded), given)

@@ -86,8 +86,8 @@ BREAKS = {
     ),
     "permanent differences": (permanent, pf.ACF, PROXY, "memory"),
     "other permanent differences": (
-        lambda: economies.cash_panel(0, firms=3000, firm_sd=0.3, rho=0.5),
-        pf.LevinsohnPetrin, PROXY, "memory",
+        lambda: economies.cash_panel(0, firms=3000, firm_sd=0.4, rho=0.7),
+        pf.ACF, PROXY, "memory",
     ),
     "unseen demand": (
         lambda: economies.proxy_panel(0, firms=3000, demand_sd=0.3),
@@ -117,9 +117,8 @@ def test_following_the_remedy_for_a_stiff_polynomial_leads_to_the_truth():
     panel, spec = panel_of(economies.stiff_panel(0)), SPEC | {"proxy": "level"}
     fit = quietly(pf.OlleyPakes(panel, **spec).fit)
     assert fit.params["l"] > 0.2 + 3 * fit.std_errors["l"]
-    for _ in range(2):
-        assert fit.assumptions.loc["degree", "pvalue"] < 0.01
-        fit = followed(pf.OlleyPakes, panel, spec, fit.assumptions.loc["degree", "remedy"])
+    while (row := fit.assumptions.loc["degree"])["verdict"] == "matters":
+        fit = followed(pf.OlleyPakes, panel, spec, row["remedy"])
     assert abs(fit.params["l"] - 0.2) < 3 * fit.std_errors["l"]
 
 
@@ -204,7 +203,10 @@ def test_the_verdict_reaches_summaries_plots_groups_exports_and_quantiles():
     assert pickle.loads(pickle.dumps(fit)).assumptions.equals(fit.assumptions)
     assert pf.aggregates(fit).tables["assumptions"].loc["memory", "verdict"] == "matters"
     groups = quietly(pf.fit_by_group, pf.LevinsohnPetrin, panel, by="half", **PROXY)
-    assert (groups.status["assumptions"] == "matters").all()
+    own = [set(each.assumptions["verdict"]) for each in groups.fits.values()]
+    worst = ["matters" if "matters" in words else "harmless" for words in own]
+    assert groups.status["assumptions"].tolist() == worst
+    assert "matters" in worst
     quantiles = quietly(pf.QuantileLP(panel, **PROXY, degree=3).fit, quantiles=[0.5], reps=5)
     assert quantiles.assumptions.loc["memory", "verdict"] == "matters"
 

@@ -203,8 +203,7 @@ def test_controls_predetermined_variables_and_outside_instruments_find_the_truth
     assert fit.n_instruments == without.n_instruments + 2
     assert fit.std_errors["l"] < 0.5 * without.std_errors["l"]
     assert model.s_test(truth).pvalue > 0.01
-    assert model.s_test({"l": 0.6, "k": 0.4}).pvalue > 0.01
-    assert model.s_test({"l": 0.7, "k": 0.4}).pvalue < 0.01
+    assert model.s_test(truth | {"l": 0.7}).pvalue < 0.01
     assert abs(fit.productivity.corr(frame.rain)) < 0.05
 
 

@@ -64,6 +64,10 @@ class Ledger:
             self.prices[str(role)] = _positive(self.nominal[str(role)]) / _positive(values)
         for role, given in deflators.items():
             self._divide(role, self._prices(role, given))
+        gaps = {x: np.isnan(self.prices[x]) & (self.nominal[x] > 0) for x in deflators}
+        if roles := [role for role, rows in gaps.items() if rows.any()]:
+            lacking = np.logical_or.reduce([*gaps.values()])
+            self.losses += self._cell_warnings(f"The deflator of {listing(roles)}", lacking)
         if "investment" in set(self.columns) - set(self.prices) and "capital" in self.prices:
             self._divide("investment", self.prices["capital"])
         if plain := [role for role in needed if role not in self.prices]:
@@ -116,8 +120,6 @@ class Ledger:
         is_odd = ~((prices > 0) & (prices < 10 * np.median(prices[prices > 0])))
         if (is_odd & ~np.isnan(prices)).any():
             self.doubts += column_warnings({name: prices}, (), self.panel.index, self.panel.rows)
-        lacking = np.isnan(_positive(prices)) & (self.nominal[role] > 0)
-        self.losses += self._cell_warnings(argument, lacking)
         return _positive(prices)
 
     def _divide(self, role: str, prices: Array) -> None:
@@ -159,7 +161,7 @@ class Ledger:
 
     def _rows(self, which: Any) -> str:
         rows = np.sort(self.panel.rows[which])
-        return f"{count(len(rows), 'row')} ({listing(self.panel.index[rows[:3]])})"
+        return f"{count(len(rows), 'row')} ({listing(self.panel.index[rows], 3)})"
 
 
 def _positive(values: Array) -> Array:

@@ -20,6 +20,7 @@ from prodfn.core.errors import (
     InferenceWarning,
     ProdfnWarning,
     SpecificationError,
+    as_first_given,
     gist,
     listing,
     recording,
@@ -36,8 +37,6 @@ from prodfn.estimators.inference import ErrorOptions
 Analysis: TypeAlias = Callable[[pd.DataFrame], Any]
 # A draw's numbers, why it failed if it did, and the kinds of warning that it gave.
 Draw: TypeAlias = tuple[Array, str, list[str]]
-
-_REPEATED = re.compile(r"^The \w+ behind this warned: ")
 
 
 def bootstrap(
@@ -80,7 +79,7 @@ def bootstrap(
     >>> def spread(frame):
     ...     fit = pf.ACF(frame, output="y", free="l", state="k", proxy="m").fit(se=None)
     ...     return {"sd": fit.productivity.std()}
-    >>> pf.bootstrap(spread, pf.simulate.acf_panel(), reps=20).params.round(1).to_dict()
+    >>> pf.bootstrap(spread, pf.simulate.acf_panel(), reps=50).params.round(1).to_dict()
     {'sd': 0.3}
     """
     if not callable(analysis):
@@ -91,7 +90,7 @@ def bootstrap(
     errors.check_clusters(len(frames.sizes), panel.firm)
     with recording() as said, following(None) as trail:
         estimates = _as_series(analysis(panel._frame().copy()))
-    own = [*_once(said)]
+    own = [*_once([*panel.warnings, *said])]
     if len(lacking := estimates.index[~np.isfinite(estimates)]):
         warn(*own)
         raise EstimationError(
@@ -163,7 +162,7 @@ def _run(analysis: Analysis, labels: pd.Index, roots: Roots, frame: pd.DataFrame
 
 def _kind(warning: object) -> str:
     """Return a warning's first sentence, without what differs from draw to draw."""
-    text = gist(_REPEATED.sub("", str(warning)))
+    text = gist(as_first_given(warning))
     return re.sub(r"(?<![\w'])-?\d(?:[\d,.]*\d)?(?:e[-+]\d+)?", "#", text)
 
 
@@ -171,7 +170,7 @@ def _once(said: Sequence[Warning]) -> Iterator[ProdfnWarning]:
     """Yield each warning once, though markups and tables repeat those of their fits."""
     texts = set()
     for each in said:
-        if (text := _REPEATED.sub("", str(each))) not in texts:
+        if (text := as_first_given(each)) not in texts:
             texts.add(text)
             named = ProdfnWarning(f"{type(each).__name__}: {each}")
             yield each if isinstance(each, ProdfnWarning) else named

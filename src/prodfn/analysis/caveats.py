@@ -8,7 +8,14 @@ import numpy as np
 from prodfn.analysis.group_results import GroupResults, status_of
 from prodfn.core.data.matching import Match
 from prodfn.core.data.panel import Panel
-from prodfn.core.errors import IdentificationWarning, ProdfnWarning, count, inherited, listing
+from prodfn.core.errors import (
+    IdentificationWarning,
+    ProdfnWarning,
+    as_first_given,
+    count,
+    inherited,
+    listing,
+)
 from prodfn.core.types import Array, Mask
 
 
@@ -17,7 +24,8 @@ def fit_warnings(results: Any, panel: Panel) -> tuple[ProdfnWarning, ...]:
     own, source = getattr(results, "warnings", ()), "fit"
     if isinstance(results, GroupResults):
         own, source = own or tuple(results._status_warnings()), "fits"
-    return (*inherited(own, source), *(x for x in panel.warnings if str(x) not in map(str, own)))
+    known = {*map(as_first_given, own)}
+    return (*inherited(own, source), *(x for x in panel.warnings if str(x) not in known))
 
 
 def implausible_rows(results: Any, match: Match) -> Mask:

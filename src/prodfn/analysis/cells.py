@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.tables import Line, measured
+from prodfn.analysis.tables import TableRow, measured
 from prodfn.core.arguments import as_columns, one_column
 from prodfn.core.data.columns import plain_labels
 from prodfn.core.data.groups import group_codes, period_index, ungrouped_warnings
@@ -83,7 +83,7 @@ class Cells:
     def table(
         self,
         title: str,
-        lines: Sequence[Line],
+        lines: Sequence[TableRow],
         index: pd.Index,
         columns: Sequence[str],
         drawn: tuple[list[str], str],

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.markets import Firms, FirmsByMarket
-from prodfn.analysis.tables import Line
+from prodfn.analysis.tables import TableRow
 from prodfn.core.arguments import one_column
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
+from prodfn.core.thresholds import LEFT_OUT_CHANGE
 from prodfn.core.types import Column, Columns
 
 
@@ -57,7 +58,7 @@ def olley_pakes_decomposition(
     """
     markets = FirmsByMarket(panel, productivity, one_column("size", size), by, weights)
     lines = {
-        (group, time): Line([x.aggregate, x.mean, x.covariance, len(x)], [x.size])
+        (group, time): TableRow([x.aggregate, x.mean, x.covariance, len(x)], [x.size])
         for group, periods in markets.firms.items()
         for time, x in periods.items()
     }
@@ -197,8 +198,9 @@ def _changes(
 ) -> pd.DataFrame:
     markets.warnings += markets.trimming_warnings()
     first, lines = None if base is None else markets.place_of(base), {}
-    terms = ["change", *survivors, "entry", "exit"]
+    terms, widest = ["change", *survivors, "entry", "exit"], 0.0
     for group, periods in markets.firms.items():
+        gap = 0.0
         for start, end in _spans(list(periods), first):
             old, new = periods[start], periods[end]
             stays, stayed = np.isin(old.ids, new.ids), np.isin(new.ids, old.ids)
@@ -208,11 +210,13 @@ def _changes(
             values = [np.nan] * len(terms)
             if stays.any():
                 values = [firms.aggregates[1] - firms.aggregates[0], *np.add(split(firms), 0.0)]
+                gap = gap * (first is None) + new.aggregate - old.aggregate - values[0]
+                widest = max(widest, abs(gap))
             elif not markets.is_grouped:
                 labels = markets.labels
                 raise DataError(f"No firm survives from {labels[start]} to {labels[end]}.")
             left_out = int((~stays & ~exits).sum() + (~stayed & ~entries).sum())
-            lines[group, end] = Line([*values, left_out], [each.size for each in firms])
+            lines[group, end] = TableRow([*values, left_out], [each.size for each in firms])
     if not lines:
         raise SpecificationError("A change needs a later period with productivity.")
     lacking = set(markets.firms) - {key[0] for key in lines}
@@ -223,6 +227,14 @@ def _changes(
                 f"In {count(len(lacking), 'group')} ({listing(markets.groups[sorted(lacking)])}), "
                 "some change has no starting period or no surviving firm, and is missing. Use "
                 "broader groups, or another base."
+            )
+        )
+    if widest > LEFT_OUT_CHANGE:
+        markets.warnings.append(
+            DataWarning(
+                f"Added up, these changes differ by as much as {widest:.2f} from the path of the "
+                "aggregate, because a firm that lacks a value in one of two periods is `left_out` "
+                "of both. To count it as exit or entry, drop such rows before the fit."
             )
         )
     columns, drawn = [*terms, "left_out"], (terms, f"Change in {markets.what}")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.markets import Firms, FirmsByMarket
-from prodfn.analysis.tables import Line
+from prodfn.analysis.tables import TableRow
 from prodfn.core.arguments import check_choice
 from prodfn.core.data.columns import joint_codes
 from prodfn.core.errors import InferenceWarning
@@ -75,7 +75,7 @@ def dispersion(
     parts = {key: net[rows] for key, rows in markets.split(codes)}
     index = markets.periods([*parts]) if each == "period" else markets.groups[[*parts]]
     lines = [
-        Line(_spread(x), [np.bincount(x.ids, x.weights)], partial(_spread, x))
+        TableRow(_spread(x), [np.bincount(x.ids, x.weights)], partial(_spread, x))
         for x in parts.values()
     ]
     columns = ["sd", *_RANGES, "rows"]

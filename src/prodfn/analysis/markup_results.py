@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.tables import Line, measured
+from prodfn.analysis.tables import TableRow, measured
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number, check_trim
 from prodfn.core.data.groups import period_index
 from prodfn.core.data.matching import RowKeys, tagged
@@ -173,7 +173,7 @@ class Markups(Stored, Estimates):
         for _, part in rows[["markup", _WEIGHTS[weights]]].fillna(0).groupby(cells):
             markups, sizes = part.to_numpy().T
             of_cell = partial(_percentiles, markups, sizes, levels)
-            lines.append(Line(of_cell(), [sizes], of_cell))
+            lines.append(TableRow(of_cell(), [sizes], of_cell))
         drawn = levels, f"Percentiles of markups, {_AVERAGES[weights]}"
         return measured("Percentiles", lines, labels, levels, drawn, self.warnings, self.dropped)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.cells import Cells
-from prodfn.analysis.tables import Line
+from prodfn.analysis.tables import TableRow
 from prodfn.core.arguments import as_columns, check_number, check_trim, one_column
 from prodfn.core.data.columns import joint_codes, varies_within
 from prodfn.core.data.lookup import values_by_row
@@ -97,7 +97,7 @@ def misallocation(
         kept = firms.only(np.logical_and(*is_inside))
         trimmed = kept.gain(power)[0] if len(kept.weights) else np.nan
         sizes = [x.weights * np.exp(x.logs[:, 0] - logs[:, 0].max()) for x in (firms, kept)]
-        lines[time] = Line([gain, trimmed, len(rows), len(kept.weights)], sizes)
+        lines[time] = TableRow([gain, trimmed, len(rows), len(kept.weights)], sizes)
     gains = ["gain", "trimmed_gain"]
     columns, drawn = [*gains, "firms", "trimmed_firms"], (gains, "Gain, as a fraction of output")
     return cells.table("Misallocation", [*lines.values()], cells.periods([*lines]), columns, drawn)

@@ -20,7 +20,7 @@ MEASURE = "measure"
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class TableRow:
     """A row of a table, and the weights of each set of firms that stands behind a number in it.
 
     Where a number may be one firm's own, as a quantile is, `safe` gives the row for export.
@@ -41,7 +41,7 @@ class Measure(Attachment):
     """What a plain table remembers of its making, for `aggregates` and `plot_table`."""
 
     table: pd.DataFrame
-    lines: Sequence[Line]
+    lines: Sequence[TableRow]
     warnings: tuple[ProdfnWarning, ...]
     # The columns that a plot shows, and what they measure.
     drawn: tuple[list[Any], str]
@@ -50,7 +50,7 @@ class Measure(Attachment):
 
 def measured(
     title: str,
-    lines: Sequence[Line],
+    lines: Sequence[TableRow],
     index: pd.Index,
     columns: Sequence[Any],
     drawn: tuple[list[Any], str],

@@ -110,7 +110,14 @@ def warn(*found: ProdfnWarning) -> None:
 
 def inherited(found: Iterable[ProdfnWarning], source: str = "fit") -> tuple[ProdfnWarning, ...]:
     """Return a result's warnings as those of something that is computed from it."""
-    return tuple(type(each)(f"The {source} behind this warned: {each}") for each in found)
+    texts = ((type(each), str(each)) for each in found)
+    prefix = f"The {source} behind this warned: "
+    return tuple(kind(prefix * (text == as_first_given(text)) + text) for kind, text in texts)
+
+
+def as_first_given(warning: object) -> str:
+    """Return a warning's text without the words that `inherited` puts before it."""
+    return re.sub(r"^The [\w ]+? behind this warned: ", "", str(warning))
 
 
 def gist(warning: object) -> str:

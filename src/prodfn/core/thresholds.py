@@ -42,6 +42,8 @@ LARGEST_LOG = 30.0
 DEFLATOR_RATIO = 10.0
 #: An input with less than this share of all costs points to mixed units.
 TINY_COST_SHARE = 0.002
+#: A decomposition says so if the firms that it leaves out move the total change by this much.
+LEFT_OUT_CHANGE = 0.1
 #: Cells are too small for a dispersion if their means take this share of its degrees of freedom.
 SMALL_CELLS = 0.1
 

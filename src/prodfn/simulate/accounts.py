@@ -7,7 +7,7 @@ from prodfn.core.arguments import check_integer, check_number
 from prodfn.core.jobs.memory import check_memory
 from prodfn.simulate.frames import long_frame
 
-_BURN_IN, _FIRST_YEAR, _LABOUR, _CAPITAL, _PERSISTENCE = 15, 2000, 0.6, 0.3, 0.7
+_BURN_IN, _YEAR_ZERO, _LABOUR, _CAPITAL, _PERSISTENCE = 15, 2000, 0.6, 0.3, 0.7
 
 
 def accounts_panel(
@@ -66,5 +66,5 @@ def accounts_panel(
     frame.insert(7, "sector", np.array(["food", "metal", "wood"])[ids % 3])
     first = rng.integers(-3 * periods, periods, firms)
     last = rng.integers(2, 4 * periods + 2, firms)
-    frame.index = frame.index.set_levels(frame.index.levels[1] + _FIRST_YEAR, level=1)
+    frame.index = frame.index.set_levels(frame.index.levels[1] + _YEAR_ZERO, level=1)
     return frame[(times >= first[ids - 1]) & (times <= np.maximum(first + 1, last)[ids - 1])]

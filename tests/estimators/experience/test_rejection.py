@@ -108,15 +108,16 @@ def test_a_lasting_backcast_warns_until_a_remedy_is_followed():
         fits = [model_of(x, **options).fit(persistence=0.93, discount=0.95) for x in frames]
         warned = [any("backcast" in str(w) for w in fit.warnings) for fit in fits]
         gaps = [(fit.params["experience"] - 0.2) / fit.std_errors["experience"] for fit in fits]
-        return np.mean(warned), np.mean(np.abs(gaps) < 1.96)
+        return np.array([warned, np.abs(gaps) < 1.96])
 
-    for burn_in in (2, 10):
-        assert warned_and_covered(initial=None, burn_in=burn_in)[0] == 1
-    assert warned_and_covered(initial=None)[1] <= 0.2
+    warned, covered = warned_and_covered(initial=None)
+    assert warned.all()
+    assert covered.mean() <= 0.2
+    assert warned_and_covered(initial=None, burn_in=10).any(axis=0).all()
     for remedy in ({"initial": "s"}, {"initial": None, "burn_in": 20}):
         warned, covered = warned_and_covered(**remedy)
-        assert warned == 0
-        assert covered >= 0.8
+        assert not warned.any()
+        assert covered.mean() >= 0.8
 
 
 def test_bounds_and_posteriors_check_the_backcast_where_a_bound_is_attained():

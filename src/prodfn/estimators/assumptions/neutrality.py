@@ -1,6 +1,6 @@
 """A test, which needs no fit, of whether productivity is Hicks-neutral."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from prodfn.core.data.numbers import number_warnings
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import select_sample
 from prodfn.core.data.survey import read_clusters
-from prodfn.core.errors import DataError, SpecificationError, warn
+from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, warn
 from prodfn.core.numerics.polynomial import polynomial_basis
 from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.statistics.gmm import ChiSquareTest
@@ -21,6 +21,11 @@ from prodfn.estimators.assumptions.trials import FirstStageTests
 from prodfn.estimators.base import refuse_repeats
 
 _NULL = "Hicks-neutral productivity"
+
+
+@dataclass(frozen=True, repr=False)
+class _TestOfData(ChiSquareTest):
+    warnings: tuple[ProdfnWarning, ...] = ()
 
 
 def neutrality_test(
@@ -54,6 +59,7 @@ def neutrality_test(
     Returns
     -------
     ChiSquareTest
+        Its `warnings` hold any doubts about the columns.
 
     Examples
     --------
@@ -73,18 +79,16 @@ def neutrality_test(
     if cluster is not None:
         cluster = one_column("cluster", cluster)
         sample = replace(sample, clusters=read_clusters(panel, cluster, sample.rows, sample.firm))
-    warn(*panel.warnings, *number_warnings(sample, logs, ()))
+    warn(*(warnings := (*panel.warnings, *number_warnings(sample, logs, ()))))
     check_independent(values := sample.matrix(inputs), inputs)
     basis = polynomial_basis(values, check_integer("degree", degree, 1))
     check_enough_lags(panel, sample, sample.lag_rows() >= 0, 2 * basis.shape[1])
-    projection, ratio = (
-        Projection(Design(basis), sample.weights),
-        np.subtract(*sample.matrix(bills).T),
-    )
+    projection = Projection(Design(basis), sample.weights)
+    ratio = np.subtract(*sample.matrix(bills).T)
     residuals = projection.residuals(ratio)
     if np.abs(residuals).max() < 1e-9 * (1 + np.abs(ratio).max()):  # all that is left is rounding
-        return ChiSquareTest(_NULL, 0.0, len(inputs))
+        return _TestOfData(_NULL, 0.0, len(inputs), warnings)
     test = FirstStageTests(sample, projection, residuals).past(inputs)[0]
     if isinstance(test, str):
         raise DataError(test)
-    return replace(test, null=_NULL)
+    return _TestOfData(_NULL, test.statistic, test.df, warnings)

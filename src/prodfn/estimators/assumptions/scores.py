@@ -55,15 +55,14 @@ def moment_tests(
     """Test that each set of spare instruments is unrelated to the innovations.
 
     The variance allows for every stage, and for firms' influence `on_elasticities`. So in large
-    samples this is Hansen's J with those instruments, or a Wald test on them in the law of motion.
+    samples this is a Wald test on them in the law of motion. The output shock would only add noise.
     """
     instruments = np.vstack([z.T for z in spares.values()]).T
     instruments -= instruments.mean(axis=0)
-    means, parts = motion.timing_moments(instruments), moment_contributions(motion, instruments)
+    errors = motion.stage.weights / motion.stage.total_weight * motion.innovations
+    means, parts = errors @ instruments, moment_contributions(motion, instruments, shocks=False)
     parts = sample.cluster_sums(parts + on_elasticities @ moment_slopes(motion, instruments).T)
-    weights = motion.stage.weights / motion.stage.total_weight
-    usual = (weights * motion.residuals) ** 2 @ instruments**2
-    is_new = (parts**2).sum(axis=0) > _SPANNED * usual
+    is_new = (parts**2).sum(axis=0) > _SPANNED * errors**2 @ instruments**2
     owners = np.repeat([*spares], [z.shape[1] for z in spares.values()])
     chosen = {null: is_new & (owners == null) for null in spares}
     return {null: _tested(null, means[own], parts[:, own]) for null, own in chosen.items()}

@@ -75,9 +75,8 @@ class FirstStageTests:
                 reach += weight * (rows >= 0)
             known += [*(values[size:].take(later[:-1], axis=1) - values[size:]) * (later[:-1] >= 0)]
         given = Projection(Design(np.array([reach, *values * reach, *known]).T), sample.weights)
-        changes = (values[size:].take(rows := sample.lag_rows(), axis=1) - values[size:]) * (
-            rows >= 0
-        )
+        earlier = sample.lag_rows()
+        changes = (values[size:].take(earlier, axis=1) - values[size:]) * (earlier >= 0)
         added = np.vstack([given.residuals(nearby.T).T, changes]).T
         return regression_test(
             "an invertible proxy", sample, self.projection, self.residuals, added

@@ -205,10 +205,10 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         if unknown := [name for name in self.near or () if name not in self.inputs]:
             raise SpecificationError(f"near names {listing(unknown)}, which is not an input.")
         self.extra_terms = terms = tuple(map(as_columns, as_columns(extra_terms)))
-        if not all(len(x) > degree > 0 and set(x) <= set(self.inputs) for x in terms):
+        if not all(degree and len(x) > 1 and set(x) <= set(self.inputs) for x in terms):
             raise SpecificationError(
-                f"extra_terms must list products of the inputs beyond a positive degree, such as "
-                f"[{self.inputs!r}] with degree={len(self.inputs) - 1}, not {extra_terms!r}."
+                f"extra_terms needs a positive degree, and a list of products of the inputs, such "
+                f"as [{self.inputs!r}], not {extra_terms!r}."
             )
         if np.median(self.sample[self.share]) > 0:
             raise DataError(f"Column {share!r} is mostly positive. It must be the log of a share.")

@@ -16,8 +16,8 @@ DIFFERENCE_STEP = 1e-5
 _MOST_FLOATS = 3_000_000
 
 
-def moment_contributions(motion: Motion, instruments: Array) -> Array:
-    """Return the derivative of the mean of z·(ξ + ε) in each firm's weight, holding z fixed."""
+def moment_contributions(motion: Motion, instruments: Array, shocks: bool = True) -> Array:
+    """Return the derivative of the mean of z·(ξ + ε), or of z·ξ, in each firm's weight."""
     instruments = motion.stage.absorbed.residuals(instruments)
     # Refitting g makes ξ orthogonal to its terms, so only the rest of z matters for ξ.
     loadings = -motion.projection.coefficients(instruments)
@@ -25,7 +25,7 @@ def moment_contributions(motion: Motion, instruments: Array) -> Array:
     step = max(_MOST_FLOATS // len(instruments), 1)
     blocks = (slice(first, first + step) for first in range(0, loadings.shape[1], step))
     parts = [
-        _contributions(motion, instruments[:, some], loadings[:, some], True) for some in blocks
+        _contributions(motion, instruments[:, some], loadings[:, some], shocks) for some in blocks
     ]
     return np.hstack(parts) / motion.stage.total_weight
 

@@ -1,0 +1,202 @@
+"""From nominal accounts to real logs: against pandas, and with each fault of real accounts."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import prodfn as pf
+from prodfn.core.errors import collecting
+
+RAW = pf.simulate.accounts_panel(firms=150, periods=6).reset_index()
+IDS = {"firm": "firm", "time": "year", "industry": "sector"}
+ROLES = {"revenue": "sales", "materials": "inputs", "wage_bill": "pay", "labour": "workers"}
+ROLES |= {"capital": "book", "investment": "capex", "deflators": "prices", "user_cost": 0.15}
+REAL, NOMINAL = ["y", "va", "l", "k", "m", "i"], ["revenue", "wage_bill", "capital_cost"]
+
+
+def accounts_of(frame=RAW, **changes):
+    return pf.Accounts(frame, **IDS | ROLES | changes)
+
+
+def changed(column, rows, values):
+    frame = RAW.copy()
+    frame.loc[rows, column] = values
+    return frame
+
+
+def test_the_logs_are_those_that_pandas_gives():
+    given = RAW.sample(frac=1, random_state=0).assign(power=lambda x: 0.1 * x.inputs)
+    kept = given.copy()
+    frame = accounts_of(given, inputs={"e": "power"}).frame
+    expected = {
+        "y": "sales / prices", "va": "(sales - inputs) / prices", "l": "workers",
+        "k": "book / prices", "m": "inputs / prices", "i": "capex / prices", "e": "power / prices",
+        "revenue": "sales", "value_added": "sales - inputs", "wage_bill": "pay", "e_bill": "power",
+        "materials_bill": "inputs", "capital_cost": "0.15 * book", "share": "inputs / sales",
+    }  # fmt: skip
+    for name, formula in expected.items():
+        levels = given.eval(formula)
+        assert np.allclose(frame[name], np.log(levels.where(levels > 0)), equal_nan=True), name
+    assert frame[given.columns].equals(given)
+    assert given.equals(kept)
+
+
+def test_every_form_of_a_deflator_gives_the_same():
+    expected, prices = accounts_of().frame[REAL], RAW.groupby("year")["prices"].first()
+    cells = RAW.groupby(["sector", "year"])["prices"].first()
+    forms = [prices, prices.rename_axis(None), prices.rename(str), cells, cells.swaplevel()]
+    forms += [cells.rename_axis([None, None]), RAW["prices"]]
+    forms += [{"revenue": "prices", "materials": cells, "capital": prices}]
+    for deflators in forms:
+        pd.testing.assert_frame_equal(accounts_of(deflators=deflators).frame[REAL], expected)
+    dated = RAW.assign(year=pd.to_datetime(RAW["year"].astype(str), format="%Y"))
+    pd.testing.assert_frame_equal(accounts_of(dated, deflators=prices).frame[REAL], expected)
+    real = accounts_of(RAW.eval("own = sales / prices"), real={"revenue": "own"})
+    pd.testing.assert_frame_equal(real.frame[REAL], expected)
+
+
+@pytest.mark.parametrize("same_period", [False, True])
+def test_perpetual_inventory_equals_a_loop(same_period):
+    rng = np.random.default_rng(0)
+    frame = RAW.sample(frac=0.85, random_state=0).sort_index()
+    frame["capex"] *= rng.choice([1, -0.5, -30, np.nan], len(frame), p=[0.85, 0.05, 0.05, 0.05])
+    stocks, last = [], None
+    for row in frame.itertuples():
+        stock = np.nan
+        if last and (last.firm, last.year + 1) == (row.firm, row.year):
+            buyer = row if same_period else last
+            stock = 0.93 * stocks[-1] + buyer.capex / buyer.prices
+        stocks.append(stock if stock > 0 else row.book / row.prices)
+        last = row
+    found = accounts_of(frame, depreciation=0.07, same_period=same_period).frame
+    assert np.allclose(np.exp(found["k"]), stocks)
+    assert np.allclose(np.exp(found["capital_cost"]), 0.15 * frame["prices"] * stocks)
+
+
+def test_the_true_depreciation_rebuilds_the_stock_from_its_first_value():
+    first_only = RAW.assign(book=RAW["book"].where(~RAW["firm"].duplicated()))
+    assert np.allclose(accounts_of(first_only, depreciation=0.1).frame["k"], accounts_of().frame.k)
+
+
+def test_each_step_is_counted_and_no_firm_seems_to_exit():
+    frame = changed("pay", [3, 20], 0.0)
+    frame.loc[[20, 40], "book"] = np.nan
+    frame.loc[60, "inputs"] = 1.1 * frame.loc[60, "sales"]
+    found = accounts_of(frame)
+    lost = -found.steps["rows"].diff().dropna()
+    steps = {"positive pay": 2, "positive book": 1, "of which with positive value added": 1}
+    assert lost[lost > 0].to_dict() == steps
+    real = frame.eval("sales / prices")
+    share = 1 - real[[3, 20, 40]].sum() / real.sum()
+    assert found.steps.loc["positive book", "revenue"] == pytest.approx(share)
+    assert found.frame.loc[60, REAL[:5]].isna().tolist() == [False, True, False, False, False]
+    assert found.frame.index[found.frame["y"].isna()].tolist() == [3, 20, 40]
+    parts = pf.fhk_decomposition(found.panel, "omega", size="y")
+    assert parts["left_out"].sum() > 0
+    assert np.allclose(
+        parts["exit"] == 0,
+        pf.fhk_decomposition(accounts_of().panel, "omega", size="y")["exit"] == 0,
+    )
+    assert "revenue" not in pf.aggregates(found).tables["steps"]
+
+
+def test_trimming_drops_the_tails_of_each_share_within_industry_and_period():
+    found, dropped = accounts_of(trim=0.05), set()
+    for _, cell in RAW.groupby(["sector", "year"]):
+        for bill in ("inputs", "pay"):
+            order, most = (cell[bill] / cell["sales"]).sort_values().index, len(cell) // 20
+            dropped |= {*order[:most], *order[len(order) - most :]}
+    assert set(found.frame.index[found.frame["y"].isna()]) == dropped
+    assert found.steps["rows"].iloc[-1] == len(RAW) - len(dropped) < len(RAW)
+
+
+FAULTS = {
+    "thousands": (changed("sales", 9, RAW.sales[9] * 1000), {}, r"'sales' changes over .* \(9"),
+    "negative": (changed("pay", [5, 6], [-3.0, -4.0]), {}, "negative: 'pay' in 2 rows"),
+    "codes": (changed("book", RAW.index[::40], 99999999.0), {}, "'book'.*99,?999,?999"),
+    "cells": (RAW, {"deflators": RAW.groupby("year").prices.first().iloc[:-1]}, "no usable.*2006"),
+    "nominal": (RAW, {"deflators": None}, "taken as real"),
+    "one nominal": (RAW, {"deflators": {"revenue": "prices", "capital": "prices"}}, "'materials'"),
+    "units": (RAW.eval("pay = pay * 1000"), {}, "'pay' is typically"),
+    "logs": (RAW.eval("sales = 10 + log(sales)"), {}, "looks like logs"),
+    "bases": (
+        RAW.eval("index100 = 100 * prices"),
+        {"deflators": {"revenue": "prices", "materials": "index100", "capital": "prices"}},
+        "one base",
+    ),
+    "idle trim": (RAW, {"trim": 0.001}, "drops nothing"),
+    "waves": (RAW[RAW.year % 2 == 0], {"depreciation": 0.1, "step": 2}, "not consecutive"),
+}
+
+
+@pytest.mark.parametrize(("frame", "changes", "words"), FAULTS.values(), ids=FAULTS)
+def test_a_fault_is_pointed_out_and_kept(frame, changes, words):
+    with pytest.warns(pf.DataWarning) as said:
+        found = accounts_of(frame, **changes)
+    assert [str(x.message) for x in said] == [*map(str, found.warnings)]
+    assert pd.Series([*map(str, found.warnings)]).str.contains(words).any()
+    assert "Warning" in str(found.summary())
+
+
+def test_a_doubt_about_values_reaches_all_that_follows():
+    with collecting():
+        panel = accounts_of(FAULTS["thousands"][0]).panel
+        fit = pf.CostShares(panel, output="y", costs={"l": "wage_bill", "k": "capital_cost"}).fit()
+        found = pf.markups(fit, panel, flexible="l", spending="wage_bill", revenue="revenue")
+        parts = pf.fhk_decomposition(panel, found, size="revenue")
+        drawn = pf.bootstrap(lambda frame: frame["y"].mean(), panel, reps=5)
+    for warnings in (fit.warnings, found.warnings, parts.attrs["warnings"], drawn.warnings):
+        (text,) = (str(x) for x in warnings if "300-fold" in str(x))
+        assert text.count("behind this") <= 1
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"revenue": None}, "revenue, or of value_added"),
+        ({"revenue": "sale"}, "sales"),
+        ({"depreciation": 10}, "fraction"),
+        ({"depreciation": 0.1, "investment": None}, "capital and investment"),
+        ({"same_period": True}, "depreciation"),
+        ({"capital": None}, "needs capital"),
+        ({"inputs": {"m": "pay"}}, "new text"),
+        ({"deflators": {"revenu": "prices"}}, "revenue"),
+        ({"deflators": RAW[["prices"]]}, "Series"),
+        ({"deflators": pd.Series([1.0, 1.1], [1890, 1891])}, "No label"),
+        ({"deflators": pd.Series([1.0, 1.1], [2001, 2001])}, "several values"),
+        ({"deflators": -1}, "price index"),
+        ({"trim": 5}, "trim"),
+    ],
+)
+def test_bad_input_names_its_cause(changes, words):
+    with pytest.raises(pf.ProdfnError, match=words):
+        accounts_of(**changes)
+
+
+def test_only_what_a_user_has_is_needed_and_no_column_is_lost():
+    frame = RAW.eval("added = sales - inputs").assign(va="mine")
+    found = pf.Accounts(frame, **IDS, value_added="added", wage_bill="pay", deflators="prices")
+    assert np.allclose(found.frame["l"], np.log(RAW.pay / RAW.prices))
+    assert np.allclose(found.frame["va"], accounts_of().frame["va"])
+    assert (found.frame["va_given"] == "mine").all()
+    again = pickle.loads(pickle.dumps(found))
+    assert again.frame.equals(found.frame)
+    assert repr(again) == f"<Accounts: {len(RAW):,} of {len(RAW):,} rows>"
+
+
+@given(st.floats(-8, 8), st.integers(2001, 2006), st.integers(0, 100))
+def test_the_unit_of_money_and_the_base_year_only_shift_the_logs(log_unit, base, seed):
+    options, level = {"depreciation": 0.1, "trim": 0.05}, 1.06 ** (base - 2001)
+    other = RAW.assign(prices=RAW.prices / level).sample(frac=1, random_state=seed)
+    other[["sales", "inputs", "pay", "book", "capex"]] *= np.exp(log_unit)
+    first, second = (accounts_of(x, **options) for x in (RAW, other))
+    shifts = dict.fromkeys(REAL, log_unit + np.log(level)) | dict.fromkeys(NOMINAL, log_unit)
+    for name, shift in (shifts | {"l": 0, "share": 0}).items():
+        assert np.allclose(
+            second.frame[name].sort_index(), first.frame[name] + shift, equal_nan=True
+        )
+    assert np.allclose(first.steps, second.steps)
