@@ -12,7 +12,7 @@ from benchmarks.measure import print_table, reference_data, timed
 from benchmarks.reliability import CES, GROSS, PRICES, SPEC, fitting, proxy, repeat
 from tests.economies import cash_panel, gross_panel, market_power_panel, proxy_panel, stiff_panel
 
-PANELS, REMEDY_PANELS = 40, 200
+PANELS, REMEDY_PANELS = 60, 200
 LP, ACF = proxy(pf.LevinsohnPetrin), proxy(pf.ACF)
 LASTING = partial(proxy_panel, k_error_rho=0.7)
 # Each family: its economy, its fit, and the argument that breaks it, at three strengths.
@@ -78,6 +78,10 @@ def remedies():
         ),
         "The same in the second economy": (
             partial(cash_panel, **large, demand_sd=0.3),
+            without_proxy,
+        ),
+        "The same, if cash moves no capital": (
+            partial(cash_panel, **large, demand_sd=0.3, cash=0),
             without_proxy,
         ),
         "No cubic inverts the proxy: `degree=7`": (

@@ -134,8 +134,9 @@ def test_fhks_terms_are_its_formula_and_sum_to_the_change(seed, share, base):
 
 
 def test_changes_that_do_not_add_up_to_the_path_say_so_until_the_remedy_is_followed():
-    is_lost = (FRAME.year == 2003) & (FRAME.omega > FRAME.omega.median())
-    frame = FRAME.assign(omega=FRAME.omega.mask(is_lost))
+    is_lost = (FRAME.year == 2003) & (FRAME.firm % 2 == 0)
+    growth = FRAME.year.gt(2003) * FRAME.firm.mod(2).eq(0)
+    frame = FRAME.assign(omega=(FRAME.omega + growth).mask(is_lost))
     for decomposition in (pf.fhk_decomposition, pf.melitz_polanec_decomposition):
         with pytest.warns(pf.DataWarning, match="from the path of the aggregate"):
             decomposition(pf.Panel(frame, firm="firm", time="year"), "omega", size="y")

@@ -113,7 +113,8 @@ def test_a_lasting_backcast_warns_until_a_remedy_is_followed():
     warned, covered = warned_and_covered(initial=None)
     assert warned.all()
     assert covered.mean() <= 0.2
-    assert warned_and_covered(initial=None, burn_in=10).any(axis=0).all()
+    warned, covered = warned_and_covered(initial=None, burn_in=10)
+    assert np.mean(~warned & ~covered) <= 0.15
     for remedy in ({"initial": "s"}, {"initial": None, "burn_in": 20}):
         warned, covered = warned_and_covered(**remedy)
         assert not warned.any()

@@ -49,23 +49,20 @@ def regression_test(
     return _tested(null, sums.sum(axis=0), sums)
 
 
-def moment_tests(
-    sample: Sample, motion: Motion, on_elasticities: Array, spares: dict[str, Array]
-) -> dict[str, Outcome]:
-    """Test that each set of spare instruments is unrelated to the innovations.
+def moment_test(
+    sample: Sample, motion: Motion, on_elasticities: Array, spares: Array, *, shocks: bool
+) -> Outcome:
+    """Test that spare instruments are unrelated to the innovations, with any output `shocks`.
 
     The variance allows for every stage, and for firms' influence `on_elasticities`. So in large
-    samples this is a Wald test on them in the law of motion. The output shock would only add noise.
+    samples this is Hansen's J with those instruments; without shocks, a Wald test on them in g.
     """
-    instruments = np.vstack([z.T for z in spares.values()]).T
-    instruments -= instruments.mean(axis=0)
-    errors = motion.stage.weights / motion.stage.total_weight * motion.innovations
-    means, parts = errors @ instruments, moment_contributions(motion, instruments, shocks=False)
-    parts = sample.cluster_sums(parts + on_elasticities @ moment_slopes(motion, instruments).T)
-    is_new = (parts**2).sum(axis=0) > _SPANNED * errors**2 @ instruments**2
-    owners = np.repeat([*spares], [z.shape[1] for z in spares.values()])
-    chosen = {null: is_new & (owners == null) for null in spares}
-    return {null: _tested(null, means[own], parts[:, own]) for null, own in chosen.items()}
+    spares, weights = spares - spares.mean(axis=0), motion.stage.weights / motion.stage.total_weight
+    errors = weights * (motion.residuals if shocks else motion.innovations)
+    parts = moment_contributions(motion, spares, shocks)
+    parts = sample.cluster_sums(parts + on_elasticities @ moment_slopes(motion, spares).T)
+    is_new = (parts**2).sum(axis=0) > _SPANNED * errors**2 @ spares**2
+    return _tested("valid spare instruments", (errors @ spares)[is_new], parts[:, is_new])
 
 
 def _tested(null: str, totals: Array, parts: Array) -> Outcome:

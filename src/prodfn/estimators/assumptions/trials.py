@@ -1,7 +1,7 @@
 """The tests that the proxy estimators and GNR share, each with its remedy."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from prodfn.core.numerics.regression import Design, Projection, scale_rows, take
 from prodfn.core.thresholds import EXIT_ERRORS, EXIT_MOVE, REJECTION_LEVEL
 from prodfn.core.types import Array, Column
 from prodfn.estimators.assumptions.rule import Challenge, Judge
-from prodfn.estimators.assumptions.scores import Outcome, moment_tests, regression_test
+from prodfn.estimators.assumptions.scores import Outcome, moment_test, regression_test
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.controls import Controls, past_means
 from prodfn.estimators.gmm.roots import describe_point
@@ -113,11 +113,13 @@ def second_stage_tests(
     values, older = sample.matrix(proxies), sample.lag_rows()[earlier]
     # Where the proxy has no second lag, its first stands in, so that no row is lost.
     lags = take_rows(values, np.where(older >= 0, older, earlier))
-    spares = {"valid timing": np.vstack([lags.T, take_rows(sample.matrix(states), earlier).T]).T}
-    with suppress(DataError):
-        spares["no memory"] = past_means(sample, [*proxies, *states], earlier)
-    tests, short = moment_tests(sample, motion, on_elasticities, spares), "It needs three periods."
-    return tests.get("no memory", short), tests["valid timing"] if (older >= 0).any() else short
+    spares = np.vstack([lags.T, take_rows(sample.matrix(states), earlier).T]).T
+    test, short = partial(moment_test, sample, motion, on_elasticities), "It needs three periods."
+    timing = test(spares, shocks=True) if (older >= 0).any() else short
+    try:
+        return test(past_means(sample, [*proxies, *states], earlier), shocks=False), timing
+    except DataError:
+        return short, timing
 
 
 def quasi_difference_trial(
@@ -133,7 +135,9 @@ def quasi_difference_trial(
     """Offer `QuasiDifference` on a model's columns, with the states `mismeasured` or not."""
     sample, flexible = model.sample, list(dict.fromkeys([*model.free, *proxies]))
     lags = [Lag(name) for name in proxies if name not in model.free]
-    if mismeasured or not lags:
+    # Second lags add more precision than they cost in rows, unless firms' spells are short.
+    is_long = (sample.lag_rows(2) >= 0).sum() > 0.75 * (sample.lag_rows() >= 0).sum()
+    if mismeasured or is_long or not lags:
         needed = len(model.inputs) + 2 - 2 * len(model.state) * (not mismeasured)
         deepest = max(-(-needed // len(flexible)), 2)
         lags += [Lag(name, depth) for depth in range(2, deepest + 1) for name in flexible]

@@ -19,8 +19,8 @@ RowSums: TypeAlias = Callable[[Array], Array]
 
 # In simulations the bias is up to this times the mean squared share.
 _BIAS_FACTOR = 0.2
-# The periods by which the check lengthens the burn-in.
-_LONGER = 2
+# The periods by which the check lengthens the burn-in. More give a clearer signal, if rows remain.
+_LONGER = (4, 3, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,9 @@ def backcast_warnings(
     if not _BIAS_FACTOR * np.mean(own**2) > BACKCAST_BIAS * errors.min():
         return
     # The same pairs after a short burn-in and a longer one differ by little but the backcast.
-    short = replace(data, histories=data.histories.restarted(_LONGER))
-    long = replace(data, histories=replace(data.histories, usable=short.histories.usable))
-    if short.pair_rows.shape[1] > len(own) / 4:
+    restarts = (replace(data, histories=data.histories.restarted(x)) for x in _LONGER)
+    if short := next((x for x in restarts if x.pair_rows.shape[1] > len(own) / 4), None):
+        long = replace(data, histories=replace(data.histories, usable=short.histories.usable))
         with suppress(EstimationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             reach = np.mean(own**2) / (np.mean(shares(short) ** 2) - np.mean(shares(long) ** 2))
             if (np.abs(reach * (solve(short) - solve(long))) < BACKCAST_MOVE * errors).all():
