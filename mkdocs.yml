@@ -52,6 +52,8 @@ nav:
       - upgrading.md
   - Tutorials:
       - Production functions: tutorials/production-functions.md
+      - From accounts to markups: tutorials/accounts-to-markups.md
+      - The effect of exporting: tutorials/exporting.md
       - Bounds and posteriors: tutorials/learning-by-doing.md
       - Equilibria: tutorials/equilibria.md
       - Simulated moments: tutorials/simulated-moments.md
@@ -62,6 +64,7 @@ nav:
       - Estimators:
           - proxy.md
           - technologies.md
+          - assumptions.md
           - dynamic-panel.md
           - experience.md
           - bayes.md
@@ -74,10 +77,13 @@ nav:
           - panel-to-policy.md
       - bibliography.md
   - In practice:
+      - accounts.md
       - panels.md
       - trust.md
       - results.md
       - analysis.md
+      - measures.md
+      - bootstrap.md
       - simulation.md
       - extending.md
       - parallel.md

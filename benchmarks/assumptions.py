@@ -49,6 +49,17 @@ def changing(seed):
     return frame.assign(m=frame.m * (1 + 0.1 * frame.year) - 0.1 * frame.year)
 
 
+def sluggish(seed):
+    raw = pf.simulate.accounts_panel(firms=2000, learning=0, seed=seed)
+    amounts = {"revenue": "sales", "materials": "inputs", "labour": "workers", "capital": "book"}
+    logs = pf.Accounts(raw, **amounts, deflators="prices").frame[["va", "l", "m", "k"]]
+    effects = np.random.default_rng([seed, 5]).normal(0, 0.25, 2001)
+    logs += np.outer(effects[logs.index.get_level_values("firm")], [4.75, 4.75, 4.75, 3])
+    frame = logs.rename(columns={"va": "y"}).reset_index()
+    frame.attrs["truth"] = {"l": 0.6, "k": 0.3}
+    return frame
+
+
 def remedies():
     large = {"firms": 2000}
     spares = [pf.Lag("m"), pf.Lag("m", 2), pf.Lag("l", 2)]
@@ -72,6 +83,7 @@ def remedies():
             partial(cash_panel, **large, firm_sd=0.25, rho=0.5),
             memory,
         ),
+        "The same where capital moves slowly, LP": (sluggish, memory),
         "Unseen demand: `QuasiDifference`": (
             partial(proxy_panel, **large, demand_sd=0.3),
             without_proxy,

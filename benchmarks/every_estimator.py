@@ -1,6 +1,6 @@
 """Silent misses and false alarms of every panel estimator, where its assumptions hold."""
 
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -12,9 +12,9 @@ from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
 from tests import economies
 from tests.economies import cash_panel, dynamic_panel, gross_panel, proxy_panel
 
-PANELS = 50
+PANELS = 100
 YEARS = {"year": ("proxy", "motion")}
-MEDIAN = {"quantiles": [0.5], "reps": 60, "progress": False}
+MEDIAN = {"quantiles": [0.5], "reps": 99, "progress": False}
 
 
 def of_proxies(method, **options):
@@ -41,14 +41,10 @@ def exogenous(seed):
     return frame.assign(y=0.6 * frame.l + 0.4 * frame.k + noise[0][frame.firm] + noise[1])
 
 
-@cache
-def motors():
-    return oblivious_equilibrium(RDIndustry.electric_motors())
-
-
 def swinging(seed):
     demand = np.exp(0.2 * np.random.default_rng([seed, 4]).normal(size=20))
-    return motors().simulate(20, start=300, demand=demand, shock_sd=0.05, seed=seed)
+    motors = oblivious_equilibrium(RDIndustry.electric_motors())
+    return motors.simulate(20, start=300, demand=demand, shock_sd=0.05, seed=seed)
 
 
 def revenue(frame):
@@ -88,6 +84,12 @@ def designs():
         "Translog": each(economies.translog_panel, proxy(pf.TranslogACF), tails, {"hetero": True}),
         "GNR": each(gross_panel, fitting(pf.GNR, GROSS), {"sigma": 0.7}, tails, {"firms": 100}),
         "Blundell-Bond": each(
+            partial(dynamic_panel, own=3),
+            fitting(pf.BlundellBond),
+            tails,
+            {"own": 2, "firms": 1500},
+        ),
+        "The same, where weak instruments bias it by 0.03 to 0.1": each(
             dynamic_panel, fitting(pf.BlundellBond), tails, {"own": 2}, {"firms": 1500}
         ),
         "Quasi-differences": each(

@@ -18,11 +18,13 @@ fits = {
     "ACF": pf.ACF(panel, **spec, proxy="i").fit(),
 }
 print(pf.compare(fits))
+print("\nThese firms reject some of ACF's assumptions. These are its estimates without each:")
+print(fits["ACF"].assumptions[["verdict", "n", "k"]].round(3))
 print("\nACF's moments have several roots here. Only the first is plausible:")
 print(fits["ACF"].roots[["n", "k", "persistence", "plausible"]].round(3))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 fits["ACF"].plot(left)
-fits["ACF"].plot(right, kind="motion")
+fits["ACF"].plot(right, kind="assumptions")
 figure.savefig("productivity.png", dpi=150)
 print("\nSaved productivity.png")

@@ -50,7 +50,9 @@ def test_the_readme_prints_what_it_shows(capsys):
     assert shown.split() == capsys.readouterr().out.split()
 
 
-@pytest.mark.parametrize("name", ["quality_ladder", "own_learning_game"])
+@pytest.mark.parametrize(
+    "name", ["quality_ladder", "own_learning_game", "remedies", "accounts_to_markups"]
+)
 @pytest.mark.slow
 def test_an_example_runs_and_saves_its_figure(name, tmp_path):
     run(ROOT / "examples" / f"{name}.py", folder=tmp_path)

@@ -24,6 +24,10 @@ from prodfn.estimators.quasi.quasi_difference import QuasiDifference
 
 # The weight of the inputs at each distance in time. One sum has more power than a term for each.
 _NEARBY = {1: 1.0, 2: 0.7}
+REMEMBERED = (
+    "memory=True drops this assumption, but only roughly. It can bias the elasticity of a slowly "
+    "moving state downward, by 0.03 to 0.09 in simulations."
+)
 
 
 class FirstStageTests:

@@ -18,6 +18,7 @@ from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, Sample, as_lags
 from prodfn.core.errors import (
+    DataError,
     EstimationError,
     IdentificationWarning,
     InferenceWarning,
@@ -58,6 +59,10 @@ from prodfn.estimators.verdicts import Tested
 _PERSISTENCE = "persistence"
 # In simulations the bias is about this times the part that comes from each firm's own errors.
 _UNDERSTATED = 1.3
+# And it is about this times the gap from the estimate with collapsed instruments.
+_BEYOND_COLLAPSED = 1.5
+# Many instruments make the difference in J reject too often, so few must agree, at this level.
+_CONFIRMING_LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,7 +90,7 @@ class _DynamicEstimate(Estimate):
 
     def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
         yield from super()._checks(model, sample, inference)
-        yield from _test_warnings(self, model.options)
+        yield from _test_warnings(self, model)
 
     @cached_property
     def bias(self) -> Array:
@@ -96,9 +101,26 @@ class _DynamicEstimate(Estimate):
         )
 
     def _inference(self, model: "BlundellBond", usual: Inference, draws: Array | None) -> Inference:
-        return (
-            allowing_for(self.bias[: len(model.inputs)], usual) if model._widens(usual) else usual
-        )
+        if not model._widens(usual):
+            return usual
+        # `bias` is smallest just where an estimate is farthest off, and this gap is largest there.
+        if (few := self.collapsed(model)) is None:
+            return allowing_for(self.bias[: len(model.inputs)], usual)
+        gap = self.values(model.inputs) - few.values(model.inputs)
+        return allowing_for(_BEYOND_COLLAPSED * gap, usual)
+
+    def collapsed(self, model: "BlundellBond") -> "_DynamicEstimate | None":
+        """Return the estimate with one instrument for each lag, if this one has more."""
+        return None if model.options.collapse else self._refitted(model, collapse=True)
+
+    def _refitted(self, model: "BlundellBond", **changes: Any) -> "_DynamicEstimate | None":
+        twin, sample = copy.copy(model), self.gmm.sample
+        twin.options = replace(model.options, **changes)
+        with suppress(DataError, EstimationError, np.linalg.LinAlgError):
+            twin._stacked = Equations(sample, [*model._regressors, model.output], twin.options)
+            found = twin.estimate(sample)
+            return found if isinstance(found, _DynamicEstimate) and found.converged else None
+        return None
 
     def _identification(self, model: "BlundellBond", sample: Sample, inference: Inference) -> Array:
         """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
@@ -116,21 +138,17 @@ class _DynamicEstimate(Estimate):
         is_balanced = len(sample) == sample.n_firms * (sample.periods.max() + 1)
         if options.centre or (is_balanced and options.period_effects and not options.collapse):
             return None
-        centred, ours = copy.copy(model), self.values(model.inputs)
-        centred.options = replace(options, centre=True)
-        centred._stacked = Equations(sample, [*model._regressors, model.output], centred.options)
-        with suppress(EstimationError, np.linalg.LinAlgError):
-            other = centred._as_estimate(centred.estimate(sample)).values(model.inputs)
-            if (
-                move := np.max(abs(other - ours) / inference.covariance.diagonal()[:size] ** 0.5)
-            ) > UNIT_MOVE:
-                text = (
-                    "The estimate depends on the units of the data, since levels and the zeros for "
-                    "missing lags are instruments. centre=True frees it of them, and moves it by "
-                    f"{move:.1f} standard errors, to {describe_point(model.inputs, other)}."
-                )
-                return (), (IdentificationWarning(text),)
-        return None
+        if (centred := self._refitted(model, centre=True)) is None:
+            return None
+        other, spread = centred.values(model.inputs), inference.covariance.diagonal()[:size] ** 0.5
+        if not (move := np.max(abs(other - self.values(model.inputs)) / spread)) > UNIT_MOVE:
+            return None
+        text = (
+            "The estimate depends on the units of the data, since levels and the zeros for "
+            "missing lags are instruments. centre=True frees it of them, and moves it by "
+            f"{move:.1f} standard errors, to {describe_point(model.inputs, other)}."
+        )
+        return (), (IdentificationWarning(text),)
 
     def _series(self, model: "BlundellBond", sample: Sample) -> dict[str, Array]:
         names = model._regressors[len(model.inputs) :]
@@ -414,11 +432,16 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         )
 
 
-def _test_warnings(estimate: _DynamicEstimate, options: DynamicOptions) -> Iterator[ProdfnWarning]:
-    tests, sample = estimate.tests, estimate.gmm.sample
+def _test_warnings(estimate: _DynamicEstimate, model: BlundellBond) -> Iterator[ProdfnWarning]:
+    tests, sample, options = estimate.tests, estimate.gmm.sample, model.options
 
     def rejects(test: Any) -> bool:
         return test is not None and test.pvalue < REJECTION_LEVEL
+
+    def is_confirmed() -> bool:
+        few = estimate.collapsed(model)
+        test = few and few.gmm.difference_in_hansen()
+        return not test or test.pvalue < _CONFIRMING_LEVEL
 
     equations = estimate.gmm.equations
     size, firms = equations.instruments.shape[1], np.count_nonzero(equations.enters)
@@ -440,7 +463,7 @@ def _test_warnings(estimate: _DynamicEstimate, options: DynamicOptions) -> Itera
             "when output is measured with error, so the newest instruments are invalid. "
             f"Use {deeper}."
         )
-    elif rejects(levels := tests["difference_in_j_test"]):
+    elif rejects(levels := tests["difference_in_j_test"]) and is_confirmed():
         yield IdentificationWarning(
             f"The difference in J rejects the moments in levels ({levels}): changes in the inputs "
             "are related to the firm effects. Use system=False."

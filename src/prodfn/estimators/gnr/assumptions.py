@@ -11,6 +11,7 @@ from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.types import Array
 from prodfn.estimators.assumptions.rule import Challenge
 from prodfn.estimators.assumptions.trials import (
+    REMEMBERED,
     FirstStageTests,
     quasi_difference_trial,
     second_stage_tests,
@@ -42,7 +43,7 @@ def share_trials(
         "stable": Challenge(first.stable(inputs), halves, lambda: _halves(model, max(window, 2))),
         "proxy": Challenge("GNR inverts no proxy. See share."),
         "memory": Challenge(
-            "memory=True drops this assumption." if controls.remembered else memory,
+            REMEMBERED if controls.remembered else memory,
             "memory=True",
             lambda: [model._with(controls=replace(controls, remembered=inputs))],
         ),

@@ -6,6 +6,7 @@ from typing import Any
 from prodfn.core.data.sample import Sample
 from prodfn.estimators.assumptions.rule import Challenge, Judge
 from prodfn.estimators.assumptions.trials import (
+    REMEMBERED,
     FirstStageTests,
     exit_doubts,
     quasi_difference_trial,
@@ -57,7 +58,7 @@ def judge_proxy_model(
         motion_variables=options.motion_variables,
     )
     trials["proxy"] = without_proxy(first.other_periods(flexible, model.state))
-    memory = "memory=True drops this assumption." if options.controls.remembered else memory
+    memory = REMEMBERED if options.controls.remembered else memory
     trials["memory"] = changed(memory, "memory=True", controls=model._controls_with_memory)
     trials["timing"] = without_proxy(timing, mismeasured=True)
     if options.corrects_exit:
