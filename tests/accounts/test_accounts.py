@@ -128,6 +128,13 @@ FAULTS = {
         {"deflators": {"revenue": "prices", "materials": "index100", "capital": "prices"}},
         "one base",
     ),
+    "rebased": (
+        RAW.eval("prices = prices / (1 + 0.6 * (year > 2003))"),
+        {},
+        "In 2004.*one base year",
+    ),
+    "investment": (RAW.eval("capex = 1000 * capex"), {}, "'capex' is typically"),
+    "capital": (RAW.eval("book = 1000 * book"), {"investment": None}, "'book' is typically"),
     "idle trim": (RAW, {"trim": 0.001}, "drops nothing"),
     "waves": (RAW[RAW.year % 2 == 0], {"depreciation": 0.1, "step": 2}, "not consecutive"),
 }
@@ -183,6 +190,7 @@ def test_only_what_a_user_has_is_needed_and_no_column_is_lost():
     assert np.allclose(found.frame["l"], np.log(RAW.pay / RAW.prices))
     assert np.allclose(found.frame["va"], accounts_of().frame["va"])
     assert (found.frame["va_given"] == "mine").all()
+    assert pf.OLS(found, output="va", free="l").fit().nobs == len(RAW)
     again = pickle.loads(pickle.dumps(found))
     assert again.frame.equals(found.frame)
     assert repr(again) == f"<Accounts: {len(RAW):,} of {len(RAW):,} rows>"

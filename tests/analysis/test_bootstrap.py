@@ -111,6 +111,9 @@ def test_an_analysis_that_cannot_be_resampled_is_refused_or_pointed_out():
     panel = pf.Panel(FRAME.assign(firm=199 - FRAME.firm + 50), firm="firm", time="year")
     with pytest.warns(pf.InferenceWarning, match="merge by id"):
         pf.bootstrap(lambda x: x.y.corr(x.firm.map(size.rename(lambda i: i + 50))), panel, reps=5)
+    outside = pf.OLS(PANEL, output="y", free="l").fit().productivity.to_numpy()
+    with pytest.warns(pf.InferenceWarning, match="function's own frame"):
+        pf.bootstrap(lambda x: x.assign(omega=outside).omega.corr(x.y), PANEL, reps=5)
 
 
 def test_workers_and_a_checkpoint_give_the_same_draws(tmp_path):

@@ -237,6 +237,8 @@ def test_dispersion_is_that_of_productivity_net_of_its_cell():
         assert np.allclose(found.loc[sector, ["sd", "90-10", "rows"]], expected)
     with pytest.warns(pf.InferenceWarning, match="shrinks the spread"):
         pf.dispersion(PANEL.assign({"pair": FRAME.firm // 3}), "omega", by="pair")
+    with pytest.warns(pf.InferenceWarning, match="shrinks the gain"):
+        pf.misallocation(PANEL.assign({"pair": FRAME.firm // 3}), **ADDED, by="pair")
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.3])

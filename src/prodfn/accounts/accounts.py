@@ -144,8 +144,9 @@ class Accounts(Stored, Summarized):
             self._build_capital(amounts, amounts.rate("depreciation", depreciation), same_period)
 
         bills = [x for x in ("materials", "wage_bill", *map(str, further)) if x in columns]
-        rates = None if user_cost is None else amounts.rate("user_cost", user_cost)
-        logs = _logs(amounts, bills, rates)
+        if user_cost is not None:
+            amounts.user_cost = amounts.rate("user_cost", user_cost)
+        logs = _logs(amounts, bills)
         kept = self._select(amounts, logs, bills, check_trim(trim))
         amounts.doubts += amounts.unit_warnings(bills, kept)
         logs = {
@@ -177,11 +178,8 @@ class Accounts(Stored, Summarized):
 
     def _build_capital(self, amounts: Ledger, rates: Array, same_period: bool) -> None:
         panel, real = amounts.panel, amounts.real
-        follows = np.append(
-            False, (np.diff(panel.firm_codes) == 0) & (np.diff(panel.calendar) == panel.step)
-        )
         stock, starts = perpetual_inventory(
-            real["capital"], real["investment"], rates, follows, same_period
+            real["capital"], real["investment"], rates, amounts.follows, same_period
         )
         real["capital"] = stock
         amounts.nominal["capital"] = stock * amounts.prices.get("capital", 1.0)
@@ -285,7 +283,7 @@ def _roles(
     return columns | {str(name): column for name, column in further.items()}
 
 
-def _logs(amounts: Ledger, bills: list[str], user_cost: Array | None) -> dict[str, Array]:
+def _logs(amounts: Ledger, bills: list[str]) -> dict[str, Array]:
     real, nominal = dict(amounts.real), dict(amounts.nominal)
     if "value_added" not in real and "materials" in real:
         for levels in (real, nominal):
@@ -296,8 +294,8 @@ def _logs(amounts: Ledger, bills: list[str], user_cost: Array | None) -> dict[st
     logs = {name: _log(real[role]) for role, name in names.items() if role in real}
     logs |= {role: _log(nominal[role]) for role in ("revenue", "value_added") if role in nominal}
     logs |= {f"{role.removesuffix('_bill')}_bill": _log(nominal[role]) for role in bills}
-    if user_cost is not None:
-        logs["capital_cost"] = _log(user_cost * nominal["capital"])
+    if amounts.user_cost is not None:
+        logs["capital_cost"] = _log(amounts.user_cost * nominal["capital"])
     if {"revenue", "materials"} <= set(nominal):
         logs["share"] = logs["materials_bill"] - logs["revenue"]
     return logs

@@ -1,5 +1,6 @@
 """Read the nominal amounts and their deflators, and look for what spoils real accounts."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,15 +14,27 @@ from prodfn.core.data.numbers import column_warnings, read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
 from prodfn.core.numerics.order import quantiles
-from prodfn.core.thresholds import DEFLATOR_RATIO, JUMP, LARGEST_LOG, USUAL_SHARES
+from prodfn.core.thresholds import (
+    DEFLATOR_BREAK,
+    DEFLATOR_RATIO,
+    JUMP,
+    LARGEST_LOG,
+    TINY_COST_SHARE,
+    USUAL_INVESTMENT,
+    USUAL_SHARES,
+)
 from prodfn.core.types import Array, Column, Mask
+
+# With fewer, a period's median change says little.
+_FEWEST_FIRMS = 10
 
 
 class Ledger:
     """Each role's `nominal` and `real` levels, in the panel's sorted rows.
 
-    `keys` are the columns by which tables go: any industry, and the time. `doubts` concern values
-    that stay in the data, and `losses` those that are dropped.
+    `keys` are the columns by which tables go: any industry, and the time. A row `follows` if the
+    one before it is its lag. `doubts` concern values that stay in the data, and `losses` those that
+    are dropped.
     """
 
     def __init__(self, panel: Panel, columns: Mapping[str, Column], keys: list[Column]) -> None:
@@ -30,6 +43,10 @@ class Ledger:
         found = {role: read.columns[name][panel.rows] for role, name in columns.items()}
         self.nominal = {role: np.where(np.isinf(x), np.nan, x) for role, x in found.items()}
         self.real, self.prices = dict(self.nominal), dict[str, Array]()
+        self._book = self.nominal.get("capital", np.zeros(0))
+        self.user_cost: Array | None = None
+        is_next = (np.diff(panel.firm_codes) == 0) & (np.diff(panel.calendar) == panel.step)
+        self.follows: Mask = np.append(False, is_next)
         self.doubts, self.losses = [*read.warnings], [*self._negative_warnings()]
 
     def rate(self, argument: str, given: Any) -> Array:
@@ -97,6 +114,8 @@ class Ledger:
             yield from share_warnings(
                 self.columns[role], shares, USUAL_SHARES[1], "shares", "amounts"
             )
+        yield from self._capital_warnings(kept, earned)
+        yield from itertools.islice(self._break_warnings(kept), 1)
         if {"revenue", "materials"} <= set(self.columns):
             ones = np.ones(len(kept))
             ratio = np.median(
@@ -107,6 +126,41 @@ class Ledger:
                     f"The deflator of revenue is typically {ratio:.3g} times that of materials, so "
                     "real value added subtracts amounts in different units. Give both one base."
                 )
+
+    def _capital_warnings(self, kept: Mask, earned: Array) -> Iterator[DataWarning]:
+        if "capital" not in self.columns:
+            return
+        if self.user_cost is not None:
+            share = np.median((self.user_cost * self.nominal["capital"])[kept] / earned)
+            if not TINY_COST_SHARE < share < USUAL_SHARES[1]:
+                yield DataWarning(
+                    f"The cost of capital {self.columns['capital']!r} is typically {share:.3g} "
+                    "times revenue. Give both in one unit of money, or the cost shares are wrong."
+                )
+        rates = self.nominal.get("investment", np.nan) / _positive(self._book)
+        low, high = USUAL_INVESTMENT
+        if (rates > 0).any() and not low < (rate := np.median(rates[rates > 0])) < high:
+            yield DataWarning(
+                f"Investment {self.columns['investment']!r} is typically {rate:.3g} times capital "
+                f"{self.columns['capital']!r}. Give both in one unit of money."
+            )
+
+    def _break_warnings(self, kept: Mask) -> Iterator[DataWarning]:
+        """Point out a deflator that moves while the amounts do not, as where its base changes."""
+        panel = self.panel
+        now = np.flatnonzero(self.follows[1:] & kept[1:] & kept[:-1]) + 1
+        for role in (x for x in self.prices if x in ("revenue", "value_added", "materials")):
+            both = _positive(np.array([self.nominal[role], self.real[role]]))
+            changes = pd.DataFrame(np.log(both[:, now] / both[:, now - 1]).T)
+            periods = changes.groupby(panel.calendar[now])
+            typical = periods.median()[periods.size() >= _FEWEST_FIRMS]
+            for time, nominal, real in typical.itertuples():
+                if abs(real) > max(DEFLATOR_BREAK, 2 * abs(nominal)):
+                    yield DataWarning(
+                        f"In {panel.periods()[time]}, the typical firm's {self.columns[role]!r} "
+                        f"changes by {np.expm1(nominal):.0%}, but by {np.expm1(real):.0%} in real "
+                        "terms. Check that its deflator is a price index with one base year."
+                    )
 
     def _prices(self, role: str, given: Any) -> Array:
         argument = f"The deflator of {role}"

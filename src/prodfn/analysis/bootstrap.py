@@ -110,7 +110,7 @@ def bootstrap(
     warnings = (
         *own,
         *_draw_warnings(inference, causes, kinds, own),
-        *_id_warnings(run(frames.whole())[0], inference),
+        *_id_warnings(run(frames.whole(-1))[0], inference),
         *errors.warnings(frames.sizes * 1.0),
     )
     warn(*warnings)
@@ -212,7 +212,7 @@ def _id_warnings(renumbered: Array, inference: Inference) -> Iterator[InferenceW
     errors = np.sqrt(inference.covariance.diagonal())
     if not np.allclose(renumbered, inference.values, rtol=1e-6, atol=0.05 * errors):
         yield InferenceWarning(
-            "The analysis gives other numbers once the firms are sorted and numbered afresh, as "
-            "they are in each draw, so its errors are wrong. Do any merge by id or by row before "
-            "the bootstrap, and give any random step a seed."
+            "The analysis gives other numbers once the firms are shuffled and numbered afresh, as "
+            "they are in each draw, so its errors are wrong. Make every fit from the function's "
+            "own frame, do any merge by id or by row beforehand, and give any random step a seed."
         )

@@ -8,12 +8,13 @@ import pandas as pd
 
 from prodfn.analysis.tables import TableRow, measured
 from prodfn.core.arguments import as_columns, one_column
-from prodfn.core.data.columns import plain_labels
+from prodfn.core.data.columns import joint_codes, plain_labels
 from prodfn.core.data.groups import group_codes, period_index, ungrouped_warnings
 from prodfn.core.data.numbers import number_warnings, read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import select_sample
-from prodfn.core.errors import ProdfnWarning, SpecificationError, listing
+from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.thresholds import SMALL_CELLS
 from prodfn.core.types import Array, Column, Columns, Indices
 
 
@@ -55,6 +56,18 @@ class Cells:
         codes = pd.factorize(codes)[0]
         totals, sizes = (np.bincount(codes, self.weights * x) for x in (values, 1.0))
         return (totals / np.where(sizes > 0, sizes, np.nan))[codes]
+
+    def check_sizes(self, what: str, power: float) -> None:
+        """Point out cells so small that their own means shrink this power of a variance."""
+        used = joint_codes([self.group + 1, self.sample.periods])[self.weights > 0]
+        if (share := len(np.unique(used)) / len(used)) > SMALL_CELLS:
+            self.warnings.append(
+                InferenceWarning(
+                    f"A group has only {1 / share:.1f} firms in a period, on average. Comparing "
+                    f"them with their own mean shrinks the {what} by about "
+                    f"{1 - (1 - share) ** power:.0%}. Use broader groups."
+                )
+            )
 
     def place_of(self, period: Any) -> int:
         """Find a period by its label, or a year of dates by its number."""

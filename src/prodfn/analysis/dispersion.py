@@ -12,9 +12,7 @@ from prodfn.analysis.markets import Firms, FirmsByMarket
 from prodfn.analysis.tables import TableRow
 from prodfn.core.arguments import check_choice
 from prodfn.core.data.columns import joint_codes
-from prodfn.core.errors import InferenceWarning
 from prodfn.core.numerics.order import weighted_quantiles
-from prodfn.core.thresholds import SMALL_CELLS
 from prodfn.core.types import Column, Columns
 from prodfn.report.disclosure import Disclosure
 
@@ -62,15 +60,7 @@ def dispersion(
     everyone, times = markets.everyone, markets.sample.time
     cells = joint_codes([markets.group + 1, markets.sample.periods])
     net = replace(everyone, omega=everyone.omega - markets.means(everyone.omega, cells))
-    used = cells[markets.weights > 0]
-    if (share := len(np.unique(used)) / len(used)) > SMALL_CELLS:
-        markets.warnings.append(
-            InferenceWarning(
-                f"A group has only {1 / share:.1f} firms in a period, on average. Taking out "
-                f"their mean shrinks the spread by about {1 - np.sqrt(1 - share):.0%}. Use broader "
-                "groups."
-            )
-        )
+    markets.check_sizes("spread", 0.5)
     codes = {None: 0 * times, "period": times, "group": markets.group}[each]
     parts = {key: net[rows] for key, rows in markets.split(codes)}
     index = markets.periods([*parts]) if each == "period" else markets.groups[[*parts]]

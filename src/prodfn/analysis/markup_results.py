@@ -167,7 +167,7 @@ class Markups(Stored, Estimates):
         (8, 2)
         """
         check_choice("weights", weights, list(_WEIGHTS))
-        levels = [check_number("Each level", x, 0, 1) for x in np.ravel(cast(Any, levels))]
+        levels = [check_number("Each level", x, 0, 1) for x in np.ravel(cast(Any, levels)).tolist()]
         rows, cells, labels = self._cells(self._known_groups(by), self.trim)
         lines = []
         for _, part in rows[["markup", _WEIGHTS[weights]]].fillna(0).groupby(cells):

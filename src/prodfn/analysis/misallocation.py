@@ -88,6 +88,7 @@ def misallocation(
             "capital_share must be one fraction from 0 to 1 for each sector and period."
         )
 
+    cells.check_sizes("gain", 1.0)
     logs, lines = sample.matrix(names), {}
     for time, rows in cells.split(sample.time):
         firms = _Economy(logs[rows], shares[rows], cells.group[rows], cells.weights[rows])

@@ -40,11 +40,16 @@ JUMP = 300.0
 LARGEST_LOG = 30.0
 #: Two deflators that are typically this many times apart have different bases, as 1 and 100.
 DEFLATOR_RATIO = 10.0
+#: A deflator is in doubt if it makes the typical firm's real amount change by this much in logs,
+#: and by twice as much as the nominal one.
+DEFLATOR_BREAK = 0.25
+#: Investment that is typically outside this range of capital is in another unit.
+USUAL_INVESTMENT = (0.001, 5.0)
 #: An input with less than this share of all costs points to mixed units.
 TINY_COST_SHARE = 0.002
 #: A decomposition says so if the firms that it leaves out move the total change by this much.
 LEFT_OUT_CHANGE = 0.1
-#: Cells are too small for a dispersion if their means take this share of its degrees of freedom.
+#: Cells are too small for a spread or a gain if their means take this share of its variance.
 SMALL_CELLS = 0.1
 
 # Estimates

@@ -257,8 +257,9 @@ def unverified(what: str) -> DataWarning:
 
 def as_panel(data: Any, like: RowKeys | None = None) -> Panel:
     """Return a panel as it is, or read a frame: as a fit read its own, or by its MultiIndex."""
-    if isinstance(data, Panel):
-        return data
+    for given in (data, vars(data).get("panel") if isinstance(data, Stored) else None):
+        if isinstance(given, Panel):  # `Accounts` stand for their panel
+            return given
     if like:
         data = evaluated(data)
         frame, names = as_frame(data)[0], like.names

@@ -126,9 +126,9 @@ class FrameDraws:
             self.units = read_clusters(panel, cluster, panel.rows, firms)
         self.sizes, self._firms = np.bincount(self.units), np.argsort(self.units, kind="stable")
 
-    def whole(self) -> pd.DataFrame:
-        """Return every firm once, under the ids that draws have."""
-        return self._frame(np.arange(len(self.sizes)))
+    def whole(self, step: int = 1) -> pd.DataFrame:
+        """Return every firm once, under ids like a draw's; with a step of -1, backwards."""
+        return self._frame(np.arange(len(self.sizes))[::step])
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         """Return one draw."""
