@@ -15,6 +15,7 @@ from prodfn.core.data.missing_codes import find_codes
 from prodfn.core.labels import label_texts
 from tests.designs import any_warning, panel_of
 
+WIDEST = getattr(pl, "Int128", pl.Int64)
 OLS = {"output": "y", "free": "l", "state": "k"}
 SAS_ZERO = 16.0**-65
 SOUND = {
@@ -128,15 +129,16 @@ def test_groups_that_print_alike_stay_apart(firms):
 
 
 @any_warning
-@pytest.mark.parametrize("kind", [pl.Int64, pl.Int128, pl.Decimal(38, 0)])
+@pytest.mark.parametrize("kind", [pl.Int64, WIDEST, pl.Decimal(38, 0)])
 def test_long_polars_ids_keep_their_digits_beside_nulls(firms, kind):
     frame = pl.DataFrame({name: firms[name].to_numpy() for name in ["firm", "year", *"ylk"]})
-    ids = (pl.col("firm").cast(pl.Int128) + 2**60).cast(kind)
+    ids = (pl.col("firm").cast(WIDEST) + 2**60).cast(kind)
     frame = frame.with_columns(firm=pl.when(pl.col("firm") > 0).then(ids), nothing=None)
     expected = pf.OLS(panel_of(firms[firms.firm > 0]), **OLS).fit()
     assert_allclose(pf.OLS(panel_of(frame), **OLS).fit().tidy(), expected.tidy())
 
 
+@pytest.mark.skipif(not hasattr(pl, "Int128"), reason="older polars has no wide integers")
 def test_polars_columns_are_converted_only_when_they_are_used(firms, monkeypatch):
     frame = pl.DataFrame({x: firms[x].tolist() for x in ["firm", "year", "industry", *"ylk"]})
     frame = frame.with_columns(pair=pl.struct("y", "l"), key=pl.col("firm").cast(pl.Int128) * 2**70)

@@ -10,7 +10,13 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_choice
-from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.errors import (
+    IdentificationWarning,
+    ProdfnWarning,
+    SpecificationError,
+    ignoring,
+    listing,
+)
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.jobs.threads import one_thread
 from prodfn.core.numerics.newton import spread_points
@@ -180,15 +186,17 @@ def explore(
         for direction in [*np.eye(size), *-np.eye(size)] if inside else ():
             # A long first step can lose a small part of the set, so a failure tries shorter ones.
             for pace in (1.0, 0.03, 0.001):
-                end = scipy.optimize.minimize(
-                    lambda x, d=pace * direction: (-d @ x, -d),
-                    inside[int((np.array(inside) @ direction).argmax())],
-                    method="SLSQP",
-                    jac=True,
-                    bounds=corners.T,
-                    constraints=in_set,
-                    options={"maxiter": 30, "ftol": 1e-7 * pace},
-                )
+                # Older SciPy warns where its own step passes a bound by a rounding error.
+                with ignoring(RuntimeWarning):
+                    end = scipy.optimize.minimize(
+                        lambda x, d=pace * direction: (-d @ x, -d),
+                        inside[int((np.array(inside) @ direction).argmax())],
+                        method="SLSQP",
+                        jac=True,
+                        bounds=corners.T,
+                        constraints=in_set,
+                        options={"maxiter": 30, "ftol": 1e-7 * pace},
+                    )
                 if end.success and end.x @ direction > max(np.array(inside) @ direction) - 1e-5:
                     break
     return pd.DataFrame(np.reshape(inside, (-1, size)), columns=list(box)), corners
