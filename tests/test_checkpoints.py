@@ -84,7 +84,7 @@ def capped(params):
         (jobs.bootstrap, {}, {"seed": 1}, "seed"),
         (jobs.bootstrap, {}, {"cluster": "industry"}, "clusters"),
         (jobs.groups, {}, {"data": 1}, "the data"),
-        (jobs.groups, {}, {"degree": 3}, "the model"),
+        (jobs.groups, {}, {"degree": 3}, "the options"),
         (jobs.study, {}, {"degree": 3}, "the model"),
         (jobs.study, {}, {"level": 0.9}, "level"),
         (jobs.moments, {}, {"power": 2}, "the data"),
