@@ -192,46 +192,30 @@ def large_panels(folder):
     gross = {"y": (frame["y"] + frame["m"]) / 2 + 0.1 * noise[0], "m": frame["m"] + 0.3 * noise[1]}
     frame.to_pickle(small := Path(folder, "small"))
     frame.assign(**gross, share=0.05 * noise[2] - 0.7).to_pickle(shares := Path(folder, "shares"))
-    acf = "ACF(frame, **spec).fit()"
+    acf = "ACF(frame, **spec).fit({})"
+    gnr = "GNR(frame, output='y', flexible='m', state=['l', 'k'], share='share').fit({})"
+    median = "QuantileLP(frame, **spec).fit(quantiles=0.5, se=None, {})"
     fits = {
         "ACF": (acf, small, "0.5×"),
-        "Wooldridge": ("Wooldridge(frame, **spec).fit()", small, "2×, 1 GB"),
-        "GNR, two states": (
-            "GNR(frame, output='y', flexible='m', state=['l', 'k'], share='share').fit()",
-            shares,
-            "2×, 1 GB",
-        ),
-        "QuantileLP, the median": (
-            "QuantileLP(frame, **spec).fit(quantiles=0.5, se=None)",
-            small,
-            "2×, 1 GB",
-        ),
+        "Wooldridge": ("Wooldridge(frame, **spec).fit({})", small, "2×, 1 GB"),
+        "GNR, two states": (gnr, shares, "2×, 1 GB"),
+        "QuantileLP, the median": (median, small, "2×, 1 GB"),
     }
+
+    def cells(call, file, released):
+        plain, checked = (in_own_process(call.format(x), file) for x in ("checks=False", ""))
+        ratio, both = f"{plain[0] / released:.2f}×", "{:.1f} s, {:.2f} GB".format(*checked)
+        return f"{plain[0]:.2f} s", ratio, f"{plain[1]:.2f} GB", both
+
     for name, (call, file, goal) in fits.items():
-        released = in_own_process(acf, small, released_source(RELEASE))[0]
-        seconds, gigabytes = in_own_process(call, file)
-        yield (
-            name,
-            "1,000,000",
-            f"{seconds:.2f} s",
-            f"{seconds / released:.2f}×",
-            f"{gigabytes:.2f} GB",
-            goal,
-        )
+        released = in_own_process(acf.format(""), small, released_source(RELEASE))[0]
+        yield name, "1,000,000", *cells(call, file, released), goal
     copies = [
         frame.reset_index().assign(firm=lambda f, i=i: f["firm"] + i * 100_000) for i in range(10)
     ]
     pd.concat(copies).set_index(["firm", "year"]).to_pickle(small)
     del copies
-    seconds, gigabytes = in_own_process(acf, small)
-    yield (
-        "ACF",
-        "10,000,000",
-        f"{seconds:.1f} s",
-        f"{seconds / released:.1f}×",
-        f"{gigabytes:.2f} GB",
-        "8 GB",
-    )
+    yield "ACF", "10,000,000", *cells(acf, small, released), "8 GB"
 
 
 if __name__ == "__main__":
@@ -246,6 +230,7 @@ if __name__ == "__main__":
             "Time",
             "Of the release's ACF on a million rows",
             "Peak memory",
+            "With the checks",
             "Goal",
         ]
         print_table(header, large_panels(scratch))

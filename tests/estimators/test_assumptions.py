@@ -180,6 +180,15 @@ def test_two_periods_leave_tests_undone_with_the_reason():
     assert rows["remedy"].str.contains("three periods").all()
 
 
+def test_a_second_fit_that_exceeds_the_memory_is_named_and_not_run(monkeypatch):
+    model = pf.LevinsohnPetrin(panel_of(permanent()), **PROXY)
+    monkeypatch.setattr("prodfn.core.jobs.memory.memory_limit", lambda: 1000 * len(permanent()))
+    fit = quietly(model.fit)
+    assert fit.params.equals(model.fit(checks=False).params)
+    assert fit.assumptions.loc["memory", ["l", "k"]].isna().all()
+    assert "memory=True finds no estimate, or exceeds the memory" in str(fit.warnings)
+
+
 def test_checks_change_no_estimate_and_run_once_or_not_at_all():
     model = pf.LevinsohnPetrin(panel_of(permanent().query("firm < 500")), **PROXY)
     with mock.patch.object(Judge, "__call__", autospec=True, side_effect=Judge.__call__) as judged:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from prodfn.core.errors import IdentificationWarning, ProdfnError, collecting
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import LARGE_MOVE, REJECTION_LEVEL
 from prodfn.core.types import Array, Column
@@ -16,6 +17,9 @@ from prodfn.estimators.base import Estimator
 from prodfn.estimators.gmm.roots import describe_point
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.verdicts import Tested, Verdict
+
+# The peak of a fit and a second one together. Beyond memory, the second is only named.
+_FLOATS_A_ROW = 170
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,7 @@ class Judge:
         return self.estimates * np.nan, self.errors * np.nan
 
     def _fitted(self, model: Estimator[Any]) -> tuple[Array, Array]:
+        check_memory(_FLOATS_A_ROW * len(model.sample), "A second fit", "")
         found = model._as_estimate(model.estimate(sample := model._sample_for(None)))
         estimates = found.values(self.inputs) * (1.0 if found.converged else np.nan)
         options = ErrorOptions("analytic" if model._has_analytic_errors() else None, self.cluster)
@@ -95,5 +100,5 @@ class Judge:
         if trial.models is None:
             return f"{start}: {verdict.remedy}"
         if np.isnan(estimates := np.asarray(verdict.estimates)).any():
-            return f"{start}, {verdict.remedy} finds no estimate."
+            return f"{start}, {verdict.remedy} finds no estimate, or exceeds the memory here."
         return f"{start}, {verdict.remedy} gives {describe_point(self.inputs, estimates)}."
