@@ -173,8 +173,8 @@ class Accounts(Stored, Summarized):
         return build_summary("Accounts", [self._notes, self.steps], self.warnings)
 
     def __repr__(self) -> str:
-        rows, read = int(self.frame.filter(["y", "va"]).iloc[:, 0].count()), len(self.panel.index)
-        return f"<Accounts: {rows:,} of {count(read, 'row')}{self._flag}>"
+        output = self.panel.column("y" if self.panel.has_column("y") else "va")
+        return f"<Accounts: {output.count():,} of {count(len(output), 'row')}{self._flag}>"
 
     def _build_capital(self, amounts: Ledger, rates: Array, same_period: bool) -> None:
         panel, real = amounts.panel, amounts.real

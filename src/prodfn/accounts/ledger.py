@@ -51,7 +51,7 @@ class Ledger:
 
     def rate(self, argument: str, given: Any) -> Array:
         """Read a rate for each period, such as depreciation, which must lie from 0 to 1."""
-        values = values_by_row(self.panel, argument, given, self.keys)[self.panel.rows]
+        values = self._by_row(argument, given)
         if (bad := (values < 0) | (values > 1)).any() or np.isnan(values).all():
             name = f" {given!r}" if isinstance(given, str) else ""
             raise DataError(
@@ -64,7 +64,9 @@ class Ledger:
     def deflate(self, deflators: Any, real: Any, needed: list[str]) -> None:
         """Make the `needed` roles real: by their deflators, or from columns that are so already."""
         real = named_columns("real", real or {}, "{'revenue': 'real_sales'}")
-        if not isinstance(deflators, Mapping):
+        if isinstance(deflators, Mapping):
+            deflators = dict(deflators)
+        else:
             deflators = {x: deflators for x in needed if deflators is not None and x not in real}
         for argument, given in (("deflators", deflators), ("real", real)):
             for role in given:
@@ -79,8 +81,11 @@ class Ledger:
         for role, name in real.items():
             self.real[str(role)] = values = read.columns[name][self.panel.rows]
             self.prices[str(role)] = _positive(self.nominal[str(role)]) / _positive(values)
+        by_row = dict[int, Array]()  # one table often serves every amount, and is slow to look up
         for role, given in deflators.items():
-            self._divide(role, self._prices(role, given))
+            if id(given) not in by_row:
+                by_row[id(given)] = self._by_row(f"The deflator of {role}", given)
+            self._divide(role, self._prices(role, given, by_row[id(given)]))
         gaps = {x: np.isnan(self.prices[x]) & (self.nominal[x] > 0) for x in deflators}
         if roles := [role for role, rows in gaps.items() if rows.any()]:
             lacking = np.logical_or.reduce([*gaps.values()])
@@ -162,13 +167,14 @@ class Ledger:
                         "terms. Check that its deflator is a price index with one base year."
                     )
 
-    def _prices(self, role: str, given: Any) -> Array:
-        argument = f"The deflator of {role}"
-        prices = values_by_row(self.panel, argument, given, self.keys)[self.panel.rows]
+    def _by_row(self, argument: str, given: Any) -> Array:
+        return values_by_row(self.panel, argument, given, self.keys)[self.panel.rows]
+
+    def _prices(self, role: str, given: Any, prices: Array) -> Array:
         name = given if isinstance(given, str) else f"deflator of {role}"
         if np.isnan(_positive(prices)).all():
             raise DataError(
-                f"{argument} has no positive value. It must be a price index in levels."
+                f"The deflator of {role} has no positive value. It must be a price index in levels."
             )
         # A price index has few distinct values, and one such as 99 or 99.9 is no code.
         is_odd = ~((prices > 0) & (prices < 10 * np.median(prices[prices > 0])))

@@ -1,6 +1,7 @@
 """A panel's rows by group and period, for a measure that is computed in each."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,11 @@ class Cells:
             self.dropped["no group"] = int((self.group < 0).sum())
         self.weights: Array = self.sample.weights * (self.group >= 0)
 
+    @cached_property
+    def cell_codes(self) -> Indices:
+        """A code for each row's group and period together."""
+        return joint_codes([self.group + 1, self.sample.periods])
+
     def split(self, *codes: Indices) -> Iterator[tuple[Any, Indices]]:
         """Yield each value of some codes in order, with those of its rows that have weight."""
         used = np.flatnonzero(self.weights > 0)
@@ -59,7 +65,7 @@ class Cells:
 
     def check_sizes(self, what: str, power: float) -> None:
         """Point out cells so small that their own means shrink this power of a variance."""
-        used = joint_codes([self.group + 1, self.sample.periods])[self.weights > 0]
+        used = self.cell_codes[self.weights > 0]
         if (share := len(np.unique(used)) / len(used)) > SMALL_CELLS:
             self.warnings.append(
                 InferenceWarning(

@@ -11,7 +11,6 @@ import pandas as pd
 from prodfn.analysis.markets import Firms, FirmsByMarket
 from prodfn.analysis.tables import TableRow
 from prodfn.core.arguments import check_choice
-from prodfn.core.data.columns import joint_codes
 from prodfn.core.numerics.order import weighted_quantiles
 from prodfn.core.types import Column, Columns
 from prodfn.report.disclosure import Disclosure
@@ -58,8 +57,9 @@ def dispersion(
     check_choice("each", each, (None, "period", "group"))
     markets = FirmsByMarket(panel, productivity, None, by, weights)
     everyone, times = markets.everyone, markets.sample.time
-    cells = joint_codes([markets.group + 1, markets.sample.periods])
-    net = replace(everyone, omega=everyone.omega - markets.means(everyone.omega, cells))
+    net = replace(
+        everyone, omega=everyone.omega - markets.means(everyone.omega, markets.cell_codes)
+    )
     markets.check_sizes("spread", 0.5)
     codes = {None: 0 * times, "period": times, "group": markets.group}[each]
     parts = {key: net[rows] for key, rows in markets.split(codes)}

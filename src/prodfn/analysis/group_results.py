@@ -17,6 +17,7 @@ from prodfn.core.errors import (
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
+    by_cause,
     count,
 )
 from prodfn.core.labels import label_texts
@@ -183,7 +184,7 @@ class GroupResults(Stored, Estimates):
         """Show each group's estimates and status, and the rows that are in no group."""
         facts = {"One period": self._lag} if self._lag else {}
         if self._dropped:
-            causes = "; ".join(f"{cause}: {number:,}" for cause, number in self._dropped)
+            causes = by_cause(self._dropped)
             facts["In no group"] = f"{count(sum(self.dropped.values()), 'row')} ({causes})"
         table = pd.concat([self.params, self.status.drop(columns="problem")], axis=1)
         table.index = pd.Index(label_texts(self._labels), name=self._title)

@@ -197,13 +197,15 @@ def _fit_groups(
     options: Mapping[str, Any],
     groups: Sequence[tuple[Any, Panel]],
 ) -> list[Any]:
-    fits = []
+    fits: list[Any] = []
     with collecting():
         for label, panel in groups:
+            if not len(panel):
+                fits.append("No rows.")
+                continue
             try:
                 with within(label):
-                    model = estimator(panel, **specification) if len(panel) else None
-                    fits.append("No rows." if model is None else model.fit(**options))
+                    fits.append(estimator(panel, **specification).fit(**options))
             except (DataError, EstimationError, np.linalg.LinAlgError) as error:
                 fits.append(str(error))
     return fits

@@ -20,6 +20,7 @@ from prodfn.core.errors import (
     InferenceWarning,
     ProdfnWarning,
     SpecificationError,
+    by_cause,
     listing,
     warn,
 )
@@ -186,7 +187,7 @@ class _Growth:
         warn(*warnings)
         facts = {"Changes": f"{np.count_nonzero(known * cells.weights):,}"}
         if cells.dropped:
-            facts["Dropped"] = "; ".join(f"{cause}: {n:,}" for cause, n in cells.dropped.items())
+            facts["Dropped"] = by_cause(cells.dropped.items())
         facts["Standard errors"] = "clustered by firm or by period, whichever gives the larger"
         return AnalysisResults(
             method=method,

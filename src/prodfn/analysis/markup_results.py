@@ -20,6 +20,7 @@ from prodfn.core.errors import (
     InferenceWarning,
     ProdfnWarning,
     SpecificationError,
+    by_cause,
     count,
     listing,
     warn,
@@ -241,9 +242,7 @@ class Markups(Stored, Estimates):
         if self.trim:
             facts["Trimming"] = f"{100 * self.trim:g}% in each tail of each period"
         if self.dropped:
-            facts["Left out of averages"] = "; ".join(
-                f"{c}: {n:,}" for c, n in self.dropped.items()
-            )
+            facts["Left out of averages"] = by_cause(self.dropped.items())
         if self._groups is not None:
             facts["Groups"] = f"{len(self._groups):,} by {listing(self._by_names)}; see `table`"
         means = self._averages([], self.trim).drop(columns="harmonic").rename(columns=_AVERAGES)

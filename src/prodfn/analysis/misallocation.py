@@ -8,7 +8,7 @@ import pandas as pd
 from prodfn.analysis.cells import Cells
 from prodfn.analysis.tables import TableRow
 from prodfn.core.arguments import as_columns, check_number, check_trim, one_column
-from prodfn.core.data.columns import joint_codes, varies_within
+from prodfn.core.data.columns import varies_within
 from prodfn.core.data.lookup import values_by_row
 from prodfn.core.data.numbers import column_warnings
 from prodfn.core.data.panel import as_panel
@@ -80,9 +80,8 @@ def misallocation(
     shares = values_by_row(panel, "capital_share", capital_share, as_columns(by))[sample.rows]
     if isinstance(capital_share, str):
         cells.warnings += column_warnings({capital_share: shares}, (), panel.index, sample.rows)
-    markets = joint_codes([cells.group + 1, sample.periods])
     is_fraction = (shares >= 0) & (shares <= 1)
-    if not is_fraction[used].all() or varies_within(shares[used], markets[used]):
+    if not is_fraction[used].all() or varies_within(shares[used], cells.cell_codes[used]):
         warn(*cells.warnings)
         raise DataError(
             "capital_share must be one fraction from 0 to 1 for each sector and period."

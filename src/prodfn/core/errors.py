@@ -165,6 +165,11 @@ def ignoring(category: type[Warning]) -> Iterator[None]:
         yield
 
 
+def by_cause(counts: Iterable[tuple[str, int]]) -> str:
+    """Write how many rows or draws each cause accounts for."""
+    return "; ".join(f"{cause}: {number:,}" for cause, number in counts)
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """Quote the first few items for a message."""
     written = (tuple(map(as_written, x)) if isinstance(x, tuple) else x for x in items)

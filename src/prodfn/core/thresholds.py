@@ -85,6 +85,9 @@ WEAK_IN_GNR = 2.0
 WEAK_F = 10.0
 #: A bias of this many standard errors takes a 95% interval's coverage to 90%.
 HARMFUL_BIAS = 0.65
+#: Many instruments make the difference in J reject too often, so collapsed ones must agree, at
+#: this level.
+CONFIRMING_LEVEL = 0.05
 #: A backcast warns if its share of the stock could bias an elasticity by the first number of
 #: errors, and the burn-in's effect on the estimate points to at least the second.
 BACKCAST_BIAS, BACKCAST_MOVE = 0.6, 0.35

@@ -21,10 +21,10 @@ from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.results import Results
 
 
-def read_costs(costs: Any, least: int = 2) -> dict[Column, Column]:
+def read_costs(costs: Any) -> dict[Column, Column]:
     """Return the column of each input's log cost."""
     costs = named_columns("costs", costs, "{'l': 'wage_bill', 'k': 'capital_cost'}")
-    if len(costs) < least:
+    if len(costs) < 2:
         raise SpecificationError(f"costs must name every input, and it has {len(costs)}.")
     refuse_repeats(list(costs.values()))
     return costs
@@ -100,8 +100,7 @@ class CostShares(Estimator[Results]):
     @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Divide each input's total bill by that of all."""
-        totals = sample.weights @ self._bills
-        return _Shares(params=dict(zip(self.inputs, (totals / totals.sum()).tolist(), strict=True)))
+        return _Shares(params=dict(zip(self.inputs, self._shares(sample).tolist(), strict=True)))
 
     @hook
     def influence(self, sample: Sample, estimate: Estimate) -> Array:
@@ -115,13 +114,16 @@ class CostShares(Estimator[Results]):
         logs = self.sample.matrix(self.costs.values())
         return np.exp(logs - logs.max())
 
+    def _shares(self, sample: Sample) -> Array:
+        totals = sample.weights @ self._bills
+        return totals / totals.sum()
+
     def _firm_sizes(self, sample: Sample, estimate: Estimate, influence: Any) -> Array:
         return sample.firm_sums(self._bills.sum(axis=1))
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
-        totals = self.sample.weights @ self._bills
-        yield from cost_unit_warnings(self.costs, totals / totals.sum())
+        yield from cost_unit_warnings(self.costs, self._shares(self.sample))
 
     def _roles(self) -> dict[str, str]:
         roles = {"Inputs" if x == "Free inputs" else x: y for x, y in super()._roles().items()}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.errors import by_cause
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.estimators.identification import identification_table
@@ -41,7 +42,7 @@ class Description(Stored):
 
     def sample_facts(self) -> dict[str, str]:
         """Say which rows were used, and why the others were not."""
-        causes = "; ".join(f"{cause}: {number:,}" for cause, number in self.dropped.items())
+        causes = by_cause(self.dropped.items())
         return {
             "Rows used": f"{self.nobs:,} from {self.n_firms:,} firms",
             "Rows dropped": f"{sum(self.dropped.values()):,} ({causes})" if causes else "0",

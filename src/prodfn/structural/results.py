@@ -13,6 +13,7 @@ from prodfn.core.errors import (
     IdentificationWarning,
     InferenceWarning,
     ProdfnWarning,
+    by_cause,
     listing,
 )
 from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
@@ -168,7 +169,7 @@ class Linearization:
         )
         failed = sum(criterion.failures.values())
         if failed > criterion.problem._tolerated_failures * criterion.evaluations:
-            causes = "; ".join(f"{cause}: {n:,}" for cause, n in criterion.failures.most_common(3))
+            causes = by_cause(criterion.failures.most_common(3))
             yield ConvergenceWarning(
                 f"The simulator failed in {failed:,} of {criterion.evaluations:,} calls "
                 f"({causes}). Those points count as impossible; narrower bounds avoid them."

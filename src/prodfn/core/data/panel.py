@@ -15,6 +15,7 @@ from prodfn.core.data.firm_periods import FirmPeriods
 from prodfn.core.data.frames import as_frame, evaluated
 from prodfn.core.data.matching import Match, RowKeys
 from prodfn.core.errors import DataError, DataWarning, listing, warn
+from prodfn.core.numerics.order import runs
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
@@ -167,8 +168,7 @@ class Panel(FirmPeriods, Stored):
         """
         starts = self.firm_starts
         sizes = np.diff(starts, append=len(self))[firms]
-        places = np.repeat(starts[firms] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
-        frame = self._frame().take(self.rows[places])
+        frame = self._frame().take(self.rows[runs(starts[firms], sizes)])
         for name, labels in {**(others or {}), self._id_column: np.arange(len(firms))}.items():
             if name in frame.index.names:
                 levels = frame.index.to_frame(index=False)
@@ -257,9 +257,10 @@ def unverified(what: str) -> DataWarning:
 
 def as_panel(data: Any, like: RowKeys | None = None) -> Panel:
     """Return a panel as it is, or read a frame: as a fit read its own, or by its MultiIndex."""
-    for given in (data, vars(data).get("panel") if isinstance(data, Stored) else None):
-        if isinstance(given, Panel):  # `Accounts` stand for their panel
-            return given
+    if isinstance(data, Stored):
+        data = vars(data).get("panel", data)  # `Accounts` stand for their panel
+    if isinstance(data, Panel):
+        return data
     if like:
         data = evaluated(data)
         frame, names = as_frame(data)[0], like.names

@@ -15,6 +15,7 @@ from prodfn.core.data.survey import read_clusters
 from prodfn.core.jobs.checkpoint import CheckpointOrFile
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.parallel import Outcome, Resumable, map_in_batches
+from prodfn.core.numerics.order import runs
 from prodfn.core.types import Array, Column, Indices
 
 Generators: TypeAlias = Sequence[np.random.Generator]
@@ -135,8 +136,8 @@ class FrameDraws:
         return self._frame(picks(rng, len(self.sizes)))
 
     def _frame(self, units: Indices) -> pd.DataFrame:
-        sizes, ends = self.sizes[units], np.cumsum(self.sizes)[units]
-        firms = self._firms[np.repeat(ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum())]
+        sizes, starts = self.sizes[units], np.cumsum(self.sizes) - self.sizes
+        firms = self._firms[runs(starts[units], sizes)]
         labels = np.repeat(np.arange(len(units)), sizes)
         return self.panel.resampled(firms, {} if self.cluster is None else {self.cluster: labels})
 

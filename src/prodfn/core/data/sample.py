@@ -16,6 +16,7 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.survey import read_weights
 from prodfn.core.errors import DataError, SpecificationError
 from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.numerics.order import runs
 from prodfn.core.statistics.gmm import sum_variance
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
@@ -193,8 +194,7 @@ class Sample(Stored):
     def of_firms(self, firms: Indices) -> Self:
         """Return the rows of these firms, numbered afresh, so that one listed twice is two."""
         sizes = np.diff(self.first_rows, append=len(self))[firms]
-        rows = np.repeat(self.first_rows[firms] - np.cumsum(sizes) + sizes, sizes)
-        rows += np.arange(len(rows))
+        rows = runs(self.first_rows[firms], sizes)
         weights = self.sampling_weights
         return replace(
             self,

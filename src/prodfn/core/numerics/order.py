@@ -1,4 +1,4 @@
-"""Order statistics."""
+"""Order statistics, and places in sorted rows."""
 
 from collections.abc import Sequence
 
@@ -30,3 +30,8 @@ def in_tails(values: Array, cells: Indices, share: float) -> Mask:
     most = np.floor(share * by_cell.transform("count") + 1e-9)
     lowest, highest = (by_cell.rank(method="max", ascending=x) <= most for x in (True, False))
     return (lowest | highest).to_numpy()
+
+
+def runs(starts: Indices, sizes: Indices) -> Indices:
+    """Join the ranges that begin at `starts` and have these sizes."""
+    return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())

@@ -36,7 +36,13 @@ from prodfn.core.statistics.gmm import (
     spare_root,
 )
 from prodfn.core.statistics.inference import Inference
-from prodfn.core.thresholds import HARMFUL_BIAS, LARGE_BIAS, REJECTION_LEVEL, UNIT_MOVE
+from prodfn.core.thresholds import (
+    CONFIRMING_LEVEL,
+    HARMFUL_BIAS,
+    LARGE_BIAS,
+    REJECTION_LEVEL,
+    UNIT_MOVE,
+)
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
@@ -61,8 +67,6 @@ _PERSISTENCE = "persistence"
 _UNDERSTATED = 1.3
 # And it is about this times the gap from the estimate with collapsed instruments.
 _BEYOND_COLLAPSED = 1.5
-# Many instruments make the difference in J reject too often, so few must agree, at this level.
-_CONFIRMING_LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -441,7 +445,7 @@ def _test_warnings(estimate: _DynamicEstimate, model: BlundellBond) -> Iterator[
     def is_confirmed() -> bool:
         few = estimate.collapsed(model)
         test = few and few.gmm.difference_in_hansen()
-        return not test or test.pvalue < _CONFIRMING_LEVEL
+        return not test or test.pvalue < CONFIRMING_LEVEL
 
     equations = estimate.gmm.equations
     size, firms = equations.instruments.shape[1], np.count_nonzero(equations.enters)
