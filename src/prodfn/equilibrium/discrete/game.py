@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -124,9 +124,10 @@ class DiscreteGame(Game):
         moves = self._play(x).transitions()
         return moves if scipy.sparse.issparse(moves) else moves[0]
 
+    @hook
     def reply_jacobian(self, x: Array) -> Any:
         """Return the analytic ∂Ψ/∂x: a matrix, or in a large game a SciPy `LinearOperator`."""
-        if overrides(self, "best_reply", owner=DiscreteGame):
+        if self._replies_by_differences:
             return super().reply_jacobian(x)
         return self._slopes(x).operator()
 
@@ -137,6 +138,7 @@ class DiscreteGame(Game):
             return super().jacobian(x)
         return self._slopes(x).matrix()[0] - np.eye(len(x))
 
+    @hook
     def factorize(self, x: Array) -> Factors:
         """Factorise that Jacobian, or in a large game prepare to solve by GMRES."""
         if overrides(self, "best_reply", "residual", "jacobian", owner=DiscreteGame):
@@ -164,6 +166,30 @@ class DiscreteGame(Game):
             _RANGES.get(name, (-np.inf, np.inf)),
         )
         return max(low, least), min(high, most)
+
+    @property
+    def _replies_by_differences(self) -> bool:
+        return overrides(self, "best_reply", owner=DiscreteGame)
+
+    def _at(self, name: str, value: float) -> Self:
+        """Along a path in the precision, scale the tables in place of reading them again."""
+        if name != "precision" or (unit := self._at_unit_precision) is None:
+            return super()._at(name, value)
+        game = self.replace(precision=value)
+        payoffs = [Table(value * table.values, table.groups) for table in unit._payoffs]
+        vars(game).update(_grid=unit._grid, _rules=unit._rules, _payoffs=payoffs)
+        return game
+
+    @cached_property
+    def _at_unit_precision(self) -> Self | None:
+        """The game at a precision of one; None if its own methods also read the precision."""
+        unit, other = self.replace(precision=1.0), self.replace(precision=0.5)
+        pairs = [(a.values / 2, b.values) for a, b in zip(unit._payoffs, other._payoffs, strict=True)]
+        pairs += [
+            (getattr(unit._rules, part), getattr(other._rules, part))
+            for part in ("later", "chances", "bars")
+        ]
+        return unit if all(np.array_equal(*pair) for pair in pairs) else None
 
     @cached_property
     def _grid(self) -> Grid:

@@ -43,7 +43,7 @@ def critical_forgetting(game: LearningGame) -> float:
     game = game.replace(forgetting=1.0)
     if (x := any_equilibrium(game, game.initial_guess())) is None:
         raise EstimationError("Pakes-McGuire finds no equilibrium at forgetting = 1 to start from.")
-    tracer = Tracer.starting_at(game, "forgetting", 1.0, x)
+    tracer = Tracer(game, "forgetting", 1.0)
 
     def is_stifled(value: float, x: Array) -> bool:
         return max(tracer.game_at(value).equilibrium(x=x).mode) == 1

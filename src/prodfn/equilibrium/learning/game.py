@@ -131,7 +131,7 @@ class LearningGame(LearningPrimitives):
     @hook
     def jacobian(self, x: Array) -> Any:
         """Return the analytic ∂F/∂x as a sparse matrix."""
-        if overrides(self, "best_reply", "residual", owner=LearningGame):
+        if self._replies_by_differences:
             return super().jacobian(x)
         rows, space = self._rows(x), self._space
         found, on_later, on_prices = pricing.equations(self._market, rows, True)
@@ -152,12 +152,14 @@ class LearningGame(LearningPrimitives):
         blocks[0][0] = blocks[0][0] - identity
         return scipy.sparse.csr_array(scipy.sparse.bmat(blocks))
 
+    @hook
     def reply_jacobian(self, x: Array) -> Any:
         """Return ∂G/∂x at an equilibrium, which is ∂F/∂x + I (Proposition A2)."""
-        if overrides(self, "best_reply", "residual", owner=LearningGame):
+        if self._replies_by_differences:
             return super().reply_jacobian(x)
         return self.jacobian(x) + scipy.sparse.identity(len(x))
 
+    @hook
     def factorize(self, x: Array) -> Factors:
         """Factorise ∂F/∂x, in a band for a duopoly."""
         is_ours = not overrides(self, "best_reply", "residual", "jacobian", owner=LearningGame)
@@ -165,8 +167,8 @@ class LearningGame(LearningPrimitives):
             return duopoly_factors(self._space, self._market, self._rows(x))
         if is_ours and self.firms == 2:
             return entry_factors(self._space, self._market, self._turnover, self._rows(x))
-        if self.firms > 2 and len(x) > _LARGEST_DIRECT_SOLVE:
-            return iterative_factors(self.jacobian(x))
+        if self._states_jacobian and self.firms > 2 and len(x) > _LARGEST_DIRECT_SOLVE:
+            return iterative_factors(self.jacobian(x), 1e-7, 100)
         return super().factorize(x)
 
     def transition(self, x: Array) -> Any:
@@ -187,12 +189,16 @@ class LearningGame(LearningPrimitives):
         return LearningEquilibrium(game=self, **fields)
 
     @property
-    def _residual_keeps_index(self) -> bool:
+    def _replies_by_differences(self) -> bool:
+        return overrides(self, "best_reply", "residual", owner=LearningGame)
+
+    @property
+    def _residual_is_gap(self) -> bool:
         return not overrides(self, "residual", owner=LearningGame)
 
     @property
     def _may_have_kinks(self) -> bool:
-        return overrides(self, "best_reply", "residual", owner=LearningGame)
+        return self._replies_by_differences
 
     @property
     def _needs_no_checks(self) -> bool:

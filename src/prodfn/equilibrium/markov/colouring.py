@@ -24,6 +24,9 @@ _STEP, _PROBE = 1e-7, 1e-2
 _ROUNDING, _MISMATCH = 1e-13, 1e-4
 SMALL = 60
 _GROUPS, _DENSE_SHARE = 64, 0.25
+# Any Jacobian this small is worth forming. A larger one must be sparse, as the work of colouring
+# and factorising it grows with its size times the square of a row's entries.
+_ALWAYS_FORMED, _NEVER_FORMED, _MOST_WORK = 2000, 50_000, 1e7
 
 
 def dense_differences(function: Function, x: Array) -> Array:
@@ -47,7 +50,17 @@ class Differences:
             scipy.sparse.identity(size, format="csc"),
             np.zeros(size, int),
         )
+        self._is_worth_forming = True if size <= _ALWAYS_FORMED else None
         self._direction = np.random.default_rng(0).uniform(0.5, 1.5, size)
+
+    def is_worth_forming(self, function: Function, x: Array) -> bool:
+        """Tell whether the matrix costs less than working with its products."""
+        if self._is_worth_forming is None:
+            moved = np.random.default_rng(0).random(len(x)) < 1 / _GROUPS
+            changed = _changes(function, x, _PROBE * (1 + np.abs(x)) * moved, np.array(function(x)))
+            entries = -_GROUPS * math.log(max(1 - changed.mean(), 1e-9))
+            self._is_worth_forming = len(x) <= _NEVER_FORMED and len(x) * entries**2 < _MOST_WORK
+        return self._is_worth_forming
 
     def jacobian(self, function: Function, x: Array) -> Any:
         """Return the Jacobian at x as a sparse matrix."""

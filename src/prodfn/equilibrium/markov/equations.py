@@ -14,7 +14,8 @@ from prodfn.core.hooks import hook, overrides
 from prodfn.core.parameters import Parametrized
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.colouring import SMALL, Differences, dense_differences
-from prodfn.equilibrium.markov.linear import Factors, any_factors, dense_factors, sparse_factors
+from prodfn.equilibrium.markov.linear import Factors, any_factors, dense_factors, is_operator, iterative_factors, products, sparse_factors
+from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS, index_by_eigenvalues
 
 # A class's games mostly differ in their numbers, so they share what is learnt of their patterns.
 _PATTERNS: WeakKeyDictionary[type, dict[tuple[str, int], Differences]] = WeakKeyDictionary()
@@ -47,17 +48,22 @@ class GameEquations(Parametrized, ABC):
     @hook
     def jacobian(self, x: Array) -> Any:
         """Return ∂F/∂x, dense or sparse; by default by differences, many columns at a time."""
-        return self._differences("residual", x)
+        return self._differences("residual", x).jacobian(self.residual, x)
 
+    @hook
     def reply_jacobian(self, x: Array) -> Any:
         """Return ∂G/∂x at an equilibrium, for its stability; by default by differences."""
-        return self._differences("best_reply", x)
+        return self._differences("best_reply", x).jacobian(self.best_reply, x)
 
+    @hook
     def factorize(self, x: Array) -> Factors:
         """Return ∂F/∂x ready to solve: an object with `solve(b)`, and its determinant's `sign`."""
-        if len(x) <= SMALL and not overrides(self, "jacobian", owner=GameEquations):
+        if len(x) <= SMALL and not self._states_jacobian:
             return dense_factors(dense_differences(self.residual, x))
-        return any_factors(self.jacobian(x))
+        differences = self._differences("residual", x)
+        if self._states_jacobian or differences.is_worth_forming(self.residual, x):
+            return any_factors(self.jacobian(x))
+        return iterative_factors(products(self.residual, x))
 
     def iterate(self, x: Array, times: int, damping: float) -> Array:
         """Return x after some Jacobi updates, each of which keeps the share `damping` of it."""
@@ -85,18 +91,39 @@ class GameEquations(Parametrized, ABC):
         """Return the game with any kinks rounded off, for the homotopy to follow."""
         return self
 
+    @hook
     def index_at(self, x: Array) -> int:
         """Return the sign of det(I - ∂G/∂x) at an equilibrium; 0 if singular or not known."""
-        if overrides(self, "residual", owner=GameEquations) and not self._residual_keeps_index:
-            return int(
-                sparse_factors(scipy.sparse.eye(len(x)) - self.reply_jacobian(x.copy())).sign
-            )
-        return int(self.factorize(x.copy()).sign) * (-1) ** len(x)
+        if self._residual_is_gap:
+            sign = int(self.factorize(x.copy()).sign) * (-1) ** len(x)
+            if sign or len(x) <= FEW_UNKNOWNS:
+                return sign
+            return index_by_eigenvalues(self._reply_slopes(x.copy()))
+        if is_operator(slopes := self._reply_slopes(x.copy())):
+            return index_by_eigenvalues(slopes)
+        return int(sparse_factors(scipy.sparse.eye(len(x)) - slopes).sign)
+
+    def _reply_slopes(self, x: Array) -> Any:
+        """Return ∂G/∂x as a matrix, or as an operator where a matrix would cost more."""
+        is_stated = overrides(self, "reply_jacobian") or not self._replies_by_differences
+        if is_stated or self._differences("best_reply", x).is_worth_forming(self.best_reply, x):
+            return self.reply_jacobian(x)
+        return products(self.best_reply, x)
 
     @property
-    def _residual_keeps_index(self) -> bool:
-        """Whether an own `residual` falls in each unknown, as G(x) - x does."""
-        return False
+    def _replies_by_differences(self) -> bool:
+        """Whether the game has no formula for ∂G/∂x. An override makes a built-in one wrong."""
+        return True
+
+    @property
+    def _states_jacobian(self) -> bool:
+        """Whether ∂F/∂x comes from a formula."""
+        return overrides(self, "jacobian") or not self._replies_by_differences
+
+    @property
+    def _residual_is_gap(self) -> bool:
+        """Whether ∂F/∂x is ∂G/∂x - I at an equilibrium."""
+        return not overrides(self, "residual", owner=GameEquations)
 
     @property
     def _may_have_kinks(self) -> bool:
@@ -116,8 +143,8 @@ class GameEquations(Parametrized, ABC):
         """Return the game at a value of one parameter that is known to be valid."""
         return self.replace(**{name: value})
 
-    def _differences(self, hook: str, x: Array) -> Any:
+    def _differences(self, hook: str, x: Array) -> Differences:
         known = _PATTERNS.setdefault(type(self), {})
         if (hook, len(x)) not in known:
             known[hook, len(x)] = Differences(len(x))
-        return known[hook, len(x)].jacobian(getattr(self, hook), x)
+        return known[hook, len(x)]

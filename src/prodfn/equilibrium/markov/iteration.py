@@ -1,25 +1,34 @@
 """The Pakes-McGuire (1994) iteration."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
-from prodfn.equilibrium.markov.linear import TOLERANCE, Factors, newton_with_factors, reachable
+from prodfn.equilibrium.markov.linear import TOLERANCE, Factors, iterative_factors, newton_with_factors, products, reachable
+from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS, attracts, has_no_way_out, random_direction
+from prodfn.core.hooks import overrides
 from prodfn.equilibrium.markov.results import Equilibrium
 
-_CHECK_EVERY, _CHECKS_IN_A_RUN = 25, 8
+_CHECK_EVERY, _WATCHED = 25, 200
 _DAMPINGS = (0.5, 0.8, 0.9, 0.95, 0.98)
 # Newton's method may finish the last of the way, up to this share of the size of x.
 _POLISH_DISTANCE = 0.01
-_FEW_UNKNOWNS = 100
+# The size of a push, as a share of 1 + |x|: far above the tolerance, and far below that distance.
+_PUSH = 1e-7
+# With its check for a saddle, it costs about as much as this many iterations.
+_COST_BY_FACTORS, _COST_BY_PRODUCTS = 250, 500
+# Between two checks, at most this many unknowns are updated, so that progress shows.
+_LONGEST_RUN = 1_000_000
 
 
 def pakes_mcguire(
@@ -47,7 +56,8 @@ def pakes_mcguire(
     updates : {"jacobi", "gauss_seidel"}
         Update all states from the old guess, or each from the newest.
     polish : bool, default True
-        Finish by Newton's method, once the iteration is clearly converging.
+        Finish by Newton's method where the iteration converges slowly, unless that would end at an
+        equilibrium which the iteration would leave.
     tolerance : float, default 1e-10
         The largest residual of a solution, in proportion for values beyond 1,000.
     max_iterations : int, default 20,000
@@ -82,6 +92,8 @@ def pakes_mcguire(
         tolerance=check_number("tolerance", tolerance, 0),
         max_iterations=check_integer("max_iterations", max_iterations, 1),
         progress=progress,
+        pushes=True,
+        is_warm=initial is not None,
     )
     warn(*found.warnings)
     return found
@@ -111,54 +123,118 @@ def iterate(
     tolerance: float = TOLERANCE,
     max_iterations: int = 20_000,
     progress: bool = False,
+    pushes: bool = False,
+    is_warm: bool = False,
 ) -> Any:
-    """Run the iteration on checked arguments, without a warning."""
+    """Run the iteration on checked arguments, without a warning.
+
+    A symmetry of the start can hold the iteration on the way into a saddle. With `pushes`, x gets
+    a small push wherever it begins to settle. Near a stable point that fades with the rest of the
+    error, at no cost. A warm start that is already an equilibrium gets none.
+    """
     advance = partial(_sweeps, game) if gauss_seidel else game.iterate
-    change, done, next_polish = math.inf, 0, 0
+    change, done, next_polish, run = math.inf, 0, 0, _CHECK_EVERY
+    pushed_at = x * np.nan
     heavier = iter(_DAMPINGS if damping is None else ())
     damping, watch = damping or 0.0, _CycleWatch(x)
     bar = progress_bar(None, "Pakes-McGuire", progress)
     with bar, np.errstate(all="ignore"):
         while done < max_iterations:
-            times = min(_CHECK_EVERY, max_iterations - done)
+            times = min(run, max_iterations - done)
             old = advance(x, times - 1, damping)
             x, done = advance(old, 1, damping), done + times
             bar.update(times)
-            before, change = change, float(np.abs(x - old).max())
+            before, change, run = change, float(np.abs(x - old).max()), _CHECK_EVERY
             if not math.isfinite(change):
                 break
-            enough = reachable(tolerance, x)
-            if change < enough and np.abs(game.residual(x)).max() < enough:
+            enough, reach = reachable(tolerance, x), _POLISH_DISTANCE * (1 + np.abs(x).max())
+            settling = 0.02 * (1 - damping) * reach
+            is_solved = change < enough and np.abs(game.residual(x)).max() < enough
+            is_kept = is_solved and (done >= max_iterations or (is_warm and done == times))
+            is_new = pushes and change < settling and not np.abs(x - pushed_at).max() < reach
+            if is_new and not is_kept:
+                x = pushed_at = _pushed(game, x)
+            elif is_solved:
                 return game.equilibrium(x=x, iterations=done)
-            if watch.sees_cycle(x, change):
+            if watch.sees_cycle(x, change, times):
                 damping = next(heavier, damping)
-            reach = _POLISH_DISTANCE * (1 + np.abs(x).max())
-            is_near = change < before < math.inf and change < 0.02 * (1 - damping) * reach
-            if polish and is_near and done >= next_polish:
-                # A polish that goes far has found another root than the iteration would. So has one
-                # that ends at a saddle, which the iteration may approach before it turns away.
-                polished, factors = newton_with_factors(game, x, tolerance, steps=5)
-                if (
-                    polished is not None
-                    and np.abs(polished - x).max() < reach
-                    and _attracts(game, polished, factors, None if gauss_seidel else damping)
-                ):
-                    return game.equilibrium(x=polished, iterations=done)
+            if not 0 < change < before < math.inf:
+                continue
+            # While the iteration contracts, its rate says how long until something can happen.
+            pace = times / math.log(before / change)
+            to_near = pace * math.log(change / settling)
+            to_end = pace * math.log(change / ((1 - damping) * enough))
+            longest = max(_CHECK_EVERY, _LONGEST_RUN // len(x))
+            if to_near > 0:
+                run = int(min(max(to_near + 3, 10), 3 * _CHECK_EVERY, longest))
+            elif to_end < _cost_of_polish(game, len(x)):
+                run = int(min(max(0.8 * to_end, 5), 4 * _CHECK_EVERY, longest))
+            elif polish and done >= next_polish:
+                update = _Update(advance, damping, gauss_seidel)
+                root = _polished(game, update, x, reach, tolerance, min(to_end, max_iterations))
+                if root is not None:
+                    return game.equilibrium(x=root, iterations=done)
                 next_polish = done * 3 // 2
     return game.equilibrium(x=x, converged=False, iterations=done)
 
 
-def _attracts(game: Game, x: Array, factors: Factors | None, damping: float | None) -> bool:
-    """Rule out a saddle: by the eigenvalues of Jacobi updates if few, and else by the index."""
-    if damping is None or len(x) > _FEW_UNKNOWNS:
-        if factors is not None and game._needs_no_checks:
-            # Steps converge only with factors whose determinant has the solution's own sign.
-            return bool(factors.sign * (-1) ** len(x) >= 0)
-        return game.index_at(x) >= 0
-    slopes = scipy.sparse.csr_array(game.reply_jacobian(x.copy())).toarray()
-    if not np.isfinite(slopes).all():
-        return False
-    return bool(np.abs(damping + (1 - damping) * np.linalg.eigvals(slopes)).max() < 1)
+class _Update(NamedTuple):
+    """The iteration as it now runs."""
+
+    advance: Callable[[Array, int, float], Array]
+    damping: float
+    is_gauss_seidel: bool
+
+    def __call__(self, x: Array, times: int) -> Array:
+        return self.advance(x, times, self.damping)
+
+
+def _pushed(game: Game, x: Array) -> Array:
+    """Raise each unknown a little, unless the game is not defined there."""
+    moved = x + _PUSH * (1 + np.abs(x)) * np.abs(random_direction(len(x)))
+    with suppress(ArithmeticError, ValueError):
+        if game._needs_no_checks or np.isfinite(game.best_reply(moved.copy())).all():
+            return moved
+    return x
+
+
+def _has_factors(game: Game) -> bool:
+    return game._states_jacobian or overrides(game, "factorize")
+
+
+def _cost_of_polish(game: Game, size: int) -> int:
+    return min(_COST_BY_FACTORS if _has_factors(game) else _COST_BY_PRODUCTS, 4 * size)
+
+
+def _polished(
+    game: Game, update: _Update, x: Array, reach: float, tolerance: float, budget: float
+) -> Array | None:
+    """Return the root that Newton's method finds, if the iteration would end there too.
+
+    A root far away is another one. So is a saddle, which the iteration may approach and then leave.
+    """
+    # One use does not repay a Jacobian by differences, unless it is small.
+    is_direct = len(x) <= FEW_UNKNOWNS or _has_factors(game)
+    system = game if is_direct else _ByProducts(game, max(int(budget) // 100, 1))
+    root, factors = newton_with_factors(system, x, tolerance, steps=5)
+    if root is None or not np.abs(root - x).max() < reach:
+        return None
+    is_exact = factors and factors.sign and game._residual_is_gap and not update.is_gauss_seidel
+    if factors and is_exact and len(x) > FEW_UNKNOWNS and has_no_way_out(factors, len(x)):
+        return root
+    return root if attracts(update, root, x) else None
+
+
+@dataclass(frozen=True)
+class _ByProducts:
+    game: Game
+    rounds: int
+
+    def residual(self, x: Array) -> Array:
+        return self.game.residual(x)
+
+    def factorize(self, x: Array) -> Factors:
+        return iterative_factors(products(self.game.residual, x), 1e-3, self.rounds)
 
 
 def _sweeps(game: Game, x: Array, times: int, damping: float) -> Array:
@@ -177,13 +253,14 @@ class _CycleWatch:
     """Notices a run of checks in which the iteration neither slows down nor gets anywhere."""
 
     def __init__(self, x: Array) -> None:
-        self.origin, self.changes, self.earlier = x, list[float](), math.inf
+        self.origin, self.travelled, self.times, self.earlier = x, 0.0, 0, math.inf
 
-    def sees_cycle(self, x: Array, change: float) -> bool:
-        self.changes.append(change)
-        if len(self.changes) < _CHECKS_IN_A_RUN:
+    def sees_cycle(self, x: Array, change: float, times: int) -> bool:
+        self.travelled, self.times = self.travelled + times * change, self.times + times
+        if self.times < _WATCHED:
             return False
-        travelled = _CHECK_EVERY * sum(self.changes)
-        cycles = travelled > 0.8 * self.earlier and np.abs(x - self.origin).max() < 0.1 * travelled
-        self.origin, self.changes, self.earlier = x, [], math.inf if cycles else travelled
+        speed, moved = self.travelled / self.times, np.abs(x - self.origin).max()
+        cycles = speed > 0.8 * self.earlier and moved < 0.1 * self.travelled
+        self.origin, self.travelled, self.times = x, 0.0, 0
+        self.earlier = math.inf if cycles else speed
         return bool(cycles)

@@ -36,11 +36,25 @@ def limiting_distribution(transition: Any, start: Array) -> Array:
         band[moves.row, moves.col - moves.row + width] = moves.data
         visits = _eliminate(band, start[states] * _RESTART)
     else:
-        system = scipy.sparse.identity(len(states)) - (1 - _ROUGH_RESTART) * moves
-        visits = np.maximum(scipy.sparse.linalg.spsolve(system.T.tocsc(), start[states]), 0)
+        visits = np.maximum(_in_a_large_chain(moves.T.tocsr(), start[states]), 0)
     limit = np.zeros(len(start))
     limit[states] = visits / visits.sum()
     return limit
+
+
+def _in_a_large_chain(onward: Any, start: Array) -> Array:
+    """Solve μ = μ·P by GMRES from μ₀, or else by a sparse LU with a larger ε.
+
+    Each correction of GMRES is some y·(I - P). That moves no mass between closed classes, so of all
+    solutions it finds the one that μ₀ leads to.
+    """
+    identity = scipy.sparse.identity(len(start), format="csr")
+    found, failed = scipy.sparse.linalg.lgmres(
+        system := identity - onward, -(system @ start), rtol=0.0, atol=1e-14, maxiter=200
+    )
+    if not failed:
+        return start + found
+    return scipy.sparse.linalg.spsolve((identity - (1 - _ROUGH_RESTART) * onward).tocsc(), start)
 
 
 @uninterrupted

@@ -1,4 +1,4 @@
-"""Linear algebra on a game's Jacobian: solves, Newton's method and the spectral radius."""
+"""Linear algebra on a game's Jacobian: its factors or its products, and Newton's method."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -9,8 +9,11 @@ import scipy
 from prodfn.core.types import Array, Indices
 
 TOLERANCE = 1e-10
-_SMALL_MATRIX, _SMALL_BLOCK, _LARGEST_DENSE = 150, 200, 4000
-_POWER = 32
+_SMALL_MATRIX = 150
+# The step of a product by differences, as a share of 1 + |x|.
+_STEP = 1e-7
+# A step with old factors costs far less than new ones, so it need only cut the residual to this.
+_FAST = 0.25
 
 
 class Factors(NamedTuple):
@@ -40,7 +43,9 @@ def dense_factors(jacobian: Array) -> Factors:
 
 
 def any_factors(jacobian: Any) -> Factors:
-    """Factorise a matrix by the LU that suits its size and its share of entries."""
+    """Factorise by the LU that suits a matrix's size and entries. An operator gets GMRES."""
+    if is_operator(jacobian):
+        return iterative_factors(jacobian)
     is_sparse, size = scipy.sparse.issparse(jacobian), np.shape(jacobian)[0]
     entries = jacobian.nnz if is_sparse else np.count_nonzero(jacobian)
     if size > _SMALL_MATRIX and entries < 0.1 * size**2:
@@ -58,12 +63,45 @@ def sparse_factors(jacobian: Any) -> Factors:
     return Factors(lu.solve, float(sign))
 
 
-def iterative_factors(jacobian: Any) -> Factors:
-    """Solve by GMRES, for systems whose LU would fill in. The sign stays unknown."""
-    matrix = scipy.sparse.csr_array(jacobian)
+def is_operator(jacobian: Any) -> bool:
+    """Tell whether a Jacobian is known only by its products."""
+    return isinstance(jacobian, scipy.sparse.linalg.LinearOperator)
+
+
+def products(function: Callable[[Array], Array], x: Array) -> Any:
+    """Return a function's Jacobian at x as an operator. Each product costs one evaluation."""
+    base, units = np.array(function(x.copy())), 1 + np.abs(x)
+
+    def times(direction: Array) -> Array:
+        direction = np.ravel(direction)
+        step = _STEP / (np.abs(direction / units).max() or 1.0)
+        try:
+            change = function(x + step * direction) - base
+        except ValueError:
+            change = base * np.nan
+        if not np.isfinite(change.sum()):
+            raise FloatingPointError("The equations are not defined all around this point.")
+        return change / step
+
+    return scipy.sparse.linalg.LinearOperator((len(x), len(x)), times, dtype=float)
+
+
+def iterative_factors(jacobian: Any, accuracy: float = 1e-5, rounds: int = 60) -> Factors:
+    """Solve by GMRES, for systems whose LU would fill in. The sign stays unknown.
+
+    Each round takes about 30 products. Newton's method needs no great accuracy, as it corrects
+    itself, and products by differences allow none.
+    """
 
     def solve(b: Array) -> Array:
-        found, failed = scipy.sparse.linalg.gcrotmk(matrix, b, rtol=1e-7, maxiter=100, m=30, k=10)
+        if not np.isfinite(b).all():
+            return b * np.nan
+        try:
+            found, failed = scipy.sparse.linalg.gcrotmk(
+                jacobian, b, rtol=accuracy, atol=0.0, maxiter=rounds, m=30, k=10
+            )
+        except ArithmeticError:
+            failed = True
         return b * np.nan if failed else found
 
     return Factors(solve, 0.0)
@@ -100,58 +138,11 @@ def newton_with_factors(
             residual = game.residual(x)
             before, size = size, np.abs(residual).max()
             if size < reachable(tolerance, x):
-                return x, factors if size < 0.1 * before else None
-            if factors is None or not size < 0.1 * before:
+                return x, factors if size < _FAST * before else None
+            if factors is None or not size < _FAST * before:
                 if not (steps and np.isfinite(size)):
                     return None, None
                 # Freed first, the old factors' memory serves again without page faults.
                 factors = None
                 factors, steps = game.factorize(x), steps - 1
             x = x - factors.solve(residual)
-
-
-def spectral_radius(matrix: Any) -> float:
-    """Return the largest modulus of an eigenvalue.
-
-    A reducible matrix, as without forgetting, misleads iterative methods, so we take its diagonal
-    blocks one by one.
-    """
-    if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
-        start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-        try:
-            found = scipy.sparse.linalg.eigs(matrix, 1, v0=start, tol=1e-4, maxiter=50)[0]
-        except scipy.sparse.linalg.ArpackError:
-            return np.nan
-        return float(np.abs(found).max())
-    matrix = scipy.sparse.csr_array(matrix)
-    matrix.eliminate_zeros()
-    labels = scipy.sparse.csgraph.connected_components(matrix, connection="strong")[1]
-    sizes = np.bincount(labels)
-    radius = np.abs(matrix.diagonal()[sizes[labels] == 1]).max(initial=0)
-    for label in np.flatnonzero(sizes > 1):
-        members = np.flatnonzero(labels == label)
-        radius = max(radius, _block_radius(matrix[members][:, members]))
-    return float(radius)
-
-
-def _block_radius(block: Any) -> float:
-    size = block.shape[0]
-
-    def power(vector: Array) -> Array:
-        # Eigenvalues crowd near the discount factor; those of a high power lie far apart.
-        for _ in range(_POWER):
-            vector = block @ vector
-        return vector
-
-    if size > _SMALL_BLOCK:
-        operator = scipy.sparse.linalg.LinearOperator(block.shape, power, dtype=float)
-        start = np.random.default_rng(0).standard_normal(size)
-        try:
-            found = scipy.sparse.linalg.eigs(
-                operator, k=2, ncv=24, v0=start, tol=1e-7, maxiter=200, return_eigenvectors=False
-            )
-            return float(np.abs(found).max() ** (1 / _POWER))
-        except scipy.sparse.linalg.ArpackError:
-            if size > _LARGEST_DENSE:
-                return np.nan
-    return float(np.abs(np.linalg.eigvals(block.toarray())).max())

@@ -28,7 +28,7 @@ from prodfn.equilibrium.markov.iteration import any_equilibrium, read_initial
 from prodfn.equilibrium.markov.linear import newton
 from prodfn.equilibrium.markov.results import Equilibrium, game_header
 from prodfn.equilibrium.markov.thinning import by_bisection, turning_points
-from prodfn.equilibrium.markov.tracing import Point, Tracer, same
+from prodfn.equilibrium.markov.tracing import Point, Tracer, same, size_of
 from prodfn.report import plots
 from prodfn.report.game_plots import plot_branches
 from prodfn.report.summary import Summarized, Summary, build_summary
@@ -71,6 +71,7 @@ class Path(Stored, Summarized):
     _places: Array
     _tangents: Array
     _is_fold: Mask
+    # The length of the parameter's range, the size of the first x, and the equations' shift.
     _settings: Array
 
     @property
@@ -234,13 +235,13 @@ class Path(Stored, Summarized):
 
     @cached_property
     def _tracer(self) -> Tracer:
-        return Tracer(self.game, self.parameter, *self._settings)
+        return Tracer(self.game, self.parameter, self._settings[0], self._settings[2])
 
     @cached_property
     def _is_fork(self) -> Mask:
         found = np.zeros(len(self), dtype=bool)
         for i, j in pairwise(np.flatnonzero(~self._is_fold).tolist()):
-            found[i] = self._tracer.forks(self._point(i), self._point(j))
+            found[i] = self._tracer.forks(self._point(i), self._point(j), self._settings[1])
         return found
 
     @property
@@ -380,10 +381,10 @@ def trace(
 ) -> Path:
     """Follow the game's equilibrium x towards `stop`, until it leaves the limits or loops."""
     attempt = partial(_trace_with, game, x, limits, stop, max_steps, progress)
-    plain = attempt(Tracer.starting_at(game, parameter, scale, x))
+    plain = attempt(Tracer(game, parameter, scale))
     for shift in _SHIFTS if plain.ending == "stalled" else ():
         with suppress(EstimationError):
-            shifted = attempt(Tracer.starting_at(game, parameter, scale, x, shift))
+            shifted = attempt(Tracer(game, parameter, scale, shift))
             if shifted.ending != "stalled":
                 return shifted
     return plain
@@ -429,7 +430,7 @@ def _trace_with(
         _places=np.array([point.place for point in points]),
         _tangents=np.array([point.tangent for point in points]),
         _is_fold=np.array([point.is_fold for point in points]),
-        _settings=tracer.settings,
+        _settings=np.array([tracer.scale, size_of(x), tracer.shift]),
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core.hooks import overrides
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, listing
 from prodfn.core.jobs.memory import check_memory
@@ -18,7 +19,7 @@ from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.markov.equations import GameEquations
 from prodfn.equilibrium.markov.histories import draw_histories
 from prodfn.equilibrium.markov.limit import limiting_distribution
-from prodfn.equilibrium.markov.linear import spectral_radius
+from prodfn.equilibrium.markov.stability import spectral_radius
 from prodfn.report import plots
 from prodfn.report.game_plots import plot_by_state
 from prodfn.report.summary import Summarized, Summary, build_summary
@@ -85,11 +86,14 @@ class Equilibrium(Stored, Summarized):
     @cached_property
     def spectral_radius(self) -> float:
         """The spectral radius of ∂G. Undamped Pakes-McGuire needs it to be below one."""
-        return spectral_radius(self.game.reply_jacobian(self.x.copy()))
+        return spectral_radius(self.game._reply_slopes(self.x.copy()))
 
     @cached_property
     def index(self) -> int:
         """The sign of det(I - ∂G/∂x), or 0 if unknown. Over all equilibria it sums to one."""
+        is_stable = vars(self).get("spectral_radius", 1) < 1
+        if is_stable and not overrides(self.game, "index_at", owner=GameEquations):
+            return 1
         return self.game.index_at(self.x)
 
     def distribution(self, periods: int, *, start: Any = None) -> Array:
@@ -202,7 +206,8 @@ class Equilibrium(Stored, Summarized):
         if not self.converged:
             return build_summary("NOT CONVERGED: this is no equilibrium", [facts])
         stable = "stable" if self.spectral_radius < 1 else "unstable"
-        facts["Spectral radius"] = f"{self.spectral_radius:.4f}, {stable} under Pakes-McGuire"
+        radius = f"{self.spectral_radius:.4f}, {stable} under Pakes-McGuire"
+        facts["Spectral radius"] = "not known" if np.isnan(self.spectral_radius) else radius
         facts["Index"] = f"{self.index:+d}" if self.index else "not known"
         facts |= {"Found by": self.found_by} if self.found_by else {}
         return build_summary("Markov-perfect equilibrium", [facts, *self._analysis()])

@@ -1,4 +1,10 @@
-"""Look for further equilibria by Newton's method from scattered starts."""
+"""Look for equilibria that no path meets, along the curves on which F(x) = t·u.
+
+On such a curve (Branin 1972) the errors of all equations keep the proportions u, and each point
+with t = 0 is an equilibrium. Newton's method follows one towards t = 0, and stops. We go on, around
+every turn, so one curve may thread several equilibria, stable or not. Random u give ever new
+curves, and no parameter changes.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -10,39 +16,41 @@ from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import newton
 from prodfn.equilibrium.markov.tracing import same
 
-_STEPS, _CLOSE = 15, 1e-5
-# As shares of 1 + |x|: the longest step, and about how far a known root repels the search.
-_LONGEST_STEP, _REPULSION = 3.0, 0.1
-_SPREADS = (0.1, 0.3, 0.6, 1.0, 1.5)
+# A jump to another curve does no harm, so steps are bold. These are shares of 1 + |x|: how far a
+# step may miss the curve, and its first, shortest and longest length.
+_MISS, _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 0.2, 0.1, 1e-3, 1.0
+_STEPS_IF_SMALL, _STEPS = 30, 60
+# A curve is given up this many times farther out than any known equilibrium.
+_FAR = 10.0
+_SPREADS = (0.3, 0.3, 0.6, 1.0, 3.0)
+# Newton's method from afar succeeds in small games, and seldom in large ones.
+SMALL_GAME = 100
 
 
 def scattered_roots(
-    game: Game, known: Sequence[Array], patience: Callable[[int], int], seed: int
+    game: Game,
+    known: Sequence[Array],
+    patience: Callable[[int], int],
+    seed: int,
+    after_curve: Callable[[], None],
 ) -> Iterator[Array]:
-    """Yield equilibria that are not yet known, until so many starts in a row have found none.
+    """Yield equilibria that are not yet known, until so many curves in a row have found none.
 
     `patience` gives that number, from the number of equilibria known.
     """
     rng, roots, in_vain = np.random.default_rng(seed), list(known), 0
     while in_vain < patience(len(roots)):
-        in_vain, x = in_vain + 1, None
-        # A scattered point may lie where the game's equations are not defined.
+        count = len(roots)
+        # A curve may lead where the game's equations are not defined.
         with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
-            x = _deflated_newton(game, _start(game, roots, rng), roots)
-        if x is not None and not any(same(x, root) for root in roots) and is_best_reply(game, x):
-            roots.append(x)
-            in_vain = 0
-            yield x
-
-
-def _start(game: Game, roots: Sequence[Array], rng: np.random.Generator) -> Array:
-    """Scatter a point around the known roots' mean, or between two of them."""
-    centres = np.array(roots or [game.initial_guess()], dtype=float)
-    first, second = centres[rng.integers(len(centres), size=2)]
-    centre = centres.mean(axis=0) if rng.random() < 0.5 else first + rng.random() * (second - first)
-    start = centre + rng.choice(_SPREADS) * (1 + np.abs(centre)) * rng.standard_normal(len(centre))
-    # One best reply brings a wild point back among the values that play can have.
-    return game.best_reply(start) if rng.random() < 0.25 else start
+            far = _FAR * (1 + np.abs(roots or game.initial_guess()).max())
+            for guess in _crossings(game, *_start(game, roots, rng), far):
+                x = newton(game, guess, steps=6)
+                if x is not None and not any(same(x, r) for r in roots) and is_best_reply(game, x):
+                    roots.append(x)
+        in_vain = 0 if len(roots) > count else in_vain + 1
+        after_curve()
+        yield from roots[count:]
 
 
 def is_best_reply(game: Game, x: Array) -> bool:
@@ -50,16 +58,48 @@ def is_best_reply(game: Game, x: Array) -> bool:
     return same(x, game.best_reply(x.copy()))
 
 
-def _deflated_newton(game: Game, x: Array, roots: Sequence[Array]) -> Array | None:
-    """Solve F(x)·Π(1 + 1/distance²) = 0, as in Farrell, Birkisson and Funke (2015)."""
-    known = np.reshape(roots, (-1, len(x)))
-    units = _REPULSION * (1 + np.abs(known))
-    for _ in range(_STEPS):
-        size = np.abs(residual := game.residual(x)).max()
-        if not _CLOSE < size < np.inf:
-            return newton(game, x) if size <= _CLOSE else None
-        step, offsets = -game.factorize(x).solve(residual), (x - known) / units
-        squares = (offsets**2).mean(axis=1)
-        step /= 1 + (2 * (offsets * step / units).mean(axis=1) / (squares * (1 + squares))).sum()
-        x = x + step / max(1.0, np.abs(step / (1 + np.abs(x))).max() / _LONGEST_STEP)
-    return None
+def _start(
+    game: Game, roots: Sequence[Array], rng: np.random.Generator
+) -> tuple[Array, Array, float]:
+    """Return x, u and t: a known root and a random u, or a scattered point and its own errors."""
+    guess, kind = np.array(game.initial_guess(), dtype=float), rng.random()
+    noise = rng.choice(_SPREADS) * rng.standard_normal(len(guess))
+    if roots and (len(guess) > SMALL_GAME or kind < 0.2):
+        return np.array(roots[rng.integers(len(roots))]), noise, 0.0
+    # Rare equilibria lie where nobody is committed yet: near the guess, or amid the others.
+    if len(roots) > 1 and kind < 0.4:
+        x = np.mean(roots, axis=0) + np.std(roots, axis=0) * noise
+    else:
+        x = guess + (1 + np.abs(guess)) * noise
+    return x, game.residual(x), 1.0
+
+
+def _crossings(game: Game, x: Array, errors: Array, t: float, far: float) -> Iterator[Array]:
+    """Yield a guess wherever t changes sign. Each step corrects and predicts with one LU."""
+    length, orientation = _FIRST_STEP, 0.0
+    last_x, last_t, heading, heading_t = x, t, x * 0, 0.0
+    for _ in range(_STEPS if len(x) > SMALL_GAME else _STEPS_IF_SMALL):
+        factors, units = game.factorize(x), 1 + np.abs(x)
+        along, back = factors.solve(errors), factors.solve(game.residual(x) - t * errors)
+        scaled = along / units
+        slip = (back / units) @ scaled / (scaled @ scaled)
+        back = back - slip * along
+        if not (miss := np.abs(back / units).max()) < 3 * _MISS:
+            if (length := length / 2) < _SHORTEST_STEP or not heading_t:
+                return
+        else:
+            x, t = x - back, t + slip
+            if last_t * t < 0:
+                yield last_x + (x - last_x) * (last_t / (last_t - t))
+            if np.abs(x).max() > far:
+                return
+            if heading_t:
+                # t turns back where the determinant changes sign, if that is known.
+                direction = orientation * factors.sign or np.sign(heading / units @ scaled)
+                growth = min(max((_MISS / (miss + 1e-9)) ** 0.5, 0.5), 2.0)
+                length = min(length * growth, _LONGEST_STEP)
+            else:
+                direction, orientation = -1.0, -factors.sign
+            heading_t = direction / np.abs(scaled).max()
+            last_x, last_t, heading = x, t, heading_t * along
+        x, t = last_x + length * heading, last_t + length * heading_t

@@ -4,22 +4,16 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from prodfn.core.errors import ConvergenceWarning, EstimationError, warn
-from prodfn.core.types import Array
+from prodfn.core.jobs.progress import progress_bar
 from prodfn.equilibrium.markov.game import Game
-from prodfn.equilibrium.markov.scatter import scattered_roots
-from prodfn.equilibrium.markov.tracing import same
-from prodfn.equilibrium.markov.web import Known, Web, build_web, lost_path_warnings
+from prodfn.equilibrium.markov.scatter import SMALL_GAME, scattered_roots
+from prodfn.equilibrium.markov.web import Known, build_web, lost_path_warnings
 
-# Newton's method from afar succeeds in small games, and seldom in large ones.
-_SMALL_GAME, _STARTS_IN_A_LARGE_GAME = 100, 20
-# A small game gets this many starts without a find for each equilibrium known, up to a limit.
-_PATIENCE, _MOST_PATIENCE, _TINY_GAME = 60, 1500, 15
-# Nearby parameters lie these shares of a range away, and paths among them go a little farther.
-_OFFSETS, _WINDOW = np.array([-0.03, -0.003, 0, 0.003, 0.03]), 0.06
-_MANY = 5
+# The search ends after this many curves in vain for each equilibrium known, up to a limit.
+_PATIENCE, _MOST_PATIENCE = 8, 200
+# A curve costs little in a tiny game, which gets more of them.
+_TINY_GAME = 12
 
 
 def find_equilibria(
@@ -32,9 +26,10 @@ def find_equilibria(
     """Return every equilibrium that a search reaches. That is no proof that there are no more.
 
     It follows the first parameter from the low end of its range, and then each parameter in turn
-    from every equilibrium found, and along any branches. In a small game it also tries Newton's
-    method from scattered starts. The indices of all equilibria sum to one. If those found do not,
-    it searches further, and warns if they still do not.
+    from every equilibrium found, and along any branches. For loops that no path meets, it then
+    follows curves on which the equations' errors keep random proportions, until new equilibria no
+    longer turn up. The indices of all equilibria sum to one. If those found do not, it searches
+    further, and warns if they still do not.
 
     Parameters
     ----------
@@ -44,8 +39,8 @@ def find_equilibria(
         By default the game's `search_ranges`: for `LearningGame`, forgetting and then the
         progress ratio.
     nearby : bool, default True
-        With five or more equilibria, or indices that show a miss, also follow paths through nearby
-        values of the first two parameters. That finds small loops, and takes ten times as long.
+        False skips the search for loops in a game of over 100 unknowns, unless the indices show a
+        miss.
     progress : bool, default True
         Show progress once the work has taken two seconds.
 
@@ -56,7 +51,7 @@ def find_equilibria(
 
     References
     ----------
-    Besanko, Doraszelski, Kryukov and Satterthwaite (2007); Farrell, Birkisson and Funke (2015).
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007); Branin (1972).
 
     Examples
     --------
@@ -65,19 +60,21 @@ def find_equilibria(
     >>> [(each.index, each.mode) for each in found]
     [(1, (25, 25)), (-1, (25, 25)), (1, (28, 21))]
     """
-    web, is_small = build_web(game, {}, ranges), len(game.initial_guess()) <= _SMALL_GAME
+    web, size = build_web(game, {}, ranges), len(game.initial_guess())
     web.explore(1, progress, lambda: None)
     (node,) = web.known
 
     def scatter(times: int, seed: int) -> None:
         def patience(found: int) -> int:
-            # A start costs little in a tiny game.
-            each = _PATIENCE * max(_TINY_GAME // len(game.initial_guess()), 1)
-            usual = min(each * max(found, 1), _MOST_PATIENCE)
-            return times * usual if is_small else _STARTS_IN_A_LARGE_GAME
+            each = _PATIENCE * min(max(_TINY_GAME // size, 1), 3)
+            return times * min(each * (found + 2 * (size <= SMALL_GAME) or 1), _MOST_PATIENCE)
 
-        roots = scattered_roots(game, [each.x for each in web.known[node]], patience, seed)
-        web.known[node] += [Known(x, how="Newton's method from a scattered start") for x in roots]
+        with progress_bar(None, "Curves between equilibria", progress) as bar:
+            roots = [each.x for each in web.known[node]]
+            web.known[node] += [
+                Known(x, how="a curve from a scattered start or direction")
+                for x in scattered_roots(game, roots, patience, seed, bar.update)
+            ]
         web.explore(1, progress, lambda: None)
 
     @cache
@@ -89,14 +86,10 @@ def find_equilibria(
         indices = [index(each) for each in web.known[node]]
         return sum(indices) if all(indices) else 1
 
-    if is_small:
+    if nearby or size <= SMALL_GAME:
         scatter(1, 0)
     if index_sum() != 1:
         scatter(3, 1)
-    if nearby and len(web.grid) > 1 and (len(web.known[node]) >= _MANY or index_sum() != 1):
-        for x in _through_nearby_games(web, web.known[node], progress):
-            if not any(same(x, each.x) for each in web.known[node]):
-                web.known[node].append(Known(x, how="paths through nearby parameters"))
     if not (known := web.known[node]):
         raise EstimationError("The search reached no equilibrium. Try other ranges.")
     warn(*lost_path_warnings(web.broken))
@@ -109,19 +102,3 @@ def find_equilibria(
             )
         )
     return [game.equilibrium(x=each.x, found_by=each.how) for each in known]
-
-
-def _through_nearby_games(web: Web, known: list[Known], progress: bool) -> list[Array]:
-    """Return the equilibria that paths lead to, by way of a small grid around the game."""
-    grid, ranges = {}, {}
-    for name in list(web.grid)[:2]:
-        (value,), (low, high) = web.grid[name], web.ranges[name]
-        grid[name] = np.unique(np.clip(value + (high - low) * _OFFSETS, low, high))
-        reach = (high - low) * _WINDOW
-        ranges[name] = max(value - reach, low), min(value + reach, high)
-    around = Web(web.game, grid, ranges)
-    centre = tuple(int(np.searchsorted(axis, web.grid[name][0])) for name, axis in grid.items())
-    around.known = {node: [] for node in np.ndindex(around.shape)}
-    around.known[centre] = [Known(each.x) for each in known]
-    around.explore(1, progress, lambda: None)
-    return [each.x for each in around.known[centre]]

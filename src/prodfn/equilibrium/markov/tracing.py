@@ -1,14 +1,15 @@
 """Pseudo-arclength continuation of F(x, λ) = 0.
 
 A point is the vector (x, λ). Each step predicts along a cubic through the last two points, and
-corrects with one factorisation of the Jacobian.
+corrects with one factorisation of the Jacobian. Lengths are measured in proportion to the point
+itself, so a path to very large values takes steps that grow with them.
 """
 
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -24,7 +25,11 @@ _SLOWEST_CONTRACTION, _LEAST_COSINE, _LARGEST_MISS = 0.5, 0.95, 0.02
 # Steps are sized to use this share of what is allowed.
 _STRAIN = 0.25
 _ACCURACY = 1e-7
-_FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 1e-3, 1e-9, 0.05
+# An error in a tangent spoils the next prediction however short the step, and the path crawls.
+_ROUGH_TANGENT, _REFINEMENTS = 3e-2, 8
+_FIRST_STEP, _SHORTEST_STEP, _LONG_STEP = 1e-3, 1e-9, 0.05
+# Only a path so straight that a step uses this share may take longer ones, up to the second number.
+_STRAIGHT, _LONGEST_STEP = 0.01, 0.5
 _DIFFERENCE, _SHORT_DIFFERENCE = 3e-5, 1e-6
 # A path has stalled if this many tries take it less far than this.
 _STALLED_TRIES, _STALLED_DISTANCE = 100, 2e-3
@@ -38,6 +43,29 @@ _SAME_FOLD = 1e-5
 _KINK_STEP, _KINK_COSINE = 2e-4, 0.99
 # The leaps past a kink, and off a branch point.
 _KINK_LEAP, _FORK_LEAP = 4e-4, 3e-3
+
+
+class Metric(NamedTuple):
+    """The weights of x and of λ in lengths near one place."""
+
+    on_x: float
+    on_value: float
+
+    def dot(self, first: Array, second: Array) -> float:
+        """Return an inner product."""
+        return float(self.on_x * (first[:-1] @ second[:-1]) + self.on_value * first[-1] * second[-1])
+
+    def norm(self, vector: Array) -> float:
+        """Return a length."""
+        return self.dot(vector, vector) ** 0.5
+
+    def unit(self, vector: Array) -> Array:
+        """Scale a vector to a length of one."""
+        return vector / self.norm(vector)
+
+    def cosine(self, first: Array, second: Array) -> float:
+        """Return the cosine of the angle between two vectors."""
+        return self.dot(first, second) / (self.norm(first) * self.norm(second))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,28 +106,21 @@ class _Shifted:
 
 
 class Tracer:
-    """Follows the equilibria of a game in one parameter. `scale` is that parameter's unit.
+    """Follows the equilibria of a game in one parameter. `scale` is the length of its range.
 
     Two branches may pass so close that rounding decides how they join. Adding a small fixed
     `shift` to the equations sets them clearly apart.
     """
 
-    def __init__(
-        self, game: Game, parameter: str, scale: float, x_scale: float, shift: float
-    ) -> None:
+    def __init__(self, game: Game, parameter: str, scale: float, shift: float = 0.0) -> None:
         self.game, self.parameter = game.smoothed(), parameter
         self.low, self.high = game.closed_range(parameter)
-        self.scale, self.settings = scale, np.array([scale, x_scale, shift])
-        size = len(game.initial_guess())
-        self.metric = np.append(np.full(size, 1 / (size * x_scale**2)), 1 / scale**2)
-        self._shift = shift * np.random.default_rng(0).uniform(-1, 1, size)
+        self.scale, self.shift = scale, shift
+        self._shift = shift * np.random.default_rng(0).uniform(-1, 1, len(game.initial_guess()))
 
-    @classmethod
-    def starting_at(
-        cls, game: Game, parameter: str, scale: float, x: Array, shift: float = 0.0
-    ) -> Self:
-        """Measure steps in x against the size of the first equilibrium."""
-        return cls(game, parameter, scale, 1 + float(np.sqrt(np.mean(x * x))), shift)
+    def metric(self, place: Array) -> Metric:
+        """Measure x against its own size there, and λ against its own or its range."""
+        return Metric(1 / ((len(place) - 1) * size_of(place[:-1]) ** 2), self._unit(place[-1]) ** -2)
 
     def game_at(self, value: float) -> Game:
         """Return the smooth game at a value of the parameter."""
@@ -158,20 +179,33 @@ class Tracer:
             yield point
             if is_last:
                 return
-            growth = np.clip((_STRAIN / (landing.strain + 1e-9)) ** 0.25, 0.6, 1.7)
-            length = min(length * growth, _LONGEST_STEP)
+            length = self._next_length(length, landing)
 
-    def forks(self, first: Point, second: Point) -> bool:
-        """Tell whether a branch point lies between two neighbouring points."""
-        is_short = self._norm(second.place - first.place) < 2 * _FORK_STEP
+    def _next_length(self, length: float, landing: _Landing) -> float:
+        """Size a step by the last one's strain, which grows as the fourth power of its length."""
+        room = (landing.strain + 1e-9) ** -0.25
+        growth = min(max(room * _STRAIN**0.25, 0.6), 1.7)
+        longest = min(max(length * room * _STRAIGHT**0.25, _LONG_STEP), _LONGEST_STEP)
+        # However straight, a path takes twenty steps to cross the parameter's range.
+        in_value = _LONG_STEP * self.scale / (abs(landing.point.tangent[-1]) + 1e-300)
+        return min(length * growth, longest, in_value)
+
+    def forks(self, first: Point, second: Point, x_scale: float) -> bool:
+        """Tell whether a branch point lies between two neighbouring points.
+
+        A saved path may have measured all its steps against `x_scale` and the range.
+        """
+        fixed = Metric(1 / (len(self._shift) * x_scale**2), self.scale**-2)
+        step = second.place - first.place
+        is_short = min(self._distance(first, second), fixed.norm(step)) < 2 * _FORK_STEP
         return is_short and self._orientation(first) * self._orientation(second) < 0
 
     def repeats(self, fold: Point, earlier: list[Point]) -> bool:
         """Tell whether the path has turned here before, in the same direction."""
         return any(
-            abs(fold.value - each.value) < _ACCURACY * self.scale
+            abs(fold.value - each.value) < _ACCURACY * self._unit(fold.value)
             and _relative(fold.place - each.place, fold.place) < _SAME_FOLD
-            and self.metric @ (fold.tangent * each.tangent) > _LEAST_COSINE
+            and self.metric(fold.place).cosine(fold.tangent, each.tangent) > _LEAST_COSINE
             for each in earlier
         )
 
@@ -180,8 +214,9 @@ class Tracer:
         solve = self._equations(fork.value).factorize(fork.place[:-1]).solve
         null = np.append(solve(solve(np.random.default_rng(0).normal(size=len(self._shift)))), 0)
         # The null vectors of [∂F/∂x ∂F/∂λ] span both paths. Leave across this one.
-        null -= fork.tangent * (self.metric @ (null * fork.tangent))
-        null /= self._norm(null)
+        metric = self.metric(fork.place)
+        along = metric.unit(fork.tangent)
+        null = metric.unit(null - along * metric.dot(null, along))
         ends = (
             self._correct(fork.place + side * _FORK_LEAP * null, side * null) for side in (1, -1)
         )
@@ -198,7 +233,7 @@ class Tracer:
         if turns or not _relative(self._equations(value[0]).residual(x), x) < _FORK_RESIDUAL:
             return []
         before, after, orientation = 0.0, 1.0, self._orientation(first)
-        while (after - before) * self._norm(second.place - first.place) > _FORK_STEP:
+        while (after - before) * self._distance(first, second) > _FORK_STEP:
             middle = (before + after) / 2
             is_before = self._orientation(at(middle)) == orientation
             before, after = (middle, after) if is_before else (before, middle)
@@ -214,21 +249,21 @@ class Tracer:
         if not (self.game._may_have_kinks and low <= near[-1] <= high and low <= far[-1] <= high):
             return None
         with np.errstate(all="ignore"):
-            game = self._equations(far[-1])
+            game, metric = self._equations(far[-1]), self.metric(point.place)
             factors = game.factorize(far[:-1])
             along = self._along(far, game.residual(far[:-1]), factors)
             direction = self._orientation(Point(near, point.tangent)) * factors.sign
-            heading = (direction or np.sign(point.tangent[-1])) * along / self._norm(along)
-        if not abs(self.metric @ (heading * point.tangent)) < _KINK_COSINE:
+            heading = (direction or np.sign(point.tangent[-1])) * metric.unit(along)
+        if not abs(metric.dot(heading, point.tangent)) < _KINK_COSINE:
             return None
         landing = self._correct(point.place + 2 * _KINK_LEAP * heading, heading)
-        if landing is None or self.metric @ (heading * landing.point.tangent) < _KINK_COSINE:
+        if landing is None or metric.cosine(heading, landing.point.tangent) < _KINK_COSINE:
             return None
         return landing.point if low < landing.point.value < high else None
 
     def _along(self, place: Array, residual: Array, factors: Factors) -> Array:
         """Return (dx/dλ, 1)."""
-        step = _SHORT_DIFFERENCE * self.scale
+        step = _SHORT_DIFFERENCE * self._unit(place[-1])
         step *= 1 if place[-1] + step <= self.high else -1
         on_value = (self._equations(place[-1] + step).residual(place[:-1]) - residual) / step
         return np.append(-factors.solve(on_value), 1.0)
@@ -260,24 +295,27 @@ class Tracer:
     def _equations(self, value: float) -> _Shifted:
         return _Shifted(self.game_at(value), self._shift)
 
-    def _norm(self, vector: Array) -> float:
-        return float(np.sqrt(self.metric @ (vector * vector)))
+    def _unit(self, value: float) -> float:
+        return min(self.scale, 1 + abs(value))
+
+    def _distance(self, first: Point, second: Point) -> float:
+        return self.metric(second.place).norm(second.place - first.place)
 
     def _cubic(self, first: Point, second: Point, share: float) -> tuple[Array, Array]:
         """Return the place and the heading on the Hermite cubic through two points."""
-        chord, s = second.place - first.place, share
-        length = self._norm(chord)
+        chord, s, metric = second.place - first.place, share, self.metric(second.place)
+        length, ends = metric.norm(chord), [metric.unit(each.tangent) for each in (first, second)]
         weights = [
             [s * s * (3 - 2 * s), length * s * (1 - s) ** 2, length * s * s * (s - 1)],
             [6 * s * (1 - s) / length, (1 - s) * (1 - 3 * s), s * (3 * s - 2)],
         ]
-        shift, heading = np.array(weights) @ np.array([chord, first.tangent, second.tangent])
+        shift, heading = np.array(weights) @ np.array([chord, *ends])
         return first.place + shift, heading
 
     def _predict(self, earlier: Point | None, point: Point, length: float) -> tuple[Array, Array]:
         if earlier is None:
             return point.place + length * point.tangent, point.tangent
-        return self._cubic(earlier, point, 1 + length / self._norm(point.place - earlier.place))
+        return self._cubic(earlier, point, 1 + length / self._distance(earlier, point))
 
     def _correct(self, guess: Array, heading: Array, hold_value: bool = False) -> _Landing | None:
         """Return to the path across the heading, or at a fixed λ, by the chord method."""
@@ -287,9 +325,9 @@ class Tracer:
             game, place = self._equations(guess[-1]), guess.copy()
             factors, residual = game.factorize(place[:-1]), game.residual(place[:-1])
             along = self._along(place, residual, factors)
-            across = self.metric * heading
-            if hold_value:
-                across = np.append(np.zeros(len(residual)), heading[-1])
+            metric = self.metric(place)
+            across = heading * (0.0 if hold_value else metric.on_x)
+            across[-1] = heading[-1] * metric.on_value
 
             def step(errors: Array) -> Array:
                 move = np.append(-factors.solve(errors), 0.0)
@@ -310,11 +348,14 @@ class Tracer:
             else:
                 return None
             direction = np.sign(across @ along)
-            tangent = direction * along / self._norm(along)
+            tangent = direction * metric.unit(along)
             # The factors are those of the guess, so refine the tangent at the point itself.
-            tangent += step(self._slope(place, tangent))
+            for _ in range(_REFINEMENTS):
+                tangent += (move := step(self._slope(place, tangent)))
+                if not _relative(move, place) > _ROUGH_TANGENT:
+                    break
         strain = max(_relative(place - guess, place) / _LARGEST_MISS, 2 * contraction)
-        point = Point(place, tangent / self._norm(tangent))
+        point = Point(place, self.metric(place).unit(tangent))
         return _Landing(point, factors.sign * direction, strain)
 
     def _slope(self, place: Array, direction: Array) -> Array:
@@ -328,21 +369,21 @@ class Tracer:
         return (ahead - behind) / (steps[0] - steps[1])
 
     def _is_safe(self, point: Point, landing: _Landing, low: float, high: float) -> bool:
-        new = landing.point
-        if not (self.metric @ (point.tangent * new.tangent) > _LEAST_COSINE):
+        new, metric = landing.point, self.metric(landing.point.place)
+        if not metric.cosine(point.tangent, new.tangent) > _LEAST_COSINE:
             return False
         # Two folds may hide in one step. Then dλ/ds dips on the way, though both ends agree.
-        first, last = point.tangent[-1], new.tangent[-1]
-        mean = (new.value - point.value) / self._norm(new.place - point.place)
+        first, last = point.tangent[-1] / metric.norm(point.tangent), new.tangent[-1]
+        mean = (new.value - point.value) / metric.norm(new.place - point.place)
         s = np.linspace(0, 1, 9)
         slopes = 6 * s * (1 - s) * mean + (1 - s) * (1 - 3 * s) * first + s * (3 * s - 2) * last
         dips = (slopes * np.sign(first)).min() < 0.5 * min(abs(first), abs(last))
-        is_flat = max(abs(first), abs(last)) < 1e-6 * self.scale
+        is_flat = max(abs(first), abs(last)) < 1e-6 * self._unit(new.value)
         return low <= new.value <= high and bool(first * last < 0 or is_flat or not dips)
 
     def _on_cubic(self, first: Point, second: Point, share: float) -> Point:
         place, heading = self._cubic(first, second, share)
-        return Point(place, heading / self._norm(heading))
+        return Point(place, self.metric(place).unit(heading))
 
     def _between(self, first: Point, second: Point, share: float) -> Point:
         landing = self._correct(*self._cubic(first, second, share))
@@ -356,6 +397,11 @@ class Tracer:
         share = np.clip(scipy.optimize.brentq(slope, 0, 1, xtol=1e-4), 1e-4, 1 - 1e-4)
         found = self._between(first, second, share)
         return Point(found.place, found.tangent, is_fold=True)
+
+
+def size_of(x: Array) -> float:
+    """Return one plus the root mean square."""
+    return 1 + float(x @ x / len(x)) ** 0.5
 
 
 def _relative(change: Array, size: Array) -> float:

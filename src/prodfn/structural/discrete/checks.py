@@ -16,7 +16,7 @@ from prodfn.core.errors import (
 from prodfn.core.thresholds import FAR_FROM_EPL, THIN_STATE
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.discrete.tables import Rules
-from prodfn.equilibrium.markov.linear import spectral_radius
+from prodfn.equilibrium.markov.stability import spectral_radius
 from prodfn.structural.discrete import likelihood
 from prodfn.structural.discrete.likelihood import Fit
 from prodfn.structural.discrete.linear import LinearGame

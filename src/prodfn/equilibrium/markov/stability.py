@@ -1,0 +1,128 @@
+"""What the eigenvalues of ∂G say of an equilibrium, from the matrix or from its products alone."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import scipy
+
+from prodfn.core.types import Array
+from prodfn.equilibrium.markov.colouring import dense_differences
+from prodfn.equilibrium.markov.linear import Factors, is_operator, products
+
+FEW_UNKNOWNS = 100
+_SMALL_BLOCK, _LARGEST_DENSE = 200, 4000
+# Eigenvalues crowd near the discount factor, and those of a power lie farther apart. Products
+# with a matrix are cheap, so it can have a higher power than an operator.
+_MATRIX_POWER, _OPERATOR_POWER = 32, 4
+_UPDATES, _ROUGH = 25, 1e-2
+_MOST_UNSTABLE, _INVERSE_STEPS = 64, 12
+
+
+def spectral_radius(slopes: Any) -> float:
+    """Return the largest modulus of an eigenvalue; NaN if Arnoldi's method does not find it.
+
+    A reducible matrix, as without forgetting, misleads iterative methods, so we take its diagonal
+    blocks one by one.
+    """
+    if is_operator(slopes):
+        return _radius(slopes, _OPERATOR_POWER, k=1, ncv=30, tol=1e-4, maxiter=50)
+    matrix = scipy.sparse.csr_array(slopes)
+    matrix.eliminate_zeros()
+    labels = scipy.sparse.csgraph.connected_components(matrix, connection="strong")[1]
+    sizes = np.bincount(labels)
+    radius = np.abs(matrix.diagonal()[sizes[labels] == 1]).max(initial=0)
+    for label in np.flatnonzero(sizes > 1):
+        members = np.flatnonzero(labels == label)
+        radius = np.maximum(radius, _block_radius(matrix[members][:, members]))
+    return float(radius)
+
+
+def index_by_eigenvalues(slopes: Any) -> int:
+    """Return the sign of det(I - ∂G), which flips with each real eigenvalue above one.
+
+    Those are among the largest, so we ask for more until one lies inside the unit circle.
+    """
+    wanted = 1
+    while wanted <= _MOST_UNSTABLE:
+        found = _largest(slopes, k=wanted, ncv=2 * wanted + 30, tol=1e-3, maxiter=100)
+        if np.abs(found).min() < 1:
+            return (-1) ** int(np.count_nonzero((found.imag == 0) & (found.real > 1)))
+        wanted *= 4
+    return 0
+
+
+def has_no_way_out(factors: Factors, size: int) -> bool:
+    """Look for eigenvalues with a real part above one, given the factors of ∂G - I.
+
+    The inverse has an eigenvalue 1/(λ - 1) for each λ. So the λ near one stand far out, and only
+    the unstable ones to the right of zero. A fixed number of Arnoldi's steps shows them, in a third
+    of the time that ARPACK takes to converge. They may raise a false alarm.
+    """
+    if factors.sign * (-1) ** size < 0:
+        return False
+    basis = np.empty((_INVERSE_STEPS + 1, size))
+    projected = np.zeros((_INVERSE_STEPS + 1, _INVERSE_STEPS))
+    basis[0] = random_direction(size) / np.linalg.norm(random_direction(size))
+    for k in range(_INVERSE_STEPS):
+        image = factors.solve(basis[k])
+        known = projected[: k + 1, k] = basis[: k + 1] @ image
+        image = image - known @ basis[: k + 1]
+        projected[k + 1, k] = np.sqrt(image @ image)
+        basis[k + 1] = image / projected[k + 1, k]
+    return bool(np.isfinite(projected).all() and np.linalg.eigvals(projected[:-1]).real.max() < 0)
+
+
+def attracts(advance: Callable[[Array, int], Array], x: Array, towards: Array) -> bool:
+    """Tell whether an iteration returns to its fixed point x after any small push.
+
+    Arnoldi's method starts from where the iteration stands, `towards`. Little is left there but
+    the slowest directions, stable or not, so a few steps find them. Doubt counts as no.
+    """
+    if len(x) <= FEW_UNKNOWNS:
+        slopes = dense_differences(lambda point: advance(point, 1), x)
+        return bool(np.isfinite(slopes).all() and np.abs(np.linalg.eigvals(slopes)).max() < 1)
+    push, start = random_direction(len(x)), towards - x
+    start = start + _ROUGH * push * (np.linalg.norm(start) / np.linalg.norm(push) or 1.0)
+    slopes = products(lambda point: advance(point, _UPDATES), x)
+    largest = np.abs(_largest(slopes, k=1, ncv=8, tol=_ROUGH, maxiter=10, v0=start)).max()
+    if abs(largest - 1) < 3 * _ROUGH:
+        largest = np.abs(_largest(slopes, k=1, ncv=16, tol=1e-5, maxiter=10, v0=start)).max()
+    return bool(largest < 1)
+
+
+def _block_radius(block: Any) -> float:
+    size = block.shape[0]
+    if size > _SMALL_BLOCK:
+        radius = _radius(block, _MATRIX_POWER, k=2, ncv=24, tol=1e-7, maxiter=200)
+        if np.isfinite(radius) or size > _LARGEST_DENSE:
+            return radius
+    return float(np.abs(np.linalg.eigvals(block.toarray())).max())
+
+
+def _radius(slopes: Any, power: int, **options: Any) -> float:
+    def times(vector: Array) -> Array:
+        for _ in range(power):
+            vector = slopes @ vector
+        return vector
+
+    operator = scipy.sparse.linalg.LinearOperator(slopes.shape, times, dtype=float)
+    return float(np.abs(_largest(operator, **options)).max() ** (1 / power))
+
+
+def _largest(operator: Any, **options: Any) -> Any:
+    """Return the eigenvalues of largest modulus by ARPACK, or NaN."""
+    options = {"v0": random_direction(operator.shape[0]).copy()} | options
+    try:
+        return scipy.sparse.linalg.eigs(operator, return_eigenvectors=False, **options)
+    except (scipy.sparse.linalg.ArpackError, ArithmeticError):
+        return np.array([np.nan])
+
+
+@lru_cache(maxsize=4)
+def random_direction(size: int) -> Array:
+    """Return the same standard normal draws at every call. They are read-only."""
+    draws = np.random.default_rng(0).standard_normal(size)
+    draws.flags.writeable = False
+    return draws
