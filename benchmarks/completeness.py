@@ -1,5 +1,6 @@
 """How often the default search finds every equilibrium of a small random game."""
 
+import sys
 import warnings
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,10 +9,11 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import special
 
-from benchmarks.measure import print_table, timed
-from prodfn.equilibrium import Game, find_equilibria
+from benchmarks.measure import beside_release, print_table, timed
+from prodfn.equilibrium import Game, LearningGame, find_equilibria
 
-GAMES, STARTS = 100, 3000
+# The search was tuned on seeds from 10,000.
+SEEDS, STARTS = range(200, 300), 3000
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def trial(game):
 
 
 def row(kind):
-    trials = Parallel(n_jobs=-1)(delayed(trial)(kind(seed)) for seed in range(GAMES, 2 * GAMES))
+    trials = Parallel(n_jobs=-1)(delayed(trial)(kind(seed)) for seed in SEEDS)
     counts, missed, shown, warned, seconds = map(np.array, zip(*trials, strict=True))
     return [
         kind.__name__,
@@ -118,7 +120,32 @@ def row(kind):
     ]
 
 
+def nine_at_random(points=10):
+    """Search at random points of the region in which the appendix's nine equilibria exist."""
+    rng = np.random.default_rng(200)
+    for ratio, rate in rng.uniform([0.308, 0.0650], [0.318, 0.0660], (points, 2)):
+        game = LearningGame(progress_ratio=ratio, forgetting=rate, outside_good=0)
+        seconds, found = timed(lambda game=game: find_equilibria(game, progress=False), 1)
+        yield len(found), seconds
+
+
+MEDIAN_TIME = """
+import numpy as np, warnings
+from benchmarks.completeness import Dynamic, Static, find_equilibria, timed
+warnings.simplefilter("ignore")
+for kind in (Static, Dynamic):
+    games = map(kind, range(200, 215))
+    print(np.median([timed(lambda: find_equilibria(x, progress=False), 1)[0] for x in games]))
+"""
+
 if __name__ == "__main__":
-    header = [f"{GAMES} games", "With several equilibria", "All found"]
+    header = [f"{len(SEEDS)} games", "With several equilibria", "All found"]
     header += ["Indices show a miss / warned", "Warned with none missed", "Median time"]
     print_table(header, map(row, (Static, Dynamic)))
+    counts, seconds = zip(*nine_at_random(), strict=True)
+    print_table(
+        ["Learning game", "All nine found", "Median time"],
+        [[f"{len(counts)} random points", counts.count(9), f"{np.median(seconds):.1f} s"]],
+    )
+    then, now = beside_release(MEDIAN_TIME, rounds=1)
+    print("Median times beside the release, on 15 games:", (now / then).round(2), file=sys.stderr)

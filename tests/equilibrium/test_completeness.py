@@ -126,8 +126,9 @@ def test_an_even_count_on_a_grid_warns():
 
 
 @pytest.mark.slow
-def test_the_appendixs_nine_equilibria():
-    found = find_equilibria(LearningGame(progress_ratio=0.315, forgetting=0.0655, outside_good=0))
+@pytest.mark.parametrize(("ratio", "rate"), [(0.315, 0.0655), (0.31, 0.0658), (0.318, 0.0652)])
+def test_the_appendixs_nine_equilibria(ratio, rate):
+    found = find_equilibria(LearningGame(progress_ratio=ratio, forgetting=rate, outside_good=0))
     assert len(found) == 9
     assert sum(each.index for each in found) == 1
     assert max(each.residual for each in found) < 1e-9

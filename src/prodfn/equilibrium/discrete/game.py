@@ -184,7 +184,9 @@ class DiscreteGame(Game):
     def _at_unit_precision(self) -> Self | None:
         """The game at a precision of one; None if its own methods also read the precision."""
         unit, other = self.replace(precision=1.0), self.replace(precision=0.5)
-        pairs = [(a.values / 2, b.values) for a, b in zip(unit._payoffs, other._payoffs, strict=True)]
+        pairs = [
+            (a.values / 2, b.values) for a, b in zip(unit._payoffs, other._payoffs, strict=True)
+        ]
         pairs += [
             (getattr(unit._rules, part), getattr(other._rules, part))
             for part in ("later", "chances", "bars")

@@ -14,7 +14,15 @@ from prodfn.core.hooks import hook, overrides
 from prodfn.core.parameters import Parametrized
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.colouring import SMALL, Differences, dense_differences
-from prodfn.equilibrium.markov.linear import Factors, any_factors, dense_factors, is_operator, iterative_factors, products, sparse_factors
+from prodfn.equilibrium.markov.linear import (
+    Factors,
+    any_factors,
+    dense_factors,
+    is_operator,
+    iterative_factors,
+    products,
+    sparse_factors,
+)
 from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS, index_by_eigenvalues
 
 # A class's games mostly differ in their numbers, so they share what is learnt of their patterns.

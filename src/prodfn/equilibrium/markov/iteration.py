@@ -11,13 +11,25 @@ import numpy as np
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import SpecificationError, warn
+from prodfn.core.hooks import overrides
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
-from prodfn.equilibrium.markov.linear import TOLERANCE, Factors, iterative_factors, newton_with_factors, products, reachable
-from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS, attracts, has_no_way_out, random_direction
-from prodfn.core.hooks import overrides
+from prodfn.equilibrium.markov.linear import (
+    TOLERANCE,
+    Factors,
+    iterative_factors,
+    newton_with_factors,
+    products,
+    reachable,
+)
 from prodfn.equilibrium.markov.results import Equilibrium
+from prodfn.equilibrium.markov.stability import (
+    FEW_UNKNOWNS,
+    attracts,
+    has_no_way_out,
+    random_direction,
+)
 
 _CHECK_EVERY, _WATCHED = 25, 200
 _DAMPINGS = (0.5, 0.8, 0.9, 0.95, 0.98)
@@ -185,7 +197,7 @@ class _Update(NamedTuple):
     damping: float
     is_gauss_seidel: bool
 
-    def __call__(self, x: Array, times: int) -> Array:
+    def run(self, x: Array, times: int) -> Array:
         return self.advance(x, times, self.damping)
 
 
@@ -222,7 +234,7 @@ def _polished(
     is_exact = factors and factors.sign and game._residual_is_gap and not update.is_gauss_seidel
     if factors and is_exact and len(x) > FEW_UNKNOWNS and has_no_way_out(factors, len(x)):
         return root
-    return root if attracts(update, root, x) else None
+    return root if attracts(update.run, root, x) else None
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.hooks import overrides
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.hooks import overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.storage.archive import FileName, write_archive
 from prodfn.core.storage.stored import Stored

@@ -65,7 +65,7 @@ def _start(
     guess, kind = np.array(game.initial_guess(), dtype=float), rng.random()
     noise = rng.choice(_SPREADS) * rng.standard_normal(len(guess))
     if roots and (len(guess) > SMALL_GAME or kind < 0.2):
-        return np.array(roots[rng.integers(len(roots))]), noise, 0.0
+        return np.array(roots[int(rng.integers(len(roots)))]), noise, 0.0
     # Rare equilibria lie where nobody is committed yet: near the guess, or amid the others.
     if len(roots) > 1 and kind < 0.4:
         x = np.mean(roots, axis=0) + np.std(roots, axis=0) * noise

@@ -27,9 +27,9 @@ def turning_points(places: Array, kept: Mask, number: int) -> Mask:
             chord = offsets[-1]
             shares = np.clip(offsets[:-1] @ chord / (chord @ chord or 1.0), 0, 1)
             distances = np.abs(offsets[:-1] - shares[:, None] * chord).max(axis=1)
-            heapq.heappush(
-                gaps, (-distances.max(), first, first + 1 + int(distances.argmax()), last)
-            )
+            # A statistic may also bend with the parameter itself, where x does not.
+            priority = distances.max() + abs(chord[-1]) / 2
+            heapq.heappush(gaps, (-priority, first, first + 1 + int(distances.argmax()), last))
 
     for first, last in pairwise(np.flatnonzero(chosen).tolist()):
         measure(first, last)

@@ -53,7 +53,9 @@ class Metric(NamedTuple):
 
     def dot(self, first: Array, second: Array) -> float:
         """Return an inner product."""
-        return float(self.on_x * (first[:-1] @ second[:-1]) + self.on_value * first[-1] * second[-1])
+        return float(
+            self.on_x * (first[:-1] @ second[:-1]) + self.on_value * first[-1] * second[-1]
+        )
 
     def norm(self, vector: Array) -> float:
         """Return a length."""
@@ -120,7 +122,9 @@ class Tracer:
 
     def metric(self, place: Array) -> Metric:
         """Measure x against its own size there, and λ against its own or its range."""
-        return Metric(1 / ((len(place) - 1) * size_of(place[:-1]) ** 2), self._unit(place[-1]) ** -2)
+        return Metric(
+            1 / ((len(place) - 1) * size_of(place[:-1]) ** 2), self._unit(place[-1]) ** -2
+        )
 
     def game_at(self, value: float) -> Game:
         """Return the smooth game at a value of the parameter."""
@@ -356,7 +360,7 @@ class Tracer:
                     break
         strain = max(_relative(place - guess, place) / _LARGEST_MISS, 2 * contraction)
         point = Point(place, self.metric(place).unit(tangent))
-        return _Landing(point, factors.sign * direction, strain)
+        return _Landing(point, float(factors.sign * direction), strain)
 
     def _slope(self, place: Array, direction: Array) -> Array:
         """Differentiate F along a direction; on one side only where λ is at its limit."""
