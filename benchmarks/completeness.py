@@ -11,6 +11,7 @@ from scipy import special
 
 from benchmarks.measure import beside_release, print_table, timed
 from prodfn.equilibrium import Game, LearningGame, find_equilibria
+from prodfn.equilibrium.markov.linear import newton
 
 # The search was tuned on seeds from 10,000.
 SEEDS, STARTS = range(200, 300), 3000
@@ -121,12 +122,21 @@ def row(kind):
 
 
 def nine_at_random(points=10):
-    """Search at random points of the region in which the appendix's nine equilibria exist."""
-    rng = np.random.default_rng(200)
-    for ratio, rate in rng.uniform([0.308, 0.0650], [0.318, 0.0660], (points, 2)):
-        game = LearningGame(progress_ratio=ratio, forgetting=rate, outside_good=0)
-        seconds, found = timed(lambda game=game: find_equilibria(game, progress=False), 1)
-        yield len(found), seconds
+    """Search at random points to which Newton's method can carry the appendix's nine equilibria."""
+    rng, centre = np.random.default_rng(200), np.array([0.315, 0.0657])
+
+    def game_at(point):
+        return LearningGame(progress_ratio=point[0], forgetting=point[1], outside_good=0)
+
+    nine = find_equilibria(game_at(centre), progress=False)
+    while points:
+        point, carried = rng.uniform([0.3, 0.063], [0.33, 0.068]), [each.x for each in nine]
+        for game in map(game_at, np.linspace(centre, point, 30)):
+            carried = [x for start in carried if (x := newton(game, start, steps=5)) is not None]
+        if sum(not is_among(x, carried[:k]) for k, x in enumerate(carried)) == 9:
+            seconds, found = timed(lambda game=game: find_equilibria(game, progress=False), 1)
+            points -= 1
+            yield all(is_among(x, [each.x for each in found]) for x in carried), seconds
 
 
 MEDIAN_TIME = """
@@ -145,7 +155,7 @@ if __name__ == "__main__":
     counts, seconds = zip(*nine_at_random(), strict=True)
     print_table(
         ["Learning game", "All nine found", "Median time"],
-        [[f"{len(counts)} random points", counts.count(9), f"{np.median(seconds):.1f} s"]],
+        [[f"{len(counts)} random points", sum(counts), f"{np.median(seconds):.1f} s"]],
     )
     then, now = beside_release(MEDIAN_TIME, rounds=1)
     print("Median times beside the release, on 15 games:", (now / then).round(2), file=sys.stderr)

@@ -22,6 +22,8 @@ KEYS = {"market": "industry", "time": "period"}
 FIRMS = ["action_0", "action_1"]
 ENTRY = KEYS | {"active": FIRMS, "size": "size", "discount": 0.95}
 PAYOFFS = ["monopoly", "duopoly", "entry_cost"]
+# For data that the model does not quite describe, in tests of something else.
+UNCHECKED = pytest.mark.filterwarnings("ignore:.*history test", "ignore:.*The data reject the game")
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +43,7 @@ def unstable():
     return symmetric.simulate(10, industries=2000, start="limit")
 
 
+@UNCHECKED
 def test_the_warehouse_clubs(reference):
     problem = EntryProblem(reference("club_stores"), **CLUBS, size_moves=CLUB_MOVES)
     npl = [-0.134605, -0.128596, -0.196705, 0.105501, 0.138516, 8.861575]
@@ -52,6 +55,7 @@ def test_the_warehouse_clubs(reference):
         )
         assert_allclose(epl.std_errors, [0.030, 0.031, 0.030, 0.009, 0.030, 0.163], rtol=0.2)
     assert epl.log_likelihood == pytest.approx(-1639.130, abs=1e-3)
+    assert epl.history_test.statistic < -3
     table = epl.counterfactuals({"none": {"competition": 0.0}}, draws=10)
     assert_allclose(table.xs("active firms", level=1)["estimate"], [0.3510, 0.4000], atol=1e-4)
     with pytest.warns(pf.IdentificationWarning, match="Two steps are then biased"):
@@ -61,6 +65,7 @@ def test_the_warehouse_clubs(reference):
 
 
 @pytest.mark.parametrize("shocks", ["logit", "normal"])
+@UNCHECKED
 def test_epl_is_maximum_likelihood_in_a_users_game_with_three_actions(shocks):
     game, names = Shops(shocks=shocks), ["margin", "crowding", "opening"]
     truth = pakes_mcguire(game)
@@ -121,9 +126,11 @@ def test_only_linear_payoffs_are_taken(unstable):
             return super().payoff(player, state, actions) * self.monopoly
 
     with pytest.raises(pf.SpecificationError, match="not linear"):
-        DiscreteProblem(unstable, Curved(), **KEYS, actions=FIRMS, parameters=PAYOFFS)
+        DiscreteProblem(unstable, Curved(), **KEYS, actions=FIRMS, parameters=PAYOFFS).fit()
     with pytest.raises(pf.SpecificationError, match="'discount' changes"):
-        DiscreteProblem(unstable, Duopoly(), **KEYS, actions=FIRMS, parameters="discount")
+        DiscreteProblem(unstable, Duopoly(), **KEYS, actions=FIRMS, parameters="discount").fit(
+            "npl"
+        )
 
 
 @pytest.mark.parametrize("method", ["epl", "npl", "two_step"])
@@ -165,6 +172,7 @@ def test_order_labels_and_calendars_change_nothing(markets, fit, seed):
     assert_allclose(EntryProblem(messy, **ENTRY).fit().table, fit.table, atol=1e-7)
 
 
+@UNCHECKED
 def test_gaps_give_no_lags_and_a_year_without_firms_is_kept(markets):
     data = markets.query("not (period == 3 and industry < 100)").copy()
     data.loc[data["period"] < 2, FIRMS] = 0
@@ -200,6 +208,7 @@ def test_bad_panels_get_a_clear_error(markets, change, options, message):
         EntryProblem(markets.assign(**change), **ENTRY, **options).fit()
 
 
+@UNCHECKED
 def test_a_size_that_is_never_seen_can_be_labelled(markets):
     moves = pd.DataFrame(many_firms(2).size_moves, range(1, 6), range(1, 6)).iloc[::-1]
     results = EntryProblem(markets.query("size < 5"), **ENTRY, size_moves=moves).fit()
@@ -207,6 +216,7 @@ def test_a_size_that_is_never_seen_can_be_labelled(markets):
     assert abs(results.params["size"] - 1) < 3 * results.std_errors["size"]
 
 
+@UNCHECKED
 def test_firms_that_never_move_and_swapped_lags_warn(markets):
     frozen = markets.assign(**{f: markets.groupby("industry")[f].transform("first") for f in FIRMS})
     with pytest.warns(pf.ProdfnWarning) as caught:

@@ -140,6 +140,14 @@ TOO_ROUGH = 0.5
 MISSED_MOMENT = 2.5
 #: Two steps are biased if an action has fewer rows in a state, and they are this many errors off.
 THIN_STATE, FAR_FROM_EPL = 5, 1.0
+#: A discrete game's history test, and its test of the moves, warn below these p-values.
+HISTORY_PVALUE, MOVES_PVALUE = 0.03, 0.002
+#: A type is too rare to trust below this share of the markets.
+RARE_TYPE = 0.02
+#: Another maximum of a game's likelihood fits as well if it is lower by less than this.
+RIVAL_MAXIMUM = 2.0
+#: A game's errors are in doubt if an eigenvalue of its best replies' slopes is this near one.
+NEAR_ONE = 0.05
 #: The share of rows in which R&D or investment may be missing.
 MISSING_SPENDING = 0.05
 #: The share of outliers and jumps that a ladder may have, and its noise over its least step.

@@ -4,6 +4,7 @@ from prodfn.structural.data import Moments, data_moments
 from prodfn.structural.discrete.entry import EntryProblem
 from prodfn.structural.discrete.problem import DiscreteProblem
 from prodfn.structural.discrete.results import DiscreteResults
+from prodfn.structural.discrete.varied import MarketResults
 from prodfn.structural.laplace import Laplace, LaplaceResults
 from prodfn.structural.learning import learning_problem
 from prodfn.structural.msm import MSM
@@ -23,6 +24,7 @@ __all__ = [
     "KnowledgeStates",
     "Laplace",
     "LaplaceResults",
+    "MarketResults",
     "MomentResults",
     "Moments",
     "RDModel",

@@ -48,6 +48,7 @@ class FirmPeriods:
     _given_step: int | None = None
     _known_presence: Mask | None = None
     _drops_empty_periods = True
+    _remedy_for_duplicates = ""
     _unread: Mapping[Column, Any] = MappingProxyType({})
 
     def __init__(
@@ -91,7 +92,9 @@ class FirmPeriods:
         repeats = np.flatnonzero((np.diff(self.firm_codes) == 0) & (np.diff(self.calendar) == 0))
         if len(repeats):
             pairs = self.rows[repeats], self.rows[repeats + 1]
-            raise duplicates_error(self._frame(), [*ids, times.column], *pairs, self.unit)
+            raise duplicates_error(
+                self._frame(), [*ids, times.column], *pairs, self.unit, self._remedy_for_duplicates
+            )
         self.warnings += (*precision_warnings(ids), *calendar.warnings)
         if len(ids) == 1 and self.unit == "period" and len(times.values) > self.n_firms:
             firms = pd.Index(ids[0].iloc[self.rows[self.firm_starts]])

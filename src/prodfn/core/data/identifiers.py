@@ -45,7 +45,12 @@ def precision_warnings(columns: Sequence[pd.Series]) -> Iterator[DataWarning]:
 
 
 def duplicates_error(
-    data: pd.DataFrame, keys: Sequence[pd.Series], earlier: Indices, later: Indices, unit: str
+    data: pd.DataFrame,
+    keys: Sequence[pd.Series],
+    earlier: Indices,
+    later: Indices,
+    unit: str,
+    advice: str = "",
 ) -> DataError:
     """Say why these pairs of rows share a firm and a period. `keys` ends with the time."""
     *firms, times = keys
@@ -60,6 +65,8 @@ def duplicates_error(
     remedy = "Keep one row of each, or combine them."
     if causes := [cause for key in keys if (cause := lost_digits(key, even_if_widened=True))]:
         remedy = causes[0]
+    elif advice:
+        remedy = f"{remedy} {advice}"
     elif (other := _tells_apart(data, earlier, later)) not in (None, times.name, *names):
         remedy += f" If {other!r} is part of a firm's id, use firm={[other, *names]!r}."
     return DataError(

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from prodfn.core.arguments import check_number
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.play import check_size
+from prodfn.equilibrium.discrete.play import Play, check_size
+from prodfn.equilibrium.discrete.tables import Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,17 +97,18 @@ class EntryGame(DiscreteGame):
         for size, chances in zip(self.sizes, moves.T, strict=True):
             yield chances.reshape(state["size"].shape), {"size": size, **last}
 
-    def by_state(self, x: Array) -> pd.DataFrame:
+    def _outcomes(self, play: Play, payoffs: Sequence[Table]) -> dict[str, Array]:
         """Return the expected numbers of active firms, entries and exits, and firms' chances."""
-        active, states = self._play(x).chances[0, :, 1], self._grid.index
+        active = play.chances[:, :, 1]
+        states = self._grid.index
         last = np.array([states.get_level_values(f"last_{i}") for i in range(self.players)])
         totals = {
             "active firms": active,
             "entries": active * (1 - last),
             "exits": (1 - active) * last,
         }
-        columns = {name: each.sum(axis=0) for name, each in totals.items()}
-        return pd.DataFrame(columns | {f"firm {i} active": p for i, p in enumerate(active)}, states)
+        columns = {name: each.sum(axis=1) for name, each in totals.items()}
+        return columns | {f"firm {i} active": active[:, i] for i in range(self.players)}
 
 
 def _checked_moves(given: Any, sizes: int) -> tuple[tuple[float, ...], ...]:

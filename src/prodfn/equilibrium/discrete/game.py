@@ -145,15 +145,21 @@ class DiscreteGame(Game):
             return super().factorize(x)
         return residual_factors(self.reply_jacobian(x))
 
+    @hook
     def by_state(self, x: Array) -> pd.DataFrame:
         """Return each player's chance of each action but the first, and her value."""
-        play = self._play(x)
-        values, columns = play.values(play.flows(self._payoffs), 1.0)[0, 0], {}
-        for i, chances in enumerate(play.chances[0]):
-            for action, chance in zip(self._grid.choices[1:].tolist(), chances[1:], strict=True):
-                columns[f"player {i} chooses {action}"] = chance
-        columns |= {f"value of player {i}": value for i, value in enumerate(values)}
-        return pd.DataFrame(columns, self._grid.index)
+        outcomes = self._outcomes(self._play(x), self._payoffs)
+        return pd.DataFrame({name: each[0] for name, each in outcomes.items()}, self._grid.index)
+
+    def _outcomes(self, play: Play, payoffs: Sequence[Table]) -> dict[str, Array]:
+        """Return the columns of `by_state`, indexed [draw, state]."""
+        values, actions = play.values(play.flows(payoffs), 1.0)[:, 0], self._grid.choices.tolist()
+        columns = {
+            f"player {i} chooses {actions[a]}": play.chances[:, i, a]
+            for i in range(play.players)
+            for a in range(1, play.actions)
+        }
+        return columns | {f"value of player {i}": values[:, i] for i in range(play.players)}
 
     def equilibrium(self, **fields: Any) -> DiscreteEquilibrium:
         """Wrap a solver's result."""

@@ -62,12 +62,28 @@ class Play:
             later = rules.later[:, rows]
             sources = np.broadcast_to(np.arange(size)[:, None], later.shape)
             return scipy.sparse.csr_array((weights, (sources.ravel(), later.ravel())), (size, size))
-        moves = np.zeros(self.draws * size * size)
+        return self._moves(joint)
+
+    @cached_property
+    def effects_on_moves(self) -> Array:
+        """How each later action changes the moves: [draw, player, action, state, next state]."""
+        effects = np.empty((*self.gains.shape, self.size))
+        for i, a in np.ndindex(self.players, self.actions - 1):
+            # A profile's chance is linear in each player's, so a difference can stand in.
+            chances = self.chances.copy()
+            chances[:, i] = (np.eye(self.actions)[a + 1] - np.eye(self.actions)[0])[:, None]
+            effects[:, i, a] = self._moves(profile_chances(chances).swapaxes(1, 2))
+        return effects
+
+    def _moves(self, joint: Array) -> Array:
+        """Spread weights indexed [draw, state, profile] over the states that follow."""
+        rules, size, rows = self.rules, self.size, self.rules.groups.rows
         starts = size * np.arange(self.draws * size).reshape(-1, size, 1)
+        moves = np.zeros(starts.size * size)
         for outcome, later in enumerate(rules.later):
-            weights = joint * rules.chances[:, outcome][:, rows]
-            np.add.at(moves, (starts + later[rows]).ravel(), weights.ravel())
-        return moves.reshape(-1, size, size)
+            weights = (joint * rules.chances[:, outcome][:, rows]).ravel()
+            moves += np.bincount((starts + later[rows]).ravel(), weights, starts.size * size)
+        return np.reshape(moves, (-1, size, size))
 
     def flows(self, payoffs: Sequence[Table]) -> Array:
         """Return each action's expected payoff this period: [draw, column, player, a, state]."""
@@ -88,6 +104,12 @@ class Play:
 
     def best_gains(self, flows: Array | float, values: Array) -> Array:
         """Return the gains from each action, for a player who then goes back to her policy."""
+        if "effects_on_moves" in vars(self):
+            later = self.effects_on_moves @ np.moveaxis(values, 1, -1)[:, :, None]
+            now = np.broadcast_to(flows, (*values.shape[:3], self.actions, self.size))
+            return (
+                now[..., 1:, :] - now[..., :1, :] + self.rules.discount * np.moveaxis(later, -1, 1)
+            )
         later = self.flows([self.continuation(values[:, :, i]) for i in range(self.players)])
         worth = flows + later
         return worth[..., 1:, :] - worth[..., :1, :]
@@ -151,9 +173,9 @@ class Slopes:
         """Return ∂Ψ for each draw."""
         play, size = self.play, self.play.size
         check_memory(3.0 * play.draws * self.unknowns**2, "This Jacobian", "Use a smaller game.")
-        later = play.continuation(play._discounted(np.eye(size)[None]))
-        worth = play.flows([later] * play.players)
-        on_values = np.moveaxis(worth[..., 1:, :] - worth[..., :1, :], 1, -1)
+        sums = play.rules.discount * play._discounted(np.eye(size)[None]).swapaxes(1, 2)
+        effects = play.effects_on_moves
+        on_values = (effects.reshape(play.draws, -1, size) @ sums).reshape(effects.shape)
         found = np.empty((*play.gains.shape, *play.gains.shape[1:]))
         np.multiply(on_values[:, :, :, :, None, None], self.on_flow[:, :, None, None], out=found)
         np.einsum("diasjbs->diajbs", found)[...] += self.direct
@@ -179,12 +201,21 @@ class Slopes:
 
     def solve(self, changes: Array) -> Array:
         """Return (I - ∂Ψ)⁻¹ times changes indexed as in `apply`; NaN where that fails."""
-        columns = changes.reshape(*changes.shape[:2], -1).swapaxes(1, 2)
-        if not self.is_dense:
-            return by_krylov(self.operator(), columns[0]).T.reshape(changes.shape)
-        system = self.matrix()
-        system[:, range(self.unknowns), range(self.unknowns)] -= 1
-        return -solve_each(system, columns).swapaxes(1, 2).reshape(changes.shape)
+        return self.solver()(changes)
+
+    def solver(self) -> Callable[[Array], Array]:
+        """Prepare to `solve`."""
+        system = self.matrix() if self.is_dense else self.operator()
+        if self.is_dense:
+            system[:, range(self.unknowns), range(self.unknowns)] -= 1
+
+        def solve(changes: Array) -> Array:
+            columns = changes.reshape(*changes.shape[:2], -1).swapaxes(1, 2)
+            if not self.is_dense:
+                return by_krylov(system, columns[0]).T.reshape(changes.shape)
+            return -solve_each(system, columns).swapaxes(1, 2).reshape(changes.shape)
+
+        return solve
 
 
 def by_krylov(slopes: Any, columns: Array) -> Array:

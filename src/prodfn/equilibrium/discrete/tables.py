@@ -38,6 +38,10 @@ class Table(NamedTuple):
     values: Array
     groups: Groups
 
+    def of_draws(self, draws: Any) -> "Table":
+        """Return the table of some draws."""
+        return self if len(self.values) == 1 else Table(self.values[draws], self.groups)
+
 
 @dataclass(frozen=True, eq=False)
 class Rules:
@@ -80,6 +84,13 @@ def expect(table: Table, chances: Array, given: Sequence[int]) -> Array:
     weights = profile_chances(ordered[:, later:])
     axes = [0, 2, 1, *(3 + j for j in (*given, *others))]
     values = table.values.reshape(-1, columns, rows, *[actions] * players).transpose(axes)
+    if rows == size and weights.shape[1] <= 4 and not later:
+        # Products of so many tiny matrices cost more than a few passes with the state last.
+        values = np.moveaxis(values, 1, -1)
+        values = values.reshape(*values.shape[: 2 + len(given)], -1, size)
+        weights = weights.reshape(draws, *[1] * (1 + len(given)), -1, size)
+        means = sum(values[..., k, :] * weights[..., k, :] for k in range(weights.shape[-2]))
+        return np.asarray(means)
     values = values.reshape(len(values), rows, -1, weights.shape[1])
     means = values @ weights.reshape(draws, -1, rows, size // rows).swapaxes(1, 2)
     if later:
@@ -133,21 +144,26 @@ class Grid:
             axis.flags.writeable = False
         return dict(zip(self.levels, axes, strict=False)), list(axes[len(self.shape) :])
 
-    def pack(self, arrays: Sequence[Any], hook: str) -> Table:
-        """Stack arrays as the columns of a table, over the state variables that any depends on."""
-        full = (*self.shape, *[len(self.choices)] * self.players)
-        shapes = [np.shape(each) or (1,) * len(full) for each in arrays]
-        for shape in shapes:
-            if len(shape) != len(full) or any(
-                n not in (1, m) for n, m in zip(shape, full, strict=True)
-            ):
+    def pack(self, arrays: Sequence[Any], hook: str, draws: int = 1) -> Table:
+        """Stack arrays as the columns of a table, over the state variables that any depends on.
+
+        With several `draws`, an array may have one more axis, in front, for those.
+        """
+        full = (draws, *self.shape, *[len(self.choices)] * self.players)
+        shapes = []
+        for given in map(np.shape, arrays):
+            shape = given if draws > 1 and len(given) == len(full) else (1, *given)
+            shapes.append(shape if given else (1,) * len(full))
+            sizes = zip(shapes[-1], full, strict=False)
+            if len(shapes[-1]) != len(full) or any(n not in (1, m) for n, m in sizes):
                 raise SpecificationError(
                     f"{hook} must combine its arguments element by element, as with + and "
-                    f"numpy.where, but returned an array of shape {shape}."
+                    f"numpy.where, but returned an array of shape {given}."
                 )
-        kept = np.broadcast_shapes(*shapes)[: len(self.shape)]
-        values = np.array([np.broadcast_to(x, (*kept, *full[len(kept) :])) for x in arrays])
-        return Table(values.reshape(1, len(arrays), math.prod(kept), -1), _groups(self.shape, kept))
+        kept = np.broadcast_shapes(*shapes)[: 1 + len(self.shape)]
+        values = np.stack([np.broadcast_to(x, (*kept, *full[len(kept) :])) for x in arrays], 1)
+        packed = values.reshape(kept[0], len(arrays), math.prod(kept[1:]), -1)
+        return Table(packed, _groups(self.shape, kept[1:]))
 
     def read_payoff(self, payoff: Any, player: int) -> tuple[Array, Array]:
         """Split a payoff into finite numbers, and the bars on actions, indexed [action, state]."""
@@ -172,7 +188,7 @@ class Grid:
             bars = _BARRED * always[:, groups.rows]
         return np.where(is_barred, 0.0, payoff), bars
 
-    def read_moves(self, outcomes: Iterable[Any]) -> tuple[Indices, Array, Groups]:
+    def read_moves(self, outcomes: Iterable[Any], draws: int = 1) -> tuple[Indices, Array, Groups]:
         """Turn what `next_states` yields into the first arrays of `Rules`."""
         chances, later = [], []
         for outcome in outcomes:
@@ -186,15 +202,17 @@ class Grid:
             later.append(self._positions(outcome[1], chances[-1]))
         if not chances:
             raise SpecificationError("next_states must yield at least one outcome.")
-        values, groups = self.pack([*chances, *later], "next_states")
-        weights, places = np.split(values[0], 2)
-        totals = weights.sum(axis=0)
+        values, groups = self.pack([*chances, *later], "next_states", draws)
+        weights, places = np.split(values, 2, axis=1)
+        if (places != places[0]).any():
+            raise SpecificationError("The states that may follow differ between the games.")
+        totals = weights.sum(axis=1)
         if not (np.abs(totals - 1).max() < 1e-8 and weights.min() > -1e-12):
             raise SpecificationError(
                 "The probabilities that next_states yields must not be negative and must sum to "
                 f"one, but they sum to between {totals.min():g} and {totals.max():g}."
             )
-        return places.astype(int), weights[None], groups
+        return places[0].astype(int), np.ascontiguousarray(weights), groups
 
     def _positions(self, changes: Mapping[Any, Any], chance: Array) -> Indices:
         for name in changes.keys() - self.levels.keys():

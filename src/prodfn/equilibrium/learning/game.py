@@ -201,6 +201,10 @@ class LearningGame(LearningPrimitives):
         return self._replies_by_differences
 
     @property
+    def _has_natural_start(self) -> bool:
+        return True
+
+    @property
     def _needs_no_checks(self) -> bool:
         return type(self) is LearningGame
 

@@ -96,9 +96,11 @@ class LearningEquilibrium(Equilibrium):
         """
         return outcomes.means(self._masses(periods, start) @ self._outcomes).rename_axis("period")
 
-    def statistics(self) -> pd.Series:
-        """Return the outcomes of `expected` in the long run."""
-        return outcomes.means(self._limit[None] @ self._outcomes).iloc[0].rename("long run")
+    def statistics(self, *, start: Any = None) -> pd.Series:
+        """Return the outcomes of `expected` in the long run, from any `start`."""
+        return (
+            outcomes.means(self._long_run(start)[None] @ self._outcomes).iloc[0].rename("long run")
+        )
 
     def simulate(
         self,

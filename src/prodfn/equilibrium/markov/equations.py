@@ -139,6 +139,11 @@ class GameEquations(Parametrized, ABC):
         return True
 
     @property
+    def _has_natural_start(self) -> bool:
+        """Whether the first state is where the industry is born, and not merely the first."""
+        return False
+
+    @property
     def _needs_no_checks(self) -> bool:
         """Whether the class is one of ours, with no fields or methods of a user's."""
         return False

@@ -232,9 +232,9 @@ def _polished(
     if root is None or not np.abs(root - x).max() < reach:
         return None
     is_exact = factors and factors.sign and game._residual_is_gap and not update.is_gauss_seidel
-    if factors and is_exact and len(x) > FEW_UNKNOWNS and has_no_way_out(factors, len(x)):
-        return root
-    return root if attracts(update.run, root, x) else None
+    if factors and is_exact and len(x) > FEW_UNKNOWNS:
+        return root if has_no_way_out(factors, len(x)) else None
+    return root if attracts(update.run, root, x, update.damping) else None
 
 
 @dataclass(frozen=True)

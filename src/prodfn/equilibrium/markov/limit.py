@@ -20,10 +20,7 @@ _MOST_OPERATIONS = 2e10
 
 def limiting_distribution(transition: Any, start: Array) -> Array:
     """Return the long-run distribution from a starting one."""
-    matrix = scipy.sparse.csr_matrix(transition, copy=True)
-    matrix.eliminate_zeros()
-    # Older SciPy has graph routines only for short indices.
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    matrix = _graph(transition)
     steps = scipy.sparse.csgraph.dijkstra(
         matrix, indices=np.flatnonzero(start), unweighted=True, min_only=True
     )
@@ -40,6 +37,23 @@ def limiting_distribution(transition: Any, start: Array) -> Array:
     limit = np.zeros(len(start))
     limit[states] = visits / visits.sum()
     return limit
+
+
+def missed_classes(transition: Any, limit: Array) -> int:
+    """Count the sets of states that are never left, and that a limiting distribution leaves out."""
+    moves = _graph(transition)
+    number, labels = scipy.sparse.csgraph.connected_components(moves, connection="strong")
+    sources, targets = np.repeat(labels, np.diff(moves.indptr)), labels[moves.indices]
+    is_left = np.bincount(sources[sources != targets], minlength=number) > 0
+    return int((~is_left & (np.bincount(labels, limit) == 0)).sum())
+
+
+def _graph(transition: Any) -> Any:
+    matrix = scipy.sparse.csr_matrix(transition, copy=True)
+    matrix.eliminate_zeros()
+    # Older SciPy has graph routines only for short indices.
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix
 
 
 def _in_a_large_chain(onward: Any, start: Array) -> Array:

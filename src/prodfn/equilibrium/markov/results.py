@@ -10,7 +10,14 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_choice, check_integer
-from prodfn.core.errors import ConvergenceWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+    warn,
+)
 from prodfn.core.hooks import overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.storage.archive import FileName, write_archive
@@ -18,7 +25,7 @@ from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.markov.equations import GameEquations
 from prodfn.equilibrium.markov.histories import draw_histories
-from prodfn.equilibrium.markov.limit import limiting_distribution
+from prodfn.equilibrium.markov.limit import limiting_distribution, missed_classes
 from prodfn.equilibrium.markov.stability import spectral_radius
 from prodfn.report import plots
 from prodfn.report.game_plots import plot_by_state
@@ -119,7 +126,11 @@ class Equilibrium(Stored, Summarized):
     @property
     def limiting_distribution(self) -> Array:
         """The distribution over states in the long run."""
-        return self._shaped_mass(self._limit.copy())
+        return self._shaped_mass(self._long_run(None))
+
+    def long_run(self, start: Any) -> Array:
+        """Return the long run's distribution from a `start`, flat, to pass as another `start`."""
+        return self._long_run(start)
 
     def expected(self, periods: int = 100, *, start: Any = None) -> pd.DataFrame:
         """Return the mean of each outcome in the game's `by_state`, in each period from 0.
@@ -138,9 +149,9 @@ class Equilibrium(Stored, Summarized):
         means = self._masses(periods, start) @ self._numbers.to_numpy(dtype=float)
         return pd.DataFrame(means, columns=self._numbers.columns).rename_axis("period")
 
-    def statistics(self) -> pd.Series:
-        """Return the outcomes of `expected` in the long run."""
-        means = self._limit @ self._numbers.to_numpy(dtype=float)
+    def statistics(self, *, start: Any = None) -> pd.Series:
+        """Return the outcomes of `expected` in the long run, from any `start`."""
+        means = self._long_run(start) @ self._numbers.to_numpy(dtype=float)
         return pd.Series(means, self._numbers.columns, name="long run")
 
     def simulate(
@@ -194,7 +205,7 @@ class Equilibrium(Stored, Summarized):
         shown = list(range(min(self._table.index.nlevels, 2)))
         if kind != "distribution":
             return plot_by_state(self._numbers[kind].groupby(level=shown).first(), ax)
-        mass = self._limit if periods is None else self._masses(periods, None)[-1]
+        mass = self._long_run(None) if periods is None else self._masses(periods, None)[-1]
         title = "Limiting distribution" if periods is None else f"Distribution in period {periods}"
         return plot_by_state(
             pd.Series(mass, self._table.index, name=title).groupby(level=shown).sum(), ax
@@ -210,7 +221,9 @@ class Equilibrium(Stored, Summarized):
         facts["Spectral radius"] = "not known" if np.isnan(self.spectral_radius) else radius
         facts["Index"] = f"{self.index:+d}" if self.index else "not known"
         facts |= {"Found by": self.found_by} if self.found_by else {}
-        return build_summary("Markov-perfect equilibrium", [facts, *self._analysis()])
+        blocks = self._analysis()
+        doubts = self._doubt_on_limit if blocks else ()
+        return build_summary("Markov-perfect equilibrium", [facts, *blocks], doubts)
 
     def save(self, file: FileName) -> None:
         """Write a versioned file that `load` reads."""
@@ -231,6 +244,24 @@ class Equilibrium(Stored, Summarized):
     @cached_property
     def _limit(self) -> Array:
         return limiting_distribution(self._moves, self._start(None))
+
+    @cached_property
+    def _doubt_on_limit(self) -> tuple[ProdfnWarning, ...]:
+        if self.game._has_natural_start or not (others := missed_classes(self._moves, self._limit)):
+            return ()
+        text = (
+            f"The long run depends on the start. This one is from the first state, and misses "
+            f"{others:,} other sets of states that are never left, as when a market's size cannot "
+            "change. Choose a start: use statistics(start=...), or start=found.long_run(...) in "
+            "place of 'limit', with a state or a distribution."
+        )
+        return (IdentificationWarning(text),)
+
+    def _long_run(self, start: Any) -> Array:
+        if start is not None:
+            return limiting_distribution(self._moves, self._start(start))
+        warn(*self._doubt_on_limit)
+        return self._limit.copy()
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -259,7 +290,7 @@ class Equilibrium(Stored, Summarized):
     def _start(self, start: Any) -> Array:
         mass = np.zeros(self._moves.shape[0])
         if isinstance(start, str) and start == "limit":
-            return self._limit.copy()
+            return self._long_run(None)
         if isinstance(start, np.ndarray) and start.ndim:
             if start.shape != mass.shape or start.min() < 0 or not np.isclose(start.sum(), 1):
                 raise SpecificationError(f"start must be a distribution over {len(mass):,} states.")
@@ -286,7 +317,7 @@ class Equilibrium(Stored, Summarized):
 
     def _over_time(self) -> pd.DataFrame:
         table = self.expected(32).loc[[0, 8, 32]].rename("period {}".format).T
-        return table.assign(**{"long run": self.statistics()})
+        return table.assign(**{"long run": self._limit @ self._numbers.to_numpy(dtype=float)})
 
 
 def _is_plain(value: Any) -> bool:

@@ -17,7 +17,7 @@ _SMALL_BLOCK, _LARGEST_DENSE = 200, 4000
 # with a matrix are cheap, so it can have a higher power than an operator.
 _MATRIX_POWER, _OPERATOR_POWER = 32, 4
 _UPDATES, _ROUGH = 25, 1e-2
-_MOST_UNSTABLE, _INVERSE_STEPS = 64, 12
+_MOST_UNSTABLE, _INVERSE_STEPS = 64, (12, 80)
 
 
 def spectral_radius(slopes: Any) -> float:
@@ -57,24 +57,33 @@ def has_no_way_out(factors: Factors, size: int) -> bool:
     """Look for eigenvalues with a real part above one, given the factors of ∂G - I.
 
     The inverse has an eigenvalue 1/(λ - 1) for each λ. So the λ near one stand far out, and only
-    the unstable ones to the right of zero. A fixed number of Arnoldi's steps shows them, in a third
-    of the time that ARPACK takes to converge. They may raise a false alarm.
+    the unstable ones to the right of zero. A few of Arnoldi's steps show them, in a third of the
+    time that ARPACK takes to converge. Those few may raise a false alarm, which more steps settle.
     """
     if factors.sign * (-1) ** size < 0:
         return False
-    basis = np.empty((_INVERSE_STEPS + 1, size))
-    projected = np.zeros((_INVERSE_STEPS + 1, _INVERSE_STEPS))
+    few, many = _INVERSE_STEPS
+    basis, projected = np.empty((many + 1, size)), np.zeros((many + 1, many))
     basis[0] = random_direction(size) / np.linalg.norm(random_direction(size))
-    for k in range(_INVERSE_STEPS):
+    for k in range(many):
         image = factors.solve(basis[k])
-        known = projected[: k + 1, k] = basis[: k + 1] @ image
-        image = image - known @ basis[: k + 1]
+        for _ in range(1 + (k >= few)):
+            known = basis[: k + 1] @ image
+            projected[: k + 1, k] += known
+            image = image - known @ basis[: k + 1]
         projected[k + 1, k] = np.sqrt(image @ image)
+        if not 0 < projected[k + 1, k] < np.inf:
+            return False
         basis[k + 1] = image / projected[k + 1, k]
-    return bool(np.isfinite(projected).all() and np.linalg.eigvals(projected[:-1]).real.max() < 0)
+        if k + 1 == few and np.linalg.eigvals(projected[:few, :few]).real.max() < 0:
+            return True
+    values, vectors = np.linalg.eig(projected[:-1])
+    return bool((values.real < projected[-1, -1] * np.abs(vectors[-1])).all())
 
 
-def attracts(advance: Callable[[Array, int], Array], x: Array, towards: Array) -> bool:
+def attracts(
+    advance: Callable[[Array, int], Array], x: Array, towards: Array, damping: float
+) -> bool:
     """Tell whether an iteration returns to its fixed point x after any small push.
 
     Arnoldi's method starts from where the iteration stands, `towards`. Little is left there but
@@ -85,7 +94,7 @@ def attracts(advance: Callable[[Array, int], Array], x: Array, towards: Array) -
         return bool(np.isfinite(slopes).all() and np.abs(np.linalg.eigvals(slopes)).max() < 1)
     push, start = random_direction(len(x)), towards - x
     start = start + _ROUGH * push * (np.linalg.norm(start) / np.linalg.norm(push) or 1.0)
-    slopes = products(lambda point: advance(point, _UPDATES), x)
+    slopes = products(lambda point: advance(point, round(_UPDATES / (1 - damping))), x)
     largest = np.abs(_largest(slopes, k=1, ncv=8, tol=_ROUGH, maxiter=10, v0=start)).max()
     if abs(largest - 1) < 3 * _ROUGH:
         largest = np.abs(_largest(slopes, k=1, ncv=16, tol=1e-5, maxiter=10, v0=start)).max()

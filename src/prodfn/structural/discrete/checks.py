@@ -31,10 +31,13 @@ def check_identified(
     columns = replies.gains[:, :-1]
     gram = likelihood.information(replies.play.choices, counts, columns, columns)[0]
     # The unit is each parameter's effect on payoffs, so that a column of rounding stays small.
-    units = (
-        np.max([np.abs(t.values[0, :-1]).max(axis=(1, 2)) for t in game.payoffs], axis=0) + 1e-100
-    )
-    sizes, directions = np.linalg.eigh(gram / np.outer(units, units))
+    units = np.max([np.abs(t.values[0, :-1]).max(axis=(1, 2)) for t in game.payoffs], axis=0)
+    refuse_flat(gram, units, names)
+
+
+def refuse_flat(information: Array, units: Array, names: Sequence[Column]) -> None:
+    """Name the parameters of any direction in which there is no information."""
+    sizes, directions = np.linalg.eigh(information / np.outer(units + 1e-100, units + 1e-100))
     if (flat := sizes <= 1e-12 * max(sizes[-1], 1.0)).any():
         lost = list(compress(names, np.abs(directions[:, flat]).max(axis=1) > 1e-4))
         raise SpecificationError(
@@ -57,24 +60,29 @@ def idle_players(markets: Markets, actions: Sequence[Column]) -> Iterator[DataWa
         )
 
 
+def runs_off(names: Sequence[Column], params: Array) -> ConvergenceWarning:
+    """Explain a likelihood that has no maximum."""
+    largest = names[int(np.nan_to_num(np.abs(params)).argmax())]
+    return ConvergenceWarning(
+        f"The estimates run off without limit, {largest!r} most of all, so they mean nothing. "
+        "That happens when an action is never taken in some kind of state, as when no firm "
+        "ever enters. Hold that parameter with fixed=, or use more markets."
+    )
+
+
 def not_converged(method: str, fit: Fit, names: Sequence[Column]) -> ConvergenceWarning:
-    """Explain rounds that did not settle."""
-    if not np.abs(fit.gains).max() < 25:
-        largest = names[int(np.nan_to_num(np.abs(fit.params[0])).argmax())]
-        return ConvergenceWarning(
-            f"The estimates run off without limit, {largest!r} most of all, so they mean nothing. "
-            "That happens when an action is never taken in some kind of state, as when no firm "
-            "ever enters. Hold that parameter with fixed=, or use more markets."
-        )
+    """Explain rounds that did not settle. Only the first logit can show that the data are why."""
+    if method == "two_step":
+        return runs_off(names, fit.params[0])
     if method == "npl":
         return ConvergenceWarning(
             f"NPL cycles: it has not settled in {fit.rounds} rounds, so these are no estimates. It "
             "does so when the equilibrium is unstable under best replies. Use method='epl'."
         )
     return ConvergenceWarning(
-        f"The fit has not settled in {fit.rounds} rounds, so these are no estimates. The data may "
-        "be too few for so many parameters, or come from several equilibria. Hold some parameters "
-        "with fixed=, or fit groups of markets apart."
+        f"EPL has not settled in {fit.rounds} rounds, so these are no estimates. Use method='ml', "
+        "which solves the game at each trial. If a state variable never changes in a market, pass "
+        "it in covariates= instead."
     )
 
 

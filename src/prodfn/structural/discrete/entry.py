@@ -1,20 +1,28 @@
 """Estimate the entry game."""
 
+import copy
 from collections.abc import Iterable, Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, suggestion
+from prodfn.core.arguments import as_columns, check_integer, suggestion
 from prodfn.core.data.columns import as_numbers, offending_rows
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag
-from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.errors import DataError, SpecificationError, collecting, listing
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.entry import EntryGame
+from prodfn.equilibrium.discrete.game import DiscreteGame
+from prodfn.estimators.inference import ErrorOptions
+from prodfn.structural.discrete import in_full, mixtures
+from prodfn.structural.discrete.by_rounds import Outcome
+from prodfn.structural.discrete.full import Climb, FullLikelihood, Trial
 from prodfn.structural.discrete.markets import source_codes, tally
 from prodfn.structural.discrete.problem import DiscreteProblem, market_panel
+from prodfn.structural.discrete.specification import Specification
 
 _SHARED = ("size", "competition", "entry_cost")
 _MOST_SIZES = 50
@@ -24,7 +32,8 @@ class EntryProblem(DiscreteProblem):
     """Estimate an `EntryGame` from which firms were active in which markets.
 
     The parameters are a fixed profit for each column of `active`, and then `size`, `competition`
-    and `entry_cost`.
+    and `entry_cost`. Any covariates follow, and then `type_1`, `type_2` and so on: how much more
+    a firm earns in such a market than in one of type 0, the least profitable.
 
     Parameters
     ----------
@@ -46,12 +55,16 @@ class EntryProblem(DiscreteProblem):
         The distribution of the firms' private shocks.
     fixed : mapping, optional
         Parameters to hold at these values. `scrap_value` may be among them, and is otherwise 0.
+    covariates : list of column names, optional
+        Traits that are constant in a market. Each adds to profit, times a parameter of its name.
+    types : int, default 1
+        The number of types of market, whose profits differ by an amount that lasts and is unseen.
     market, time, step, waves : optional
         As `firm`, `time`, `step` and `waves` in `Panel`.
 
     References
     ----------
-    Aguirregabiria and Mira (2007); Dearing and Blevins (2025).
+    Aguirregabiria and Mira (2007); Arcidiacono and Miller (2011); Dearing and Blevins (2025).
 
     Examples
     --------
@@ -77,6 +90,8 @@ class EntryProblem(DiscreteProblem):
         size_moves: Any = None,
         shocks: str = "logit",
         fixed: Mapping[Column, float] | None = None,
+        covariates: Columns = None,
+        types: int = 1,
         market: Columns = None,
         time: Column = None,
         step: int | None = None,
@@ -96,24 +111,128 @@ class EntryProblem(DiscreteProblem):
         game = EntryGame(
             fixed_profit=(0.0,) * len(firms), sizes=tuple(sizes), discount=discount, shocks=shocks
         )
-        if taken := [firm for firm in firms if firm in game.parameters]:
-            raise SpecificationError(f"Rename column {listing(taken)}: a parameter has that name.")
+        self.types, traits = check_integer("types", types, 1), as_columns(covariates)
+        shifts = Specification(game, firms, traits, self.types).shift_names
+        own = [*firms, *shifts]
+        if taken := [x for x in own if x in game.parameters or (x in shifts and own.count(x) > 1)]:
+            raise SpecificationError(
+                f"Rename column {listing(dict.fromkeys(taken))}: a parameter has that name."
+            )
         self._size_moves = None
         if size_moves is None and len(sizes) > 1:
             self._size_moves = _size_moves(panel, size, sizes)
         unused = {"size": size is None, "competition": len(firms) == 1}
         names = [*firms, *(name for name in _SHARED if not unused.get(name))]
-        for name in set(fixed or ()) - {*names, "scrap_value"}:
-            raise SpecificationError(f"fixed names {name!r}. {suggestion(name, names)}")
+        for name in set(fixed or ()) - {*names, *shifts, "scrap_value"}:
+            raise SpecificationError(f"fixed names {name!r}. {suggestion(name, names + shifts)}")
         _check_firms_vary(panel, [firm for firm in firms if firm not in (fixed or ())])
         if self._size_moves is not None:
             size_moves = _shares(self._size_moves[1], sizes, size)
         states = {"size": size, **{f"last_{i}": source for i, source in enumerate(last)}}
         game = game.replace(size_moves=size_moves)
-        super().__init__(panel, game, actions=firms, parameters=names, states=states, fixed=fixed)
+        super().__init__(
+            panel,
+            game,
+            actions=firms,
+            parameters=names,
+            states=states,
+            fixed=fixed,
+            covariates=traits,
+        )
 
-    def _firms(self) -> tuple[Column, ...]:
-        return self.actions
+    def compare_types(self, most: int = 3, *, progress: bool = True) -> pd.DataFrame:
+        """Fit each number of types from one up, to help in choosing it.
+
+        Take the number with the lowest `bic`, and more if its history test still rejects.
+
+        Parameters
+        ----------
+        most : int, default 3
+            The largest number of types.
+        progress : bool, default True
+            Show progress once the work has taken two seconds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each number: the `log_likelihood`, the Bayesian information criterion `bic`, the
+            history test's `history_z`, the `smallest_share` of a type, any estimate of
+            `competition`, and the number of the fit's `warnings`.
+        """
+        rows = {}
+        for types in range(1, check_integer("most", most, 1) + 1):
+            with collecting():
+                fit: Any = self._with_types(types).fit(progress=progress)
+            size = len(fit.params) + (len(fit._joint.values) - fit._of_game if types > 1 else 0)
+            rows[types] = {
+                "log_likelihood": fit.log_likelihood,
+                "bic": size * np.log(fit.n_markets) - 2 * fit.log_likelihood,
+                "history_z": fit.history_test.statistic if fit.history_test else np.nan,
+                "smallest_share": fit.type_shares.min() if types > 1 else 1.0,
+                **fit.params.filter(["competition"]),
+                "warnings": len(fit.warnings),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("types")
+
+    def _specify(self, game: DiscreteGame) -> Specification:
+        shifts = (0.0,) * (len(self.covariates) + self.types - 1)
+        return Specification(game, self.actions, self.covariates, self.types, shifts)
+
+    def _with_types(self, types: int) -> Self:
+        problem = copy.copy(self)
+        problem.types = types
+        lost = set(self._specification.type_names[types - 1 :])
+        problem.fixed = {name: x for name, x in self.fixed.items() if name not in lost}
+        problem._specification = problem._specify(self._specification.game).with_changes(
+            problem.fixed
+        )
+        return problem
+
+    def _remedies(self) -> tuple[str, str]:
+        unseen = (
+            f"Pass types={self.types + 1}, or name what sets markets apart in covariates=. "
+            "compare_types() helps to choose their number."
+        )
+        return unseen, (
+            "Leave out any size_moves to estimate them. If they are estimated, size moves "
+            "otherwise where firms are active: compare fits to those markets and to the rest."
+        )
+
+    @cached_property
+    def _of_one_type(self) -> Trial:
+        """The maximum if no market differs unseen."""
+        return self._with_types(1)._maximum(self._markets.market, 1, False)[0].climb.trial
+
+    def _trials(self, likelihood: FullLikelihood, gains: Array, number: int) -> list[Trial | None]:
+        """Start covariates from the fit without them, and types from the fit with one."""
+        if not self._is_varied:
+            return super()._trials(likelihood, gains, number)
+        own = dict(zip(self.names, likelihood.family.own_values, strict=True))
+        if self.types > 1:
+            own.update(zip(self._with_types(1).names, self._of_one_type.values, strict=True))
+        elif (
+            self._pooled_names
+            and (fit := self._rounds(self._markets.market).efficient).converged[0]
+        ):
+            own.update(zip(self._pooled_names, fit.params[0], strict=True))
+        values = in_full.with_even_weights(likelihood, np.array(list(own.values())))
+        if (first := likelihood.from_afar(values, gains)) is None:
+            return []
+        if self.types == 1:
+            return [first, *in_full.scattered(likelihood, first, number - 1)]
+        return list(mixtures.spread_starts(likelihood, first, number))
+
+    def _ordered(self, likelihood: FullLikelihood, climb: Climb) -> Climb:
+        return mixtures.in_order(likelihood, climb)
+
+    def _in_full(
+        self, clusters: Indices, options: ErrorOptions, is_outer: bool, starts: int | None
+    ) -> Outcome:
+        found = super()._in_full(clusters, options, is_outer, starts)
+        if self.types > 1 and found.converged:
+            one = self._of_one_type
+            found.warnings.extend(mixtures.doubts(self._specification, self.names, found, one))
+        return found
 
     def _moves(self, clusters: Indices) -> Any:
         if self._size_moves is None:

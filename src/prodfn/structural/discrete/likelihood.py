@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.types import Array, Mask
+from prodfn.core.types import Array, Indices, Mask
 from prodfn.equilibrium.discrete.play import solve_each
 from prodfn.equilibrium.discrete.shocks import ActionChances
 from prodfn.equilibrium.discrete.tables import Grid, Rules
@@ -22,6 +22,8 @@ PRIOR_ROWS = 2.0
 _PATIENCE = 25
 # No scoring step moves a gain by more than this.
 _LONGEST_STEP = 8.0
+# A round of EPL that loses this much log likelihood is halved, at most this often.
+_CLEAR_FALL, _MOST_HALVINGS = 2.0, 5
 
 
 class Fit(NamedTuple):
@@ -142,9 +144,12 @@ def repeat(
     """Run NPL or EPL until the gains settle, each draw for as long as it needs."""
     params, gains, converged = params.copy(), gains.copy(), np.zeros(len(counts), dtype=bool)
     going, rounds, before = np.arange(len(counts)), 0, np.zeros(len(counts))
+    last = params.copy(), gains.copy(), np.full(len(counts), -np.inf)
     while len(going) and rounds < MOST_ROUNDS:
+        columns = regressors(method, game.of_draws(going), params[going], gains[going])
+        if method == "epl":
+            _shorten(game, counts, going, (params, gains), last, columns)
         old = gains[going]
-        columns = regressors(method, game.of_draws(going), params[going], old)
         fitted = maximize(game.rules, columns, counts[going], params[going], 1e-2)
         change = combined(columns, fitted) - old
         share = 1.0 if method == "npl" else 0.5 ** min(rounds // _PATIENCE, 3)
@@ -159,6 +164,34 @@ def repeat(
         converged[going] = left < tolerance * (1 + np.abs(old).max(axis=(1, 2, 3)))
         going, rounds = going[~converged[going] & (size < 1e6)], rounds + 1
     return Fit(params, gains, converged, rounds)
+
+
+def _shorten(
+    game: LinearGame,
+    counts: Array,
+    going: Indices,
+    now: tuple[Array, Array],
+    last: tuple[Array, Array, Array],
+    columns: Array,
+) -> None:
+    """Halve, in place, each last step that has lowered the likelihood or spoilt the Newton step.
+
+    The gains one Newton step on stand in for the equilibrium, so only a clear fall counts.
+    """
+    (params, gains), doubtful = now, np.arange(len(going))
+    for halvings in range(_MOST_HALVINGS + 1):
+        draws = going[doubtful]
+        choices = game.rules.choices(combined(columns[doubtful], params[draws]))
+        height = log_likelihood(choices, counts[draws])
+        is_worse = ~(height > last[2][draws] - _CLEAR_FALL) & (halvings < _MOST_HALVINGS)
+        last[2][draws[~is_worse]] = height[~is_worse]
+        if not len(doubtful := doubtful[is_worse]):
+            break
+        draws = going[doubtful]
+        for new, old in zip(now, last, strict=False):
+            new[draws] = (new[draws] + old[draws]) / 2
+        columns[doubtful] = regressors("epl", game.of_draws(draws), params[draws], gains[draws])
+    last[0][going], last[1][going] = params[going], gains[going]
 
 
 def _flat(columns: Array) -> Array:

@@ -28,9 +28,8 @@ class LinearGame:
         base, moved = game_at(at), [game_at(at + step) for step in np.diag(steps)]
         if bad := [n for n, game in zip(names, moved, strict=True) if not _same_rules(base, game)]:
             raise SpecificationError(
-                f"Only parameters of the payoffs can be estimated here, but {listing(bad)} changes "
-                "the discounting, the states or their moves. Estimate it first, and set it in the "
-                "game."
+                f"This method estimates only parameters of the payoffs, but {listing(bad)} changes "
+                "the discounting, the states or their moves. Use fit(method='ml')."
             )
         shares = np.random.default_rng(0).uniform(0.3, 0.7, len(at))
         trial, payoffs = game_at(at + shares * steps), []
@@ -45,8 +44,8 @@ class LinearGame:
                 1 + np.abs(payoff).max()
             ):
                 raise SpecificationError(
-                    f"The payoffs are not linear in {listing(names, most=12)}. Write them as a sum "
-                    "of parameters times functions of states and actions, or use MSM."
+                    f"The payoffs are not linear in {listing(names, most=12)}, as this method "
+                    "needs. Use fit(method='ml')."
                 )
         return cls(base._rules, payoffs)
 

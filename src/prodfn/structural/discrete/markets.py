@@ -1,8 +1,8 @@
 """A panel of markets, read as counts of states and actions."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -32,14 +32,46 @@ class Markets:
     actions: Indices
     # The row one period earlier in the same market, or -1.
     earlier: Indices
+    # Each row's actions as one number, as in the game's tables.
+    profiles: Indices
+    # What each level of a hidden variable adds to `states`, which hold its first.
+    unseen: Indices
+    # The distinct rows of covariates, and each market's place among them.
+    covariates: Array
+    group: Indices
     dropped: Mapping[str, int]
     warnings: tuple[DataWarning, ...]
+
+    @property
+    def ends(self) -> Indices:
+        """Each market's first row, and each one's last."""
+        lengths = np.bincount(self.market)
+        return np.array([lengths.cumsum() - lengths, lengths.cumsum() - 1])
 
     def clusters(self, panel: Panel, name: Column) -> Indices:
         """Return each row's cluster: its market, unless a column is named."""
         if name is None:
             return self.market
         return read_clusters(panel, name, self.rows, self.market, "market")[self.market]
+
+    def rounded(self) -> tuple[Self, Indices]:
+        """Halve the markets five times by their covariates, and give each its cell's means.
+
+        Return too the cell of each distinct row of covariates.
+        """
+        scaled = self.covariates / (self.covariates.std(axis=0) + 1e-300)
+        parts = [np.arange(len(scaled))]
+        for _ in range(5):
+            ordered = (x[np.argsort(scaled[x, scaled[x].var(axis=0).argmax()])] for x in parts)
+            parts = [half for x in ordered for half in np.array_split(x, 2)]
+        cells = np.empty(len(scaled), dtype=int)
+        cells[np.concatenate(parts)] = np.repeat(np.arange(len(parts)), [*map(len, parts)])
+        means = np.array([self.covariates[part].mean(axis=0) for part in parts])
+        return replace(self, covariates=means, group=cells[self.group]), cells
+
+    def spread(self, counts: Array) -> Array:
+        """Repeat counts by state at every level of a hidden variable, in equal shares."""
+        return np.mean([np.roll(counts, shift, axis=-1) for shift in self.unseen], axis=0)
 
     def counts(self, clusters: Indices, shape: Sequence[int]) -> Any:
         """Count each cluster's actions, in a sparse row flattened from [player, action, state]."""
@@ -54,9 +86,14 @@ def tally(clusters: Indices, cells: Indices, *shape: Any) -> Any:
 
 
 def read_markets(
-    panel: Panel, grid: Grid, actions: Sequence[Column], states: Mapping[Any, Any]
+    panel: Panel,
+    grid: Grid,
+    actions: Sequence[Column],
+    states: Mapping[Any, Any],
+    covariates: Sequence[Column] = (),
+    hidden: Any = None,
 ) -> Markets:
-    """Find each row's state and actions. A source of None stands for a variable's only level."""
+    """Find each row's state and actions. A source of None stands for a variable's first level."""
     sources = [
         *((a, grid.choices) for a in actions),
         *((states[n], grid.levels[n]) for n in states),
@@ -68,6 +105,11 @@ def read_markets(
         if number := int((keep & (codes[-1] < 0)).sum()):
             dropped[cause] = dropped.get(cause, 0) + number
         keep &= codes[-1] >= 0
+    values = np.array([_covariate(panel, name) for name in covariates]).reshape(-1, len(panel))
+    for name, is_missing in zip(covariates, np.isnan(values), strict=True):
+        if number := int((keep & is_missing).sum()):
+            dropped[f"missing {name}"] = number
+        keep &= ~is_missing
     warnings: tuple[DataWarning, ...] = ()
     if any(isinstance(source, Lag) for source, _ in sources):
         sample = select_sample(panel, ())
@@ -79,14 +121,38 @@ def read_markets(
     numeric = [
         x.column if isinstance(x, Lag) else x for x, levels in sources if levels.dtype.kind in "iuf"
     ]
-    warnings += read_numbers(panel, panel.rows, others=numeric).warnings
+    warnings += read_numbers(panel, panel.rows, others=[*numeric, *covariates]).warnings
     kept, time = np.array(codes)[:, keep], panel.calendar[keep]
     market = pd.factorize(panel.firm_codes[keep])[0]
     places = np.ravel_multi_index(tuple(kept[len(actions) :]), grid.shape)
     earlier = rows_before(market, time, panel.step)
-    return Markets(
-        panel.rows[keep], market, time, places, kept[: len(actions)], earlier, dropped, warnings
-    )
+    chosen, unseen = kept[: len(actions)], np.zeros(1, dtype=int)
+    profiles = np.ravel_multi_index(tuple(chosen), [len(grid.choices)] * len(actions))
+    if hidden is not None:
+        axis = list(grid.levels).index(hidden)
+        unseen = np.arange(grid.shape[axis]) * int(np.prod(grid.shape[axis + 1 :]))
+    own = values[:, keep][:, np.diff(market, prepend=-1) > 0].T
+    distinct, group = np.unique(np.pad(own, [(0, 0), (0, 1)]), axis=0, return_inverse=True)
+    read = market, time, places, chosen, earlier, profiles, unseen, distinct[:, :-1], group.ravel()
+    return Markets(panel.rows[keep], *read, dropped, warnings)
+
+
+def _covariate(panel: Panel, name: Column) -> Array:
+    """Return a market's one value in each of its sorted rows, even where a row lacks it."""
+    column = panel.column(name).iloc[panel.rows]
+    values = pd.Series(as_numbers(column))
+    if np.isinf(values).any():
+        rows = offending_rows(column, np.isinf(values.to_numpy()))
+        raise DataError(f"Column {name!r} is infinite in {rows}.")
+    first = values.groupby(panel.firm_codes).transform("first").to_numpy()
+    if (moves := np.abs(values.to_numpy() - first) > 1e-9 * np.abs(first)).any():
+        raise DataError(
+            f"A covariate must be constant in each market, but {name!r} changes in "
+            f"{offending_rows(column, moves)}. Use each market's mean, as by data[{name!r}] = "
+            f"data.groupby({list(panel.firm_columns)!r})[{name!r}].transform('mean'), or make it a "
+            "state variable."
+        )
+    return first
 
 
 def source_codes(panel: Panel, source: Any, levels: Array) -> Indices:
@@ -112,19 +178,20 @@ def check_possible(
     markets: Markets, rules: Rules, labels: pd.Index, actions: Sequence[Column]
 ) -> Iterator[DataWarning]:
     """Refuse actions that the game bars, and point out moves that it cannot make."""
+    states = markets.states[:, None] + markets.unseen
     for name, bars, chosen in zip(actions, rules.bars, markets.actions, strict=True):
-        if (barred := bars[chosen, markets.states] < 0).any():
+        if (barred := (bars[chosen[:, None], states] < 0).all(axis=1)).any():
             raise DataError(
                 f"Column {name!r} holds an action that the game's payoff bars in that state, in "
                 f"{count(int(barred.sum()), 'row')} "
                 f"({listing(labels[markets.rows[barred]], most=3)})."
             )
     now = np.flatnonzero(markets.earlier >= 0)
-    before, (players, choices, _) = markets.earlier[now], rules.bars.shape
-    profile = np.ravel_multi_index(tuple(markets.actions[:, before]), [choices] * players)
-    cell, chance = (rules.groups.rows[markets.states[before]], profile), np.zeros(len(now))
+    before, chance = markets.earlier[now], np.zeros(len(now))
+    cell = rules.groups.rows[states[before]], markets.profiles[before, None]
     for later, chances in zip(rules.later, rules.chances[0], strict=True):
-        chance += chances[cell] * (later[cell] == markets.states[now])
+        arrives = (later[cell][:, :, None] == states[now, None]).any(axis=2)
+        chance += (chances[cell] * arrives).sum(axis=1)
     if len(odd := now[chance == 0]):
         yield DataWarning(
             f"In {count(len(odd), 'row')} ({listing(labels[markets.rows[odd]], most=3)}) the state "

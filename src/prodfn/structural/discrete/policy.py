@@ -63,6 +63,10 @@ class Experiment:
                 found[label] = each.equilibrium(x=x), folds
         return found
 
+    def at_estimates(self) -> pd.DataFrame:
+        """Return the `outcomes` of the scenarios as they are `solved`."""
+        return self.outcomes({label: x for label, (x, _) in self.solved.items()})
+
     def outcomes(self, equilibria: Mapping[Any, Any]) -> pd.DataFrame:
         """Return each scenario's mean outcomes over the periods, and their changes."""
         means = {}
@@ -89,7 +93,7 @@ class Experiment:
                     f"on the way to {label!r} the equilibrium vanishes, at {folds[0]:.0%} of the "
                     "change, and its path turns back"
                 )
-            if label != BENCHMARK and (others := _count_others(found)):
+            if label != BENCHMARK and (others := count_others(found)):
                 yield f"{label!r} has at least {others + 1} equilibria"
 
     @property
@@ -109,7 +113,8 @@ def _nearby(known: Any, game: DiscreteGame) -> Any:
     return game.equilibrium(x=x)
 
 
-def _count_others(found: Any) -> int:
+def count_others(found: Any) -> int:
+    """Return how many other equilibria a search finds in a game that is not too large."""
     if len(found.x) > MOST_DENSE or found.game.players == 1:
         return 0
     with collecting():

@@ -1,4 +1,4 @@
-"""Estimate any discrete game whose payoffs are linear in the parameters."""
+"""Estimate any discrete game from a panel of markets."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -6,34 +6,41 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_choice, named_numbers, suggestion
+from prodfn.core.arguments import as_columns, check_choice, check_integer, named_numbers, suggestion
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import resample
 from prodfn.core.errors import ProdfnWarning, SpecificationError, count, warn
-from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
-from prodfn.equilibrium.discrete import play
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.estimators.inference import ErrorOptions
-from prodfn.structural.discrete import checks, likelihood
-from prodfn.structural.discrete.likelihood import Fit
+from prodfn.structural.discrete import checks, in_full
+from prodfn.structural.discrete.by_rounds import Outcome, Rounds
+from prodfn.structural.discrete.family import Family
+from prodfn.structural.discrete.full import Climb, FullLikelihood, Trial
+from prodfn.structural.discrete.likelihood import first_gains
 from prodfn.structural.discrete.linear import LinearGame
-from prodfn.structural.discrete.markets import check_possible, read_markets
+from prodfn.structural.discrete.markets import Markets, check_possible, read_markets
+from prodfn.structural.discrete.maximum import Maximum, highest, refined
 from prodfn.structural.discrete.moments import moment_problem
 from prodfn.structural.discrete.results import METHODS, DiscreteResults
 from prodfn.structural.discrete.sampling import ClusterCounts
-from prodfn.structural.discrete.singular import is_near_singular
 from prodfn.structural.discrete.specification import Specification
+from prodfn.structural.discrete.varied import MarketResults
+
+# With more distinct markets, the long part of the climb is made with rounded covariates.
+_MANY_GAMES = 100
+_RESHAPE = (
+    "The data need one row for each market and period, with a column for each player. If they have "
+    "a row for each player, reshape them, as by data.pivot(index=[market, time, *states], "
+    "columns=player, values=action).add_prefix('action_').reset_index()."
+)
 
 
 class DiscreteProblem:
-    """Estimate the payoffs of a `DiscreteGame` from a panel of markets that play one equilibrium.
-
-    The payoffs must be linear in the parameters. The discount factor and the transitions are the
-    game's own, and count as known.
+    """Estimate a `DiscreteGame` from a panel of markets that play one equilibrium.
 
     Parameters
     ----------
@@ -44,18 +51,23 @@ class DiscreteProblem:
     actions : list of column names
         What each player did, in the game's order.
     parameters : list of str
-        The game's fields to estimate. Their values in `game` play no part.
+        The game's fields to estimate. The full likelihood starts from their values in `game`.
     states : mapping, optional
         The column of each state variable, if it has another name, or a `Lag` such as
         ``{"last": pf.Lag("action")}``.
     fixed : mapping, optional
         Parameters to hold at these values.
+    covariates : list of column names, optional
+        Fields of the game that take each market's own value, from the columns of those names. Each
+        must be constant in a market.
+    hidden : str, optional
+        A state variable that the players see and the data lack. It may last, or move.
     market, time, step, waves : optional
         As `firm`, `time`, `step` and `waves` in `Panel`.
 
     References
     ----------
-    Hotz and Miller (1993); Aguirregabiria and Mira (2007); Dearing and Blevins (2025).
+    Rust (1987); Hotz and Miller (1993); Aguirregabiria and Mira (2007); Dearing and Blevins (2025).
 
     Examples
     --------
@@ -78,6 +90,8 @@ class DiscreteProblem:
         parameters: Columns,
         states: Mapping[Any, Any] | None = None,
         fixed: Mapping[Column, float] | None = None,
+        covariates: Columns = None,
+        hidden: Any = None,
         market: Columns = None,
         time: Column = None,
         step: int | None = None,
@@ -90,27 +104,42 @@ class DiscreteProblem:
         if not len(set(self.actions)) == len(self.actions) == grid.players:
             raise SpecificationError(
                 f"actions must name a column for each of {count(grid.players, 'player')}, not "
-                f"{actions!r}."
+                f"{actions!r}. {_RESHAPE}"
             )
-        for name in (given := dict(states or {})).keys() - grid.levels.keys():
+        given = dict(states or {}) | ({} if hidden is None else {hidden: None})
+        for name in given.keys() - grid.levels.keys():
             raise SpecificationError(
                 f"The game has no state variable {name!r}. {suggestion(name, list(grid.levels))}"
             )
         self.fixed = named_numbers("fixed", {} if fixed is None else fixed)
-        self.names = [n for n in dict.fromkeys(as_columns(parameters)) if n not in self.fixed]
+        self.covariates, self.hidden = tuple(dict.fromkeys(as_columns(covariates))), hidden
+        self._parameters = list(dict.fromkeys(as_columns(parameters)))
+        sources = {name: given.get(name, name) for name in grid.levels}
+        self._markets = read_markets(
+            self.panel, grid, self.actions, sources, self.covariates, hidden
+        )
+        self._specification = self._specify(game).with_changes(self.fixed)
         if not self.names:
             raise SpecificationError("No parameter is left to estimate.")
-        firms = self._firms()
-        self._specification = Specification(
-            Specification(game, firms).changed(game, self.fixed), firms
-        )
-        sources = {name: given.get(name, name) for name in grid.levels}
-        self._markets = read_markets(self.panel, grid, self.actions, sources)
-        game_at = partial(self._specification.at, self.names)
-        self._game = LinearGame.read(
-            game_at, self.names, *np.array([*map(self._room, self.names)]).T
-        )
+        rooms = np.array([*map(self._room, self._pooled_names)]).reshape(-1, 2)
+        game_at = partial(self._specification.at, self._pooled_names)
+        try:
+            self._game, self._refusal = LinearGame.read(game_at, self._pooled_names, *rooms.T), ""
+        except SpecificationError as error:
+            own = self._specification.game
+            self._game, self._refusal = LinearGame(own._rules, own._payoffs), str(error)
+            if "method='ml'" not in self._refusal:
+                self._refusal = (
+                    "This method needs payoffs that are linear in the parameters, but a large step "
+                    f"in one makes the game invalid ({error}) Use fit(method='ml')."
+                )
         _ = self._data_warnings  # so that an impossible action is refused here
+
+    @property
+    def names(self) -> list[Column]:
+        """The parameters to estimate."""
+        every = [*self._parameters, *self._specification.shift_names]
+        return [name for name in every if name not in self.fixed]
 
     def fit(
         self,
@@ -123,63 +152,80 @@ class DiscreteProblem:
         n_jobs: int = 1,
         progress: bool = True,
         checkpoint: FileName | None = None,
+        starts: int | None = None,
     ) -> DiscreteResults:
         """Estimate the parameters.
 
         Parameters
         ----------
-        method : {"epl", "npl", "two_step"}
-            EPL reaches maximum likelihood, whether or not the equilibrium is stable. The others
-            warn where they cannot be trusted.
-        se : {"auto", "analytic", "bootstrap", None}
-            "auto" is analytic. Errors cluster by market.
+        method : {"epl", "ml", "npl", "two_step"}
+            EPL reaches maximum likelihood without solving the game, if payoffs are linear in the
+            parameters. "ml" solves the game at each trial, and estimates any parameter: of payoffs,
+            of moves, or the discount factor. With covariates, types or a hidden variable, "epl"
+            means "ml". The last two methods warn where they cannot be trusted.
+        se : {"auto", "analytic", "bootstrap", "outer_product", None}
+            "auto" is analytic, and clusters by market. "outer_product" takes the rows to be
+            independent, as Rust (1987) does, or the markets if something is unseen. None also skips
+            the tests of the model.
         cluster : column name, optional
             A column in which whole markets nest, such as a region.
         reps, seed, n_jobs, progress, checkpoint
             For the bootstrap, as in `Estimator.fit`.
+        starts : int, optional
+            The number of starts for "ml". By default one, or four if something is unseen.
 
         Returns
         -------
         DiscreteResults
+            A `MarketResults`, where markets differ.
         """
-        check_choice("method", method, tuple(METHODS))
-        options = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
+        method, is_outer = self._checked(method, se, cluster), se == "outer_product"
+        kind = "analytic" if is_outer else se
+        options = ErrorOptions(kind, cluster, reps, seed, n_jobs, progress, checkpoint)
         warn(*self._data_warnings)
         clusters = self._markets.clusters(self.panel, options.cluster)
+        if by_row := is_outer and len(self._types) == 1:
+            clusters = np.arange(len(clusters))
         options.check_clusters(clusters.max() + 1, self.panel.firm, "market")
-        observed = self._cluster_counts(clusters)
-        counts = observed.counts()
         with np.errstate(all="ignore"):
-            first = likelihood.first_gains(self._game.rules, observed.grid, counts)
-            checks.check_identified(self._game, counts, first, self.names)
-            fit, warnings = self._estimate(method, observed, counts, first)
-            joint, is_singular = self._errors(method, observed, fit, first, options)
-        size, unit = len(self.names), options.unit("market")
+            if method == "ml":
+                found = self._in_full(clusters, options, is_outer, starts)
+            else:
+                found = self._rounds(clusters).outcome(method, options, is_outer)
+            tests = found.tests
+            if by_row and tests.history is not None:
+                tests = tests._replace(history=self._history_by_market(method, starts))
+        joint, size, unit = found.joint, len(self.names), options.unit("market")
         draws = None if joint.draws is None else joint.draws[:, :size]
         covariance = joint.covariance[:size, :size]
-        inference = Inference(self.names, fit.params[0], covariance, joint.method, draws, unit)
-        found = (
-            *warnings,
+        inference = Inference(
+            self.names, joint.values[:size], covariance, joint.method, draws, unit
+        )
+        has_odd_moves = any("cannot follow" in str(each) for each in self._data_warnings)
+        warnings = (
+            *found.warnings,
+            *tests.warnings(*self._remedies(), has_odd_moves),
             *inference.bootstrap_warnings(size),
             *(options.warnings(np.bincount(clusters), "market") if joint.method else ()),
         )
-        warn(*found)
-        return DiscreteResults(
-            converged=bool(fit.converged[0]),
-            warnings=(*self.panel.warnings, *self._data_warnings, *found),
+        warn(*warnings)
+        note = f"outer product of the {'rows' if by_row else 'markets'}' scores"
+        return (MarketResults if self._is_varied else DiscreteResults)(
+            converged=found.converged,
+            warnings=(*self.panel.warnings, *self._data_warnings, *warnings),
             method=METHODS[method],
-            rounds=fit.rounds,
             n_markets=int(self._markets.market.max()) + 1,
             fixed=dict(self.fixed),
             dropped=dict(self._markets.dropped),
+            history_test=tests.history,
+            moves_test=tests.moves,
             _inference=inference,
             _n_params=size,
             _joint=joint,
-            _is_singular=is_singular,
+            _errors_note=note if is_outer and joint.method else "",
             _specification=self._specification,
             _players=self.actions,
-            _counts=counts[0],
-            _gains=fit.gains[0],
+            **found.fields,
             **self._starts(),
         )
 
@@ -200,6 +246,8 @@ class DiscreteProblem:
         dict
             Arguments, as in ``MSM(**problem.moment_problem(bounds))``.
         """
+        if self._is_varied:
+            raise SpecificationError("These moments take all markets to be alike. Use fit().")
         warn(*self._data_warnings)
         observed = self._cluster_counts(self._markets.market)
         return moment_problem(self._specification, observed, self.actions, bounds)
@@ -212,9 +260,123 @@ class DiscreteProblem:
             *checks.idle_players(self._markets, self.actions),
         )
 
-    def _firms(self) -> tuple[Column, ...]:
-        """Return the names that stand for an entry game's fixed profits."""
-        return ()
+    @property
+    def _pooled_names(self) -> list[Column]:
+        """The parameters of a game that all markets share."""
+        return [name for name in self._parameters if name not in self.fixed]
+
+    @property
+    def _types(self) -> pd.Index:
+        """The labels of what is unseen: the types, or the hidden variable's levels."""
+        if self.hidden is None:
+            return pd.RangeIndex(self._specification.types, name="type")
+        return pd.Index(self._specification.game._grid.levels[self.hidden], name=self.hidden)
+
+    @property
+    def _is_varied(self) -> bool:
+        return bool(self.covariates) or len(self._types) > 1
+
+    def _specify(self, game: DiscreteGame) -> Specification:
+        """Return the game of a market with the mean covariates."""
+        for name in self.covariates:
+            if name not in game.parameters or name in (*self._parameters, *self.fixed):
+                raise SpecificationError(
+                    f"Covariate {name!r} must be a field of the game that is neither estimated nor "
+                    f"fixed. {suggestion(name, list(game.parameters))}"
+                )
+        means = self._markets.covariates[self._markets.group].mean(axis=0).tolist()
+        at_means = game.replace(**dict(zip(map(str, self.covariates), means, strict=True)))
+        return Specification(at_means, (), self.covariates)
+
+    def _remedies(self) -> tuple[str, str]:
+        """Say what to do about markets that differ unseen, and about moves that do not fit."""
+        unseen = (
+            "Name what sets markets apart in covariates=. If the data lack it, give the game a "
+            "state variable that shifts payoffs and never moves, and name it in hidden=."
+        )
+        return unseen, "Correct them, or add their parameters to `parameters` and use method='ml'."
+
+    def _checked(self, method: str, se: str | None, cluster: Column) -> str:
+        """Return the method that will run."""
+        check_choice("method", method, tuple(METHODS))
+        check_choice("se", se, ("auto", "analytic", "bootstrap", "outer_product", None))
+        is_efficient = method in ("epl", "ml")
+        if se == "outer_product" and (cluster is not None or not is_efficient):
+            raise SpecificationError(
+                "se='outer_product' is for method='epl' or 'ml', and has no clusters."
+            )
+        if self._is_varied and not is_efficient:
+            raise SpecificationError(
+                f"method={method!r} takes all markets to be alike. With covariates, types or a "
+                "hidden variable, use method='ml'."
+            )
+        if self._refusal and method != "ml" and not self._is_varied:
+            raise SpecificationError(self._refusal)
+        return "ml" if self._is_varied else method
+
+    def _rounds(self, clusters: Indices) -> Rounds:
+        return Rounds(self._pooled_names, self._markets, self._cluster_counts(clusters), clusters)
+
+    def _history_by_market(self, method: str, starts: int | None) -> Any:
+        """Return the history test, whose errors must cluster by market."""
+        options, clusters = ErrorOptions(progress=False), self._markets.market
+        if method == "ml":
+            return self._in_full(clusters, options, False, starts).tests.history
+        return self._rounds(clusters).outcome(method, options, False).tests.history
+
+    def _maximum(
+        self, clusters: Indices, starts: int | None, progress: bool
+    ) -> tuple[Maximum, list[Climb]]:
+        """Climb the full likelihood from each start."""
+        observed, markets = self._cluster_counts(clusters), self._markets
+        gains = first_gains(self._game.rules, observed.grid, markets.spread(observed.counts()))
+        usual = 4 if len(self._types) > 1 else 1
+        number = usual if starts is None else check_integer("starts", starts, 1)
+
+        def likelihood_of(some: Markets) -> FullLikelihood:
+            chances = observed.chances.ravel()
+            return FullLikelihood.of(
+                Family(self._specification, self.names, some.covariates, chances), some
+            )
+
+        def search(among: FullLikelihood) -> tuple[Climb, list[Climb]]:
+            return highest(among, self._trials(among, gains, number), gains, progress)
+
+        likelihood, found = likelihood_of(markets), None
+        if len(markets.covariates) > _MANY_GAMES:
+            rough, cells = markets.rounded()
+            found = refined(likelihood, *search(likelihood_of(rough)), cells, progress)
+        best, others = found or search(likelihood)
+        return Maximum(likelihood, self._ordered(likelihood, best), observed, clusters), others
+
+    def _trials(self, likelihood: FullLikelihood, gains: Array, number: int) -> list[Trial | None]:
+        """Return the starts: the game's own values, others around them, and EPL's if it applies."""
+        own = in_full.with_even_weights(likelihood, likelihood.family.own_values)
+        trials = [first := likelihood.from_afar(own, gains)]
+        trials += in_full.scattered(likelihood, first, number - 1) if first else ()
+        if not (self._refusal or self._is_varied):
+            fit = self._rounds(self._markets.market).efficient
+            trials += [likelihood.at(fit.params[0], fit.gains)] if fit.converged[0] else []
+        return trials
+
+    def _ordered(self, likelihood: FullLikelihood, climb: Climb) -> Climb:
+        """Put any types in order."""
+        return climb
+
+    def _in_full(
+        self, clusters: Indices, options: ErrorOptions, is_outer: bool, starts: int | None
+    ) -> Outcome:
+        maximum, others = self._maximum(clusters, starts, options.progress)
+        found = in_full.outcome(maximum, others, options, is_outer)
+        if self._is_varied:
+            first = self._markets.rows[self._markets.ends[0]]
+            ids = pd.DataFrame(
+                {c: self.panel.column(c).iloc[first].array for c in self.panel.firm_columns}
+            )
+            labels = ids.set_index(list(ids)).index
+            has_errors = found.joint.method is not None
+            found.fields.update(in_full.market_fields(maximum, has_errors, labels, self._types))
+        return found
 
     def _moves(self, clusters: Indices) -> Any:
         """Return `ClusterCounts.moves`."""
@@ -241,67 +403,12 @@ class DiscreteProblem:
             self._game, self._specification.game._grid, actions, self._moves(clusters)
         )
 
-    def _estimate(
-        self, method: str, observed: ClusterCounts, counts: Array, first: Array
-    ) -> tuple[Fit, list[ProdfnWarning]]:
-        start = likelihood.two_step(self._game, counts, first)
-        run = partial(likelihood.repeat, game=self._game, counts=counts, params=start.params)
-        if not start.converged[0]:
-            return start, [checks.not_converged("two_step", start, self.names)]
-        # EPL starts at the data's own choices, so it finds their equilibrium even if it repels.
-        efficient = run("epl", gains=first, tolerance=likelihood.TOLERANCE)
-        fit = efficient if method == "epl" else start
-        if method == "npl":
-            fit = run("npl", gains=start.gains, tolerance=likelihood.TOLERANCE)
-        if not fit.converged[0]:
-            return fit, [checks.not_converged(method, fit, self.names)]
-        if method == "epl":
-            return fit, []
-        errors = np.full(len(self.names), np.nan)
-        if method == "two_step" and efficient.converged[0]:
-            errors = np.sqrt(observed.covariance("epl", efficient, first).diagonal())[: len(errors)]
-        return fit, [*checks.against_epl(method, self._game, counts, fit, efficient, errors)]
-
-    def _errors(
-        self, method: str, observed: ClusterCounts, fit: Fit, first: Array, options: ErrorOptions
-    ) -> tuple[Inference, bool]:
-        """Return inference for the parameters and then any estimated chances of moves.
-
-        Say too whether it is that of two steps, because the equilibrium is nearly singular.
-        """
-        values = np.append(fit.params[0], observed.chances)
-        names: list[Column] = list(range(len(values)))
-        if options.se is None or not fit.converged[0]:
-            return Inference.without_errors(names, values), False
-        is_singular, shift = False, np.zeros(len(values))
-        if options.se != "bootstrap" or method != "two_step":
-            covariance = observed.covariance(method, fit, first)
-        if method != "two_step" and fit.gains.size <= play.MOST_DENSE:
-            safe = observed.covariance("two_step", fit, fit.gains)
-            if is_singular := is_near_singular(observed, fit, covariance, safe):
-                method, covariance = "two_step", safe
-                plain = likelihood.two_step(self._game, observed.counts(), first)
-                shift[: len(self.names)] = (fit.params - plain.params)[0]
-        if options.se != "bootstrap":
-            return Inference(names, values, covariance, "analytic"), is_singular
-        draws = resample(
-            partial(observed.draws, method, fit),
-            lambda: {"the estimates": values, "clusters": digest(observed.actions.indptr)},
-            batch_size=observed.batch_size,
-            **options.drawing,
-        )
-        return Inference.from_draws(names, values, np.array(draws) + shift), is_singular
-
     def _starts(self) -> dict[str, Any]:
         """Return how many markets begin and end in each state, and their usual length."""
         markets, size = self._markets, self._game.rules.bars.shape[-1]
-        lengths = np.bincount(markets.market)
-        last = lengths.cumsum() - 1
-        ends = {"first": last - lengths + 1, "last": last}
-        starts = {
-            name: np.bincount(markets.states[rows], minlength=size) for name, rows in ends.items()
-        }
-        return {"_starts": starts, "_periods": math.ceil(np.median(lengths))}
+        ends = zip(("first", "last"), markets.ends, strict=True)
+        starts = {name: np.bincount(markets.states[rows], minlength=size) for name, rows in ends}
+        return {"_starts": starts, "_periods": math.ceil(np.median(np.bincount(markets.market)))}
 
 
 def market_panel(data: Any, market: Columns, time: Column, step: int | None, waves: Any) -> Panel:
@@ -319,3 +426,4 @@ class _MarketPanel(Panel):
     """Keeps a period in which no firm is active anywhere."""
 
     _drops_empty_periods = False
+    _remedy_for_duplicates = _RESHAPE

@@ -11,6 +11,7 @@ import pandas as pd
 from prodfn.core.arguments import check_choice, check_integer, check_level
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import EstimationError, InferenceWarning, inherited
+from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Axes, Column
@@ -26,7 +27,7 @@ from prodfn.structural.counterfactuals import mark, with_limits
 from prodfn.structural.discrete.policy import Experiment, Scenarios
 from prodfn.structural.discrete.specification import Specification
 
-METHODS = {"epl": "EPL", "npl": "NPL", "two_step": "Two-step"}
+METHODS = {"epl": "EPL", "npl": "NPL", "two_step": "Two-step", "ml": "ML"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,12 +40,18 @@ class DiscreteResults(Coefficients):
     ----------
     method : str
     rounds : int
-        The number of logits or probits that the estimator ran.
+        The number of logits or probits that the estimator ran, or of steps up the likelihood.
     n_markets : int
     fixed : mapping
         The parameters that were held.
     dropped : mapping
         The number of rows that were left out, by cause.
+    history_test : NormalTest or None
+        Whether a market's earlier surprises predict its later ones. A large positive statistic
+        means that markets differ unseen. Both tests are None after ``se=None``.
+    moves_test : ChiSquareTest or None
+        Whether the states move as the game says, for the variable that fits worst. It is None if
+        no move is random.
 
     Examples
     --------
@@ -59,6 +66,7 @@ class DiscreteResults(Coefficients):
     True
     """
 
+    format_version = 2
     _exports = ("table", "cov")
 
     method: str
@@ -75,11 +83,17 @@ class DiscreteResults(Coefficients):
     _gains: Array
     _starts: Mapping[str, Array]
     _periods: int
+    # Version 1 had none of these.
+    history_test: NormalTest | None = None
+    moves_test: ChiSquareTest | None = None
+    _estimates_moves: bool = False
+    _followed: str = ""
+    _errors_note: str = ""
 
     @property
     def nobs(self) -> int:
         """The number of rows used: markets times periods."""
-        return int(self._counts[0].sum())
+        return round(self._counts[0].sum())
 
     @cached_property
     def game(self) -> DiscreteGame:
@@ -114,9 +128,9 @@ class DiscreteResults(Coefficients):
         tables = {
             (player, action): pd.DataFrame(
                 {
-                    "rows": rows.astype(int),
-                    "data": self._counts[i, a] / np.maximum(rows, 1),
-                    "model": self._choices.chances[i, a],
+                    "rows": rows.round().astype(int),
+                    "data": self._counts[i, a] / np.maximum(rows, 1e-300),
+                    "model": self._chances[i, a],
                 },
                 grid.index,
             )[rows > 0]
@@ -147,7 +161,8 @@ class DiscreteResults(Coefficients):
         scenarios : mapping or callable
             Labels with their changes, as in ``{"no rivalry": {"competition": 0.0}}``. A function
             maps the estimated equilibrium to such a dict, whose values may also be games or
-            equilibria.
+            equilibria. With covariates or types, give changes. A covariate's change is a function
+            of its values, as in ``{"richer": {"income": lambda x: 1.1 * x}}``.
         start : {"first", "last"}
             Each market starts from its first or its last state in the data.
         periods : int, optional
@@ -172,11 +187,8 @@ class DiscreteResults(Coefficients):
         level = check_level(level)
         points = self._draws(check_integer("draws", draws, 2), check_integer("seed", seed, 0))
         periods = check_integer("periods", self._periods if periods is None else periods, 1)
-        mass = self._starts[start] / self.n_markets
-        experiment = Experiment(
-            self._specification, self.equilibrium, scenarios, mass, periods, relative
-        )
-        table = experiment.outcomes({label: x for label, (x, _) in experiment.solved.items()})
+        experiment = self._experiment(scenarios, start, periods, relative)
+        table = experiment.at_estimates()
         at_draw = partial(experiment.outcomes_at, self._inference.names)
         running: dict[str, Any] = {"batch_size": 10, "n_jobs": n_jobs, "progress": progress}
         table = with_limits(table, at_draw, points, level, seed, checkpoint, **running)
@@ -184,22 +196,21 @@ class DiscreteResults(Coefficients):
 
     def summary(self) -> Summary:
         """Show the estimates, the shares of actions in data and model, and any warnings."""
-        seen, moves = self._counts[0].sum(axis=0), len(self._joint.names) > self._n_params
+        seen, names = self._counts[0].sum(axis=0), self._inference.names
+        held = {"discount": self._specification.game.discount, **self.fixed}
         facts = {
             "Sample": f"{self.nobs:,} rows of {self.n_markets:,} markets",
             "Dropped": ", ".join(f"{why}: {n:,}" for why, n in self.dropped.items()) or "none",
             "States seen": f"{np.count_nonzero(seen):,} of {len(seen):,}",
-            "Transitions": "estimated, and in the errors" if moves else "taken as known",
-            "Held": ", ".join(
-                f"{name} = {value:g}"
-                for name, value in {
-                    "discount": self._specification.game.discount,
-                    **self.fixed,
-                }.items()
-            ),
+            "Transitions": "estimated, and in the errors" if self._has_moves else "taken as known",
+            "Held": ", ".join(f"{k} = {x:g}" for k, x in held.items() if k not in names) or "none",
             "Log likelihood": f"{self.log_likelihood:,.3f}, after {self.rounds} rounds",
-            "Errors": self._inference.describe(),
+            "Equilibrium": self._followed,
+            "History test": str(self.history_test or ""),
+            "Moves test": str(self.moves_test or ""),
+            "Errors": self._errors_note or self._inference.describe(),
         }
+        facts = {name: text for name, text in facts.items() if text}
         if self._is_singular:
             facts["Errors"] += (
                 "; those of two steps, since the equilibrium is near a turning or branch point, "
@@ -213,7 +224,9 @@ class DiscreteResults(Coefficients):
         )
         title = f"{self.method} estimate of {type(self._specification.game).__name__}"
         title += "" if self.converged else ": NOT CONVERGED"
-        return build_summary(title, [facts, shown(self.table), shares], self.warnings)
+        return build_summary(
+            title, [facts, shown(self.table), *self._of_markets(), shares], self.warnings
+        )
 
     @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -226,6 +239,22 @@ class DiscreteResults(Coefficients):
     @cached_property
     def _choices(self) -> Any:
         return self._specification.game._rules.choices(self._gains)
+
+    @property
+    def _chances(self) -> Array:
+        return self._choices.chances
+
+    @property
+    def _has_moves(self) -> bool:
+        return self._estimates_moves or len(self._joint.names) > self._n_params
+
+    def _of_markets(self) -> list[Any]:
+        """Return blocks of the summary on how the markets differ."""
+        return []
+
+    def _experiment(self, scenarios: Scenarios, start: str, periods: int, relative: bool) -> Any:
+        mass = self._starts[start] / self.n_markets
+        return Experiment(self._specification, self.equilibrium, scenarios, mass, periods, relative)
 
     def _support(self) -> Support:
         return Support(self.n_markets)
@@ -245,7 +274,7 @@ class DiscreteResults(Coefficients):
         )
 
 
-def _marked(table: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
+def _marked(table: pd.DataFrame, experiment: Any) -> pd.DataFrame:
     if text := "; ".join(experiment.other_equilibria()):
         mark(
             table,

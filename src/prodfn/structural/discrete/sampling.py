@@ -48,15 +48,22 @@ class ClusterCounts:
         unknowns = self.game.rules.bars[:, 1:].size
         return int(np.clip(_BATCH_ENTRIES / unknowns**2, 1, 100))
 
+    def drawn_weights(self, rngs: Generators) -> Array:
+        """Return how often each draw holds each cluster."""
+        return np.array([times_drawn(rng, self.actions.shape[0]) for rng in rngs])
+
+    def drawn_chances(self, weights: Array) -> Array:
+        """Return each draw's `chances`. A row that a draw lacks keeps the sample's."""
+        if self.moves is None:
+            return np.empty((len(weights), 0))
+        seen = (weights @ self.moves).reshape(-1, *self.chances.shape) + 1e-12 * self.chances
+        return seen / seen.sum(axis=2, keepdims=True)
+
     def draws(self, method: str, fit: Fit, rngs: Generators) -> list[Array]:
         """Resample clusters, and return each draw's parameters and then its chances of moves."""
-        size, game = self.actions.shape[0], self.game
-        weights = np.array([times_drawn(rng, size) for rng in rngs])
-        counts, chances = self.counts(weights), np.empty((len(rngs), 0))
+        weights, game = self.drawn_weights(rngs), self.game
+        counts, chances = self.counts(weights), self.drawn_chances(weights)
         if self.moves is not None:
-            # A row that the draw lacks keeps the sample's chances.
-            seen = (weights @ self.moves).reshape(-1, *self.chances.shape) + 1e-12 * self.chances
-            chances = seen / seen.sum(axis=2, keepdims=True)
             game = replace(
                 game, rules=replace(game.rules, chances=chances.swapaxes(1, 2)[..., None])
             )
@@ -75,7 +82,13 @@ class ClusterCounts:
         return list(np.where(found.converged[:, None], rows, np.nan))
 
     def covariance(self, method: str, fit: Fit, first: Array) -> Array:
-        """Return the sandwich for the parameters and then the chances of moves.
+        """Return the sandwich for the parameters and then the chances of moves."""
+        return sandwich(self.influence(method, fit, first)[0])
+
+    def influence(
+        self, method: str, fit: Fit, first: Array, by_outer_product: bool = False
+    ) -> tuple[Array, Array]:
+        """Return each cluster's effect on those estimates, and the gains' response to them.
 
         Each estimator sets some columns' scores to zero. The gains respond to the parameters and
         the moves through the equilibrium, or in two steps through one best reply to `first`.
@@ -91,11 +104,12 @@ class ClusterCounts:
             by_cell -= self._first_step(replies, slopes.operator(), choices, counts, columns)
         scores = self.actions @ by_cell.reshape(-1, size)
         curvature = likelihood.information(choices, counts, columns, response)
-        on_moves = self._influence_on_moves()
+        if by_outer_product:
+            curvature[0, :, :size] = scores.T @ scores
+        on_moves = self.influence_on_moves()
         scores -= on_moves[:, self.chances.ravel() > 0] @ curvature[0, :, size:].T
         influence = np.hstack([solve_each(curvature[:, :, :size], scores.T[None])[0].T, on_moves])
-        influence -= influence.mean(axis=0)
-        return influence.T @ influence * len(influence) / max(len(influence) - 1, 1)
+        return influence - influence.mean(axis=0), response
 
     def _on_moves(self, replies: Replies, params: Array) -> list[Array]:
         """Return Ψ's slope in each chance above zero, which acts like a change in payoffs."""
@@ -109,7 +123,8 @@ class ClusterCounts:
             payoffs.append(Table(table, rules.groups))
         return [replies.play.reply(payoffs, 0.0)[0]]
 
-    def _influence_on_moves(self) -> Array:
+    def influence_on_moves(self) -> Array:
+        """Return each cluster's effect on the flattened `chances`."""
         if self.moves is None:
             return np.empty((self.actions.shape[0], 0))
         seen = self.moves.toarray().reshape(-1, *self.chances.shape)
@@ -135,3 +150,8 @@ class ClusterCounts:
             likelihood.own_information(first)[0], first.scores[0].transpose(0, 3, 2, 1)
         )
         return np.einsum("kibs,isba,is->iask", pull, moved, 1 / (seen + likelihood.PRIOR_ROWS))
+
+
+def sandwich(influence: Array) -> Array:
+    """Return the covariance of estimates, from each cluster's effect on them."""
+    return influence.T @ influence * len(influence) / max(len(influence) - 1, 1)

@@ -1,0 +1,227 @@
+"""Results and counterfactuals where markets differ, by covariates or unseen."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from prodfn.core.arguments import check_choice
+from prodfn.core.errors import EstimationError, SpecificationError
+from prodfn.core.hooks import checked_array
+from prodfn.core.types import Array, Column, Indices
+from prodfn.equilibrium.discrete.batch import Batch
+from prodfn.equilibrium.discrete.game import DiscreteGame
+from prodfn.equilibrium.discrete.play import MOST_DENSE
+from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
+from prodfn.structural.counterfactuals import with_changes
+from prodfn.structural.discrete.policy import BENCHMARK, Scenarios, count_others
+from prodfn.structural.discrete.results import DiscreteResults
+from prodfn.structural.discrete.specification import Specification
+
+_ENDS = ("first", "last")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MarketResults(DiscreteResults):
+    """The `DiscreteResults` of a fit with `covariates`, `types` or a `hidden` variable.
+
+    Unlike those, they hold each market's label, covariates, first and last state, and the
+    probabilities of its types. For a hidden variable, a type is one of its levels.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from prodfn.equilibrium import EntryGame, pakes_mcguire
+    >>> from prodfn.structural import EntryProblem
+    >>> poor, rich = (pakes_mcguire(EntryGame(fixed_profit=(x,), entry_cost=1.0))
+    ...     .simulate(15, industries=400, start="limit", seed=k) for k, x in enumerate([-1, 1]))
+    >>> data = pd.concat([poor, rich.assign(industry=rich["industry"] + 400)], ignore_index=True)
+    >>> results = EntryProblem(data, market="industry", time="period", discount=0.95,
+    ...     active=["action_0"], types=2).fit()
+    >>> results.type_shares.round(1).tolist()
+    [0.5, 0.5]
+    """
+
+    format_version = 2
+
+    _log_likelihood: float
+    _fitted: Array
+    # How many of the joint estimates state the game. The rest give the types' first weights.
+    _of_game: int
+    _covariates: Array
+    _labels: pd.Index
+    _types: pd.Index
+    # Indexed [first or last row, market, type], and the last by each joint estimate before that.
+    _games: Indices
+    _states: Indices
+    _weights: Array
+    _log_weight_slopes: Array
+
+    @property
+    def type_probabilities(self) -> pd.DataFrame:
+        """The probability of each type in each market's first period, given its whole history."""
+        return pd.DataFrame(self._weights[0].copy(), self._labels, self._types)
+
+    @property
+    def type_shares(self) -> pd.Series:
+        """The share of the markets that is of each type."""
+        return self.type_probabilities.mean().rename("share")
+
+    @cached_property
+    def game(self) -> DiscreteGame:
+        """The game at the estimates, for the first type of a market with the mean covariates."""
+        if not np.isfinite(self.params).all():
+            raise EstimationError("The fit has no estimates. See its warnings.")
+        rows = self._covariates[self._games[0, :, 0] // self._specification.types]
+        return self._at(self._joint.values).batch(rows.mean(axis=0, keepdims=True)).member(0)
+
+    @cached_property
+    def equilibrium(self) -> DiscreteEquilibrium:
+        """The equilibrium, if all markets play one game. Otherwise use `equilibrium_in`."""
+        if len(self._gains) > 1:
+            raise SpecificationError(
+                "These markets play different games. Choose one, as with "
+                f"results.equilibrium_in({self._labels.tolist()[0]!r})."
+            )
+        return self.equilibrium_in(self._labels[0])
+
+    def equilibrium_in(self, market: Any, *, kind: int = 0) -> DiscreteEquilibrium:
+        """Return the estimated equilibrium of one market.
+
+        Parameters
+        ----------
+        market : label
+            The market, as in the index of `type_probabilities`.
+        kind : int, default 0
+            The type that it is taken to have, in an entry game with `types`.
+
+        Returns
+        -------
+        DiscreteEquilibrium
+        """
+        check_choice("kind", kind, tuple(range(self._specification.types)))
+        if market not in self._labels:
+            raise SpecificationError(f"The fit has no market {market!r}.")
+        if not self.converged:
+            raise EstimationError("The fit has no estimates. See its warnings.")
+        i = int(self._games[0, self._labels.get_loc(market), kind])
+        game = self._at(self._joint.values).batch(self._covariates).member(i)
+        return game.equilibrium(x=self._gains[i].ravel())
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log likelihood of the actions, given the states that are seen."""
+        return self._log_likelihood
+
+    @property
+    def _chances(self) -> Array:
+        return self._fitted
+
+    @property
+    def _has_moves(self) -> bool:
+        return self._estimates_moves or self._of_game > self._n_params
+
+    def _at(self, values: Array) -> Specification:
+        return self._specification.with_values(self._inference.names, values[: self._of_game])
+
+    def _mass(self, end: int, values: Array) -> Array:
+        """Return the share of markets in each game and state. It moves with the estimates."""
+        shift = np.tensordot(values - self._joint.values, self._log_weight_slopes[:, end], 1)
+        weights = scipy.special.softmax(np.log(self._weights[end] + 1e-300) + shift, axis=1)
+        mass = np.zeros((len(self._gains), self._gains.shape[-1]))
+        np.add.at(mass, (self._games[end], self._states[end]), weights / len(weights))
+        return mass
+
+    def _of_markets(self) -> list[Any]:
+        if len(self._types) == 1:
+            return []
+        is_sure = self._weights[0] > 0.9
+        return [self.type_shares.to_frame().assign(**{"over 90% sure": is_sure.mean(axis=0)})]
+
+    def _experiment(self, scenarios: Scenarios, start: str, periods: int, relative: bool) -> Any:
+        if not self.converged:
+            raise EstimationError("The fit has no estimates. See its warnings.")
+        is_plain = isinstance(scenarios, Mapping) and BENCHMARK not in scenarios
+        if not (is_plain and all(isinstance(x, Mapping) for x in scenarios.values())):  # type: ignore[union-attr]
+            raise SpecificationError(
+                f"Where markets differ, scenarios must map each label but {BENCHMARK!r} to its "
+                "changes, as in {'no rivalry': {'competition': 0.0}}."
+            )
+        return _Experiments(self, scenarios, _ENDS.index(start), periods, relative)
+
+
+@dataclass(frozen=True, eq=False)
+class _Experiments:
+    """An `Experiment` in every market's game at once."""
+
+    results: MarketResults
+    scenarios: Any
+    end: int
+    periods: int
+    relative: bool
+
+    @cached_property
+    def solved(self) -> dict[Any, tuple[Batch, Array]]:
+        batches = self._batches(self.results._joint.values)
+        base, gains = batches[BENCHMARK], self.results._gains
+        return {label: (batch, base.follow(gains, batch)) for label, batch in batches.items()}
+
+    @property
+    def is_searched(self) -> bool:
+        return self.results._gains[0].size <= MOST_DENSE
+
+    def at_estimates(self) -> pd.DataFrame:
+        return self._outcomes(self.solved, self.results._joint.values)
+
+    def outcomes_at(self, _: list[Column], values: Array) -> pd.DataFrame:
+        moved = {
+            label: (batch, self.solved[label][0].follow(self.solved[label][1], batch))
+            for label, batch in self._batches(values).items()
+        }
+        return self._outcomes(moved, values)
+
+    def other_equilibria(self) -> Iterator[str]:
+        """Search the games of the least, the most and a middling active market."""
+        for label, (batch, gains) in list(self.solved.items())[1:]:
+            order = np.argsort(gains.mean(axis=(1, 2, 3)))
+            for i in np.unique(order[[0, len(order) // 2, -1]]).tolist():
+                if others := count_others(batch.member(i).equilibrium(x=gains[i].ravel())):
+                    yield f"{label!r} has at least {others + 1} equilibria in some markets"
+                    break
+
+    def _outcomes(self, solved: Mapping[Any, tuple[Batch, Array]], values: Array) -> pd.DataFrame:
+        mass = self.results._mass(self.end, values)
+        means = pd.DataFrame(
+            {
+                label: batch.mean_outcomes(gains, mass, self.periods)
+                for label, (batch, gains) in solved.items()
+            }
+        )
+        return with_changes(means, means[BENCHMARK], self.relative)
+
+    def _batches(self, values: Array) -> dict[Any, Batch]:
+        base, batches = self.results._at(values), {}
+        for label, changes in {BENCHMARK: {}, **self.scenarios}.items():
+            covariates = self.results._covariates.copy()
+            for column, name in zip(covariates.T, base.covariates, strict=True):
+                if name in changes:
+                    column[:] = _changed(name, column, changes[name], bool(base.firms))
+            others = {name: x for name, x in changes.items() if name not in base.covariates}
+            batches[label] = base.with_changes(others).batch(covariates)
+        return batches
+
+
+def _changed(name: Column, values: Array, change: Any, has_coefficient: bool) -> Array:
+    if has_coefficient and not callable(change):
+        raise SpecificationError(
+            f"{name!r} is both a covariate and its coefficient, so a number is ambiguous. Give a "
+            f"function of the covariate, as in {{{name!r}: lambda x: 1.1 * x}}. To scale the "
+            "coefficient is to scale the covariate."
+        )
+    new = change(values.copy()) if callable(change) else change
+    new = np.full(len(values), new) if np.ndim(new) == 0 else new
+    return checked_array(f"The change of {name!r}", new, values.shape, "a value for each value")
