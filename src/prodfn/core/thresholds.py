@@ -148,6 +148,10 @@ RARE_TYPE = 0.02
 RIVAL_MAXIMUM = 2.0
 #: A game's errors are in doubt if an eigenvalue of its best replies' slopes is this near one.
 NEAR_ONE = 0.05
+#: A ladder game's cost is unreliable with fewer exits or entries than this.
+FEW_TURNOVERS = 30
+#: The share of moves that may lead to states which a panel lacks, for forward simulation.
+UNSEEN_STATES = 0.03
 #: The share of rows in which R&D or investment may be missing.
 MISSING_SPENDING = 0.05
 #: The share of outliers and jumps that a ladder may have, and its noise over its least step.

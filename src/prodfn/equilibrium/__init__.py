@@ -3,6 +3,9 @@
 from prodfn.equilibrium.discrete.entry import EntryGame
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
+from prodfn.equilibrium.ladder.game import LadderGame
+from prodfn.equilibrium.ladder.markets import MarketOutcome
+from prodfn.equilibrium.ladder.results import LadderEquilibrium
 from prodfn.equilibrium.learning.forgetting import (
     critical_forgetting,
     expected_know_how,
@@ -34,8 +37,11 @@ __all__ = [
     "EquilibriumCounts",
     "Game",
     "Industry",
+    "LadderEquilibrium",
+    "LadderGame",
     "LearningEquilibrium",
     "LearningGame",
+    "MarketOutcome",
     "ObliviousEquilibrium",
     "Path",
     "Policy",

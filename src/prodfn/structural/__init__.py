@@ -5,6 +5,8 @@ from prodfn.structural.discrete.entry import EntryProblem
 from prodfn.structural.discrete.problem import DiscreteProblem
 from prodfn.structural.discrete.results import DiscreteResults
 from prodfn.structural.discrete.varied import MarketResults
+from prodfn.structural.ladder.problem import LadderProblem
+from prodfn.structural.ladder.results import LadderResults
 from prodfn.structural.laplace import Laplace, LaplaceResults
 from prodfn.structural.learning import learning_problem
 from prodfn.structural.msm import MSM
@@ -22,6 +24,8 @@ __all__ = [
     "EntryProblem",
     "KnowledgeLadder",
     "KnowledgeStates",
+    "LadderProblem",
+    "LadderResults",
     "Laplace",
     "LaplaceResults",
     "MarketResults",

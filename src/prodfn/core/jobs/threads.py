@@ -1,7 +1,9 @@
-"""Hold BLAS to one thread for a while. More only slow down small products."""
+"""Threads: one for BLAS, where more only slow down small products, and several for kernels."""
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -35,3 +37,22 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+def in_threads(work: Callable[[int, int], None], size: int, piece: int) -> None:
+    """Call a kernel on consecutive ranges. It must write only its own, so no digit can change.
+
+    There is a thread for each core, or as many as OMP_NUM_THREADS says, as it does in a worker.
+    """
+    edges = [*range(0, size, piece), size]
+    if len(edges) == 2 or (threads := _allowed_threads()) == 1:
+        return work(0, size)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, edges[:-1], edges[1:]))
+    return None
+
+
+def _allowed_threads() -> int:
+    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
+        return max(int(limit), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

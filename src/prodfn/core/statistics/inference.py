@@ -10,6 +10,7 @@ import scipy
 
 from prodfn.core.arguments import check_number, suggestion
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.jobs.memory import check_memory
 from prodfn.core.numerics.differences import central_differences
 from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
@@ -84,6 +85,18 @@ class Inference(Stored):
             pvalues = 2 * scipy.special.ndtr(-np.abs(self.values) / errors)
         columns = {"estimate": self.values, "std_error": errors, "pvalue": pvalues}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=self.index)
+
+    def sample(self, number: int, seed: int) -> list[Array]:
+        """Return some of the draws, or else normal ones; none if there are no errors."""
+        rng = np.random.default_rng(seed)
+        if self.draws is not None:
+            return list(rng.permutation(self.draw_set.good)[:number])
+        if not np.isfinite(self.covariance).all():
+            return []
+        check_memory(150.0 * number, f"Keeping {number:,} draws", "A few thousand are enough.")
+        return list(
+            rng.multivariate_normal(self.values, self.covariance, number, check_valid="ignore")
+        )
 
     def widened(self, factors: Array) -> Self:
         """Return the same estimates, with each one's error and draws spread by its factor."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from prodfn.core.jit import inlined, kernel, uninterrupted
 from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.kinks import ramp
 
 
 class Market(NamedTuple):
@@ -52,14 +53,6 @@ def expected(market: Market, values: Array, s: int, k: int) -> float:
     for c in range(market.chances.shape[1]):
         total += market.chances[s, c] * values[market.successors[s, k, c]]
     return market.discount * total
-
-
-@inlined
-def ramp(z: float, width: float) -> tuple[float, float]:
-    """Return max(z, 0), rounded by a parabola within ±width, and its slope."""
-    if abs(z) < width:
-        return (z + width) ** 2 / (4 * width), (z + width) / (2 * width)
-    return (z, 1.0) if z > 0 else (0.0, 0.0)
 
 
 @inlined

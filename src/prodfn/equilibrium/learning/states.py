@@ -2,52 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import combinations_with_replacement, product
+from itertools import product
 
 import numpy as np
 
 from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.anonymous import AnonymousStates
 
 
 @dataclass(frozen=True, eq=False)
-class StateSpace:
+class StateSpace(AnonymousStates):
     """Anonymous states, each stored once, with tables of their neighbours.
 
     Know-how runs from `lowest` to `top`, where 0 marks a potential entrant. An outcome is a sale
     by firm k, or last by the outside good. A pattern has one bit for each firm.
     """
 
-    firms: int
-    top: int
-    lowest: int
     outcomes: int
     entry_state: int
-
-    @cached_property
-    def states(self) -> Indices:
-        """Know-how, indexed [state, firm]."""
-        levels = np.arange(self.lowest, self.top + 1, dtype=np.uint32)
-        rivals = np.array([*combinations_with_replacement(levels, self.firms - 1)], np.uint32)
-        rivals = rivals.reshape(len(rivals), self.firms - 1)
-        return np.column_stack([np.repeat(levels, len(rivals)), np.tile(rivals, (len(levels), 1))])
-
-    @cached_property
-    def _keys(self) -> Indices:
-        return self._key(self.states)
-
-    def _key(self, know_how: Indices) -> Indices:
-        return know_how.astype(np.int64) @ (self.top + 1) ** np.arange(self.firms)[::-1]
-
-    def position(self, know_how: Indices) -> Indices:
-        """Return the state in which the first firm is, for know-how indexed [..., firm]."""
-        ordered = np.concatenate([know_how[..., :1], np.sort(know_how[..., 1:], axis=-1)], axis=-1)
-        # Unsigned positions spare the kernels a check for negative ones.
-        return np.searchsorted(self._keys, self._key(ordered)).astype(np.uint32)
-
-    def views(self, know_how: Indices) -> Indices:
-        """Return the state in which each firm is, indexed like the know-how."""
-        rolled = (np.roll(know_how, -firm, axis=-1) for firm in range(self.firms))
-        return np.stack([self.position(each) for each in rolled], axis=-1)
 
     @cached_property
     def peers(self) -> Indices:

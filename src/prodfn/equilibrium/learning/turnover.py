@@ -6,7 +6,7 @@ import numpy as np
 
 from prodfn.core.jit import inlined, kernel, uninterrupted
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.learning.pricing import ramp
+from prodfn.equilibrium.kinks import ramp
 
 
 class Turnover(NamedTuple):

@@ -12,7 +12,9 @@ import numpy as np
 from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.hooks import overrides
+from prodfn.core.jobs.checkpoint import Checkpoint, checkpointing
 from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.linear import (
@@ -53,6 +55,7 @@ def pakes_mcguire(
     tolerance: float = TOLERANCE,
     max_iterations: int = 20_000,
     progress: bool = True,
+    checkpoint: FileName | None = None,
 ) -> Any:
     """Iterate best replies to one equilibrium. There may be others: see `find_equilibria`.
 
@@ -76,6 +79,8 @@ def pakes_mcguire(
         Give up after this many.
     progress : bool, default True
         Show progress once the work has taken two seconds.
+    checkpoint : file name, optional
+        Save the iteration here now and then. After an interruption, the same call goes on.
 
     Returns
     -------
@@ -95,20 +100,42 @@ def pakes_mcguire(
     """
     check_game(game)
     check_choice("updates", updates, ("jacobi", "gauss_seidel"))
-    found = iterate(
-        game,
-        read_initial(game, initial),
-        damping=None if damping is None else check_number("damping", damping, 0, 1, "[)"),
-        gauss_seidel=updates == "gauss_seidel",
-        polish=polish,
-        tolerance=check_number("tolerance", tolerance, 0),
-        max_iterations=check_integer("max_iterations", max_iterations, 1),
-        progress=progress,
-        pushes=True,
-        is_warm=initial is not None,
-    )
+    start = read_initial(game, initial)
+    options: dict[str, Any] = {
+        "damping": None if damping is None else check_number("damping", damping, 0, 1, "[)"),
+        "gauss_seidel": updates == "gauss_seidel",
+        "polish": polish,
+        "tolerance": check_number("tolerance", tolerance, 0),
+        "max_iterations": check_integer("max_iterations", max_iterations, 1),
+    }
+    with checkpointing(checkpoint, "Pakes-McGuire") as kept:
+        if kept is not None:
+            start, resumed = _resumed(game, start, [damping, updates], kept)
+            options |= resumed
+        found = iterate(
+            game, start, progress=progress, pushes=True, is_warm=initial is not None, **options
+        )
     warn(*found.warnings)
     return found
+
+
+def _resumed(
+    game: Game, start: Array, options: list[Any], kept: Checkpoint
+) -> tuple[Array, dict[str, Any]]:
+    """Return where a checkpoint of this same problem stands, and the options that keep it."""
+    # Two replies show most changes in a game's code that its fields do not.
+    replies = game.iterate(start.copy(), 2, 0.0)
+    weights = random_direction(len(start))
+    problem = {"the game": repr(game), "the options": options, "the start": float(weights @ start)}
+    kept.stage("Iteration", problem | {"the game's best replies": float(weights @ replies)})
+
+    def after_check(x: Array, done: int, damping: float) -> None:
+        kept.state = lambda: ({"done": done, "damping": damping}, {"x": x})
+        kept.progressed()
+
+    header, arrays = kept.stored
+    reached = header.get("done", 0), header.get("damping", 0.0)
+    return np.array(arrays.get("x", start)), {"reached": reached, "after_check": after_check}
 
 
 def read_initial(game: Game, initial: Equilibrium | Array | None) -> Array:
@@ -137,18 +164,21 @@ def iterate(
     progress: bool = False,
     pushes: bool = False,
     is_warm: bool = False,
+    reached: tuple[int, float] = (0, 0.0),
+    after_check: Callable[[Array, int, float], None] | None = None,
 ) -> Any:
     """Run the iteration on checked arguments, without a warning.
 
     A symmetry of the start can hold the iteration on the way into a saddle. With `pushes`, x gets
     a small push wherever it begins to settle. Near a stable point that fades with the rest of the
-    error, at no cost. A warm start that is already an equilibrium gets none.
+    error, at no cost. A warm start that is already an equilibrium gets none. `reached` holds
+    the iterations and the damping of an earlier run.
     """
     advance = partial(_sweeps, game) if gauss_seidel else game.iterate
-    change, done, next_polish, run = math.inf, 0, 0, _CHECK_EVERY
+    change, done, next_polish, run = math.inf, reached[0], 0, _CHECK_EVERY
     pushed_at = x * np.nan
-    heavier = iter(_DAMPINGS if damping is None else ())
-    damping, watch = damping or 0.0, _CycleWatch(x)
+    heavier = iter([d for d in _DAMPINGS if d > reached[1]] if damping is None else ())
+    damping, watch = damping or reached[1], _CycleWatch(x)
     bar = progress_bar(None, "Pakes-McGuire", progress)
     with bar, np.errstate(all="ignore"):
         while done < max_iterations:
@@ -159,6 +189,8 @@ def iterate(
             before, change, run = change, float(np.abs(x - old).max()), _CHECK_EVERY
             if not math.isfinite(change):
                 break
+            if after_check:
+                after_check(x, done, damping)
             enough, reach = reachable(tolerance, x), _POLISH_DISTANCE * (1 + np.abs(x).max())
             settling = 0.02 * (1 - damping) * reach
             is_solved = change < enough and np.abs(game.residual(x)).max() < enough

@@ -12,6 +12,7 @@ import scipy
 from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import (
     ConvergenceWarning,
+    EstimationError,
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
@@ -233,6 +234,10 @@ class Equilibrium(Stored, Summarized):
     def __repr__(self) -> str:
         state = f"residual {self.residual:.0e}" if self.converged else "NOT CONVERGED"
         return f"<Equilibrium of {self.game!r}: {state}>"
+
+    def _require_convergence(self) -> None:
+        if not self.converged:
+            raise EstimationError(str(self.warnings[0]))
 
     @cached_property
     def _moves(self) -> Any:

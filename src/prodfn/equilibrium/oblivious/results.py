@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -153,13 +154,13 @@ class ObliviousEquilibrium(Stored, Summarized):
             raise EstimationError("The solver did not converge, so this is no equilibrium.")
 
 
-def compare_scenarios(scenarios: Mapping[str, ObliviousEquilibrium]) -> pd.DataFrame:
+def compare_scenarios(scenarios: Mapping[Any, Any]) -> pd.DataFrame:
     """Set the long-run statistics of several equilibria side by side.
 
     Parameters
     ----------
     scenarios : mapping from labels to equilibria
-        The equilibria to compare.
+        Oblivious equilibria, or Markov-perfect ones of any game.
 
     Returns
     -------
@@ -177,8 +178,8 @@ def compare_scenarios(scenarios: Mapping[str, ObliviousEquilibrium]) -> pd.DataF
     productivity  0.746  0.754
     """
     found = scenarios.values() if isinstance(scenarios, Mapping) else ()
-    if not found or not all(isinstance(each, ObliviousEquilibrium) for each in found):
-        raise SpecificationError("compare_scenarios takes a dict of oblivious equilibria.")
+    if not found or not all(hasattr(each, "_require_convergence") for each in found):
+        raise SpecificationError("compare_scenarios takes a dict of equilibria, as solvers return.")
     for each in found:
         each._require_convergence()
     table = pd.DataFrame({label: each.statistics() for label, each in scenarios.items()})

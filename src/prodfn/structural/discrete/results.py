@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_level
-from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import EstimationError, InferenceWarning, inherited
 from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.core.statistics.inference import Inference
@@ -185,7 +184,9 @@ class DiscreteResults(Coefficients):
         """
         check_choice("start", start, tuple(self._starts))
         level = check_level(level)
-        points = self._draws(check_integer("draws", draws, 2), check_integer("seed", seed, 0))
+        points = self._joint.sample(
+            check_integer("draws", draws, 2), check_integer("seed", seed, 0)
+        )
         periods = check_integer("periods", self._periods if periods is None else periods, 1)
         experiment = self._experiment(scenarios, start, periods, relative)
         table = experiment.at_estimates()
@@ -261,17 +262,6 @@ class DiscreteResults(Coefficients):
 
     def _facts(self) -> dict[str, float]:
         return {"rows": self.nobs, "markets": self.n_markets, "log likelihood": self.log_likelihood}
-
-    def _draws(self, number: int, seed: int) -> list[Array]:
-        joint, rng = self._joint, np.random.default_rng(seed)
-        if joint.draws is not None:
-            return list(rng.permutation(joint.draw_set.good)[:number])
-        if not np.isfinite(joint.covariance).all():
-            return []
-        check_draws(number)
-        return list(
-            rng.multivariate_normal(joint.values, joint.covariance, number, check_valid="ignore")
-        )
 
 
 def _marked(table: pd.DataFrame, experiment: Any) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""The Ericson-Pakes game of investment, entry and exit."""

@@ -1,0 +1,196 @@
+"""The ladder game's best reply and its moves.
+
+The cost of a reply is the mean over the rivals' moves. Where those can lead depends on the rivals
+alone, and only their chances on the firm's own rung. So we list the outcomes once for each set of
+rivals, and handle all own rungs side by side, in loops that use vector instructions.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from prodfn.core.jit import inlined, kernel, uninterrupted
+from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.kinks import ramp
+from prodfn.equilibrium.ladder.states import Tables
+
+
+class Costs(NamedTuple):
+    """The game's numbers, under the names of its fields."""
+
+    effectiveness: float
+    depreciation: float
+    discount: float
+    investment_cost: float
+    salvage: float
+    salvage_spread: float
+    setup_cost: float
+    setup_spread: float
+    smoothing: float
+    entry_state: int
+
+
+@inlined
+def _uniform_below(value: float, mean: float, spread: float, width: float) -> float:
+    """Return the chance that a uniform draw is below a value."""
+    z = 0.5 + (value - mean) / (2 * spread)
+    return 1.0 if z > 1 + width else ramp(z, width)[0] - ramp(z - 1, width)[0]
+
+
+@inlined
+def invest(costs: Costs, if_fails: float, if_succeeds: float) -> tuple[float, float]:
+    """Return the best investment, from (1 + a·x)² = a·gain/cost, and the worth of staying."""
+    a, gain = costs.effectiveness, if_succeeds - if_fails
+    odds = math.sqrt(1 + ramp(a * gain / costs.investment_cost - 1, costs.smoothing)[0]) - 1
+    return odds / a, if_fails + gain * odds / (1 + odds) - costs.investment_cost * odds / a
+
+
+@inlined
+def stay_or_leave(costs: Costs, worth: float) -> tuple[float, float]:
+    """Return the chance of staying, and the mean of the better of its worth and the scrap value."""
+    stays = _uniform_below(worth, costs.salvage, costs.salvage_spread, costs.smoothing)
+    return stays, stays * worth + (1 - stays) * (costs.salvage + costs.salvage_spread * stays)
+
+
+@inlined
+def _rank(rungs: Indices, terms: Indices, scratch: Indices) -> int:
+    """Sort a few rungs by insertion, and return their place among all such sets."""
+    for i in range(len(rungs)):
+        j = i
+        while j and scratch[j - 1] > rungs[i]:
+            scratch[j] = scratch[j - 1]
+            j -= 1
+        scratch[j] = rungs[i]
+    place = 0
+    for i in range(len(rungs)):
+        place += terms[i, scratch[i]]
+    return place
+
+
+@uninterrupted
+@kernel
+def values_before_shock(tables: Tables, costs: Costs, values: Array) -> Array:
+    """Return discounted values as [raised set of rivals, own rung]. Rung 0 is an entrant's."""
+    top = len(values) - 1
+    later = np.empty((len(tables.shocked), top + 2))
+    kept, lost = costs.discount * (1 - costs.depreciation), costs.discount * costs.depreciation
+    for r in range(len(later)):
+        same, lower = tables.unshocked[r], tables.shocked[r]
+        for own in range(1, top + 2):
+            later[r, own] = (
+                kept * values[min(own, top), same] + lost * values[max(own - 1, 1), lower]
+            )
+        later[r, 0] = later[r, costs.entry_state]
+    return later
+
+
+@uninterrupted
+@kernel
+def reply(
+    tables: Tables,
+    costs: Costs,
+    profits: Array,
+    later: Array,
+    old: Array,
+    new: Array,
+    first: int,
+    end: int,
+) -> None:
+    """Write the best reply to some sets of rivals.
+
+    `old` and `new` are indexed [(value, investment, stays), own rung, set of rivals].
+    """
+    others, lanes = tables.rivals.shape[1], old.shape[1]
+    # For each rival and each of its ways (out, fails, succeeds): its chances, and where it leads.
+    chances, targets = np.empty((others, 3, lanes)), np.empty((others, 3), np.int64)
+    ways, counts = np.empty((others, 3), np.int64), np.empty(others, np.int64)
+    chosen, rungs = np.zeros(others, np.int64), np.empty(others, np.int64)
+    weights, means = np.ones((others + 1, lanes)), np.empty((2, lanes))
+    scratch = np.empty(others, np.int64)
+    for r in range(first, end):
+        for j in range(others):
+            rung, rest = tables.rivals[r, j], tables.without[r, j]
+            for own in range(lanes):
+                seat = tables.joined[rest, own]
+                # Only one entrant comes in a period, and none if the firm itself is the entrant.
+                stays = old[2, rung, seat] if rung or (j == 0 and own) else 0.0
+                odds = costs.effectiveness * old[1, rung, seat] if rung else 0.0
+                chances[j, 0, own], chances[j, 1, own], chances[j, 2, own] = 1 - stays, stays, odds
+            for own in range(lanes):
+                chances[j, 1, own] /= 1 + chances[j, 2, own]
+                chances[j, 2, own] *= chances[j, 1, own]
+            targets[j, 0], targets[j, 1], targets[j, 2] = 0, rung or costs.entry_state, rung + 1
+            counts[j] = 0
+            for way in range(3):
+                total = 0.0
+                for own in range(lanes):
+                    total += abs(chances[j, way, own])
+                if total != 0:
+                    ways[j, counts[j]] = way
+                    counts[j] += 1
+        means[:] = 0.0
+        changed = 0
+        while changed >= 0:
+            for j in range(changed, others):
+                way = ways[j, chosen[j]]
+                rungs[j] = targets[j, way]
+                for own in range(lanes):
+                    weights[j + 1, own] = weights[j, own] * chances[j, way, own]
+            row = later[_rank(rungs, tables.raised_terms, scratch)]
+            for own in range(lanes):
+                means[0, own] += weights[others, own] * row[own]
+            for own in range(lanes):
+                means[1, own] += weights[others, own] * row[own + 1]
+            changed = others - 1
+            while changed >= 0 and chosen[changed] == counts[changed] - 1:
+                chosen[changed] = 0
+                changed -= 1
+            if changed >= 0:
+                chosen[changed] += 1
+        new[0, 0, r] = new[1, 0, r] = 0.0
+        new[2, 0, r] = _uniform_below(
+            means[0, 0], costs.setup_cost, costs.setup_spread, costs.smoothing
+        )
+        for own in range(1, lanes):
+            new[1, own, r], worth = invest(costs, means[0, own], means[1, own])
+            new[2, own, r], option = stay_or_leave(costs, worth)
+            new[0, own, r] = profits[own, r] + option
+
+
+@uninterrupted
+@kernel
+def moves(
+    industries: Indices, chances: Array, terms: Indices, costs: Costs, starts: Indices
+) -> tuple[Array, Indices]:
+    """Return the entries and columns of the industry's moves, whose rows begin at `starts`.
+
+    `chances` is indexed [state, slot, (out, fails, succeeds)].
+    """
+    slots, top = industries.shape[1], terms.shape[1] - 1
+    entries, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    raised, rungs = np.empty(slots, np.int64), np.empty(slots, np.int64)
+    scratch = np.empty(slots, np.int64)
+    for s in range(len(industries)):
+        for place in range(starts[s], starts[s + 1], 2):
+            code, chance = (place - starts[s]) // 2, 1.0
+            for j in range(slots):
+                count = (
+                    int(chances[s, j, 0] > 0)
+                    + int(chances[s, j, 1] > 0)
+                    + int(chances[s, j, 2] > 0)
+                )
+                skipped, way, code = code % count, 0, code // count
+                while skipped or not chances[s, j, way] > 0:
+                    skipped -= chances[s, j, way] > 0
+                    way += 1
+                chance *= chances[s, j, way]
+                raised[j] = ((industries[s, j] or costs.entry_state) + way - 1) * (way > 0)
+            for shock in range(2):
+                for j in range(slots):
+                    rungs[j] = min(max(raised[j] - shock, 1), top) * (raised[j] > 0)
+                entries[place + shock] = chance * (
+                    costs.depreciation if shock else 1 - costs.depreciation
+                )
+                columns[place + shock] = _rank(rungs, terms, scratch)
+    return entries, columns

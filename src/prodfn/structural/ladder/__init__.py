@@ -1,0 +1,1 @@
+"""Estimation of the Ericson-Pakes game from a panel of firms."""

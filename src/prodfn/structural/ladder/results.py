@@ -1,0 +1,170 @@
+"""An estimated ladder game."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import check_integer, check_level
+from prodfn.core.errors import EstimationError, SpecificationError, inherited
+from prodfn.core.storage.archive import FileName
+from prodfn.core.types import Array, Axes
+from prodfn.equilibrium.ladder.game import LadderGame
+from prodfn.equilibrium.ladder.results import LadderEquilibrium
+from prodfn.report import plots
+from prodfn.report.coefficients import Coefficients, shown
+from prodfn.report.disclosure import Support
+from prodfn.report.summary import Summary, build_summary, carrying
+from prodfn.structural.counterfactuals import with_changes, with_limits
+from prodfn.structural.ladder.moments import solved
+from prodfn.structural.results import MomentResults
+
+METHODS = {
+    "forward": "Forward simulation",
+    "moments": "Simulated moments",
+    "laplace": "Laplace-type",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LadderResults(Coefficients):
+    """The results of `LadderProblem.fit`. They hold no firm's own rows.
+
+    Attributes
+    ----------
+    method : str
+    nobs, n_industries : int
+        The numbers of firms' rows, and of industries.
+    moment_results : MomentResults or None
+        For the methods that solve the game: the fit of each moment, the J test and any draws.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LadderGame, pakes_mcguire
+    >>> from prodfn.structural import LadderProblem
+    >>> game = LadderGame(rungs=8, salvage=10, salvage_spread=10, setup_cost=20, setup_spread=10)
+    >>> data = pakes_mcguire(game).simulate(30, industries=300, start="limit")
+    >>> results = LadderProblem(data, game, parameters="investment_cost").fit(reps=20)
+    >>> table = results.counterfactuals({"cartel": {"cartel": True}}, draws=5)
+    >>> bool(table.loc[("cartel", "consumer surplus"), "change"] < 0)
+    True
+    """
+
+    _exports = ("table", "cov")
+
+    method: str
+    nobs: int
+    n_industries: int
+    moment_results: MomentResults | None
+    _game: LadderGame
+    _sample: Mapping[str, str]
+
+    @cached_property
+    def game(self) -> LadderGame:
+        """The game at the estimates."""
+        if not np.isfinite(self.params).all():
+            raise EstimationError("The fit has no estimates. See its warnings.")
+        return self._game.replace(**self.params)
+
+    @cached_property
+    def equilibrium(self) -> LadderEquilibrium:
+        """The equilibrium that Pakes-McGuire finds in that game."""
+        return solved(self.game)
+
+    def counterfactuals(
+        self,
+        scenarios: Mapping[Any, Mapping[str, Any]],
+        *,
+        outcome: Callable[[LadderEquilibrium], pd.Series] | None = None,
+        relative: bool = False,
+        draws: int = 100,
+        level: float = 0.9,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+        checkpoint: FileName | None = None,
+    ) -> pd.DataFrame:
+        """Solve each scenario at the estimates, and at draws of them.
+
+        Parameters
+        ----------
+        scenarios : mapping
+            Labels with their changes, as in ``{"cartel": {"cartel": True}}``. It may be empty.
+        outcome : callable, optional
+            Maps an equilibrium to a Series; by default its long-run `statistics`. For a merger,
+            use ``lambda found: found.merger((7, 5, 4), (5, 4))["change"]``.
+        relative, draws, level, seed, n_jobs, progress, checkpoint
+            As in `DiscreteResults.counterfactuals`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each scenario and outcome, the `estimate` with its `lower` and `upper` limits, and
+            the same for its `change` from the benchmark.
+        """
+        is_plain = isinstance(scenarios, Mapping) and "benchmark" not in scenarios
+        if not (is_plain and all(isinstance(x, Mapping) for x in scenarios.values())):
+            raise SpecificationError(
+                "scenarios must map each label but 'benchmark' to its changes, as in "
+                "{'cartel': {'cartel': True}}."
+            )
+        changes, level = {"benchmark": {}, **scenarios}, check_level(level)
+        points = self._inference.sample(
+            check_integer("draws", draws, 2), check_integer("seed", seed, 0)
+        )
+        starts = {
+            label: solved(self.game.replace(**x), self.equilibrium.x).x
+            for label, x in changes.items()
+        }
+        at = partial(
+            self._outcomes, changes, starts, outcome or LadderEquilibrium.statistics, relative
+        )
+        running: dict[str, Any] = {"batch_size": 5, "n_jobs": n_jobs, "progress": progress}
+        table = with_limits(
+            at(self.params.to_numpy()), at, points, level, seed, checkpoint, **running
+        )
+        return carrying(table, inherited(self.warnings))
+
+    def summary(self) -> Summary:
+        """Show the sample, the estimates, the fit of any moments, and any warnings."""
+        facts, moments = {**self._sample, "Errors": self._inference.describe()}, self.moment_results
+        if moments is not None:
+            facts["Errors"] = "from the moments' covariance, clustered by industry"
+            facts |= {"J test": str(moments.j_test)} if moments.j_test else {}
+        blocks = [facts, shown(self.table), *([] if moments is None else [moments.moment_fit])]
+        title = f"{self.method} estimate of {type(self._game).__name__}"
+        return build_summary(
+            title + ("" if self.converged else ": NOT CONVERGED"), blocks, self.warnings
+        )
+
+    @plots.with_warnings
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the estimates with their 95% intervals, and return the axes."""
+        return plots.plot_intervals(self.table, "Estimate and 95% interval", ax)
+
+    def __repr__(self) -> str:
+        return f"<{self.method}: {self._brief()}{self._flag}>"
+
+    def _support(self) -> Support:
+        return Support(self.n_industries)
+
+    def _facts(self) -> dict[str, float]:
+        return {"rows": self.nobs, "industries": self.n_industries}
+
+    def _outcomes(
+        self,
+        changes: Mapping[Any, Any],
+        starts: Mapping[Any, Array],
+        outcome: Any,
+        relative: bool,
+        values: Array,
+    ) -> pd.DataFrame:
+        game = self.game.replace(**dict(zip(self.params.index, values.tolist(), strict=True)))
+        found = {
+            label: outcome(solved(game.replace(**x), starts[label])) for label, x in changes.items()
+        }
+        table = pd.DataFrame({label: pd.Series(each) for label, each in found.items()})
+        return with_changes(table, table["benchmark"], relative)
