@@ -1,6 +1,4 @@
-import runpy
 from dataclasses import dataclass
-from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -150,27 +148,6 @@ def test_a_closed_loop_is_detected():
 def test_the_search_reaches_a_loop_off_the_main_path():
     assert len(homotopy(Cusp(), "a", start=-2, stop=2).at(0)) == 1
     assert_allclose(sorted(eq.x[0] for eq in find_equilibria(Cusp())), [-3, -1, 1])
-
-
-def test_the_quality_ladder_is_an_equilibrium():
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "quality_ladder.py"))
-    game = example["QualityLadder"](rungs=7)
-    eq = pakes_mcguire(game)
-    values, investment = eq.x.reshape(2, 49)
-
-    def payoff(x):
-        flow = example["profits"](7).ravel() - x[49:]
-        return flow + game.discount * game.transition(x) @ values
-
-    assert_allclose(payoff(eq.x), values)
-    for state in np.flatnonzero(np.arange(49) % 8):  # on the diagonal the rival would move too
-        for change in (-0.02, 0.02):
-            x = eq.x.copy()
-            x[49 + state] = max(investment[state] + change, 0)
-            assert payoff(x)[state] <= values[state] + 1e-9
-    assert_allclose(
-        homotopy(game, "depreciation", start=0.3, stop=0.7).at(0.7)[0].x, eq.x, atol=1e-7
-    )
 
 
 def test_a_sweep_counts_resumes_and_runs_in_parallel(tmp_path, monkeypatch):

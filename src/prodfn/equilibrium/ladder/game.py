@@ -1,13 +1,14 @@
 """The ladder game's equations, as the solvers see them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.hooks import hook
+from prodfn.core.hooks import hook, overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.threads import in_threads
 from prodfn.core.types import Array
@@ -84,14 +85,27 @@ class LadderGame(LadderPrimitives):
     @hook
     def best_reply(self, x: Array) -> Array:
         """Return G(x). The vector holds values, investment, and chances of staying or entering."""
-        old, tables, costs, profits = self._rows(x), self._space.tables, self._costs, self._profits
-        later, new = kernels.values_before_shock(tables, costs, old[0]), np.empty_like(old)
+        old = self._rows(x)
+        return self._reply(old, np.empty_like(old)).ravel()
 
-        def piece(first: int, end: int) -> None:
-            kernels.reply(tables, costs, profits, later, old, new, first, end)
+    def iterate(self, x: Array, times: int, damping: float) -> Array:
+        """Return x after some updates, in two arrays that take turns: fresh memory is slow."""
+        if overrides(self, "best_reply"):
+            return super().iterate(x, times, damping)
+        old = self._rows(x).copy()
+        new = np.empty_like(old)
+        for _ in range(times):
+            old, new = self._reply(old, new), old
+            if damping:
+                old += damping * (new - old)
+        return old.ravel()
 
-        in_threads(piece, old.shape[2], _SETS_IN_A_PIECE)
-        return new.ravel()
+    def _reply(self, old: Array, new: Array) -> Array:
+        tables, costs, profits = self._space.tables, self._costs, self._profits
+        later = kernels.values_before_shock(tables, costs, old[0])
+        work = partial(kernels.reply, tables, costs, profits, later, old, new)
+        in_threads(work, old.shape[2], _SETS_IN_A_PIECE)
+        return new
 
     def transition(self, x: Array) -> Any:
         """Return a period's moves between the industry's states."""

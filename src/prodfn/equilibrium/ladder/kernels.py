@@ -101,47 +101,55 @@ def reply(
 
     `old` and `new` are indexed [(value, investment, stays), own rung, set of rivals].
     """
-    others, lanes = tables.rivals.shape[1], old.shape[1]
+    rivals, without, joined, terms, _, _ = tables
+    others, lanes = rivals.shape[1], np.uint64(old.shape[1])
     # For each rival and each of its ways (out, fails, succeeds): its chances, and where it leads.
-    chances, targets = np.empty((others, 3, lanes)), np.empty((others, 3), np.int64)
+    # Arrays are flat, and indices unsigned, or the loops over own rungs would not be vectorised.
+    chances, targets = np.ones((3 * others + 1) * old.shape[1]), np.empty((others, 3), np.int64)
     ways, counts = np.empty((others, 3), np.int64), np.empty(others, np.int64)
     chosen, rungs = np.zeros(others, np.int64), np.empty(others, np.int64)
-    weights, means = np.ones((others + 1, lanes)), np.empty((2, lanes))
-    scratch = np.empty(others, np.int64)
+    weights, scratch = np.ones((others + 1) * old.shape[1]), np.empty(others, np.int64)
+    if_fails, if_succeeds, values = np.empty(lanes), np.empty(lanes), later.ravel()
+    stays, odds, here, its = np.empty(lanes), np.empty(lanes), np.uint64(0), np.uint64(0)
     for r in range(first, end):
         for j in range(others):
-            rung, rest = tables.rivals[r, j], tables.without[r, j]
+            rung, rest = rivals[r, j], without[r, j]
             for own in range(lanes):
-                seat = tables.joined[rest, own]
+                seat = joined[rest, own]
+                stays[own], odds[own] = old[2, rung, seat], costs.effectiveness * old[1, rung, seat]
+            if not rung:
                 # Only one entrant comes in a period, and none if the firm itself is the entrant.
-                stays = old[2, rung, seat] if rung or (j == 0 and own) else 0.0
-                odds = costs.effectiveness * old[1, rung, seat] if rung else 0.0
-                chances[j, 0, own], chances[j, 1, own], chances[j, 2, own] = 1 - stays, stays, odds
+                for own in range(lanes):
+                    stays[own], odds[own] = stays[own] * (j == 0 and own > 0), 0.0
+            out = np.uint64(3 * j) * lanes
+            leaves = fails = succeeds = 0.0
             for own in range(lanes):
-                chances[j, 1, own] /= 1 + chances[j, 2, own]
-                chances[j, 2, own] *= chances[j, 1, own]
+                stuck = stays[own] / (1 + odds[own])
+                chances[out + own], chances[out + lanes + own] = 1 - stays[own], stuck
+                chances[out + lanes + lanes + own] = stuck * odds[own]
+                leaves, fails = leaves + abs(1 - stays[own]), fails + abs(stuck)
+                succeeds += abs(stuck * odds[own])
             targets[j, 0], targets[j, 1], targets[j, 2] = 0, rung or costs.entry_state, rung + 1
             counts[j] = 0
-            for way in range(3):
-                total = 0.0
-                for own in range(lanes):
-                    total += abs(chances[j, way, own])
+            for way, total in enumerate((leaves, fails, succeeds)):
                 if total != 0:
                     ways[j, counts[j]] = way
                     counts[j] += 1
-        means[:] = 0.0
+        for own in range(lanes):
+            if_fails[own] = if_succeeds[own] = 0.0
         changed = 0
         while changed >= 0:
             for j in range(changed, others):
                 way = ways[j, chosen[j]]
                 rungs[j] = targets[j, way]
-                for own in range(lanes):
-                    weights[j + 1, own] = weights[j, own] * chances[j, way, own]
-            row = later[_rank(rungs, tables.raised_terms, scratch)]
+                here, its = np.uint64(j) * lanes, np.uint64(3 * j + way) * lanes
+                for own in range(lanes * np.uint64(j < others - 1)):
+                    weights[here + lanes + own] = weights[here + own] * chances[its + own]
+            row = np.uint64(_rank(rungs, terms, scratch) * later.shape[1])
             for own in range(lanes):
-                means[0, own] += weights[others, own] * row[own]
-            for own in range(lanes):
-                means[1, own] += weights[others, own] * row[own + 1]
+                weight = weights[here + own] * chances[its + own]
+                if_fails[own] += weight * values[row + own]
+                if_succeeds[own] += weight * values[row + own + np.uint64(1)]
             changed = others - 1
             while changed >= 0 and chosen[changed] == counts[changed] - 1:
                 chosen[changed] = 0
@@ -150,12 +158,14 @@ def reply(
                 chosen[changed] += 1
         new[0, 0, r] = new[1, 0, r] = 0.0
         new[2, 0, r] = _uniform_below(
-            means[0, 0], costs.setup_cost, costs.setup_spread, costs.smoothing
+            if_fails[0], costs.setup_cost, costs.setup_spread, costs.smoothing
         )
-        for own in range(1, lanes):
-            new[1, own, r], worth = invest(costs, means[0, own], means[1, own])
-            new[2, own, r], option = stay_or_leave(costs, worth)
-            new[0, own, r] = profits[own, r] + option
+        for own in range(lanes):
+            odds[own], worth = invest(costs, if_fails[own], if_succeeds[own])
+            stays[own], if_fails[own] = stay_or_leave(costs, worth)
+        for own in range(np.uint64(1), lanes):
+            new[0, own, r] = profits[own, r] + if_fails[own]
+            new[1, own, r], new[2, own, r] = odds[own], stays[own]
 
 
 @uninterrupted

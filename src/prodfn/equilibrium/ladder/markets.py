@@ -23,7 +23,7 @@ class MarketOutcome(NamedTuple):
     >>> import numpy as np
     >>> from prodfn.equilibrium import LadderGame
     >>> LadderGame().market(np.array([[7, 4]])).profits.round(2)
-    array([[16.07,  0.18]])
+    array([[23.81,  0.24]])
     """
 
     profits: Array

@@ -4,9 +4,9 @@ The panel shows what firms do in each state. Playing that forward gives each sta
 is linear in the costs. The costs are right if no firm would then like to deviate.
 
 We depart from the paper twice. We carry the whole distribution forward, on the states that the
-panel shows, and draw no paths: that is the limit of very many simulations. And the deviation is
-each firm's best one, which has a closed form, where the paper draws some. The estimate makes it
-change investment, exit and entry by nothing on average, and so rests on no choice of deviations.
+panel shows, and draw no paths: that is the limit of very many simulations. And the paper draws
+deviations at random, which makes the estimate depend on their size. We use the limit of small ones
+for investment, and the best ones for exit and entry, and set their mean effects to zero.
 """
 
 from collections.abc import Mapping
@@ -113,7 +113,7 @@ class Forward:
         stuck = (stays / (1 + game.effectiveness * investment))[:, None]
         onward = scipy.sparse.csr_array(fails * stuck + succeeds * (stays[:, None] - stuck))
         flows = np.column_stack(
-            [self._profits, -stays * investment, 1 - stays, stays * (1 - stays)]
+            [self._profits, -stays * investment, 1 - stays, self._option(policies)]
         )
         values, term = flows.copy(), flows
         while np.abs(term := onward @ term).max() > _ACCURACY * (1 + np.abs(flows).max()):
@@ -121,19 +121,22 @@ class Forward:
         return np.array([fails @ values, succeeds @ values])
 
     def deviations(self, costs: Mapping[str, float], policies: Policies, prospects: Array) -> Any:
-        """Return, for each cost, a mean change that best deviations would make to the choices."""
+        """Return a mean for each cost, which is zero if deviations do not pay.
+
+        They are the gain from investing 1% more, and the change that best replies would make to the
+        chances of staying and of entering.
+        """
         states, a, cost = self.decisions.states, self.game.effectiveness, costs["investment_cost"]
         if_fails, if_succeeds = prospects @ [1.0, *(costs[name] for name in COSTS[:3])]
-        gain, is_in = if_succeeds - if_fails, states[:, 0] > 0
-        odds = np.sqrt(np.maximum(a * gain / cost, 1)) - 1
-        worth = if_fails + gain * odds / (1 + odds) - cost * odds / a
+        gain, is_in, spent = if_succeeds - if_fails, states[:, 0] > 0, policies.investment
+        worth = if_fails + gain * a * spent / (1 + a * spent) - cost * spent
         stays = (worth - costs["salvage"]) / costs["salvage_spread"]
         enters = (if_fails - costs["setup_cost"]) / costs["setup_spread"]
         gaps = (np.clip(np.where(is_in, stays, enters), -1, 1) + 1) / 2 - policies.stays
         gaps *= policies.stays_rows / policies.stays_rows.sum()
-        spending = (odds / a - policies.investment) @ policies.investment_rows
+        on_margin = spent * (a * gain / (1 + a * spent) ** 2 - cost)
         return {
-            "investment_cost": spending / max(policies.investment_rows.sum(), 1),
+            "investment_cost": on_margin @ policies.investment_rows / policies.stays_rows.sum(),
             "salvage": gaps @ is_in,
             "salvage_spread": gaps @ states[:, 0],
             "setup_cost": gaps @ ~is_in,
@@ -168,6 +171,19 @@ class Forward:
         decisions = self.decisions
         pairs = [decisions.means(x, times) for x in (decisions.investment, decisions.stays)]
         return np.array([x[0] for x in pairs]), np.array([x[1] for x in pairs])
+
+    def _option(self, policies: Policies) -> Array:
+        """Return p·(1 - p). Times the spread, it is what leavers gain from high scrap values.
+
+        A frequency understates it by one part in its number of rows. Thin states would then look
+        poor, and the scrap value too low. A state seen once takes the mean of its own rung's thin
+        ones.
+        """
+        rows, own = policies.stays_rows, self.decisions.states[:, 0]
+        option = policies.stays * (1 - policies.stays) * rows / np.maximum(rows - 1, 1)
+        weights = (rows > 1) / np.maximum(rows, 1)
+        usual = np.bincount(own, weights * option) / (np.bincount(own, weights) + 1e-12)
+        return np.where(rows > 1, option, usual[own])
 
     def _chances(self, policies: Policies) -> Array:
         return self._ways(policies).ravel()[self._outcomes.cells].prod(axis=1)

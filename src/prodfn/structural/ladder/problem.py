@@ -200,9 +200,11 @@ class LadderProblem:
             batch_size=20,
             **options.drawing,
         )
-        return replace(
-            Inference.from_draws(names, forward.estimate, np.array(draws)), clusters="industry"
-        )
+        # A draw's thin states are noisier than the estimator allows for, which shifts them all.
+        rows = np.array(draws)
+        if np.isfinite(rows).any():
+            rows += forward.estimate - np.nanmedian(rows, axis=0)
+        return replace(Inference.from_draws(names, forward.estimate, rows), clusters="industry")
 
     def _by_moments(self, method: str, bounds: Any, running: dict[str, Any]) -> Any:
         given, start = named_ranges("bounds", bounds or {}), self._forward.estimate
