@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.equilibrium import DiscreteGame, pakes_mcguire
+from prodfn.equilibrium.discrete import play
 from prodfn.structural import DiscreteProblem
 from prodfn.structural.discrete import likelihood
 from tests.entry_games import (
@@ -322,3 +323,27 @@ def test_the_burger_chains(reference):
     fit = burger_problem(reference("uk_burgers"), Burgers()).fit()
     assert fit.log_likelihood == pytest.approx(-822.968, abs=1e-3)
     assert_allclose(fit.params, [0.0644, 0.0245, -0.0595, 0.0398, -0.007, 5.208, 6.76], atol=2e-3)
+
+
+def test_a_game_known_by_products_solves_and_fits_as_with_its_matrix(monkeypatch):
+    def run():
+        game = TWO.replace(fixed_profit=tuple(np.linspace(-1.0, -1.6, 5)))
+        found = pakes_mcguire(game)
+        fit = entry_problem(found.simulate(6, industries=500, start=np.full(96, 1 / 96))).fit()
+        paths = found.expected(3, start=(2, 1, 0, 0, 1, 0))
+        return (
+            game._play(found.x).is_factored,
+            found.x,
+            found.statistics(),
+            paths,
+            fit.params,
+            fit.cov,
+        )
+
+    monkeypatch.setattr(play, "MOST_DENSE", 400)
+    plain = run()
+    monkeypatch.setattr(play, "_FACTORED", 50)
+    factored = run()
+    assert (plain[0], factored[0]) == (False, True)
+    for ours, theirs in zip(factored[1:], plain[1:], strict=True):
+        assert_allclose(ours, theirs, atol=1e-7)

@@ -275,7 +275,8 @@ class GroupResults(Stored, Estimates):
 
     def _status_warnings(self) -> Iterator[ProdfnWarning]:
         """Count the groups that are not ok, and quote the worst of them."""
-        status = self.status.set_axis(label_texts(self._labels))
+        rows, labels = [*map(status_of, self._fits)], label_texts(self._labels)
+        status = pd.DataFrame(rows, labels, ["nobs", "status", "problem"])
         status = status[status["status"] != "ok"].sort_values("status", kind="stable")
         if len(status):
             counts = ", ".join(f"{n} {word}" for word, n in status["status"].value_counts().items())

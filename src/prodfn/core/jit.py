@@ -14,6 +14,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them use vector instructions; NaN and infinity still work.
 _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+# No kernel is passed as a function, and the wrapper for that takes a sixth of the compile.
+_OPTIONS["no_cfunc_wrapper"] = True
 
 
 def kernel(function: Function) -> Function:
@@ -31,8 +33,12 @@ def inlined(function: Function) -> Function:
     """Compile a helper into each kernel that calls it. It may not create arrays.
 
     Counting references to its arguments would cost more than its arithmetic, so that is off.
+    Python cannot call it, which spares compiling a wrapper.
     """
-    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+    return cast(
+        Function,
+        numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function),
+    )
 
 
 _held: list[list[Any]] = []

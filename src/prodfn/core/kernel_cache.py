@@ -14,6 +14,8 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+from prodfn.core.notice import note_compile
+
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
     """Keyed on all that goes into a kernel, where numba's own sees only the kernel's file."""
@@ -29,11 +31,14 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, *arguments: Any) -> Any:
         """Return the compiled kernel, or None if it must be compiled again."""
         try:
-            return super().load_overload(*arguments)
+            found = super().load_overload(*arguments)
         except Exception:
+            found = None
             with suppress(Exception):
                 self.flush()
-            return None
+        if found is None:
+            note_compile()
+        return found
 
     def save_overload(self, *arguments: Any) -> None:
         """Store the compiled kernel, if there is room."""

@@ -140,8 +140,10 @@ TOO_ROUGH = 0.5
 MISSED_MOMENT = 2.5
 #: Two steps are biased if an action has fewer rows in a state, and they are this many errors off.
 THIN_STATE, FAR_FROM_EPL = 5, 1.0
-#: A discrete game's history test, and its test of the moves, warn below these p-values.
-HISTORY_PVALUE, MOVES_PVALUE = 0.03, 0.002
+#: A discrete game's history test warns outside these values. Unseen types push it up.
+HISTORY_Z = (-2.6, 1.85)
+#: A test of a game's moves warns below this p-value.
+MOVES_PVALUE = 0.002
 #: A type is too rare to trust below this share of the markets.
 RARE_TYPE = 0.02
 #: Another maximum of a game's likelihood fits as well if it is lower by less than this.

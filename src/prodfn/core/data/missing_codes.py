@@ -67,6 +67,9 @@ def _piles(distinct: Array, counts: Array) -> Mask:
 
 def _at_the_end(distinct: Array, counts: Array) -> int:
     """Count the codes among the first of some distinct values, which rise or fall."""
+    end = float(distinct[0]) if len(distinct) else 0.5
+    if not (len(distinct) and (counts[0] >= CODE_REPEATS or end == round(end) or _digits(end))):
+        return 0
     for size in range(min(_MOST_CODES, len(distinct) - 2), 0, -1):
         ends, rest = distinct[:size], distinct[size:]
         gap, width = abs(rest[0] - ends[-1]), abs(rest[-1] - rest[0])

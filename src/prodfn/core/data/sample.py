@@ -276,7 +276,11 @@ class Sample(Stored):
             contributions / self.firm_sizes[:, None],
             self.firm_weights * self.firm_sizes,
         )
-        return sum_variance(each, weights) if centred else (each.T * weights) @ each
+        if centred:
+            return sum_variance(each, weights)
+        kept = np.flatnonzero(weights)
+        scaled = each[kept] * np.sqrt(weights[kept])[:, None]
+        return scaled.T @ scaled
 
     def sampling_variance(self, contributions: Array, centred: bool = True) -> Array:
         """Return the variance of firms' summed contributions over samples, for tests."""

@@ -7,9 +7,12 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from prodfn.core.jobs.memory import check_memory
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Indices
 
 Exponents = tuple[tuple[int, ...], ...]
+
+# With few rows, the time goes into Python's loop over the terms.
+_FEW_ROWS, _FEW_TERMS = 200, 12
 
 
 @cache
@@ -38,6 +41,14 @@ def _recipe(exponents: Exponents) -> tuple[tuple[int, int], ...]:
     return tuple(steps)
 
 
+@cache
+def _rounds(exponents: Exponents) -> list[Indices]:
+    """Group the `_recipe` by degree, as places, earlier places and variables."""
+    steps = np.array([(i + 1, *step) for i, step in enumerate(_recipe(exponents))])
+    degrees = np.sum(exponents[1:], axis=1)
+    return [steps[degrees == degree].T.copy() for degree in np.unique(degrees)]
+
+
 def monomials(
     values: Array, exponents: Exponents, scale: Array | float = 1.0, out: Array | None = None
 ) -> Array:
@@ -46,9 +57,13 @@ def monomials(
     The exponents start with the constant, and list each monomial after its divisors. If given,
     `out` receives the result's transpose.
     """
-    variables = list(np.ascontiguousarray(values.T))
     terms = np.empty((len(exponents), len(values))) if out is None else out
     terms[0] = scale
+    if len(values) < _FEW_ROWS and len(exponents) > _FEW_TERMS:
+        for places, parents, columns in _rounds(exponents):
+            terms[places] = terms[parents] * values.T[columns]
+        return terms.T
+    variables = list(np.ascontiguousarray(values.T))
     for term, (earlier, variable) in zip(terms[1:], _recipe(exponents), strict=True):
         np.multiply(terms[earlier], variables[variable], out=term)
     return terms.T

@@ -138,9 +138,10 @@ class Batch:
         payoffs = self.payoffs
         for some in self._groups():
             play, tables = self._play(some, gains, payoffs)
-            moves, now, visits = play.transitions(), mass[some], mass[some].copy()
+            now, visits = mass[some], mass[some].copy()
+            moves = play.moves.operator() if play.is_factored else play.transitions()
             for _ in range(periods - 1):
-                now = (now[:, None] @ moves)[:, 0] if moves.ndim == 3 else now @ moves
+                now = (now[:, None] @ moves)[:, 0] if moves.ndim == 3 else (moves.T @ now[0])[None]
                 visits += now
             if overrides(self.game, "by_state"):
                 frames = (self.member(i).by_state(gains[i].ravel()) for i in some)

@@ -70,7 +70,7 @@ class EntryGame(DiscreteGame):
             object.__setattr__(self, name, tuple(check_number(name, x, -np.inf) for x in given))
         if self.size_moves is not None:
             object.__setattr__(self, "size_moves", _checked_moves(self.size_moves, len(self.sizes)))
-        check_size(len(self.sizes) * 2 ** min(self.players, 200), self.players, 2, len(self.sizes))
+        check_size(len(self.sizes) * 2 ** min(self.players, 200), self.players, 2)
 
     @property
     def players(self) -> int:  # type: ignore[override]

@@ -14,7 +14,14 @@ from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import ProdfnError, SpecificationError
 from prodfn.core.hooks import hook, overrides
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.play import Play, Slopes, by_krylov, check_size
+from prodfn.equilibrium.discrete.play import (
+    MOST_DENSE,
+    Play,
+    Slopes,
+    by_krylov,
+    check_size,
+    is_factored,
+)
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.equilibrium.discrete.shocks import SHOCKS
 from prodfn.equilibrium.discrete.tables import Grid, Rules, Table
@@ -119,6 +126,18 @@ class DiscreteGame(Game):
         """Return Ψ(x): the gains from each action, if from tomorrow everyone plays by x."""
         return self._play(x).reply(self._payoffs)[0].ravel()
 
+    def iterate(self, x: Array, times: int, damping: float) -> Array:
+        """Return x after some updates. In a large game each starts from the last one's values."""
+        if overrides(self, "best_reply", owner=DiscreteGame) or not is_factored(self._rules):
+            return super().iterate(x, times, damping)
+        values = None
+        for _ in range(times):
+            flows = (play := self._play(x)).flows(self._payoffs)
+            values = play.values(flows, 1.0, values)
+            x = damping * x + (1 - damping) * play.best_gains(flows, values).ravel()
+        return x
+
+    @hook
     def transition(self, x: Array) -> Any:
         """Return a period's moves between states."""
         moves = self._play(x).transitions()
@@ -143,7 +162,10 @@ class DiscreteGame(Game):
         """Factorise that Jacobian, or in a large game prepare to solve by GMRES."""
         if overrides(self, "best_reply", "residual", "jacobian", owner=DiscreteGame):
             return super().factorize(x)
-        return residual_factors(self.reply_jacobian(x))
+        if len(x) <= MOST_DENSE or overrides(self, "reply_jacobian"):
+            return residual_factors(self.reply_jacobian(x))
+        solve = self._slopes(x).solver()
+        return Factors(lambda b: -solve(b.reshape(1, 1, *self._shape)).ravel(), 0.0)
 
     @hook
     def by_state(self, x: Array) -> pd.DataFrame:
@@ -207,7 +229,7 @@ class DiscreteGame(Game):
         levels = {name: _distinct(f"states[{name!r}]", each, 1) for name, each in given.items()}
         players = check_integer("players", self.players, 1)
         grid = Grid(levels, _distinct("actions", self.actions, 2), players)
-        check_size(grid.size, players, len(grid.choices), 1)
+        check_size(grid.size, players, len(grid.choices))
         return grid
 
     @property
@@ -229,8 +251,10 @@ class DiscreteGame(Game):
     def _rules(self) -> Rules:
         grid = self._grid
         later, chances, groups = grid.read_moves(self._call("next_states"))
-        check_size(grid.size, grid.players, len(grid.choices), len(later))
-        return Rules(self.discount, self.shocks, later, chances, groups, self._stated[1])
+        rules = Rules(self.discount, self.shocks, later, chances, groups, self._stated[1])
+        if not is_factored(rules):
+            check_size(grid.size, grid.players, len(grid.choices), len(later))
+        return rules
 
     def _call(self, hook: str, *first: int) -> Any:
         state, actions = self._grid.arguments

@@ -14,6 +14,7 @@ import scipy
 
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
+from prodfn.equilibrium.discrete.products import Moves, by_short_steps
 from prodfn.equilibrium.discrete.tables import (
     Rules,
     Table,
@@ -24,7 +25,7 @@ from prodfn.equilibrium.discrete.tables import (
 
 # Up to this many unknowns, the Jacobian is formed and factorised. Beyond, it is only applied.
 MOST_DENSE = 2000
-_FEW_STATES = 200
+_FEW_STATES, _FACTORED = 200, 600
 
 
 def is_sparse(size: int, successors: float) -> bool:
@@ -32,14 +33,23 @@ def is_sparse(size: int, successors: float) -> bool:
     return size > MOST_DENSE / 2 and successors < 0.02 * size
 
 
-def check_size(size: int, players: int, actions: int, outcomes: int) -> None:
-    """Refuse a game whose profiles or transitions do not fit in memory."""
+def is_factored(rules: Rules) -> bool:
+    """Tell whether the chain is large and full, but its moves depend on few state variables."""
+    (outcomes, rows, profiles), size = rules.later.shape, rules.bars.shape[-1]
+    return size > _FACTORED and not is_sparse(size, outcomes * profiles) and rows <= size / 32
+
+
+def check_size(size: int, players: int, actions: int, outcomes: int = 0) -> None:
+    """Refuse a game that does not fit in memory; given `outcomes`, with its matrix of moves."""
     profiles = float(actions) ** min(players, 200)
     moves = size * (
         40.0 * profiles * outcomes if is_sparse(size, profiles * outcomes) else 3.0 * size
     )
     check_memory(
-        min(8.0 * size * profiles + moves, 1e300),
+        min(
+            8.0 * size * profiles + moves if outcomes else 10 * size * players * profiles**0.5,
+            1e300,
+        ),
         f"A game with {players} players and {size:,} states",
         "Use fewer players, or fewer levels of the state variables.",
     )
@@ -52,10 +62,13 @@ class Play:
         self.rules, self.gains, self.choices = rules, gains, rules.choices(gains)
         self.chances = self.choices.chances
         self.draws, self.players, self.actions, self.size = self.chances.shape
+        self.is_factored = self.draws == 1 and is_factored(rules)
+        self._kept: dict[Any, Any] = {}
 
     def transitions(self) -> Any:
         """Return the moves between states: dense for each draw, or sparse for the only one."""
         rules, size, rows = self.rules, self.size, self.rules.groups.rows
+        check_size(size, self.players, self.actions, len(rules.later))
         joint = profile_chances(self.chances).swapaxes(1, 2)
         if is_sparse(size, rules.later[:, 0].size):
             weights = (joint[0] * rules.chances[0][:, rows]).ravel()
@@ -87,14 +100,18 @@ class Play:
 
     def flows(self, payoffs: Sequence[Table]) -> Array:
         """Return each action's expected payoff this period: [draw, column, player, a, state]."""
-        return np.stack([expect(table, self.chances, [i]) for i, table in enumerate(payoffs)], 2)
-
-    def values(self, flows: Array, bonus: Array | float) -> Array:
-        """Value each player's policy. `bonus` says how much of the shocks each column holds."""
-        earned = (self.chances[:, None] * flows).sum(axis=3)
-        return self._discounted(
-            earned + self.choices.bonus[:, None] * np.reshape(bonus, (-1, 1, 1))
+        return np.stack(
+            [expect(table, self.chances, [i], self._kept) for i, table in enumerate(payoffs)], 2
         )
+
+    def values(self, flows: Array, bonus: Array | float, near: Array | None = None) -> Array:
+        """Value each player's policy. `bonus` says how much of the shocks each column holds.
+
+        A factored game may start from values that are `near`.
+        """
+        earned = (self.chances[:, None] * flows).sum(axis=3)
+        earned = earned + self.choices.bonus[:, None] * np.reshape(bonus, (-1, 1, 1))
+        return self._discounted(earned) if near is None else self.moves.discounted(earned, near)
 
     def continuation(self, values: Array) -> Table:
         """Return the discounted mean of next period's values, given as [draw, column, state]."""
@@ -121,8 +138,15 @@ class Play:
         return self.best_gains(flows, values), values
 
     @cached_property
+    def moves(self) -> Moves:
+        """The moves of the only draw, known by their products."""
+        return Moves(self.rules, self.chances)
+
+    @cached_property
     def _discounted(self) -> Callable[[Array], Array]:
         """Sum a flow over all later periods. One solve serves every player."""
+        if self.is_factored:
+            return self.moves.discounted
         moves, size, discount = self.transitions(), self.size, self.rules.discount
         if scipy.sparse.issparse(moves):
             system = scipy.sparse.csc_matrix(scipy.sparse.identity(size) - discount * moves)
@@ -183,8 +207,7 @@ class Slopes:
 
     def apply(self, changes: Array) -> Array:
         """Return ∂Ψ times changes in the gains, indexed [draw, column, player, action, state]."""
-        flow = np.einsum("dijbs,dkjbs->dkis", self.on_flow, changes)
-        direct = np.einsum("diajbs,dkjbs->dkias", self.direct, changes)
+        flow, direct = self._in_own_state(changes)
         return direct + self.play.best_gains(0.0, self.play._discounted(flow))
 
     def operator(self) -> Any:
@@ -205,6 +228,8 @@ class Slopes:
 
     def solver(self) -> Callable[[Array], Array]:
         """Prepare to `solve`."""
+        if self.play.is_factored and not self.is_dense:
+            return self._solve_with_values
         system = self.matrix() if self.is_dense else self.operator()
         if self.is_dense:
             system[:, range(self.unknowns), range(self.unknowns)] -= 1
@@ -216,6 +241,33 @@ class Slopes:
             return -solve_each(system, columns).swapaxes(1, 2).reshape(changes.shape)
 
         return solve
+
+    def _solve_with_values(self, changes: Array) -> Array:
+        """Solve for the changes in gains and in values together, so that no solve nests another."""
+        play, shape = self.play, (*changes.shape[:3], self.play.actions, self.play.size)
+
+        def image(both: Array) -> Array:
+            gains, values = both[..., 1:, :], both[..., 0, :]
+            later = play.flows([play.continuation(values[:, :, i]) for i in range(play.players)])
+            on_flow, direct = self._in_own_state(gains)
+            found = both.copy()
+            found[..., 0, :] -= on_flow + (play.chances[:, None] * later).sum(axis=3)
+            found[..., 1:, :] -= direct + later[..., 1:, :] - later[..., :1, :]
+            return found
+
+        def hasten(both: Array) -> Array:
+            found = both.copy()
+            found[..., 0, :] = play.moves.hastened(both[..., 0, :])
+            return found
+
+        sides = np.zeros(shape)
+        sides[..., 1:, :] = changes
+        return by_short_steps(image, hasten, sides, 1e-7)[..., 1:, :]
+
+    def _in_own_state(self, changes: Array) -> tuple[Array, Array]:
+        """Return what changes in a state's play do to its flow of payoffs, and to its gains."""
+        flow = np.einsum("dijbs,dkjbs->dkis", self.on_flow, changes)
+        return flow, np.einsum("diajbs,dkjbs->dkias", self.direct, changes)
 
 
 def by_krylov(slopes: Any, columns: Array) -> Array:

@@ -1,14 +1,18 @@
 """An equilibrium of a game with discrete choices."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from prodfn.core.arguments import check_integer
+from prodfn.core.hooks import overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.markov.limit import missed_classes
 from prodfn.equilibrium.markov.results import Equilibrium
 
 
@@ -81,6 +85,18 @@ class DiscreteEquilibrium(Equilibrium):
         chosen = {f"action_{i}": grid.choices[each.ravel()] for i, each in enumerate(actions)}
         levels = grid.index.take(states.ravel()).to_frame(index=False)
         return pd.concat([rows, levels, pd.DataFrame(chosen)], axis=1)
+
+    @cached_property
+    def _moves(self) -> Any:
+        play = self.game._play(self.x)
+        is_ours = not overrides(self.game, "transition")
+        return play.moves.operator() if play.is_factored and is_ours else super()._moves
+
+    def _missed_classes(self) -> int:
+        if scipy.sparse.issparse(self._moves):
+            return super()._missed_classes()
+        by_row = np.bincount(self.game._rules.groups.rows, self._limit)
+        return missed_classes(self.game._play(self.x).moves.between_rows, by_row)
 
 
 def _draw(chances: Array, rng: np.random.Generator) -> Indices:

@@ -70,18 +70,23 @@ def with_first_action(gains: Array) -> Array:
     return np.concatenate([np.zeros_like(gains[..., :1, :]), gains], axis=-2)
 
 
-def expect(table: Table, chances: Array, given: Sequence[int]) -> Array:
+def expect(
+    table: Table, chances: Array, given: Sequence[int], kept: dict[Any, Any] | None = None
+) -> Array:
     """Average a table over the actions of all players but those `given`.
 
     `chances` is indexed [draw, player, action, state], and the result [draw, column, each given
-    player's action, state].
+    player's action, state]. `kept` holds the profiles' chances for a next call with these chances.
     """
     (draws, players, actions, size), (_, columns, rows, _) = chances.shape, table.values.shape
     others = [j for j in range(players) if j not in given]
     # With many players, two steps spare an array of all their profiles in every state.
-    later = len(others) // 2 if len(others) > 4 else 0
-    ordered = chances[:, others][..., table.groups.order]
-    weights = profile_chances(ordered[:, later:])
+    later = len(others) // (2 if columns < 4 else 3) if len(others) > 4 else 0
+    key, kept = (*given, later, id(table.groups)), {} if kept is None else kept
+    if key not in kept:
+        ordered = chances[:, others][..., table.groups.order]
+        kept[key] = *map(profile_chances, np.split(ordered, [later], axis=1)), table.groups
+    first, weights, _ = kept[key]
     axes = [0, 2, 1, *(3 + j for j in (*given, *others))]
     values = table.values.reshape(-1, columns, rows, *[actions] * players).transpose(axes)
     if rows == size and weights.shape[1] <= 4 and not later:
@@ -94,7 +99,7 @@ def expect(table: Table, chances: Array, given: Sequence[int]) -> Array:
     values = values.reshape(len(values), rows, -1, weights.shape[1])
     means = values @ weights.reshape(draws, -1, rows, size // rows).swapaxes(1, 2)
     if later:
-        weights = profile_chances(ordered[:, :later]).reshape(draws, -1, rows, size // rows)
+        weights = first.reshape(draws, -1, rows, size // rows)
         means = means.reshape(len(means), rows, -1, actions**later, size // rows)
         means = np.einsum("drkps,dprs->drks", means, weights)
     shape = len(means), columns, *[actions] * len(given), size

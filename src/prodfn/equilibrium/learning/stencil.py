@@ -65,8 +65,15 @@ def iterate(market: Market, forgetting: Array, x: Array, times: int, damping: fl
 
     # Margins of zeros give every state neighbours, which the edges reach with a chance of zero.
     padded, sold, unsold = np.zeros(size + 2 * top), np.zeros(size + 1), np.zeros(size + 1)
-    values, below, above, prices = padded[top:-top], padded[:size], padded[2 * top :], x[1].copy()
-    values[:] = x[0]
+    values, below, above, prices = (
+        padded[top:-top],
+        padded[:size],
+        padded[2 * top :],
+        np.empty(size),
+    )
+    # Loops, since assigning or joining whole arrays would double the time to compile.
+    for s in range(size):
+        values[s], prices[s] = x[0, s], x[1, s]
     if_lost, net_costs, targets = np.empty(size), np.empty(size), np.empty(size)
     logs, odds = np.empty(size), np.empty(size)
     for turn in range(times):
@@ -90,4 +97,7 @@ def iterate(market: Market, forgetting: Array, x: Array, times: int, damping: fl
             values[s] += (1 - damping) * (if_lost[s] + sigma * odds[s] - values[s])
         for s in range(size):
             prices[s] += (1 - damping) * (net_costs[s] + sigma * (1 + odds[s]) - prices[s])
-    return np.concatenate((values, prices))
+    found = np.empty(2 * size)
+    for s in range(size):
+        found[s], found[size + s] = values[s], prices[s]
+    return found

@@ -14,6 +14,7 @@ from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.hooks import overrides
 from prodfn.core.jobs.checkpoint import Checkpoint, checkpointing
 from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.notice import noting_compiles
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game
@@ -34,6 +35,8 @@ from prodfn.equilibrium.markov.stability import (
 )
 
 _CHECK_EVERY, _WATCHED = 25, 200
+# In a large game a check costs nothing beside an iteration.
+_MANY_UNKNOWNS, _CHECK_EVERY_IF_MANY = 20_000, 5
 _DAMPINGS = (0.5, 0.8, 0.9, 0.95, 0.98)
 # Newton's method may finish the last of the way, up to this share of the size of x.
 _POLISH_DISTANCE = 0.01
@@ -175,18 +178,19 @@ def iterate(
     the iterations and the damping of an earlier run.
     """
     advance = partial(_sweeps, game) if gauss_seidel else game.iterate
-    change, done, next_polish, run = math.inf, reached[0], 0, _CHECK_EVERY
+    usual = _CHECK_EVERY if len(x) <= _MANY_UNKNOWNS else _CHECK_EVERY_IF_MANY
+    change, done, next_polish, run = math.inf, reached[0], 0, usual
     pushed_at = x * np.nan
     heavier = iter([d for d in _DAMPINGS if d > reached[1]] if damping is None else ())
     damping, watch = damping or reached[1], _CycleWatch(x)
     bar = progress_bar(None, "Pakes-McGuire", progress)
-    with bar, np.errstate(all="ignore"):
+    with bar, noting_compiles(progress), np.errstate(all="ignore"):
         while done < max_iterations:
             times = min(run, max_iterations - done)
             old = advance(x, times - 1, damping)
             x, done = advance(old, 1, damping), done + times
             bar.update(times)
-            before, change, run = change, float(np.abs(x - old).max()), _CHECK_EVERY
+            before, change, run = change, float(np.abs(x - old).max()), usual
             if not math.isfinite(change):
                 break
             if after_check:
@@ -208,11 +212,11 @@ def iterate(
             pace = times / math.log(before / change)
             to_near = pace * math.log(change / settling)
             to_end = pace * math.log(change / ((1 - damping) * enough))
-            longest = max(_CHECK_EVERY, _LONGEST_RUN // len(x))
+            longest = max(usual, _LONGEST_RUN // len(x))
             if to_near > 0:
-                run = int(min(max(to_near + 3, 10), 3 * _CHECK_EVERY, longest))
+                run = int(min(max(to_near + 3, usual // 2), 3 * _CHECK_EVERY, longest))
             elif to_end < _cost_of_polish(game, len(x)):
-                run = int(min(max(0.8 * to_end, 5), 4 * _CHECK_EVERY, longest))
+                run = int(min(max(0.8 * to_end, 3), 4 * _CHECK_EVERY, longest))
             elif polish and done >= next_polish:
                 update = _Update(advance, damping, gauss_seidel)
                 root = _polished(game, update, x, reach, tolerance, min(to_end, max_iterations))

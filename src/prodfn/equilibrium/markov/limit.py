@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from prodfn.core.errors import EstimationError
 from prodfn.core.jit import kernel, uninterrupted
 from prodfn.core.types import Array
 
@@ -19,7 +20,11 @@ _MOST_OPERATIONS = 2e10
 
 
 def limiting_distribution(transition: Any, start: Array) -> Array:
-    """Return the long-run distribution from a starting one."""
+    """Return the long-run distribution from a starting one. The moves may be an operator."""
+    if isinstance(transition, scipy.sparse.linalg.LinearOperator):
+        if (found := _by_products(transition.T, start)) is None:
+            raise EstimationError("The long run is not found, as the chain mixes too slowly.")
+        return found / found.sum()
     matrix = _graph(transition)
     steps = scipy.sparse.csgraph.dijkstra(
         matrix, indices=np.flatnonzero(start), unweighted=True, min_only=True
@@ -31,9 +36,12 @@ def limiting_distribution(transition: Any, start: Array) -> Array:
     if len(states) * float(width) ** 2 < _MOST_OPERATIONS:
         band = np.zeros((len(states), 2 * width + 1))
         band[moves.row, moves.col - moves.row + width] = moves.data
-        visits = _eliminate(band, start[states] * _RESTART)
+        visits: Any = _eliminate(band, start[states] * _RESTART)
     else:
-        visits = np.maximum(_in_a_large_chain(moves.T.tocsr(), start[states]), 0)
+        visits = _by_products(moves.T.tocsr(), start[states])
+        if visits is None:
+            system = scipy.sparse.identity(len(states)) - (1 - _ROUGH_RESTART) * moves
+            visits = np.maximum(scipy.sparse.linalg.spsolve(system.T.tocsc(), start[states]), 0)
     limit = np.zeros(len(start))
     limit[states] = visits / visits.sum()
     return limit
@@ -56,19 +64,17 @@ def _graph(transition: Any) -> Any:
     return matrix
 
 
-def _in_a_large_chain(onward: Any, start: Array) -> Array:
-    """Solve μ = μ·P by GMRES from μ₀, or else by a sparse LU with a larger ε.
+def _by_products(onward: Any, start: Array) -> Array | None:
+    """Solve μ = μ·P by GMRES from μ₀; None if that fails.
 
     Each correction of GMRES is some y·(I - P). That moves no mass between closed classes, so of all
     solutions it finds the one that μ₀ leads to.
     """
-    identity = scipy.sparse.identity(len(start), format="csr")
+    system = scipy.sparse.linalg.LinearOperator(onward.shape, lambda x: x - onward @ x, dtype=float)
     found, failed = scipy.sparse.linalg.lgmres(
-        system := identity - onward, -(system @ start), rtol=0.0, atol=1e-14, maxiter=200
+        system, -(system @ start), rtol=0.0, atol=1e-14, maxiter=200
     )
-    if not failed:
-        return start + found
-    return scipy.sparse.linalg.spsolve((identity - (1 - _ROUGH_RESTART) * onward).tocsc(), start)
+    return None if failed else np.maximum(start + found, 0)
 
 
 @uninterrupted

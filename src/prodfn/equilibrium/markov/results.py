@@ -252,7 +252,7 @@ class Equilibrium(Stored, Summarized):
 
     @cached_property
     def _doubt_on_limit(self) -> tuple[ProdfnWarning, ...]:
-        if self.game._has_natural_start or not (others := missed_classes(self._moves, self._limit)):
+        if self.game._has_natural_start or not (others := self._missed_classes()):
             return ()
         text = (
             f"The long run depends on the start. This one is from the first state, and misses "
@@ -261,6 +261,9 @@ class Equilibrium(Stored, Summarized):
             "place of 'limit', with a state or a distribution."
         )
         return (IdentificationWarning(text),)
+
+    def _missed_classes(self) -> int:
+        return missed_classes(self._moves, self._limit)
 
     def _long_run(self, start: Any) -> Array:
         if start is not None:

@@ -9,17 +9,19 @@ _PERSISTENCES = np.linspace(-1.5, 2.0, 141)
 
 
 def restricted(params: Array) -> Array:
-    """Return π = (β_1, -ρ·β_1, β_2, -ρ·β_2, ..., ρ), given (β, ρ)."""
-    elasticities, persistence = params[:-1], params[-1]
-    return np.append(np.outer(elasticities, [1, -persistence]), persistence)
+    """Return π = (β_1, -ρ·β_1, β_2, -ρ·β_2, ..., ρ), given (β, ρ) or a stack of them."""
+    found = np.repeat(params, 2, axis=-1)[..., :-1]
+    found[..., 1::2] *= -params[..., -1:]
+    return found
 
 
 def restricted_slopes(params: Array) -> Array:
     """Return the derivative of each π (rows) in each of (β, ρ)."""
-    size = len(params) - 1
-    slopes = np.zeros((2 * size + 1, size + 1))
-    slopes[:-1, :-1] = np.kron(np.eye(size), [[1], [-params[-1]]])
-    slopes[1::2, -1], slopes[-1, -1] = -params[:-1], 1.0
+    own = np.arange(params.shape[-1])
+    slopes = np.zeros((*params.shape[:-1], 2 * len(own) - 1, len(own)))
+    slopes[..., 2 * own, own] = 1.0
+    slopes[..., 2 * own[:-1] + 1, own[:-1]] = -params[..., -1:]
+    slopes[..., 1::2, -1] = -params[..., :-1]
     return slopes
 
 
@@ -31,7 +33,9 @@ def minimum_distance(unrestricted: Array, root: Array) -> Solutions:
     size = len(unrestricted) // 2
     loads = root[:, :-1:2] - _PERSISTENCES[:, None, None] * root[:, 1::2]
     targets = (root @ unrestricted - _PERSISTENCES[:, None] * root[:, -1])[:, :, None]
-    elasticities = np.linalg.pinv(loads) @ targets
+    squares = loads.swapaxes(1, 2) @ loads
+    ridge = np.eye(size) * (1e-14 * squares + 1e-300)
+    elasticities = np.linalg.solve(squares + ridge, loads.swapaxes(1, 2) @ targets)
     distance = np.pad(
         ((targets - loads @ elasticities) ** 2).sum(axis=(1, 2)), 1, constant_values=np.inf
     )
@@ -39,7 +43,6 @@ def minimum_distance(unrestricted: Array, root: Array) -> Solutions:
     starts = np.column_stack([elasticities.reshape(-1, size), _PERSISTENCES])[is_valley]
 
     def gaps(points: Array, _: Indices) -> tuple[Array, Array]:
-        values = np.array([*map(restricted, points)]) - unrestricted
-        return values, np.array([*map(restricted_slopes, points)])
+        return restricted(points) - unrestricted, restricted_slopes(points)
 
     return search(gaps, starts, np.tile(root, (len(starts), 1, 1))).distinct()

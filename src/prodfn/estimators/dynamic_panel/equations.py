@@ -1,7 +1,9 @@
 """The equations in differences and in levels, stacked, with their sparse instruments."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from prodfn.core.types import Array, Column, Indices
 
 # For each entry of some instruments: its equation, the key of its column, and its value.
 Entries = tuple[Indices, Indices, Array]
+_KEPT = 5_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +94,43 @@ class Equations:
         options, sample, times = self.options, self.sample, np.unique(self.sample.time)
         lags = np.unique((times[:, None] - times) // sample.step)
         return lags[(lags >= options.first_lag) & (lags <= (options.last_lag or np.inf))]
+
+    @cached_property
+    def firm_cells(self) -> tuple[Indices, Any]:
+        """The instruments' entries, each with its cell among the flattened [firm, instrument]."""
+        entries = self.instruments.tocoo()
+        return self.sample.firm[self.rows[entries.row]] * entries.shape[1] + entries.col, entries
+
+    def error_blocks(self, sample: Sample) -> Iterable[tuple[Indices, Indices, Array]]:
+        """Return blocks B, with their firms and columns, such that Σ B'B is Σ Z'HZ at unit weights.
+
+        A period's rows use few of the instruments, so each period makes a small dense block. Those
+        of a small panel are kept for its draws.
+        """
+        is_same = sample.sampling_weights is self.sample.sampling_weights
+        return self._blocks if is_same and self.instruments.nnz < _KEPT else self._made(sample)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Indices, Indices, Array]]:
+        return list(self._made(self.sample))
+
+    def _made(self, sample: Sample) -> Iterator[tuple[Indices, Indices, Array]]:
+        own = 1 / np.sqrt(np.maximum(sample.firm_sizes, 1e-300))[sample.firm]
+        own = own if sample.sampling_weights is None else own * sample.sampling_weights
+        scaled = scipy.sparse.csr_array(self.instruments.multiply(own[self.rows, None]))
+        split = {"full": len(self.rows), "block": len(self.differenced), "identity": 0}[
+            self.options.weighting
+        ]
+        parts = (
+            (self.transform[:split].T @ scaled[:split], np.arange(len(sample))),
+            (scaled[split:], self.rows[split:]),
+        )
+        for matrix, rows in parts:
+            by_row, periods = scipy.sparse.csr_array(matrix), self.period[rows]
+            for period in np.unique(periods):
+                block = by_row[places := np.flatnonzero(periods == period)]
+                if len(columns := np.unique(block.indices)):
+                    yield sample.firm[rows[places]], columns, block[:, columns].toarray()
 
     def _check_size(self) -> None:
         """Refuse instruments that memory cannot hold, before any is built."""

@@ -19,6 +19,8 @@ from prodfn.core.statistics.gmm import (
 from prodfn.core.types import Array, Mask
 from prodfn.estimators.dynamic_panel.equations import Equations
 
+_WELL_POSED = 1e9
+
 
 class Unidentified(EstimationError):
     """Its argument marks the coefficients that the instruments leave open."""
@@ -42,14 +44,14 @@ class LinearGMM:
         weights = sample.weights[equations.rows]
         self.on_regressors = equations.instruments.T @ scale_rows(equations.regressors, weights)
         self.on_output = equations.instruments.T @ (equations.output * weights)
-        self.first = self._step(inverse_root(self._first_variance()))
+        self.first = self._step(_root(self._first_variance()))
         self.last = self.second if equations.options.steps == 2 else self.first
 
     @cached_property
     def second(self) -> Step:
         """The efficient step."""
         variance = self.sample.population_variance(self._first_contributions, centred=False)
-        return self._step(inverse_root(variance))
+        return self._step(_root(variance))
 
     def errors(self, coefficients: Array) -> Array:
         """Return each equation's residual."""
@@ -64,10 +66,10 @@ class LinearGMM:
         sample, rows = self.sample, self.equations.rows
         if sample.sampling_weights is not None:
             values = values * sample.sampling_weights[rows]
-        places, shape = (self.firm, np.arange(len(rows))), (sample.n_firms, len(rows))
-        return (
-            scipy.sparse.csr_array((values, places), shape) @ self.equations.instruments
-        ).toarray()
+        cells, entries = self.equations.firm_cells
+        shape = sample.n_firms, self.equations.instruments.shape[1]
+        sums = np.bincount(cells, entries.data * values[entries.row], shape[0] * shape[1])
+        return sums.reshape(shape)
 
     @cached_property
     def influence(self) -> Array:
@@ -164,19 +166,12 @@ class LinearGMM:
 
     def _first_variance(self) -> Array:
         """Return Σ Z'HZ, where H is the covariance that independent errors in levels imply."""
-        equations, sample = self.equations, self.sample
-        own = (
-            sample.weights[equations.rows]
-            / np.sqrt(np.maximum(sample.firm_weights * sample.firm_sizes, 1e-300))[self.firm]
-        )
-        instruments = scipy.sparse.csr_array(equations.instruments.multiply(own[:, None]))
-        transform, split = equations.transform, len(equations.differenced)
-        parts = {
-            "full": lambda: [transform.T @ instruments],
-            "block": lambda: [transform[:split].T @ instruments[:split], instruments[split:]],
-            "identity": lambda: [instruments],
-        }
-        return np.sum([(x.T @ x).toarray() for x in parts[equations.options.weighting]()], axis=0)
+        size = self.equations.instruments.shape[1]
+        variance, roots = np.zeros((size, size)), np.sqrt(self.sample.firm_weights)
+        for firms, columns, block in self.equations.error_blocks(self.sample):
+            scaled = scale_rows(block, roots[firms])
+            variance[np.ix_(columns, columns)] += scaled.T @ scaled
+        return variance
 
     def _step(self, root: Array) -> Step:
         whitened = root @ self.on_regressors
@@ -186,3 +181,20 @@ class LinearGMM:
             raise Unidentified((right[values >= 1e-9 * values[0]] ** 2).sum(axis=0) < 1 - 1e-6)
         sensitivity = scale_rows((right.T / values) @ left.T, 1 / sizes) @ root
         return Step(sensitivity @ self.on_output, root, sensitivity)
+
+
+def _root(variance: Array) -> Array:
+    """Return an `inverse_root`, by Cholesky's quicker factor if no moment is nearly redundant."""
+    alive = np.flatnonzero(variance.diagonal() > 0)
+    scale = np.sqrt(variance.diagonal()[alive])
+    factor, failed = scipy.linalg.lapack.dpotrf(
+        variance[np.ix_(alive, alive)] / np.outer(scale, scale), lower=1
+    )
+    if not failed and len(alive):
+        inverse = scipy.linalg.lapack.dtrtri(factor, lower=1)[0]
+        # This sum bounds the inverse of the least eigenvalue.
+        if np.square(inverse).sum() < _WELL_POSED:
+            root = np.zeros_like(variance)
+            root[np.ix_(alive, alive)] = inverse / scale
+            return root
+    return inverse_root(variance)

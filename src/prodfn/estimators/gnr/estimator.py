@@ -2,9 +2,10 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,13 @@ from prodfn.core.arguments import as_columns, check_flag, check_integer, named_n
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing
+from prodfn.core.errors import (
+    DataError,
+    EstimationError,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+)
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.numerics.regression import Projection
@@ -38,11 +45,19 @@ from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.moments import pseudo_rows
 from prodfn.estimators.motion.profiled import mean_elasticity_test
-from prodfn.estimators.motion.solve import SecondStageFit, second_stage_strength, solve_second_stage
+from prodfn.estimators.motion.solve import (
+    SecondStageFit,
+    follow_solution,
+    second_stage_strength,
+    solve_second_stage,
+)
 from prodfn.estimators.motion.stage import Layout, SecondStage
 from prodfn.estimators.motion.stages import StagedEstimator, built_once
 from prodfn.estimators.proxy.results import ProxyResults
 from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS, Tested
+
+# A draw's root that moves an elasticity farther than this may be another one.
+_NEAR = 0.2
 
 
 class _BareEstimate(Estimate):
@@ -255,6 +270,29 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         )
 
     @hook
+    def estimate_draws(self, samples: Sequence[Sample], estimate: Any) -> list[Estimate]:
+        """Start both stages of each draw from the estimate, and search afresh where that fails."""
+        layout, stages = estimate.second.moments.layout, {}
+        for i, sample in enumerate(samples):
+            data = sample[self.output], sample[self.share], sample.weights
+            with suppress(EstimationError, np.linalg.LinAlgError):
+                first = share_stage(self._function, *data, estimate.first.share_coefficients)
+                stages[i] = SecondStage(layout, sample, first, None)
+        draws: dict[int, Estimate] = {}
+        if stages:
+            found = follow_solution(list(stages.values()), self._law, estimate.second.point)[
+                0
+            ].search
+            for (i, stage), point, is_root in zip(
+                stages.items(), found.points, found.converged, strict=True
+            ):
+                means = self._means(cast(ShareStage, stage.first), point)
+                if is_root and np.abs(means - estimate.values(self.inputs)).max() < _NEAR:
+                    draws[i] = Estimate(params=dict(zip(self.inputs, means.tolist(), strict=True)))
+        afresh = super().estimate_draws
+        return [draws.get(i) or afresh([sample], estimate)[0] for i, sample in enumerate(samples)]
+
+    @hook
     def influence(self, sample: Sample, estimate: _ShareEstimate) -> Array:
         """Return each firm's influence on the mean elasticities, through both stages."""
         first, point = estimate.first, estimate.second.point
@@ -316,8 +354,11 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         return self._layout.rows
 
     def _mean_elasticities(self, first: ShareStage, points: Array) -> pd.DataFrame:
-        means = first.mean_slopes[0] @ first.flexible + points @ first.mean_slopes[1].T
-        return pd.DataFrame(means, columns=list(self.inputs))
+        return pd.DataFrame(self._means(first, points), columns=list(self.inputs))
+
+    @staticmethod
+    def _means(first: ShareStage, points: Array) -> Array:
+        return first.mean_slopes[0] @ first.flexible + points @ first.mean_slopes[1].T
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()

@@ -22,11 +22,16 @@ def output_shock(terms: Array, coefficients: Array, log_share: Array) -> Array:
     return np.log(terms @ coefficients) - log_share
 
 
-def share_regression(terms: Array, log_share: Array, weights: Array) -> Array:
+def share_regression(
+    terms: Array, log_share: Array, weights: Array, start: Array | None = None
+) -> Array:
     """Minimise the squares of ε, by Newton's method, until a step promises no gain."""
     coefficients = np.zeros(terms.shape[1])
     coefficients[0] = np.exp(np.average(log_share, weights=weights))
     design, shock = Design(terms), np.log(coefficients[0]) - log_share
+    if start is not None:
+        coefficients = start[: len(coefficients)]
+        shock = output_shock(terms, coefficients, log_share)
     for _ in range(_MOST_STEPS):
         fitted, squares = terms @ coefficients, weights @ shock**2
         gradient = terms.T @ (weights * shock / fitted)
@@ -52,7 +57,8 @@ def share_regression(terms: Array, log_share: Array, weights: Array) -> Array:
 def _curvature(design: Design, weights: Array, shock: Array, fitted: Array) -> Array:
     """Return half the Hessian of the squares of ε."""
     weights = weights * (1 - shock) / fitted**2
-    return design.gram(np.maximum(weights, 0)) - design.gram(np.maximum(-weights, 0))
+    rows = np.flatnonzero(weights < 0)
+    return design.gram(np.maximum(weights, 0)) - design[rows].gram(-weights[rows])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,13 +114,17 @@ class ShareStage(EstimatedFirstStage):
 
 
 def share_stage(
-    technology: Technology, output: Array, log_share: Array, weights: Array
+    technology: Technology,
+    output: Array,
+    log_share: Array,
+    weights: Array,
+    start: Array | None = None,
 ) -> ShareStage:
     """Run the share regression, and take what it explains out of output."""
     # A firm that a draw leaves out must not hold the fit back, though its share may turn negative.
     rows = slice(None) if weights.all() else np.flatnonzero(weights)
     found = share_regression(
-        take_rows(technology.share_terms, rows), log_share[rows], weights[rows]
+        take_rows(technology.share_terms, rows), log_share[rows], weights[rows], start
     )
     coefficients = np.pad(found, (0, technology.terms.shape[1] - len(found)))
     with np.errstate(invalid="ignore", divide="ignore"):

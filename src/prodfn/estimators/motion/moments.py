@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import compress, product
+from itertools import compress, pairwise, product
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,6 +21,7 @@ from prodfn.core.types import Array, Indices
 from prodfn.estimators.motion.laws import PolynomialLaw
 
 _BATCH_FLOATS, _BLOCK_FLOATS = 4_000_000, 120_000
+_MANY_MONOMIALS = 60
 # Keeps a redundant term of the law of motion from making its regression singular.
 _RIDGE = 1e-14
 
@@ -135,11 +136,10 @@ def nested_gram(
     Products of such inputs repeat, so we pass over the rows with the distinct ones alone.
     """
     size = len(input_exponents[0])
-    exponents, expansions = _nested(_expand(law, len(offsets)).exponents, input_exponents)
-    change = np.zeros((len(expansions), len(exponents)))
-    for row, parts in zip(change, expansions, strict=True):
-        for place, centred in parts:
-            row[place] += math.prod(-offsets[j] for j in centred)
+    outer = _expand(law, len(offsets)).exponents
+    exponents, cells, centred = _nested(outer, input_exponents)
+    factors = np.append(-offsets, 1.0)[centred].prod(axis=1)
+    change = np.bincount(cells, factors, len(outer) * len(exponents)).reshape(len(outer), -1)
     base = variables[:, : 1 + size] + np.append(0.0, offsets[:size])
     gram, cross = _grams(exponents, base, fixed, absorbed)
     # The constant's part is left out, since the controls absorb it.
@@ -148,8 +148,12 @@ def nested_gram(
 
 
 @cache
-def _nested(outer: Exponents, inner: Exponents) -> tuple[Exponents, list[list[Any]]]:
-    """Multiply out each monomial in (Φ, inner monomials less their offsets)."""
+def _nested(outer: Exponents, inner: Exponents) -> tuple[Exponents, Indices, Indices]:
+    """Multiply out each monomial in (Φ, inner monomials less their offsets).
+
+    Return the distinct monomials, and for each product its cell in the flattened [outer, distinct]
+    and the offsets in it, padded with -1.
+    """
     expansions: list[list[Any]] = []
     for phi, *powers in outer:
         factors, parts = [j for j, power in enumerate(powers) for _ in range(power)], []
@@ -162,7 +166,13 @@ def _nested(outer: Exponents, inner: Exponents) -> tuple[Exponents, list[list[An
         {part[0] for parts in expansions for part in parts}, key=lambda e: (sum(e), e)
     )
     position = {exponent: i for i, exponent in enumerate(distinct)}
-    return tuple(distinct), [[(position[e], *rest) for e, *rest in parts] for parts in expansions]
+    flat = [(i, e, x) for i, parts in enumerate(expansions) for e, x in parts]
+    cells, most = [i * len(distinct) + position[e] for i, e, _ in flat], max(map(sum, outer))
+    return (
+        tuple(distinct),
+        np.array(cells),
+        np.array([[*x, *[-1] * most][:most] for _, _, x in flat]),
+    )
 
 
 def _grams(
@@ -211,9 +221,16 @@ class GramColumns:
         """Return the law's terms and their derivatives."""
         expansion = self.expansion
         powers = monomials(loadings, expansion.loading_exponents)
-        weights = (powers[:, expansion.source] * expansion.factor)[..., None]
-        coefficients = weights * expansion.term[:, None, :]
-        values = _pick(self.monomials, samples) @ coefficients.reshape(*coefficients.shape[:2], -1)
+        weights, own = (
+            powers[:, expansion.source] * expansion.factor,
+            _pick(self.monomials, samples),
+        )
+        if len(expansion.term) > _MANY_MONOMIALS:
+            # Each term has its own run of monomials, so the products with the others' are spared.
+            edges = np.append(0, expansion.term.sum(axis=0).cumsum()).astype(int)
+            return np.stack([own[:, :, a:b] @ weights[:, a:b] for a, b in pairwise(edges)], axis=-1)
+        coefficients = weights[..., None] * expansion.term[:, None, :]
+        values = own @ coefficients.reshape(*coefficients.shape[:2], -1)
         return values.reshape(len(loadings), -1, *coefficients.shape[2:])
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -14,6 +15,8 @@ from prodfn.core.errors import DataError, DataWarning, EstimationError, count, i
 from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.thresholds import MASS_EXIT
 from prodfn.core.types import Array, Column, Mask
+
+_MOST_STEPS = 40
 
 
 def survival_outcomes(panel: Panel, sample: Sample, exit: Column) -> Array:
@@ -80,18 +83,14 @@ class SurvivalProbit:
                 "a column of true exits."
             )
 
-    def fit(self, weights: Array) -> "Survival":
-        """Maximise the weighted likelihood."""
-        from statsmodels.genmod import families
-        from statsmodels.genmod.generalized_linear_model import GLM
-
+    def fit(self, weights: Array, is_draw: bool = False) -> "Survival":
+        """Maximise the weighted likelihood. A draw starts from the sample's maximum."""
         used = self.known & (weights > 0)
-        with ignoring(Warning), np.errstate(all="ignore"):
-            # Separation and slow convergence are judged below, by the score itself.
-            family = families.Binomial(families.links.Probit())
-            survived, basis = self.survived[used], self.basis[used]
-            model = GLM(survived, basis, family, var_weights=weights[used], hasconst=True)
-            coefficients = model.fit(tol=1e-10, maxiter=100, tol_criterion="params").params
+        coefficients = (
+            _by_newton(self._signed[used], weights[used], self._start) if is_draw else None
+        )
+        if coefficients is None:
+            coefficients = _by_statsmodels(self.survived[used], self.basis[used], weights[used])
         survival = Survival(self, weights, self.basis @ coefficients)
         score = self.basis.T @ (weights * survival.scores())
         if not np.abs(score).max() < 1e-5 * weights.sum():
@@ -100,6 +99,48 @@ class SurvivalProbit:
                 "correction."
             )
         return survival
+
+    @cached_property
+    def _signed(self) -> Array:
+        return np.ascontiguousarray(scale_rows(self.basis, 2 * self.survived - 1))
+
+    @cached_property
+    def _start(self) -> Array:
+        zeros = np.zeros(self.basis.shape[1])
+        found = _by_newton(self._signed[self.known], np.ones(self.known.sum()), zeros)
+        return zeros if found is None else found
+
+
+def _by_newton(signed: Array, weights: Array, start: Array) -> Array | None:
+    """Maximise Σ w·log Φ(signed·b), which is concave. None if it has no clear maximum."""
+    point, index = start, signed @ start
+    logs = scipy.special.log_ndtr(index)
+    for _ in range(_MOST_STEPS):
+        mills = np.exp(_log_density(index) - logs)
+        scaled = scale_rows(signed, np.sqrt(weights * np.abs(mills * (mills + index))))
+        _, step, failed = scipy.linalg.lapack.dposv(scaled.T @ scaled, (weights * mills) @ signed)
+        if failed:
+            break
+        # The error squares at each step, so the one after this would be lost in rounding.
+        if np.abs(change := signed @ step).max() < 1e-6:
+            return point + step
+        for share in 0.5 ** np.arange(30):
+            moved = scipy.special.log_ndtr(index + share * change)
+            if weights @ moved >= (1 + 1e-13) * (weights @ logs):
+                break
+        point, index, logs = point + share * step, index + share * change, moved
+    return None
+
+
+def _by_statsmodels(survived: Array, basis: Array, weights: Array) -> Array:
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    with ignoring(Warning), np.errstate(all="ignore"):
+        # The caller judges separation and slow convergence, by the score itself.
+        family = families.Binomial(families.links.Probit())
+        model = GLM(survived, basis, family, var_weights=weights, hasconst=True)
+        return model.fit(tol=1e-10, maxiter=100, tol_criterion="params").params
 
 
 @dataclass(frozen=True, eq=False)

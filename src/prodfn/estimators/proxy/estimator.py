@@ -192,7 +192,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         stages = {}
         for i, sample in enumerate(samples):
             with suppress(EstimationError, np.linalg.LinAlgError):
-                stages[i] = self._second_stage(sample)
+                stages[i] = self._second_stage(sample, is_draw=True)
         draws = [Estimate(params={}, converged=False)] * len(samples)
         if not stages:
             return draws
@@ -313,12 +313,12 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             with_shock=self._free_in_first_stage,
         )
 
-    def _second_stage(self, sample: Sample) -> SecondStage:
+    def _second_stage(self, sample: Sample, is_draw: bool = False) -> SecondStage:
         layout = self._layout
         if not sample.weights[layout.rows].any():
             raise EstimationError("No firm with a lag has any weight.")
         first = self._first_stage(sample)
-        survival = self._probit.fit(sample.weights) if self.options.corrects_exit else None
+        survival = self._probit.fit(sample.weights, is_draw) if self.options.corrects_exit else None
         return SecondStage(layout, sample, first, survival)
 
     def _first_stage(self, sample: Sample) -> FirstStage:

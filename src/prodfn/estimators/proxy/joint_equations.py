@@ -6,6 +6,7 @@ each level. Where the two equations share its effects, its dummies stay sparse.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -28,7 +29,7 @@ from prodfn.estimators.motion.laws import Law, term_slopes
 from prodfn.estimators.partially_linear import PartiallyLinear
 from prodfn.estimators.proxy.joint_tensor import PowerMoments
 
-_BLOCK_COLUMNS = 64
+_BLOCK_COLUMNS, _MOST_STEPS = 64, 60
 
 
 class Net:
@@ -267,6 +268,23 @@ class JointMoments:
             jacobian.T @ jacobian, size * (len(jacobian) - len(point)) * covariance
         )
 
+    def minimum_near(self, start: Array) -> Array | None:
+        """Take Gauss-Newton steps from close to a minimum; None unless they settle quickly."""
+        point, before = start, np.inf
+        for _ in range(_MOST_STEPS):
+            jacobian = self.jacobian(point)
+            _, step, failed = scipy.linalg.lapack.dposv(
+                jacobian.T @ jacobian, self(point) @ jacobian
+            )
+            size, point = np.abs(step / (1 + np.abs(point))).max(), point - step
+            if failed or not size < 1:
+                break
+            # The steps shrink by a steady ratio, which tells how far there is still to go.
+            if size < before and size * size / (before - size) < 1e-9 and before < np.inf:
+                return point
+            before = size
+        return None
+
     def starts(self) -> list[Array]:
         """Return least squares, completed at several values of the remaining elasticities."""
         equations, splits = self.equations, self.equations.splits
@@ -300,6 +318,8 @@ class JointMoments:
 class _SecondEquation:
     """The second equation's whitened moments, and minus their Jacobian, without the rows."""
 
+    _last: tuple[bytes, Any] = b"", None
+
     def __init__(self, moments: JointMoments) -> None:
         self.equations = equations = moments.equations
         in_phi, self.root = equations.in_phi, moments.roots[1]
@@ -330,6 +350,12 @@ class _SecondEquation:
         )
 
     def __call__(self, point: Array) -> tuple[Array, Array]:
+        # A search asks for the moments and then for their Jacobian, at the same point.
+        if self._last[0] != (key := point.tobytes()):
+            self._last = key, self._at(point)
+        return self._last[1]
+
+    def _at(self, point: Array) -> tuple[Array, Array]:
         sums, slopes = self.powers(point[self.in_omega])
         jacobian = self.linear.copy()
         jacobian[:, self.law] = self.root @ sums.T

@@ -28,6 +28,8 @@ class PowerMoments:
         sizes, axes = np.sqrt(sizes[sizes > 1e-13]), axes[:, sizes > 1e-13]
         # Uncorrelated variables are fewer, and keep ω from being a small difference of large terms.
         self.to_variables, whitener = (axes * sizes).T * scales, (axes / sizes).T / scales
+        orders = range(degree + 1)
+        self.choices = np.array([[math.comb(p, q) for q in orders] for p in orders])
         exponents = full_exponents(len(sizes), degree)
         self.cross = np.zeros((len(exponents), instruments.shape[1]))
         for rows in row_blocks(weights, _BLOCK_ROWS):
@@ -45,8 +47,7 @@ class PowerMoments:
         coefficients = power_coefficients((self.to_variables @ loading)[None], self.degree, True)[0]
         # Both are of centred ω: the sums, and after them their slopes in each variable's loading.
         centred = coefficients @ self.cross
-        choices = np.array([[math.comb(p, q) for q in orders] for p in orders])
-        binomial = choices * level ** np.maximum(orders[:, None] - orders, 0)
+        binomial = self.choices * level ** np.maximum(orders[:, None] - orders, 0)
         sums, on_variables = binomial @ centred[0], binomial @ centred[1:]
         on_level = (orders[1:, None] * sums[:-1])[..., None] * self.means
         return sums[1:], np.moveaxis(on_variables[:, 1:], 0, 2) @ self.to_variables + on_level

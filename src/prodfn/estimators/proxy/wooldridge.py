@@ -15,7 +15,7 @@ from prodfn.core.arguments import check_choice
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
-from prodfn.core.errors import ProdfnError, ProdfnWarning
+from prodfn.core.errors import EstimationError, ProdfnError, ProdfnWarning
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.regression import Projection
 from prodfn.core.statistics.gmm import (
@@ -338,6 +338,24 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
                 [[end.x[places[name]] for name in self.inputs] for end in ends if end.status > 0]
             ),
         )
+
+    @hook
+    def estimate_draws(self, samples: Sequence[Sample], estimate: Any) -> list[Estimate]:
+        """Start each draw of the system from the estimate, and search afresh where that fails."""
+        draws: list[Estimate] = []
+        for sample in samples:
+            point = None
+            if isinstance(estimate, _JointEstimate):
+                with suppress(EstimationError, np.linalg.LinAlgError):
+                    point = JointMoments(self._system, sample).minimum_near(estimate.point)
+            if point is None:
+                draws += super().estimate_draws([sample], estimate)
+            else:
+                known = dict(zip(estimate.names, point[estimate.places].tolist(), strict=True))
+                draws.append(
+                    Estimate(params={x: known.pop(x) for x in self.inputs}, auxiliary=known)
+                )
+        return draws
 
     @hook
     def influence(self, sample: Sample, estimate: Any) -> Array:

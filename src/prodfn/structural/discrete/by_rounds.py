@@ -131,8 +131,9 @@ class Rounds:
         """Test at maximum likelihood, so that no other method's bias passes for a fault."""
         markets, rules, states = self.markets, self.observed.game.rules, self.markets.states
         choices, (influence, response) = rules.choices(self.efficient.gains), self._influence
-        expected = surprises.mean_actions(choices.chances)[0, states]
-        moments, on_expected = surprises.history_moments(markets, expected)
+        means = surprises.mean_actions(choices.chances)[0]
+        earlier = surprises.earlier_surprises(markets, means, rules.groups.rows)
+        moments, on_expected = surprises.history_moments(markets, means[states], earlier)
         on_chances = np.einsum("iabs,kibs->kias", choices.slopes[0], response[0])
         by_state = np.bincount(states, on_expected, self.observed.grid.size)
         slopes = surprises.mean_actions(on_chances) @ by_state

@@ -24,6 +24,8 @@ _PATIENCE = 25
 _LONGEST_STEP = 8.0
 # A round of EPL that loses this much log likelihood is halved, at most this often.
 _CLEAR_FALL, _MOST_HALVINGS = 2.0, 5
+# After gains this far from an equilibrium, whose likelihood may flatter, it may lose this share.
+_NEARLY_SOLVED, _ROUGH_FALL = 0.05, 0.1
 
 
 class Fit(NamedTuple):
@@ -176,15 +178,18 @@ def _shorten(
 ) -> None:
     """Halve, in place, each last step that has lowered the likelihood or spoilt the Newton step.
 
-    The gains one Newton step on stand in for the equilibrium, so only a clear fall counts.
+    The gains one Newton step on stand in for the equilibrium, so only a clear fall counts. `last`
+    holds the parameters and gains before the step, and the least likelihood that may follow them.
     """
     (params, gains), doubtful = now, np.arange(len(going))
     for halvings in range(_MOST_HALVINGS + 1):
         draws = going[doubtful]
-        choices = game.rules.choices(combined(columns[doubtful], params[draws]))
-        height = log_likelihood(choices, counts[draws])
-        is_worse = ~(height > last[2][draws] - _CLEAR_FALL) & (halvings < _MOST_HALVINGS)
-        last[2][draws[~is_worse]] = height[~is_worse]
+        onward = combined(columns[doubtful], params[draws])
+        height = log_likelihood(game.rules.choices(onward), counts[draws])
+        is_worse = ~(height > last[2][draws]) & (halvings < _MOST_HALVINGS)
+        is_rough = np.abs(onward - gains[draws]).max(axis=(1, 2, 3)) > _NEARLY_SOLVED
+        floor = height - _CLEAR_FALL - _ROUGH_FALL * is_rough * np.abs(height)
+        last[2][draws[~is_worse]] = floor[~is_worse]
         if not len(doubtful := doubtful[is_worse]):
             break
         draws = going[doubtful]

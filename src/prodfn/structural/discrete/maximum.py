@@ -278,7 +278,15 @@ class Maximum:
         histories = self.likelihood.histories
         means = surprises.mean_actions(trial.solved.choices.chances)
         expected = (trial.weights.predicted * means[histories.games, histories.states]).sum(axis=1)
-        return surprises.history_moments(histories.markets, expected)[0]
+        return surprises.history_moments(histories.markets, expected, self._earlier)[0]
+
+    @cached_property
+    def _earlier(self) -> Array:
+        """The surprises before the panel. The first weights of types already allow for them."""
+        histories, solved = self.likelihood.histories, self.climb.trial.solved
+        means = surprises.mean_actions(solved.choices.chances).mean(axis=0)
+        found = surprises.earlier_surprises(histories.markets, means, solved.rules.groups.rows)
+        return found * (histories.guesses == 1)
 
     def _summaries(self, trial: Trial) -> list[Any]:
         ends = self.likelihood.histories.markets.ends

@@ -7,13 +7,15 @@ import numpy as np
 
 from prodfn.core.errors import IdentificationWarning
 from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
-from prodfn.core.thresholds import HISTORY_PVALUE, MOVES_PVALUE, THIN_STATE
+from prodfn.core.thresholds import HISTORY_Z, MOVES_PVALUE, THIN_STATE
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.tables import Grid, Rules
 from prodfn.structural.discrete.markets import Markets
 
 # The moves are compared within this many ranges of a variable's level.
 _RANGES = 5
+# With less persistence, a first state says nothing of earlier surprises.
+_PERSISTENT = 0.05
 
 
 class Tests(NamedTuple):
@@ -27,13 +29,13 @@ class Tests(NamedTuple):
     ) -> Iterator[IdentificationWarning]:
         """Say what a rejection means. The first arguments are the remedies."""
         history, moves = self
-        if history and history.pvalue < HISTORY_PVALUE and history.statistic > 0:
+        if history and history.statistic > HISTORY_Z[1]:
             yield IdentificationWarning(
                 f"Markets differ in a lasting way that the model does not see: one that has been "
                 f"more active than predicted stays so (history test, {history}). That biases the "
                 f"estimates, and can make rivals seem to help each other. {if_unseen}"
             )
-        elif history and history.pvalue < HISTORY_PVALUE:
+        elif history and history.statistic < HISTORY_Z[0]:
             yield IdentificationWarning(
                 f"A market that has been more active than predicted is later less so (history "
                 f"test, {history}). Unseen types would do the opposite. So the state lacks "
@@ -52,14 +54,30 @@ def mean_actions(chances: Array) -> Array:
     return np.einsum("...ias,a->...s", chances, np.arange(chances.shape[-2]))
 
 
-def history_moments(markets: Markets, expected: Array) -> tuple[Array, Array]:
+def earlier_surprises(markets: Markets, means: Array, rows: Indices) -> Array:
+    """Guess the sum of each market's surprises before the panel, from its first state.
+
+    `means` are the `mean_actions` by state. A state is busy if it beats others in its row of the
+    rules, such as those of its size. If a surprise raises the next mean by ρ, the guess is
+    (1 + ρ)/ρ times that lead. Any guess leaves the test valid, and a good one adds power.
+    """
+    states, first = markets.states, markets.states[markets.ends[0]]
+    usual = np.bincount(rows[first], means[first], rows.max() + 1)
+    leads = means - (usual / np.maximum(np.bincount(rows[first], minlength=len(usual)), 1))[rows]
+    now = np.flatnonzero(markets.earlier >= 0)
+    surprises = (markets.actions.sum(axis=0) - means[states])[markets.earlier[now]]
+    persistence = surprises @ leads[states[now]] / (surprises @ surprises + 1e-300)
+    return leads[first] * (1 + 1 / persistence if persistence > _PERSISTENT else 0.0)
+
+
+def history_moments(markets: Markets, expected: Array, earlier: Array) -> tuple[Array, Array]:
     """Return each market's Σ u·(the sum of its earlier u), and its slope in each `expected`.
 
     u is the sum of a row's actions, less what was expected.
     """
-    surprises = markets.actions.sum(axis=0) - expected
+    surprises, before = markets.actions.sum(axis=0) - expected, earlier[markets.market]
     others = np.bincount(markets.market, surprises)[markets.market] - surprises
-    return np.bincount(markets.market, surprises * others) / 2, -others
+    return np.bincount(markets.market, surprises * (others / 2 + before)), -others - before
 
 
 def history_test(

@@ -1,0 +1,64 @@
+"""Each draw that starts from the estimate equals a fresh fit to the same weights."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import prodfn as pf
+from prodfn.core.numerics.polynomial import full_exponents, monomials
+from prodfn.core.statistics.gmm import inverse_root
+from prodfn.estimators.dynamic_panel import linear_gmm
+from tests.designs import rich_panel
+
+SPEC = {"output": "y", "free": "l", "state": "k", "proxy": "m"}
+
+
+def shares():
+    frame = pf.simulate.experience_panel(firms=300, experience=0, price_sd=0)
+    return frame.assign(share=frame["spend"] - frame["q"])
+
+
+MODELS = {
+    "exit": lambda: pf.ACF(rich_panel(firms=400), **SPEC, exit=True, degree=2),
+    "Wooldridge": lambda: pf.Wooldridge(pf.simulate.acf_panel(design=2, firms=300), **SPEC),
+    "GNR": lambda: pf.GNR(shares(), output="q", flexible="v", state="k", share="share", degree=2),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_draw_is_a_fresh_fit(name):
+    model, rng = MODELS[name](), np.random.default_rng(0)
+    estimate, size = model.estimate(model.sample), model.sample.n_firms
+    samples = [
+        model.sample.reweighted(rng.multinomial(size, np.ones(size) / size) * 1.0) for _ in range(4)
+    ]
+    for draw, sample in zip(model.estimate_draws(samples, estimate), samples, strict=True):
+        fresh = model.estimate(sample)
+        assert draw.converged
+        assert_allclose(draw.values(model.inputs), fresh.values(model.inputs), atol=1e-7)
+
+
+@pytest.mark.parametrize("weighting", ["full", "block", "identity"])
+def test_the_first_variance_by_period_is_that_of_the_whole_matrix(weighting):
+    frame = pf.simulate.dynamic_panel(firms=80).sample(frac=0.9, random_state=0)
+    model = pf.BlundellBond(frame, output="y", free="l", state="k", weighting=weighting, last_lag=3)
+    sample = model.sample.reweighted(np.arange(model.sample.n_firms) % 3 * 1.0)
+    equations, split = model._stacked, len(model._stacked.differenced)
+    errors = (equations.transform @ equations.transform.T).toarray()
+    if weighting != "full":
+        errors[:split, split:] = errors[split:, :split] = 0
+    errors = np.eye(len(errors)) if weighting == "identity" else errors
+    z = equations.instruments.toarray() * np.sqrt(sample.weights[equations.rows, None])
+    assert_allclose(model._solved(sample)._first_variance(), z.T @ errors @ z, atol=1e-8)
+
+
+@pytest.mark.parametrize("rows", [4, 30])
+def test_the_quick_root_inverts_as_the_general_one_does(rows):
+    values = np.random.default_rng(rows).normal(size=(rows, 8)) * np.arange(8)
+    quick, general = (f(values.T @ values) for f in (linear_gmm._root, inverse_root))
+    assert_allclose(quick.T @ quick, general.T @ general, atol=1e-10)
+
+
+def test_monomials_of_few_rows_are_those_of_many():
+    values, exponents = np.random.default_rng(0).normal(size=(300, 4)), full_exponents(4, 3)
+    assert (monomials(values[:5], exponents) == monomials(values, exponents)[:5]).all()
