@@ -7,6 +7,7 @@ import pytest
 import scipy
 from numpy.testing import assert_allclose
 
+from prodfn import ConvergenceWarning
 from prodfn.equilibrium import (
     DiscreteGame,
     Game,
@@ -128,3 +129,10 @@ def test_the_long_run_of_a_large_chain_keeps_each_closed_class_its_share(monkeyp
     monkeypatch.setattr(limit, "_MOST_OPERATIONS", 0)
     expected = start @ np.linalg.matrix_power(moves, 4096)
     assert_allclose(limit.limiting_distribution(moves, start), expected, atol=1e-11)
+
+
+def test_the_polish_does_not_stop_inside_a_small_cycle():
+    game = LearningGame(progress_ratio=0.3, forgetting=0.2, entry_exit=True, outside_good=0.0)
+    with pytest.warns(ConvergenceWarning):
+        found = pakes_mcguire(game, max_iterations=2500, progress=False)
+    assert not found.converged

@@ -33,7 +33,7 @@ def inlined(function: Function) -> Function:
     """Compile a helper into each kernel that calls it. It may not create arrays.
 
     Counting references to its arguments would cost more than its arithmetic, so that is off.
-    Python cannot call it, which spares compiling a wrapper.
+    No wrapper is compiled, so a call from Python would crash: use ``inspect.unwrap`` there.
     """
     return cast(
         Function,

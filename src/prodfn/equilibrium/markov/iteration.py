@@ -269,7 +269,11 @@ def _polished(
         return None
     is_exact = factors and factors.sign and game._residual_is_gap and not update.is_gauss_seidel
     if factors and is_exact and len(x) > FEW_UNKNOWNS:
-        return root if has_no_way_out(factors, len(x)) else None
+        if not has_no_way_out(factors, len(x)):
+            return None
+        # That sees the eigenvalues near one. An iteration that needs damping has others far away.
+        if update.damping == 0:
+            return root
     return root if attracts(update.run, root, x, update.damping) else None
 
 

@@ -17,6 +17,7 @@ _SMALL_BLOCK, _LARGEST_DENSE = 200, 4000
 # with a matrix are cheap, so it can have a higher power than an operator.
 _MATRIX_POWER, _OPERATOR_POWER = 32, 4
 _UPDATES, _ROUGH = 25, 1e-2
+_FAINT, _STILL_LINEAR = 1e-11, 1e-7
 _MOST_UNSTABLE, _INVERSE_STEPS = 64, (12, 80)
 
 
@@ -94,11 +95,24 @@ def attracts(
         return bool(np.isfinite(slopes).all() and np.abs(np.linalg.eigvals(slopes)).max() < 1)
     push, start = random_direction(len(x)), towards - x
     start = start + _ROUGH * push * (np.linalg.norm(start) / np.linalg.norm(push) or 1.0)
-    slopes = products(lambda point: advance(point, round(_UPDATES / (1 - damping))), x)
+    updates = round(_UPDATES / (1 - damping))
+    if damping and not _push_fades(advance, x, 2 * updates):
+        return False
+    slopes = products(lambda point: advance(point, updates), x)
     largest = np.abs(_largest(slopes, k=1, ncv=8, tol=_ROUGH, maxiter=10, v0=start)).max()
     if abs(largest - 1) < 3 * _ROUGH:
         largest = np.abs(_largest(slopes, k=1, ncv=16, tol=1e-5, maxiter=10, v0=start)).max()
     return bool(largest < 1)
+
+
+def _push_fades(advance: Callable[[Array, int], Array], x: Array, updates: int) -> bool:
+    """Follow one push. Over many updates it may grow until differences are no longer slopes."""
+    scale, gaps = 1 + np.abs(x).max(), []
+    pushed = x + _FAINT * scale * random_direction(len(x))
+    for _ in range(2):
+        x, pushed = advance(x, updates), advance(pushed, updates)
+        gaps.append(np.abs(pushed - x).max() / scale)
+    return bool(gaps[1] < max(min(gaps[0], _STILL_LINEAR), _FAINT))
 
 
 def _block_radius(block: Any) -> float:

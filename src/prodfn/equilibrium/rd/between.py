@@ -10,6 +10,7 @@ stands for a cell of firms, so near a tie it splits between them, as the cell's 
 """
 
 import math
+import inspect
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -37,9 +38,8 @@ def options(size: int) -> Options:
     """Return evenly spaced points of the spline on a grid of this size."""
     places = np.linspace(0, size - 2, _OPTIONS_PER_PIECE * (size - 2) + 1)
     lowest = np.minimum(places.astype(np.int64), size - 3)
-    lotteries = np.array(
-        [_lottery(n, x - n, size - 3) for n, x in zip(lowest, places, strict=True)]
-    )
+    lottery = inspect.unwrap(_lottery)
+    lotteries = np.array([lottery(n, x - n, size - 3) for n, x in zip(lowest, places, strict=True)])
     matrix = np.zeros((size, len(places)))
     matrix[lowest[:, None] + np.arange(3), np.arange(len(places))[:, None]] = lotteries
     return Options(lowest, lotteries, matrix)
