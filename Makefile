@@ -1,8 +1,10 @@
 PYTHON ?= python3
 # The tests run in two processes, so each gets one thread.
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+SPHINX = rm -rf docs/reference/generated site && $(ONE_THREAD) .venv-docs/bin/sphinx-build docs site \
+	--doctree-dir .cache/doctrees --fresh-env --fail-on-warning --jobs 2 --quiet
 
-.PHONY: quickstart test slow lint docs tutorials installs oldest benchmarks
+.PHONY: quickstart test slow lint docs tutorials installs oldest newest benchmarks
 .PRECIOUS: .venv-%/ready
 
 quickstart: .venv-examples/ready
@@ -21,11 +23,11 @@ lint: .venv-lint/ready
 	.venv-lint/bin/lint-imports
 
 docs: .venv-docs/ready
-	$(ONE_THREAD) .venv-docs/bin/mkdocs build
+	$(SPHINX)
 	$(ONE_THREAD) .venv-docs/bin/python -m pytest tests/test_manual.py
 
 tutorials: .venv-docs/ready
-	$(ONE_THREAD) .venv-docs/bin/python docs/hooks/running.py
+	$(SPHINX) --tag store
 
 installs:
 	PYTHON=$(PYTHON) .ci/installs
@@ -36,6 +38,12 @@ oldest:
 	.venv-oldest/bin/python -m pip install --quiet --disable-pip-version-check uv
 	.venv-oldest/bin/uv pip install --python .venv-oldest --resolution lowest-direct --editable ".[test]"
 	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -n 2 -m "not slow"
+
+# Some dependencies, such as ArviZ 1, install only on a newer Python.
+newest:
+	$$(.ci/newest-python) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[test]"
+	$(ONE_THREAD) .venv-newest/bin/python -m pytest -n 2 -m "not slow"
 
 benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python -m benchmarks $(ONLY)

@@ -35,29 +35,21 @@ def clubs():
     problem = EntryProblem(data, **CLUBS, size_moves=CLUB_MOVES)
     arrays = [data[CLUBS[role]].to_numpy() for role in ("active", "previous")]
     plain = partial(npl, *arrays, data["pop"].to_numpy() - 1, CLUB_MOVES, 0.95)
-    rows, speeds = [], []
+    speeds = []
     for method in ("epl", "npl"):
         ratios, bootstrap = (
             [],
             partial(problem.fit, method, se="bootstrap", reps=250, progress=False),
         )
         for _ in range(5):
-            (theirs, estimates), (ours, drawn) = timed(plain), timed(bootstrap, 1)
+            theirs, ours = timed(plain)[0], timed(bootstrap, 1)[0]
             slow = timed(partial(plain, by_row=True), 1)[0]
             ratios.append(np.array([slow, theirs]) / (ours / 250))
         once, fit = timed(partial(problem.fit, method))
-        rows.append([fit.method, *fit.params.map("{:.6f}".format)])
-        rows.append(["Analytic errors", *fit.std_errors.map("{:.3f}".format)])
-        rows.append(["Bootstrap errors", *drawn.std_errors.map("{:.3f}".format)])
         pairs = zip(np.median(ratios, axis=0), (slow, theirs), strict=True)
         beside = (f"{ratio:.1f}× ({1e3 * seconds:.0f} ms)" for ratio, seconds in pairs)
         speeds.append([fit.method, f"{1e3 * once:.0f} ms", f"{ours:.2f} s", *beside])
-    print_table(["", *fit.params.index], [*rows, ["Plain NPL", *map("{:.6f}".format, estimates)]])
     print_table(["", "A fit", "250 draws", "A draw beside plain NPL on rows", "On counts"], speeds)
-    table = problem.fit().counterfactuals({"none": {"competition": 0.0}}, progress=False)
-    usual, alone = table.xs("active firms", level=1)[["estimate", "lower", "upper"]].to_numpy()
-    text = "{:.4f} ({:.4f} to {:.4f})".format
-    print(f"Active firms in a market: {text(*usual)}, and {text(*alone)} without competition.\n")
 
 
 def coverage(panels=200):
@@ -85,7 +77,7 @@ def coverage(panels=200):
 
 
 def growth():
-    for firms in (2, 3, 5, 6, 7, 8, 9, 10):
+    for firms in (2, 3, 5, 6, 7, 8):
         solving, fitting, memory, gap = in_fresh_process(GROWTH.format(firms=firms))
         times = f"{solving:.2f} s", f"{fitting:.2f} s"
         yield firms, f"{5 * 2**firms:,}", *times, f"{memory:,.0f} MB", f"{gap:.1f}"

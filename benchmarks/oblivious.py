@@ -1,4 +1,4 @@
-"""The oblivious solver's speed and reliability, and the preset beside Xu's Table 8."""
+"""The oblivious solver's speed and reliability, and the quality of its approximation."""
 
 from collections import Counter
 from functools import partial
@@ -9,16 +9,6 @@ import prodfn as pf
 from benchmarks.measure import print_table, timed
 from prodfn import equilibrium as eq
 from tests.equilibrium.industries import DYNAMIC, made_up
-
-TABLE_8 = {
-    "rd_intensity": (0.0263, 0.0345, 0.0207),
-    "rd_intensity_top": (0.0486, 0.0590, 0.0407),
-    "output_share_top": (0.2191, 0.2676, 0.2235),
-    "productivity": (0.754, 0.775, 0.754),
-    "investment_ratio": (0.258, 0.310, 0.212),
-    "firms": (437, 407, 571),
-    "exit_rate": (0.1622, 0.1744, 0.1865),
-}
 
 
 def resized(levels, points):
@@ -63,13 +53,5 @@ if __name__ == "__main__":
         "Failed",
     ]
     print_table(header, map(reliability, (None, 70)))
-    ours = eq.compare_scenarios(eq.competition_experiments(benchmark))
-    print_table(
-        ["Ours (Table 8)", *ours.columns],
-        [
-            [name, *(f"{a:.3g} ({b:.3g})" for a, b in zip(ours.loc[name], paper, strict=True))]
-            for name, paper in TABLE_8.items()
-        ],
-    )
     gains = benchmark.tracking_gain(histories=200, progress=False).map("{:.2%}".format)
     print_table(["Firm", "Most gain from tracking", "Standard error"], gains.itertuples())

@@ -1,5 +1,6 @@
 """The time to read a million rows in several forms, and to follow a fit to a sorted frame."""
 
+import sys
 import warnings
 from functools import partial
 
@@ -50,9 +51,10 @@ def main():
         rows.append((f"{name}, shuffled after the fit", f"{timed(job, 3)[0]:.2f} s"))
     print_table(["A million rows", "Time"], rows)
     steps = ("The panel", "And a model of four columns", "And least squares, with every check")
-    times = zip(steps, *beside_release(READING), strict=True)
-    rows = [(step, f"{now:.3f} s", f"{now / then:.2f}×") for step, then, now in times]
-    print_table(["Reading a clean million rows", "Time", "Of that at commit f45cae8"], rows)
+    then, now = beside_release(READING)
+    rows = zip(steps, map("{:.3f} s".format, now), strict=True)
+    print_table(["Reading a clean million rows", "Time"], rows)
+    print("Those times over the release's:", (now / then).round(2), file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
-"""Every estimator and solver beside its fastest peer, and large panels beside the release."""
+"""Every estimator and solver beside its fastest peer, and the time of large panels."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,14 +15,13 @@ import statspai
 from threadpoolctl import threadpool_limits
 
 import prodfn as pf
-from benchmarks.measure import print_table, reference_data, released_source, timed
+from benchmarks.measure import print_table, reference_data, timed
 from benchmarks.oblivious import resized
 from benchmarks.plain.learning import PlainGame
 from benchmarks.plain.rd import PlainIndustry
 from prodfn import equilibrium as eq
 from prodfn.core.numerics.polynomial import polynomial_basis
 
-RELEASE, ROOT = "664405f", Path(__file__).parent.parent
 CHILE = {"output": "Y", "free": ["fX1", "fX2"], "state": ["sX"], "proxy": "pX"}
 DESIGN = {"output": "y", "free": ["l"], "state": ["k"], "proxy": "m"}
 QUANTILES = np.linspace(0.1, 0.9, 17)
@@ -45,7 +43,7 @@ with open("/proc/self/status", encoding="ascii") as status:
 """
 
 
-def race(name, peer, goal, ours, theirs, scale=1.0, splits=False, rounds=3):
+def race(name, peer, ours, theirs, scale=1.0, splits=False, rounds=3):
     """Alternate the two. `scale` extends a peer that does only a part of the work."""
     repeats = int(np.clip(0.2 / timed(ours, 2)[0], 1, 30))
     times = np.array(
@@ -58,7 +56,7 @@ def race(name, peer, goal, ours, theirs, scale=1.0, splits=False, rounds=3):
             for _ in range(2)
         )
     ratio = f"{np.median(ratios):.3g}× ({ratios.min():.3g} to {ratios.max():.3g})"
-    return name, peer, f"{np.median(times[:, 0]):.3g} s", ratio, goal, f"{wall:.3g} s"
+    return name, peer, f"{np.median(times[:, 0]):.3g} s", ratio, f"{wall:.3g} s"
 
 
 def firms(number, design=2):
@@ -83,12 +81,14 @@ def proxy_races():
 
     keys = {"panel_id": "idvar", "time": "timevar", "polynomial_degree": 2, "boot_reps": 200}
     theirs = partial(statspai.ackerberg_caves_frazer, chile, **CHILE, **keys, seed=0)
-    yield race("ACF, 200 draws, Chilean plants", "statspai", "100×", bootstrap, theirs, splits=True)
+    yield race("ACF, 200 draws, Chilean plants", "statspai", bootstrap, theirs, splits=True)
+    unchecked = partial(bootstrap, checks=False)
+    yield race("The same, with `checks=False`", "statspai", unchecked, theirs, splits=True)
     pairs = [
-        (pf.ACF, statspai.ackerberg_caves_frazer, 1, "40×"),
-        (pf.LevinsohnPetrin, statspai.levinsohn_petrin, 2, "5×"),
+        (pf.ACF, statspai.ackerberg_caves_frazer, 1),
+        (pf.LevinsohnPetrin, statspai.levinsohn_petrin, 2),
     ]
-    for kind, function, design, goal in pairs:
+    for kind, function, design in pairs:
         frame = firms(5000, design)
 
         def ours(kind=kind, frame=frame, **options):
@@ -100,18 +100,14 @@ def proxy_races():
             return [peer_fit(function, part) for _, part in frame.groupby("industry")]
 
         yield race(
-            f"{kind.__name__}, 20 industries of 2,500 rows",
-            "statspai",
-            goal,
-            ours,
-            theirs,
-            splits=True,
+            f"{kind.__name__}, 20 industries of 2,500 rows", "statspai", ours, theirs, splits=True
         )
+        unchecked = partial(ours, fit={"checks": False})
+        yield race("The same, with `checks=False`", "statspai", unchecked, theirs, splits=True)
     frame = firms(10_000)
     yield race(
         "Wooldridge, 100,000 rows",
         "statspai",
-        "5×",
         lambda: pf.Wooldridge(panel(frame), **DESIGN).fit(),
         partial(peer_fit, statspai.wooldridge_prod, frame),
     )
@@ -144,7 +140,7 @@ def quantile_race(kind, degree):
         return [sm.QuantReg(rows["Y"].to_numpy(), design).fit(q) for q in QUANTILES]
 
     name = f"{kind.__name__}, degree {degree}, 17 quantiles, 200 draws"
-    return race(name, "statsmodels' first stages", "50×", ours, one_draw, scale=200, splits=True)
+    return race(name, "statsmodels' first stages", ours, one_draw, scale=200, splits=True)
 
 
 def solver_races():
@@ -153,33 +149,28 @@ def solver_races():
         yield race(
             f"Pakes-McGuire, δ = {rate}",
             "plain",
-            "15×",
             lambda rate=rate: eq.pakes_mcguire(game(forgetting=rate)),
             partial(plain.iterate, rate),
             rounds=7,
         )
     path = partial(eq.homotopy, game(forgetting=0.0), "forgetting", stop=1.0, progress=False)
-    yield race("The baseline path", "plain", "20×", path, plain.track)
+    yield race("The baseline path", "plain", path, plain.track)
     industry = resized(10, 30)
     found = eq.oblivious_equilibrium(industry)
     theirs = partial(PlainIndustry(industry).solve, (found.crowding / 2, found.crowding * 2))
     yield race(
-        "Oblivious equilibrium, cold",
-        "plain",
-        "300×",
-        partial(eq.oblivious_equilibrium, industry),
-        theirs,
+        "Oblivious equilibrium, cold", "plain", partial(eq.oblivious_equilibrium, industry), theirs
     )
     warm = partial(
         eq.oblivious_equilibrium, industry.replace(rd_cost=0.295, max_scrap=12_900), initial=found
     )
-    yield race("Oblivious equilibrium, warm", "plain", "1,000×", warm, theirs)
+    yield race("Oblivious equilibrium, warm", "plain", warm, theirs)
 
 
-def in_own_process(call, file, source=ROOT / "src"):
+def in_own_process(call, file):
     """Return the CPU seconds of the faster of two fits, and the process's peak gigabytes."""
     command = [sys.executable, "-c", LARGE.format(call), str(file)]
-    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)})
+    output = subprocess.check_output(command)
     return [float(word) for word in output.split()]
 
 
@@ -196,41 +187,31 @@ def large_panels(folder):
     gnr = "GNR(frame, output='y', flexible='m', state=['l', 'k'], share='share').fit({})"
     median = "QuantileLP(frame, **spec).fit(quantiles=0.5, se=None, {})"
     fits = {
-        "ACF": (acf, small, "0.5×"),
-        "Wooldridge": ("Wooldridge(frame, **spec).fit({})", small, "2×, 1 GB"),
-        "GNR, two states": (gnr, shares, "2×, 1 GB"),
-        "QuantileLP, the median": (median, small, "2×, 1 GB"),
+        "ACF": (acf, small),
+        "Wooldridge": ("Wooldridge(frame, **spec).fit({})", small),
+        "GNR, two states": (gnr, shares),
+        "QuantileLP, the median": (median, small),
     }
 
-    def cells(call, file, released):
-        plain, checked = (in_own_process(call.format(x), file) for x in ("checks=False", ""))
-        ratio, both = f"{plain[0] / released:.2f}×", "{:.1f} s, {:.2f} GB".format(*checked)
-        return f"{plain[0]:.2f} s", ratio, f"{plain[1]:.2f} GB", both
+    def cells(call, file):
+        runs = (in_own_process(call.format(x), file) for x in ("checks=False", ""))
+        return ("{:.1f} s, {:.2f} GB".format(*run) for run in runs)
 
-    for name, (call, file, goal) in fits.items():
-        released = in_own_process(acf.format(""), small, released_source(RELEASE))[0]
-        yield name, "1,000,000", *cells(call, file, released), goal
+    for name, (call, file) in fits.items():
+        yield name, "1,000,000", *cells(call, file)
     copies = [
         frame.reset_index().assign(firm=lambda f, i=i: f["firm"] + i * 100_000) for i in range(10)
     ]
     pd.concat(copies).set_index(["firm", "year"]).to_pickle(small)
     del copies
-    yield "ACF", "10,000,000", *cells(acf, small, released), "8 GB"
+    yield "ACF", "10,000,000", *cells(acf, small)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     quantiles = (quantile_race(k, d) for k in (pf.QuantileLP, pf.QuantileACF) for d in (1, 2))
-    header = ["Work", "Beside", "Our time", "As fast", "Goal", "Two cores"]
+    header = ["Work", "Beside", "Our time", "As fast", "Two cores"]
     print_table(header, [*proxy_races(), *quantiles, *solver_races()])
     with tempfile.TemporaryDirectory() as scratch:
-        header = [
-            "Fit",
-            "Rows",
-            "Time",
-            "Of the release's ACF on a million rows",
-            "Peak memory",
-            "With the checks",
-            "Goal",
-        ]
+        header = ["Fit", "Rows", "Time and peak memory", "With the checks"]
         print_table(header, large_panels(scratch))

@@ -53,7 +53,17 @@ def rd_firms():
 @cache
 def markets():
     frame = eq.pakes_mcguire(game()).simulate(6, industries=200, start="limit")
+    frame["amount"] = 1.0 + frame["industry"] % 3
     return frame.rename(columns={"industry": "firm", "period": "year"})
+
+
+LADDER = eq.LadderGame(rungs=6, salvage=10, salvage_spread=10, setup_cost=20, setup_spread=10)
+
+
+@cache
+def ladder_firms():
+    frame = eq.pakes_mcguire(LADDER).simulate(8, industries=150, start="limit")
+    return frame.rename(columns={"period": "year"})
 
 
 def game():
@@ -75,6 +85,7 @@ FRAMES = {
     accounts: {"revenue": "sales", "time": "year"},
     rd_firms: {x: x for x in ["capital", "value_added", "rd", "investment", "knowledge"]}
     | {"productivity": "knowledge"},
+    ladder_firms: {"time": "year"} | {x: x for x in ["rung", "investment", "exit"]},
     markets: {
         "active": "action_0", "actions": "action_0", "previous": "last_0", "size": "size",
         "time": "year",
@@ -133,7 +144,7 @@ def call(function, frame, given):
         sound = pf.Panel(firms(), firm="firm", time="year")
         given["results"] = pf.ACF(sound, output="y", free="l", state="k", proxy="m").fit()
     if "game" in known:
-        given["game"] = game()
+        given["game"] = LADDER if "rung" in known else game()
     found = STAND_INS.get(function, function)(**given | others_of(known))
     if isinstance(found, pf.structural.RDProblem):
         return SimpleNamespace(warnings=[*vars(found._states).values()][-1])
@@ -156,6 +167,7 @@ def test_a_code_is_pointed_out(function, argument):
     known = parameters_of(function)
     source = accounts if function is pf.Accounts else markets if "market" in known else firms
     source = rd_firms if {"investment", "rd"} <= set(known) else source
+    source = ladder_firms if "rung" in known else source
     columns, frame = FRAMES[source], source()
     needed = [x for x in columns if x in known and is_required(known[x])]
     needed += [x for x in ("free", "state") if x in known]
@@ -164,7 +176,8 @@ def test_a_code_is_pointed_out(function, argument):
     needed += ["productivity"] if "knowledge" in known and argument != "knowledge" else []
     first, *rest = np.atleast_1d(columns.get(argument, "amount")).tolist()
     coded = frame[first].astype(float)
-    coded[(frame.firm % 37 == 5) & (frame.year == frame.year.min())] = -999
+    is_first = (frame.year == frame.year.min()) | (argument == "covariates")
+    coded[(frame.firm % 37 == 5) & is_first] = -999
     given = {name: columns[name] for name in needed}
     given |= {"instruments": "amount"} if function is pf.hall_markup else {}
     given[argument] = ["spoilt", *rest] if rest else "spoilt"

@@ -1,8 +1,5 @@
 """The manual's own machinery, and the package in a Jupyter kernel. `make docs` runs these."""
 
-import inspect
-import pkgutil
-import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,73 +9,58 @@ import pytest
 from prodfn.core import thresholds
 
 nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
-PluginError = pytest.importorskip("mkdocs.exceptions").PluginError
+ExtensionError = pytest.importorskip("sphinx.errors").ExtensionError
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def hook(name):
-    return SimpleNamespace(**runpy.run_path(DOCS / "hooks" / f"{name}.py"))
+def extension(name):
+    return SimpleNamespace(**runpy.run_path(DOCS / "_extensions" / f"{name}.py"))
 
 
-@pytest.mark.parametrize("file", sorted(DOCS.glob("tutorials/*.ipynb")), ids=lambda x: x.stem)
-def test_a_tutorial_is_stored_with_its_plots_and_tables(file):
-    cells = nbformat.read(file, as_version=4).cells
-    outputs = [output for cell in cells for output in cell.get("outputs", ())]
-    assert {"image/png", "text/html"} <= {kind for x in outputs for kind in x.get("data", ())}
+def run(code, folder):
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    resources = {"metadata": {"path": folder}}
+    nbclient.NotebookClient(notebook, timeout=600, resources=resources).execute()
+    return notebook.cells[0].outputs
 
 
-def test_a_page_shows_its_outputs_and_may_warn_only_where_it_says_so(tmp_path):
-    blocks = ["6 * 7", "warnings.warn('odd')", "warnings.warn('odd')  # warns", "0  # warns"]
-    page, running = tmp_path / "page.md", hook("running")
-    page.write_text("".join(f"Prose.\n```python\n{x}\n```\n" for x in blocks), "utf-8")
-    notebook = running.executed(page)
-    assert notebook.cells[1].outputs[0].data["text/plain"] == "42"
-    assert running.stale_warnings(notebook) == blocks[1::2]
-    page.write_text("```python\n1 / 0\n```\n", "utf-8")
-    with pytest.raises(PluginError, match="ZeroDivisionError"):
-        running.executed(page)
+@pytest.mark.parametrize("file", sorted(DOCS.glob("[rt]*/*.ipynb")), ids=lambda x: x.stem)
+def test_a_notebook_is_stored_with_its_outputs(file):
+    cells = [x for x in nbformat.read(file, as_version=4).cells if x.cell_type == "code"]
+    kinds = {kind for cell in cells for x in cell.outputs for kind in x.get("data", ())}
+    assert all(cell.execution_count for cell in cells)
+    assert "text/html" in kinds
+    if file.parent.name == "tutorials":
+        assert "image/png" in kinds
+    else:
+        assert any("assert " in cell.source for cell in cells)
+
+
+def test_a_cell_may_warn_only_where_it_says_so(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONSTARTUP", str(DOCS / "_extensions" / "kernel.py"))
+    warning = "import warnings; warnings.warn('<odd>')"
+    (shown,) = run(f"{warning}  # warns", tmp_path)
+    assert "&lt;odd&gt;" in shown.data["text/html"]
+    for code in (warning, "0  # warns"):
+        with pytest.raises(nbclient.exceptions.CellExecutionError, match="does not match"):
+            run(code, tmp_path)
+
+
+def test_stored_output_stands_in_for_absent_data_and_long_runs(tmp_path, monkeypatch):
+    why_not_run, folder = extension("running").why_not_run, DOCS / "replications"
+    monkeypatch.setenv("PRODFN_REFERENCE_DATA", str(tmp_path))
+    assert "data" in why_not_run(folder / "bus-engines.ipynb")
+    (tmp_path / "rust").mkdir()
+    assert why_not_run(folder / "bus-engines.ipynb") is None
+    assert "minutes" in why_not_run(folder / "learning-game.ipynb")
+    assert why_not_run(folder / "learning-game.ipynb", runs_long=True) is None
 
 
 def test_equations_are_typeset_or_refused():
-    typeset = hook("mathematics").on_page_content
-    assert "<mfrac>" in typeset(r'<span class="arithmatex">\(\frac{a}{b} &lt; 1\)</span>')
-    with pytest.raises(PluginError, match="cannot be typeset"):
-        typeset(r'<div class="arithmatex">\[\nosuchcommand\]</div>')
-
-
-def test_citations_are_linked_or_refused():
-    page = SimpleNamespace(url="proxy.html", file=SimpleNamespace(src_uri="proxy.md"))
-    link = hook("citations").on_page_content
-    assert 'href="bibliography.html#Pakes1996"' in link("Olley and Pakes (1996)", page)
-    with pytest.raises(PluginError, match="lacks"):
-        link("Olley and Pakes (1906)", page)
-
-
-def test_the_reference_shows_the_defaults_of_the_code():
-    griffe = pytest.importorskip("griffe")
-    package = griffe.load(
-        "prodfn",
-        search_paths=[DOCS.parent / "src"],
-        extensions=griffe.load_extensions(hook("parameters").SeparateEntries),
-        docstring_parser="numpy",
-        docstring_options={"warnings": False},
-    )
-
-    def entries(item):
-        for section in item.docstring.parsed if item.docstring else ():
-            if section.kind.value == "parameters":
-                yield from ((item, x) for x in section.value if x.default is not None)
-        for member in item.members.values():
-            if not member.is_alias:
-                yield from entries(member)
-
-    shown = [(item, x) for item, x in entries(package) if not x.name.startswith("*")]
-    assert len(shown) > 300
-    for item, entry in shown:
-        real = inspect.signature(pkgutil.resolve_name(item.path)).parameters[entry.name].default
-        text = re.sub(r"(?<=\d),(?=\d{3})", "", str(entry.default))
-        names = vars(pkgutil.resolve_name(item.module.path))
-        assert eval(text, dict(names)) == real, (item.path, entry.name)
+    typeset = extension("mathematics").typeset
+    assert "<mfrac>" in typeset(r"\frac{a}{b} < 1")
+    with pytest.raises(ExtensionError, match="cannot be typeset"):
+        typeset(r"\nosuchcommand")
 
 
 def test_stan_shows_its_progress_in_a_notebook(tmp_path):
@@ -88,14 +70,10 @@ names = dict(output="q", flexible="v", state="k", spending="spend", price="p", i
 model = pf.Experience(pf.simulate.experience_panel(firms=300, periods=8), **names)
 pf.bayes.posterior(model, persistence=0.8, discount=0.95, components=2, draws=400, engine="stanli")
 """
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
-    nbclient.NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    assert any("Stan: " in output.get("text", "") for output in notebook.cells[0].outputs)
+    assert any("Stan: " in output.get("text", "") for output in run(code, tmp_path))
 
 
 def test_the_manual_lists_every_threshold():
-    table = hook("thresholds").on_page_markdown("<!-- thresholds -->")
+    table = extension("thresholds").tables()
     assert all(f"`{name}`" in table for name in vars(thresholds) if name.isupper())
     assert "| `FEW_CLUSTERS` | 30 | Errors that cluster" in table

@@ -4,10 +4,12 @@ import ast
 import doctest
 import importlib
 import inspect
+import json
 import pkgutil
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -92,3 +94,59 @@ def test_the_method_pages_name_code_that_exists():
     assert len(names) > 30
     for name in names:
         assert pkgutil.resolve_name(f"prodfn.{name}").__doc__, name
+
+
+def texts(*patterns):
+    return [path.read_text("utf-8") for pattern in patterns for path in ROOT.glob(pattern)]
+
+
+def test_equations_have_labels_and_the_code_cites_only_those():
+    pages = "".join(texts("docs/*.md"))
+    labels = re.findall(r"^\$\$ \(([\w-]+)\)$", pages, re.MULTILINE)
+    assert len(set(labels)) == len(labels) == len(re.findall(r"^\$\$$", pages, re.MULTILINE))
+    cited = set(re.findall(r":eq:`(.*?)`", "".join(texts("src/**/*.py"))))
+    assert len(cited) > 30
+    assert cited <= set(labels)
+
+
+def test_each_work_cited_in_plain_text_is_in_the_bibliography():
+    (entries,) = texts("docs/bibliography.bib")
+    known = set(re.findall(r"author = .*?(\w+)}+,.*?year = {(\d+)}", entries, re.DOTALL))
+    prose = " ".join(texts("src/**/*.py", "examples/*.py"))
+    for notebook in map(json.loads, texts("docs/*/*.ipynb")):
+        prose += "".join(
+            "".join(x["source"]) for x in notebook["cells"] if x["cell_type"] == "markdown"
+        )
+    cited = set(re.findall(r"\b([A-Z]\w+)(?:'s?)?\s+\(?((?:19|20)\d\d)[),;]", prose))
+    assert len(cited) > 40
+    assert cited - known == set()
+
+
+def test_the_reference_lists_every_public_name():
+    (page,) = texts("docs/reference/index.rst")
+    names = sorted(name for name, item in PUBLIC.items() if not inspect.ismodule(item))
+    assert sorted(re.findall(r"^   (\w+)$", page, re.MULTILINE)) == names
+
+
+def test_docstrings_give_the_defaults_of_the_code():
+    classes = [x for x in PUBLIC.values() if inspect.isclass(x)]
+    methods = [f for x in classes for _, f in inspect.getmembers(x, inspect.isfunction)]
+    checked = 0
+    for item in {*classes, *methods, *filter(inspect.isfunction, PUBLIC.values())}:
+        section = re.search(r"Parameters\n-+\n(.*?)(\n\n|$)", inspect.getdoc(item) or "", re.DOTALL)
+        entries = re.findall(
+            r"^(\w[\w, ]*) : .*, default (.*)$", section[1] if section else "", re.M
+        )
+        for names, text in entries:
+            stated = eval(
+                re.sub(r"(?<=\d),(?=\d{3})", "", text), dict(vars(inspect.getmodule(item)))
+            )
+            for name in names.split(", "):
+                assert inspect.signature(item).parameters[name].default == stated, (item, name)
+                checked += 1
+    assert checked > 150
+
+
+def test_a_deprecation_that_our_own_call_causes_is_an_error():
+    with pytest.raises(DeprecationWarning):
+        warnings.warn_explicit("Old", DeprecationWarning, "file", 1, module="prodfn.core.types")

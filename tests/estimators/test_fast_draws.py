@@ -19,7 +19,9 @@ def shares():
 
 
 MODELS = {
-    "exit": lambda: pf.ACF(rich_panel(firms=400), **SPEC, exit=True, degree=2),
+    "exit": lambda: pf.ACF(
+        pf.Panel(rich_panel(firms=400), firm="firm", time="year"), **SPEC, exit=True, degree=2
+    ),
     "Wooldridge": lambda: pf.Wooldridge(pf.simulate.acf_panel(design=2, firms=300), **SPEC),
     "GNR": lambda: pf.GNR(shares(), output="q", flexible="v", state="k", share="share", degree=2),
 }

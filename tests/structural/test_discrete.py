@@ -55,7 +55,8 @@ def test_the_warehouse_clubs(reference):
         )
         assert_allclose(epl.std_errors, [0.030, 0.031, 0.030, 0.009, 0.030, 0.163], rtol=0.2)
     assert epl.log_likelihood == pytest.approx(-1639.130, abs=1e-3)
-    assert epl.history_test.statistic < -3
+    # Counties do differ: two types raise the log likelihood by about 95.
+    assert epl.history_test.statistic > 3
     table = epl.counterfactuals({"none": {"competition": 0.0}}, draws=10)
     assert_allclose(table.xs("active firms", level=1)["estimate"], [0.3510, 0.4000], atol=1e-4)
     with pytest.warns(pf.IdentificationWarning, match="Two steps are then biased"):

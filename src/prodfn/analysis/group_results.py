@@ -106,7 +106,7 @@ class GroupResults(Stored, Estimates):
     def table(self) -> pd.DataFrame:
         """One row for each group and parameter, with its error, 95% limits and the status.
 
-        A column of ours with the name of one that makes the groups gets the prefix "fit_".
+        A column of ours with the name of one that makes the groups gets the prefix ``fit_``.
         """
         tables = [_tidy(fit) for fit in self._fits]
         groups = np.repeat(np.arange(len(tables)), [len(table) for table in tables])

@@ -96,6 +96,9 @@ def productivity_index(
 
 
 def bilateral(logs: Array, shares: Array, other_logs: Array, other_shares: Array) -> Array:
-    """Return Δy - Σ s̄·Δx between two rows. The logs hold output, and then the inputs."""
+    """Return Δy - Σ s̄·Δx between two rows. The logs hold output, and then the inputs.
+
+    See :eq:`productivity-index` in the manual.
+    """
     gaps = logs - other_logs
     return gaps[:, 0] - ((shares + other_shares) / 2 * gaps[:, 1:]).sum(axis=1)

@@ -32,6 +32,8 @@ def misallocation(
 ) -> pd.DataFrame:
     """Find how much output would rise if each sector's firms had the same revenue productivity.
 
+    See :eq:`misallocation` in the manual.
+
     Errors of measurement count as misallocation, and a few firms can decide the gain. So report
     it both with and without trimming.
 

@@ -51,7 +51,7 @@ class Mixture:
         return (rows - self.means[:, None]) @ self.factors
 
     def log_densities(self, rows: Array) -> Array:
-        """Return log(weight × density), indexed [component, row]."""
+        """Return log(weight × density), indexed [component, row]. See :eq:`bayes-mixture`."""
         coordinates = self.standardized(rows)
         heights = np.log(self.weights) + np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
         squares = np.einsum("knd,knd->kn", coordinates, coordinates)

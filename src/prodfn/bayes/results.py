@@ -70,6 +70,8 @@ class Posterior(Stored, Summarized):
     def inclusion(self, name: Column, value: Any) -> Any:
         """Return the posterior probability that a value is in the identified set.
 
+        See :eq:`bayes-inclusion` in the manual.
+
         Parameters
         ----------
         name : name

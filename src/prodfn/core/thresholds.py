@@ -154,6 +154,8 @@ NEAR_ONE = 0.05
 FEW_TURNOVERS = 30
 #: The share of moves that may lead to states which a panel lacks, for forward simulation.
 UNSEEN_STATES = 0.03
+#: For its errors, a state needs this many rows. This share of the rows may be in states with fewer.
+ROWS_IN_STATE, ROWS_IN_RARE_STATES = 10, 0.06
 #: The share of rows in which R&D or investment may be missing.
 MISSING_SPENDING = 0.05
 #: The share of outliers and jumps that a ladder may have, and its noise over its least step.

@@ -52,7 +52,10 @@ class PartiallyLinear:
         self._check(self._plain, controls)
 
     def fit(self, weights: Array) -> "PartialFit":
-        """Run the regression with these row weights."""
+        """Run the regression with these row weights.
+
+        See :eq:`proxy-first-stage` and :eq:`proxy-partially-linear` in the manual.
+        """
         is_plain = self._plain is not None and (weights == 1).all()
         projection = self._plain if self._plain and is_plain else Projection(self.design, weights)
         if not all(map(projection.identifies, self.slope_columns)):

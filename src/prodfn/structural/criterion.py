@@ -74,7 +74,10 @@ class Criterion:
             self._checkpoint = checkpoint
 
     def gaps(self, points: Array) -> Array:
-        """Return simulated less observed moments at each point; NaN where the simulator fails."""
+        """Return simulated less observed moments at each point; NaN where the simulator fails.
+
+        See :eq:`msm-gap` in the manual.
+        """
         if self._checkpoint is None:
             outcomes = list(self._each(list(points)))
         else:

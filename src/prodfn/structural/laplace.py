@@ -269,7 +269,10 @@ def _temper(local: Linearization) -> float:
 def log_quasi_posterior(
     criterion: Criterion, log_prior: Callable[[pd.Series], float], scale: float, points: Array
 ) -> Array:
-    """Return the log of prior × exp(-scale·g'Wg/2), at points given as shares of the ranges."""
+    """Return the log of prior × exp(-scale·g'Wg/2), at points given as shares of the ranges.
+
+    See :eq:`laplace-posterior` in the manual.
+    """
     found = np.full(len(points), -np.inf)
     for i in np.flatnonzero((np.abs(points - 0.5) <= 0.5).all(axis=1)):
         found[i] = log_prior(criterion.problem.parameters(points[i]))

@@ -63,7 +63,10 @@ class MomentResults(Coefficients):
 
     @property
     def sensitivity(self) -> pd.DataFrame:
-        """The change in each estimate for a unit of each data moment (Andrews et al. 2017)."""
+        """The change in each estimate for a unit of each data moment.
+
+        See Andrews, Gentzkow and Shapiro (2017).
+        """
         return self._sensitivity.copy()
 
     @property

@@ -80,6 +80,8 @@ class Batch:
     ) -> tuple[Array, Array]:
         """Run Newton's method in each game. Return the equilibria, NaN where it fails.
 
+        See :eq:`entry-slopes` in the manual.
+
         With `gives_up`, the first failure ends the work.
 
         Return too how they respond to the `changes`, by the implicit function theorem:

@@ -14,7 +14,7 @@ import scipy
 
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.products import Moves, by_short_steps
+from prodfn.equilibrium.discrete.products import FactoredMoves, by_short_steps
 from prodfn.equilibrium.discrete.tables import (
     Rules,
     Table,
@@ -138,9 +138,9 @@ class Play:
         return self.best_gains(flows, values), values
 
     @cached_property
-    def moves(self) -> Moves:
+    def moves(self) -> FactoredMoves:
         """The moves of the only draw, known by their products."""
-        return Moves(self.rules, self.chances)
+        return FactoredMoves(self.rules, self.chances)
 
     @cached_property
     def _discounted(self) -> Callable[[Array], Array]:

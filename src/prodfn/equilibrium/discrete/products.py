@@ -17,7 +17,7 @@ from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.tables import Rules, Table, expect, profile_chances
 
 
-class Moves:
+class FactoredMoves:
     """The chain P of one draw. Values have the state last."""
 
     def __init__(self, rules: Rules, chances: Array) -> None:

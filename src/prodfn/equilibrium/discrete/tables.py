@@ -22,6 +22,9 @@ from prodfn.equilibrium.discrete.shocks import SHOCKS, ActionChances
 # Added to the value of an action that is not allowed, which makes its chance exactly zero.
 _BARRED = -1e4
 
+# Up to this many states times profiles, arranging the arrays would cost more than the arithmetic.
+_TINY = 200
+
 
 class Groups(NamedTuple):
     """Which states share a row of a table."""
@@ -80,6 +83,14 @@ def expect(
     """
     (draws, players, actions, size), (_, columns, rows, _) = chances.shape, table.values.shape
     others = [j for j in range(players) if j not in given]
+    if draws == 1 and size * actions**players <= _TINY:
+        whole = table.values[:, :, table.groups.rows].reshape(
+            -1, columns, size, *[actions] * players
+        )
+        operands: list[Any] = [whole, list(range(3 + players))]
+        for j in others:
+            operands += chances[0, j], [3 + j, 2]
+        return np.einsum(*operands, [0, 1, *(3 + j for j in given), 2])
     # With many players, two steps spare an array of all their profiles in every state.
     later = len(others) // (2 if columns < 4 else 3) if len(others) > 4 else 0
     key, kept = (*given, later, id(table.groups)), {} if kept is None else kept

@@ -40,7 +40,10 @@ def _uniform_below(value: float, mean: float, spread: float, width: float) -> fl
 
 @inlined
 def invest(costs: Costs, if_fails: float, if_succeeds: float) -> tuple[float, float]:
-    """Return the best investment, from (1 + a·x)² = a·gain/cost, and the worth of staying."""
+    """Return the best investment, from (1 + a·x)² = a·gain/cost, and the worth of staying.
+
+    See :eq:`ladder-investment` in the manual.
+    """
     a, gain = costs.effectiveness, if_succeeds - if_fails
     odds = math.sqrt(1 + ramp(a * gain / costs.investment_cost - 1, costs.smoothing)[0]) - 1
     return odds / a, if_fails + gain * odds / (1 + odds) - costs.investment_cost * odds / a
@@ -48,7 +51,10 @@ def invest(costs: Costs, if_fails: float, if_succeeds: float) -> tuple[float, fl
 
 @inlined
 def stay_or_leave(costs: Costs, worth: float) -> tuple[float, float]:
-    """Return the chance of staying, and the mean of the better of its worth and the scrap value."""
+    """Return the chance of staying, and the mean of the better of its worth and the scrap value.
+
+    See :eq:`ladder-value` in the manual.
+    """
     stays = _uniform_below(worth, costs.salvage, costs.salvage_spread, costs.smoothing)
     return stays, stays * worth + (1 - stays) * (costs.salvage + costs.salvage_spread * stays)
 

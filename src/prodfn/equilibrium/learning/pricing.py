@@ -141,6 +141,8 @@ def reply(market: Market, old: Array, new: Array, damping: float) -> None:
 def equations(market: Market, x: Array, derivatives: bool) -> tuple[Array, Array, Array]:
     """Return the value of play and the first-order condition, indexed like x.
 
+    See :eq:`learning-value` and :eq:`learning-price` in the manual.
+
     If asked, also their derivatives in `later`, and in each firm's price.
     """
     values, prices, sigma = x[0], x[1], market.differentiation
@@ -183,7 +185,10 @@ def equations(market: Market, x: Array, derivatives: bool) -> tuple[Array, Array
 @uninterrupted
 @kernel
 def demand(market: Market, prices: Array) -> Array:
-    """Return each good's probability of being sold, indexed [state, outcome]."""
+    """Return each good's probability of being sold, indexed [state, outcome].
+
+    See :eq:`learning-demand` in the manual.
+    """
     shares = np.empty(market.successors.shape[:2])
     for s in range(len(shares)):
         if market.is_linear:

@@ -95,7 +95,10 @@ class LearningPrimitives(Game):
         return np.append(0.0, levels) if self.entry_exit else levels
 
     def cost(self, know_how: Array) -> Array:
-        """Return marginal cost at each know-how. Override it for another learning curve."""
+        """Return marginal cost at each know-how. Override it for another learning curve.
+
+        See :eq:`learning-cost` in the manual.
+        """
         return self.top_cost * np.minimum(know_how, self.floor) ** math.log2(self.progress_ratio)
 
     def forgetting_probability(self, know_how: Array) -> Array:

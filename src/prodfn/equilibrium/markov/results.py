@@ -16,6 +16,7 @@ from prodfn.core.errors import (
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
+    collecting,
     listing,
     warn,
 )
@@ -325,7 +326,8 @@ class Equilibrium(Stored, Summarized):
 
     def _over_time(self) -> pd.DataFrame:
         table = self.expected(32).loc[[0, 8, 32]].rename("period {}".format).T
-        return table.assign(**{"long run": self._limit @ self._numbers.to_numpy(dtype=float)})
+        with collecting():  # the summary has its own line for a long run that depends on the start
+            return table.assign(**{"long run": self.statistics()})
 
 
 def _is_plain(value: Any) -> bool:

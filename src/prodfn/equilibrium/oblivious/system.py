@@ -69,7 +69,7 @@ class System:
         return policy
 
     def entry_value(self) -> float:
-        """Return what entry is worth at the latest values."""
+        """Return what entry is worth at the latest values. See :eq:`industry-equilibrium`."""
         return float(self.industry.discount * np.vdot(self.entrants, self.values))
 
     @uninterrupted

@@ -9,8 +9,8 @@ The payoff may have two peaks: to grow, or to stay small and probably leave. A p
 stands for a cell of firms, so near a tie it splits between them, as the cell's firms would.
 """
 
-import math
 import inspect
+import math
 from functools import lru_cache
 from typing import NamedTuple
 

@@ -29,7 +29,10 @@ class Actions(NamedTuple):
 def research(
     values: Array, capital: Array, free_effort: Array, setback: float, discount: float, cost: float
 ) -> tuple[Array, Array]:
-    """Return the best R&D, and the value net of its cost, by knowledge and next capital."""
+    """Return the best R&D, and the value net of its cost, by knowledge and next capital.
+
+    See :eq:`industry-effort` in the manual.
+    """
     levels = len(values)
     effort, worth = np.empty_like(values), np.empty_like(values)
     for j in range(levels):
@@ -50,6 +53,8 @@ def invest(
     worth: Array, effort: Array, costs: Array, widths: Array, max_scrap: float
 ) -> tuple[Array, Actions]:
     """Choose next capital and whether to stay, given costs indexed [capital, next capital].
+
+    See :eq:`industry-staying` and :eq:`industry-value` in the manual.
 
     Choices within `widths` of the best share the probability, in proportion to their lead over a
     common threshold. That maximises the mean payoff plus width·(1 - Σ share²)/2.

@@ -107,7 +107,7 @@ class RDTechnology(Industry):
         return self._weights
 
     def profits(self, crowding: Any) -> Array:
-        """Return equation 7."""
+        """Return equation 7. See :eq:`industry-profit`."""
         return self.market_size * (1 - self.labour_share) * self.weights() / crowding
 
     @hook

@@ -28,7 +28,10 @@ def regression_test(
     residuals: Array,
     added: Array | Callable[[slice], Array],
 ) -> Outcome:
-    """Test that some columns, which may come a block of rows at a time, explain no residual."""
+    """Test that some columns, which may come a block of rows at a time, explain no residual.
+
+    See :eq:`score-test` in the manual.
+    """
     design, weights = projection.design, projection.weights
     block = added if callable(added) else lambda rows: take_rows(added, rows)
     scores, is_plain, parts = weights * residuals, (weights == 1).all(), []
@@ -53,6 +56,8 @@ def moment_test(
     sample: Sample, motion: Motion, on_elasticities: Array, spares: Array, *, shocks: bool
 ) -> Outcome:
     """Test that spare instruments are unrelated to the innovations, with any output `shocks`.
+
+    See :eq:`score-test` in the manual.
 
     The variance allows for every stage, and for firms' influence `on_elasticities`. So in large
     samples this is Hansen's J with those instruments; without shocks, a Wald test on them in g.

@@ -38,6 +38,8 @@ class DynamicOptions:
 class Equations:
     """y_t = π·(x_t, x_{t-1}, y_{t-1}) + effects + error: in differences, and then in levels.
 
+    See :eq:`panel-dynamic` in the manual.
+
     `data` holds the `columns` of x, then y. Equation i belongs to the sample's row `rows[i]`.
     `regressors` has the `n_slopes` of π, and then the period effects or a constant.
     """

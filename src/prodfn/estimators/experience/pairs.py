@@ -56,7 +56,10 @@ class Pairs:
 
 
 def euler_equation(terms: Array, persistence: Array | float, discount: Array | float) -> Array:
-    """Return (D, M, N), such that the Euler equation is D·θ_v + M·θ_s = N."""
+    """Return (D, M, N), such that the Euler equation is D·θ_v + M·θ_s = N.
+
+    See :eq:`experience-euler` in the manual.
+    """
     price, next_price, cost, next_cost, spending_per_stock = terms
     carry = discount * persistence
     return np.array(
@@ -65,7 +68,10 @@ def euler_equation(terms: Array, persistence: Array | float, discount: Array | f
 
 
 def timing_instruments(production: Array) -> Array:
-    """Return (k_t, s_t, q_{t-1}, v_{t-1}, k_{t-1}, s_{t-1}), one row each."""
+    """Return (k_t, s_t, q_{t-1}, v_{t-1}, k_{t-1}, s_{t-1}), one row each.
+
+    See :eq:`experience-timing` in the manual.
+    """
     return np.concatenate([production[1, 2:], production[0]])
 
 

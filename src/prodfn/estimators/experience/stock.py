@@ -94,7 +94,10 @@ class OutputHistories(Stored):
         return cls(filled, tenure, given, ages, place[rows], usable[rows], "; ".join(words))
 
     def stocks(self, persistence: Array) -> Array:
-        """Return the log stock in each of the sample's rows (columns), for each δ (rows)."""
+        """Return the log stock in each of the sample's rows (columns), for each δ (rows).
+
+        See :eq:`experience-motion` in the manual.
+        """
         return self.replay(persistence, lambda entries, _: self.output[entries])[:, self.entries]
 
     def backcast_shares(self, persistence: float) -> Array:

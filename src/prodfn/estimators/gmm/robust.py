@@ -83,7 +83,10 @@ def profiled_s(
 
 
 def s_statistic(means: Array, contributions: Array, sample: Sample) -> ChiSquareTest:
-    """Test that moments vanish, with the variance of firms' contributions at the same point."""
+    """Test that moments vanish, with the variance of firms' contributions at the same point.
+
+    See :eq:`s-statistic` in the manual.
+    """
     check_testable(len(means), sample, np.abs(contributions).sum(axis=1))
     # The contributions have mean zero under the null; centring them over-rejects with few firms.
     return whitened_s(means, inverse_root(sample.sampling_variance(contributions, centred=False)))

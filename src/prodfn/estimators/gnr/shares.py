@@ -18,7 +18,7 @@ _LAST_GAIN = 1e-13
 
 
 def output_shock(terms: Array, coefficients: Array, log_share: Array) -> Array:
-    """Return ε: the log of the fitted share, less that of the actual one."""
+    """Return ε: the log of the fitted share, less that of the actual one. See :eq:`gnr-share`."""
     return np.log(terms @ coefficients) - log_share
 
 

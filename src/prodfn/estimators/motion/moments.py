@@ -262,7 +262,10 @@ class InnovationMoments:
         return self._instruments @ _transposed(self._instruments)
 
     def residuals(self, points: Array, samples: Indices) -> tuple[Array, Array]:
-        """Return the mean moments, or for least squares the residuals, with their Jacobian."""
+        """Return the mean moments, or for least squares the residuals, with their Jacobian.
+
+        See :eq:`proxy-moments` in the manual.
+        """
         parts = []
         for start in range(0, len(points), self._batch):
             batch = slice(start, start + self._batch)

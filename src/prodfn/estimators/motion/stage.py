@@ -135,12 +135,12 @@ class SecondStage:
 
 
 def productivity(components: Array, origin: Array, elasticities: Array) -> Array:
-    """Return ω = Φ - β·x, from columns of (Φ net of origin·x, x)."""
+    """Return ω = Φ - β·x, from columns of (Φ net of origin·x, x). See :eq:`proxy-productivity`."""
     return components @ loadings(origin, elasticities)
 
 
 def innovation(omega: Array, terms: Array, coefficients: Array) -> Array:
-    """Return ξ_t = ω_t - g(ω_{t-1}), where g is a sum of terms."""
+    """Return ξ_t = ω_t - g(ω_{t-1}), where g is a sum of terms. See :eq:`proxy-motion`."""
     return omega - terms @ coefficients
 
 
@@ -174,7 +174,10 @@ class Motion:
         return self.innovations + self.shock
 
     def timing_moments(self, instruments: Array) -> Array:
-        """Return E[z·ξ], which is zero if the instruments were chosen before ξ was known."""
+        """Return E[z·ξ], which is zero if the instruments were chosen before ξ was known.
+
+        See :eq:`proxy-moments` in the manual.
+        """
         return instruments.T @ (self.stage.weights * self.residuals) / self.stage.total_weight
 
     def on_all_rows(self) -> Array:

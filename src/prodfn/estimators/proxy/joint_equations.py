@@ -169,11 +169,17 @@ class JointEquations:
         return phi - self.lagged_inputs @ at.late
 
     def output_shock(self, at: Unknowns) -> Array:
-        """Return the first equation's residual, ε = y - β·x - h(states, proxy)."""
+        """Return the first equation's residual, ε = y - β·x - h(states, proxy).
+
+        See :eq:`wooldridge-first` in the manual.
+        """
         return self.output - self.now.predict(self.first_coefficients(at))
 
     def innovation_and_shock(self, at: Unknowns) -> Array:
-        """Return the second equation's residual, ξ + ε = y - β·x - g(ω_{t-1})."""
+        """Return the second equation's residual, ξ + ε = y - β·x - g(ω_{t-1}).
+
+        See :eq:`wooldridge-second` in the manual.
+        """
         g = self._terms(self.lagged_productivity(at), False)[0] @ at.law + self.motion @ at.motion
         return self.net_output(at) - g
 

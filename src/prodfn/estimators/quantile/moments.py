@@ -17,6 +17,8 @@ Residuals: TypeAlias = Callable[[Array], tuple[Array, Array]]
 class QuantileMoments:
     """A conditional quantile restriction, with instruments indexed [instrument, row].
 
+    See :eq:`quantile-moments` in the manual.
+
     Each row has the weight of its cluster, times any sampling weight of its own.
     """
 

@@ -97,7 +97,10 @@ def _with_first_level(dummies: Design) -> Design:
 
 
 class Innovations:
-    """Λ = (Φ_t - β·x_t) - ρ·(Φ_{t-1} - β·x_{t-1}) - γ·linear, in the parameters (β, ρ, γ)."""
+    """Λ = (Φ_t - β·x_t) - ρ·(Φ_{t-1} - β·x_{t-1}) - γ·linear, in the parameters (β, ρ, γ).
+
+    See :eq:`quantile-innovation` in the manual.
+    """
 
     def __init__(self, target: Array, phi: Array, now: Array, before: Array, linear: Array) -> None:
         self.target, self.phi, self.now, self.before, self.linear = target, phi, now, before, linear

@@ -112,8 +112,8 @@ def smoothed_quantile_gmm(
     weights : array, optional
         Each row's sampling weight.
     bounds : mapping from names or positions to (low, high), optional
-        Where the global search looks; by default within 10 × max(1, |start|) of the start. They
-        do not constrain the estimate.
+        Where the global search looks; by default within ``10 * max(1, abs(start))`` of the start.
+        They do not constrain the estimate.
     seed : int, default 0
         The seed of the global search.
 

@@ -15,6 +15,8 @@ _PERSISTENCES = np.linspace(-0.5, 1.5, 201)
 class QuasiMoments(RowMoments):
     """E[z_t·e_t], where e_t = (y_t - β·x_t) - ρ·(y_{t-1} - β·x_{t-1}) - effects, at (β, ρ).
 
+    See :eq:`quasi-difference` in the manual.
+
     `data` holds the sample's (y, x). Taking the `effects` out of the instruments as well as the
     data leaves each firm's contribution free of the error in them.
     """

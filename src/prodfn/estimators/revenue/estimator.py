@@ -101,6 +101,8 @@ class _Success(NamedTuple):
 class Revenue(_Equation):
     """Returns to scale and the demand elasticity, from revenue under monopolistic competition.
 
+    See :eq:`policy-revenue` in the manual.
+
     The equation is r - s·(l - k) = β_γ·k + β_η·q + trend + ω + u, where q is industry output,
     β_η = -1/η and β_γ = γ·(1 + η)/η. Productivity moves with its lag, the firm's own R&D and
     that of its rivals.

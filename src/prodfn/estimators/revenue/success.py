@@ -19,6 +19,8 @@ def chance_of_success(
 ) -> tuple[Array, float]:
     """Return each row's chance, and the factor by which fitting it widens capital's error.
 
+    See :eq:`policy-success` in the manual.
+
     The chance is (rd + θ·pool)/(rd + θ·pool + c·next capital). The scales θ and c are fitted along
     with a correction to capital's coefficient in `productivity`.
     """

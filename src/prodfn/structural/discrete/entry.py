@@ -19,7 +19,7 @@ from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.discrete import in_full, mixtures
 from prodfn.structural.discrete.by_rounds import Outcome
-from prodfn.structural.discrete.full import Climb, FullLikelihood, Trial
+from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
 from prodfn.structural.discrete.markets import source_codes, tally
 from prodfn.structural.discrete.problem import DiscreteProblem, market_panel
 from prodfn.structural.discrete.specification import Specification
@@ -199,11 +199,13 @@ class EntryProblem(DiscreteProblem):
         )
 
     @cached_property
-    def _of_one_type(self) -> Trial:
+    def _of_one_type(self) -> SolvedTrial:
         """The maximum if no market differs unseen."""
         return self._with_types(1)._maximum(self._markets.market, 1, False)[0].climb.trial
 
-    def _trials(self, likelihood: FullLikelihood, gains: Array, number: int) -> list[Trial | None]:
+    def _trials(
+        self, likelihood: FullLikelihood, gains: Array, number: int
+    ) -> list[SolvedTrial | None]:
         """Start covariates from the fit without them, and types from the fit with one."""
         if not self._is_varied:
             return super()._trials(likelihood, gains, number)

@@ -14,7 +14,7 @@ from prodfn.equilibrium.discrete.batch import JUMP, Changes
 from prodfn.equilibrium.discrete.shocks import ActionChances
 from prodfn.equilibrium.discrete.tables import Rules
 from prodfn.structural.discrete.family import Family
-from prodfn.structural.discrete.histories import Histories, Weights
+from prodfn.structural.discrete.histories import MarketHistories, Weights
 from prodfn.structural.discrete.likelihood import information
 from prodfn.structural.discrete.markets import tally
 
@@ -39,7 +39,7 @@ class Solved(NamedTuple):
     slopes: Array
 
 
-class Trial(NamedTuple):
+class SolvedTrial(NamedTuple):
     """The likelihood at the parameters and then the coefficients of the first weights."""
 
     values: Array
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
 class Climb(NamedTuple):
     """Where a climb ended."""
 
-    trial: Trial
+    trial: SolvedTrial
     converged: bool
     steps: int
 
@@ -64,7 +64,7 @@ class FullLikelihood:
     """`times` is how often each row counts, as in a bootstrap draw."""
 
     family: Family
-    histories: Histories
+    histories: MarketHistories
     chances: Array
     times: Array | None = None
 
@@ -82,7 +82,9 @@ class FullLikelihood:
         on_moves = family.changes(values).chances
         uses_moves = len(markets.unseen) > 1 or (on_moves is not None and bool(on_moves.any()))
         grid, types = specification.game._grid, specification.types
-        return cls(family, Histories(markets, grid, batch.rules, types, uses_moves), family.chances)
+        return cls(
+            family, MarketHistories(markets, grid, batch.rules, types, uses_moves), family.chances
+        )
 
     @property
     def size(self) -> int:
@@ -99,7 +101,7 @@ class FullLikelihood:
         """Return the likelihood of a bootstrap draw."""
         return replace(self, times=times, chances=chances)
 
-    def from_afar(self, values: Array, gains: Array) -> Trial | None:
+    def from_afar(self, values: Array, gains: Array) -> SolvedTrial | None:
         """Evaluate at the equilibria that are reached from some gains, such as the data's."""
         try:
             batch = self.family.batch(np.append(values[: self.size], self.chances))
@@ -107,7 +109,9 @@ class FullLikelihood:
             return None
         return self.at(values, batch.solve_from_afar(gains))
 
-    def near(self, trial: Trial, values: Array, with_chances: bool = False) -> Trial | None:
+    def near(
+        self, trial: SolvedTrial, values: Array, with_chances: bool = False
+    ) -> SolvedTrial | None:
         """Evaluate at the equilibria that continue a trial's."""
         step, solved = (values - trial.values)[: self.size], trial.solved
         if not step.any():
@@ -115,7 +119,7 @@ class FullLikelihood:
         expected = solved.gains + np.tensordot(solved.response[:, : self.size], step, (1, 0))
         return self.at(values, expected, with_chances)
 
-    def at(self, values: Array, gains: Array, with_chances: bool = False) -> Trial | None:
+    def at(self, values: Array, gains: Array, with_chances: bool = False) -> SolvedTrial | None:
         """Evaluate from gains close to the equilibria. None if a game is invalid or not solved."""
         of_game = np.append(values[: self.size], self.chances)
         try:
@@ -137,7 +141,7 @@ class FullLikelihood:
         """Add up rows within each spell."""
         return np.add.reduceat(rows, np.flatnonzero(self.histories.opens))
 
-    def curvature(self, trial: Trial) -> Array:
+    def curvature(self, trial: SolvedTrial) -> Array:
         """Return Fisher's information or, if something is unseen, the spells' outer product."""
         histories, solved = self.histories, trial.solved
         times = np.ones(len(trial.scores)) if self.times is None else self.times
@@ -151,7 +155,10 @@ class FullLikelihood:
         return of_choices.sum(axis=0) + (of_moves.T * times) @ of_moves
 
     def climb(
-        self, trial: Trial, enough: float = SETTLED, after_step: Callable[[], None] = lambda: None
+        self,
+        trial: SolvedTrial,
+        enough: float = SETTLED,
+        after_step: Callable[[], None] = lambda: None,
     ) -> Climb:
         """Maximise from a trial, halving any step that fails or does not gain."""
         (low, high), curvature, is_fresh = self.limits, self.curvature(trial), True
@@ -180,7 +187,9 @@ class FullLikelihood:
             after_step()
         return Climb(trial, False, MOST_STEPS)
 
-    def _along(self, trial: Trial, step: Array, longest: float) -> tuple[Trial | None, float]:
+    def _along(
+        self, trial: SolvedTrial, step: Array, longest: float
+    ) -> tuple[SolvedTrial | None, float]:
         """Return a higher trial, and how long the next step may be."""
         on_gains = np.tensordot(trial.solved.response, step[: self.size], (1, 0))
         reach = max(np.abs(on_gains).max(), np.abs(step[self.size :]).max(initial=0))
@@ -191,7 +200,7 @@ class FullLikelihood:
                 return new, min(2 * (share * reach if k else longest), _LONGEST_STEP)
         return None, _LONGEST_STEP
 
-    def _weighed(self, values: Array, solved: Solved) -> Trial | None:
+    def _weighed(self, values: Array, solved: Solved) -> SolvedTrial | None:
         """Sum over the guesses. A score is the mean of theirs, given the history."""
         histories, coefficients = self.histories, values[self.size :]
         first = histories.first_weights(coefficients)
@@ -212,7 +221,11 @@ class FullLikelihood:
         height = times @ (weights.of_actions + weights.of_moves) - pull @ coefficients / 2
         gradient[len(gradient) - len(pull) :] -= pull
         is_valid = np.isfinite(height + gradient.sum())
-        return Trial(values, solved, weights, float(height), gradient, scores) if is_valid else None
+        return (
+            SolvedTrial(values, solved, weights, float(height), gradient, scores)
+            if is_valid
+            else None
+        )
 
 
 def inverse(curvature: Array) -> Array:

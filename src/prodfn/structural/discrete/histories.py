@@ -35,7 +35,7 @@ class Weights(NamedTuple):
     on_links: Array
 
 
-class Histories:
+class MarketHistories:
     """The markets' rows, as places in the tables of a batch of games.
 
     A spell is a market's whole history or, if the hidden variable moves, a run without a gap.

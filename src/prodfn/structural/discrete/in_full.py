@@ -13,7 +13,7 @@ from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.discrete.by_rounds import Outcome
-from prodfn.structural.discrete.full import Climb, FullLikelihood, Trial
+from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
 from prodfn.structural.discrete.maximum import Maximum
 from prodfn.structural.discrete.sampling import sandwich
 from prodfn.structural.discrete.surprises import Tests
@@ -24,13 +24,15 @@ def with_even_weights(likelihood: FullLikelihood, params: Array) -> Array:
     return np.append(params, np.zeros(len(likelihood.histories.precisions)))
 
 
-def units(trial: Trial) -> Array:
+def units(trial: SolvedTrial) -> Array:
     """Return the change in each parameter that moves a typical gain by one; at most 1 + |θ|."""
     sizes = np.sqrt(np.square(trial.solved.response).mean(axis=(0, 2, 3, 4)))
     return 1 / np.maximum(sizes, 1 / (1 + np.abs(trial.values[: len(sizes)])))
 
 
-def scattered(likelihood: FullLikelihood, first: Trial, number: int) -> Iterator[Trial | None]:
+def scattered(
+    likelihood: FullLikelihood, first: SolvedTrial, number: int
+) -> Iterator[SolvedTrial | None]:
     """Yield starts around a first one, each nearer to it until its game is valid."""
     rng, spread = np.random.default_rng(0), with_even_weights(likelihood, units(first))
     for _ in range(number):

@@ -22,7 +22,7 @@ from prodfn.core.thresholds import NEAR_ONE, RIVAL_MAXIMUM
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.structural.discrete import checks, surprises
-from prodfn.structural.discrete.full import Climb, FullLikelihood, Trial, by_cluster, inverse
+from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial, by_cluster, inverse
 from prodfn.structural.discrete.sampling import ClusterCounts
 
 # Each start is climbed until a step would gain this little, and only the best one further.
@@ -31,7 +31,7 @@ _ROUGHLY, _IN_A_DRAW = 1e-2, 1e-6
 _DIFFERENCE = 1e-3
 
 
-class Slopes(NamedTuple):
+class LikelihoodSlopes(NamedTuple):
     """Slopes in each value: of the gradient, the history moments' sum, and the weights' logs."""
 
     gradient: Array
@@ -40,7 +40,7 @@ class Slopes(NamedTuple):
 
 
 def highest(
-    likelihood: FullLikelihood, starts: Sequence[Trial | None], gains: Array, progress: bool
+    likelihood: FullLikelihood, starts: Sequence[SolvedTrial | None], gains: Array, progress: bool
 ) -> tuple[Climb, list[Climb]]:
     """Return the best climb from some starts, and the others.
 
@@ -97,7 +97,7 @@ class Maximum:
         return self._with_chances(self.climb.trial.values, self.likelihood.chances)
 
     @cached_property
-    def slopes(self) -> Slopes:
+    def slopes(self) -> LikelihoodSlopes:
         """Differentiate by moving each value a little. The chances of moves get columns too."""
         likelihood, trial = self.likelihood, self._wide
         information = likelihood.curvature(self.climb.trial).diagonal()
@@ -109,7 +109,7 @@ class Maximum:
                     break
             ends = zip(self._summaries(moved or trial), base, strict=True)
             rows.append([(end - start) / (side * step.sum()) for end, start in ends])
-        return Slopes(*map(np.array, zip(*rows, strict=True)))
+        return LikelihoodSlopes(*map(np.array, zip(*rows, strict=True)))
 
     def influence(self, by_outer_product: bool = False) -> Array:
         """Return each cluster's effect on the estimates."""
@@ -237,7 +237,7 @@ class Maximum:
         return self.likelihood.size + len(self.likelihood.chances)
 
     @cached_property
-    def _wide(self) -> Trial:
+    def _wide(self) -> SolvedTrial:
         trial = self.climb.trial
         if not len(self.likelihood.chances):
             return trial
@@ -274,7 +274,7 @@ class Maximum:
         size = self.likelihood.size
         return np.concatenate([values[..., :size], chances, values[..., size:]], axis=-1)
 
-    def _history(self, trial: Trial) -> Array:
+    def _history(self, trial: SolvedTrial) -> Array:
         histories = self.likelihood.histories
         means = surprises.mean_actions(trial.solved.choices.chances)
         expected = (trial.weights.predicted * means[histories.games, histories.states]).sum(axis=1)
@@ -288,7 +288,7 @@ class Maximum:
         found = surprises.earlier_surprises(histories.markets, means, solved.rules.groups.rows)
         return found * (histories.guesses == 1)
 
-    def _summaries(self, trial: Trial) -> list[Any]:
+    def _summaries(self, trial: SolvedTrial) -> list[Any]:
         ends = self.likelihood.histories.markets.ends
         logs = np.log(trial.weights.smoothed[ends] + 1e-300)
         return [trial.gradient, self._history(trial).sum(), logs]

@@ -8,7 +8,7 @@ from prodfn.core.errors import IdentificationWarning
 from prodfn.core.thresholds import RARE_TYPE
 from prodfn.core.types import Column
 from prodfn.structural.discrete.by_rounds import Outcome
-from prodfn.structural.discrete.full import Climb, FullLikelihood, Trial
+from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
 from prodfn.structural.discrete.specification import Specification
 
 # For each start: the gap between types, as its effect on a typical gain, and how much likelier each
@@ -16,7 +16,9 @@ from prodfn.structural.discrete.specification import Specification
 _STARTS = ((1.0, 0.0), (2.0, -1.5), (2.0, 1.5), (3.0, 0.0))
 
 
-def spread_starts(likelihood: FullLikelihood, alike: Trial, number: int) -> Iterator[Trial | None]:
+def spread_starts(
+    likelihood: FullLikelihood, alike: SolvedTrial, number: int
+) -> Iterator[SolvedTrial | None]:
     """Pull types that are all alike apart, keeping their mean profit."""
     specification, names = likelihood.family.specification, likelihood.family.names
     types, rng = specification.types, np.random.default_rng(0)
@@ -48,7 +50,7 @@ def in_order(likelihood: FullLikelihood, climb: Climb) -> Climb:
 
 
 def doubts(
-    specification: Specification, names: list[Column], found: Outcome, of_one_type: Trial
+    specification: Specification, names: list[Column], found: Outcome, of_one_type: SolvedTrial
 ) -> Iterator[IdentificationWarning]:
     """Point out types that fit no better than one by Akaike's criterion, are rare, or are alike."""
     fields, joint = found.fields, found.joint

@@ -19,7 +19,7 @@ from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.discrete import checks, in_full
 from prodfn.structural.discrete.by_rounds import Outcome, Rounds
 from prodfn.structural.discrete.family import Family
-from prodfn.structural.discrete.full import Climb, FullLikelihood, Trial
+from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
 from prodfn.structural.discrete.likelihood import first_gains
 from prodfn.structural.discrete.linear import LinearGame
 from prodfn.structural.discrete.markets import Markets, check_possible, read_markets
@@ -134,6 +134,21 @@ class DiscreteProblem:
                     f"in one makes the game invalid ({error}) Use fit(method='ml')."
                 )
         _ = self._data_warnings  # so that an impossible action is refused here
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle, also one of release 0.1.0, which knew no covariates or types."""
+        if "covariates" not in state:
+            markets, choices = state["_markets"], state["_game"].rules.bars.shape[-2]
+            state["_markets"] = Markets(
+                **vars(markets),
+                profiles=np.ravel_multi_index(markets.actions, (choices,) * len(markets.actions)),
+                unseen=np.zeros(1, dtype=int),
+                covariates=np.empty((1, 0)),
+                group=np.zeros(markets.market.max() + 1, dtype=int),
+            )
+            state |= {"covariates": (), "hidden": None, "types": 1, "_refusal": ""}
+            state["_parameters"] = state.pop("names")
+        vars(self).update(state)
 
     @property
     def names(self) -> list[Column]:
@@ -349,7 +364,9 @@ class DiscreteProblem:
         best, others = found or search(likelihood)
         return Maximum(likelihood, self._ordered(likelihood, best), observed, clusters), others
 
-    def _trials(self, likelihood: FullLikelihood, gains: Array, number: int) -> list[Trial | None]:
+    def _trials(
+        self, likelihood: FullLikelihood, gains: Array, number: int
+    ) -> list[SolvedTrial | None]:
         """Return the starts: the game's own values, others around them, and EPL's if it applies."""
         own = in_full.with_even_weights(likelihood, likelihood.family.own_values)
         trials = [first := likelihood.from_afar(own, gains)]

@@ -73,6 +73,8 @@ def earlier_surprises(markets: Markets, means: Array, rows: Indices) -> Array:
 def history_moments(markets: Markets, expected: Array, earlier: Array) -> tuple[Array, Array]:
     """Return each market's Σ u·(the sum of its earlier u), and its slope in each `expected`.
 
+    See :eq:`entry-history` in the manual.
+
     u is the sum of a row's actions, less what was expected.
     """
     surprises, before = markets.actions.sum(axis=0) - expected, earlier[markets.market]
@@ -96,7 +98,7 @@ def moves_test(
 ) -> ChiSquareTest | None:
     """Test the moves of each state variable that is seen, and return the test that fits worst.
 
-    The last three arguments are indexed [row, guess], as in `Histories`.
+    The last three arguments are indexed [row, guess], as in `MarketHistories`.
     """
     now = np.flatnonzero(markets.earlier >= 0)
     before = markets.earlier[now]

@@ -20,7 +20,7 @@ import scipy
 from prodfn.core.data.resampling import Generators, times_drawn
 from prodfn.core.types import Array, Indices, Mask
 from prodfn.equilibrium.ladder.game import LadderGame
-from prodfn.structural.ladder.observed import Decisions
+from prodfn.structural.ladder.observed import LadderDecisions
 
 COSTS = ("investment_cost", "salvage", "salvage_spread", "setup_cost", "setup_spread")
 _IN_LOGS = ("investment_cost", "salvage_spread", "setup_spread")
@@ -52,7 +52,7 @@ class Forward:
     """The estimator of some costs. The game gives all other parameters."""
 
     game: LadderGame
-    decisions: Decisions
+    decisions: LadderDecisions
     names: list[str]
 
     @cached_property

@@ -11,7 +11,7 @@ from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.ladder.game import LadderGame
 from prodfn.equilibrium.markov.iteration import iterate
-from prodfn.structural.ladder.observed import Decisions
+from prodfn.structural.ladder.observed import LadderDecisions
 
 
 def solved(game: LadderGame, start: Array | None = None, tolerance: float = 1e-10) -> Any:
@@ -24,7 +24,7 @@ def solved(game: LadderGame, start: Array | None = None, tolerance: float = 1e-1
     return found
 
 
-def moment_problem(game: LadderGame, decisions: Decisions) -> dict[str, Any]:
+def moment_problem(game: LadderGame, decisions: LadderDecisions) -> dict[str, Any]:
     """Match mean investment, exit and entry, alone and times the own rung and the rivals' sum.
 
     The model is given the data's states, so the panel need not be in its long run. Investment

@@ -17,7 +17,7 @@ from prodfn.equilibrium.ladder.game import LadderGame
 
 
 @dataclass(frozen=True, eq=False)
-class Decisions:
+class LadderDecisions:
     """A row for each active firm and period, and for each chance to enter, at a rung of 0."""
 
     # The distinct states, indexed [state, firm], with the rivals' rungs rising.
@@ -47,7 +47,7 @@ class Decisions:
         return np.bincount(self.industry, np.nan_to_num(values))
 
 
-def read_decisions(panel: Panel, game: LadderGame, names: Mapping[str, Column]) -> Decisions:
+def read_decisions(panel: Panel, game: LadderGame, names: Mapping[str, Column]) -> LadderDecisions:
     """Rebuild each industry's state in each period, from the firms that are in it."""
     columns = {role: panel.column(name).iloc[panel.rows] for role, name in names.items()}
     rung, investment, exits = (as_numbers(columns[x]) for x in ("rung", "investment", "exit"))
@@ -108,7 +108,7 @@ def read_decisions(panel: Panel, game: LadderGame, names: Mapping[str, Column]) 
     seen = np.column_stack([own, np.sort(rivals, axis=1)])
     _, first, state = np.unique(game._space.position(seen), return_index=True, return_inverse=True)
     unknown: Any = np.full(is_open.sum(), np.nan)
-    return Decisions(
+    return LadderDecisions(
         seen[first],
         state,
         np.repeat(np.arange(len(lengths)), lengths)[places],

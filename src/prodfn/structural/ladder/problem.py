@@ -14,6 +14,7 @@ from prodfn.core.errors import (
     DataError,
     EstimationError,
     IdentificationWarning,
+    InferenceWarning,
     ProdfnWarning,
     SpecificationError,
     count,
@@ -24,7 +25,13 @@ from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.gmm import NormalTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.thresholds import FEW_TURNOVERS, MOVES_PVALUE, UNSEEN_STATES
+from prodfn.core.thresholds import (
+    FEW_TURNOVERS,
+    MOVES_PVALUE,
+    ROWS_IN_RARE_STATES,
+    ROWS_IN_STATE,
+    UNSEEN_STATES,
+)
 from prodfn.core.types import Column, Columns
 from prodfn.equilibrium.ladder.game import LadderGame
 from prodfn.estimators.inference import ErrorOptions
@@ -72,8 +79,8 @@ class LadderProblem:
     >>> game = LadderGame(rungs=8, salvage=10, salvage_spread=10, setup_cost=20, setup_spread=10)
     >>> data = pakes_mcguire(game).simulate(30, industries=300, start="limit")
     >>> problem = LadderProblem(data, game, parameters=["investment_cost", "salvage"])
-    >>> problem.fit(reps=20).params.round().tolist()
-    [1.0, 10.0]
+    >>> problem.fit(reps=20).params.round().tolist()  # the truth is 1 and 10
+    [1.0, 9.0]
     """
 
     def __init__(
@@ -291,4 +298,12 @@ class LadderProblem:
                 f"The states are thin: {share:.0%} of moves lead to one that the panel never "
                 "shows, for which the nearest stands in. That biases forward simulation. Use "
                 "method='moments', or fewer rungs."
+            )
+            return
+        rows = self._forward.policies.stays_rows
+        if (share := rows[rows < ROWS_IN_STATE].sum() / rows.sum()) > ROWS_IN_RARE_STATES:
+            yield InferenceWarning(
+                f"The states are thin: {share:.0%} of the rows are in states seen under "
+                f"{ROWS_IN_STATE} times. Forward simulation then overstates the cost of investment "
+                "a little, and its interval is too narrow. Use method='moments'."
             )

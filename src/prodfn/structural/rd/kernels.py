@@ -26,6 +26,8 @@ class Histories(NamedTuple):
 class Chain(NamedTuple):
     """A hidden Markov chain on a grid of rungs, seen with period effects and noise.
 
+    See :eq:`policy-ladder` in the manual.
+
     `steps` holds each rung's chances of going down, staying and going up, and `initial` the laws of
     the first rung. `rare` holds the chances of an outlier, and of a jump to any rung.
     """

@@ -78,7 +78,10 @@ class Draws(NamedTuple):
     failed: int
 
     def covariance(self) -> Array:
-        """Return the errors' covariance, scaled so that its inverse is unbiased (Hartlap 2007)."""
+        """Return the errors' covariance, scaled so that its inverse is unbiased.
+
+        The factor is that of Hartlap, Simon and Schneider (2007).
+        """
         draws, size = self.errors.shape
         return np.cov(self.errors.T) * (draws - 1) / (draws - size - 2)
 

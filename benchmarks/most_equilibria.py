@@ -1,4 +1,4 @@
-"""The appendix's critical forgetting rates beside ours, and the most equilibria that we find."""
+"""The most equilibria that we find in two variants of the learning game."""
 
 import warnings
 
@@ -6,34 +6,12 @@ import numpy as np
 
 from benchmarks.measure import print_table
 from prodfn.core.jobs.parallel import stream
-from prodfn.equilibrium import LearningGame, critical_forgetting, find_equilibria, homotopy
+from prodfn.equilibrium import LearningGame, find_equilibria, homotopy
 
-RATIOS = (0.95, 0.85, 0.75, 0.65, 0.55, 0.35, 0.15, 0.05)
-# Tables A1 and A2 of Besanko, Doraszelski, Kryukov and Satterthwaite (2007), in hundredths.
-PUBLISHED = {
-    ("differentiation", 0.2): (65, 88, 91, 96, 98, 99, 99, 100),
-    ("differentiation", 1): (57, 60, 62, 71, 78, 81, 88, 90),
-    ("differentiation", 2): (56, 57, 60, 61, 63, 69, 73, 76),
-    ("differentiation", 10): (55, 55, 56, 56, 57, 57, 58, 59),
-    ("outside_good", None): (55, 60, 62, 71, 78, 81, 88, 90),
-    ("outside_good", 0): (17, 38, 56, 67, 74, 83, 86, 88),
-    ("outside_good", 3): (1, 8, 23, 39, 53, 71, 81, 83),
-    ("outside_good", 5): (0, 1, 6, 15, 29, 49, 67, 68),
-    ("outside_good", 10): (0, 0, 0, 0, 1, 1, 2, 3),
-}
 VARIANTS = {
     "outside_good=0": {"outside_good": 0},
     "constant_forgetting": {"constant_forgetting": True},
 }
-
-
-def critical_row(key):
-    cells = []
-    for ratio, published in zip(RATIOS, PUBLISHED[key], strict=True):
-        ours = critical_forgetting(LearningGame(progress_ratio=ratio, forgetting=0, **dict([key])))
-        flag = "*" if abs(ours - published / 100) > 0.03 else ""
-        cells.append(f"{ours:.2f} ({published / 100:.2f}){flag}")
-    return "{}={}".format(*key), *cells
 
 
 def most_equilibria(name):
@@ -57,7 +35,5 @@ def most_equilibria(name):
 
 
 if __name__ == "__main__":
-    rows = stream(critical_row, list(PUBLISHED), n_jobs=-1, progress=False)
-    print_table(["ρ", *RATIOS], rows)
     rows = stream(most_equilibria, list(VARIANTS), n_jobs=-1, progress=False)
     print_table(["Variant", "Most equilibria", "At (ρ, δ)", "Largest residual"], rows)

@@ -3,6 +3,8 @@
 import inspect
 import re
 
+from sphinx.application import Sphinx
+
 from prodfn.core import thresholds
 
 _MARKER = "<!-- thresholds -->"
@@ -11,8 +13,8 @@ _ENTRY = re.compile(
 )
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
-    """Put a table for each topic in place of the marker."""
+def tables() -> str:
+    """Return a Markdown table for each topic."""
     lines = []
     for entry in _ENTRY.finditer(inspect.getsource(thresholds)):
         if entry["topic"]:
@@ -21,4 +23,15 @@ def on_page_markdown(markdown: str, **_: object) -> str:
             names = ", ".join(f"`{name}`" for name in entry["names"].split(", "))
             meaning = " ".join(entry["meaning"].replace("#:", "").split())
             lines.append(f"| {names} | {entry['values']} | {meaning} |")
-    return markdown.replace(_MARKER, "\n".join(lines))
+    return "\n".join(lines)
+
+
+def _fill(app: Sphinx, name: str, source: list[str]) -> None:
+    if _MARKER in source[0]:
+        source[0] = source[0].replace(_MARKER, tables())
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    """Put the tables in place of the marker."""
+    app.connect("source-read", _fill)
+    return {"parallel_read_safe": True}
