@@ -5,6 +5,7 @@ required, and its name is new, give it a column in `FRAMES` or a value in `OTHER
 """
 
 import inspect
+from dataclasses import dataclass
 from functools import cache
 from types import SimpleNamespace
 
@@ -66,9 +67,14 @@ def ladder_firms():
     return frame.rename(columns={"period": "year"})
 
 
+@dataclass(frozen=True)
+class GameWithACovariate(eq.EntryGame):
+    spoilt: float = 0.0
+
+
 def game():
     moves = [[0.9, 0.1], [0.1, 0.9]]
-    return eq.EntryGame(fixed_profit=(-1.0,), size=0.6, sizes=(1, 2), size_moves=moves)
+    return GameWithACovariate(fixed_profit=(-1.0,), size=0.6, sizes=(1, 2), size_moves=moves)
 
 
 # For each kind of data, a sound column for each argument. Any other argument gets `amount`.

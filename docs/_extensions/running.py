@@ -5,12 +5,15 @@ With the tag `store`, long ones run too, and each notebook's fresh outputs go in
 """
 
 import hashlib
+import logging
 import os
+from functools import partialmethod
 from pathlib import Path
 
 import jupyter_cache
 import nbformat
 from docutils import nodes
+from jupyter_client import AsyncKernelManager
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.config import Config
@@ -32,8 +35,17 @@ def _notebooks() -> list[Path]:
     return sorted(DOCS.glob("[a-z]*/*.ipynb"))
 
 
-def _configure(app: Sphinx, config: Config) -> None:
+def _prepare_kernels() -> None:
     os.environ["PYTHONSTARTUP"] = str(HERE / "kernel.py")
+    logging.getLogger("traitlets").setLevel(logging.WARNING)
+    # Newer kernels warn unless their messages are encrypted, for which MyST-NB has no option.
+    if hasattr(AsyncKernelManager, "transport_encryption"):
+        plain = AsyncKernelManager.__init__
+        AsyncKernelManager.__init__ = partialmethod(plain, transport_encryption="auto")
+
+
+def _configure(app: Sphinx, config: Config) -> None:
+    _prepare_kernels()
     if folder := os.environ.get("PRODFN_REFERENCE_DATA"):
         os.environ["PRODFN_REFERENCE_DATA"] = os.path.abspath(folder)
     skipped = [x for x in _notebooks() if why_not_run(x, "store" in app.tags)]

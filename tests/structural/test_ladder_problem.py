@@ -99,6 +99,8 @@ def test_wrong_moves_and_thin_states_warn(found, data):
     with pytest.warns(pf.ProdfnWarning) as caught:
         LadderProblem(found.simulate(6, industries=30, start="limit"), GUESS).fit(se=None)
     assert any("states are thin" in str(each.message) for each in caught)
+    with pytest.warns(pf.InferenceWarning, match="seen under 10 times"):
+        LadderProblem(found.simulate(20, industries=110, start="limit"), GUESS).fit(se=None)
 
 
 def test_costs_that_the_panel_cannot_show_are_named():
