@@ -10,6 +10,11 @@ from sphinx.application import Sphinx
 class ByAuthor(Style):
     """One form for articles, chapters and working papers."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        # A key is the first author and the year. The usual order would put "De Loecker" last.
+        self.sort = lambda entries: sorted(entries, key=lambda entry: entry.key)
+
     def get_article_template(self, entry: Entry) -> object:
         """Return the template of an entry."""
         authors = names("author", sep=", ", sep2=" and ", last_sep=" and ")
