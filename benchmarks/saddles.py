@@ -27,7 +27,7 @@ def stays(found):
     game, push = found.game, 1e-7 * np.random.default_rng(1).standard_normal(len(found.x))
     for damping in (0, 0.5, 0.8, 0.9, 0.95, 0.98):
         x = found.x + push
-        for _ in range(300):
+        for _ in range(1000):
             x = game.iterate(x, 200, damping)
             if not 1e-8 < np.abs(x - found.x).max() < 1e-2:
                 break

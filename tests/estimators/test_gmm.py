@@ -155,7 +155,7 @@ def test_a_parameter_that_moves_no_moment_gives_no_estimate(frame, columns):
 @pytest.fixture(scope="module")
 def manual():
     page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
-    block = next(b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "class MyACF" in b)
+    block = next(b for b in re.findall(r"python\n(.*?)```", page, re.S) if "class MyACF" in b)
     assert len(block.splitlines()) <= 30
     names = {"np": np, "pf": pf}
     exec(block, names)

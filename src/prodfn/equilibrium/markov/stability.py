@@ -106,13 +106,18 @@ def attracts(
 
 
 def _push_fades(advance: Callable[[Array, int], Array], x: Array, updates: int) -> bool:
-    """Follow one push. Over many updates it may grow until differences are no longer slopes."""
+    """Follow one push, which may swell so much that differences are no longer slopes.
+
+    It may also swing as it fades, so we compare its peaks in two stretches.
+    """
     scale, gaps = 1 + np.abs(x).max(), []
     pushed = x + _FAINT * scale * random_direction(len(x))
-    for _ in range(2):
+    for _ in range(8):
         x, pushed = advance(x, updates), advance(pushed, updates)
         gaps.append(np.abs(pushed - x).max() / scale)
-    return bool(gaps[1] < max(min(gaps[0], _STILL_LINEAR), _FAINT))
+        if not _FAINT / 10 < gaps[-1] < _STILL_LINEAR:
+            return bool(gaps[-1] < _FAINT)
+    return bool(max(gaps[5:]) < max(gaps[2:5]))
 
 
 def _block_radius(block: Any) -> float:
