@@ -116,7 +116,6 @@ def proxy_races():
         yield race(
             f"`robust_set`, {10 * number:,} rows",
             "20 fits",
-            "1×",
             lambda model=model: model().robust_set(progress=False),
             lambda model=model: [model().fit() for _ in range(4)],
             scale=5,

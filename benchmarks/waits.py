@@ -6,7 +6,7 @@ import sys
 from benchmarks.measure import beside_release, in_fresh_process, print_table
 
 PRELUDE = """
-import os, resource, time, warnings
+import os, time, warnings
 import numpy as np, pandas as pd, prodfn as pf
 warnings.simplefilter("ignore")
 def seconds(job, clock=time.process_time):
@@ -58,7 +58,6 @@ problem = EntryProblem(data, market="industry", time="period", size="size", disc
 print(seconds(lambda: found.append(problem.fit())))
 assert found[1].converged
 """
-PEAK = "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)"
 COLD = """
 import os, tempfile, time
 with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
@@ -107,11 +106,6 @@ if __name__ == "__main__":
             ["Nine firms' entry game: solving", "Its EPL, with errors"], PRELUDE + ENTRY.format(9)
         ),
         *compared(["The first learning-game solve, with an empty cache"], COLD),
-    ]
-    solving, fitting, peak = in_fresh_process(PRELUDE + ENTRY.format(12) + PEAK)
-    rows += [
-        ("Twelve firms: solving", f"{solving:.0f} s"),
-        (f"Its EPL, in {peak:.1f} GB", f"{fitting:.0f} s"),
     ]
     print_table(["Work", "CPU time"], rows)
     names = "Quasi-differences", "Robinson", "Dynamic Wooldridge", "ACF with `memory=True`"

@@ -43,14 +43,31 @@ def spectral_radius(slopes: Any) -> float:
 def index_by_eigenvalues(slopes: Any) -> int:
     """Return the sign of det(I - ∂G), which flips with each real eigenvalue above one.
 
-    Those are among the largest, so we ask for more until one lies inside the unit circle.
+    Those are among the largest. One search can miss copies of a repeated eigenvalue, so we project
+    out what it found, and search afresh until nothing is left outside the unit circle.
     """
-    wanted = 1
-    while wanted <= _MOST_UNSTABLE:
-        found = _largest(slopes, k=wanted, ncv=2 * wanted + 30, tol=1e-3, maxiter=100)
-        if np.abs(found).min() < 1:
-            return (-1) ** int(np.count_nonzero((found.imag == 0) & (found.real > 1)))
-        wanted *= 4
+    size, rng = slopes.shape[0], np.random.default_rng(0)
+    basis = np.empty((size, 0))
+
+    def deflated(vector: Array) -> Array:
+        image = slopes @ vector
+        return image - basis @ (basis.T @ image)
+
+    operator = scipy.sparse.linalg.LinearOperator(slopes.shape, deflated, dtype=float)
+    while (known := basis.shape[1]) <= _MOST_UNSTABLE:
+        options = {"k": known + 1, "ncv": 2 * known + 32, "tol": 1e-3, "maxiter": 100}
+        try:
+            values, vectors = scipy.sparse.linalg.eigs(
+                operator, v0=rng.normal(size=size), **options
+            )
+        except (scipy.sparse.linalg.ArpackError, ArithmeticError):
+            return 0
+        if not (outside := vectors[:, np.abs(values) >= 1]).size:
+            images = np.reshape([slopes @ column for column in basis.T], (known, size))
+            return int(np.sign(np.linalg.det(np.eye(known) - images @ basis)))
+        basis = scipy.linalg.orth(np.hstack([basis, outside.real, outside.imag]), rcond=1e-4)
+        if basis.shape[1] == known:
+            break
     return 0
 
 

@@ -391,7 +391,10 @@ class Tracer:
 
     def _between(self, first: Point, second: Point, share: float) -> Point:
         landing = self._correct(*self._cubic(first, second, share))
-        return landing.point if landing else self._on_cubic(first, second, share)
+        # At a singular point, such as a fold, the tangent may come out as NaN.
+        if landing and np.isfinite(landing.point.tangent).all():
+            return landing.point
+        return self._on_cubic(first, second, share)
 
     def _fold(self, first: Point, second: Point) -> Point:
         def slope(share: float) -> float:
