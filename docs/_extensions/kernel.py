@@ -18,6 +18,7 @@ def _prepare(shell):
     def check(result):
         if result.success and bool(seen) != bool(re.search(r"#.*\bwarns\b", result.info.raw_cell)):
             result.error_in_exec = AssertionError(f"The comment '# warns' does not match {seen}.")
+            shell.showtraceback((AssertionError, result.error_in_exec, None), exception_only=True)
         seen.clear()
 
     warnings.showwarning = show
