@@ -12,7 +12,8 @@ from prodfn.core.errors import EstimationError, SpecificationError, listing
 from prodfn.core.hooks import overrides
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.play import Play, Slopes, is_sparse
+from prodfn.equilibrium.discrete.play import Play, is_sparse
+from prodfn.equilibrium.discrete.slopes import Slopes
 from prodfn.equilibrium.discrete.tables import Rules, Table
 
 # Games are solved in groups whose Jacobians hold about this many numbers, which stay in the cache.
@@ -223,7 +224,7 @@ def _direct(play: Play, values: Array, changes: Changes) -> Array:
         later = values[:, 0].swapaxes(0, 1)[:, :, None][..., play.rules.later]
         tables = [Table((changes.discounted * own).sum(axis=2), play.rules.groups) for own in later]
         flows = flows + play.flows(tables)
-    return play.best_gains(flows, play.values(flows, 0.0))
+    return play.direct_response(flows)
 
 
 def _member(game: DiscreteGame, fields: Mapping[str, Array], i: int) -> DiscreteGame:

@@ -14,16 +14,10 @@ from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import ProdfnError, SpecificationError
 from prodfn.core.hooks import hook, overrides
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.play import (
-    MOST_DENSE,
-    Play,
-    Slopes,
-    by_krylov,
-    check_size,
-    is_factored,
-)
+from prodfn.equilibrium.discrete.play import MOST_DENSE, Play, check_size, is_factored
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.equilibrium.discrete.shocks import SHOCKS
+from prodfn.equilibrium.discrete.slopes import Slopes, by_krylov
 from prodfn.equilibrium.discrete.tables import Grid, Rules, Table
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import Factors, dense_factors

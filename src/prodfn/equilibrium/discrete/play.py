@@ -1,26 +1,28 @@
-"""The best-reply map Ψ of Aguirregabiria and Mira (2007), and its derivatives.
+"""The best-reply map Ψ of Aguirregabiria and Mira (2007).
 
 The unknowns are gains: the value of each later action less that of the first, before shocks. They
 are indexed [draw, player, action, state], so that many bootstrap draws go through at once. Where a
 column follows the draw, each column is one payoff, or one direction.
 """
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy
 
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.products import FactoredMoves, by_short_steps
+from prodfn.equilibrium.discrete.products import FactoredMoves
 from prodfn.equilibrium.discrete.tables import (
     Rules,
     Table,
     expect,
+    over_first_action,
     profile_chances,
-    with_first_action,
 )
 
 # Up to this many unknowns, the Jacobian is formed and factorised. Beyond, it is only applied.
@@ -63,6 +65,7 @@ class Play:
         self.chances = self.choices.chances
         self.draws, self.players, self.actions, self.size = self.chances.shape
         self.is_factored = self.draws == 1 and is_factored(rules)
+        self.is_dense = gains[0].size <= MOST_DENSE
         self._kept: dict[Any, Any] = {}
 
     def transitions(self) -> Any:
@@ -100,9 +103,31 @@ class Play:
 
     def flows(self, payoffs: Sequence[Table]) -> Array:
         """Return each action's expected payoff this period: [draw, column, player, a, state]."""
-        return np.stack(
-            [expect(table, self.chances, [i], self._kept) for i, table in enumerate(payoffs)], 2
-        )
+        return np.stack([self.over_rivals(table, i) for i, table in enumerate(payoffs)], 2)
+
+    def over_rivals(self, table: Table, player: int) -> Array:
+        """Average a table over a player's rivals: [draw, column, her action, state]."""
+        if table.groups is self.rules.groups:
+            return expect(table, self.chances, player, self._kept)
+        if not self.is_factored:
+            return expect(table, self.chances, player)
+        # Many a parameter belongs to one player, and leaves the others' columns empty.
+        values, groups = table
+        found, used = np.zeros((1, values.shape[1], self.actions, self.size)), values.any((0, 2, 3))
+        if used.any():
+            found[:, used] = expect(Table(values[:, used], groups), self.chances, player)
+        return found
+
+    def later_flows(self, values: Array) -> Array:
+        """Return each action's discounted mean of next period's values, indexed like `flows`."""
+        return self.flows([self.continuation(values[:, :, i]) for i in range(self.players)])
+
+    def joined(self, flows: Array) -> Array:
+        """Return the gains in these flows, with their mean in the first action's place."""
+        found = np.empty_like(flows)
+        np.einsum("dias,dkias->dkis", self.chances, flows, out=found[..., 0, :])
+        np.subtract(flows[..., 1:, :], flows[..., :1, :], out=found[..., 1:, :])
+        return found
 
     def values(self, flows: Array, bonus: Array | float, near: Array | None = None) -> Array:
         """Value each player's policy. `bonus` says how much of the shocks each column holds.
@@ -111,25 +136,23 @@ class Play:
         """
         earned = (self.chances[:, None] * flows).sum(axis=3)
         earned = earned + self.choices.bonus[:, None] * np.reshape(bonus, (-1, 1, 1))
-        return self._discounted(earned) if near is None else self.moves.discounted(earned, near)
+        return self.discounted(earned) if near is None else self.moves.discounted(earned, near)
 
     def continuation(self, values: Array) -> Table:
         """Return the discounted mean of next period's values, given as [draw, column, state]."""
-        pairs = zip(self.rules.chances.swapaxes(0, 1), self.rules.later, strict=True)
-        means: Any = sum(chance[:, None] * values[..., later] for chance, later in pairs)
-        return Table(self.rules.discount * means, self.rules.groups)
+        return self.rules.next_means(self.rules.discount * values)
 
     def best_gains(self, flows: Array | float, values: Array) -> Array:
         """Return the gains from each action, for a player who then goes back to her policy."""
         if "effects_on_moves" in vars(self):
             later = self.effects_on_moves @ np.moveaxis(values, 1, -1)[:, :, None]
             now = np.broadcast_to(flows, (*values.shape[:3], self.actions, self.size))
-            return (
-                now[..., 1:, :] - now[..., :1, :] + self.rules.discount * np.moveaxis(later, -1, 1)
-            )
-        later = self.flows([self.continuation(values[:, :, i]) for i in range(self.players)])
-        worth = flows + later
-        return worth[..., 1:, :] - worth[..., :1, :]
+            return over_first_action(now) + self.rules.discount * np.moveaxis(later, -1, 1)
+        return over_first_action(flows + self.later_flows(values))
+
+    def direct_response(self, flows: Array) -> Array:
+        """Return how Ψ responds to each column of changes in the flows."""
+        return self.best_gains(flows, self.values(flows, 0.0))
 
     def reply(self, payoffs: Sequence[Table], bonus: Array | float = 1.0) -> tuple[Array, Array]:
         """Return Ψ and the policies' values. Both are linear in the payoffs, column by column."""
@@ -137,13 +160,20 @@ class Play:
         values = self.values(flows, bonus)
         return self.best_gains(flows, values), values
 
+    def in_single_precision(self) -> Self:
+        """Return a copy whose means take half the time, and have seven digits."""
+        rough = copy.copy(self)
+        rough.rules = replace(self.rules, chances=self.rules.chances.astype(np.float32))
+        rough.chances, rough._kept = self.chances.astype(np.float32), {}
+        return rough
+
     @cached_property
     def moves(self) -> FactoredMoves:
         """The moves of the only draw, known by their products."""
-        return FactoredMoves(self.rules, self.chances)
+        return FactoredMoves(self.rules, self.chances, self._kept)
 
     @cached_property
-    def _discounted(self) -> Callable[[Array], Array]:
+    def discounted(self) -> Callable[[Array], Array]:
         """Sum a flow over all later periods. One solve serves every player."""
         if self.is_factored:
             return self.moves.discounted
@@ -165,133 +195,3 @@ class Play:
         return lambda flow: scipy.linalg.lu_solve(
             lu, flow.reshape(-1, size).T, trans=1, check_finite=False
         ).T.reshape(flow.shape)
-
-
-class Slopes:
-    """∂Ψ. A change of play in a state acts in that state, and on all others through the values."""
-
-    def __init__(self, play: Play, payoffs: Sequence[Table], reply: Array, values: Array) -> None:
-        """Take one column of payoffs, and Ψ and the values that it gives, without that axis."""
-        self.play, players, slopes = play, play.players, play.choices.slopes
-        self.unknowns = play.gains[0].size
-        # Both are indexed [draw, player, (her gain,) mover, his gain, state].
-        self.direct = np.zeros((*play.gains.shape[:3], *play.gains.shape[1:]))
-        self.on_flow = np.zeros((play.draws, players, *play.gains.shape[1:]))
-        for i, payoff in enumerate(payoffs):
-            later = play.continuation(values[:, None, i])
-            # A player's own policy matters to her only where it is not yet her best.
-            regret = with_first_action(reply[:, i] - play.gains[:, i])
-            self.on_flow[:, i, i] = (regret[:, :, None] * slopes[:, i]).sum(axis=1)
-            for j in set(range(players)) - {i}:
-                worth = expect(payoff, play.chances, [i, j]) + expect(later, play.chances, [i, j])
-                effect = (worth[:, 0, :, :, None] * slopes[:, j, None]).sum(axis=2)
-                self.direct[:, i, :, j] = effect[:, 1:] - effect[:, :1]
-                self.on_flow[:, i, j] = (play.chances[:, i, :, None] * effect).sum(axis=1)
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether the matrix is small enough to form."""
-        return self.unknowns <= MOST_DENSE
-
-    def matrix(self) -> Array:
-        """Return ∂Ψ for each draw."""
-        play, size = self.play, self.play.size
-        check_memory(3.0 * play.draws * self.unknowns**2, "This Jacobian", "Use a smaller game.")
-        sums = play.rules.discount * play._discounted(np.eye(size)[None]).swapaxes(1, 2)
-        effects = play.effects_on_moves
-        on_values = (effects.reshape(play.draws, -1, size) @ sums).reshape(effects.shape)
-        found = np.empty((*play.gains.shape, *play.gains.shape[1:]))
-        np.multiply(on_values[:, :, :, :, None, None], self.on_flow[:, :, None, None], out=found)
-        np.einsum("diasjbs->diajbs", found)[...] += self.direct
-        return found.reshape(-1, self.unknowns, self.unknowns)
-
-    def apply(self, changes: Array) -> Array:
-        """Return ∂Ψ times changes in the gains, indexed [draw, column, player, action, state]."""
-        flow, direct = self._in_own_state(changes)
-        return direct + self.play.best_gains(0.0, self.play._discounted(flow))
-
-    def operator(self) -> Any:
-        """Return ∂Ψ of the only draw: a matrix if that is small, and otherwise an operator."""
-        if self.is_dense:
-            return self.matrix()[0]
-        shape = 1, -1, *self.play.gains.shape[1:]
-
-        def times(columns: Array) -> Array:
-            return self.apply(columns.T.reshape(shape)).reshape(-1, self.unknowns).T
-
-        square = self.unknowns, self.unknowns
-        return scipy.sparse.linalg.LinearOperator(square, times, matmat=times, dtype=float)
-
-    def solve(self, changes: Array) -> Array:
-        """Return (I - ∂Ψ)⁻¹ times changes indexed as in `apply`; NaN where that fails."""
-        return self.solver()(changes)
-
-    def solver(self) -> Callable[[Array], Array]:
-        """Prepare to `solve`."""
-        if self.play.is_factored and not self.is_dense:
-            return self._solve_with_values
-        system = self.matrix() if self.is_dense else self.operator()
-        if self.is_dense:
-            system[:, range(self.unknowns), range(self.unknowns)] -= 1
-
-        def solve(changes: Array) -> Array:
-            columns = changes.reshape(*changes.shape[:2], -1).swapaxes(1, 2)
-            if not self.is_dense:
-                return by_krylov(system, columns[0]).T.reshape(changes.shape)
-            return -solve_each(system, columns).swapaxes(1, 2).reshape(changes.shape)
-
-        return solve
-
-    def _solve_with_values(self, changes: Array) -> Array:
-        """Solve for the changes in gains and in values together, so that no solve nests another."""
-        play, shape = self.play, (*changes.shape[:3], self.play.actions, self.play.size)
-
-        def image(both: Array) -> Array:
-            gains, values = both[..., 1:, :], both[..., 0, :]
-            later = play.flows([play.continuation(values[:, :, i]) for i in range(play.players)])
-            on_flow, direct = self._in_own_state(gains)
-            found = both.copy()
-            found[..., 0, :] -= on_flow + (play.chances[:, None] * later).sum(axis=3)
-            found[..., 1:, :] -= direct + later[..., 1:, :] - later[..., :1, :]
-            return found
-
-        def hasten(both: Array) -> Array:
-            found = both.copy()
-            found[..., 0, :] = play.moves.hastened(both[..., 0, :])
-            return found
-
-        sides = np.zeros(shape)
-        sides[..., 1:, :] = changes
-        return by_short_steps(image, hasten, sides, 1e-7)[..., 1:, :]
-
-    def _in_own_state(self, changes: Array) -> tuple[Array, Array]:
-        """Return what changes in a state's play do to its flow of payoffs, and to its gains."""
-        flow = np.einsum("dijbs,dkjbs->dkis", self.on_flow, changes)
-        return flow, np.einsum("diajbs,dkjbs->dkias", self.direct, changes)
-
-
-def by_krylov(slopes: Any, columns: Array) -> Array:
-    """Solve (I - slopes) x = b for all columns in one run of GMRES; NaN if it fails."""
-    scales = np.linalg.norm(columns, axis=0) + 1e-300
-    if not np.isfinite(scales).all():
-        return columns * np.nan
-
-    def times(flat: Array) -> Array:
-        return flat - (slopes @ flat.reshape(columns.shape)).ravel()
-
-    system = scipy.sparse.linalg.LinearOperator((columns.size,) * 2, times, dtype=float)
-    found, failed = scipy.sparse.linalg.gmres(
-        system, (columns / scales).ravel(), rtol=1e-9, restart=40, maxiter=8
-    )
-    return found.reshape(columns.shape) * (np.nan if failed else scales)
-
-
-def solve_each(matrices: Array, columns: Array) -> Array:
-    """Solve a stack of systems, with NaN for those that are singular."""
-    try:
-        return np.linalg.solve(matrices, columns)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return columns * np.nan
-        pairs = zip(matrices, columns, strict=True)
-        return np.concatenate([solve_each(a[None], b[None]) for a, b in pairs])

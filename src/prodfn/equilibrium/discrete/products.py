@@ -14,22 +14,19 @@ import numpy as np
 import scipy
 
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.tables import Rules, Table, expect, profile_chances
+from prodfn.equilibrium.discrete.tables import Rules, expect, profile_chances
 
 
 class FactoredMoves:
     """The chain P of one draw. Values have the state last."""
 
-    def __init__(self, rules: Rules, chances: Array) -> None:
-        self.rules, self.chances, self.size = rules, chances, chances.shape[-1]
-        self._kept: dict[Any, Any] = {}
+    def __init__(self, rules: Rules, chances: Array, kept: dict[Any, Any]) -> None:
+        self.rules, self.chances, self.size, self._kept = rules, chances, chances.shape[-1], kept
 
     def next_means(self, values: Array) -> Array:
         """Return P·values."""
-        flat = values.reshape(-1, self.size)
-        table = np.einsum("orp,korp->krp", self.rules.chances[0], flat[:, self.rules.later])
-        means = expect(Table(table[None], self.rules.groups), self.chances, [], self._kept)
-        return means.reshape(values.shape)
+        table = self.rules.next_means(values.reshape(1, -1, self.size))
+        return expect(table, self.chances, None, self._kept).reshape(values.shape)
 
     def next_mass(self, mass: Array) -> Array:
         """Return mass·P."""
@@ -64,7 +61,9 @@ class FactoredMoves:
 
         The slow moves are those of the variables that moves depend on, such as a market's size.
         """
-        return flow + (flow @ self._members.T / self._members[0].sum()) @ self._later_sums
+        flat = flow.reshape(-1, self.size)
+        found = (flat @ self._members.T / self._members[0].sum()) @ self._later_sums
+        return np.add(found, flat, out=found).reshape(flow.shape)
 
     @cached_property
     def between_rows(self) -> Array:
@@ -83,12 +82,16 @@ class FactoredMoves:
 
     @cached_property
     def _halves(self) -> list[Array]:
-        ordered = self.chances[..., self.rules.groups.order]
+        ordered = self.chances.take(self.rules.groups.order, axis=-1)
         return [profile_chances(x)[0] for x in np.array_split(ordered, 2, axis=1)]
 
 
 def by_short_steps(
-    image: Callable[[Array], Array], hasten: Callable[[Array], Array], sides: Array, accuracy: float
+    image: Callable[[Array], Array],
+    hasten: Callable[[Array], Array],
+    sides: Array,
+    accuracy: float,
+    dtype: Any = float,
 ) -> Array:
     """Solve image(x) = sides, for columns along the second axis; NaN if that fails.
 
@@ -103,8 +106,8 @@ def by_short_steps(
     def times(flat: Array) -> Array:
         return image(hasten(flat.reshape(sides.shape))).ravel()
 
-    system = scipy.sparse.linalg.LinearOperator((sides.size,) * 2, times, dtype=float)
-    scaled = (sides / scales).ravel()
+    system = scipy.sparse.linalg.LinearOperator((sides.size,) * 2, times, dtype=dtype)
+    scaled = (sides / scales).astype(dtype, copy=False).ravel()
     found, failed = scipy.sparse.linalg.bicgstab(system, scaled, rtol=accuracy, maxiter=150)
     if failed:
         found, failed = scipy.sparse.linalg.gmres(

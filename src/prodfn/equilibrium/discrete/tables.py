@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from prodfn.core.arguments import suggestion
 from prodfn.core.errors import SpecificationError, listing
@@ -22,8 +23,9 @@ from prodfn.equilibrium.discrete.shocks import SHOCKS, ActionChances
 # Added to the value of an action that is not allowed, which makes its chance exactly zero.
 _BARRED = -1e4
 
-# Up to this many states times profiles, arranging the arrays would cost more than the arithmetic.
-_TINY = 200
+_FEW_PLAYERS, _MANY_VALUES = 5, 2000
+# So many numbers stay in the processor's cache between two steps.
+_CACHED = 60_000
 
 
 class Groups(NamedTuple):
@@ -63,6 +65,26 @@ class Rules:
         """Return choices, given later actions' gains over the first: [..., player, a, state]."""
         return SHOCKS[self.shocks](with_first_action(gains) + self.bars)
 
+    def next_means(self, values: Array) -> Table:
+        """Return the means of next period's values, which are given as [draw, column, state]."""
+        if len(self.chances) == 1 and values.size > _MANY_VALUES:
+            means = (self._matrix @ values.reshape(-1, values.shape[-1]).T).T
+            return Table(means.reshape(*values.shape[:2], *self.later.shape[1:]), self.groups)
+        later = values.take(self.later, axis=-1)
+        return Table(np.einsum("dorp,dkorp->dkrp", self.chances, later), self.groups)
+
+    @cached_property
+    def _matrix(self) -> Any:
+        """The chances of the next states, with a row for each row and profile."""
+        sources = np.broadcast_to(
+            np.arange(self.later[0].size), (len(self.later), self.later[0].size)
+        )
+        chances = np.broadcast_to(self.chances[0], self.later.shape).ravel()
+        shape = self.later[0].size, self.bars.shape[-1]
+        matrix = scipy.sparse.csr_array((chances, (sources.ravel(), self.later.ravel())), shape)
+        matrix.eliminate_zeros()
+        return matrix
+
     def of_draws(self, draws: Any) -> Self:
         """Return the rules of some draws."""
         return self if len(self.chances) == 1 else replace(self, chances=self.chances[draws])
@@ -73,57 +95,85 @@ def with_first_action(gains: Array) -> Array:
     return np.concatenate([np.zeros_like(gains[..., :1, :]), gains], axis=-2)
 
 
-def expect(
-    table: Table, chances: Array, given: Sequence[int], kept: dict[Any, Any] | None = None
-) -> Array:
-    """Average a table over the actions of all players but those `given`.
+def over_first_action(worth: Array) -> Array:
+    """Return each later action's gain over the first."""
+    return worth[..., 1:, :] - worth[..., :1, :]
 
-    `chances` is indexed [draw, player, action, state], and the result [draw, column, each given
-    player's action, state]. `kept` holds the profiles' chances for a next call with these chances.
+
+def expect(
+    table: Table, chances: Array, player: int | None, kept: dict[Any, Any] | None = None
+) -> Array:
+    """Average a table over the actions of a player's rivals, or with None over everyone's.
+
+    `chances` is indexed [draw, player, action, state], and the result [draw, column, the player's
+    action, state]. `kept` holds the profiles' chances for a next call with these chances and rows.
     """
     (draws, players, actions, size), (_, columns, rows, _) = chances.shape, table.values.shape
-    others = [j for j in range(players) if j not in given]
-    if draws == 1 and size * actions**players <= _TINY:
-        whole = table.values[:, :, table.groups.rows].reshape(
-            -1, columns, size, *[actions] * players
-        )
-        operands: list[Any] = [whole, list(range(3 + players))]
-        for j in others:
-            operands += chances[0, j], [3 + j, 2]
-        return np.einsum(*operands, [0, 1, *(3 + j for j in given), 2])
-    # With many players, two steps spare an array of all their profiles in every state.
-    later = len(others) // (2 if columns < 4 else 3) if len(others) > 4 else 0
-    key, kept = (*given, later, id(table.groups)), {} if kept is None else kept
-    if key not in kept:
-        ordered = chances[:, others][..., table.groups.order]
-        kept[key] = *map(profile_chances, np.split(ordered, [later], axis=1)), table.groups
-    first, weights, _ = kept[key]
-    axes = [0, 2, 1, *(3 + j for j in (*given, *others))]
-    values = table.values.reshape(-1, columns, rows, *[actions] * players).transpose(axes)
-    if rows == size and weights.shape[1] <= 4 and not later:
+    given, kept = [] if player is None else [player], {} if kept is None else kept
+    near = _near_players(player, players, columns)
+    far = [j for j in range(players) if j not in (*given, *near)]
+    values = table.values.reshape(-1, columns, rows, *[actions] * players)
+    values = values.transpose(0, 2, 1, *(3 + j for j in (*given, *near, *far)))
+    values = values.reshape(len(values), rows, -1, actions ** len(far))
+    shape = -1, columns, *[actions] * len(given), size
+
+    def weights(some: list[int]) -> Array:
+        """Return the chances of these players' profiles, indexed [draw, row, profile, state]."""
+        if (key := tuple(some)) not in kept:
+            joint = profile_chances(chances[:, some].take(table.groups.order, axis=-1))
+            kept[key] = joint.reshape(draws, -1, rows, size // rows).swapaxes(1, 2)
+        return np.asarray(kept[key])
+
+    def means_of(some: slice) -> Array:
+        means = values[:, some] @ weights(far)[:, some]
+        if not near:
+            return means
+        means = means.reshape(*means.shape[:2], -1, actions ** len(near), size // rows)
+        return np.asarray(np.einsum("drkps,drps->drks", means, weights(near)[:, some]))
+
+    if rows == size and values.shape[-1] <= 4 and not near:
         # Products of so many tiny matrices cost more than a few passes with the state last.
-        values = np.moveaxis(values, 1, -1)
-        values = values.reshape(*values.shape[: 2 + len(given)], -1, size)
-        weights = weights.reshape(draws, *[1] * (1 + len(given)), -1, size)
-        means = sum(values[..., k, :] * weights[..., k, :] for k in range(weights.shape[-2]))
-        return np.asarray(means)
-    values = values.reshape(len(values), rows, -1, weights.shape[1])
-    means = values @ weights.reshape(draws, -1, rows, size // rows).swapaxes(1, 2)
-    if later:
-        weights = first.reshape(draws, -1, rows, size // rows)
-        means = means.reshape(len(means), rows, -1, actions**later, size // rows)
-        means = np.einsum("drkps,dprs->drks", means, weights)
-    shape = len(means), columns, *[actions] * len(given), size
-    return means.swapaxes(1, 2).reshape(shape)[..., table.groups.places]
+        pairs = zip(
+            np.moveaxis(values, (3, 1), (0, 3)), weights(far).T[0].swapaxes(1, 2), strict=True
+        )
+        return np.reshape(sum(part * weight[:, None] for part, weight in pairs), shape)
+    step = max(_CACHED * rows // (values.shape[2] * size), 1)
+    parts = [means_of(slice(row, row + step)).swapaxes(1, 2) for row in range(0, rows, step)]
+    return np.concatenate(parts, axis=2).reshape(shape).take(table.groups.places, axis=-1)
+
+
+def _near_players(player: int | None, players: int, columns: int) -> list[int]:
+    """Return the rivals to average over last, which spares an array of all profiles in all states.
+
+    They are those in the player's block, so that a whole block shares the chances of the rest.
+    """
+    if players <= _FEW_PLAYERS:
+        return []
+    width = math.ceil(players / (2 if columns < 4 else 3))
+    first = (player or 0) // width * width
+    return [j for j in range(first, min(first + width, players)) if j != player]
 
 
 def profile_chances(chances: Array) -> Array:
     """Return the chance of each profile of these players, indexed [draw, profile, state]."""
     draws, players, _, size = chances.shape
-    joint = np.ones((draws, 1, size))
-    for j in range(players):
-        joint = (joint[:, :, None] * chances[:, j, None]).reshape(draws, -1, size)
-    return joint
+    if players < 2:
+        return chances[:, 0] if players else np.ones((draws, 1, size))
+    first, second = (
+        profile_chances(x) for x in (chances[:, : players // 2], chances[:, players // 2 :])
+    )
+    return (first[:, :, None] * second[:, None]).reshape(draws, -1, size)
+
+
+def rivals_effects(table: Table, player: int, players: int, actions: int) -> Table:
+    """Return what each rival's later actions add over her first, as the columns of a table."""
+    values = table.values.reshape(*table.values.shape[:3], *[actions] * players)
+    effects = np.empty((len(values), players - 1, actions - 1, *values.shape[2:]))
+    for place, rival in enumerate(j for j in range(players) if j != player):
+        first, *later = np.split(values[:, 0], actions, axis=2 + rival)
+        for action, each in enumerate(later):
+            effects[:, place, action] = each - first
+    return Table(effects.reshape(len(values), -1, *table.values.shape[2:]), table.groups)
 
 
 @dataclass(frozen=True, eq=False)

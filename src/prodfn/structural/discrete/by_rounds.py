@@ -53,8 +53,9 @@ class Rounds:
     @cached_property
     def two_steps(self) -> Fit:
         """The fit from which the others start."""
-        checks.check_identified(self.observed.game, self.counts, self.first, self.names)
-        return likelihood.two_step(self.observed.game, self.counts, self.first)
+        replies = self.observed.game.best_replies(self.first)
+        checks.check_identified(replies, self.counts, self.names)
+        return likelihood.two_step(replies, self.counts)
 
     @cached_property
     def efficient(self) -> Fit:

@@ -19,16 +19,13 @@ from prodfn.equilibrium.discrete.tables import Rules
 from prodfn.equilibrium.markov.stability import spectral_radius
 from prodfn.structural.discrete import likelihood
 from prodfn.structural.discrete.likelihood import Fit
-from prodfn.structural.discrete.linear import LinearGame
+from prodfn.structural.discrete.linear import LinearGame, Replies
 from prodfn.structural.discrete.markets import Markets
 
 
-def check_identified(
-    game: LinearGame, counts: Array, gains: Array, names: Sequence[Column]
-) -> None:
+def check_identified(replies: Replies, counts: Array, names: Sequence[Column]) -> None:
     """Name any parameters that can move together, and change no choice in any state seen."""
-    replies = game.best_replies(gains)
-    columns = replies.gains[:, :-1]
+    game, columns = replies.game, replies.gains[:, :-1]
     gram = likelihood.information(replies.play.choices, counts, columns, columns)[0]
     # The unit is each parameter's effect on payoffs, so that a column of rounding stays small.
     units = np.max([np.abs(t.values[0, :-1]).max(axis=(1, 2)) for t in game.payoffs], axis=0)

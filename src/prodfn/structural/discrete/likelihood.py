@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from prodfn.core.types import Array, Indices, Mask
-from prodfn.equilibrium.discrete.play import solve_each
 from prodfn.equilibrium.discrete.shocks import ActionChances
+from prodfn.equilibrium.discrete.slopes import solve_each
 from prodfn.equilibrium.discrete.tables import Grid, Rules
-from prodfn.structural.discrete.linear import LinearGame, combined
+from prodfn.structural.discrete.linear import LinearGame, Replies, combined
 
 TOLERANCE, MOST_ROUNDS = 1e-9, 300
 # The first estimate of choices trusts a simple model as much as this many observations of a state.
@@ -35,6 +35,8 @@ class Fit(NamedTuple):
     gains: Array
     converged: Mask
     rounds: int
+    # The last round's regressors, of the draws that took part in it.
+    columns: Array
 
 
 def log_likelihood(choices: ActionChances, counts: Array) -> Array:
@@ -123,21 +125,31 @@ def _inverted(rules: Rules, shares: Array, gains: Array) -> Array:
     return gains
 
 
-def two_step(game: LinearGame, counts: Array, gains: Array) -> Fit:
+def two_step(replies: Replies, counts: Array) -> Fit:
     """Fit the best replies to a first estimate of the gains."""
-    columns = game.best_replies(gains).gains
+    game, columns = replies.game, replies.gains
     start = np.zeros((len(counts), columns.shape[1] - 1))
     params = maximize(game.rules, columns, counts, start, 1e-14)
     # Under separation the likelihood flattens while the parameters run on.
     again = maximize(game.rules, columns, counts, params, np.inf)
     moved = np.abs(combined(columns, again) - combined(columns, params)).max(axis=(1, 2, 3))
-    return Fit(params, combined(columns, params), moved < 1e-4, 1)
+    return Fit(params, combined(columns, params), moved < 1e-4, 1, columns)
 
 
-def regressors(method: str, game: LinearGame, params: Array, gains: Array) -> Array:
+def regressors(
+    method: str,
+    game: LinearGame,
+    params: Array,
+    gains: Array,
+    earlier: dict[str, Array] | None = None,
+) -> Array:
     """Return the next round's gains as columns: best replies for NPL, a Newton step for EPL."""
     replies = game.best_replies(gains)
-    return replies.gains if method == "npl" else replies.newton_step(params)
+    return (
+        replies.gains
+        if method == "npl"
+        else replies.newton_step(params, {} if earlier is None else earlier)
+    )
 
 
 def repeat(
@@ -147,8 +159,9 @@ def repeat(
     params, gains, converged = params.copy(), gains.copy(), np.zeros(len(counts), dtype=bool)
     going, rounds, before = np.arange(len(counts)), 0, np.zeros(len(counts))
     last = params.copy(), gains.copy(), np.full(len(counts), -np.inf)
+    earlier: dict[str, Array] = {}
     while len(going) and rounds < MOST_ROUNDS:
-        columns = regressors(method, game.of_draws(going), params[going], gains[going])
+        columns = regressors(method, game.of_draws(going), params[going], gains[going], earlier)
         if method == "epl":
             _shorten(game, counts, going, (params, gains), last, columns)
         old = gains[going]
@@ -165,7 +178,7 @@ def repeat(
         before[going], left = size, size * ratio / (1 - ratio)
         converged[going] = left < tolerance * (1 + np.abs(old).max(axis=(1, 2, 3)))
         going, rounds = going[~converged[going] & (size < 1e6)], rounds + 1
-    return Fit(params, gains, converged, rounds)
+    return Fit(params, gains, converged, rounds, columns)
 
 
 def _shorten(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from prodfn.core.errors import SpecificationError, listing
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.play import Play, Slopes
-from prodfn.equilibrium.discrete.tables import Rules, Table
+from prodfn.equilibrium.discrete.play import Play
+from prodfn.equilibrium.discrete.slopes import Slopes
+from prodfn.equilibrium.discrete.tables import Rules, Table, with_first_action
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +57,8 @@ class LinearGame:
 
     def best_replies(self, gains: Array) -> "Replies":
         """Return Ψ at these gains, for any parameters."""
-        play, columns = Play(self.rules, gains), self.payoffs[0].values.shape[1]
-        return Replies(self, play, *play.reply(self.payoffs, np.eye(columns)[-1]))
+        play = Play(self.rules, gains)
+        return Replies(self, play, play.flows(self.payoffs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,22 +67,51 @@ class Replies:
 
     game: LinearGame
     play: Play
-    gains: Array
-    values: Array
+    flows: Array
 
-    def slopes(self, params: Array) -> Slopes:
-        """Return ∂Ψ at parameters indexed [draw, parameter]."""
+    @cached_property
+    def values(self) -> Array:
+        """The values of the policies. The shocks belong to the rest."""
+        return self.play.values(self.flows, np.eye(self.flows.shape[1])[-1])
+
+    @cached_property
+    def gains(self) -> Array:
+        """The best replies."""
+        return self.play.best_gains(self.flows, self.values)
+
+    def slopes(self, params: Array, near: Array | None = None) -> Slopes:
+        """Return ∂Ψ at parameters indexed [draw, parameter]. `near` is as in `Play.values`."""
+        play = self.play
         payoffs = [Table(combined(t.values, params)[:, None], t.groups) for t in self.game.payoffs]
-        return Slopes(
-            self.play, payoffs, combined(self.gains, params), combined(self.values, params)
-        )
+        if not play.is_factored:
+            return Slopes(
+                play, payoffs, combined(self.gains, params), combined(self.values, params)
+            )
+        values = play.values(flows := combined(self.flows, params)[:, None], 1.0, near)
+        return Slopes(play, payoffs, play.best_gains(flows, values)[:, 0], values[:, 0])
 
-    def newton_step(self, params: Array) -> Array:
-        """Return one Newton step towards the equilibrium, again linear in the parameters."""
-        gaps = self.gains.copy()
-        gaps[:, -1] -= self.play.gains
-        step = self.slopes(params).solve(gaps)
-        step[:, -1] += self.play.gains
+    def newton_step(self, params: Array, earlier: dict[str, Array]) -> Array:
+        """Return one Newton step towards the equilibrium, again linear in the parameters.
+
+        A factored game only improves on the solution that the last round left in `earlier`, since
+        no round needs more digits than it gains.
+        """
+        slopes, gains = self.slopes(params, earlier.get("values")), self.play.gains
+        if not slopes.is_factored:
+            gaps = self.gains.copy()
+            gaps[:, -1] -= gains
+            step = slopes.solve(gaps)
+        else:
+            # The last column is the step at these parameters. It shrinks, and so does its error.
+            sides = self.play.joined(self.flows)
+            sides[:, -1] = with_first_action(slopes.reply - gains)
+            found = slopes.improved(sides, earlier.get("step"))
+            step = found[..., 1:, :].copy()
+            step[:, -1] = 2 * step[:, -1] - combined(step, params)
+            if np.isfinite(found).all():
+                found[:, -1] = 0.0
+                earlier.update(values=slopes.values[:, None], step=found)
+        step[:, -1] += gains
         return step
 
 

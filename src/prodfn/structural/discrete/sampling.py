@@ -8,7 +8,8 @@ import numpy as np
 from prodfn.core.data.resampling import Generators, times_drawn
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.play import MOST_DENSE, solve_each
+from prodfn.equilibrium.discrete.play import MOST_DENSE
+from prodfn.equilibrium.discrete.slopes import Slopes, solve_each
 from prodfn.equilibrium.discrete.tables import Grid, Table
 from prodfn.structural.discrete import likelihood
 from prodfn.structural.discrete.likelihood import Fit
@@ -70,7 +71,7 @@ class ClusterCounts:
         with np.errstate(all="ignore"):
             if method == "two_step":
                 gains = likelihood.first_gains(game.rules, self.grid, counts)
-                found = likelihood.two_step(game, counts, gains)
+                found = likelihood.two_step(game.best_replies(gains), counts)
             else:
                 # The first round starts every draw at the estimate, so one set of columns serves.
                 columns = likelihood.regressors(method, self.game, fit.params, fit.gains)
@@ -96,9 +97,11 @@ class ClusterCounts:
         size, counts = fit.params.shape[1], self.counts()
         replies = self.game.best_replies(first if method == "two_step" else fit.gains)
         slopes, choices = replies.slopes(fit.params), self.game.rules.choices(fit.gains)
-        direct = np.concatenate([replies.gains[:, :-1], *self._on_moves(replies, fit.params)], 1)
-        response = direct if method == "two_step" else slopes.solve(direct)
-        columns = (response if method == "epl" else direct)[:, :size]
+        columns = (fit.columns if method == "epl" else replies.gains)[:, :size]
+        response = slopes.solve(columns) if method == "npl" else columns
+        if self.moves is not None:
+            respond = replies.play.direct_response if method == "two_step" else slopes.response
+            response = np.hstack([response, respond(self._on_moves(slopes))])
         by_cell = np.einsum("iabs,kibs->iask", choices.scores[0], columns[0])
         if method == "two_step":
             by_cell -= self._first_step(replies, slopes.operator(), choices, counts, columns)
@@ -111,17 +114,15 @@ class ClusterCounts:
         influence = np.hstack([solve_each(curvature[:, :, :size], scores.T[None])[0].T, on_moves])
         return influence - influence.mean(axis=0), response
 
-    def _on_moves(self, replies: Replies, params: Array) -> list[Array]:
-        """Return Ψ's slope in each chance above zero, which acts like a change in payoffs."""
-        if self.moves is None:
-            return []
+    def _on_moves(self, slopes: Slopes) -> Array:
+        """Return the flows of each chance above zero, which acts like a change in payoffs."""
         (rows, outcomes), rules = np.nonzero(self.chances), self.game.rules
         payoffs = []
-        for values in combined(replies.values, params)[0]:
+        for values in slopes.values[0]:
             table = np.zeros((1, len(rows), *rules.later.shape[1:]))
             table[0, range(len(rows)), rows] = rules.discount * values[rules.later[outcomes, rows]]
             payoffs.append(Table(table, rules.groups))
-        return [replies.play.reply(payoffs, 0.0)[0]]
+        return slopes.play.flows(payoffs)
 
     def influence_on_moves(self) -> Array:
         """Return each cluster's effect on the flattened `chances`."""
