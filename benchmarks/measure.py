@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from functools import cache
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -63,6 +64,6 @@ def reference_data(name, kind="csv", **options):
 
 def print_table(header, rows):
     """Print a Markdown table."""
-    for cells in (header, ["---"] * len(header), *rows):
+    for cells in chain([header, ["---"] * len(header)], rows):
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
     print()

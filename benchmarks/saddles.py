@@ -22,18 +22,22 @@ VARIANTS = (
 )
 
 
-def stays(found):
-    """Push the equilibrium, and see whether the plain iteration comes back at some damping."""
+def after_a_push(found):
+    """Follow the plain iteration from a small push, at each damping until it comes back.
+
+    With entry and exit, a push can swell a million times before it fades.
+    """
     game, push = found.game, 1e-7 * np.random.default_rng(1).standard_normal(len(found.x))
     for damping in (0, 0.5, 0.8, 0.9, 0.95, 0.98):
-        x = found.x + push
+        x, away = found.x + push, 0
         for _ in range(1000):
             x = game.iterate(x, 200, damping)
-            if not 1e-8 < np.abs(x - found.x).max() < 1e-2:
+            away += 200 * (not (gap := np.abs(x - found.x).max()) < 1e-2)
+            if gap < 1e-8 or away * (1 - damping) > 300:
                 break
-        if np.abs(x - found.x).max() < 1e-7:
-            return True
-    return False
+        if gap < 1e-7:
+            return "swells" if away else "fades"
+    return "leaves"
 
 
 def row(options):
@@ -41,9 +45,11 @@ def row(options):
     games = (LearningGame(progress_ratio=a, forgetting=b, **options) for a in RATIOS for b in RATES)
     solved = [found for game in games if (found := pakes_mcguire(game, progress=False)).converged]
     name = ", ".join(f"{key}={value!r}" for key, value in options.items())
-    return f"`{name}`" if name else "Baseline", len(solved), sum(not stays(x) for x in solved)
+    ends = [*map(after_a_push, solved)]
+    return f"`{name}`" if name else "Baseline", len(ends), *map(ends.count, ("swells", "leaves"))
 
 
 if __name__ == "__main__":
-    rows = Parallel(n_jobs=-1)(map(delayed(row), VARIANTS))
-    print_table(["Variant", f"Solved, of {len(RATIOS) * len(RATES)}", "Left after a push"], rows)
+    rows = Parallel(n_jobs=-1, return_as="generator")(map(delayed(row), VARIANTS))
+    solved = f"Solved, of {len(RATIOS) * len(RATES)}"
+    print_table(["Variant", solved, "Back after swelling past 0.01", "Left for good"], rows)

@@ -18,15 +18,24 @@ _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil"
 _OPTIONS["no_cfunc_wrapper"] = True
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **more: bool) -> Function:
     """Compile a function, and cache it on disk if any of numba's folders can be written."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**(options := _OPTIONS | more))(function)
     # Caching is a saving only, and rests on parts of numba that a later release may change.
     with suppress(Exception):
         from prodfn.core.kernel_cache import KernelCache
 
-        compiled._cache = KernelCache(function, _OPTIONS)
+        compiled._cache = KernelCache(function, options)
     return cast(Function, compiled)
+
+
+def in_place(function: Function) -> Function:
+    """Compile a kernel that only fills the arrays it is given, and returns at most a number.
+
+    With no references to count and no arrays to hand back, it compiles in half the time, and need
+    not be `uninterrupted`.
+    """
+    return kernel(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.jit import kernel, uninterrupted
+from prodfn.core.jit import in_place, kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 
 # Rows are swapped only for a much larger pivot, which keeps the band from widening.
@@ -26,11 +26,18 @@ class BandLU(NamedTuple):
     sign: float
 
 
-@kernel
 def factor(band: Array, ends: Indices, below: int) -> BandLU:
     """Run LU in place, touching only each row's own extent; LAPACK would fill the whole band."""
-    size, sign = len(band), 1.0
-    multipliers, pivots, depths = np.empty((size, below)), np.arange(size), np.zeros(size, np.int64)
+    size = len(band)
+    parts = band, ends, np.empty((size, below)), np.arange(size), np.zeros(size, np.int64)
+    return BandLU(*parts, _eliminate(*parts))
+
+
+@in_place
+def _eliminate(
+    band: Array, ends: Indices, multipliers: Array, pivots: Indices, depths: Indices
+) -> float:
+    (size, below), sign = multipliers.shape, 1.0
     for k in range(size):
         largest, best = 0.0, 0
         for d in range(1, min(below, size - 1 - k) + 1):
@@ -54,13 +61,19 @@ def factor(band: Array, ends: Indices, below: int) -> BandLU:
             for j in range(length):
                 band[k + d, target + j] -= ratio * band[k, source + j]
             ends[k + d] = max(ends[k + d], ends[k])
-    return BandLU(band, ends, multipliers, pivots, depths, sign)
+    return sign
 
 
-@kernel
 def substitute(lu: BandLU, work: Array) -> Array:
     """Overwrite a right-hand side with the solution, and return it."""
-    band, ends, multipliers, pivots, depths, _ = lu
+    _substitute(*lu[:5], work)
+    return work
+
+
+@in_place
+def _substitute(
+    band: Array, ends: Indices, multipliers: Array, pivots: Indices, depths: Indices, work: Array
+) -> None:
     size, below = multipliers.shape
     for k in range(size):
         entry = work[pivots[k]]
@@ -73,7 +86,6 @@ def substitute(lu: BandLU, work: Array) -> Array:
         for j in range(np.uint64(ends[k] - k)):
             total += band[k, source + j] * work[start + j]
         work[k] = (work[k] - total) * band[k, below]
-    return work
 
 
 @kernel
@@ -101,12 +113,18 @@ def substitute_columns(lu: BandLU, work: Array) -> None:
             work[k, c] = row[c] * band[k, below]
 
 
-@uninterrupted
-@kernel
 def resolvent(
     starts: Indices, columns: Indices, entries: Array, weight: float, transposed: bool
 ) -> BandLU:
     """Factor I - weight·T, or its transpose, from T's compressed rows."""
+    return factor(*_resolvent_band(starts, columns, entries, weight, transposed))
+
+
+@uninterrupted
+@kernel
+def _resolvent_band(
+    starts: Indices, columns: Indices, entries: Array, weight: float, transposed: bool
+) -> tuple[Array, Indices, int]:
     size, below, above = len(starts) - 1, 1, 1
     for i in range(size):
         for j in columns[starts[i] : starts[i + 1]]:
@@ -121,4 +139,4 @@ def resolvent(
             j = source if transposed else columns[place]
             band[i, j - i + below] -= weight * entries[place]
             ends[i] = max(ends[i], j)
-    return factor(band, ends, below)
+    return band, ends, below

@@ -1,5 +1,6 @@
 """A dynamic game that a user states by its payoffs and transitions."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from prodfn.equilibrium.discrete.slopes import Slopes, by_krylov
 from prodfn.equilibrium.discrete.tables import Grid, Rules, Table
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import Factors, dense_factors
+from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
 
 _RANGES = {"discount": (0.0, 1 - 1e-6), "precision": (0.0, np.inf)}
 
@@ -118,7 +120,7 @@ class DiscreteGame(Game):
     @hook
     def best_reply(self, x: Array) -> Array:
         """Return Ψ(x): the gains from each action, if from tomorrow everyone plays by x."""
-        return self._play(x).reply(self._payoffs)[0].ravel()
+        return self._replied(x)[1].flatten()
 
     def iterate(self, x: Array, times: int, damping: float) -> Array:
         """Return x after some updates. In a large game each starts from the last one's values."""
@@ -264,12 +266,25 @@ class DiscreteGame(Game):
             ) from error
 
     def _play(self, x: Array) -> Play:
-        if np.shape(x) != (size := int(np.prod(self._shape)),):
+        if np.shape(x) != (size := math.prod(self._shape),):
             raise SpecificationError(f"x must hold {size:,} numbers, not {np.shape(x)}.")
         return Play(self._rules, np.reshape(x, (1, *self._shape)))
 
+    @cached_property
+    def _last_replied(self) -> dict[bytes, tuple[Play, Array, Array]]:
+        return {}
+
+    def _replied(self, x: Array) -> tuple[Play, Array, Array]:
+        """Return play by x, with Ψ and the values. Newton's method asks twice at each point."""
+        x = np.array(x, dtype=float)
+        if (found := self._last_replied.get(key := x.tobytes())) is None or x.ndim != 1:
+            found = (play := self._play(x)), *play.reply(self._payoffs)
+            if len(x) <= FEW_UNKNOWNS:
+                vars(self)["_last_replied"] = {key: found}
+        return found
+
     def _slopes(self, x: Array) -> Slopes:
-        reply, values = (play := self._play(x)).reply(self._payoffs)
+        play, reply, values = self._replied(x)
         return Slopes(play, self._payoffs, reply[:, 0], values[:, 0])
 
 

@@ -9,6 +9,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -84,26 +85,28 @@ class Play:
     def effects_on_moves(self) -> Array:
         """How each later action changes the moves: [draw, player, action, state, next state]."""
         effects = np.empty((*self.gains.shape, self.size))
-        for i, a in np.ndindex(self.players, self.actions - 1):
+        for i, a in product(range(self.players), range(self.actions - 1)):
             # A profile's chance is linear in each player's, so a difference can stand in.
             chances = self.chances.copy()
-            chances[:, i] = (np.eye(self.actions)[a + 1] - np.eye(self.actions)[0])[:, None]
+            chances[:, i] = 0.0
+            chances[:, i, 0], chances[:, i, a + 1] = -1.0, 1.0
             effects[:, i, a] = self._moves(profile_chances(chances).swapaxes(1, 2))
         return effects
 
     def _moves(self, joint: Array) -> Array:
         """Spread weights indexed [draw, state, profile] over the states that follow."""
         rules, size, rows = self.rules, self.size, self.rules.groups.rows
-        starts = size * np.arange(self.draws * size).reshape(-1, size, 1)
-        moves = np.zeros(starts.size * size)
-        for outcome, later in enumerate(rules.later):
-            weights = (joint * rules.chances[:, outcome][:, rows]).ravel()
-            moves += np.bincount((starts + later[rows]).ravel(), weights, starts.size * size)
-        return np.reshape(moves, (-1, size, size))
+        moves: Any = 0.0
+        starts = np.arange(0, self.draws * size * size, size).reshape(-1, size, 1)
+        for later, chances in zip(rules.later, rules.chances.swapaxes(0, 1), strict=True):
+            places, weights = starts + later.take(rows, axis=0), joint * chances.take(rows, axis=1)
+            moves += np.bincount(places.ravel(), weights.ravel(), starts.size * size)
+        return moves.reshape(-1, size, size)
 
     def flows(self, payoffs: Sequence[Table]) -> Array:
         """Return each action's expected payoff this period: [draw, column, player, a, state]."""
-        return np.stack([self.over_rivals(table, i) for i, table in enumerate(payoffs)], 2)
+        each = [self.over_rivals(table, i)[:, :, None] for i, table in enumerate(payoffs)]
+        return np.concatenate(each, axis=2)
 
     def over_rivals(self, table: Table, player: int) -> Array:
         """Average a table over a player's rivals: [draw, column, her action, state]."""
@@ -185,7 +188,7 @@ class Play:
             solve = scipy.sparse.linalg.splu(system).solve
             return lambda flow: solve(flow.reshape(-1, size).T).T.reshape(flow.shape)
         moves *= -discount
-        moves[:, range(size), range(size)] += 1
+        moves.reshape(self.draws, -1)[:, :: size + 1] += 1
         if size <= _FEW_STATES or self.draws > 1:
             inverse = np.linalg.inv(moves).swapaxes(1, 2)
             return lambda flow: (flow.reshape(len(flow), -1, size) @ inverse).reshape(

@@ -27,15 +27,20 @@ class Slopes:
         # Within a state: [draw, player, her flow and then her gains, mover, his gain, state].
         self._within = np.zeros((*play.chances.shape[:3], *play.gains.shape[1:]))
         self.on_flow, self.direct = self._within[:, :, 0], self._within[:, :, 1:]
+        # A player's own policy matters to her only where it is not yet her best.
+        own = np.einsum("dias,diabs->dibs", reply - play.gains, slopes[:, :, 1:])
+        np.einsum("diibs->dibs", self.on_flow)[...] = own
         for i, payoff in enumerate(payoffs):
-            later = play.continuation(values[:, None, i])
-            # A player's own policy matters to her only where it is not yet her best.
-            regret = with_first_action(reply[:, i] - play.gains[:, i])
-            self.on_flow[:, i, i] = (regret[:, :, None] * slopes[:, i]).sum(axis=1)
             if not (rivals := [j for j in range(players) if j != i]):
                 continue
-            tables = (rivals_effects(x, i, players, play.actions) for x in (payoff, later))
-            worth = np.add(*(play.over_rivals(table, i) for table in tables))
+            later = play.continuation(values[:, None, i])
+            is_alike = payoff.groups is later.groups
+            tables = (
+                [Table(payoff.values + later.values, later.groups)] if is_alike else [payoff, later]
+            )
+            worth: Any = sum(
+                play.over_rivals(rivals_effects(x, i, players, play.actions), i) for x in tables
+            )
             worth = worth.reshape(play.draws, len(rivals), -1, play.actions, play.size)
             # Chances sum to one, so only the later actions' slopes count.
             effect = np.einsum("djcas,djcbs->dajbs", worth, slopes[:, rivals, 1:])

@@ -23,6 +23,8 @@ from prodfn.equilibrium.discrete.shocks import SHOCKS, ActionChances
 # Added to the value of an action that is not allowed, which makes its chance exactly zero.
 _BARRED = -1e4
 
+# Up to this many states times profiles, arranging the arrays would cost more than the arithmetic.
+_TINY = 200
 _FEW_PLAYERS, _MANY_VALUES = 5, 2000
 # So many numbers stay in the processor's cache between two steps.
 _CACHED = 60_000
@@ -92,7 +94,7 @@ class Rules:
 
 def with_first_action(gains: Array) -> Array:
     """Put the first action's gain over itself, zero, before the others'."""
-    return np.concatenate([np.zeros_like(gains[..., :1, :]), gains], axis=-2)
+    return np.concatenate([np.zeros((*gains.shape[:-2], 1, gains.shape[-1])), gains], axis=-2)
 
 
 def over_first_action(worth: Array) -> Array:
@@ -110,6 +112,15 @@ def expect(
     """
     (draws, players, actions, size), (_, columns, rows, _) = chances.shape, table.values.shape
     given, kept = [] if player is None else [player], {} if kept is None else kept
+    if draws == 1 and size * actions**players <= _TINY:
+        whole = table.values.take(table.groups.rows, axis=2)
+        operands: list[Any] = [
+            whole.reshape(-1, columns, size, *[actions] * players),
+            range(3 + players),
+        ]
+        for j in range(players):
+            operands += () if j == player else (chances[0, j], [3 + j, 2])
+        return np.asarray(np.einsum(*operands, [0, 1, *(3 + j for j in given), 2]))
     near = _near_players(player, players, columns)
     far = [j for j in range(players) if j not in (*given, *near)]
     values = table.values.reshape(-1, columns, rows, *[actions] * players)
@@ -167,13 +178,17 @@ def profile_chances(chances: Array) -> Array:
 
 def rivals_effects(table: Table, player: int, players: int, actions: int) -> Table:
     """Return what each rival's later actions add over her first, as the columns of a table."""
-    values = table.values.reshape(*table.values.shape[:3], *[actions] * players)
-    effects = np.empty((len(values), players - 1, actions - 1, *values.shape[2:]))
-    for place, rival in enumerate(j for j in range(players) if j != player):
-        first, *later = np.split(values[:, 0], actions, axis=2 + rival)
-        for action, each in enumerate(later):
-            effects[:, place, action] = each - first
-    return Table(effects.reshape(len(values), -1, *table.values.shape[2:]), table.groups)
+    changed = table.values[:, 0].take(_with_rivals_actions(player, players, actions), axis=-1)
+    effects = (changed[:, :, :, 1:] - changed[:, :, :, :1]).transpose(0, 2, 3, 1, 4)
+    return Table(effects.reshape(len(effects), -1, *table.values.shape[2:]), table.groups)
+
+
+@lru_cache(maxsize=64)
+def _with_rivals_actions(player: int, players: int, actions: int) -> Indices:
+    """Return each profile with one rival's action replaced, indexed [rival, action, profile]."""
+    profiles = np.arange(actions**players)
+    units = np.delete(actions ** np.arange(players)[::-1], player)[:, None, None]
+    return profiles + units * (np.arange(actions)[:, None] - profiles // units % actions)
 
 
 @dataclass(frozen=True, eq=False)

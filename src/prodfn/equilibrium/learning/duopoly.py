@@ -1,39 +1,51 @@
 """The fast solve for a duopoly: eliminate each pair of prices, and factor the banded rest."""
 
-from functools import partial
-
 import numpy as np
 
-from prodfn.core.jit import kernel, uninterrupted
+from prodfn.core.jit import in_place
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.banded import BandLU, factor, substitute
+from prodfn.equilibrium.banded import factor, substitute
 from prodfn.equilibrium.learning import pricing
 from prodfn.equilibrium.learning.pricing import Market
 from prodfn.equilibrium.learning.states import StateSpace
 from prodfn.equilibrium.markov.linear import Factors
 
 
-@uninterrupted
 def duopoly_factors(space: StateSpace, market: Market, x: Array) -> Factors:
     """Factorise the Jacobian of the game without entry and exit."""
     places, below, above = space.band_order
     _, on_later, on_prices = pricing.equations(market, x, True)
     blocks, price_sign = price_blocks(market, on_prices)
-    band, ends = _assemble(market, places, below, above, on_later, blocks)
-    lu = factor(band, ends, below)
-    return Factors(partial(_solve, market, places, on_later, blocks, lu), lu.sign * price_sign)
+    size, moves = len(places), (market.peers, market.successors, market.chances)
+    band, ends = np.zeros((size, 2 * below + above + 1)), np.arange(size)
+    _assemble(*moves, places, below, on_later := market.discount * on_later, blocks, band, ends)
+    lu, mirrors = factor(band, ends, below), market.peers[:, 1].astype(int)
+
+    def solve(b: Array) -> Array:
+        work, found, left = np.empty(size), np.empty(2 * size), b[size:].copy()
+        work[places] = b[:size] - blocks[:, 2] * left - blocks[:, 3] * left[mirrors]
+        substitute(lu, work).take(places, out=found[:size], mode="clip")
+        _add_prices(*moves, on_later, blocks, left, found)
+        return found
+
+    return Factors(solve, lu.sign * price_sign)
 
 
-@kernel
 def price_blocks(market: Market, on_prices: Array) -> tuple[Array, float]:
     """Invert each pair of price equations, and return the sign of their determinant too.
 
     A row holds, for a state s and its mirror t, the response of p_s to the two price equations,
     and then that of the value equation through both prices.
     """
-    blocks, sign = np.empty((len(on_prices), 4)), 1.0
+    blocks = np.empty((len(on_prices), 4))
+    return blocks, _invert_pairs(market.peers, on_prices, blocks)
+
+
+@in_place
+def _invert_pairs(peers: Indices, on_prices: Array, blocks: Array) -> float:
+    sign = 1.0
     for s in range(len(on_prices)):
-        t = market.peers[s, 1]
+        t = peers[s, 1]
         own, cross = on_prices[s, 1, 0], on_prices[s, 1, 1]
         mirror_own, mirror_cross = on_prices[t, 1, 0], on_prices[t, 1, 1]
         scale = 1 / (own * mirror_own - cross * mirror_cross)
@@ -42,45 +54,52 @@ def price_blocks(market: Market, on_prices: Array) -> tuple[Array, float]:
         second = scale * (on_prices[s, 0, 1] * own - on_prices[s, 0, 0] * cross)
         blocks[s, 0], blocks[s, 1] = scale * mirror_own, -scale * cross
         blocks[s, 2], blocks[s, 3] = first, second
-    return blocks, sign
+    return sign
 
 
-@kernel
+@in_place
 def _assemble(
-    market: Market, places: Indices, below: int, above: int, on_later: Array, blocks: Array
-) -> tuple[Array, Indices]:
-    """Return the values' band, with entry (i, j) at band[i, j - i + below], and its rows' ends."""
-    size = len(places)
-    band, ends = np.zeros((size, 2 * below + above + 1)), np.arange(size)
-    for s in range(size):
-        t, i, first, second = market.peers[s, 1], places[s], blocks[s, 2], blocks[s, 3]
+    peers: Indices,
+    successors: Indices,
+    chances: Array,
+    places: Indices,
+    below: int,
+    on_later: Array,
+    blocks: Array,
+    band: Array,
+    ends: Indices,
+) -> None:
+    """Fill the values' band, with entry (i, j) at band[i, j - i + below], and its rows' ends."""
+    for s in range(len(places)):
+        t, i, first, second = peers[s, 1], places[s], blocks[s, 2], blocks[s, 3]
         band[i, below] -= 1.0
-        for k in range(market.successors.shape[1]):
-            direct = market.discount * (on_later[s, 0, k] - first * on_later[s, 1, k])
-            mirrored = market.discount * second * on_later[t, 1, k]
+        for k in range(successors.shape[1]):
+            direct = on_later[s, 0, k] - first * on_later[s, 1, k]
+            mirrored = second * on_later[t, 1, k]
             for c in range(4):
-                j, mirror_j = places[market.successors[s, k, c]], places[market.successors[t, k, c]]
-                band[i, j - i + below] += direct * market.chances[s, c]
-                band[i, mirror_j - i + below] -= mirrored * market.chances[t, c]
+                j, mirror_j = places[successors[s, k, c]], places[successors[t, k, c]]
+                band[i, j - i + below] += direct * chances[s, c]
+                band[i, mirror_j - i + below] -= mirrored * chances[t, c]
                 ends[i] = max(ends[i], j, mirror_j)
-    return band, ends
 
 
-@uninterrupted
-@kernel
-def _solve(
-    market: Market, places: Indices, on_later: Array, blocks: Array, lu: BandLU, b: Array
-) -> Array:
-    size = len(places)
-    work, found, left = np.empty(size), np.empty(2 * size), b[size:].copy()
+@in_place
+def _add_prices(
+    peers: Indices,
+    successors: Indices,
+    chances: Array,
+    on_later: Array,
+    blocks: Array,
+    left: Array,
+    found: Array,
+) -> None:
+    """Fill in the changes in prices, after those in the values. `left` has their equations."""
+    size = len(left)
     for s in range(size):
-        work[places[s]] = b[s] - blocks[s, 2] * left[s] - blocks[s, 3] * left[market.peers[s, 1]]
-    substitute(lu, work)
+        for k in range(successors.shape[1]):
+            later = 0.0
+            for c in range(4):
+                later += chances[s, c] * found[successors[s, k, c]]
+            left[s] -= on_later[s, 1, k] * later
     for s in range(size):
-        found[s] = work[places[s]]
-    for s in range(size):
-        for k in range(market.successors.shape[1]):
-            left[s] -= on_later[s, 1, k] * pricing.expected(market, found, s, k)
-    for s in range(size):
-        found[size + s] = blocks[s, 0] * left[s] + blocks[s, 1] * left[market.peers[s, 1]]
-    return found
+        found[size + s] = blocks[s, 0] * left[s] + blocks[s, 1] * left[peers[s, 1]]

@@ -8,7 +8,7 @@ import scipy
 
 from prodfn.core.hooks import hook, overrides
 from prodfn.core.types import Array
-from prodfn.equilibrium.learning import pricing, stencil, turnover
+from prodfn.equilibrium.learning import pricing, turnover
 from prodfn.equilibrium.learning.bordered import entry_factors
 from prodfn.equilibrium.learning.duopoly import duopoly_factors
 from prodfn.equilibrium.learning.primitives import LearningPrimitives, gather
@@ -99,7 +99,7 @@ class LearningGame(LearningPrimitives):
         is_baseline = self._is_banded and self.outside_good is None and self.demand == "logit"
         if not is_baseline or overrides(self, "best_reply", owner=LearningGame):
             return super().iterate(x, times, damping)
-        return stencil.iterate(self._market, self._by_level[1], self._rows(x), times, damping)
+        return self._stencil.iterate(self._rows(x), times, damping)
 
     def sweep(self, x: Array, damping: float) -> Array:
         """Return x after a Gauss-Seidel pass; with entry and exit, one for each stage."""

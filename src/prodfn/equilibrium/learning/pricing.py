@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prodfn.core.jit import inlined, kernel, uninterrupted
+from prodfn.core.jit import in_place, inlined, kernel, uninterrupted
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.kinks import ramp
 
@@ -30,20 +30,22 @@ class Market(NamedTuple):
     smoothing: float
 
 
-@uninterrupted
-@kernel
 def pattern_chances(states: Indices, chances: Array) -> Array:
     """Return the probability of each pattern in each state, from that of a bit by know-how."""
-    size, firms = states.shape
-    found = np.empty((size, 2**firms))
-    for s in range(size):
-        found[s, 0] = 1.0
-        for n in range(firms):
-            chance = chances[states[s, firms - 1 - n]]
-            for c in range(2**n):
-                found[s, c + 2**n] = found[s, c] * chance
-                found[s, c] *= 1 - chance
+    found = np.ones((len(states), 2 ** states.shape[1]))
+    _split_by_bits(states, chances, found)
     return found
+
+
+@in_place
+def _split_by_bits(states: Indices, chances: Array, found: Array) -> None:
+    size, firms = states.shape
+    for s in range(size):
+        for n in range(firms):
+            chance, known = chances[states[s, firms - 1 - n]], 1 << n
+            for c in range(known):
+                found[s, c + known] = found[s, c] * chance
+                found[s, c] *= 1 - chance
 
 
 @inlined
@@ -136,8 +138,6 @@ def reply(market: Market, old: Array, new: Array, damping: float) -> None:
         new[1, s] = damping * prices[s] + (1 - damping) * (cost + margin)
 
 
-@uninterrupted
-@kernel
 def equations(market: Market, x: Array, derivatives: bool) -> tuple[Array, Array, Array]:
     """Return the value of play and the first-order condition, indexed like x.
 
@@ -145,12 +145,28 @@ def equations(market: Market, x: Array, derivatives: bool) -> tuple[Array, Array
 
     If asked, also their derivatives in `later`, and in each firm's price.
     """
-    values, prices, sigma = x[0], x[1], market.differentiation
     (size, firms), outcomes = market.states.shape, market.successors.shape[1]
     found, shares, later = np.zeros((2, size)), np.empty(outcomes), np.empty(outcomes)
     on_later = np.zeros((size * derivatives, 2, outcomes))
     on_prices = np.zeros((size * derivatives, 2, firms))
-    for s in range(size):
+    _equations(market, x[0], x[1], shares, later, found, on_later, on_prices)
+    return found, on_later, on_prices
+
+
+@in_place
+def _equations(
+    market: Market,
+    values: Array,
+    prices: Array,
+    shares: Array,
+    later: Array,
+    found: Array,
+    on_later: Array,
+    on_prices: Array,
+) -> None:
+    sigma, firms, outcomes = market.differentiation, market.states.shape[1], len(later)
+    derivatives = len(on_later) > 0
+    for s in range(len(values)):
         if not market.states[s, 0]:
             found[1, s] = -prices[s]
             if derivatives:
@@ -179,7 +195,6 @@ def equations(market: Market, x: Array, derivatives: bool) -> tuple[Array, Array
             for n in range(firms):
                 on_prices[s, 0, n] = shares[n] * ((n == 0) - (later[n] - value) / sigma)
                 on_prices[s, 1, n] = on_prices[s, 0, n] - (n == 0)
-    return found, on_later, on_prices
 
 
 @uninterrupted

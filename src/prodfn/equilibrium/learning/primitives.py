@@ -14,6 +14,7 @@ from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.learning import pricing, turnover
 from prodfn.equilibrium.learning.states import StateSpace, state_space
+from prodfn.equilibrium.learning.stencil import Stencil
 from prodfn.equilibrium.markov.game import Game
 
 _ANY, _POSITIVE = (-math.inf, math.inf, "()"), (0.0, math.inf, "()")
@@ -147,6 +148,10 @@ class LearningPrimitives(Game):
         )
 
     @cached_property
+    def _stencil(self) -> Stencil:
+        return Stencil.of(self._market, self._by_level[1])
+
+    @cached_property
     def _turnover(self) -> turnover.Turnover:
         space = self._space
         draws = (self.salvage, self.salvage_spread, self.setup_cost, self.setup_spread)
@@ -158,7 +163,7 @@ class LearningPrimitives(Game):
             return super()._at(name, value)
         moved = object.__new__(type(self))
         moved.__dict__.update(self.__dict__, **{name: float(value)})
-        for stale in ("_by_level", "_market", "_turnover"):
+        for stale in ("_by_level", "_market", "_stencil", "_turnover"):
             moved.__dict__.pop(stale, None)
         return moved
 

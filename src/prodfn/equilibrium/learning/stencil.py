@@ -4,10 +4,13 @@ It computes what `pricing.reply` does, several times faster. That kernel follows
 logarithm and branches in each state, and any of those keeps a loop from being vectorised.
 """
 
+import math
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from prodfn.core.jit import inlined, kernel, uninterrupted
-from prodfn.core.types import Array
+from prodfn.core.jit import in_place, inlined
+from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.learning.pricing import Market
 
 
@@ -23,12 +26,12 @@ def _exp(t: float) -> float:
     return 1 + series
 
 
-@kernel
-def _solve_odds(targets: Array, logs: Array, odds: Array) -> None:
+@inlined
+def _solve_odds(size: int, targets: Array, logs: Array, odds: Array) -> None:
     """Solve exp(t) + t = z in every state by Halley's method, from the last t and exp(t)."""
     for _ in range(100):
         unsettled = far = 0
-        for s in range(len(logs)):
+        for s in range(size):
             w = odds[s]
             gap, slope = targets[s] - w - logs[s], 1 + w
             step = gap * slope / max(slope * slope + 0.5 * gap * w, 0.5 * slope * slope)
@@ -41,63 +44,85 @@ def _solve_odds(targets: Array, logs: Array, odds: Array) -> None:
             unsettled += square > 5e-5**2
             far += square > 0.05**2
         if far:
-            for s in range(len(logs)):
+            for s in range(size):
                 odds[s] = _exp(logs[s])
         if not unsettled:
             return
 
 
-@uninterrupted
-@kernel
-def iterate(market: Market, forgetting: Array, x: Array, times: int, damping: float) -> Array:
-    """Return x after some Jacobi updates. `forgetting` is indexed by level, from 0."""
-    size, top = len(market.states), len(forgetting) - 1
-    beta, sigma = market.discount, market.differentiation
-    # The chances of a move up after a sale, and of a move down without one, for both firms.
-    up, down = np.empty((2, size)), np.empty((2, size))
-    costs = np.empty(size)
-    for s in range(size):
-        costs[s] = market.costs[market.states[s, 0]]
-        for firm in range(2):
-            level = market.states[s, firm]
-            up[firm, s] = (1 - forgetting[level]) * (level < top)
-            down[firm, s] = forgetting[level] * (level > 1)
+class Stencil(NamedTuple):
+    """The chances of a move up after a sale, and of a move down without one, for both firms."""
 
-    # Margins of zeros give every state neighbours, which the edges reach with a chance of zero.
-    padded, sold, unsold = np.zeros(size + 2 * top), np.zeros(size + 1), np.zeros(size + 1)
-    values, below, above, prices = (
-        padded[top:-top],
-        padded[:size],
-        padded[2 * top :],
-        np.empty(size),
-    )
-    # Loops, since assigning or joining whole arrays would double the time to compile.
-    for s in range(size):
-        values[s], prices[s] = x[0, s], x[1, s]
-    if_lost, net_costs, targets = np.empty(size), np.empty(size), np.empty(size)
-    logs, odds = np.empty(size), np.empty(size)
+    up: Array
+    down: Array
+    costs: Array
+    mirrors: Indices
+    top: int
+    discount: float
+    differentiation: float
+
+    @classmethod
+    def of(cls, market: Market, forgetting: Array) -> "Stencil":
+        """Lay out a game. `forgetting` is indexed by level, from 0."""
+        levels, each = market.states.T, np.arange(len(forgetting))
+        top = len(forgetting) - 1
+        up, down = (1 - forgetting) * (each < top), forgetting * (each > 1)
+        arrays = (
+            up.take(levels),
+            down.take(levels),
+            market.costs.take(levels[0]),
+            market.peers[:, 1].copy(),
+        )
+        return cls(*arrays, top, market.discount, market.differentiation)
+
+    def iterate(self, x: Array, times: int, damping: float) -> Array:
+        """Return x after some Jacobi updates."""
+        size, top = len(self.costs), self.top
+        # Margins of zeros give every state neighbours, which the edges reach with a chance of zero.
+        padded, prices = np.zeros(size + 2 * top), x[1].copy()
+        padded[top:-top] = x[0]
+        arguments: list[Any] = [*self, times, damping, padded, prices, *np.zeros((7, size + 1))]
+        _iterate(*arguments)
+        return np.concatenate([padded[top:-top], prices])
+
+
+@in_place
+def _iterate(
+    up: Array,
+    down: Array,
+    costs: Array,
+    mirrors: Indices,
+    top: int,
+    beta: float,
+    sigma: float,
+    times: int,
+    damping: float,
+    padded: Array,
+    prices: Array,
+    sold: Array,
+    unsold: Array,
+    if_lost: Array,
+    net_costs: Array,
+    targets: Array,
+    logs: Array,
+    odds: Array,
+) -> None:
+    size, values, above = len(costs), padded[top:], padded[2 * top :]
     for turn in range(times):
         for s in range(size):
             sold[s + 1] = values[s] + up[0, s] * (above[s] - values[s])
-        for s in range(size):
-            unsold[s] = values[s] + down[0, s] * (below[s] - values[s])
+            unsold[s] = values[s] + down[0, s] * (padded[s] - values[s])
         for s in range(size):
             if_lost[s] = beta * (unsold[s] + up[1, s] * (unsold[s + 1] - unsold[s]))
-        for s in range(size):
             if_won = beta * (sold[s + 1] + down[1, s] * (sold[s] - sold[s + 1]))
             net_costs[s] = costs[s] - if_won + if_lost[s]
         for s in range(size):
-            targets[s] = (prices[market.peers[s, 1]] - net_costs[s]) * (1 / sigma) - 1
+            targets[s] = (prices[mirrors[s]] - net_costs[s]) * (1 / sigma) - 1
         if turn == 0:
             for s in range(size):
                 odds[s] = min(max((prices[s] - net_costs[s]) / sigma - 1, 1e-6), 1e3)
-                logs[s] = np.log(odds[s])
-        _solve_odds(targets, logs, odds)
+                logs[s] = math.log(odds[s])
+        _solve_odds(size, targets, logs, odds)
         for s in range(size):
             values[s] += (1 - damping) * (if_lost[s] + sigma * odds[s] - values[s])
-        for s in range(size):
             prices[s] += (1 - damping) * (net_costs[s] + sigma * (1 + odds[s]) - prices[s])
-    found = np.empty(2 * size)
-    for s in range(size):
-        found[s], found[size + s] = values[s], prices[s]
-    return found

@@ -42,7 +42,7 @@ _DAMPINGS = (0.5, 0.8, 0.9, 0.95, 0.98)
 _POLISH_DISTANCE = 0.01
 # The size of a push, as a share of 1 + |x|: far above the tolerance, and far below that distance.
 _PUSH = 1e-7
-# With its check for a saddle, it costs about as much as this many iterations.
+# With its check for a saddle, it costs about as much as this many undamped iterations.
 _COST_BY_FACTORS, _COST_BY_PRODUCTS = 250, 500
 # Between two checks, at most this many unknowns are updated, so that progress shows.
 _LONGEST_RUN = 1_000_000
@@ -215,7 +215,10 @@ def iterate(
             longest = max(usual, _LONGEST_RUN // len(x))
             if to_near > 0:
                 run = int(min(max(to_near + 3, usual // 2), 3 * _CHECK_EVERY, longest))
-            elif to_end < _cost_of_polish(game, len(x)):
+            elif (
+                to_end < _cost_of_polish(game, len(x), damping)
+                and 2 * done + to_end < max_iterations
+            ):
                 run = int(min(max(0.8 * to_end, 3), 4 * _CHECK_EVERY, longest))
             elif polish and done >= next_polish:
                 update = _Update(advance, damping, gauss_seidel)
@@ -250,8 +253,9 @@ def _has_factors(game: Game) -> bool:
     return game._states_jacobian or overrides(game, "factorize")
 
 
-def _cost_of_polish(game: Game, size: int) -> int:
-    return min(_COST_BY_FACTORS if _has_factors(game) else _COST_BY_PRODUCTS, 4 * size)
+def _cost_of_polish(game: Game, size: int, damping: float) -> float:
+    cost = min(_COST_BY_FACTORS if _has_factors(game) else _COST_BY_PRODUCTS, 4 * size)
+    return cost / (1 - damping) if size > FEW_UNKNOWNS else cost
 
 
 def _polished(

@@ -13,7 +13,8 @@ import numpy as np
 
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game
-from prodfn.equilibrium.markov.linear import newton
+from prodfn.equilibrium.markov.linear import TOLERANCE, newton
+from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
 from prodfn.equilibrium.markov.tracing import same
 
 # A jump to another curve does no harm, so steps are bold. These are shares of 1 + |x|: how far a
@@ -22,9 +23,8 @@ _MISS, _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 0.2, 0.1, 1e-3, 1.0
 _STEPS_IF_SMALL, _STEPS = 30, 60
 # A curve is given up this many times farther out than any known equilibrium.
 _FAR = 10.0
+_ROUGHLY = 1e-7
 _SPREADS = (0.3, 0.3, 0.6, 1.0, 3.0)
-# Newton's method from afar succeeds in small games, and seldom in large ones.
-SMALL_GAME = 100
 
 
 def scattered_roots(
@@ -45,12 +45,20 @@ def scattered_roots(
         with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
             far = _FAR * (1 + np.abs(roots or game.initial_guess()).max())
             for guess in _crossings(game, *_start(game, roots, rng), far):
-                x = newton(game, guess, steps=6)
-                if x is not None and not any(same(x, r) for r in roots) and is_best_reply(game, x):
-                    roots.append(x)
+                roots += _new_root(game, guess, roots)
         in_vain = 0 if len(roots) > count else in_vain + 1
         after_curve()
         yield from roots[count:]
+
+
+def _new_root(game: Game, guess: Array, known: Sequence[Array]) -> list[Array]:
+    """Polish a guess. Most lead to a known equilibrium, which shows before the last digits do."""
+    x: Array | None = guess
+    for tolerance in (_ROUGHLY, TOLERANCE):
+        x = None if x is None else newton(game, x, tolerance, steps=6)
+        if x is None or any(same(x, root) for root in known):
+            return []
+    return [x] if x is not None and is_best_reply(game, x) else []
 
 
 def is_best_reply(game: Game, x: Array) -> bool:
@@ -64,7 +72,8 @@ def _start(
     """Return x, u and t: a known root and a random u, or a scattered point and its own errors."""
     guess, kind = np.array(game.initial_guess(), dtype=float), rng.random()
     noise = rng.choice(_SPREADS) * rng.standard_normal(len(guess))
-    if roots and (len(guess) > SMALL_GAME or kind < 0.2):
+    # Newton's method from afar succeeds in small games, and seldom in large ones.
+    if roots and (len(guess) > FEW_UNKNOWNS or kind < 0.2):
         return np.array(roots[int(rng.integers(len(roots)))]), noise, 0.0
     # Rare equilibria lie where nobody is committed yet: near the guess, or amid the others.
     if len(roots) > 1 and kind < 0.4:
@@ -78,7 +87,7 @@ def _crossings(game: Game, x: Array, errors: Array, t: float, far: float) -> Ite
     """Yield a guess wherever t changes sign. Each step corrects and predicts with one LU."""
     length, orientation = _FIRST_STEP, 0.0
     last_x, last_t, heading, heading_t = x, t, x * 0, 0.0
-    for _ in range(_STEPS if len(x) > SMALL_GAME else _STEPS_IF_SMALL):
+    for _ in range(_STEPS if len(x) > FEW_UNKNOWNS else _STEPS_IF_SMALL):
         factors, units = game.factorize(x), 1 + np.abs(x)
         along, back = factors.solve(errors), factors.solve(game.residual(x) - t * errors)
         scaled = along / units

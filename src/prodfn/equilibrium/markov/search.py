@@ -7,7 +7,8 @@ from typing import Any
 from prodfn.core.errors import ConvergenceWarning, EstimationError, warn
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.equilibrium.markov.game import Game
-from prodfn.equilibrium.markov.scatter import SMALL_GAME, scattered_roots
+from prodfn.equilibrium.markov.scatter import scattered_roots
+from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
 from prodfn.equilibrium.markov.web import Known, build_web, lost_path_warnings
 
 # The search ends after this many curves in vain for each equilibrium known, up to a limit.
@@ -67,7 +68,7 @@ def find_equilibria(
     def scatter(times: int, seed: int) -> None:
         def patience(found: int) -> int:
             each = _PATIENCE * min(max(_TINY_GAME // size, 1), 3)
-            return times * min(each * (found + 2 * (size <= SMALL_GAME) or 1), _MOST_PATIENCE)
+            return times * min(each * (found + 2 * (size <= FEW_UNKNOWNS) or 1), _MOST_PATIENCE)
 
         with progress_bar(None, "Curves between equilibria", progress) as bar:
             roots = [each.x for each in web.known[node]]
@@ -86,7 +87,7 @@ def find_equilibria(
         indices = [index(each) for each in web.known[node]]
         return sum(indices) if all(indices) else 1
 
-    if nearby or size <= SMALL_GAME:
+    if nearby or size <= FEW_UNKNOWNS:
         scatter(1, 0)
     if index_sum() != 1:
         scatter(3, 1)
