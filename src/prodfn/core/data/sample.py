@@ -272,14 +272,11 @@ class Sample(Stored):
         Estimators weight moments by its inverse. So whole weights give the estimate of repeated
         firms, and clusters change no estimate.
         """
-        each, weights = (
-            contributions / self.firm_sizes[:, None],
-            self.firm_weights * self.firm_sizes,
-        )
+        sizes = self.firm_sizes
         if centred:
-            return sum_variance(each, weights)
-        kept = np.flatnonzero(weights)
-        scaled = each[kept] * np.sqrt(weights[kept])[:, None]
+            return sum_variance(contributions / sizes[:, None], self.firm_weights * sizes)
+        scaled = contributions[kept := np.flatnonzero(self.firm_weights)]
+        scaled *= np.sqrt(self.firm_weights / sizes)[kept, None]
         return scaled.T @ scaled
 
     def sampling_variance(self, contributions: Array, centred: bool = True) -> Array:

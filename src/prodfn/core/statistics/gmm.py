@@ -9,6 +9,7 @@ from prodfn.core.types import Array
 
 # A combination of moments with a smaller share of the variance is an identity, not information.
 _DEGENERATE = 1e-10
+_WELL_POSED = 0.1 / _DEGENERATE
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,24 @@ def inverse_root(variance: Array) -> Array:
     values, vectors = np.linalg.eigh(variance / scale[..., None] / scale[..., None, :])
     factors = (values > _DEGENERATE) / np.sqrt(np.maximum(values, _DEGENERATE))
     return factors[..., None] * np.swapaxes(vectors, -1, -2) / scale[..., None, :]
+
+
+def cholesky_root(variance: Array) -> Array:
+    """Return an `inverse_root` of one large matrix, which is quicker if no moment is redundant."""
+    if not (alive := variance.diagonal() > 0).all():
+        root, cells = np.zeros_like(variance), np.ix_(alive, alive)
+        root[cells] = cholesky_root(variance[cells]) if alive.any() else 0.0
+        return root
+    scale, lapack = variance.diagonal() ** -0.5, scipy.linalg.lapack
+    scaled = variance * scale
+    scaled *= scale[:, None]
+    factor, failed = lapack.dpotrf(scaled.T, lower=1, overwrite_a=1)
+    if not failed:
+        inverse = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+        # This sum bounds the inverse of the least eigenvalue.
+        if np.vdot(inverse.T, inverse.T) < _WELL_POSED:
+            return np.multiply(inverse, scale, out=inverse)
+    return inverse_root(variance)
 
 
 def root_rank(root: Array) -> int:

@@ -25,24 +25,24 @@ def restricted_slopes(params: Array) -> Array:
     return slopes
 
 
-def minimum_distance(unrestricted: Array, root: Array) -> Solutions:
-    """Find the local minima of |root·(π̂ - π(β, ρ))|², lowest first.
+def minimum_distance(unrestricted: Array, roots: Array) -> list[Solutions]:
+    """Find the local minima of |root·(π̂ - π(β, ρ))|², lowest first, for each of a stack.
 
     Given ρ the problem is linear in β, so a scan over ρ finds each valley.
     """
-    size = len(unrestricted) // 2
-    loads = root[:, :-1:2] - _PERSISTENCES[:, None, None] * root[:, 1::2]
-    targets = (root @ unrestricted - _PERSISTENCES[:, None] * root[:, -1])[:, :, None]
-    squares = loads.swapaxes(1, 2) @ loads
+    size, grid = unrestricted.shape[1] // 2, _PERSISTENCES[:, None, None]
+    loads = roots[:, None, :, :-1:2] - grid * roots[:, None, :, 1::2]
+    targets = (roots @ unrestricted[:, :, None])[:, None] - grid * roots[:, None, :, -1:]
+    squares = loads.swapaxes(2, 3) @ loads
     ridge = np.eye(size) * (1e-14 * squares + 1e-300)
-    elasticities = np.linalg.solve(squares + ridge, loads.swapaxes(1, 2) @ targets)
-    distance = np.pad(
-        ((targets - loads @ elasticities) ** 2).sum(axis=(1, 2)), 1, constant_values=np.inf
-    )
-    is_valley = (distance[1:-1] < distance[:-2]) & (distance[1:-1] <= distance[2:])
-    starts = np.column_stack([elasticities.reshape(-1, size), _PERSISTENCES])[is_valley]
+    elasticities = np.linalg.solve(squares + ridge, loads.swapaxes(2, 3) @ targets)
+    distance = np.full((len(roots), len(grid) + 2), np.inf)
+    inner = distance[:, 1:-1] = ((targets - loads @ elasticities) ** 2).sum(axis=(2, 3))
+    owners, valleys = np.nonzero((inner < distance[:, :-2]) & (inner <= distance[:, 2:]))
+    starts = np.column_stack([elasticities[owners, valleys, :, 0], _PERSISTENCES[valleys]])
 
-    def gaps(points: Array, _: Indices) -> tuple[Array, Array]:
-        return restricted(points) - unrestricted, restricted_slopes(points)
+    def gaps(points: Array, searches: Indices) -> tuple[Array, Array]:
+        return restricted(points) - unrestricted[owners[searches]], restricted_slopes(points)
 
-    return search(gaps, starts, np.tile(root, (len(starts), 1, 1))).distinct()
+    ends = search(gaps, starts, roots[owners])
+    return [ends.select(np.flatnonzero(owners == i)).distinct() for i in range(len(roots))]

@@ -11,6 +11,7 @@ import scipy
 
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.jobs.memory import check_memory
+from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.types import Array, Column, Indices
 
 # For each entry of some instruments: its equation, the key of its column, and its value.
@@ -98,10 +99,34 @@ class Equations:
         return lags[(lags >= options.first_lag) & (lags <= (options.last_lag or np.inf))]
 
     @cached_property
-    def firm_cells(self) -> tuple[Indices, Any]:
-        """The instruments' entries, each with its cell among the flattened [firm, instrument]."""
-        entries = self.instruments.tocoo()
-        return self.sample.firm[self.rows[entries.row]] * entries.shape[1] + entries.col, entries
+    def to_firm_cells(self) -> Any:
+        """The matrix that maps values of the equations to each firm's Z'values, flattened."""
+        by_row = self.instruments
+        width, firms = by_row.shape[1], self.sample.firm[self.rows].repeat(np.diff(by_row.indptr))
+        parts = by_row.data, firms * width + by_row.indices, by_row.indptr
+        return scipy.sparse.csc_array(parts, (self.sample.n_firms * width, len(self.rows)))
+
+    def cross(self, weights: Array) -> Array:
+        """Return Z'W(X, y)."""
+        if self.instruments.nnz >= _KEPT:
+            both = self.regressors, self.output[:, None]
+            return np.hstack([self.instruments.T @ scale_rows(x, weights) for x in both])
+        found = np.zeros((self.instruments.shape[1], self.regressors.shape[1] + 1))
+        for rows, cells, instruments, regressors in self._by_period:
+            found[cells] += instruments @ (regressors * weights[rows]).T
+        return found
+
+    @cached_property
+    def _by_period(self) -> list[tuple[Any, ...]]:
+        """A small panel's equations in dense blocks, with the columns that each block uses."""
+        both, blocks = np.column_stack([self.regressors, self.output]), []
+        kinds = 2 * self.period[self.rows] + (np.arange(len(self.rows)) < len(self.differenced))
+        for kind in np.unique(kinds):
+            instruments = self.instruments[rows := np.flatnonzero(kinds == kind)]
+            own, used = np.unique(instruments.indices), np.flatnonzero(both[rows].any(axis=0))
+            dense = instruments[:, own].toarray().T.copy(), both[rows][:, used].T.copy()
+            blocks.append((rows, np.ix_(own, used), *dense))
+        return blocks
 
     def error_blocks(self, sample: Sample) -> Iterable[tuple[Indices, Indices, Array]]:
         """Return blocks B, with their firms and columns, such that Σ B'B is Σ Z'HZ at unit weights.

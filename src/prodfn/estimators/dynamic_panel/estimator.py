@@ -300,20 +300,26 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         """Run GMM on the dynamic equation, and impose the common factor."""
         reason = "its equations are fixed. Subclass GMMEstimator"
         hooks.refuse_unused(self, reason, "moments", "instruments", "law_of_motion", "first_stage")
-        gmm, size = self._solved(sample), self._stacked.n_slopes
-        unrestricted = gmm.last.coefficients[:size]
-        variance = sample.population_variance(gmm.influence[:, :size], centred=False)
-        minima = minimum_distance(unrestricted, inverse_root(variance))
+        unrestricted, root = self._unrestricted(gmm := self._solved(sample))
+        (minima,) = minimum_distance(unrestricted[None], root[None])
         if not len(minima.weight_roots):
             raise EstimationError("The common-factor distance has no minimum. Use more firms.")
-        *elasticities, persistence = minima.search.points[0].tolist()
-        labels = [f"{name}{lag}" for name in self._regressors for lag in ("", "[t-1]")]
-        labels = [label + UNRESTRICTED for label in (*labels, f"{self.output}[t-1]")]
-        known = dict(zip(self._regressors, elasticities, strict=True))
-        params = {name: known.pop(name) for name in self.inputs}
-        others: dict[Column, float] = {_PERSISTENCE: persistence} | known
-        others |= dict(zip(labels, unrestricted.tolist(), strict=True))
-        return _DynamicEstimate(params=params, auxiliary=others, gmm=gmm, minima=minima)
+        return _DynamicEstimate(**self._named(unrestricted, minima), gmm=gmm, minima=minima)
+
+    @hook
+    def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
+        """Run GMM in each draw, and impose the common factor on all of them together."""
+        solved, draws = {}, [Estimate(params={}, converged=False)] * len(samples)
+        for i, sample in enumerate(samples):
+            with suppress(EstimationError, np.linalg.LinAlgError):
+                solved[i] = self._unrestricted(LinearGMM(self._stacked, sample))
+        found = (
+            minimum_distance(*map(np.array, zip(*solved.values(), strict=True))) if solved else []
+        )
+        for i, minima in zip(solved, found, strict=True):
+            if len(minima.weight_roots):
+                draws[i] = Estimate(**self._named(solved[i][0], minima))
+        return draws
 
     @hook
     def influence(self, sample: Sample, estimate: _DynamicEstimate) -> Array:
@@ -332,6 +338,22 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     @cached_property
     def _stacked(self) -> Equations:
         return Equations(self.sample, [*self._regressors, self.output], self.options)
+
+    def _unrestricted(self, gmm: LinearGMM) -> tuple[Array, Array]:
+        """Return the dynamic equation's slopes, and the `inverse_root` of their variance."""
+        size = self._stacked.n_slopes
+        variance = gmm.sample.population_variance(gmm.influence[:, :size], centred=False)
+        return gmm.last.coefficients[:size], inverse_root(variance)
+
+    def _named(self, unrestricted: Array, minima: Solutions) -> dict[str, Any]:
+        *elasticities, persistence = minima.search.points[0].tolist()
+        labels = [f"{name}{lag}" for name in self._regressors for lag in ("", "[t-1]")]
+        labels = [label + UNRESTRICTED for label in (*labels, f"{self.output}[t-1]")]
+        known = dict(zip(self._regressors, elasticities, strict=True))
+        params = {name: known.pop(name) for name in self.inputs}
+        others: dict[Column, float] = {_PERSISTENCE: persistence} | known
+        others |= dict(zip(labels, unrestricted.tolist(), strict=True))
+        return {"params": params, "auxiliary": others}
 
     def _widens(self, inference: Inference) -> bool:
         return self.allow_for_bias and inference.method == "analytic"

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
@@ -12,14 +13,12 @@ from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.statistics.gmm import (
     ChiSquareTest,
     NormalTest,
+    cholesky_root,
     hansen_test,
-    inverse_root,
     spare_root,
 )
 from prodfn.core.types import Array, Mask
 from prodfn.estimators.dynamic_panel.equations import Equations
-
-_WELL_POSED = 1e9
 
 
 class Unidentified(EstimationError):
@@ -41,17 +40,17 @@ class LinearGMM:
     def __init__(self, equations: Equations, sample: Sample) -> None:
         self.equations, self.sample = equations, sample
         self.firm = sample.firm[equations.rows]
-        weights = sample.weights[equations.rows]
-        self.on_regressors = equations.instruments.T @ scale_rows(equations.regressors, weights)
-        self.on_output = equations.instruments.T @ (equations.output * weights)
-        self.first = self._step(_root(self._first_variance()))
+        self.weights = sample.weights[equations.rows]
+        cross = equations.cross(self.weights)
+        self.on_regressors, self.on_output = cross[:, :-1], cross[:, -1]
+        self.first = self._step(cholesky_root(self._first_variance()))
         self.last = self.second if equations.options.steps == 2 else self.first
 
     @cached_property
     def second(self) -> Step:
         """The efficient step."""
         variance = self.sample.population_variance(self._first_contributions, centred=False)
-        return self._step(_root(variance))
+        return self._step(cholesky_root(variance))
 
     def errors(self, coefficients: Array) -> Array:
         """Return each equation's residual."""
@@ -63,13 +62,8 @@ class LinearGMM:
 
     def contributions(self, values: Array) -> Array:
         """Return each firm's Z'values."""
-        sample, rows = self.sample, self.equations.rows
-        if sample.sampling_weights is not None:
-            values = values * sample.sampling_weights[rows]
-        cells, entries = self.equations.firm_cells
-        shape = sample.n_firms, self.equations.instruments.shape[1]
-        sums = np.bincount(cells, entries.data * values[entries.row], shape[0] * shape[1])
-        return sums.reshape(shape)
+        sums = self.equations.to_firm_cells @ self._sampled(values)
+        return np.reshape(sums, (self.sample.n_firms, -1))
 
     @cached_property
     def influence(self) -> Array:
@@ -78,22 +72,17 @@ class LinearGMM:
         The weighting matrix depends on the first step's coefficients, and passes on their error.
         """
         contributions = self._first_contributions
-        on_first = contributions @ self.first.sensitivity.T
         if self.last is self.first:
-            return on_first
+            return contributions @ self.first.sensitivity.T
         second, sample, equations = self.second, self.sample, self.equations
         pull = second.root.T @ (second.root @ self.moments(second.coefficients))
         scale = sample.firm_weights / sample.firm_sizes
         # Minus the derivative of the moments' variance, times `pull`, for each coefficient.
-        along = sample.firm_sums(
-            scale_rows(equations.regressors, equations.instruments @ pull), equations.rows
-        )
-        reach = (contributions @ pull / sample.firm_sizes)[self.firm] * sample.weights[
-            equations.rows
-        ]
-        turn = contributions.T @ scale_rows(along, scale)
-        turn += equations.instruments.T @ scale_rows(equations.regressors, reach)
-        return contributions @ second.sensitivity.T + on_first @ (second.sensitivity @ turn).T
+        along = self._by_firm(equations.instruments @ pull) @ equations.regressors
+        reach = (contributions @ pull / sample.firm_sizes)[self.firm] * self.weights
+        turn = contributions.T @ scale_rows(along, scale) + equations.cross(reach)[:, :-1]
+        through_weights = second.sensitivity @ turn @ self.first.sensitivity
+        return contributions @ (second.sensitivity + through_weights).T
 
     def hansen(self, kept: Mask | slice = slice(None)) -> ChiSquareTest | None:
         """Return J for some of the moments, with their variance at the first step."""
@@ -120,7 +109,7 @@ class LinearGMM:
             entries.row, entries.data * weighted[units[entries.row], entries.col], len(units)
         )
         whitened = step.root @ self.on_regressors
-        own = equations.regressors.T @ (fitted * sample.weights[equations.rows])
+        own = equations.regressors.T @ (fitted * self.weights)
         return np.linalg.solve(whitened.T @ whitened, own)
 
     def rank_test(self) -> ChiSquareTest | None:
@@ -131,7 +120,7 @@ class LinearGMM:
         """
         regressors = self.equations.regressors
         whitened = self.first.root @ self.on_regressors
-        total = regressors.T @ scale_rows(regressors, self.sample.weights[self.equations.rows])
+        total = regressors.T @ scale_rows(regressors, self.weights)
         mixes = scipy.linalg.eigh(total, whitened.T @ whitened)[1][:, ::-1]
         mix, others = mixes[:, 0], self.on_regressors @ mixes[:, 1:]
         variance = self.sample.sampling_variance(self.contributions(regressors @ mix), False)
@@ -164,13 +153,24 @@ class LinearGMM:
     def _variance(self) -> Array:
         return self.sample.sampling_variance(self._first_contributions, centred=False)
 
+    def _sampled(self, values: Array) -> Array:
+        weights = self.sample.sampling_weights
+        return values if weights is None else values * weights[self.equations.rows]
+
+    def _by_firm(self, values: Array) -> Any:
+        """Return the matrix that adds up each firm's equations, times these values."""
+        parts = self._sampled(values), self.firm, np.arange(len(values) + 1)
+        return scipy.sparse.csc_array(parts, (self.sample.n_firms, len(values)))
+
     def _first_variance(self) -> Array:
         """Return Σ Z'HZ, where H is the covariance that independent errors in levels imply."""
         size = self.equations.instruments.shape[1]
         variance, roots = np.zeros((size, size)), np.sqrt(self.sample.firm_weights)
         for firms, columns, block in self.equations.error_blocks(self.sample):
             scaled = scale_rows(block, roots[firms])
-            variance[np.ix_(columns, columns)] += scaled.T @ scaled
+            variance.ravel()[(size * columns[:, None] + columns).ravel()] += (
+                scaled.T @ scaled
+            ).ravel()
         return variance
 
     def _step(self, root: Array) -> Step:
@@ -181,20 +181,3 @@ class LinearGMM:
             raise Unidentified((right[values >= 1e-9 * values[0]] ** 2).sum(axis=0) < 1 - 1e-6)
         sensitivity = scale_rows((right.T / values) @ left.T, 1 / sizes) @ root
         return Step(sensitivity @ self.on_output, root, sensitivity)
-
-
-def _root(variance: Array) -> Array:
-    """Return an `inverse_root`, by Cholesky's quicker factor if no moment is nearly redundant."""
-    alive = np.flatnonzero(variance.diagonal() > 0)
-    scale = np.sqrt(variance.diagonal()[alive])
-    factor, failed = scipy.linalg.lapack.dpotrf(
-        variance[np.ix_(alive, alive)] / np.outer(scale, scale), lower=1
-    )
-    if not failed and len(alive):
-        inverse = scipy.linalg.lapack.dtrtri(factor, lower=1)[0]
-        # This sum bounds the inverse of the least eigenvalue.
-        if np.square(inverse).sum() < _WELL_POSED:
-            root = np.zeros_like(variance)
-            root[np.ix_(alive, alive)] = inverse / scale
-            return root
-    return inverse_root(variance)
