@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.core.numerics.polynomial import full_exponents, monomials
-from prodfn.core.statistics.gmm import inverse_root
-from prodfn.estimators.dynamic_panel import linear_gmm
+from prodfn.core.statistics.gmm import cholesky_root, inverse_root
 from tests.designs import rich_panel
 
 SPEC = {"output": "y", "free": "l", "state": "k", "proxy": "m"}
@@ -57,7 +56,7 @@ def test_the_first_variance_by_period_is_that_of_the_whole_matrix(weighting):
 @pytest.mark.parametrize("rows", [4, 30])
 def test_the_quick_root_inverts_as_the_general_one_does(rows):
     values = np.random.default_rng(rows).normal(size=(rows, 8)) * np.arange(8)
-    quick, general = (f(values.T @ values) for f in (linear_gmm._root, inverse_root))
+    quick, general = (f(values.T @ values) for f in (cholesky_root, inverse_root))
     assert_allclose(quick.T @ quick, general.T @ general, atol=1e-10)
 
 

@@ -406,11 +406,15 @@ def status_of(fit: Any) -> tuple[int, str, str]:
     if isinstance(fit, str):
         return 0, "failed", fit
     problem = " ".join(map(str, fit.warnings))
+    if not (fit.converged and problem):
+        return fit.nobs, "ok" if fit.converged else "failed", problem
+    return fit.nobs, "implausible" if _is_odd(fit) else "warned", problem
+
+
+def _is_odd(fit: Any) -> bool:
     inputs = fit.params.to_numpy()[..., : len(fit.inputs)]
     scale = fit.returns_to_scale if getattr(fit, "has_elasticities", True) else 1.0
-    is_odd = (implausibility(inputs, np.asarray(scale)) > 0).any()
-    status = "implausible" if is_odd and problem else "warned" if problem else "ok"
-    return fit.nobs, status if fit.converged else "failed", problem
+    return bool((implausibility(inputs, np.asarray(scale)) > 0).any())
 
 
 def _checks(fit: Any) -> tuple[int, str, str]:

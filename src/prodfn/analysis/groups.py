@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,16 @@ from prodfn.core.data.sample import Lag, present_rows
 from prodfn.core.errors import DataError, EstimationError, SpecificationError, collecting, warn
 from prodfn.core.jobs.checkpoint import checkpointing, digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
+from prodfn.core.jobs.turns import Steps, finished, in_turns
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Columns, Indices
+from prodfn.estimators.base import Estimator
 from prodfn.estimators.following import is_following, within
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
 _NEWER_ARGUMENTS = ("the estimator", "the options", "the columns", "the labels")
+# Fits take turns only if they fit in memory together, with room to spare.
+_FEW_ROWS = 100_000
 
 
 def fit_by_group(
@@ -89,7 +94,9 @@ def fit_by_group(
     parts = [panel.take(positions) for positions in groups.rows]
     arguments = partial(_arguments, estimator, panel, groups.rows, specification, dict(fit or {}))
     n_jobs = 1 if is_following() else n_jobs
-    running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=5)
+    # A checkpoint belongs to its size of batch.
+    size = 5 if checkpoint is not None else min(max(len(parts) // 20, 5), 25)
+    running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=size)
     with checkpointing(checkpoint, "Groups") as kept:
         resumable = Resumable(kept, arguments, _numbers, _NEWER_ARGUMENTS)
         fits = map_in_batches(
@@ -127,7 +134,7 @@ def _arguments(
     names = [x.column if isinstance(x, Lag) else x for x in given]
     columns = [panel.column(x) for x in names if isinstance(x, str | int) and panel.has_column(x)]
     read = {name for name in _leaves([specification, fit]) if panel.has_column(name)}
-    if not (isinstance(estimator, type) and estimator.__module__.startswith("prodfn.")):
+    if not _is_ours(estimator):
         read = set(panel.names)  # a user's own code may read any column
     ids = (panel.column(name) for name in (*panel.firm_columns, panel.time))
     options = (
@@ -197,15 +204,25 @@ def _fit_groups(
     options: Mapping[str, Any],
     groups: Sequence[tuple[Any, Panel]],
 ) -> list[Any]:
-    fits: list[Any] = []
+    def fitting(label: Any, panel: Panel) -> Steps[Any]:
+        if not len(panel):
+            return "No rows."
+        try:
+            with within(label):
+                model = estimator(panel, **specification)
+                if not (is_ours and isinstance(model, Estimator)):
+                    return model.fit(**options)
+                yield
+                return (yield from model._fit_in_steps(options))
+        except (DataError, EstimationError, np.linalg.LinAlgError) as error:
+            return str(error)
+
+    # A user's class may rely on one fit's ending before the next begins, and so does a trail.
+    is_ours, jobs = _is_ours(estimator) and not is_following(), [*starmap(fitting, groups)]
+    is_small = sum(len(panel) for _, panel in groups) < _FEW_ROWS
     with collecting():
-        for label, panel in groups:
-            if not len(panel):
-                fits.append("No rows.")
-                continue
-            try:
-                with within(label):
-                    fits.append(estimator(panel, **specification).fit(**options))
-            except (DataError, EstimationError, np.linalg.LinAlgError) as error:
-                fits.append(str(error))
-    return fits
+        return in_turns(jobs) if is_small else [*map(finished, jobs)]
+
+
+def _is_ours(estimator: Any) -> bool:
+    return isinstance(estimator, type) and estimator.__module__.startswith("prodfn.")

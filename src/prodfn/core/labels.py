@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 
 def decoded(label: Any) -> Any:
@@ -47,3 +49,18 @@ def label_texts(labels: Iterable[Any]) -> list[str]:
             texts[i] = next(each for each in numbered if each not in taken)
             taken.add(texts[i])
     return texts
+
+
+def as_index(labels: Iterable[Any]) -> pd.Index:
+    """Return an index of these labels. To read text takes pandas longer than to fill a frame."""
+    labels = tuple(labels)
+    return (
+        _of_text(labels).view()
+        if all(type(x) is str for x in labels)
+        else pd.Index(list(labels), tupleize_cols=False)
+    )
+
+
+@lru_cache(maxsize=64)
+def _of_text(labels: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(labels))

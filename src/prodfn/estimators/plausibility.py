@@ -11,6 +11,6 @@ def implausibility(elasticities: Array, returns: Array | None = None, slack: flo
 
     Inputs run along the last axis. `returns` is by default their sum.
     """
-    scale = np.expand_dims(elasticities.sum(axis=-1) if returns is None else returns, -1)
-    outside = np.abs(scale - np.clip(scale, *PLAUSIBLE_RETURNS))
+    scale = np.asarray(elasticities.sum(axis=-1) if returns is None else returns)[..., None]
+    outside = np.maximum(np.maximum(PLAUSIBLE_RETURNS[0] - scale, scale - PLAUSIBLE_RETURNS[1]), 0)
     return np.concatenate([np.maximum(-slack - elasticities, 0), outside], axis=-1)

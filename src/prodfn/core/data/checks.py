@@ -23,9 +23,9 @@ def check_independent(values: Array, names: Sequence[Column]) -> None:
             f"Only {count(len(values), 'row')} can be used, too few for columns {listing(names)}."
         )
     for name, column in zip(names, values.T, strict=True):
-        # Most columns vary within their first rows, which spares a pass over the rest.
+        # Most columns differ at their ends, which spares a pass over the rest.
         least = 1e-12 * max(1.0, abs(column[0]))
-        if np.ptp(column[:_BLOCK_ROWS]) <= least and np.ptp(column) <= least:
+        if abs(column[-1] - column[0]) <= least and np.ptp(column) <= least:
             raise DataError(
                 f"Column {name!r} is constant in the rows used, so it carries no information."
             )

@@ -125,13 +125,13 @@ class FirmPeriods:
         data = self._data
         if not pd.api.types.is_hashable(name):
             raise SpecificationError(f"Pass the name of a column, not a {type(name).__name__}.")
-        if name in list(data.columns):
+        if name in data.columns.tolist():
             found = data[name]
             if isinstance(found, pd.DataFrame):
                 raise DataError(f"The frame has {found.shape[1]} columns named {name!r}.")
             if name in self._unread:
                 return converted(self._unread[name], found)
-            return found.copy(deep=not COPY_ON_WRITE)
+            return found if COPY_ON_WRITE else found.copy()
         levels = [level for level in data.index.names if level is not None]
         if name in levels:
             return pd.Series(data.index.get_level_values(name), index=data.index, name=name)
@@ -150,7 +150,7 @@ class FirmPeriods:
 
     def has_column(self, name: Column) -> bool:
         """Tell whether the frame has a column or an index level of this name."""
-        return name in (*self._data.columns, *self._data.index.names)
+        return name in (*self._data.columns.tolist(), *self._data.index.names)
 
     def unsorted(self, values: Array, missing: Any = np.nan) -> Array:
         """Put the sorted rows' values in the caller's order, with `missing` in skipped rows."""

@@ -57,9 +57,9 @@ def _periods(time: Indices) -> Indices:
 def _lagless(firm: Indices, time: Indices, step: int, earlier: Indices | None = None) -> Indices:
     """Return the periods after the first in which no row has a lag."""
     earlier = rows_before(firm, time, step) if earlier is None else earlier
-    with_lags, seen = pd.unique(time[earlier >= 0]), pd.unique(time)
-    if len(with_lags) == len(seen) - 1:
-        return seen[:0]
+    with_lags = pd.unique(time[earlier >= 0])
+    if len(with_lags) == time.max() - time.min() or len(with_lags) == len(pd.unique(time)) - 1:
+        return with_lags[:0]
     periods = _periods(time)
     return np.setdiff1d(periods[periods >= periods[0] + step], with_lags)
 

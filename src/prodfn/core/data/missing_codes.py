@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from prodfn.core.numerics.order import run_starts
 from prodfn.core.thresholds import CODE_GAPS, CODE_PILE, CODE_REPEATS
 from prodfn.core.types import Array, Mask
 
@@ -36,7 +37,12 @@ def time_codes(times: Array, counts: Array) -> Mask:
 def _codes(values: Array) -> Array:
     if not len(values):
         return values
-    distinct, counts = np.unique(values, return_counts=True)
+    starts = run_starts(ordered := np.sort(values))
+    distinct, counts = ordered[starts], np.append(starts[1:], len(values)) - starts
+    # Every code is repeated, or a whole number, or at an end.
+    is_plain = len(distinct) == len(values) and not (distinct == distinct.round()).any()
+    if is_plain and not any(map(_digits, distinct[[0, -1]].tolist())):
+        return values[:0]
     is_code = _piles(distinct, counts)
     # The other end's codes would widen the range that a gap is measured by, so go round twice.
     for sign in (1, -1, 1):

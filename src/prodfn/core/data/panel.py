@@ -183,7 +183,7 @@ class Panel(FirmPeriods, Stored):
     def take(self, rows: Indices) -> Self:
         """Return the panel of some rows, given as positions in the frame by firm and time."""
         places, panel = self._places[rows], copy.copy(self)
-        panel._data = self._data.iloc[rows]
+        panel._data = self._data.take(rows)
         if isinstance(index := panel._data.index, pd.MultiIndex):
             # Otherwise each group's results would carry the label of every other group's firm.
             panel._data = panel._data.set_axis(index.remove_unused_levels())

@@ -76,8 +76,9 @@ def zero_rows(logs: Sequence[Array]) -> tuple[Mask, Mask]:
     """Mark the rows whose only finite logs are zeros, and those of them that have many zeros."""
     blank = np.ones(len(logs[0]), dtype=bool)
     for values in logs:
-        if blank.any():
-            blank &= ~_is_filled(values)
+        blank &= ~_is_filled(values)
+        if not blank.any():
+            return blank, blank.copy()
     zeros = np.zeros(len(blank), dtype=int)
     zeros[blank] = sum(values[blank] == 0 for values in logs)
     # Nor are two of them, in row after row.

@@ -16,10 +16,13 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.survey import read_weights
 from prodfn.core.errors import DataError, SpecificationError
 from prodfn.core.jobs.checkpoint import digest
-from prodfn.core.numerics.order import runs
+from prodfn.core.labels import as_index
+from prodfn.core.numerics.order import run_starts, runs
 from prodfn.core.statistics.gmm import sum_variance
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
+
+_FEW_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -162,7 +165,7 @@ class Sample(Stored):
     @cached_property
     def first_rows(self) -> Indices:
         """The position of each firm's first row."""
-        return np.flatnonzero(np.diff(self.firm, prepend=-1))
+        return run_starts(self.firm)
 
     @cached_property
     def periods(self) -> Indices:
@@ -183,7 +186,7 @@ class Sample(Stored):
             differs = self[name] != probe[len(probe) // 2]
             sides = (np.logical_or.reduceat(x, self.first_rows) for x in (differs, ~differs))
             # The few may be on either side, if the column has only two values.
-            is_binary = len(np.unique(probe)) <= 2
+            is_binary = len(run_starts(probe)) <= 2
             counts[name] = min(int(side.sum()) for side in islice(sides, 1 + is_binary))
         return counts
 
@@ -251,12 +254,16 @@ class Sample(Stored):
             values = (values.T * (weights if rows is None else weights[rows])).T
         if rows is None:
             return np.add.reduceat(values.T, self.first_rows, axis=-1).T
-        firms, sums = self.firm.take(rows), np.zeros((values.shape[1], self.n_firms))
-        starts = np.flatnonzero(np.diff(firms, prepend=-1))
-        if (np.diff(firms[starts]) > 0).all() and len(starts):
+        firms = self.firm.take(rows)
+        if len(firms) > _FEW_ROWS and (firms[1:] >= firms[:-1]).all():
+            sums, starts = np.zeros((values.shape[1], self.n_firms)), run_starts(firms)
             sums[:, firms[starts]] = np.add.reduceat(values.T, starts, axis=1)
             return sums.T
-        return np.array([np.bincount(firms, x, self.n_firms) for x in values.T], dtype=float).T
+        return (
+            np.array([np.bincount(firms, x, self.n_firms) for x in values.T], dtype=float)
+            .reshape(-1, self.n_firms)
+            .T
+        )
 
     def cluster_sums(self, firm_values: Array) -> Array:
         """Add up rows of values, one for each firm, by cluster."""
@@ -292,14 +299,15 @@ class Sample(Stored):
         table = np.full((len(series), len(self.index)), np.nan)
         for target, values in zip(table, series.values(), strict=True):
             target[self.rows] = values
-        return pd.DataFrame(table.T, index=self.index, columns=list(series))
+        return pd.DataFrame(table.T, self.index, as_index(series), copy=False)
 
 
 def rows_before(firm: Indices, time: Indices, distance: int) -> Indices:
     """Find each sorted row's predecessor at this distance in time; -1 if it has none."""
     if distance == 1:  # the usual case, where the lag can only be the previous row
-        follows = (np.diff(time, prepend=0) == 1) & (np.diff(firm, prepend=-1) == 0)
-        return np.where(follows, np.arange(len(time)) - 1, -1)
+        earlier = np.arange(-1, len(time) - 1)
+        earlier[1:][(time[1:] - time[:-1] != 1) | (firm[1:] != firm[:-1])] = -1
+        return earlier
     elapsed = time - time.min()
     keys = firm * (elapsed.max() + abs(distance) + 1) + elapsed
     found = np.minimum(np.searchsorted(keys, keys - distance), len(keys) - 1)
@@ -357,7 +365,8 @@ def select_sample(
         last_seen = np.maximum(last_seen, panel.seen_elsewhere)
 
     firm_codes = panel.firm_codes[keep]
-    is_first = np.diff(firm_codes, prepend=-1) > 0
+    is_first = np.zeros(len(firm_codes), dtype=bool)
+    is_first[run_starts(firm_codes)] = True
     columns = {name: values[keep] for name, values in columns.items()}
     for values in columns.values():
         values.flags.writeable = False

@@ -35,3 +35,10 @@ def in_tails(values: Array, cells: Indices, share: float) -> Mask:
 def runs(starts: Indices, sizes: Indices) -> Indices:
     """Join the ranges that begin at `starts` and have these sizes."""
     return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+
+
+def run_starts(codes: Indices | Array) -> Indices:
+    """Return the places where a new code begins."""
+    is_first = np.ones(len(codes), dtype=bool)
+    np.not_equal(codes[1:], codes[:-1], out=is_first[1:])
+    return is_first.nonzero()[0]

@@ -13,7 +13,7 @@ from prodfn.core.types import Array, Indices, Mask
 
 # A column counts as redundant when the others leave less than this share of its sum of squares.
 _REDUNDANT = 1e-11
-_BLOCK_ROWS = 8192
+_BLOCK_ROWS, _TINY = 8192, np.finfo(float).tiny
 # A categorical variable with more levels is absorbed, rather than given dense columns.
 MANY_LEVELS = 100
 
@@ -39,7 +39,7 @@ def scale_rows(values: Array, factors: Array) -> Array:
 
 
 def _outer(column: Array, row: Array) -> Array:
-    return np.multiply.outer(row, column[:, 0]).T
+    return (np.asarray(row)[..., None] * column[:, 0]).T
 
 
 def pivoted_cholesky(
@@ -52,10 +52,12 @@ def pivoted_cholesky(
     redundant relative to its sum of `squares`, by default the diagonal.
     """
     squares = gram.diagonal() if squares is None else squares
-    scale = np.sqrt(np.maximum(squares, np.finfo(float).tiny))
+    scale = np.sqrt(np.maximum(squares, _TINY))
     scaled = gram / scale / scale[:, None]
-    if not (scaled.diagonal() > tolerance).any():  # LAPACK always takes a first pivot
+    if not np.count_nonzero(scaled.diagonal() > tolerance):  # LAPACK always takes a first pivot
         return gram[:0], np.arange(len(gram))
+    if len(gram) == 1:
+        return np.sqrt(gram), np.arange(1)
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=tolerance)
     order = pivots - 1
     is_upper = np.arange(rank)[:, None] <= np.arange(len(gram))
@@ -84,6 +86,8 @@ class Design:
     @classmethod
     def build(cls, dense: Array, categories: Sequence[Array]) -> Self:
         """Add these variables' dummies, and mark the largest for absorption if it is large."""
+        if not categories:
+            return cls(dense)
         edges = np.cumsum([0, *(len(np.unique(values)) - 1 for values in categories)])
         largest = max(map(range, edges[:-1], edges[1:]), key=len, default=range(0))
         return cls(dense, dummies(categories), largest if len(largest) >= MANY_LEVELS else range(0))
@@ -170,6 +174,9 @@ class Design:
             f"A regression with {size:,} columns",
             "Use categorical controls with fewer levels.",
         )
+        if self.effects is None and self.dense.size < _BLOCK_ROWS:
+            scaled = self.dense.T * np.sqrt(weights)
+            return scaled @ scaled.T
         gram, is_plain = np.zeros((size, size)), (weights == 1).all()
         # Gathering the rows with any weight costs more than passing over a draw's empty third.
         is_sparse = 2 * np.count_nonzero(weights) < len(weights)
@@ -196,9 +203,14 @@ class Projection:
     time that is linear in their number. `gram` is that of what they leave of the other columns.
     """
 
+    # Each row's share in a mean, if the design is only a constant.
+    _shares: Array | None = None
+
     def __init__(self, design: Design, weights: Array, tolerance: float = _REDUNDANT) -> None:
         self.design, self.weights = design, weights
-        self._levels = design.dense.shape[1] + np.array(design.absorbed, dtype=int)
+        self._levels = design.dense.shape[1] + np.arange(
+            design.absorbed.start, design.absorbed.stop
+        )
         self._others = np.arange(design.n_columns)
         if not len(self._levels):
             self.gram = design.gram(weights)
@@ -209,6 +221,12 @@ class Projection:
         self._factor, self._pivots = factor[:, : len(factor)], order[: len(factor)]
         self.independent = np.concatenate([self._others[self._pivots], filled])
         self.rank = len(self.independent)
+        if (
+            design.n_columns == self.rank == 1
+            and design.effects is None
+            and (design.dense == 1).all()
+        ):
+            self._shares = weights / self.gram[0, 0]
 
     def _eliminate(self) -> Indices:
         """Take the absorbed levels out of the other columns, and return those with any weight."""
@@ -241,7 +259,9 @@ class Projection:
         return solution
 
     def _solve_others(self, cross: Array) -> Array:
-        solution = np.zeros_like(cross)
+        if len(self._pivots) == len(cross) == 1:
+            return cross / self.gram[0, 0]
+        solution = np.zeros(cross.shape)
         if len(self._pivots) and cross.size:
             solution[self._pivots] = scipy.linalg.lapack.dpotrs(self._factor, cross[self._pivots])[
                 0
@@ -254,6 +274,8 @@ class Projection:
 
     def residuals(self, values: Array) -> Array:
         """Return what the design leaves of each column of `values`."""
+        if self._shares is not None:
+            return values - self._shares @ values
         fitted = self.design.predict(self.coefficients(values))
         return np.subtract(values, fitted, out=fitted)
 

@@ -84,6 +84,8 @@ def inverse_root(variance: Array) -> Array:
 
     Directions without variance get rows of zeros, so redundant moments drop out.
     """
+    if not variance.size:
+        return variance
     scale = np.sqrt(np.maximum(np.einsum("...ii->...i", variance), np.finfo(float).tiny))
     values, vectors = np.linalg.eigh(variance / scale[..., None] / scale[..., None, :])
     factors = (values > _DEGENERATE) / np.sqrt(np.maximum(values, _DEGENERATE))
@@ -127,7 +129,10 @@ def clustered_covariance(influence: Array) -> Array:
 
 def gmm_influence(contributions: Array, jacobian: Array, weight_root: Array) -> Array:
     """Turn firms' contributions to the moments into their influence on the parameters."""
-    sensitivity = -np.linalg.pinv(weight_root @ jacobian, rcond=1e-14) @ weight_root
+    slopes = weight_root @ jacobian
+    if slopes.size == 1 and slopes.all():
+        return contributions @ (-weight_root / slopes).T
+    sensitivity = -np.linalg.pinv(slopes, rcond=1e-14) @ weight_root
     return contributions @ sensitivity.T
 
 

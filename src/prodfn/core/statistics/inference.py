@@ -11,6 +11,7 @@ import scipy
 from prodfn.core.arguments import check_number, suggestion
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, listing
 from prodfn.core.jobs.memory import check_memory
+from prodfn.core.labels import as_index
 from prodfn.core.numerics.differences import central_differences
 from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
@@ -59,7 +60,7 @@ class Inference(Stored):
     @property
     def index(self) -> pd.Index:
         """The names, as an index."""
-        return pd.Index(self.names, tupleize_cols=False)
+        return as_index(self.names)
 
     @property
     def draw_set(self) -> DrawSet:

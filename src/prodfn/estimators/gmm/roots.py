@@ -9,6 +9,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning
+from prodfn.core.labels import as_index
 from prodfn.core.statistics.gmm import ChiSquareTest, root_rank
 from prodfn.core.thresholds import (
     NEAR_UNIT_ROOT,
@@ -97,7 +98,12 @@ def choose_solution(
     is_farther = distance > distance[credible].min(initial=np.inf) + _CLEARLY_FARTHER
     is_farther &= rule.choose == "plausible"
     is_lasting = rule.is_quasi & (persistence > NEAR_UNIT_ROOT)
-    keys: list[Array | Mask] = [-np.nan_to_num(persistence), is_farther, is_lasting, spurious]
+    keys: list[Array | Mask] = [
+        -np.where(np.isnan(persistence), 0, persistence),
+        is_farther,
+        is_lasting,
+        spurious,
+    ]
     keys += [criterion * rejected, excess]
     if rule.near:
         keys = [((parameters[list(rule.near)].to_numpy() - [*rule.near.values()]) ** 2).sum(axis=1)]
@@ -132,10 +138,10 @@ def choose_solution(
     )
     if rule.can_rival is not None and excess[best] == 0:
         rival[rival] = [*map(rule.can_rival, found.search.points[rival])]
-    names, numbers = list(parameters), parameters.to_numpy()
+    names, numbers = parameters.columns.tolist(), parameters.to_numpy()
     columns = [*numbers.T, *diagnostics.values(), rival]
     table = pd.DataFrame({i: column[order] for i, column in enumerate(columns)}, copy=False)
-    table.columns = [*names, *diagnostics, "rival"]
+    table.columns = as_index([*names, *diagnostics, "rival"])
     points = numbers[[best] if rule.near else [best, *order[rival[order]]]]
     warnings = _warnings(names, points, found.is_exact, len(order), spurious[best])
     j_test = tests[best] if tests[best].df > 0 else None
@@ -144,6 +150,11 @@ def choose_solution(
 
 def _excess(elasticities: Array) -> Array:
     return implausibility(elasticities, slack=NEGATIVE_SLACK).sum(axis=1)
+
+
+def is_plausible(elasticities: pd.DataFrame) -> Mask:
+    """Mark the solutions whose elasticities can be believed."""
+    return _excess(elasticities.to_numpy()) == 0
 
 
 def looks_spurious(elasticities: Array, n_free: int, or_more: bool = False) -> Mask:

@@ -23,6 +23,7 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.hooks import hook
+from prodfn.core.jobs.turns import finished
 from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.numerics.regression import Projection
 from prodfn.core.statistics.inference import Inference
@@ -251,7 +252,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         stage = SecondStage(replace(self._layout, origin=origin), sample, first, None)
         if stages.law_of_motion:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
-        second = solve_second_stage(
+        solving = solve_second_stage(
             stage,
             self._law,
             starts=_starts,
@@ -259,6 +260,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
             n_free=1,
             rule=Rule(self.near, self.choose),
         )
+        second = finished(solving)
         means = self._mean_elasticities(first, second.point[None]).iloc[0]
         choice = second.choice
         return _ShareEstimate(
@@ -381,7 +383,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         return roles | {"Degrees": degrees, "Estimates": "mean elasticities"}
 
 
-def _starts(linear: LinearLaw) -> Array:
+def _starts(_: object, linear: LinearLaw) -> Array:
     """Start from least squares, and from the linear law's curve and roots."""
     curve = linear.elasticities(np.linspace(0.3, 0.95, 4))
     return np.vstack([linear.layout.origin, curve, linear.roots()])

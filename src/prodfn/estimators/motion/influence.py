@@ -27,7 +27,7 @@ def moment_contributions(motion: Motion, instruments: Array, shocks: bool = True
     parts = [
         _contributions(motion, instruments[:, some], loadings[:, some], shocks) for some in blocks
     ]
-    return np.hstack(parts) / motion.stage.total_weight
+    return np.concatenate(parts, axis=1) / motion.stage.total_weight
 
 
 def moment_slopes(motion: Motion, instruments: Array) -> Array:
@@ -136,7 +136,7 @@ def second_stage_influence(
 
     identity = np.eye(len(motion.coefficients))
     on_motion = _contributions(motion, None, motion.projection.solve(identity))
-    on_motion += on_elasticities @ moments.motion_coefficients(*at)[1][0].T
+    on_motion += on_elasticities @ moments.motion_at(elasticities)[1].T
     if stage.layout.control_columns:
         on_motion = np.hstack([on_motion, _on_controls(motion, elasticities, on_elasticities)])
     return on_elasticities, on_motion

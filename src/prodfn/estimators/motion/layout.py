@@ -85,5 +85,5 @@ def build_layout(
 
 def _centred(values: Array, rows: Indices) -> Array:
     chosen = np.asfortranarray(take_rows(values, rows))
-    chosen -= chosen.mean(axis=0)
+    chosen -= chosen.sum(axis=0) / len(chosen)
     return chosen

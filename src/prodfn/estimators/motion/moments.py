@@ -5,6 +5,7 @@ replaced by a square root of the Gram matrix of their monomials: a few dozen pse
 same cross-products.
 """
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -83,8 +84,9 @@ def loadings(origin: Array, elasticities: Array) -> Array:
     Productivity is a small difference of large terms. Measuring Φ net of rough elasticities, the
     origin, keeps that cancellation out of its powers.
     """
-    ones = np.ones((*elasticities.shape[:-1], 1))
-    return np.concatenate([ones, origin - elasticities], axis=-1)
+    found = np.empty((*elasticities.shape[:-1], 1 + origin.shape[-1]))
+    found[..., 0], found[..., 1:] = 1.0, origin - elasticities
+    return found
 
 
 def power_coefficients(loading: Array, degree: int, with_slopes: bool = False) -> Array:
@@ -240,7 +242,7 @@ def _pick(stack: Array, samples: Indices) -> Array:
 
 
 def _transposed(stack: Array) -> Array:
-    return np.swapaxes(stack, 1, 2)
+    return stack.swapaxes(1, 2)
 
 
 class InnovationMoments:
@@ -250,12 +252,26 @@ class InnovationMoments:
     """
 
     def __init__(self, columns: Columns, origin: Array) -> None:
-        self.columns, self.origin = columns, origin
-        n_inputs, fixed = len(origin), columns.fixed
+        self.columns, self.origin, self._origins = columns, origin, np.atleast_2d(origin)
+        n_inputs, fixed = origin.shape[-1], columns.fixed
         self._current = fixed[:, :, : n_inputs + 1].copy()
         self._instruments = _transposed(fixed[:, :, n_inputs + 1 : -1]).copy()
         self._shock = fixed[:, :, -1:].copy()
         self._batch = max(1, _BATCH_FLOATS // (fixed.shape[1] * 20 * (n_inputs + 1)))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a search spends its time on the calls rather than the arithmetic."""
+        columns = self.columns
+        return isinstance(columns, GramColumns) and len(columns.expansion.term) <= _MANY_MONOMIALS
+
+    @staticmethod
+    def stacked(parts: Sequence["InnovationMoments"]) -> "InnovationMoments":
+        """Join small moments of one shape, whose data may differ altogether."""
+        columns: Any = copy.copy(parts[0].columns)
+        for name in ("monomials", "fixed"):
+            setattr(columns, name, np.concatenate([getattr(each.columns, name) for each in parts]))
+        return InnovationMoments(columns, np.concatenate([each._origins for each in parts]))
 
     def instrument_variance(self) -> Array:
         """Return each sample's variance of the instruments."""
@@ -274,7 +290,7 @@ class InnovationMoments:
             if self._instruments.size:
                 values = _pick(self._instruments, samples[batch]) @ values
             parts.append(values)
-        values = np.concatenate(parts)
+        values = np.concatenate(parts) if parts[1:] else parts[0]
         return values[:, :, 0], values[:, :, 1:]
 
     def residual_variance(self, points: Array, samples: Indices) -> Array:
@@ -289,13 +305,18 @@ class InnovationMoments:
 
     def _motion(self, points: Array, samples: Indices) -> tuple[Array, Array]:
         """Return the innovations and g's coefficients, each followed by its derivatives."""
-        loading, current = loadings(self.origin, points), _pick(self._current, samples)
+        loading, current = (
+            loadings(_pick(self._origins, samples), points),
+            _pick(self._current, samples),
+        )
         stack = self.columns.terms(loading, samples)
         terms, slopes = stack[:, :, 0], stack[:, :, 1:].reshape(*stack.shape[:2], -1)
         n_points, n_rows, n_terms = terms.shape
         gram = _transposed(terms) @ terms
-        gram += np.eye(n_terms) * (_RIDGE * gram + 1e-150)
-        gram[~np.isfinite(gram).all(axis=(1, 2))] = np.eye(n_terms)
+        diagonal = gram.reshape(n_points, -1)[:, :: n_terms + 1]
+        diagonal += _RIDGE * diagonal + 1e-150
+        if not math.isfinite(gram.sum()):
+            gram[~np.isfinite(gram).all(axis=(1, 2))] = np.eye(n_terms)
 
         productivity = current @ loading[:, :, None]
         coefficients = np.linalg.solve(gram, _transposed(terms) @ productivity)

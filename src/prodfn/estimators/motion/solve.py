@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from prodfn.core.jobs.turns import Shared, Steps
 from prodfn.core.statistics.gmm import (
     ChiSquareTest,
     hansen_test,
@@ -15,17 +16,25 @@ from prodfn.core.statistics.gmm import (
 )
 from prodfn.core.thresholds import WORSE_FIT
 from prodfn.core.types import Array, Indices, Mask
-from prodfn.estimators.gmm.roots import Choice, Rule, choose_solution, no_solution_warning
+from prodfn.estimators.gmm.roots import (
+    Choice,
+    Rule,
+    choose_solution,
+    is_plausible,
+    no_solution_warning,
+)
 from prodfn.estimators.gmm.search import Solutions, near_and_far, search
 from prodfn.estimators.identification import far_statistics
 from prodfn.estimators.motion.influence import criterion_contributions, moment_contributions
 from prodfn.estimators.motion.laws import Law
 from prodfn.estimators.motion.linear_law import LinearLaw
+from prodfn.estimators.motion.moments import InnovationMoments
 from prodfn.estimators.motion.stage import Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
 
 _ONE_SAMPLE = np.zeros(1, dtype=int)
 _INFINITE = 1e6
+_ACROSS_A_DIP = np.linspace(0, 1, 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,39 +51,44 @@ def solve_second_stage(
     stage: SecondStage,
     law: Law,
     *,
-    starts: Callable[[LinearLaw], Array],
+    starts: Callable[[StageMoments, LinearLaw], Array],
     elasticities: Callable[[Array], pd.DataFrame],
     n_free: int | None,
     rule: Rule,
-) -> SecondStageFit:
+) -> Steps[SecondStageFit]:
     """List the solutions, and choose one by the `elasticities` that they imply.
 
     `n_free` counts the free inputs where this stage estimates them, and a root may be spurious.
     """
     moments, linear = StageMoments([stage], law), LinearLaw(stage)
-    points = starts(linear)
+    yield
+    points = starts(moments, linear)
     # A state such as age, which grows by one each period, puts a root at infinity.
     points = points[np.abs(points).max(axis=1) < _INFINITE]
-    ends = first_step(moments, points, np.zeros(len(points), dtype=int))
+    kind = law, stage.layout.n_inputs, stage.layout.n_instruments
+    ends = yield Shared(_first_steps, kind, (moments, points)) if moments.is_small else None
+    ends = ends or first_step(moments, points, np.zeros(len(points), dtype=int))
     found = ends.distinct()
     found = second_step(moments, found, np.zeros(len(found.weight_roots), dtype=int))
     # Each solution has its own efficient weights, so neighbours from two can be one minimum.
     found = found.distinct(1e-2 if found.n_moments > found.n_unknowns else 1e-5)
 
+    yield
     points = found.search.points
-    worse = None if found.n_moments else _fits_worse(stage, law, found)
+    table = elasticities(points)
+    worse = None if found.n_moments else _fits_worse(stage, law, found, is_plausible(table))
+    yield
     choice = choose_solution(
-        elasticities(points), n_free, linear.persistence(points), found, rule, fits_worse=worse
+        table, n_free, linear.persistence(points), found, rule, fits_worse=worse
     )
+    yield
     if not choice.converged:
         choice = replace(choice, warnings=(no_solution_warning(stage.layout.names, ends),))
         return SecondStageFit(moments, choice, np.full(found.n_unknowns, np.nan), np.empty(0))
     if choice.j_test is not None and not stage.sample.is_simple:
         choice = replace(choice, j_test=_survey_j_test(moments, choice.solution))
     point = choice.solution.search.points
-    return SecondStageFit(
-        moments, choice, point[0], moments.motion_coefficients(point, _ONE_SAMPLE)[0][0]
-    )
+    return SecondStageFit(moments, choice, point[0], moments.motion_at(point[0])[0])
 
 
 def follow_solution(
@@ -96,9 +110,42 @@ def starting_points(linear: LinearLaw, n_starts: int) -> Array:
     return starts[np.isfinite(starts).all(axis=1)]
 
 
-def first_step(moments: StageMoments, starts: Array, samples: Indices) -> Solutions:
+def valley_points(moments: StageMoments, linear: LinearLaw, n_points: int) -> Array:
+    """Return a start in each valley of least squares with one unknown, from a scan of its slope.
+
+    Half of the points lie near and far. The rest turn productivity by equal angles, between the
+    input and what is unrelated to it, so they are closest where the criterion changes fastest.
+    """
+    offsets = np.tan(np.pi * ((np.arange(n_points // 2) + 0.5) / (n_points // 2) - 0.5))
+    centre, width = linear.least_variance()
+    points = np.sort(np.append(0.3 + offsets, centre + width * offsets))
+    with np.errstate(all="ignore"):
+        values, jacobian = moments.residuals(points[:, None], np.zeros(len(points), dtype=int))
+    slopes = (values * jacobian[:, :, 0]).sum(axis=1)
+    low = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
+    zeros = points[low] + np.diff(points)[low] * slopes[low] / (slopes[low] - slopes[low + 1])
+    beyond = points[[0, -1]][[not slopes[0] < 0, not slopes[-1] > 0]]
+    # Where the slope comes near zero and turns back, a shallow valley may lie between two points.
+    before, here, after = (slopes[i : len(slopes) - 2 + i] * slopes[1:-1] for i in range(3))
+    dips = np.flatnonzero((here < before) & (here < after))
+    doubtful = points[dips, None] + (points[dips + 2] - points[dips])[:, None] * _ACROSS_A_DIP
+    return np.concatenate([zeros, beyond, doubtful.ravel()])[:, None]
+
+
+def first_step(moments: InnovationMoments, starts: Array, samples: Indices) -> Solutions:
     """Find roots or minima, weighting moments by the instruments' inverse variance."""
     return _search(moments, starts, samples, inverse_root(moments.instrument_variance())[samples])
+
+
+def _first_steps(parts: list[tuple[StageMoments, Array]]) -> Sequence[Solutions | None]:
+    """Run `first_step` for the moments and starts of several fits, as one search."""
+    moments, starts = zip(*parts, strict=True)
+    owners = np.repeat(np.arange(len(parts)), [*map(len, starts)])
+    try:
+        ends = first_step(InnovationMoments.stacked(moments), np.vstack(starts), owners)
+    except np.linalg.LinAlgError:
+        return [None] * len(parts)  # so that only the fit at fault fails
+    return [ends.select(np.flatnonzero(owners == i)) for i in range(len(parts))]
 
 
 def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> Solutions:
@@ -118,20 +165,20 @@ def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> So
     return second
 
 
-def _search(moments: StageMoments, starts: Array, samples: Indices, roots: Array) -> Solutions:
+def _search(moments: InnovationMoments, starts: Array, samples: Indices, roots: Array) -> Solutions:
     return search(lambda points, each: moments.residuals(points, samples[each]), starts, roots)
 
 
-def _fits_worse(stage: SecondStage, law: Law, minima: Solutions) -> Mask:
-    """Mark the minima of least squares that lie significantly above the lowest, which is first."""
-    criterion = minima.search.criterion
-    if len(criterion) < 2:
-        return np.zeros(len(criterion), dtype=bool)
-    halves = np.array(
-        [criterion_contributions(Motion(stage, law, x)) for x in minima.search.points]
-    )
-    variance = stage.sample.population_variance(2 * (halves - halves[0]).T).diagonal()
-    return criterion - criterion[0] > WORSE_FIT * np.sqrt(variance)
+def _fits_worse(stage: SecondStage, law: Law, minima: Solutions, plausible: Mask) -> Mask:
+    """Mark the plausible minima of least squares that lie significantly above the first, lowest."""
+    criterion, points = minima.search.criterion, minima.search.points
+    worse, others = np.zeros(len(points), dtype=bool), 1 + np.flatnonzero(plausible[1:])
+    if len(others):
+        halves = np.array([criterion_contributions(Motion(stage, law, x)) for x in points[others]])
+        halves -= criterion_contributions(stage.motion(law, points[0]))
+        variance = stage.sample.population_variance(2 * halves.T).diagonal()
+        worse[others] = criterion[others] - criterion[0] > WORSE_FIT * np.sqrt(variance)
+    return worse
 
 
 def second_stage_strength(

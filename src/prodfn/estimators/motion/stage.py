@@ -109,8 +109,8 @@ class SecondStage:
         linear = PolynomialLaw.build(1, [False] * n_drivers, [1] * n_drivers)
         known = next(iter(self._grams.values())) if self._grams else self.gram(linear)
         n_fixed = self.current.shape[1] + self.layout.n_instruments + 1
-        kept = np.r_[: self.lagged.shape[1] + n_drivers, len(known) - n_fixed : len(known)]
-        return known[np.ix_(kept, kept)]
+        kept = [*range(self.lagged.shape[1] + n_drivers), *range(-n_fixed, 0)]
+        return known[kept][:, kept]
 
     def motion(self, law: Law, elasticities: Array) -> "Motion":
         """Return the law of motion at the estimate, which the errors and the series both need."""

@@ -20,10 +20,20 @@ class StageMoments(InnovationMoments):
     def __init__(self, stages: Sequence[SecondStage], law: Law) -> None:
         self.stages, self.law, self.layout = stages, law, stages[0].layout
         n_inputs, origin = self.layout.n_inputs, self.layout.origin
+        self.is_compressed = False
+        self._known: dict[bytes, tuple[Array, Array]] = {}
         if isinstance(law, PolynomialLaw) and n_monomials(law, n_inputs) <= _MOST_MONOMIALS:
+            self.is_compressed = True
             super().__init__(GramColumns((s.gram(law) for s in stages), law, n_inputs), origin)
         else:
             super().__init__(_RowColumns(stages, law), origin)
+
+    def motion_at(self, point: Array) -> tuple[Array, Array]:
+        """Return `motion_coefficients` at the estimate, which the fit and its errors both need."""
+        if (key := point.tobytes()) not in self._known:
+            values, slopes = self.motion_coefficients(point[None], np.zeros(1, dtype=int))
+            self._known = {key: (values[0], slopes[0])}
+        return self._known[key]
 
 
 class _RowColumns:

@@ -13,6 +13,8 @@ from prodfn.core import hooks
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
 from prodfn.core.hooks import hook
+from prodfn.core.jobs.turns import Steps, finished
+from prodfn.core.labels import as_index
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
@@ -44,6 +46,7 @@ from prodfn.estimators.motion.solve import (
     second_stage_strength,
     solve_second_stage,
     starting_points,
+    valley_points,
 )
 from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
@@ -167,10 +170,20 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
     @hook
     def estimate(self, sample: Sample) -> ProxyEstimate:
         """Run both stages, list the solutions, and choose one."""
-        stages, stage = self._resolve_stages(), self._second_stage(sample)
+        return finished(self._both_stages(sample))
+
+    def _estimating(self, sample: Sample) -> Steps[Any]:
+        is_ours = not hooks.overrides(self, "estimate", owner=ProxyEstimator)
+        return self._both_stages(sample) if is_ours else super()._estimating(sample)
+
+    def _both_stages(self, sample: Sample) -> Steps[ProxyEstimate]:
+        stages, _ = self._resolve_stages(), self._layout
+        yield
+        stage = self._second_stage(sample)
+        yield
         if stages.law_of_motion:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
-        fit = solve_second_stage(
+        fit = yield from solve_second_stage(
             stage,
             self._law,
             starts=self._starts,
@@ -224,8 +237,12 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
     def _equation_rows(self) -> Indices:
         return self._layout.rows
 
-    def _starts(self, linear: LinearLaw) -> Array:
-        starts = starting_points(linear, self.options.starts)
+    def _starts(self, moments: StageMoments, linear: LinearLaw) -> Array:
+        number, layout = self.options.starts, self._layout
+        if number and moments.is_compressed and (layout.n_inputs, layout.n_instruments) == (1, 0):
+            starts = valley_points(moments, linear, 3 * max(number, 8))
+        else:
+            starts = starting_points(linear, number)
         if near := self.options.near:
             usual = zip(self._late_inputs, self._layout.origin, strict=True)
             starts = np.vstack([starts, [near.get(name, value) for name, value in usual]])
@@ -242,7 +259,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             name: np.full(len(points), first.coefficients[name]) for name in self._early_inputs
         }
         values = np.array([columns[name] for name in self.inputs]).T
-        return pd.DataFrame(values, columns=list(self.inputs))
+        return pd.DataFrame(values, columns=as_index(self.inputs), copy=False)
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the second stage's moments, after the first stage's elasticities if any is given."""
