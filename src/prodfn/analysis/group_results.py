@@ -24,6 +24,7 @@ from prodfn.core.labels import label_texts
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Axes, Column, Indices, Mask
 from prodfn.estimators.plausibility import implausibility
+from prodfn.estimators.results import Results
 from prodfn.estimators.verdicts import worst_verdict
 from prodfn.report import group_plots, plots, series_plots
 from prodfn.report.comparison import Comparison, FitColumn
@@ -292,8 +293,12 @@ class GroupResults(Stored, Estimates):
         return pd.concat(tables, names=self._labels.names)
 
     def _wide(self, column: str) -> pd.DataFrame:
-        rows = ({} if isinstance(f, str) else dict(f._by_label()[column]) for f in self._fits)
-        return pd.DataFrame([*rows], self._labels)
+        def row(fit: Any) -> dict[Any, float]:
+            if isinstance(fit, Results):  # its whole table would take a tenth as long as the fit
+                return dict((fit.params if column == "estimate" else fit.std_errors).items())
+            return {} if isinstance(fit, str) else dict(fit._by_label()[column])
+
+        return pd.DataFrame([*map(row, self._fits)], self._labels)
 
     def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
         table = self._stacked(lambda fit: fit._by_label())

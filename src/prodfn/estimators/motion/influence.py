@@ -3,7 +3,6 @@
 import numpy as np
 
 from prodfn.core.numerics.differences import central_differences
-from prodfn.core.numerics.newton import curvature
 from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.statistics.gmm import gmm_influence
 from prodfn.core.types import Array
@@ -122,21 +121,21 @@ def second_stage_influence(
 ) -> tuple[Array, Array]:
     """Return firms' influence on the elasticities, and on the law of motion's coefficients."""
     (stage,), law = moments.stages, moments.law
-    at = (elasticities[None], np.zeros(1, dtype=int))
-    motion = stage.motion(law, elasticities)
+    motion, around = stage.motion(law, elasticities), moments.around(elasticities)
     if stage.layout.n_instruments:
         contributions = moment_contributions(motion, stage.layout.instruments)
-        on_elasticities = gmm_influence(contributions, moments.residuals(*at)[1][0], weight_root)
     else:
-        hessian = curvature(moments.residuals, *at)[2][0]
-        contributions = moments_at(stage, law, elasticities)[1]
-        on_elasticities = gmm_influence(contributions, hessian, np.eye(len(hessian)))
+        contributions, weight_root = (
+            moments_at(stage, law, elasticities)[1],
+            np.eye(len(elasticities)),
+        )
+    on_elasticities = gmm_influence(contributions, around.slopes, weight_root)
     if not with_law:
         return on_elasticities, on_elasticities[:, :0]
 
     identity = np.eye(len(motion.coefficients))
     on_motion = _contributions(motion, None, motion.projection.solve(identity))
-    on_motion += on_elasticities @ moments.motion_at(elasticities)[1].T
+    on_motion += on_elasticities @ around.coefficient_slopes.T
     if stage.layout.control_columns:
         on_motion = np.hstack([on_motion, _on_controls(motion, elasticities, on_elasticities)])
     return on_elasticities, on_motion

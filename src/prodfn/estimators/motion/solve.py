@@ -29,12 +29,12 @@ from prodfn.estimators.motion.influence import criterion_contributions, moment_c
 from prodfn.estimators.motion.laws import Law
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.moments import InnovationMoments
+from prodfn.estimators.motion.scan import valleys
 from prodfn.estimators.motion.stage import Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
 
 _ONE_SAMPLE = np.zeros(1, dtype=int)
 _INFINITE = 1e6
-_ACROSS_A_DIP = np.linspace(0, 1, 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +66,8 @@ def solve_second_stage(
     # A state such as age, which grows by one each period, puts a root at infinity.
     points = points[np.abs(points).max(axis=1) < _INFINITE]
     kind = law, stage.layout.n_inputs, stage.layout.n_instruments
-    ends = yield Shared(_first_steps, kind, (moments, points)) if moments.is_small else None
-    ends = ends or first_step(moments, points, np.zeros(len(points), dtype=int))
+    ends = yield Shared(_searched_together, kind, (moments, points)) if moments.is_small else None
+    ends = ends or _searched([(moments, points)])[0]
     found = ends.distinct()
     found = second_step(moments, found, np.zeros(len(found.weight_roots), dtype=int))
     # Each solution has its own efficient weights, so neighbours from two can be one minimum.
@@ -88,7 +88,7 @@ def solve_second_stage(
     if choice.j_test is not None and not stage.sample.is_simple:
         choice = replace(choice, j_test=_survey_j_test(moments, choice.solution))
     point = choice.solution.search.points
-    return SecondStageFit(moments, choice, point[0], moments.motion_at(point[0])[0])
+    return SecondStageFit(moments, choice, point[0], moments.around(point[0]).coefficients)
 
 
 def follow_solution(
@@ -110,42 +110,28 @@ def starting_points(linear: LinearLaw, n_starts: int) -> Array:
     return starts[np.isfinite(starts).all(axis=1)]
 
 
-def valley_points(moments: StageMoments, linear: LinearLaw, n_points: int) -> Array:
-    """Return a start in each valley of least squares with one unknown, from a scan of its slope.
-
-    Half of the points lie near and far. The rest turn productivity by equal angles, between the
-    input and what is unrelated to it, so they are closest where the criterion changes fastest.
-    """
-    offsets = np.tan(np.pi * ((np.arange(n_points // 2) + 0.5) / (n_points // 2) - 0.5))
-    centre, width = linear.least_variance()
-    points = np.sort(np.append(0.3 + offsets, centre + width * offsets))
-    with np.errstate(all="ignore"):
-        values, jacobian = moments.residuals(points[:, None], np.zeros(len(points), dtype=int))
-    slopes = (values * jacobian[:, :, 0]).sum(axis=1)
-    low = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
-    zeros = points[low] + np.diff(points)[low] * slopes[low] / (slopes[low] - slopes[low + 1])
-    beyond = points[[0, -1]][[not slopes[0] < 0, not slopes[-1] > 0]]
-    # Where the slope comes near zero and turns back, a shallow valley may lie between two points.
-    before, here, after = (slopes[i : len(slopes) - 2 + i] * slopes[1:-1] for i in range(3))
-    dips = np.flatnonzero((here < before) & (here < after))
-    doubtful = points[dips, None] + (points[dips + 2] - points[dips])[:, None] * _ACROSS_A_DIP
-    return np.concatenate([zeros, beyond, doubtful.ravel()])[:, None]
-
-
 def first_step(moments: InnovationMoments, starts: Array, samples: Indices) -> Solutions:
     """Find roots or minima, weighting moments by the instruments' inverse variance."""
     return _search(moments, starts, samples, inverse_root(moments.instrument_variance())[samples])
 
 
-def _first_steps(parts: list[tuple[StageMoments, Array]]) -> Sequence[Solutions | None]:
-    """Run `first_step` for the moments and starts of several fits, as one search."""
-    moments, starts = zip(*parts, strict=True)
-    owners = np.repeat(np.arange(len(parts)), [*map(len, starts)])
+def _searched(parts: list[tuple[StageMoments, Array]]) -> list[Solutions]:
+    """Run `first_step` for the moments and starts of one or several fits, as one search."""
+    each, starts = zip(*parts, strict=True)
+    moments = InnovationMoments.stacked(each) if parts[1:] else each[0]
+    points = np.vstack(starts)
+    owners: Indices = np.repeat(np.arange(len(parts)), [*map(len, starts)])
+    if each[0].is_scanned:
+        points, owners = valleys(moments, points, owners)
+    ends = first_step(moments, points, owners)
+    return [ends.select(np.flatnonzero(owners == i)) for i in range(len(parts))]
+
+
+def _searched_together(parts: list[tuple[StageMoments, Array]]) -> Sequence[Solutions | None]:
     try:
-        ends = first_step(InnovationMoments.stacked(moments), np.vstack(starts), owners)
+        return _searched(parts)
     except np.linalg.LinAlgError:
         return [None] * len(parts)  # so that only the fit at fault fails
-    return [ends.select(np.flatnonzero(owners == i)) for i in range(len(parts))]
 
 
 def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> Solutions:

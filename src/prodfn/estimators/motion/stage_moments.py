@@ -1,9 +1,11 @@
 """The moments of second stages: compressed for a polynomial law, and otherwise on the rows."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from prodfn.core.numerics.newton import curvature
 from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.motion.laws import Law, PolynomialLaw, term_slopes
@@ -14,25 +16,46 @@ from prodfn.estimators.motion.stage import SecondStage
 _MOST_MONOMIALS = 500
 
 
+class Around(NamedTuple):
+    """The slopes of the moments, or of least squares' gradient; g's coefficients; their slopes."""
+
+    slopes: Array
+    coefficients: Array
+    coefficient_slopes: Array
+
+
 class StageMoments(InnovationMoments):
     """The moments of several weighted samples' second stages."""
 
     def __init__(self, stages: Sequence[SecondStage], law: Law) -> None:
         self.stages, self.law, self.layout = stages, law, stages[0].layout
         n_inputs, origin = self.layout.n_inputs, self.layout.origin
-        self.is_compressed = False
-        self._known: dict[bytes, tuple[Array, Array]] = {}
+        self.is_scanned = False
+        self._known: dict[bytes, Around] = {}
         if isinstance(law, PolynomialLaw) and n_monomials(law, n_inputs) <= _MOST_MONOMIALS:
-            self.is_compressed = True
+            # A law with drivers has so many terms that a valley may be too narrow for a scan.
+            self.is_scanned = (n_inputs, self.layout.n_instruments, stages[0].drivers.size) == (
+                1,
+                0,
+                0,
+            )
             super().__init__(GramColumns((s.gram(law) for s in stages), law, n_inputs), origin)
         else:
             super().__init__(_RowColumns(stages, law), origin)
 
-    def motion_at(self, point: Array) -> tuple[Array, Array]:
-        """Return `motion_coefficients` at the estimate, which the fit and its errors both need."""
+    def around(self, point: Array) -> Around:
+        """Evaluate the only sample at the estimate, once for the fit and its errors."""
         if (key := point.tobytes()) not in self._known:
-            values, slopes = self.motion_coefficients(point[None], np.zeros(1, dtype=int))
-            self._known = {key: (values[0], slopes[0])}
+            laws, at = [], (point[None], np.zeros(1, dtype=int))
+
+            def residuals(points: Array, samples: Indices) -> tuple[Array, Array]:
+                values, jacobian, law = self._evaluated(points, samples)
+                laws.append(law[0])
+                return values, jacobian
+
+            is_gmm = self.layout.n_instruments > 0
+            slopes = residuals(*at)[1] if is_gmm else curvature(residuals, *at)[2]
+            self._known = {key: Around(slopes[0], laws[0][:, 0], laws[0][:, 1:])}
         return self._known[key]
 
 

@@ -41,12 +41,12 @@ from prodfn.estimators.motion.laws import PolynomialLaw, check_law
 from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.s_test import CompressedStage, can_compress
+from prodfn.estimators.motion.scan import scan_points
 from prodfn.estimators.motion.solve import (
     follow_solution,
     second_stage_strength,
     solve_second_stage,
     starting_points,
-    valley_points,
 )
 from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
@@ -238,11 +238,11 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         return self._layout.rows
 
     def _starts(self, moments: StageMoments, linear: LinearLaw) -> Array:
-        number, layout = self.options.starts, self._layout
-        if number and moments.is_compressed and (layout.n_inputs, layout.n_instruments) == (1, 0):
-            starts = valley_points(moments, linear, 3 * max(number, 8))
-        else:
-            starts = starting_points(linear, number)
+        starts = (
+            starting_points(linear, self.options.starts)
+            if not moments.is_scanned
+            else scan_points(linear, 2 * max(self.options.starts, 32))
+        )
         if near := self.options.near:
             usual = zip(self._late_inputs, self._layout.origin, strict=True)
             starts = np.vstack([starts, [near.get(name, value) for name, value in usual]])
