@@ -22,7 +22,7 @@ from prodfn.equilibrium import (
     newton,
     pakes_mcguire,
 )
-from prodfn.equilibrium.discrete import play, shocks
+from prodfn.equilibrium.discrete import play, shocks, tables
 from tests.entry_games import Duopoly, Shops, many_firms
 
 
@@ -98,13 +98,32 @@ def test_derivatives_match_differences_away_from_equilibrium(game, kind, monkeyp
     assert_allclose(jacobian @ game.factorize(x).solve(b), b, atol=1e-6)
 
 
-def test_means_over_many_rivals_are_those_over_all_profiles():
-    game = many_firms(7)
-    found = game._play(np.random.default_rng(0).normal(size=len(game.initial_guess())))
-    (values, groups), chances = game._payoffs[2], found.chances.copy()
-    chances[:, 2] = [[0], [1]]
-    plain = (values[0, 0, groups.rows] * play.profile_chances(chances)[0].T).sum(axis=1)
-    assert_allclose(found.flows(game._payoffs)[0, 0, 2, 1], plain)
+@pytest.mark.parametrize(("players", "actions"), [(2, 2), (3, 4), (6, 3), (7, 2)])
+@pytest.mark.parametrize(
+    ("draws", "columns", "kept"), [(1, 1, (3, 1)), (1, 5, (1, 4)), (2, 1, (3, 4))]
+)
+def test_means_over_many_rivals_are_those_over_all_profiles(players, actions, draws, columns, kept):
+    rng, groups = np.random.default_rng(0), tables._groups((3, 4), kept)
+    values = rng.normal(size=(draws, columns, np.prod(kept), actions**players))
+    table, chances = tables.Table(values, groups), rng.random((draws, players, actions, 12))
+    profiles = np.indices([actions] * players).reshape(players, -1)
+    for player in (None, 0, players - 1):
+        rivals = [chances[:, j, profiles[j]] for j in range(players) if j != player]
+        terms = np.einsum("dksp,dps->dkps", values[:, :, groups.rows], np.prod(rivals, axis=0))
+        plain = terms.sum(axis=2)
+        if player is not None:
+            plain = np.stack([terms[:, :, profiles[player] == a].sum(2) for a in range(actions)], 2)
+        assert_allclose(tables.expect(table, chances, player), plain, atol=1e-12)
+
+
+def test_a_remembered_reply_is_safe_from_the_callers_changes():
+    game, x = many_firms(2), np.zeros(40)
+    reply, slopes = game.best_reply(x).copy(), game.jacobian(x)
+    game.best_reply(x)[:] = 9.0
+    x += 1.0
+    assert_allclose(game.best_reply(np.zeros(40)), reply)
+    assert_allclose(game.jacobian(np.zeros(40)), slopes)
+    assert not np.allclose(game.best_reply(x), reply)
 
 
 def test_the_five_equilibria_from_either_statement_of_the_game():

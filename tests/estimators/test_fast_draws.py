@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 import prodfn as pf
 from prodfn.core.numerics.polynomial import full_exponents, monomials
 from prodfn.core.statistics.gmm import cholesky_root, inverse_root
+from prodfn.estimators.dynamic_panel import equations
 from tests.designs import rich_panel
 
-SPEC = {"output": "y", "free": "l", "state": "k", "proxy": "m"}
+INPUTS = {"output": "y", "free": "l", "state": "k"}
+SPEC = INPUTS | {"proxy": "m"}
 
 
 def shares():
@@ -23,6 +25,8 @@ MODELS = {
     ),
     "Wooldridge": lambda: pf.Wooldridge(pf.simulate.acf_panel(design=2, firms=300), **SPEC),
     "GNR": lambda: pf.GNR(shares(), output="q", flexible="v", state="k", share="share", degree=2),
+    "Blundell-Bond": lambda: pf.BlundellBond(pf.simulate.dynamic_panel(firms=300), **INPUTS),
+    "quasi-differences": lambda: pf.QuasiDifference(pf.simulate.acf_panel(firms=1000), **INPUTS),
 }
 
 
@@ -44,13 +48,24 @@ def test_the_first_variance_by_period_is_that_of_the_whole_matrix(weighting):
     frame = pf.simulate.dynamic_panel(firms=80).sample(frac=0.9, random_state=0)
     model = pf.BlundellBond(frame, output="y", free="l", state="k", weighting=weighting, last_lag=3)
     sample = model.sample.reweighted(np.arange(model.sample.n_firms) % 3 * 1.0)
-    equations, split = model._stacked, len(model._stacked.differenced)
-    errors = (equations.transform @ equations.transform.T).toarray()
+    stacked, split = model._stacked, len(model._stacked.differenced)
+    errors = (stacked.transform @ stacked.transform.T).toarray()
     if weighting != "full":
         errors[:split, split:] = errors[split:, :split] = 0
     errors = np.eye(len(errors)) if weighting == "identity" else errors
-    z = equations.instruments.toarray() * np.sqrt(sample.weights[equations.rows, None])
+    z = stacked.instruments.toarray() * np.sqrt(sample.weights[stacked.rows, None])
     assert_allclose(model._solved(sample)._first_variance(), z.T @ errors @ z, atol=1e-8)
+
+
+@pytest.mark.parametrize("system", [True, False])
+def test_cross_products_by_period_are_those_of_the_whole_matrix(system, monkeypatch):
+    frame = pf.simulate.dynamic_panel(firms=80).sample(frac=0.9, random_state=0)
+    stacked = pf.BlundellBond(frame, **INPUTS, system=system)._stacked
+    weights = np.random.default_rng(0).random(len(stacked.rows))
+    whole = stacked.instruments.toarray().T * weights @ np.c_[stacked.regressors, stacked.output]
+    assert_allclose(stacked.cross(weights), whole, atol=1e-9)
+    monkeypatch.setattr(equations, "_KEPT", 0)
+    assert_allclose(stacked.cross(weights), whole, atol=1e-9)
 
 
 @pytest.mark.parametrize("rows", [4, 30])

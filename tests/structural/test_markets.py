@@ -325,9 +325,10 @@ def test_the_burger_chains(reference):
     assert_allclose(fit.params, [0.0644, 0.0245, -0.0595, 0.0398, -0.007, 5.208, 6.76], atol=2e-3)
 
 
-def test_a_game_known_by_products_solves_and_fits_as_with_its_matrix(monkeypatch):
+@pytest.mark.parametrize("changes", [{}, {"entry_cost": 5.0, "competition": 1.5}])
+def test_a_game_known_by_products_solves_and_fits_as_with_its_matrix(changes, monkeypatch):
     def run():
-        game = TWO.replace(fixed_profit=tuple(np.linspace(-1.0, -1.6, 5)))
+        game = TWO.replace(fixed_profit=tuple(np.linspace(-1.0, -1.6, 5)), **changes)
         found = pakes_mcguire(game)
         fit = entry_problem(found.simulate(6, industries=500, start=np.full(96, 1 / 96))).fit()
         paths = found.expected(3, start=(2, 1, 0, 0, 1, 0))

@@ -1,6 +1,6 @@
 """Run scenarios at draws of the estimates, for any estimated model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,18 @@ from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
 from prodfn.report.summary import carrying
+
+BENCHMARK = "benchmark"
+
+
+def check_changes(scenarios: Any, example: str, lead: str = "") -> None:
+    """Refuse scenarios that are not plain changes of parameters, by label."""
+    is_plain = isinstance(scenarios, Mapping) and BENCHMARK not in scenarios
+    if not (is_plain and all(isinstance(x, Mapping) for x in scenarios.values())):
+        raise SpecificationError(
+            f"{lead}scenarios must map each label but {BENCHMARK!r} to its changes, as in "
+            f"{example}."
+        )
 
 
 def with_changes(outcomes: pd.DataFrame, usual: pd.Series, relative: bool) -> pd.DataFrame:

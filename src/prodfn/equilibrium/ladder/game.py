@@ -14,7 +14,7 @@ from prodfn.core.jobs.threads import in_threads
 from prodfn.core.types import Array
 from prodfn.equilibrium.anonymous import rank_terms
 from prodfn.equilibrium.ladder import kernels
-from prodfn.equilibrium.ladder.primitives import LadderPrimitives
+from prodfn.equilibrium.ladder.primitives import LadderPrimitives, fates
 from prodfn.equilibrium.ladder.results import LadderEquilibrium
 
 _KINK_WIDTH = 0.05
@@ -110,8 +110,7 @@ class LadderGame(LadderPrimitives):
     def transition(self, x: Array) -> Any:
         """Return a period's moves between the industry's states."""
         (investment, stays), space = self._choices(x), self._space
-        fails = stays / (1 + self.effectiveness * investment)
-        chances = np.nan_to_num(np.stack([1 - stays, fails, stays - fails], axis=-1), nan=1 / 3)
+        chances = np.nan_to_num(fates(stays, investment, self.effectiveness), nan=1 / 3)
         starts = np.append(0, 2 * (chances > 0).sum(axis=2).prod(axis=1).cumsum())
         check_memory(
             6.0 * starts[-1], "This industry's matrix of moves", "Use fewer firms or rungs."

@@ -194,3 +194,9 @@ class LadderPrimitives(Game):
 def _shared_market(_: tuple[Any, ...]) -> list[MarketOutcome]:
     """Return the place in which games with one product market keep it."""
     return []
+
+
+def fates(stays: Array, investment: Array, effectiveness: float) -> Array:
+    """Return a firm's chances of being out, of failing and of succeeding, along a last axis."""
+    fails = stays / (1 + effectiveness * investment)
+    return np.stack([1 - stays, fails, stays - fails], axis=-1)

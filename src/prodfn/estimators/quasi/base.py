@@ -14,7 +14,8 @@ from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, Sample, as_lags
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, count, listing
 from prodfn.core.hooks import hook
-from prodfn.core.numerics.regression import independent_columns, scale_rows
+from prodfn.core.labels import as_index
+from prodfn.core.numerics.regression import Design, independent_columns, scale_rows
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.base import refuse_repeats
@@ -54,6 +55,7 @@ class QuasiDifferenced(GMMEstimator):
 
     _kind, _is_quasi = QuasiEstimate, True
     _search_remedy = "more instruments, such as deeper lags of the inputs, or input prices"
+    _own_layout: Any = None
 
     def __init__(
         self,
@@ -129,6 +131,14 @@ class QuasiDifferenced(GMMEstimator):
         return np.all([sample.lag_rows(depth) >= 0 for depth in depths], axis=0)
 
     def _equation(self, sample: Sample) -> QuasiMoments:
+        if sample.columns is not self.sample.columns:
+            return QuasiMoments(sample, *self._laid_out(sample))
+        if self._own_layout is None or self._own_layout[0] != self._lags:
+            self._own_layout = self._lags, self._laid_out(sample)
+        return QuasiMoments(sample, *self._own_layout[1])
+
+    def _laid_out(self, sample: Sample) -> tuple[Indices, Array, Array, Design]:
+        """Return the equation's rows, data, instruments and effects, which no weight changes."""
         rows = np.flatnonzero(self._usable(sample))
         earlier = sample.lag_rows()[rows]
         effects = self.controls.without(self.controls.numeric()).motion_design(
@@ -136,8 +146,7 @@ class QuasiDifferenced(GMMEstimator):
         )
         drivers = sample.matrix(self.motion_variables)[earlier]
         effects = replace(effects, dense=np.hstack([effects.dense, drivers - drivers.mean(axis=0)]))
-        data, instruments = sample.matrix(self._columns), sample.matrix(self._lags)
-        return QuasiMoments(sample, rows, data, instruments, effects)
+        return rows, sample.matrix(self._columns), sample.matrix(self._lags), effects
 
     def _row_moments(self, sample: Sample, start: Array, scale: Array | None = None) -> RowMoments:
         if hooks.overrides(self, "moments"):
@@ -148,11 +157,13 @@ class QuasiDifferenced(GMMEstimator):
 
     def _named(self, sample: Sample, point: Array) -> dict[str, Any]:
         known = {**super()._named(sample, point)["params"]}
-        known |= self._solution_table(sample, point[None]).iloc[0].to_dict()
+        table = self._solution_table(sample, point[None])
+        known.update(zip(table.columns.tolist(), table.to_numpy()[0].tolist(), strict=True))
         return {"params": {name: known.pop(name) for name in self.inputs}, "auxiliary": known}
 
     def _solution_table(self, sample: Sample, points: Array) -> pd.DataFrame:
-        return super()._solution_table(sample, points).drop(columns=PERSISTENCE)
+        kept = [i for i, name in enumerate(self._names) if name != PERSISTENCE]
+        return pd.DataFrame(points[:, kept], columns=as_index(self._names[i] for i in kept))
 
     def _persistence(self, sample: Sample, points: Array) -> Array:
         return points[:, self._names.index(PERSISTENCE)]

@@ -13,6 +13,7 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import DataError, DataWarning, IdentificationWarning, ProdfnWarning
 from prodfn.core.hooks import hook
+from prodfn.core.labels import as_index
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import USUAL_BILL_RATIO
 from prodfn.core.types import Array, Column, Columns
@@ -198,9 +199,9 @@ class LabourAugmenting(QuasiDifferenced):
         return loadings
 
     def _solution_table(self, sample: Sample, points: Array) -> pd.DataFrame:
-        table = pd.DataFrame(points @ self._to_elasticities(sample).T, columns=list(self.inputs))
-        table[_SUBSTITUTION] = points[:, 1] / (points[:, 0] + points[:, 1])
-        return table
+        substitution = points[:, 1] / (points[:, 0] + points[:, 1])
+        table = np.column_stack([points @ self._to_elasticities(sample).T, substitution])
+        return pd.DataFrame(table, columns=as_index([*self.inputs, _SUBSTITUTION]))
 
     def _posed(self, sample: Sample, moments: RowMoments) -> tuple[list[Column], Any, Any]:
         """Add the moment that splits the flexible returns between the two mean elasticities."""

@@ -69,15 +69,11 @@ def outcome(
             **options.drawing,
         )
         joint = Inference.from_draws(names, values, np.array(draws))
-    by_game = histories.picks.T @ trial.weights.smoothed.ravel()
-    counts, on_moves = (
-        by_game.reshape(trial.solved.choices.chances.shape),
-        trial.solved.changes.chances,
-    )
+    on_moves = trial.solved.changes.chances
     fields = {
         "rounds": maximum.climb.steps,
         "_is_singular": False,
-        "_counts": counts.sum(axis=0),
+        "_counts": _expected_counts(maximum).sum(axis=0),
         "_gains": trial.solved.gains[0],
         "_estimates_moves": on_moves is not None and bool(on_moves.any()),
         "_followed": _followed(maximum.eigenvalues),
@@ -90,8 +86,7 @@ def market_fields(maximum: Maximum, has_errors: bool, labels: pd.Index, types: p
     likelihood, trial = maximum.likelihood, maximum.climb.trial
     histories, ends = likelihood.histories, likelihood.histories.markets.ends
     chances, size = trial.solved.choices.chances, likelihood.size
-    counts = (histories.picks.T @ trial.weights.smoothed.ravel()).reshape(chances.shape)
-    seen = counts.sum(axis=2, keepdims=True) + 1e-300
+    seen = _expected_counts(maximum).sum(axis=2, keepdims=True) + 1e-300
     slopes = np.zeros((len(maximum.estimates), *ends.shape, histories.guesses))
     if has_errors:
         places = np.delete(np.arange(len(slopes)), size + np.arange(len(likelihood.chances)))
@@ -109,6 +104,13 @@ def market_fields(maximum: Maximum, has_errors: bool, labels: pd.Index, types: p
         "_weights": trial.weights.smoothed[ends],
         "_log_weight_slopes": slopes,
     }
+
+
+def _expected_counts(maximum: Maximum) -> Array:
+    """Return the actions by game and state, with what is unseen spread by its probability."""
+    trial = maximum.climb.trial
+    counts = maximum.likelihood.histories.picks.T @ trial.weights.smoothed.ravel()
+    return np.reshape(counts, trial.solved.choices.chances.shape)
 
 
 def _followed(eigenvalues: Any) -> str:

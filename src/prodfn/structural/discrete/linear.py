@@ -15,6 +15,10 @@ from prodfn.equilibrium.discrete.slopes import Slopes
 from prodfn.equilibrium.discrete.tables import Rules, Table, with_first_action
 
 
+class NotLinear(SpecificationError):
+    """A parameter enters the game otherwise than by linear payoffs."""
+
+
 @dataclass(frozen=True, eq=False)
 class LinearGame:
     """Each player's payoffs have a column for each parameter, and last one for the rest."""
@@ -29,7 +33,7 @@ class LinearGame:
         """Find the columns by moving each parameter from `at`, and check that they add up."""
         base, moved = game_at(at), [game_at(at + step) for step in np.diag(steps)]
         if bad := [n for n, game in zip(names, moved, strict=True) if not _same_rules(base, game)]:
-            raise SpecificationError(
+            raise NotLinear(
                 f"This method estimates only parameters of the payoffs, but {listing(bad)} changes "
                 "the discounting, the states or their moves. Use fit(method='ml')."
             )
@@ -45,7 +49,7 @@ class LinearGame:
             if np.abs(trial._stated[0][i] - payoff - change).max() > 1e-9 * (
                 1 + np.abs(payoff).max()
             ):
-                raise SpecificationError(
+                raise NotLinear(
                     f"The payoffs are not linear in {listing(names, most=12)}, as this method "
                     "needs. Use fit(method='ml')."
                 )

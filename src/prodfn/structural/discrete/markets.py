@@ -174,6 +174,10 @@ def source_codes(panel: Panel, source: Any, levels: Array) -> Indices:
     return codes
 
 
+class ImpossibleMoveWarning(DataWarning):
+    """Some moves have no chance in the game. A test of the moves would only say so again."""
+
+
 def check_possible(
     markets: Markets, rules: Rules, labels: pd.Index, actions: Sequence[Column]
 ) -> Iterator[DataWarning]:
@@ -193,7 +197,7 @@ def check_possible(
         arrives = (later[cell][:, :, None] == states[now, None]).any(axis=2)
         chance += (chances[cell] * arrives).sum(axis=1)
     if len(odd := now[chance == 0]):
-        yield DataWarning(
+        yield ImpossibleMoveWarning(
             f"In {count(len(odd), 'row')} ({listing(labels[markets.rows[odd]], most=3)}) the state "
             "cannot follow from the market's state and actions a period before. Check that the "
             "columns of last actions are in the players' order, and the matrix of moves."

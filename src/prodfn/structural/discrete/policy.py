@@ -16,11 +16,10 @@ from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.equilibrium.markov.linear import newton
 from prodfn.equilibrium.markov.search import find_equilibria
 from prodfn.equilibrium.markov.tracing import same
-from prodfn.structural.counterfactuals import with_changes
+from prodfn.structural.counterfactuals import BENCHMARK, with_changes
 from prodfn.structural.discrete.specification import Specification
 
 Scenarios = Callable[[Any], Mapping[Any, Any]] | Mapping[Any, Mapping[Any, Any]]
-BENCHMARK = "benchmark"
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,13 @@ from prodfn.structural.discrete.by_rounds import Outcome, Rounds
 from prodfn.structural.discrete.family import Family
 from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
 from prodfn.structural.discrete.likelihood import first_gains
-from prodfn.structural.discrete.linear import LinearGame
-from prodfn.structural.discrete.markets import Markets, check_possible, read_markets
+from prodfn.structural.discrete.linear import LinearGame, NotLinear
+from prodfn.structural.discrete.markets import (
+    ImpossibleMoveWarning,
+    Markets,
+    check_possible,
+    read_markets,
+)
 from prodfn.structural.discrete.maximum import Maximum, highest, refined
 from prodfn.structural.discrete.moments import moment_problem
 from prodfn.structural.discrete.results import METHODS, DiscreteResults
@@ -128,7 +133,7 @@ class DiscreteProblem:
         except SpecificationError as error:
             own = self._specification.game
             self._game, self._refusal = LinearGame(own._rules, own._payoffs), str(error)
-            if "method='ml'" not in self._refusal:
+            if not isinstance(error, NotLinear):
                 self._refusal = (
                     "This method needs payoffs that are linear in the parameters, but a large step "
                     f"in one makes the game invalid ({error}) Use fit(method='ml')."
@@ -216,7 +221,7 @@ class DiscreteProblem:
         inference = Inference(
             self.names, joint.values[:size], covariance, joint.method, draws, unit
         )
-        has_odd_moves = any("cannot follow" in str(each) for each in self._data_warnings)
+        has_odd_moves = any(isinstance(x, ImpossibleMoveWarning) for x in self._data_warnings)
         warnings = (
             *found.warnings,
             *tests.warnings(*self._remedies(), has_odd_moves),

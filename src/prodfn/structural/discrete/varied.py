@@ -17,8 +17,8 @@ from prodfn.equilibrium.discrete.batch import Batch
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
-from prodfn.structural.counterfactuals import with_changes
-from prodfn.structural.discrete.policy import BENCHMARK, Scenarios, count_others
+from prodfn.structural.counterfactuals import BENCHMARK, check_changes, with_changes
+from prodfn.structural.discrete.policy import Scenarios, count_others
 from prodfn.structural.discrete.results import DiscreteResults
 from prodfn.structural.discrete.specification import Specification
 
@@ -145,12 +145,7 @@ class MarketResults(DiscreteResults):
     def _experiment(self, scenarios: Scenarios, start: str, periods: int, relative: bool) -> Any:
         if not self.converged:
             raise EstimationError("The fit has no estimates. See its warnings.")
-        is_plain = isinstance(scenarios, Mapping) and BENCHMARK not in scenarios
-        if not (is_plain and all(isinstance(x, Mapping) for x in scenarios.values())):  # type: ignore[union-attr]
-            raise SpecificationError(
-                f"Where markets differ, scenarios must map each label but {BENCHMARK!r} to its "
-                "changes, as in {'no rivalry': {'competition': 0.0}}."
-            )
+        check_changes(scenarios, "{'no rivalry': {'competition': 0.0}}", "Where markets differ, ")
         return _Experiments(self, scenarios, _ENDS.index(start), periods, relative)
 
 

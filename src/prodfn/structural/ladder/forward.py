@@ -20,6 +20,7 @@ import scipy
 from prodfn.core.data.resampling import Generators, times_drawn
 from prodfn.core.types import Array, Indices, Mask
 from prodfn.equilibrium.ladder.game import LadderGame
+from prodfn.equilibrium.ladder.primitives import fates
 from prodfn.structural.ladder.observed import LadderDecisions
 
 COSTS = ("investment_cost", "salvage", "salvage_spread", "setup_cost", "setup_spread")
@@ -190,9 +191,8 @@ class Forward:
 
     def _ways(self, policies: Policies) -> Array:
         """Return each state's chances of (out, fails, succeeds), and last an idle slot's."""
-        stays = policies.stays
-        fails = stays / (1 + self.game.effectiveness * policies.investment)
-        return np.vstack([np.column_stack([1 - stays, fails, stays - fails]), [1, 0, 0]])
+        own = fates(policies.stays, policies.investment, self.game.effectiveness)
+        return np.vstack([own, [1, 0, 0]])
 
     @cached_property
     def _profits(self) -> Array:

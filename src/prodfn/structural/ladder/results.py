@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_integer, check_level
-from prodfn.core.errors import EstimationError, SpecificationError, inherited
+from prodfn.core.errors import EstimationError, inherited
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.ladder.game import LadderGame
@@ -18,7 +18,7 @@ from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.disclosure import Support
 from prodfn.report.summary import Summary, build_summary, carrying
-from prodfn.structural.counterfactuals import with_changes, with_limits
+from prodfn.structural.counterfactuals import BENCHMARK, check_changes, with_changes, with_limits
 from prodfn.structural.ladder.moments import solved
 from prodfn.structural.results import MomentResults
 
@@ -105,13 +105,8 @@ class LadderResults(Coefficients):
             For each scenario and outcome, the `estimate` with its `lower` and `upper` limits, and
             the same for its `change` from the benchmark.
         """
-        is_plain = isinstance(scenarios, Mapping) and "benchmark" not in scenarios
-        if not (is_plain and all(isinstance(x, Mapping) for x in scenarios.values())):
-            raise SpecificationError(
-                "scenarios must map each label but 'benchmark' to its changes, as in "
-                "{'cartel': {'cartel': True}}."
-            )
-        changes, level = {"benchmark": {}, **scenarios}, check_level(level)
+        check_changes(scenarios, "{'cartel': {'cartel': True}}")
+        changes, level = {BENCHMARK: {}, **scenarios}, check_level(level)
         points = self._inference.sample(
             check_integer("draws", draws, 2), check_integer("seed", seed, 0)
         )
@@ -167,4 +162,4 @@ class LadderResults(Coefficients):
             label: outcome(solved(game.replace(**x), starts[label])) for label, x in changes.items()
         }
         table = pd.DataFrame({label: pd.Series(each) for label, each in found.items()})
-        return with_changes(table, table["benchmark"], relative)
+        return with_changes(table, table[BENCHMARK], relative)
