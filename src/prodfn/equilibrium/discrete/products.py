@@ -92,11 +92,12 @@ def by_short_steps(
     sides: Array,
     accuracy: float,
     dtype: Any = float,
+    is_hasty: bool = False,
 ) -> Array:
     """Solve image(x) = sides, for columns along the second axis; NaN if that fails.
 
     BiCGSTAB keeps no basis, which for so many columns would cost more than the products. GMRES
-    takes over if it breaks down.
+    takes over if it breaks down, unless the caller `is_hasty` and would rather have NaN soon.
     """
     others = tuple(axis for axis in range(sides.ndim) if axis != 1)
     scales = np.abs(sides).max(axis=others, keepdims=True) + 1e-300
@@ -108,8 +109,10 @@ def by_short_steps(
 
     system = scipy.sparse.linalg.LinearOperator((sides.size,) * 2, times, dtype=dtype)
     scaled = (sides / scales).astype(dtype, copy=False).ravel()
-    found, failed = scipy.sparse.linalg.bicgstab(system, scaled, rtol=accuracy, maxiter=150)
-    if failed:
+    found, failed = scipy.sparse.linalg.bicgstab(
+        system, scaled, rtol=accuracy, maxiter=12 if is_hasty else 150
+    )
+    if failed and not is_hasty:
         found, failed = scipy.sparse.linalg.gmres(
             system, scaled, rtol=10 * accuracy, restart=40, maxiter=10
         )

@@ -114,11 +114,11 @@ class Slopes:
         """
         return by_short_steps(partial(_image, self.play, self._within), self._hastened, sides, 1e-7)
 
-    def improved(self, sides: Array, near: Array | None) -> Array:
+    def improved(self, sides: Array, near: Array | None, is_hasty: bool) -> Array:
         """Take most of the error out of a guess at `with_values`, which needs only few digits."""
         left = sides if near is None else sides - _image(self.play, self._within, near)
         rough = partial(_image, self.play.in_single_precision(), self._within.astype(np.float32))
-        found = by_short_steps(rough, self._hastened, left, _ERROR_LEFT, np.float32)
+        found = by_short_steps(rough, self._hastened, left, _ERROR_LEFT, np.float32, is_hasty)
         return found if near is None else near + found
 
     def _hastened(self, both: Array) -> Array:

@@ -13,7 +13,7 @@ from prodfn.core.types import Array, Indices, Mask
 from prodfn.equilibrium.discrete.shocks import ActionChances
 from prodfn.equilibrium.discrete.slopes import solve_each
 from prodfn.equilibrium.discrete.tables import Grid, Rules
-from prodfn.structural.discrete.linear import LinearGame, Replies, combined
+from prodfn.structural.discrete.linear import Earlier, LinearGame, Replies, combined
 
 TOLERANCE, MOST_ROUNDS = 1e-9, 300
 # The first estimate of choices trusts a simple model as much as this many observations of a state.
@@ -137,19 +137,11 @@ def two_step(replies: Replies, counts: Array) -> Fit:
 
 
 def regressors(
-    method: str,
-    game: LinearGame,
-    params: Array,
-    gains: Array,
-    earlier: dict[str, Array] | None = None,
+    method: str, game: LinearGame, params: Array, gains: Array, earlier: Earlier | None = None
 ) -> Array:
     """Return the next round's gains as columns: best replies for NPL, a Newton step for EPL."""
     replies = game.best_replies(gains)
-    return (
-        replies.gains
-        if method == "npl"
-        else replies.newton_step(params, {} if earlier is None else earlier)
-    )
+    return replies.gains if method == "npl" else replies.newton_step(params, earlier or Earlier())
 
 
 def repeat(
@@ -159,7 +151,7 @@ def repeat(
     params, gains, converged = params.copy(), gains.copy(), np.zeros(len(counts), dtype=bool)
     going, rounds, before = np.arange(len(counts)), 0, np.zeros(len(counts))
     last = params.copy(), gains.copy(), np.full(len(counts), -np.inf)
-    earlier: dict[str, Array] = {}
+    earlier = Earlier()
     while len(going) and rounds < MOST_ROUNDS:
         columns = regressors(method, game.of_draws(going), params[going], gains[going], earlier)
         if method == "epl":

@@ -14,6 +14,10 @@ from prodfn.equilibrium.discrete.play import Play
 from prodfn.equilibrium.discrete.slopes import Slopes
 from prodfn.equilibrium.discrete.tables import Rules, Table, with_first_action
 
+# A solve that is suddenly slow means that a round overshot, and giving up gets that round halved.
+# After this many, it is the game that is hard.
+_HASTY_FAILURES = 3
+
 
 class NotLinear(SpecificationError):
     """A parameter enters the game otherwise than by linear payoffs."""
@@ -65,6 +69,15 @@ class LinearGame:
         return Replies(self, play, play.flows(self.payoffs))
 
 
+@dataclass(eq=False)
+class Earlier:
+    """What the rounds so far have solved in a factored game, and how often they gave up."""
+
+    values: Array | None = None
+    step: Array | None = None
+    failures: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Replies:
     """Ψ and the values at some gains, with a column for each parameter and one for the rest."""
@@ -94,13 +107,13 @@ class Replies:
         values = play.values(flows := combined(self.flows, params)[:, None], 1.0, near)
         return Slopes(play, payoffs, play.best_gains(flows, values)[:, 0], values[:, 0])
 
-    def newton_step(self, params: Array, earlier: dict[str, Array]) -> Array:
+    def newton_step(self, params: Array, earlier: Earlier) -> Array:
         """Return one Newton step towards the equilibrium, again linear in the parameters.
 
         A factored game only improves on the solution that the last round left in `earlier`, since
         no round needs more digits than it gains.
         """
-        slopes, gains = self.slopes(params, earlier.get("values")), self.play.gains
+        slopes, gains = self.slopes(params, earlier.values), self.play.gains
         if not slopes.is_factored:
             gaps = self.gains.copy()
             gaps[:, -1] -= gains
@@ -109,12 +122,15 @@ class Replies:
             # The last column is the step at these parameters. It shrinks, and so does its error.
             sides = self.play.joined(self.flows)
             sides[:, -1] = with_first_action(slopes.reply - gains)
-            found = slopes.improved(sides, earlier.get("step"))
+            is_hasty = earlier.step is not None and earlier.failures < _HASTY_FAILURES
+            found = slopes.improved(sides, earlier.step, is_hasty)
             step = found[..., 1:, :].copy()
             step[:, -1] = 2 * step[:, -1] - combined(step, params)
             if np.isfinite(found).all():
                 found[:, -1] = 0.0
-                earlier.update(values=slopes.values[:, None], step=found)
+                earlier.values, earlier.step = slopes.values[:, None], found
+            else:
+                earlier.failures += 1
         step[:, -1] += gains
         return step
 
