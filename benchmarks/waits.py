@@ -106,7 +106,7 @@ def compared(names, code, rounds=1):
     """
     then, now = beside_release(code, rounds=rounds)
     if len(now) > len(names):
-        print(f"Results moved by {np.abs(then - now)[len(names) :].max():.0e}", file=sys.stderr)
+        print(f"Results moved by {np.nanmax(abs(then - now)[len(names) :]):.0e}", file=sys.stderr)
     for name, before, after in zip(names, then, now, strict=False):
         print(
             f"{name}: {before:.3g} s at the release, {before / after:.2f}× today's", file=sys.stderr
