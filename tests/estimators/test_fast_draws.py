@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.core.numerics.polynomial import full_exponents, monomials
+from prodfn.core.numerics.weighted_grams import weighted_grams
 from prodfn.core.statistics.gmm import cholesky_root, inverse_root
 from prodfn.estimators.dynamic_panel import equations
 from tests.designs import rich_panel
@@ -78,3 +79,63 @@ def test_the_quick_root_inverts_as_the_general_one_does(rows):
 def test_monomials_of_few_rows_are_those_of_many():
     values, exponents = np.random.default_rng(0).normal(size=(300, 4)), full_exponents(4, 3)
     assert (monomials(values[:5], exponents) == monomials(values, exponents)[:5]).all()
+
+
+def survey(seed):
+    rng, frame = np.random.default_rng(seed), pf.simulate.acf_panel(design=2, firms=200, seed=seed)
+    frame = frame.sample(frac=0.85, random_state=seed)
+    return frame.assign(size=rng.uniform(0.5, 3, len(frame)), age=rng.normal(size=len(frame)))
+
+
+@pytest.mark.parametrize("kind", [pf.ACF, pf.LevinsohnPetrin])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weights": "size", "motion_degree": 1},
+        {"controls": {"year": "output", "age": "proxy"}, "categorical": "year", "degree": 2},
+        {"controls": {"age": "output"}, "motion_degree": 4},
+    ],
+)
+def test_a_batch_of_draws_is_each_draw_alone(kind, options, monkeypatch):
+    model = kind(survey(len(options)), **SPEC, **options)
+    estimate, rng = model.estimate(model.sample), np.random.default_rng(0)
+    weights = rng.poisson(size=(6, model.sample.n_firms)) * 1.0
+    samples = [*map(model.sample.reweighted, weights)]
+    assert model._is_batched
+    batch = model._batch_of_draws(samples, estimate.values(model._late_inputs)).values()
+    monkeypatch.setattr(kind, "_is_batched", False)
+    for quick, slow in zip(batch, model.estimate_draws(samples, estimate), strict=True):
+        assert (quick.names, quick.converged) == (slow.names, slow.converged)
+        if slow.converged:
+            assert_allclose(quick.values(slow.names), slow.values(slow.names), 1e-8, 1e-9)
+    assert any(draw.converged for draw in batch)
+
+
+def test_a_draw_without_a_rare_control_fails_alone():
+    frame = survey(0)
+    frame["rare"] = 1.0 * (frame.index.get_level_values("firm") == 1)
+    model = pf.LevinsohnPetrin(frame, **SPEC, controls={"rare": "output"})
+    every = np.ones(model.sample.n_firms)
+    samples = [*map(model.sample.reweighted, (every, np.append(0, every[1:])))]
+    whole, lacking = model.estimate_draws(samples, estimate := model.estimate(model.sample))
+    assert model._is_batched
+    assert not lacking.converged
+    assert_allclose(whole.values(estimate.names), estimate.values(estimate.names), atol=1e-8)
+
+
+@pytest.mark.parametrize("n_moving", [0, 1, 3])
+def test_weighted_grams_are_those_of_the_columns(n_moving):
+    rng, columns = np.random.default_rng(n_moving), full_exponents(n_moving + 2, 2)
+    moving, staying = rng.normal(size=(n_moving, 3000, 4)), rng.normal(size=(3000, 2))
+    grams = weighted_grams(columns, moving, staying, weights := rng.random((3000, 4)))
+    for draw, gram in enumerate(grams):
+        values = np.c_[moving[:, :, draw].T, staying]
+        plain = (values[:, None] ** np.array(columns)).prod(axis=2)
+        assert_allclose(gram, plain.T * weights[:, draw] @ plain, atol=1e-9)
+
+
+def test_no_digit_of_a_draw_depends_on_the_number_of_draws():
+    model = pf.LevinsohnPetrin(survey(1), **SPEC)
+    few, many = (model.fit(se="bootstrap", reps=reps, checks=False).draws for reps in (37, 101))
+    assert (few == many[:37]).all(axis=None)

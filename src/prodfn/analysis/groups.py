@@ -26,11 +26,12 @@ from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Columns, Indices
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.following import is_following, within
+from prodfn.estimators.proxy.estimator import ProxyEstimator
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
 _NEWER_ARGUMENTS = ("the estimator", "the options", "the columns", "the labels")
 # Fits take turns only if they fit in memory together, with room to spare.
-_FEW_ROWS = 100_000
+_FEW_ROWS, _QUICK_ROWS = 100_000, 25_000
 
 
 def fit_by_group(
@@ -95,7 +96,7 @@ def fit_by_group(
     arguments = partial(_arguments, estimator, panel, groups.rows, specification, dict(fit or {}))
     n_jobs = 1 if is_following() else n_jobs
     # A checkpoint belongs to its size of batch.
-    size = 5 if checkpoint is not None else min(max(len(parts) // 20, 5), 25)
+    size = 5 if checkpoint is not None else _batch_size(estimator, parts, dict(fit or {}))
     running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=size)
     with checkpointing(checkpoint, "Groups") as kept:
         resumable = Resumable(kept, arguments, _numbers, _NEWER_ARGUMENTS)
@@ -222,6 +223,14 @@ def _fit_groups(
     is_small = sum(len(panel) for _, panel in groups) < _FEW_ROWS
     with collecting():
         return in_turns(jobs) if is_small else [*map(finished, jobs)]
+
+
+def _batch_size(estimator: Any, parts: Sequence[Panel], options: Mapping[str, Any]) -> int:
+    """Leave enough batches for the workers and the progress bar, unless each takes no time."""
+    is_quick = _is_ours(estimator) and issubclass(estimator, ProxyEstimator)
+    if is_quick and options.get("se") != "bootstrap":
+        return min(max(_QUICK_ROWS * len(parts) // (sum(map(len, parts)) or 1), 5), 50)
+    return min(max(len(parts) // 20, 5), 25)
 
 
 def _is_ours(estimator: Any) -> bool:

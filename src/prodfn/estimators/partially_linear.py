@@ -7,9 +7,13 @@ import numpy as np
 
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, EstimationError, count, listing
+from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.numerics.regression import Design, Projection
-from prodfn.core.types import Array, Column
+from prodfn.core.numerics.weighted_grams import regressions, weighted_grams
+from prodfn.core.types import Array, Column, Mask
 from prodfn.estimators.controls import Controls
+
+_FEW_ROWS, _FEW_COLUMNS = 15_000, 50
 
 
 class PartiallyLinear:
@@ -70,6 +74,30 @@ class PartiallyLinear:
         phi += mean - self.means @ slopes[: len(self.means)]
         named = dict(zip(self.slope_names, slopes.tolist(), strict=True))
         return PartialFit(self, projection, coefficients, named, phi, residuals)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether `fit_many` is quicker than as many fits."""
+        is_few = len(self.output) <= _FEW_ROWS and self.design.n_columns <= _FEW_COLUMNS
+        return is_few and self._plain is not None
+
+    def fit_many(self, weights: Array) -> tuple[Array, Array, Array, Mask]:
+        """Return `fit`'s slopes, Φ and residuals, with a column for each column of weights.
+
+        The mask marks those that hold. The other weights leave the regressors nearly collinear.
+        """
+        assert self._plain is not None
+        kept, mean = np.sort(self._plain.independent), self.output.mean()
+        values = np.column_stack([self.design.to_array()[:, kept], self.output - mean])
+        columns, nothing = full_exponents(values.shape[1], 1), np.empty((0, *weights.shape))
+        grams = weighted_grams(columns, nothing, values, weights)[:, 1:, 1:]
+        found, is_regular = regressions(grams)
+        found = found.T
+        slopes, fitted = found[np.searchsorted(kept, self.slope_columns)], values[:, :-1] @ found
+        residuals = values[:, -1:] - fitted
+        phi = fitted if self.in_phi.all() else (values[:, :-1] * self.in_phi[kept]) @ found
+        phi += mean - self.means @ slopes[: len(self.means)]
+        return slopes, phi, residuals, is_regular
 
     def _check(self, projection: Projection, controls: Controls) -> None:
         if len(self.output) <= projection.rank:

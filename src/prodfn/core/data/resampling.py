@@ -112,8 +112,12 @@ def bootstrap(
 ) -> Array:
     """`resample` a sample's firms or clusters, and return the statistic of each draw as a row."""
     batch = partial(_of_samples, statistic, sample, cluster_ranks(sample))
-    size = min(max(_BATCH_ROWS // len(sample), 1), _LARGEST_BATCH)
-    return np.array(resample(batch, sample.fingerprints, batch_size=size, **options))
+    return np.array(resample(batch, sample.fingerprints, batch_size=batch_size(sample), **options))
+
+
+def batch_size(sample: Sample) -> int:
+    """Count the draws in a full batch."""
+    return min(max(_BATCH_ROWS // len(sample), 1), _LARGEST_BATCH)
 
 
 class FrameDraws:

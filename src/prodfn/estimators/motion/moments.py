@@ -197,10 +197,15 @@ def _grams(
 
 
 def _net_gram(gram: Array, cross: Array, absorbed: Projection) -> Array:
-    left = gram - cross.T @ absorbed.solve(cross)
+    return net_of(gram, cross.T @ absorbed.solve(cross)) / absorbed.weights.sum()
+
+
+def net_of(gram: Array, explained: Array) -> Array:
+    """Take what the controls explain out of a Gram matrix, or out of a stack of them."""
+    left = gram - explained
     # What the controls leave of a column that they span is rounding, which must not pass for data.
-    alive = left.diagonal() > 1e-12 * gram.diagonal()
-    return left * np.outer(alive, alive) / absorbed.weights.sum()
+    alive = left.diagonal(0, -2, -1) > 1e-12 * gram.diagonal(0, -2, -1)
+    return left if alive.all() else left * (alive[..., None] & alive[..., None, :])
 
 
 def pseudo_rows(gram: Array) -> Array:

@@ -1,6 +1,6 @@
 """What Olley-Pakes, Levinsohn-Petrin and ACF share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core import hooks
+from prodfn.core.data.resampling import batch_size
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
 from prodfn.core.hooks import hook
@@ -30,6 +31,7 @@ from prodfn.estimators.gmm.robust import (
 from prodfn.estimators.gmm.roots import Choice, Rule, j_warnings
 from prodfn.estimators.identification import REACH
 from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.motion.batch import batch_grams, can_batch, follow_batch
 from prodfn.estimators.motion.first_stage import (
     FirstStage,
     RegressionFirstStage,
@@ -202,19 +204,41 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
     @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
         """Redo every stage in each draw, and follow the chosen solution from the estimate."""
-        stages = {}
+        start, stages = estimate.values(self._late_inputs), {}
+        draws = self._batch_of_draws(samples, start) if samples and self._is_batched else {}
         for i, sample in enumerate(samples):
-            with suppress(EstimationError, np.linalg.LinAlgError):
-                stages[i] = self._second_stage(sample, is_draw=True)
-        draws = [Estimate(params={}, converged=False)] * len(samples)
-        if not stages:
-            return draws
-        start = estimate.values(self._late_inputs)
-        found, laws = follow_solution(list(stages.values()), self._law, start)
-        for j, (i, stage) in enumerate(stages.items()):
-            named = self._named(stage, found.search.points[j], laws[j])
-            draws[i] = Estimate(**named, converged=bool(found.search.converged[j]))
-        return draws
+            if i not in draws:
+                with suppress(EstimationError, np.linalg.LinAlgError):
+                    stages[i] = self._second_stage(sample, is_draw=True)
+        if stages:
+            found, laws = follow_solution(list(stages.values()), self._law, start)
+            for j, (i, stage) in enumerate(stages.items()):
+                named = self._named(stage, found.search.points[j], laws[j])
+                draws[i] = Estimate(**named, converged=bool(found.search.converged[j]))
+        return [draws.get(i) or Estimate(params={}, converged=False) for i in range(len(samples))]
+
+    @property
+    def _is_batched(self) -> bool:
+        if self._stages.first_stage or self.options.corrects_exit:
+            return False
+        return self._regression.is_small and can_batch(self._layout, self._law)
+
+    def _batch_of_draws(self, samples: Sequence[Sample], start: Array) -> dict[int, Estimate]:
+        """Solve the regular draws together, and return them by place."""
+        # Rounding depends on a matrix's shape, and no digit of a draw may depend on their number.
+        padded = [*samples, *[samples[0]] * (batch_size(self.sample) - len(samples))]
+        weights = np.array([sample.weights for sample in padded]).T.copy()
+        slopes, phi, shocks, is_regular = self._regression.fit_many(weights)
+        grams = batch_grams(self._layout, self._polynomial_law, phi, shocks, weights)
+        if not len(kept := np.flatnonzero((is_regular & (grams[:, 0, 0] > 0))[: len(samples)])):
+            return {}
+        found, laws = follow_batch(self._layout, self._polynomial_law, grams[kept], start)
+        names = self._names(self._regression.slope_names, laws.shape[1])
+        rows = np.hstack([slopes.T[kept], found.points, laws]).tolist()
+        return {
+            i: Estimate(**self._fields(names, row), converged=is_found)
+            for i, row, is_found in zip(kept.tolist(), rows, found.converged.tolist(), strict=True)
+        }
 
     @hook
     def influence(self, sample: Sample, estimate: ProxyEstimate) -> Array:
@@ -224,8 +248,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         on_late, on_motion = estimate.on_second_stage
         on_early = sample.firm_sums(first.fit.slope_influence())
         controls = self._layout.control_columns
-        terms = self._term_names(on_motion.shape[1] - len(controls))
-        names = [*self._first_names(first), *self._late_inputs, *terms, *controls]
+        names = [*self._names(first.coefficients, on_motion.shape[1] - len(controls)), *controls]
         columns = [names.index(name) for name in estimate.names]
         return np.hstack([on_early, on_late, on_motion])[:, columns]
 
@@ -348,22 +371,22 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             return self._polynomial_law.names(self.options.drivers)[:n_terms]
         return [f"motion term {i + 1}" for i in range(n_terms)]
 
-    def _first_names(self, first: FirstStage) -> list[Column]:
+    def _names(self, early: Iterable[Column], n_terms: int) -> list[Column]:
         """Label a control whose first-stage coefficient is only a part of its effect."""
         both = self.options.controls.of("motion")
-        return [f"{name} (first stage)" if name in both else name for name in first.coefficients]
+        early = [f"{name} (first stage)" if name in both else name for name in early]
+        return [*early, *self._late_inputs, *self._term_names(n_terms)]
 
     def _named(self, stage: SecondStage, late: Array, motion: Array) -> dict[str, Any]:
         """Name the coefficients of both stages, as the fields of an `Estimate`."""
-        names = [
-            *self._first_names(stage.first),
-            *self._late_inputs,
-            *self._term_names(len(motion)),
-        ]
+        names = self._names(stage.first.coefficients, len(motion))
         values = [*stage.first.coefficients.values(), *late.tolist(), *motion.tolist()]
         if self._layout.control_columns and len(motion) and np.isfinite(motion).all():
             names += self._layout.control_columns
             values += Motion(stage, self._law, late).control_coefficients().tolist()
+        return self._fields(names, values)
+
+    def _fields(self, names: Sequence[Column], values: Sequence[float]) -> dict[str, Any]:
         known = dict(zip(names, values, strict=True))
         return {"params": {name: known.pop(name) for name in self.inputs}, "auxiliary": known}
 

@@ -60,6 +60,7 @@ class TranslogACF(SecondOrder, ACF):
 
     name = "Translog Ackerberg-Caves-Frazer"
     _kind, _bare_kind = _TranslogEstimate, TranslogEstimate
+    _is_batched = False  # a draw's mean elasticities need its own rows
 
     def __init__(self, panel: Panel | pd.DataFrame, **specification: Any) -> None:
         super().__init__(panel, **specification)
