@@ -59,7 +59,8 @@ def test_a_users_model_gets_the_posterior_that_theory_gives(options):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_mixture_agrees_with_the_direct_bounds_and_the_bootstrap(engine):
     model = pf.Experience(pf.simulate.experience_panel(firms=250, periods=8), **EXPERIENCE)
-    options = {"persistence": (0.6, 0.9), "discount": (0.9, 0.96), "draws": 300} | QUIET
+    # With fewer draws, the largest of many R-hats can pass the line by chance.
+    options = {"persistence": (0.6, 0.9), "discount": (0.9, 0.96), "draws": 600} | QUIET
     mixture = pf.bayes.posterior(model, components=2, warmup=150, engine=engine, **options)
     table = mixture.table
     direct = model.bounds(persistence=(0.6, 0.9), discount=(0.9, 0.96)).table.stack()
@@ -70,7 +71,7 @@ def test_the_mixture_agrees_with_the_direct_bounds_and_the_bootstrap(engine):
         assert_allclose(mixture.bounds(name).std(), bootstrap.bounds(name).std(), rtol=0.25)
     assert "R-hat at most" in mixture.summary()
     exported = mixture.to_arviz()
-    assert exported.posterior["experience_lower"].shape == (2, 150)
+    assert exported.posterior["experience_lower"].shape == (2, 300)
     assert exported.sample_stats["diverging"].sum() == mixture.divergences
 
 
