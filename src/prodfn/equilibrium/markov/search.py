@@ -13,7 +13,7 @@ from prodfn.equilibrium.markov.web import Known, build_web, lost_path_warnings
 
 # The search ends after this many curves in vain for each equilibrium known, up to a limit.
 _PATIENCE, _MOST_PATIENCE = 8, 200
-# A curve costs little in a tiny game, which gets more of them.
+# A curve costs little in a tiny game, which gets more of them, unless a few cover its plane.
 _TINY_GAME = 12
 
 
@@ -67,7 +67,7 @@ def find_equilibria(
 
     def scatter(times: int, seed: int) -> None:
         def patience(found: int) -> int:
-            each = _PATIENCE * min(max(_TINY_GAME // size, 1), 3)
+            each = _PATIENCE * (min(max(_TINY_GAME // size, 1), 3) if size > 2 else 1)
             return times * min(each * (found + 2 * (size <= FEW_UNKNOWNS) or 1), _MOST_PATIENCE)
 
         with progress_bar(None, "Curves between equilibria", progress) as bar:
