@@ -15,7 +15,7 @@ from prodfn.core.data.firm_periods import FirmPeriods
 from prodfn.core.data.frames import as_frame, evaluated
 from prodfn.core.data.matching import Match, RowKeys
 from prodfn.core.errors import DataError, DataWarning, listing, warn
-from prodfn.core.numerics.order import run_starts, runs
+from prodfn.core.numerics.order import runs
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
@@ -190,11 +190,10 @@ class Panel(FirmPeriods, Stored):
         panel.index, panel.rows = panel._data.index, np.arange(len(rows))
         panel.skipped, panel.warnings, panel._known_presence = {}, (), None
         panel.closes_early = None if self.closes_early is None else self.closes_early[places]
-        codes = self.firm_codes[places]
-        panel.firm_codes = (firms := codes[run_starts(codes)]).searchsorted(codes)
+        firms, panel.firm_codes = np.unique(self.firm_codes[places], return_inverse=True)
         panel.calendar = self.calendar[places]
         last = self._last_measured[firms]
-        is_elsewhere = (last >= 0) & (places.take(places.searchsorted(last), mode="clip") != last)
+        is_elsewhere = (last >= 0) & ~np.isin(last, places)
         panel.seen_elsewhere = np.where(is_elsewhere, self.calendar[last], np.iinfo(np.int64).min)
         return panel
 

@@ -140,8 +140,7 @@ def choose_solution(
         rival[rival] = [*map(rule.can_rival, found.search.points[rival])]
     names, numbers = parameters.columns.tolist(), parameters.to_numpy()
     columns = [*numbers.T, *diagnostics.values(), rival]
-    cells = {i: column[order] for i, column in enumerate(columns)}
-    table = pd.DataFrame(cells, pd.RangeIndex(len(order)), copy=False)
+    table = pd.DataFrame({i: column[order] for i, column in enumerate(columns)}, copy=False)
     table.columns = as_index([*names, *diagnostics, "rival"])
     points = numbers[[best] if rule.near else [best, *order[rival[order]]]]
     warnings = _warnings(names, points, found.is_exact, len(order), spurious[best])

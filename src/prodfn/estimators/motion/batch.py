@@ -12,6 +12,7 @@ from prodfn.estimators.motion.laws import Law, PolynomialLaw
 from prodfn.estimators.motion.moments import (
     GramColumns,
     InnovationMoments,
+    law_monomials,
     loadings,
     n_monomials,
     net_of,
@@ -51,7 +52,7 @@ def batch_grams(
     staying = np.hstack([layout.lagged_inputs, layout.inputs, layout.instruments])
     unit = np.eye(n_moving + staying.shape[1], dtype=int)
     phis, shock, before, others = np.split(unit, [2, n_moving, n_moving + size])
-    powers = np.array(full_exponents(1 + size, len(law.exponents) - 1))
+    powers = np.array(law_monomials(law, size))
     columns = np.vstack([powers @ np.vstack([phis[0], before]), phis[1], others, shock])
     grams = weighted_grams(tuple(map(tuple, columns.tolist())), moving, staying, weights)
     return grams if layout.with_shock else np.pad(grams, [(0, 0), (0, 1), (0, 1)])

@@ -73,6 +73,11 @@ def _expand(law: PolynomialLaw, n_inputs: int) -> _Expansion:
     )
 
 
+def law_monomials(law: PolynomialLaw, n_inputs: int) -> Exponents:
+    """List the monomials that the law expands into: 1, then those of `GramColumns`."""
+    return _expand(law, n_inputs).exponents
+
+
 def n_monomials(law: PolynomialLaw, n_inputs: int) -> int:
     """Count the monomials that the law's terms expand into."""
     return len(_expand(law, n_inputs).term)

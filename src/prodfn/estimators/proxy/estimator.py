@@ -233,10 +233,10 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         if not len(kept := np.flatnonzero((is_regular & (grams[:, 0, 0] > 0))[: len(samples)])):
             return {}
         found, laws = follow_batch(self._layout, self._polynomial_law, grams[kept], start)
-        names = self._names(self._regression.slope_names, laws.shape[1])
+        names = self._coefficient_names(self._regression.slope_names, laws.shape[1])
         rows = np.hstack([slopes.T[kept], found.points, laws]).tolist()
         return {
-            i: Estimate(**self._fields(names, row), converged=is_found)
+            i: Estimate(**self._estimate_fields(names, row), converged=is_found)
             for i, row, is_found in zip(kept.tolist(), rows, found.converged.tolist(), strict=True)
         }
 
@@ -248,7 +248,10 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         on_late, on_motion = estimate.on_second_stage
         on_early = sample.firm_sums(first.fit.slope_influence())
         controls = self._layout.control_columns
-        names = [*self._names(first.coefficients, on_motion.shape[1] - len(controls)), *controls]
+        names = [
+            *self._coefficient_names(first.coefficients, on_motion.shape[1] - len(controls)),
+            *controls,
+        ]
         columns = [names.index(name) for name in estimate.names]
         return np.hstack([on_early, on_late, on_motion])[:, columns]
 
@@ -371,7 +374,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             return self._polynomial_law.names(self.options.drivers)[:n_terms]
         return [f"motion term {i + 1}" for i in range(n_terms)]
 
-    def _names(self, early: Iterable[Column], n_terms: int) -> list[Column]:
+    def _coefficient_names(self, early: Iterable[Column], n_terms: int) -> list[Column]:
         """Label a control whose first-stage coefficient is only a part of its effect."""
         both = self.options.controls.of("motion")
         early = [f"{name} (first stage)" if name in both else name for name in early]
@@ -379,14 +382,14 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
 
     def _named(self, stage: SecondStage, late: Array, motion: Array) -> dict[str, Any]:
         """Name the coefficients of both stages, as the fields of an `Estimate`."""
-        names = self._names(stage.first.coefficients, len(motion))
+        names = self._coefficient_names(stage.first.coefficients, len(motion))
         values = [*stage.first.coefficients.values(), *late.tolist(), *motion.tolist()]
         if self._layout.control_columns and len(motion) and np.isfinite(motion).all():
             names += self._layout.control_columns
             values += Motion(stage, self._law, late).control_coefficients().tolist()
-        return self._fields(names, values)
+        return self._estimate_fields(names, values)
 
-    def _fields(self, names: Sequence[Column], values: Sequence[float]) -> dict[str, Any]:
+    def _estimate_fields(self, names: Sequence[Column], values: Sequence[float]) -> dict[str, Any]:
         known = dict(zip(names, values, strict=True))
         return {"params": {name: known.pop(name) for name in self.inputs}, "auxiliary": known}
 
