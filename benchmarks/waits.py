@@ -106,7 +106,9 @@ def compared(names, code, rounds=1):
     """
     then, now = beside_release(code, rounds=rounds)
     if len(now) > len(names):
-        print(f"Results moved by {np.nanmax(abs(then - now)[len(names) :]):.0e}", file=sys.stderr)
+        # A draw that failed at the release has no result to keep. One that fails today must show.
+        moves = np.where(np.isnan(then), 0, abs(then - now))[len(names) :]
+        print(f"Results moved by {moves.max():.0e}", file=sys.stderr)
     for name, before, after in zip(names, then, now, strict=False):
         print(
             f"{name}: {before:.3g} s at the release, {before / after:.2f}× today's", file=sys.stderr
