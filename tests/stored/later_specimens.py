@@ -1,12 +1,4 @@
-"""Specimens of the formats that the second release added or changed, and its checkpoints.
-
-To freeze a release, install it under the oldest supported dependencies, since old NumPy cannot
-read new NumPy's pickles, and run ``python -m tests.stored.later_specimens FOLDER``.
-"""
-
-import sys
-import warnings
-from pathlib import Path
+"""Specimens of the formats that the second release added or changed, and its checkpoints."""
 
 import numpy as np
 
@@ -145,7 +137,7 @@ READINGS = {
     "revenue_with_rd": lambda x: [*of_fit(x), x.implied, x.rd_test().statistic],
     "quantile_gmm": lambda x: [x.table, x.bandwidth],
     "quantile_groups": lambda x: [x.table[["estimate", "std_error", "lower"]], x.params],
-    "windows": lambda x: [x.params, x.conf_int(), x.productivity[:9]],
+    "windows": lambda x: [x.params, x.conf_int(), x.by_row(lambda fit: fit.productivity)[:9]],
     "aggregates": lambda x: [x.tables["table"], x.tables["sample"]],
     "discrete": lambda x: [x.x],
     "entry": lambda x: [x.table, x.choice_fit, x.counterfactuals(NO_RIVALRY, draws=4)],
@@ -208,15 +200,3 @@ JOBS = {
         NO_RIVALRY, draws=4, checkpoint=file
     ),
 }
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    target = Path(sys.argv[1])
-    every = specimens.first_specimens(target) | later_specimens(target)
-    specimens.store(every, target)
-    readings = specimens.READINGS | READINGS
-    read = {name: readings[name](each) for name, each in every.items()}
-    for name, job in JOBS.items():
-        read[f"{name} job"] = [job(target, target / f"{name}_checkpoint.npz")]
-    specimens.write_readings(read, target)

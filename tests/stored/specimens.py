@@ -139,7 +139,8 @@ def dynamic_specimens(folder):
 
 
 def of_fit(fit):
-    return [fit.table, fit.auxiliary, fit.productivity[:9], fit.elasticities[:9], fit.nobs]
+    net = fit.tfp(period_effects=False)
+    return [fit.table, fit.auxiliary, net[:9], fit.elasticities[:9], fit.nobs]
 
 
 READINGS = {

@@ -13,17 +13,20 @@ from numpy.testing import assert_allclose
 import prodfn as pf
 from prodfn import equilibrium as eq
 from tests.designs import any_warning
-from tests.stored import later_specimens, specimens
+from tests.stored import later_specimens, specimens, third_specimens
 
 pytestmark = any_warning
-FIRST, SECOND = FOLDERS = [Path(__file__).parent / f"version_{n}" for n in (1, 2)]
-READINGS = specimens.READINGS | later_specimens.READINGS
+FIRST, SECOND, THIRD = FOLDERS = [Path(__file__).parent / f"version_{n}" for n in (1, 2, 3)]
+READINGS = specimens.READINGS | later_specimens.READINGS | third_specimens.READINGS
+JOBS = later_specimens.JOBS | third_specimens.JOBS
 THEN = {at: json.loads((at / "readings.json").read_text(encoding="utf-8")) for at in FOLDERS}
 PICKLES = [(at, name) for at in FOLDERS for name in READINGS if name in THEN[at]]
 RESULTS = [
     (at, name)
     for at, name in PICKLES
-    if not name.endswith(("panel", "comparison", "_model", "_problem"))
+    if not name.endswith(
+        ("panel", "comparison", "_model", "_problem", "neutrality", "decomposition")
+    )
 ]
 
 
@@ -66,13 +69,18 @@ def test_checkpoints_of_sweeps_and_chains_resume(folder, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:numpy.core")  # old NumPy pickled the groups' results
-@pytest.mark.parametrize("name", later_specimens.JOBS)
-def test_a_finished_checkpoint_resumes_with_no_new_work(name, tmp_path):
-    released = SECOND / f"{name}_checkpoint.npz"
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [(at, x) for at in FOLDERS for x in JOBS if f"{x} job" in THEN[at]],
+    ids=short,
+)
+def test_a_finished_checkpoint_resumes_with_no_new_work(folder, name, tmp_path):
+    released = folder / f"{name}_checkpoint.npz"
     file = Path(shutil.copy(released, tmp_path))
-    found = later_specimens.JOBS[name](SECOND, file)
-    assert_allclose(specimens.flat([found]), THEN[SECOND][f"{name} job"], rtol=1e-5, atol=1e-7)
-    if name != "msm":  # a search's points differ in their last digits from NumPy to NumPy
+    found = JOBS[name](folder, file)
+    assert_allclose(specimens.flat([found]), THEN[folder][f"{name} job"], rtol=1e-5, atol=1e-7)
+    # A search's points differ in their last digits from NumPy to NumPy, and a solve saves anew.
+    if name not in ("msm", "route", "solve"):
         assert file.read_bytes() == released.read_bytes()
 
 
@@ -86,7 +94,8 @@ def test_all_results_are_alike_and_exported(folder, name):
         assert len(results.conf_int(0.9))
     packages = pf, pf.bayes, pf.simulate, pf.equilibrium, pf.structural
     public = [getattr(package, each) for package in packages for each in package.__all__]
-    assert type(results) in public or (name == "translog" and type(results).__base__ in public)
+    is_fit = isinstance(results, pf.Results)
+    assert type(results) in public or (is_fit and type(results).__base__ in public)
 
 
 def test_a_module_that_has_moved_still_imports():
