@@ -75,7 +75,7 @@ from prodfn.report.comparison import Comparison
 
 forward_moved_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> ModuleType:

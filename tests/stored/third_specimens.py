@@ -174,7 +174,7 @@ def of_markups(markups):
 
 FITS = ["effects", "exit", "lp", "robinson", "translog_ols", "gnr_effects", "quasi", "augmenting"]
 READINGS = {
-    **{name: of_fit for name in [*FITS, "shares"]},
+    **dict.fromkeys([*FITS, "shares"], of_fit),
     **{f"{name}_model": of_model for name in [*FITS, "shares", "gmm"]},
     "quantile_acf_model": lambda x: [x.fit(quantiles=[0.5], se=None).params],
     "effects_groups": of_groups,
