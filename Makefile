@@ -4,7 +4,7 @@ ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 SPHINX = rm -rf docs/reference/generated site && $(ONE_THREAD) .venv-docs/bin/sphinx-build docs site \
 	--doctree-dir .cache/doctrees --fresh-env --fail-on-warning --jobs 2 --quiet
 
-.PHONY: quickstart test slow lint docs tutorials installs oldest newest benchmarks
+.PHONY: quickstart test slow bounds lint docs tutorials installs oldest newest benchmarks
 .PRECIOUS: .venv-%/ready
 
 quickstart: .venv-examples/ready
@@ -15,6 +15,11 @@ test: .venv-test/ready
 
 slow: .venv-test/ready
 	$(ONE_THREAD) .venv-test/bin/python -m pytest -n 2 -m slow
+
+# numba checks no index by default, so a kernel could leave its arrays unnoticed.
+bounds: .venv-test/ready
+	NUMBA_BOUNDSCHECK=1 $(ONE_THREAD) .venv-test/bin/python -m pytest -n 2 -m "not slow" \
+		tests/equilibrium tests/structural/test_route.py tests/estimators/test_quantile.py
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .

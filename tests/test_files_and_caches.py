@@ -1,8 +1,11 @@
 """Checkpoints belong to one job, caches never change a result, and workers leave no trace."""
 
+import ctypes
 import importlib
+import json
 import os
 import shutil
+import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -11,10 +14,14 @@ import joblib
 import numpy as np
 import pytest
 import threadpoolctl
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import prodfn as pf
 from prodfn.core import kernel_cache
+from prodfn.core.jit import uninterrupted
+from prodfn.core.jobs.fingerprints import digest
 from prodfn.core.jobs.parallel import map_in_batches
 from prodfn.core.statistics.chains import to_arviz
 from tests.designs import any_warning, panel_of
@@ -188,3 +195,102 @@ def test_a_name_with_a_slash_goes_into_arviz():
     with pytest.warns(pf.ProdfnWarning, match="'I/K'.*'I_over_K'"):
         found = to_arviz({"I/K": np.ones((2, 5))}, {})
     assert list(found["posterior"].data_vars) == ["I_over_K"]
+
+
+@posix
+def test_a_new_checkpoint_is_private_and_a_saved_equilibrium_is_not(firms, tmp_path):
+    before = os.umask(0o022)
+    try:
+        draws(firms, tmp_path / "draws.npz")
+        game = pf.equilibrium.EntryGame(fixed_profit=(-1.0,))
+        pf.equilibrium.pakes_mcguire(game).save(tmp_path / "found.npz")
+    finally:
+        os.umask(before)
+    modes = {file.name: file.stat().st_mode & 0o777 for file in tmp_path.iterdir()}
+    assert modes == {"draws.npz": 0o600, "found.npz": 0o644}
+
+
+def test_a_save_waits_for_a_brief_lock(firms, tmp_path, monkeypatch):
+    real, refusals = os.replace, [PermissionError(13, "Access is denied")] * 2
+
+    def replace(*paths):
+        if refusals:
+            raise refusals.pop()
+        real(*paths)
+
+    monkeypatch.setattr(os, "replace", replace)
+    draws(firms, tmp_path / "draws.npz")
+    assert [file.name for file in tmp_path.iterdir()] == ["draws.npz"]
+
+
+def rounded_otherwise(frame):
+    """Move half of the decimals by their last bit, as another processor's logarithm does."""
+    values, rng = frame[["y", "l", "k", "m", "wage"]], np.random.default_rng(0)
+    toward = values + rng.integers(-1, 2, values.shape)
+    return frame.assign(**np.nextafter(values, toward))
+
+
+def simulated_moments(frame, file):
+    def simulate(params, rng):
+        return {"y": params["mean"], "l": params["mean"] / 2}
+
+    moments = pf.structural.data_moments(panel_of(frame), lambda x: x[["y", "l"]].mean(), reps=9)
+    problem = pf.structural.Laplace(simulate, **moments._asdict(), bounds={"mean": (-1, 1)})
+    return problem.fit(draws=40, warmup=0, checkpoint=file)
+
+
+def whole_analysis(frame, file):
+    return pf.bootstrap(lambda x: x[["y", "k"]].std(), panel_of(frame), reps=6, checkpoint=file)
+
+
+@any_warning
+@pytest.mark.parametrize("job", [draws, groups, simulated_moments, whole_analysis])
+def test_a_checkpoint_resumes_on_another_processor_and_not_on_other_data(firms, tmp_path, job):
+    file = tmp_path / "run.npz"
+    job(firms, file)
+    before = file.read_bytes()
+    job(rounded_otherwise(firms), file)
+    assert file.read_bytes() == before
+    with pytest.raises(pf.FormatError, match="another problem"):
+        job(firms.assign(y=firms["y"] + 1e-3 * (firms.index == 7)), file)
+
+
+@given(seed=st.integers(0, 999), size=st.integers(2, 50_000), power=st.integers(-9, 9))
+def test_a_fingerprint_sees_a_small_change_in_any_unit_and_no_rounding(seed, size, power):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=size) * 10.0**power
+    stored = json.loads(json.dumps(digest(values).stored()))
+    assert digest(values * (1 + 2e-16 * rng.integers(-2, 3, size))).matches(stored)
+    assert not digest(values + 1e-7 * 10.0**power * (np.arange(size) == size // 2)).matches(stored)
+    assert not digest(np.roll(values, 1)).matches(stored)
+    assert not digest(np.append(np.nan, values[1:])).matches(stored)
+
+
+def test_a_kernel_is_compiled_again_when_a_tuple_in_another_file_changes(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    code = "import its_pair\nfrom its_pair import Pair\nfrom prodfn.core.jit import kernel\n"
+    code += "@kernel\ndef reads(x): return x.low\n@kernel\ndef makes(x): return Pair(x, 2).low\n"
+    (tmp_path / "with_pairs.py").write_text(code, "utf-8")
+    for fields, expected in ((["low", "high"], 1), (["high", "low"], 2)):
+        text = f"import collections\nPair = collections.namedtuple('Pair', {fields})\n"
+        (tmp_path / "its_pair.py").write_text(text, "utf-8")
+        importlib.invalidate_caches()
+        module = importlib.import_module("with_pairs")
+        assert (module.reads(module.Pair(1, 2)), module.makes(1)) == (expected, expected)
+        del sys.modules["with_pairs"], sys.modules["its_pair"]
+
+
+@posix
+def test_a_kernel_leaves_the_systems_handler_of_ctrl_c_in_place():
+    import polars
+
+    def handler():
+        action = ctypes.create_string_buffer(256)
+        ctypes.CDLL(None).sigaction(int(signal.SIGINT), None, action)
+        return action.raw[:8]
+
+    assert polars.DataFrame({"x": [1]}).lazy().collect().height
+    before = handler()
+    assert uninterrupted(handler)() != before
+    assert handler() == before

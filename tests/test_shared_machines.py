@@ -5,17 +5,24 @@ import pickle
 import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import prodfn as pf
+from prodfn.core.data.columns import offending_rows
+from prodfn.core.errors import collecting, listing, published
 from prodfn.core.jobs import memory, progress
 from prodfn.structural import MSM, Laplace, knowledge_ladder
 from tests.designs import any_warning
+from tests.entry_points import ENTRY, MARKETS, entry_fit
 from tests.long_jobs import BOX, ROLES, SPEC, firms, moment_problem
 
 pytestmark = any_warning
@@ -74,7 +81,7 @@ def test_groups_of_few_firms_are_left_out_of_aggregates():
     frame = firms().assign(town=lambda f: np.where(f.index.codes[0] < 2, "Tiny", "Large"))
     groups = pf.fit_by_group(pf.OLS, frame, by="town", output="y", free="l", state="k")
     assert b"Tiny" not in pickle.dumps(pf.aggregates(groups))
-    assert b"Tiny" in pickle.dumps(pf.aggregates(groups, least_firms=2))
+    assert b"Tiny" in pickle.dumps(pf.aggregates(groups, least_firms=2, dominance=None))
 
 
 @pytest.mark.parametrize(
@@ -238,3 +245,75 @@ def test_a_groups_results_name_no_firm_of_another_group():
     stored = pickle.dumps(groups.fits["north"])
     assert b"north firm" in stored
     assert b"south firm" not in stored
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda n: pf.QuasiDifference(firms(), output="y", free="l", state="k", starts=n),
+        lambda n: pf.ACF(firms(), output="y", free="l", state="k", proxy="m", motion_degree=n),
+        lambda n: pf.equilibrium.LadderGame(firms=1, rungs=n),
+        lambda n: pf.equilibrium.LadderGame(firms=n, rungs=4),
+        lambda n: pf.equilibrium.RDIndustry.electric_motors(capital_points=n),
+        lambda n: pf.equilibrium.pakes_mcguire(ENTRY).distribution(n),
+        lambda n: pf.structural.knowledge_states(firms(), "omega", levels=n),
+        lambda n: entry_fit(MARKETS.frame(), types=n),
+    ],
+)
+def test_sizes_that_would_never_end_are_refused(job):
+    with pytest.raises(pf.ProdfnError, match=r"at most|needs about"):
+        job(10**10)
+
+
+def peak_memory(job):
+    tracemalloc.start()
+    try:
+        with collecting():
+            job()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda x: pf.dispersion(x, "omega", by="group", each="group"),
+        lambda x: pf.roeger_markup(
+            x, revenue="revenue", bills="wages", capital_cost="k", by="group"
+        ).tidy(),
+        lambda x: pf.bootstrap(
+            lambda y: y.groupby("group")["k"].mean().reindex(range(len(x) // 12), fill_value=0),
+            x,
+            reps=2,
+        ).tidy(),
+    ],
+)
+def test_memory_grows_no_faster_than_the_groups(job):
+    def peak(size):
+        frame = pf.simulate.labour_augmenting_panel(firms=size, periods=6)
+        frame["group"] = frame.index.codes[0] // 2
+        return peak_memory(lambda: job(frame))
+
+    assert peak(2400) < 9 * peak(300)
+
+
+def test_an_exported_percentile_averages_firms_and_not_one_firms_years():
+    frame = firms().assign(omega=lambda x: x.groupby("firm")["omega"].transform("first"))
+    table = pf.aggregates(pf.dispersion(frame, "omega"), least_firms=5).tables["table"]
+    own = np.sort(frame["omega"].unique())
+    assert not np.isclose(np.subtract.outer(own, own), table["95-5"].iloc[0], rtol=1e-10).any()
+
+
+@given(
+    names=st.lists(st.text(st.sampled_from("ab .,;()'\"\\A"), max_size=8), min_size=1, max_size=5)
+)
+def test_a_published_message_holds_no_name_however_it_is_spelled(names):
+    index = pd.MultiIndex.from_arrays(
+        [[f"{x}#{x}" for x in names], pd.date_range("2001", periods=len(names))]
+    )
+    for labels in (index, index.get_level_values(0)):
+        column = pd.Series([f"#{x}" for x in names], labels)
+        for rows in (offending_rows(column, column.notna()), f"2 rows ({listing(labels, 3)})"):
+            assert "#" not in (text := published(f"It is odd in {rows}. Check it."))
+            assert text.endswith(". Check it.")

@@ -200,3 +200,15 @@ def test_a_symmetric_path_crosses_a_branch_point_whatever_the_rounding():
         assert_allclose(path.at(0.25)[0].x, newton(game.replace(entry_cost=0.25)).x, atol=1e-8)
         sides = [game.replace(entry_cost=path.branch_points[0] + x) for x in (-1e-5, 1e-5)]
         assert {newton(each).index for each in sides} == {1, -1}
+
+
+def test_a_comparison_says_where_identical_firms_end_up_unlike():
+    game = EntryGame(fixed_profit=(2.0, 2.0), competition=0.5, entry_cost=1.0)
+    mild, fierce = (pakes_mcguire(game.replace(competition=x)) for x in (0.5, 8.0))
+    assert np.ptp(fierce.statistics()[["firm 0 active", "firm 1 active"]]) > 0.5
+    with pytest.warns(pf.IdentificationWarning, match="differently in scenario 'fierce'"):
+        table = pf.equilibrium.compare_scenarios({"mild": mild, "fierce": fierce})
+    assert "Asymmetric only in 'fierce'" in str(table)
+    unlike = pakes_mcguire(game.replace(fixed_profit=(2.0, 1.0)))
+    for pair in ((mild, unlike), (fierce, pakes_mcguire(game.replace(competition=9.0)))):
+        assert not pf.equilibrium.compare_scenarios(dict(enumerate(pair))).attrs["warnings"]

@@ -212,8 +212,9 @@ def test_a_long_solve_resumes_from_its_checkpoint(lively, tmp_path, monkeypatch)
         LadderGame, "iterate", lambda g, x, n, d: runs.append(n) or iterate(g, x, n, d)
     )
     resumed = pakes_mcguire(lively.game, checkpoint=file)
-    assert_allclose(resumed.x, lively.x, atol=1e-7)
-    assert sum(runs) < resumed.iterations - 90
+    assert (resumed.x == lively.x).all()
+    assert resumed.iterations == lively.iterations
+    assert sum(runs) < resumed.iterations - 50  # it goes on from the last check before the limit
 
 
 def test_bad_games_get_a_clear_error():

@@ -94,12 +94,7 @@ def test_it_converges_or_names_the_reason_over_wide_draws(entry_rate):
 
 @pytest.mark.parametrize(
     ("changes", "reason"),
-    [
-        ({"max_scrap": 3000}, "Nobody exits"),
-        ({"max_scrap": 30_000}, "Entry always pays"),
-        ({"market_size": 100}, "Entry never pays"),
-        ({"entry_cost": 1e9}, "Entry never pays"),
-    ],
+    [({"max_scrap": 3000}, "Nobody exits"), ({"max_scrap": 30_000}, "Entry always pays")],
 )
 def test_the_reason_for_no_equilibrium_is_named(changes, reason):
     with pytest.raises(pf.NoEquilibriumError, match=reason):
@@ -221,3 +216,19 @@ def test_a_short_capital_grid_gets_a_warning(motors):
 def test_an_industry_next_to_a_fold_is_solved():
     values = [0.178701, 2.07062, 0.0862297, 6940.14, 0.689211]
     assert oblivious_equilibrium(made_up(**dict(zip(DYNAMIC, values, strict=True)))).converged
+
+
+def test_a_mass_of_firms_below_one_is_an_equilibrium():
+    usual = oblivious_equilibrium(made_up())
+    with pytest.warns(pf.DataWarning, match="only as a mass"):
+        tiny = oblivious_equilibrium(made_up(market_size=usual.industry.market_size / 1e6))
+    assert_allclose(1e6 * tiny.firms, usual.firms, rtol=1e-6, atol=1e-9)
+
+
+def test_entry_never_pays_where_profits_have_a_limit():
+    class Capped(RDIndustry):
+        def profits(self, crowding):
+            return np.minimum(super().profits(crowding), 1.0)
+
+    with pytest.raises(pf.NoEquilibriumError, match="Entry never pays"):
+        oblivious_equilibrium(Capped(**made_up(entry_cost=1e6).parameters))

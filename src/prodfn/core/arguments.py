@@ -9,6 +9,9 @@ from typing import Any
 from prodfn.core.errors import SpecificationError, listing
 from prodfn.core.types import Column, Columns
 
+# Beyond these nothing is gained, and a job would never end.
+MOST_STARTS, MOST_PERIODS, HIGHEST_DEGREE, LARGEST_GRID = 10_000, 1_000_000, 20, 10_000
+
 
 def as_columns(columns: Columns) -> tuple[Column, ...]:
     """Turn None, one name or several names into a tuple of names."""
@@ -31,12 +34,14 @@ def one_column(argument: str, columns: Columns) -> Column:
     return names[0]
 
 
-def check_integer(argument: str, value: object, least: int) -> int:
-    """Return a whole number of at least `least`."""
+def check_integer(argument: str, value: object, least: int, most: float = math.inf) -> int:
+    """Return a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SpecificationError(
             f"{argument} must be a whole number of at least {least}, not {value!r}."
         )
+    if int(value) > most:
+        raise SpecificationError(f"{argument} must be at most {most:,}, not {int(value):,}.")
     return int(value)
 
 

@@ -17,6 +17,19 @@ _PACKAGE_FOLDER = str(Path(__file__).parent.parent / "_")[:-1]
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 _filters = threading.RLock()
 
+# Messages quote single firms only in these forms. A name may itself hold stops and parentheses.
+_TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_NUMBER = r"-?(?:[\d,]*\d(?:\.\d+)?(?:e[-+]\d+)?|inf)"
+_PARENTHESIS = rf"""\((?:{_TEXT}|[^()'"]|\((?:{_TEXT}|[^()'"]|\([^()]*\))*\))*\)"""
+_OF_SINGLE_FIRMS = re.compile(
+    rf"(?:(?<=\d row)|(?<=\d rows)|(?<= of the frame)) {_PARENTHESIS}"
+    rf"| (?=\(rows ){_PARENTHESIS}"
+    rf"|, as at {_NUMBER} where the median is {_NUMBER}"
+    rf"|(?<=leading zeros), such as (?:{_TEXT}|, | and \d+ more)+"
+    rf"| runs (?:only )?from {_NUMBER} to {_NUMBER}"
+    rf"|, and it reaches {_NUMBER}"
+)
+
 
 class ProdfnError(Exception):
     """Base class of every error that prodfn raises.
@@ -120,11 +133,14 @@ def as_first_given(warning: object) -> str:
     return re.sub(r"^The [\w ]+? behind this warned: ", "", str(warning))
 
 
+def published(warning: object) -> str:
+    """Return a message without the rows, labels and values of single firms that it quotes."""
+    return _OF_SINGLE_FIRMS.sub("", str(warning))
+
+
 def gist(warning: object) -> str:
-    """Return a warning's first sentence without the rows that it quotes, for what is published."""
-    text = re.split(r"(?<=[.]) (?=[A-Z`])", " ".join(str(warning).split()))[0]
-    text = re.sub(r"(?<=row)(s?) \((?:[^()]|\([^()]*\))*\)", r"\1", text)
-    return re.sub(r", as at .*|(?<=than logs): .*", ".", text)
+    """Return the first sentence of a `published` warning."""
+    return re.split(r"(?<=[.]) (?=[A-Z`])", " ".join(published(warning).split()))[0]
 
 
 @contextmanager

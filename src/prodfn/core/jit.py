@@ -1,5 +1,6 @@
 """Compile kernels with numba. Only modules of kernels import this, and they load on first use."""
 
+import ctypes
 import functools
 import signal
 import sys
@@ -53,6 +54,24 @@ def inlined(function: Function) -> Function:
 _held: list[list[Any]] = []
 # The same functions without their conversion to enums, which costs more than many a kernel.
 _signals: Any = sys.modules.get("_signal", signal)
+_SIGINT, _LARGEST_SIGACTION = int(signal.SIGINT), 256
+if sys.platform == "win32":
+    _get_handler, _set_handler = ctypes.pythonapi["PyOS_getsig"], ctypes.pythonapi["PyOS_setsig"]
+    _get_handler.restype, _set_handler.argtypes = ctypes.c_void_p, [ctypes.c_int, ctypes.c_void_p]
+else:
+    _libc = ctypes.PyDLL(None)
+
+
+def _system_handler() -> Callable[[], Any]:
+    """Return a call that puts Ctrl-C's handler back as the system has it now.
+
+    polars sets one of its own there, which Python neither sees nor restores.
+    """
+    if sys.platform == "win32":
+        return functools.partial(_set_handler, _SIGINT, _get_handler(_SIGINT))
+    action = ctypes.create_string_buffer(_LARGEST_SIGACTION)
+    _libc.sigaction(_SIGINT, None, action)
+    return functools.partial(_libc.sigaction, _SIGINT, action, None)
 
 
 def uninterrupted(function: Function) -> Function:
@@ -69,6 +88,7 @@ def uninterrupted(function: Function) -> Function:
         if not callable(handler := _signals.getsignal(signal.SIGINT)):
             return function(*arguments)
         received: list[Any] = []
+        restore = _system_handler()
         _signals.signal(signal.SIGINT, lambda *details: received.append(details))
         _held.append(received)
         try:
@@ -76,6 +96,7 @@ def uninterrupted(function: Function) -> Function:
         finally:
             _held.clear()
             _signals.signal(signal.SIGINT, handler)
+            restore()
             if received:
                 handler(*received[0])
 

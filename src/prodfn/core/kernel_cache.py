@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import pickle
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -11,6 +11,7 @@ from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
+from numba import config
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
@@ -45,9 +46,10 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
         with suppress(Exception):
             super().save_overload(*arguments)
 
-    def _index_key(self, *arguments: Any) -> tuple[Any, ...]:
-        parts = sorted({self._options, *_sources(self._py_func, set())})
-        return (*super()._index_key(*arguments), _hashed(repr(parts).encode()))
+    def _index_key(self, signature: Any, *others: Any) -> tuple[Any, ...]:
+        parts = {self._options, f"bounds={config.BOUNDSCHECK}", *_sources(self._py_func, set())}
+        parts |= {*_fields(getattr(signature, "args", signature))}
+        return (*super()._index_key(signature, *others), _hashed(repr(sorted(parts)).encode()))
 
 
 class _CheckedFile:
@@ -79,10 +81,20 @@ def _sources(function: Any, seen: set[Any]) -> Iterator[str]:
     for name, value in ((name, scope[name]) for scope in scopes for name in names & scope.keys()):
         if (called := getattr(value, "py_func", None)) is not None and called not in seen:
             yield from _sources(called, seen)
+        elif isinstance(value, type) and issubclass(value, tuple):
+            yield f"{name}={getattr(value, '_fields', ())}{getattr(value, '_field_defaults', ())}"
         elif isinstance(value, np.ndarray):
             yield f"{name}={_hashed(value.tobytes())}"
         elif isinstance(value, int | float | str | tuple):
             yield f"{name}={value!r}"
+
+
+def _fields(types: Iterable[Any]) -> Iterator[str]:
+    """Yield the fields of each NamedTuple among some arguments, which numba reads by position."""
+    for each in types:
+        if hasattr(each, "instance_class"):
+            yield f"{each.instance_class.__name__}{each.instance_class._fields}"
+        yield from _fields(getattr(each, "types", ()))
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -26,6 +26,9 @@ HIGHEST_LEARNING_SHARE = 2.0
 MANY_PERIODS = 60
 #: A Series is out of order if its rank correlation is this low in firms, and this high in rows.
 UNLIKE_IN_FIRMS, ALIKE_IN_ROWS = 0.15, 0.4
+#: A table with no name on its index is refused if more of its labels than this, or than a quarter
+#: of the frame's rows, fit only rows.
+SPARE_LABELS = 100
 #: Matched rows are the wrong ones if their outputs typically differ by this many deviations.
 CHANGED_OUTPUT = 0.05
 #: A whole-number control that changes in at most this share of firms' periods looks like a code.
@@ -40,13 +43,20 @@ JUMP = 300.0
 LARGEST_LOG = 30.0
 #: Two deflators that are typically this many times apart have different bases, as 1 and 100.
 DEFLATOR_RATIO = 10.0
+#: So have two that equal 1 in different periods, and then differ by this much in logs.
+ALIKE_BASES = 0.02
 #: A deflator is in doubt if it makes the typical firm's real amount change by this much in logs,
 #: and by twice as much as the nominal one.
 DEFLATOR_BREAK = 0.25
+#: The currency has changed if all real amounts jump by this factor in one period, beyond their
+#: usual growth; or by the second, if there is only one amount or only some firms' jump.
+NEW_CURRENCY = (1.18, 1.6)
 #: Investment that is typically outside this range of capital is in another unit.
 USUAL_INVESTMENT = (0.001, 5.0)
 #: An input with less than this share of all costs points to mixed units.
 TINY_COST_SHARE = 0.002
+#: Costs are revenue itself if their sum is typically within this share of it.
+NO_PROFIT = 0.001
 #: A decomposition says so if the firms that it leaves out move the total change by this much.
 LEFT_OUT_CHANGE = 0.1
 #: Cells are too small for a spread or a gain if their means take this share of its variance.
@@ -103,10 +113,20 @@ FEW_CLUSTERS = 30
 HEAVY_TAILS = 2.0
 #: A bootstrap repeats a warning that its full sample lacks if this share of the draws gave it.
 WARNED_DRAWS = 0.1
+#: A whole analysis is biased if the median of its draws is this many of their deviations from the
+#: estimate. Beyond the second, intervals cannot be trusted to allow for it.
+BIASED_DRAWS, VERY_BIASED_DRAWS = 0.3, 1.0
+#: A column identifies firms if this share of its values each belong to one firm.
+OWN_LABELS = 0.9
 #: A markup this many times above or below its group's median is an error in the data.
 EXTREME_MARKUP = 25.0
 #: The mean output shock drifts if two periods differ by this much, and by this many errors.
 DRIFT, DRIFT_ERRORS = 0.1, 5.0
+#: A cell of markups keeps its own mean output shock with this many rows, and its own slopes with
+#: this many for each coefficient.
+ROWS_FOR_A_MEAN, ROWS_FOR_A_SLOPE = 10, 50
+#: An output shock is predictable if its lag, or its group, explains a part with this deviation.
+PREDICTABLE_SHOCK = 0.01
 #: A median markup outside this range points to amounts that do not match the fit's.
 USUAL_MARKUPS = (0.6, 3.0)
 #: So does one above the first value, if revenue always exceeds the fit's output by the second.
@@ -152,6 +172,12 @@ RIVAL_MAXIMUM = 2.0
 NEAR_ONE = 0.05
 #: A ladder game's cost is unreliable with fewer exits or entries than this.
 FEW_TURNOVERS = 30
+#: Industries may have left a panel if they empty too often, or fill again too seldom, by this many
+#: standard errors; or if less than this share of empty industries draws an entrant in a period.
+LEFT_THE_SAMPLE, RARE_REFILLS = 3.5, 0.05
+#: A game's covariate has no clustered standard error if it varies in fewer than the first number
+#: of markets, counted by leverage, and a poor one below the second.
+MARKETS_OF_A_COVARIATE = (2.5, 8.0)
 #: The share of moves that may lead to states which a panel lacks, for forward simulation.
 UNSEEN_STATES = 0.03
 #: For its errors, a state needs this many rows. This share of the rows may be in states with fewer.

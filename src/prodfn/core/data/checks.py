@@ -9,11 +9,13 @@ from prodfn.core import thresholds
 from prodfn.core.data.presence import is_index_base, zero_rows
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, count, listing
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Column, Indices
 
 # An exact relation still leaves this much variance when the data were stored in single precision.
 _COLLINEAR = 1e-11
 _BLOCK_ROWS = 8192
+# A handful of logs may all lie between 0 and 1 by chance.
+_FEWEST_FRACTIONS = 20
 
 
 def check_independent(values: Array, names: Sequence[Column]) -> None:
@@ -72,6 +74,28 @@ def identical_row_warnings(sample: Sample, columns: Sequence[Column]) -> Iterato
             f"more have the same values of {listing(columns)} in one period. If those rows are "
             "padding or imputed, set them to NaN."
         )
+
+
+def refuse_shares(logs: Array, names: Sequence[Column], *markets: Indices) -> None:
+    """Refuse columns of log amounts that hold shares: of a row's total, or of a market's.
+
+    Read as logs, shares would make all amounts nearly equal.
+    """
+
+    def are_wholes(totals: Array) -> bool:
+        return any(np.mean(np.abs(totals / whole - 1) < 0.002) > 0.9 for whole in (1, 100))
+
+    for name, values in zip(names, logs.T, strict=True):
+        if not len(values) or values.min() < 0 or np.ptp(values) == 0:
+            continue
+        totals = [np.bincount(pd.factorize(codes)[0], values) for codes in markets]
+        totals += [logs.sum(axis=1)] if len(names) > 1 else []
+        are_fractions = values.max() <= 1 and len(values) >= _FEWEST_FRACTIONS
+        if are_fractions or any(map(are_wholes, totals)):
+            raise DataError(
+                f"Column {name!r} holds shares, and it must hold logs. Take numpy.log of it, or "
+                "name the log of the amount itself."
+            )
 
 
 def share_warnings(

@@ -21,7 +21,7 @@ def offending_rows(column: pd.Series, bad: Mask) -> str:
     """Describe the first few bad values by their row labels."""
     first = column[bad].head(3)
     cells = zip(first.index.tolist(), first.tolist(), strict=True)
-    examples = "; ".join(f"row {label}: {value!r}" for label, value in cells)
+    examples = "; ".join(f"row {listing([label])}: {value!r}" for label, value in cells)
     return f"{count(int(bad.sum()), 'row')} ({examples})"
 
 

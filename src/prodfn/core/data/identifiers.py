@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import DataError, DataWarning, count
+from prodfn.core.errors import DataError, DataWarning, count, listing
 from prodfn.core.types import Column, Indices
 
 _SINGLE_PRECISION = 2**24
@@ -57,7 +57,7 @@ def duplicates_error(
     names, first = [key.name for key in firms], later[:3]
     labels = zip(*(key.iloc[first].tolist() for key in firms), strict=True)
     examples = "; ".join(
-        f"row {row}: firm {', '.join(map(repr, firm))} in {time}"
+        f"row {listing([row])}: firm {', '.join(map(repr, firm))} in {time}"
         for row, firm, time in zip(
             times.index[first].tolist(), labels, times.iloc[first], strict=True
         )

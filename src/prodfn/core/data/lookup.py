@@ -11,14 +11,15 @@ from prodfn.core.data.columns import as_numbers, joint_codes, plain_labels
 from prodfn.core.data.matching import origin_of, shared_codes
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, SpecificationError, listing
-from prodfn.core.types import Array, Column
+from prodfn.core.thresholds import SPARE_LABELS
+from prodfn.core.types import Array, Column, Mask
 
 
 def values_by_row(panel: Panel, argument: str, given: Any, keys: Sequence[Column]) -> Array:
     """Return a value for each of the caller's rows, with NaN where a table lacks its cell.
 
-    A Series is matched by the columns that its index names. If it names none, it is on the
-    frame's own index, or else by the last of `keys`, as many as it has levels.
+    A Series whose index names columns of the frame is a table by those. Any other is by row if
+    it has exactly the frame's labels, and otherwise a table by the last of `keys`.
     """
     if isinstance(given, Real) and not isinstance(given, bool) and not _is_column(panel, given):
         return np.full(len(panel.index), float(given))
@@ -31,28 +32,44 @@ def values_by_row(panel: Panel, argument: str, given: Any, keys: Sequence[Column
         return as_numbers(panel.column(given))
     if origin_of(given) is not None:
         return as_numbers(panel.match(given))
-    if given.index.equals(panel.index) and given.index.names == panel.index.names:
-        return as_numbers(given)
     names = list(given.index.names)
-    if None in names or not all(map(panel.has_column, names)):
-        names = list(keys)[-len(names) :]
+    if given.index.equals(panel.index) and names == list(panel.index.names):
+        return as_numbers(given)
+    if None not in names and all(map(panel.has_column, names)):
+        return _looked_up(panel, argument, given, names)
+    is_row = np.zeros(len(given), dtype=bool)
+    if given.index.nlevels == panel.index.nlevels:
+        is_row = given.index.isin(panel.index)
+    if len(given) == len(panel.index) and is_row.all() and given.index.is_unique:
+        return as_numbers(given.reindex(panel.index))
+    names = list(keys)[-len(names) :]
     if len(names) != given.index.nlevels:
         raise SpecificationError(
             f"The index of {argument} has the levels {listing(given.index.names)}. Name each after "
-            "a column of the frame."
+            "a column of the frame, or put the values in a column and give its name."
         )
-    return _looked_up(panel, argument, given, names)
+    return _looked_up(panel, argument, given, names, is_row)
 
 
 def _is_column(panel: Panel, given: Any) -> bool:
     return isinstance(given, int | np.integer) and panel.has_column(given)
 
 
-def _looked_up(panel: Panel, argument: str, table: pd.Series, names: list[Column]) -> Array:
+def _looked_up(
+    panel: Panel, argument: str, table: pd.Series, names: list[Column], is_row: Mask | bool = False
+) -> Array:
+    """Read a table by these columns. `is_row` marks labels that may be those of rows instead."""
     levels = [table.index.get_level_values(i) for i in range(len(names))]
     pairs = zip(levels, names, strict=True)
     codes = joint_codes([shared_codes(x, _labels_like(panel, name, x)) for x, name in pairs])
     own, wanted = codes[: len(table)], codes[len(table) :]
+    strays = np.count_nonzero(is_row & ~np.isin(own, wanted))
+    if strays > min(SPARE_LABELS, len(panel.index) / 4):
+        raise DataError(
+            f"The index of {argument} has no name, and its labels could be rows of the frame or "
+            f"values of {listing(names)}. For a value in each row, put it in a column and give "
+            f"its name. For a table, name its index, as by .rename_axis({names!r})."
+        )
     if (repeats := pd.Index(own).duplicated() & (own >= 0)).any():
         raise DataError(
             f"{argument} has several values for {listing(table.index[repeats].unique(), 3)} in "

@@ -149,12 +149,11 @@ def _differs(then: Array, now: Any, frame: RowKeys) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """For productivity from several fits: each row's group and fit, and its window's offset."""
+    """For productivity from several fits: each row's group, and its chain of linked windows."""
 
     by: Sequence[Column]
     groups: Array
-    fits: Array
-    offsets: Array
+    chains: Array
 
 
 class Attachment(str):
@@ -188,9 +187,7 @@ class Origin(Attachment):
         """Let a Series that was matched to another frame remember that frame's rows."""
         levels, own = self.levels, found.take(self.own_values(series.name))
         if levels is not None:
-            levels = Levels(
-                levels.by, *map(found.take, (levels.groups, levels.fits, levels.offsets))
-            )
+            levels = Levels(levels.by, found.take(levels.groups), found.take(levels.chains))
         output = self.keys.output and (self.keys.output[0], found.take(self.keys.output[1]))
         present = np.where(found.positions >= 0, found.take(self.keys.present, False), keys.present)
         moved = tagged(

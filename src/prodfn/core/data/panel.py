@@ -15,7 +15,6 @@ from prodfn.core.data.firm_periods import FirmPeriods
 from prodfn.core.data.frames import as_frame, evaluated
 from prodfn.core.data.matching import Match, RowKeys
 from prodfn.core.errors import DataError, DataWarning, listing, warn
-from prodfn.core.numerics.order import runs
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
@@ -159,26 +158,20 @@ class Panel(FirmPeriods, Stored):
         panel._known_presence = present
         return panel
 
-    def resampled(
-        self, firms: Indices, others: Mapping[Column, Indices] | None = None
-    ) -> pd.DataFrame:
-        """Return the rows of these firms, by position, with the firms numbered afresh.
-
-        `others` holds each of those firms' new labels in further columns, such as its cluster.
-        """
-        starts = self.firm_starts
-        sizes = np.diff(starts, append=len(self))[firms]
-        frame = self._frame().take(self.rows[runs(starts[firms], sizes)])
-        for name, labels in {**(others or {}), self._id_column: np.arange(len(firms))}.items():
+    def resampled(self, places: Indices, new_labels: Mapping[Column, Array]) -> pd.DataFrame:
+        """Return some of the sorted rows, with new labels in the columns that identify firms."""
+        frame = self._frame().take(self.rows[places])
+        for name, labels in new_labels.items():
             if name in frame.index.names:
                 levels = frame.index.to_frame(index=False)
-                levels[name] = np.repeat(labels, sizes)
+                levels[name] = labels
                 frame.index = levels.set_index(list(levels)).index
             if name in frame:
-                frame[name] = np.repeat(labels, sizes)
+                frame[name] = labels
         if self._id_column in frame.index.names:
             return frame
-        return frame.reset_index(drop=self.time not in frame.index.names or self.time in frame)
+        named = [x for x in frame.index.names if x is not None and x not in frame]
+        return (frame.reset_index(named) if named else frame).reset_index(drop=True)
 
     def take(self, rows: Indices) -> Self:
         """Return the panel of some rows, given as positions in the frame by firm and time."""

@@ -1,6 +1,6 @@
 """Seeds, and the resampling of whole firms or clusters."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -12,10 +12,12 @@ from prodfn.core.arguments import check_integer
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.data.survey import read_clusters
-from prodfn.core.jobs.checkpoint import CheckpointOrFile
+from prodfn.core.errors import InferenceWarning, listing
+from prodfn.core.jobs.checkpoint import CheckpointOrFile, checkpointing
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.parallel import Outcome, Resumable, map_in_batches
 from prodfn.core.numerics.order import runs
+from prodfn.core.thresholds import OWN_LABELS
 from prodfn.core.types import Array, Column, Indices
 
 Generators: TypeAlias = Sequence[np.random.Generator]
@@ -107,6 +109,30 @@ def resample(
     return map_in_batches(batch, seeds, resumable=resumable, label=label, **running)
 
 
+def history_key(clusters: Indices, *codes: Array) -> Array:
+    """Return a number for each cluster that tells its rows of whole numbers from another's."""
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(np.column_stack(codes)), index=False)
+    return np.bincount(clusters, hashes.to_numpy() % 2**31)
+
+
+def resample_clusters(
+    statistic: Callable[[Indices, Generators], Sequence[Outcome]],
+    keys: Sequence[Array],
+    arguments: Callable[[], Mapping[str, Any]],
+    checkpoint: CheckpointOrFile = None,
+    **options: Any,
+) -> list[Outcome]:
+    """`resample` clusters by their ranks in some `keys` of their data, and not by their labels.
+
+    `statistic` takes those ranks first.
+    """
+    with checkpointing(checkpoint, "Bootstrap") as kept:
+        ranks = np.argsort(np.lexsort(keys[::-1]))
+        if kept is not None and kept.begun_in < 3:  # its stored draws went by the labels
+            ranks = np.arange(len(ranks))
+        return resample(partial(statistic, ranks), arguments, checkpoint=kept, **options)
+
+
 def bootstrap(
     statistic: Callable[[Sequence[Sample]], Sequence[Array]], sample: Sample, **options: Any
 ) -> Array:
@@ -121,29 +147,93 @@ def batch_size(sample: Sample) -> int:
 
 
 class FrameDraws:
-    """Draws of a panel's whole firms or clusters, as frames in which each copy has its own id."""
+    """Draws of a panel's whole firms or clusters, as frames in which each copy has its own id.
+
+    Each copy also has its own labels in the `other_ids`, such as firms' names.
+    """
 
     def __init__(self, panel: Panel, cluster: Column) -> None:
         self.panel, self.cluster = panel, cluster
         self.units: Indices = np.arange(panel.n_firms)
+        self._firm_of_row = np.cumsum(np.diff(panel.firm_codes, prepend=-1) > 0) - 1
         if cluster is not None:
-            firms = np.cumsum(np.diff(panel.firm_codes, prepend=-1) > 0) - 1
-            self.units = read_clusters(panel, cluster, panel.rows, firms)
+            self.units = read_clusters(panel, cluster, panel.rows, self._firm_of_row)
         self.sizes, self._firms = np.bincount(self.units), np.argsort(self.units, kind="stable")
+        self.other_ids: dict[Column, Indices] = {}
 
     def whole(self, step: int = 1) -> pd.DataFrame:
         """Return every firm once, under ids like a draw's; with a step of -1, backwards."""
         return self._frame(np.arange(len(self.sizes))[::step])
 
-    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
-        """Return one draw."""
-        return self._frame(picks(rng, len(self.sizes)))
+    def __call__(self, rng: np.random.Generator, ranks: Indices | None = None) -> pd.DataFrame:
+        """Return one draw: of the units in the order of their labels, or else of these ranks."""
+        drawn = picks(rng, len(self.sizes))
+        return self._frame(drawn if ranks is None else np.argsort(ranks)[drawn])
+
+    def keys(self) -> list[Array]:
+        """Return each unit's least value in each column with decimals, which is hardly a label."""
+        frame = self.panel._frame().iloc[self.panel.rows].select_dtypes("number")
+        measured = frame.loc[:, (frame % 1 > 0).any().to_numpy()]
+        least = measured.groupby(self.units[self._firm_of_row]).min()
+        return [*least.to_numpy(dtype=float, na_value=np.nan).T, self.sizes]
+
+    def find_other_ids(self, is_unchanged: Callable[[], bool]) -> Iterator[InferenceWarning]:
+        """Give new labels in each column that identifies firms, if that is shown to be harmless.
+
+        `is_unchanged` tells whether the statistic of the `whole` data is still what it was. If so
+        it can only group by that column, and a firm that is drawn twice must count as two.
+        """
+        self.other_ids = candidates = dict(self._identifying_columns())
+        if not candidates or is_unchanged():
+            return
+        harmless: dict[Column, Indices] = {}
+        for name, codes in candidates.items():
+            self.other_ids = harmless | {name: codes}
+            harmless = self.other_ids if is_unchanged() else harmless
+        self.other_ids = harmless
+        # A trait with decimals differs between all firms too, and nobody groups by one.
+        read = [x for x in candidates if x not in harmless and _are_labels(self.panel.column(x))]
+        if read and is_unchanged():
+            yield InferenceWarning(
+                f"Column {listing(read)} identifies firms, and the analysis reads its values, so "
+                "the draws keep them. If it also groups by that column, a firm that is drawn twice "
+                f"counts once, and the standard errors are wrong: group by {self.panel.firm!r}."
+            )
+
+    def _identifying_columns(self) -> Iterator[tuple[Column, Indices]]:
+        """Yield the codes of each column whose values belong to one firm or cluster each."""
+        panel, units = self.panel, self.units[self._firm_of_row]
+        names = dict.fromkeys([*panel.names, *(x for x in panel.index.names if x is not None)])
+        for name in (x for x in names if x not in (panel._id_column, panel.time, self.cluster)):
+            column = panel.column(name).iloc[panel.rows]
+            if not all(map(pd.api.types.is_hashable, column.iloc[:20])):
+                continue
+            codes, labels = pd.factorize(column)
+            most = min(2 * panel.n_firms, len(panel) - (column.dtype.kind in "iuf"))
+            if len(self.sizes) / 2 < len(labels) <= most:
+                owners = pd.Series(units[codes >= 0]).groupby(codes[codes >= 0]).nunique()
+                if (owners == 1).mean() > OWN_LABELS:
+                    yield name, codes
 
     def _frame(self, units: Indices) -> pd.DataFrame:
         sizes, starts = self.sizes[units], np.cumsum(self.sizes) - self.sizes
         firms = self._firms[runs(starts[units], sizes)]
-        labels = np.repeat(np.arange(len(units)), sizes)
-        return self.panel.resampled(firms, {} if self.cluster is None else {self.cluster: labels})
+        lengths = np.diff(self.panel.firm_starts, append=len(self.panel))[firms]
+        rows = runs(self.panel.firm_starts[firms], lengths)
+        labels: dict[Column, Any] = {self.panel._id_column: np.arange(len(firms)).repeat(lengths)}
+        if self.cluster is not None:
+            labels.setdefault(self.cluster, np.arange(len(units)).repeat(sizes).repeat(lengths))
+        if self.other_ids:
+            copies = pd.Series(units).groupby(units).cumcount().to_numpy()
+            copies = copies.repeat(sizes).repeat(lengths)
+            for name, codes in self.other_ids.items():
+                new = pd.factorize(codes[rows] + len(codes) * copies)[0]
+                labels[name] = pd.Series(new).where(codes[rows] >= 0).to_numpy()
+        return self.panel.resampled(rows, labels)
+
+
+def _are_labels(column: pd.Series) -> bool:
+    return column.dtype.kind != "f" or bool((column.dropna() % 1 == 0).all())
 
 
 def _from_seeds(statistic: Callable[[Generators], Any], seeds: Sequence[Any]) -> Any:

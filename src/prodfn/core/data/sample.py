@@ -15,7 +15,7 @@ from prodfn.core.data.columns import as_codes, as_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.survey import read_weights
 from prodfn.core.errors import DataError, SpecificationError
-from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.fingerprints import Fingerprint, digest
 from prodfn.core.labels import as_index
 from prodfn.core.numerics.order import run_starts, runs
 from prodfn.core.statistics.gmm import sum_variance
@@ -172,7 +172,7 @@ class Sample(Stored):
         """Each row's period, numbered from zero in no particular order."""
         return pd.factorize(self.time)[0]
 
-    def fingerprints(self) -> dict[str, str]:
+    def fingerprints(self) -> dict[str, Fingerprint]:
         """Return digests by which a checkpoint knows this sample again."""
         clusters = () if self.clusters is None else self.clusters
         data = digest(self.firm, self.time, *self.columns.values())

@@ -7,23 +7,20 @@ been compared, and a spread of its outcomes computed again.
 
 import base64
 import glob
-import hashlib
 import json
 import pickle
-import re
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Set
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from prodfn.core.errors import FormatError, ProdfnWarning, SpecificationError, warn
+from prodfn.core.jobs.fingerprints import Fingerprint
 from prodfn.core.storage.archive import (
     FileName,
     check_writable,
@@ -36,7 +33,7 @@ from prodfn.core.types import Array
 
 State: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
 
-VERSION = 2
+VERSION = 3
 SECONDS_BETWEEN_SAVES = 2.0
 # A slow disk makes saves rarer, so that they take at most this share of the time.
 _SHARE_OF_TIME = 0.01
@@ -63,6 +60,9 @@ class Checkpoint:
                 self._stages = json.loads(journal.tobytes())
         else:
             check_writable(file)
+        # The format in which the job was begun, which a later save must not forget.
+        header = self.stored[0]
+        self.begun_in: int = header.get("begun_in", header.get("format_version", VERSION))
 
     def stage(
         self, label: str, arguments: Mapping[str, Any], newer: Collection[str] = ()
@@ -108,11 +108,19 @@ class Checkpoint:
         if not self._is_behind:
             return
         start, (header, arrays) = time.monotonic(), self.state()
+        header = header | {"begun_in": self.begun_in}
         journal = np.frombuffer(json.dumps(self._stages).encode("ascii"), np.uint8)
         try:
             if _stamp(self.path) not in (None, self._stamp):
                 self._move_aside()
-            write_archive(self.path, self.kind, header, arrays | {"journal": journal}, VERSION)
+            write_archive(
+                self.path,
+                self.kind,
+                header,
+                arrays | {"journal": journal},
+                VERSION,
+                is_private=True,
+            )
             self._stamp, self._is_behind, self._is_failing = _stamp(self.path), False, False
         except (OSError, SpecificationError) as error:
             if not self._is_failing:
@@ -131,7 +139,7 @@ class Checkpoint:
         """Leave the file to the job that has written it meanwhile, and save beside it."""
         taken = self.path
         path = taken.with_stem(f"{taken.stem}-{uuid.uuid4().hex[:8]}")
-        path.touch()
+        path.touch(0o600)
         share_like(taken, path)
         self.path, self._stamp = path, _stamp(path)
         warn(
@@ -182,6 +190,8 @@ def encode(value: Any, pickles: bool = False) -> str:
     def plain(item: Any) -> Any:
         if isinstance(item, np.generic):
             return item.item()
+        if isinstance(item, Fingerprint):
+            return item.stored()
         if isinstance(item, np.ndarray) and item.dtype.kind in "biuf":
             return {"bytes": _text(item.tobytes()), "type": item.dtype.str, "shape": item.shape}
         if pickles:
@@ -209,6 +219,8 @@ def decode(text: str, pickles: bool = False) -> Any:
 
 def agree(stored: Any, fresh: Any, tolerance: float = 1e-6) -> bool:
     """Tell whether two outcomes are the same, up to the rounding of another machine."""
+    if isinstance(fresh, Fingerprint):
+        return fresh.matches(stored)
     if isinstance(fresh, list | tuple):
         is_alike = isinstance(stored, list | tuple) and len(stored) == len(fresh)
         return is_alike and all(agree(*pair, tolerance) for pair in zip(stored, fresh, strict=True))
@@ -218,35 +230,6 @@ def agree(stored: Any, fresh: Any, tolerance: float = 1e-6) -> bool:
         same_shape = np.shape(stored) == np.shape(fresh)
         return same_shape and np.allclose(stored, fresh, tolerance, rounding, equal_nan=True)
     return not isinstance(stored, np.ndarray) and bool(np.all(stored == fresh))
-
-
-def digest(*columns: Any) -> str:
-    """Return a fingerprint of some columns of data, from which they cannot be read."""
-    found = hashlib.sha256()
-    for column in columns:
-        values = np.asarray(column).ravel()
-        if values.dtype.kind == "O":  # it may hold lists or tuples
-            values = pd.util.hash_array(np.array([*map(str, values)], dtype=object))
-        elif values.dtype.kind not in "biuf":
-            values = pd.util.hash_array(values.astype(str).astype(object))
-        found.update(np.where(values == values, values, 0.5).astype("<f8").tobytes() + b"|")
-    return found.hexdigest()
-
-
-def spelled(option: Any) -> str:
-    """Write an option as text that is the same in another process, and for one name as a list."""
-    if isinstance(option, pd.Series | pd.DataFrame):
-        return digest(option.index, option)
-    if isinstance(option, np.generic) or (isinstance(option, np.ndarray) and not option.ndim):
-        return spelled(option.item())
-    if isinstance(option, Mapping):
-        return f"{{{', '.join(f'{spelled(name)}: {spelled(x)}' for name, x in option.items())}}}"
-    if isinstance(option, Collection) and not isinstance(option, str | bytes):
-        parts = [*map(spelled, option)]
-        return ", ".join(sorted(parts) if isinstance(option, Set) else parts)
-    if isinstance(option, partial):
-        return spelled([option.func, option.args, option.keywords])
-    return getattr(option, "__qualname__", None) or re.sub(r" at 0x\w+", "", repr(option))
 
 
 def spread(size: int, number: int) -> list[int]:

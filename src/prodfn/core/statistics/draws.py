@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import scipy
 
 from prodfn.core.errors import ConvergenceWarning
-from prodfn.core.thresholds import HEAVY_TAILS
+from prodfn.core.thresholds import BIASED_DRAWS, HEAVY_TAILS
 from prodfn.core.types import Array, Mask
 
 # The distance between a normal distribution's quartiles, in standard deviations.
 NORMAL_IQR = 1.349
+# The standard error of a normal sample's median, over that of its mean.
+_ERROR_OF_A_MEDIAN = 1.253
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,13 @@ class DrawSet:
             return np.zeros(self.good.shape[1], dtype=bool)
         lower, upper = self.limits(0.5)
         return self.good.std(axis=0) > HEAVY_TAILS * (upper - lower) / NORMAL_IQR
+
+    def bias(self, estimates: Array) -> Array:
+        """Return how far each median lies from its estimate, or zero where that is slight."""
+        gaps, errors = np.median(self.good, axis=0) - estimates, self.good.std(axis=0)
+        size = len(self.good)
+        by_chance = scipy.special.stdtrit(size - 1, 0.995) * _ERROR_OF_A_MEDIAN / np.sqrt(size - 1)
+        return np.where(np.abs(gaps) > max(BIASED_DRAWS, by_chance) * errors, gaps, 0.0)
 
     def warnings(
         self, advice: str, what: str = "bootstrap draws failed"

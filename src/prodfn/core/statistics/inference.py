@@ -30,10 +30,12 @@ _WEAK_ADVICE = (
 class Inference(Stored):
     """Named estimates, their covariance, and the bootstrap draws behind it, if any.
 
-    A failed draw is a row of NaN. `method` is None where there are no standard errors.
+    A failed draw is a row of NaN. `method` is None where there are no standard errors. Where the
+    estimates may be very many, `covariance` holds only their variances: any draws give the rest,
+    and without draws they are independent. Intervals allow for any `bias`.
     """
 
-    format_version = 2
+    format_version = 3
 
     names: list[Column]
     values: Array
@@ -42,6 +44,7 @@ class Inference(Stored):
     draws: Array | None = None
     # What the errors cluster by. Version 1 knew only firms.
     clusters: str = "firm"
+    bias: Array | None = None
 
     @classmethod
     def without_errors(cls, names: list[Column], values: Array) -> Self:
@@ -63,6 +66,22 @@ class Inference(Stored):
         return as_index(self.names)
 
     @property
+    def std_errors(self) -> Array:
+        """The roots of the variances."""
+        variances = self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
+        return np.sqrt(np.maximum(variances, 0))
+
+    def full_covariance(self) -> Array:
+        """Return the covariance as a matrix."""
+        if self.covariance.ndim == 2:
+            return self.covariance
+        size = len(self.names)
+        check_memory(2.0 * size**2, f"The covariance of {size:,} estimates", "Use std_errors.")
+        if self.draws is None:
+            return np.diag(self.covariance)
+        return np.atleast_2d(np.cov(self.draw_set.good.T))
+
+    @property
     def draw_set(self) -> DrawSet:
         """The draws that succeeded, and a count of the others."""
         return DrawSet.of_rows(np.empty((0, len(self.names))) if self.draws is None else self.draws)
@@ -71,15 +90,21 @@ class Inference(Stored):
         """Say how the errors were found."""
         if self.draws is not None:
             draws = f"{len(self.draws):,} draws, {self.draw_set.failed:,} failed"
-            return f"{self.clusters} bootstrap, {draws}; percentile intervals"
+            moved = ", moved for bias" if self.bias is not None and self.bias.any() else ""
+            return f"{self.clusters} bootstrap, {draws}; percentile intervals{moved}"
         return f"analytic, clustered by {self.clusters}" if self.method else "none"
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Return each estimate with its error, its p-value against zero, and its interval."""
         tail = (1 - check_number("level", level, 0, 1)) / 2
-        errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+        errors = self.std_errors
         if len((draws := self.draw_set).good) >= _FEWEST_DRAWS:
             lower, upper = draws.limits(level)
+            if self.bias is not None:
+                # The draws hold the bias once more than the estimate does. They tell its size only
+                # roughly, so the interval allows for anything from none to twice as much.
+                lower = lower - self.bias - 2 * np.maximum(self.bias, 0)
+                upper = upper - self.bias - 2 * np.minimum(self.bias, 0)
         else:
             lower, upper = self.values + scipy.special.ndtri([[tail], [1 - tail]]) * errors
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -95,9 +120,11 @@ class Inference(Stored):
         if not np.isfinite(self.covariance).all():
             return []
         check_memory(150.0 * number, f"Keeping {number:,} draws", "A few thousand are enough.")
-        return list(
-            rng.multivariate_normal(self.values, self.covariance, number, check_valid="ignore")
-        )
+        # A coefficient in extreme units would be lost in the rounding of the others, or swamp them.
+        errors = self.std_errors
+        units = np.where((errors > 1e4) | ((errors > 0) & (errors < 1e-5)), errors, 1.0)
+        scaled = self.values / units, self.covariance / np.outer(units, units)
+        return list(units * rng.multivariate_normal(*scaled, number, check_valid="ignore"))
 
     def widened(self, factors: Array) -> Self:
         """Return the same estimates, with each one's error and draws spread by its factor."""
@@ -107,7 +134,7 @@ class Inference(Stored):
     def combine(self, combinations: Mapping[Any, Any]) -> Self:
         """Return the same inference for linear combinations of the estimates."""
         matrix = np.array([self._row(combination) for combination in combinations.values()])
-        values, covariance = matrix @ self.values, matrix @ self.covariance @ matrix.T
+        values, covariance = matrix @ self.values, matrix @ self.full_covariance() @ matrix.T
         draws = None if self.draws is None else self.draws @ matrix.T
         return type(self)(list(combinations), values, covariance, self.method, draws)
 

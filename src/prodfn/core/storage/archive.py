@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import time
 import uuid
 import zipfile
 import zlib
@@ -18,8 +19,10 @@ from prodfn.core.types import Array
 
 FileName: TypeAlias = str | os.PathLike[str]
 
-# The latest format of any kind. Checkpoints are at 2, and equilibria and paths at 1.
-VERSION = 2
+# The latest format of any kind. Checkpoints are at 3, and equilibria and paths at 1.
+VERSION = 3
+# On Windows a file cannot be replaced while another program, such as a virus scanner, has it open.
+_SECONDS_OF_WAITING = (0.02, 0.1, 0.4, 1.5)
 
 
 def located(file: FileName) -> Path:
@@ -42,21 +45,29 @@ def write_archive(
     header: Mapping[str, Any],
     arrays: Mapping[str, Array],
     version: int = 1,
+    is_private: bool = False,
 ) -> None:
-    """Replace the file in one step, so that an interruption leaves the old one whole."""
+    """Replace the file in one step, so that an interruption leaves the old one whole.
+
+    It keeps its permissions. If it is new and private, only its owner may read it.
+    """
     check_writable(file)
     text = json.dumps({**header, "kind": kind, "format_version": version})
     contents: dict[str, Any] = {"prodfn_header": np.array(text), **arrays}
     path = located(file)
     draft = Path(f"{path}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        draft.touch(0o600 if path.exists() else 0o666)
+        draft.touch(0o600 if is_private or path.exists() else 0o666)
         with draft.open("wb") as stream:
             share_like(path, draft)
             np.savez(stream, **contents)
             stream.flush()
             os.fsync(stream.fileno())
-        draft.replace(path)
+        for seconds in _SECONDS_OF_WAITING:
+            with suppress(PermissionError):
+                return os.replace(draft, path)
+            time.sleep(seconds)
+        os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 

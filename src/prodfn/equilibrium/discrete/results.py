@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,22 @@ class DiscreteEquilibrium(Equilibrium):
         chosen = {f"action_{i}": grid.choices[each.ravel()] for i, each in enumerate(actions)}
         levels = grid.index.take(states.ravel()).to_frame(index=False)
         return pd.concat([rows, levels, pd.DataFrame(chosen)], axis=1)
+
+    @property
+    def _is_asymmetric(self) -> bool:
+        """Whether players whom the game treats alike play differently.
+
+        From a common start, such players' best responses are the same but for the order of states.
+        """
+        replies = np.zeros_like(self.x)
+        for _ in range(3):
+            replies = self.game.best_reply(replies)
+        alike, own = (np.sort(x.reshape(self.game._grid.players, -1)) for x in (replies, self.x))
+        return any(
+            np.allclose(alike[i], alike[j], rtol=1e-9, atol=1e-9)
+            and not np.allclose(own[i], own[j], rtol=1e-5, atol=1e-5)
+            for i, j in combinations(range(len(own)), 2)
+        )
 
     @cached_property
     def _moves(self) -> Any:

@@ -76,8 +76,9 @@ class LadderPrimitives(Game):
         check_choice("cartel", self.cartel, (False, True))
         if self.entry_state > self.rungs:
             raise SpecificationError(f"entry_state must lie between 1 and rungs, {self.rungs}.")
-        slots = min(self.firms, 200)
-        size = math.comb(min(self.rungs, 10**6) + slots, slots)
+        fewer, more = sorted([self.firms, self.rungs])
+        fewer, more = min(fewer, 20), min(more, 10**12)  # these are far too many already
+        size, slots = math.comb(more + fewer, fewer), min(self.firms, 10**12)
         check_memory(
             min(40 * size * slots, 10**300),
             f"A game with {self.firms} firms and {size:,} states",

@@ -102,11 +102,13 @@ def _assemble(
                                 continue
                             if i >= inner:
                                 bottom[i - inner, j] += entry
-                            elif j >= inner:
+                            elif inner <= j < inner + top:
                                 right[i, j - inner] += entry
-                            else:
+                            elif j < inner and -below <= j - i <= above:
                                 band[i, j - i + below] += entry
                                 ends[i] = max(ends[i], j)
+                            else:  # only a slope that is not finite leaves anything here
+                                band[i, below] = np.nan
         if i >= inner:
             bottom[i - inner, i] -= 1.0
         else:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer, check_number
+from prodfn.core.arguments import MOST_PERIODS, check_integer, check_number
 from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.types import Array
 from prodfn.equilibrium.learning.game import LearningGame
@@ -132,7 +132,7 @@ def expected_know_how(game: LearningGame, *, start: int, periods: int) -> pd.Ser
     know_how = game.know_how[game.entry_exit :]
     mass, chances = 1.0 * np.isclose(know_how, start), game._by_level[1, 1:] * (know_how > 1)
     means = []
-    for _ in range(check_integer("periods", periods, 0) * game.sales + 1):
+    for _ in range(check_integer("periods", periods, 0, MOST_PERIODS) * game.sales + 1):
         means.append(mass @ know_how)
         mass = mass * (1 - chances) + np.roll(mass * chances, -1)
     return pd.Series(means[:: game.sales], name="know_how").rename_axis("period")

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from prodfn.core.arguments import check_choice, check_integer, check_number
 from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.hooks import overrides
-from prodfn.core.jobs.checkpoint import Checkpoint, checkpointing
+from prodfn.core.jobs.checkpoint import Checkpoint, State, checkpointing
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.notice import noting_compiles
 from prodfn.core.storage.archive import FileName
@@ -113,8 +113,7 @@ def pakes_mcguire(
     }
     with checkpointing(checkpoint, "Pakes-McGuire") as kept:
         if kept is not None:
-            start, resumed = _resumed(game, start, [damping, updates], kept)
-            options |= resumed
+            options |= _resumed(game, start, [damping, updates], kept)
         found = iterate(
             game, start, progress=progress, pushes=True, is_warm=initial is not None, **options
         )
@@ -122,23 +121,47 @@ def pakes_mcguire(
     return found
 
 
-def _resumed(
-    game: Game, start: Array, options: list[Any], kept: Checkpoint
-) -> tuple[Array, dict[str, Any]]:
-    """Return where a checkpoint of this same problem stands, and the options that keep it."""
+class _Progress(NamedTuple):
+    """All that the iteration carries from one check to the next, so that it resumes exactly."""
+
+    x: Array
+    pushed_at: Array
+    watch: "_CycleWatch"
+    done: int = 0
+    damping: float = 0.0
+    change: float = math.inf
+    run: int = 0
+    next_polish: int = 0
+
+    def stored(self) -> State:
+        arrays = {"x": self.x, "pushed_at": self.pushed_at, "origin": self.watch.origin}
+        header = {name: getattr(self, name) for name in self._field_defaults}
+        watched = [self.watch.travelled, self.watch.times, self.watch.earlier]
+        return header | {"watched": watched}, arrays
+
+    @classmethod
+    def restored(cls, header: dict[str, Any], arrays: dict[str, Array]) -> Self:
+        """Read what `stored` gave. Format 2 kept only x, the iterations and the damping."""
+        x = arrays["x"]
+        watch = _CycleWatch(arrays.get("origin", x), *header.get("watched", ()))
+        numbers = {name: header[name] for name in cls._field_defaults if name in header}
+        return cls(x, arrays.get("pushed_at", x * np.nan), watch, **numbers)
+
+
+def _resumed(game: Game, start: Array, options: list[Any], kept: Checkpoint) -> dict[str, Any]:
+    """Return the options that go on from a checkpoint of this same problem, and that keep it."""
     # Two replies show most changes in a game's code that its fields do not.
     replies = game.iterate(start.copy(), 2, 0.0)
     weights = random_direction(len(start))
     problem = {"the game": repr(game), "the options": options, "the start": float(weights @ start)}
     kept.stage("Iteration", problem | {"the game's best replies": float(weights @ replies)})
 
-    def after_check(x: Array, done: int, damping: float) -> None:
-        kept.state = lambda: ({"done": done, "damping": damping}, {"x": x})
+    def keep(now: _Progress) -> None:
+        kept.state = now.stored
         kept.progressed()
 
     header, arrays = kept.stored
-    reached = header.get("done", 0), header.get("damping", 0.0)
-    return np.array(arrays.get("x", start)), {"reached": reached, "after_check": after_check}
+    return {"reached": _Progress.restored(header, arrays) if arrays else None, "keep": keep}
 
 
 def read_initial(game: Game, initial: Equilibrium | Array | None) -> Array:
@@ -167,25 +190,28 @@ def iterate(
     progress: bool = False,
     pushes: bool = False,
     is_warm: bool = False,
-    reached: tuple[int, float] = (0, 0.0),
-    after_check: Callable[[Array, int, float], None] | None = None,
+    reached: _Progress | None = None,
+    keep: Callable[[_Progress], None] | None = None,
 ) -> Any:
     """Run the iteration on checked arguments, without a warning.
 
     A symmetry of the start can hold the iteration on the way into a saddle. With `pushes`, x gets
     a small push wherever it begins to settle. Near a stable point that fades with the rest of the
-    error, at no cost. A warm start that is already an equilibrium gets none. `reached` holds
-    the iterations and the damping of an earlier run.
+    error, at no cost. A warm start that is already an equilibrium gets none. `reached` is
+    what an earlier run last gave to `keep`.
     """
     advance = partial(_sweeps, game) if gauss_seidel else game.iterate
     usual = _CHECK_EVERY if len(x) <= _MANY_UNKNOWNS else _CHECK_EVERY_IF_MANY
-    change, done, next_polish, run = math.inf, reached[0], 0, usual
-    pushed_at = x * np.nan
-    heavier = iter([d for d in _DAMPINGS if d > reached[1]] if damping is None else ())
-    damping, watch = damping or reached[1], _CycleWatch(x)
+    reached = reached or _Progress(x, x * np.nan, _CycleWatch(x))
+    x, pushed_at, watch, done, so_far, change, run, next_polish = reached
+    heavier = iter([d for d in _DAMPINGS if d > so_far] if damping is None else ())
+    damping, run = damping or so_far, run or usual
     bar = progress_bar(None, "Pakes-McGuire", progress)
     with bar, noting_compiles(progress), np.errstate(all="ignore"):
         while done < max_iterations:
+            if keep and done > reached.done:
+                state = x, pushed_at, replace(watch), done, damping, change, run, next_polish
+                keep(_Progress(*state))
             times = min(run, max_iterations - done)
             old = advance(x, times - 1, damping)
             x, done = advance(old, 1, damping), done + times
@@ -193,8 +219,6 @@ def iterate(
             before, change, run = change, float(np.abs(x - old).max()), usual
             if not math.isfinite(change):
                 break
-            if after_check:
-                after_check(x, done, damping)
             enough, reach = reachable(tolerance, x), _POLISH_DISTANCE * (1 + np.abs(x).max())
             settling = 0.02 * (1 - damping) * reach
             is_solved = change < enough and np.abs(game.residual(x)).max() < enough
@@ -305,11 +329,14 @@ def any_equilibrium(game: Game, x: Array) -> Array | None:
     return np.array(found.x) if found.converged else None
 
 
+@dataclass
 class _CycleWatch:
     """Notices a run of checks in which the iteration neither slows down nor gets anywhere."""
 
-    def __init__(self, x: Array) -> None:
-        self.origin, self.travelled, self.times, self.earlier = x, 0.0, 0, math.inf
+    origin: Array
+    travelled: float = 0.0
+    times: int = 0
+    earlier: float = math.inf
 
     def sees_cycle(self, x: Array, change: float, times: int) -> bool:
         self.travelled, self.times = self.travelled + times * change, self.times + times

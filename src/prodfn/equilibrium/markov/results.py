@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.arguments import MOST_PERIODS, check_choice, check_integer
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -121,7 +121,7 @@ class Equilibrium(Stored, Summarized):
         numpy.ndarray
         """
         mass, moves = self._start(start), self._moves.T
-        for _ in range(check_integer("periods", periods, 0)):
+        for _ in range(check_integer("periods", periods, 0, MOST_PERIODS)):
             mass = moves @ mass
         return self._shaped_mass(mass)
 

@@ -12,9 +12,11 @@ from prodfn.core.arguments import check_integer
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
+    IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
     inherited,
+    listing,
 )
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array
@@ -165,7 +167,8 @@ def compare_scenarios(scenarios: Mapping[Any, Any]) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        One column for each scenario.
+        One column for each scenario. If identical firms play differently in only some of them, a
+        warning and the table's corner say so.
 
     Examples
     --------
@@ -184,4 +187,15 @@ def compare_scenarios(scenarios: Mapping[Any, Any]) -> pd.DataFrame:
         each._require_convergence()
     table = pd.DataFrame({label: each.statistics() for label, each in scenarios.items()})
     sources = ((each.warnings, f"scenario {label!r}") for label, each in scenarios.items())
-    return carrying(table, (warning for pair in sources for warning in inherited(*pair)))
+    warnings = [warning for pair in sources for warning in inherited(*pair)]
+    unlike = [label for label, each in scenarios.items() if getattr(each, "_is_asymmetric", False)]
+    if unlike and len(unlike) < len(scenarios):
+        table.columns.name = f"Asymmetric only in {listing(unlike)}"
+        warnings.append(
+            IdentificationWarning(
+                f"Identical firms play differently in scenario {listing(unlike)}, and not in the "
+                "others, so part of each gap comes from the choice of equilibrium. To compare like "
+                "with like, choose among each game's find_equilibria()."
+            )
+        )
+    return carrying(table, warnings)

@@ -92,8 +92,6 @@ def solve(
         trial, slopes = _search(industry, entry_rate, initial, goal, attempts)
     crowding, residual = float(np.exp(trial.point[0])), trial.distance
     rate = entry_rate or crowding / float(np.vdot(trial.cohort, industry.weights()))
-    if entry_rate is None and rate * trial.cohort.sum() < 1:
-        raise _never_pays(industry)
     if trial.cohort.sum() > 1 / _LEAST_EXIT_RATE and (residual < goal or entry_rate is None):
         raise _nobody_exits("At the profits that just repay entry")
     return industry.equilibrium(
@@ -256,5 +254,5 @@ def _nobody_exits(when: str) -> NoEquilibriumError:
 def _never_pays(industry: Industry) -> NoEquilibriumError:
     return NoEquilibriumError(
         f"Entry never pays: the market cannot repay an entry cost of {industry.entry_cost:,.6g} "
-        "even to a single firm. Lower it, or enlarge the market."
+        "however few firms there are. Lower it, or enlarge the market."
     )

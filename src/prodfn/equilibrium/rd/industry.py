@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from prodfn.core.arguments import check_integer
+from prodfn.core.arguments import LARGEST_GRID, check_integer
 from prodfn.core.errors import DataWarning, SpecificationError
 from prodfn.core.thresholds import TOP_OF_GRID
 from prodfn.core.types import Array
@@ -103,7 +103,9 @@ class RDIndustry(RDTechnology):
         """
         centre, spread = _lognormal(0.60, 0.17)
         knowledge = centre + spread * scipy.special.ndtri(np.arange(0.05, 1, 0.1))
-        capital = np.geomspace(4, 3 * 14_350.5, check_integer("capital_points", capital_points, 2))
+        capital = np.geomspace(
+            4, 3 * 14_350.5, check_integer("capital_points", capital_points, 2, LARGEST_GRID)
+        )
         centre, spread = _lognormal(820.57, 2434.89)
         density = np.tile(np.exp(-(((np.log(capital) - centre) / spread) ** 2) / 2), (10, 1))
         grids = {"knowledge": knowledge, "capital": capital, "entrants": density / density.sum()}
@@ -163,7 +165,12 @@ class RDIndustry(RDTechnology):
         }
 
     def warnings(self, firms: Array) -> Iterator[DataWarning]:
-        """Point out a capital grid that stops firms from growing."""
+        """Point out a capital grid that stops firms from growing, and a market of no whole firm."""
+        if firms.sum() < 1:
+            yield DataWarning(
+                f"The industry has {firms.sum():.2g} firms, which makes sense only as a mass. If "
+                "you count firms, lower the entry cost or enlarge the market."
+            )
         revenue = (firms * self.weights()).sum(axis=0)
         if len(revenue) > 1 and revenue[-1] > TOP_OF_GRID * revenue.sum():
             yield DataWarning(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer
+from prodfn.core.arguments import MOST_PERIODS, check_integer
 from prodfn.core.errors import DataError, SpecificationError
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
@@ -130,7 +130,11 @@ def _first_states(
 ) -> Indices:
     industry, firms = equilibrium.industry, equilibrium.firms.ravel()
     if not isinstance(start, pd.DataFrame):
-        number = rng.poisson(firms.sum()) if start is None else check_integer("start", start, 1)
+        number = (
+            rng.poisson(firms.sum())
+            if start is None
+            else check_integer("start", start, 1, MOST_PERIODS)
+        )
         return rng.choice(len(firms), number, p=firms / firms.sum())
     return grid_states(industry, start)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.arguments import MOST_PERIODS, check_choice, check_integer, check_number
 from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
 from prodfn.equilibrium.rd.panel import simulate_panel
@@ -86,7 +86,7 @@ class RDEquilibrium(ObliviousEquilibrium):
         self._require_convergence()
         check_number("shock_sd", shock_sd, 0, ends="[)")
         rng = np.random.default_rng(check_integer("seed", seed, 0))
-        periods = check_integer("periods", periods, 1)
+        periods = check_integer("periods", periods, 1, MOST_PERIODS)
         return simulate_panel(self, periods, start, entry, demand, shock_sd, rng)
 
     @plots.with_warnings
