@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 import prodfn as pf
 from benchmarks.measure import print_table, timed
 
-PANELS, FIRMS, DRAWS = 300, 400, 199
+PANELS, FIRMS, DRAWS, CELL_PANELS = 300, 400, 199, 100
 ROLES = {"revenue": "sales", "materials": "inputs", "wage_bill": "pay", "labour": "workers"}
 ROLES |= {"capital": "book", "investment": "capex", "deflators": "prices", "depreciation": 0.1}
 COSTS = {"m": "materials_bill", "l": "wage_bill", "k": "capital_cost"}
@@ -67,6 +67,37 @@ def coverage():
     print_table([*header, "`bootstrap` covers", "The naive interval covers"], rows)
 
 
+def gain(frame):
+    roles = {"value_added": "value_added", "capital": "k", "wage_bill": "wage_bill"}
+    return pf.misallocation(frame, **roles, by="cell")["gain"].iloc[0]
+
+
+def in_cells(seed, cells, size):
+    raw = pf.simulate.accounts_panel(firms=cells * size, periods=1, seed=seed)
+    amounts = {name: x for name, x in ROLES.items() if name not in ("investment", "depreciation")}
+    frame = pf.Accounts(raw, **amounts).frame[["value_added", "k", "wage_bill"]]
+    return frame.assign(cell=np.arange(len(frame)) % cells)
+
+
+def one_gain(seed, cells, truth):
+    warnings.simplefilter("ignore")
+    found = pf.bootstrap(gain, in_cells(seed, cells, 18), reps=99, progress=False)
+    (lower, upper), draws = found.conf_int().iloc[0], found.draws.iloc[:, 0]
+    covers, says = lower < truth < upper, any("cannot fully" in str(x) for x in found.warnings)
+    plain = draws.quantile(0.025) < truth < draws.quantile(0.975)
+    return [(found.params.iloc[0] - truth) / found.std_errors.iloc[0], plain, covers, says]
+
+
+def small_cells():
+    truth, rows = gain(in_cells(10**6, 1, 400_000)), []
+    for cells in (5, 20, 100):
+        runs = Parallel(2)(delayed(one_gain)(seed, cells, truth) for seed in range(CELL_PANELS))
+        bias, *shares = np.mean(runs, axis=0)
+        rows.append((cells, f"{bias:+.1f}", *(f"{x:.0%}" for x in shares)))
+    header = ["Cells of 18 firms", "Bias, in standard errors", "Plain percentiles cover"]
+    print_table([*header, "`bootstrap` covers", "It warns of the bias"], rows)
+
+
 def speed():
     raw = pf.simulate.accounts_panel(firms=131_000).sample(1_000_000, random_state=0)
     prices = raw.groupby(["sector", "year"])["prices"].first()
@@ -91,4 +122,5 @@ def speed():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     coverage()
+    small_cells()
     speed()

@@ -100,3 +100,33 @@ def weak_coverage(seed):
     results = model.fit()
     wald = results.converged and results.wald_test(["l", "k"], [0.6, 0.4]).pvalue > 0.05
     return model.s_test(TRUTH).pvalue > 0.05, wald
+
+
+EXPORTERS = {"output": "y", "free": "v", "state": "k", "proxy": "v", "instruments": ["price"]}
+EXPORTERS |= {"controls": {"price": "proxy"}}
+SPENDING = {"flexible": "v", "spending": "spending", "revenue": "revenue"}
+
+
+def exporter_panel(seed=0, firms=1000, periods=8, premium=0.1, shock_sd=0.1, exporters=0.3):
+    """Simulate quantities y = 0.7 v + 0.3 k + omega + shock, for firms that face CES demand.
+
+    Each row's planned markup `mu` is 4/3, and higher in logs by `premium` for an exporter.
+    """
+    rng = np.random.default_rng(seed)
+
+    def lasting(persistence, sd):
+        values = rng.normal(0, sd, (periods + 1, firms))
+        for t in range(1, periods + 1):
+            values[t] = persistence * values[t - 1] + np.sqrt(1 - persistence**2) * values[t]
+        return values
+
+    omega, price, access = lasting(0.7, 0.2), lasting(0.6, 0.3)[1:], lasting(0.8, 1.0)[1:]
+    k, omega = lasting(0.8, 0.5)[1:] + 0.8 * omega[:-1], omega[1:]
+    export = 1.0 * (access > np.quantile(access, 1 - exporters))
+    mu = 4 / 3 * np.exp(premium * export)
+    v = (np.log(0.7 / mu) + (0.3 * k + omega) / mu - price) / (1 - 0.7 / mu)
+    planned, shock = 0.7 * v + 0.3 * k + omega, rng.normal(0, shock_sd, k.shape)
+    year, firm = np.indices(k.shape)
+    columns = {"firm": firm, "year": year, "y": planned + shock, "v": v, "k": k, "price": price}
+    columns |= {"spending": v + price, "revenue": planned / mu + shock, "export": export, "mu": mu}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})

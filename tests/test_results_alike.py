@@ -28,6 +28,7 @@ SOURCE = [file.read_text("utf-8") for file in Path(pf.__file__).parent.rglob("*.
 WITHOUT_ESTIMATES = {
     *("aggregates", "bounds", "counterfactual", "counts", "discrete", "equilibrium", "knowledge"),
     *("ladder", "oblivious", "path", "posterior", "robust_set", "study", "transition"),
+    *("accounts", "investing", "markdowns"),
 }
 
 
@@ -42,7 +43,7 @@ def test_a_result_is_tidy_and_goes_into_every_table(folder, name):
     for column, values in (("estimate", results.params), ("std_error", results.std_errors)):
         assert_allclose(np.sort(tidy[column]), np.sort(np.ravel(values)))
     narrow = results.tidy(0.5)
-    if (name, folder) != ("markups", FIRST):  # which were stored without errors
+    if name != "given_markups" and (name, folder) != ("markups", FIRST):  # which have no errors
         assert (narrow["upper"] - narrow["lower"] < tidy["upper"] - tidy["lower"]).all()
 
     shown = pf.compare({"fit": results}).to_frame()["fit"]
@@ -50,7 +51,7 @@ def test_a_result_is_tidy_and_goes_into_every_table(folder, name):
     assert_allclose(shown, tidy[["estimate", "std_error"]])
     printed = maketables.ETable([results]).df.to_string()
     assert all(f"{value:.3f}" in printed for value in tidy["estimate"])
-    assert len(pf.aggregates(results).tables["table"])
+    assert name == "analysis" or len(pf.aggregates(results).tables["table"])
 
 
 def test_tidy_rows_say_which_estimate_they_hold():

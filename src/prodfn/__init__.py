@@ -5,7 +5,7 @@ from types import ModuleType
 
 from prodfn import bayes, simulate
 from prodfn.accounts.accounts import Accounts
-from prodfn.analysis.analysis_results import AnalysisResults
+from prodfn.analysis.analysis_results import AnalysisResults, HallResults
 from prodfn.analysis.bootstrap import bootstrap
 from prodfn.analysis.decompositions import (
     fhk_decomposition,
@@ -113,6 +113,7 @@ __all__ = [
     "GMMEstimator",
     "GMMResults",
     "GroupResults",
+    "HallResults",
     "IdentificationWarning",
     "InferenceWarning",
     "LabourAugmenting",

@@ -18,7 +18,7 @@ def test_markups_recover_the_truth_once_the_shock_is_out():
     truth, planned = 1.1 + 0.3 * x.export, 0.6 * x.l + 0.4 * x.k + x.omega
     x = x.assign(sales=x.y + x.price, wages=np.log(0.6 / truth) + planned + x.price)
     results = fit(x)
-    corrected = pf.markups(results, panel_of(x), **NAMES)
+    corrected = pf.markups(results, panel_of(x), **NAMES, correct=True)
     assert_allclose(corrected.values, truth, rtol=0.04)
     raw = pf.markups(results, panel_of(x), **NAMES, correct=False).values
     assert np.log(raw / truth).std() == pytest.approx(0.1, abs=0.005)

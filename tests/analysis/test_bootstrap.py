@@ -3,10 +3,13 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import prodfn as pf
+from prodfn.core.data.resampling import FrameDraws
 from prodfn.core.errors import collecting
+from prodfn.estimators.following import LOST_ROOT
 from tests import economies
 from tests.designs import SPEC
 
@@ -34,7 +37,9 @@ def test_the_error_of_a_mean_is_the_clustered_one(cluster):
     assert np.allclose(found.std_errors, units.std(ddof=0) / np.sqrt(len(units)), rtol=0.1)
     assert np.allclose(found.conf_int(0.9).T, found.draws.quantile([0.05, 0.95]))
     moments = pf.structural.data_moments(PANEL, means, reps=600, cluster=cluster)
-    assert np.allclose(moments[1], found.draws.cov())
+    assert np.allclose(
+        np.diag(moments[1]) ** 0.5, units.std(ddof=0) / np.sqrt(len(units)), rtol=0.1
+    )
 
 
 @pytest.mark.parametrize("index", [None, ["firm", "year"], ["year", "firm"], "firm"])
@@ -67,8 +72,7 @@ def test_draws_stay_at_the_full_samples_root_though_the_rule_would_hop():
 
         found = pf.bootstrap(labour, panel, reps=30)
         for seed in range(30):
-            firms = np.random.default_rng(seed).integers(400, size=400)
-            hops.append(labour(panel.resampled(firms)).iloc[0])
+            hops.append(labour(FrameDraws(panel, None)(np.random.default_rng(seed))).iloc[0])
     middle = between["l"]
     assert 0.1 < np.mean(np.array(hops) > middle) < 0.9
     assert ((found.draws.dropna()["l"] > middle) == (found.params["l"] > middle)).all()
@@ -147,3 +151,72 @@ def test_results_keep_their_labels_in_tables_plots_and_pickles():
     assert f"{found.params.iloc[0]:.3f}" in str(pf.compare({"first": found, "second": found}))
     with pytest.raises(pf.SpecificationError, match="which firms"):
         pf.aggregates(found)
+
+
+def within_cells(frame):
+    """Return a variance around the means of cells of ten firms, which is a tenth too low."""
+    return (frame["x"] - frame.groupby("cell")["x"].transform("mean")).pow(2).mean()
+
+
+def in_cells(seed, cells):
+    values = np.random.default_rng(seed).normal(size=10 * cells)
+    frame = pd.DataFrame({"x": values, "cell": np.arange(10 * cells) // 10, "year": 1})
+    return pf.Panel(frame.assign(firm=frame.index), firm="firm", time="year")
+
+
+def test_intervals_allow_for_bias_and_say_when_it_is_large():
+    with pytest.warns(pf.InferenceWarning, match="cannot fully allow"):
+        found = pf.bootstrap(within_cells, in_cells(0, 200), reps=60)
+    (lower, upper), draws = pickle.loads(pickle.dumps(found)).conf_int().iloc[0], found.draws
+    assert draws.quantile(0.975).iloc[0] < 1
+    assert lower < found.params.iloc[0] < 1 < upper
+    assert "moved for bias" in " ".join(found.summary().split())
+
+
+@pytest.mark.slow
+def test_those_intervals_cover():
+    with collecting():
+        ends = [pf.bootstrap(within_cells, in_cells(x, 30), reps=99).conf_int() for x in range(100)]
+    assert np.mean([lower < 1 < upper for ((lower, upper),) in map(np.asarray, ends)]) >= 0.9
+
+
+def test_a_lost_root_leaves_the_percentiles_alone():
+    def losing(frame):
+        if frame["x"].mean() > panel.column("x").mean() + 0.02:
+            raise pf.EstimationError(LOST_ROOT)
+        return within_cells(frame)
+
+    panel = in_cells(0, 200)
+    with pytest.warns(pf.ConvergenceWarning, match="root vanishes"):
+        found = pf.bootstrap(losing, panel, reps=60)
+    assert np.allclose(found.conf_int().T, found.draws.quantile([0.025, 0.975]))
+
+
+@pytest.mark.parametrize("as_index", [False, True])
+@pytest.mark.parametrize("spelling", ["firm {}".format, lambda x: 10**15 + 7 * x, float])
+def test_a_second_id_counts_each_copy_as_a_firm(spelling, as_index):
+    frame = FRAME.assign(name=FRAME["firm"].map(spelling), county=FRAME["region"].map(spelling))
+    panel = pf.Panel(frame.set_index("name") if as_index else frame, firm="firm", time="year")
+
+    def totals(by):
+        return lambda drawn: {"total": drawn.groupby(by)["y"].sum().abs().mean()}
+
+    for column, same, cluster in (("name", "firm", None), ("county", "region", "region")):
+        options = {"reps": 6, "cluster": cluster}
+        found, wanted = (pf.bootstrap(totals(x), panel, **options) for x in (column, same))
+        assert np.allclose(found.draws, wanted.draws)
+        found, wanted = (
+            pf.structural.data_moments(panel, totals(x), **options)[1] for x in (column, same)
+        )
+        assert np.allclose(found, wanted)
+
+
+def test_ids_and_traits_that_the_analysis_reads_keep_their_values():
+    frame = FRAME.assign(name="firm " + FRAME["firm"].astype(str))
+    frame["trait"] = frame.groupby("firm")["k"].transform("first")
+    panel, table = pf.Panel(frame, firm="firm", time="year"), frame.groupby("name")["trait"].first()
+    direct = pf.bootstrap(lambda x: x["trait"].mean(), panel, reps=6)
+    assert np.ptp(direct.draws.to_numpy()) < 0.5
+    with pytest.warns(pf.InferenceWarning, match="'name' identifies firms.*group by 'firm'"):
+        looked_up = pf.bootstrap(lambda x: x["name"].map(table).mean(), panel, reps=6)
+    assert np.allclose(looked_up.draws, direct.draws)

@@ -118,11 +118,13 @@ def test_growth_keeps_the_period_effects_however_they_enter(method, controls):
 def test_period_effects_count_once_in_whatever_form_they_come():
     frame = firms(growth=0.04)
     fit = pf.LevinsohnPetrin(panel_of(frame), **SPEC, controls="year").fit()
-    expected = growth(frame.assign(tfp=fit.tfp(period_effects=True)), "tfp")
+    expected = growth(frame.assign(tfp=fit.productivity), "tfp")
     forms = fit.productivity, fit.productivity + fit.control_effects, fit.tfp(period_effects=True)
     assert_allclose([growth(frame, each) for each in (fit, *forms)], expected)
-    with pytest.warns(pf.DataWarning, match="period effects it lacks"):
-        growth(frame, 100 * fit.productivity / 40)
+    assert growth(frame, 2.5 * fit.productivity) == pytest.approx(2.5 * expected)
+    net = fit.tfp(period_effects=False)
+    assert growth(frame, net) == pytest.approx(growth(frame.assign(net=net), "net"))
+    assert_allclose(net + fit.period_effects, fit.productivity)
 
 
 @pytest.mark.parametrize("grouping", [{"by": "sector"}, {"window": 5}])
@@ -187,7 +189,7 @@ def test_no_exported_markup_is_one_firms_own(sound, least, size):
         small=lambda x: x.firm <= size, total=lambda x: x.y.where(x.firm == 20)
     )
     found = pf.markups(fit, frame, **NAMES, cost="total", by="small")
-    table = exported(found, least_firms=least)
+    table = exported(found, least_firms=least, dominance=None)
     assert (True in table.index.get_level_values(0)) == (size >= least)
     assert table["cost"].isna().all()
     assert not np.isin(table.drop(columns="rows").round(12), found.values.round(12)).any()
@@ -198,15 +200,11 @@ def test_dominance_withholds_only_the_mean_that_two_firms_decide(sound):
     frame, fit = sound
     giants = 9.0 * frame.firm.isin([1, 2]) * (frame.year == 2)
     found = pf.markups(fit, frame.assign(total=frame.y + giants), **NAMES, cost="total")
-    assert exported(found).notna().all(axis=None)
-    assert exported(found, dominance=0.85).isna().stack().loc[lambda x: x].index.tolist() == [
-        (2, "cost")
-    ]
+    assert exported(found, dominance=None).notna().all(axis=None)
+    assert exported(found).isna().stack().loc[lambda x: x].index.tolist() == [(2, "cost")]
     weighted = frame.assign(weight=1 + 1e4 * (frame.firm == 1))
     with pytest.raises(pf.DataError, match="dominance"):
-        exported(
-            pf.OLS(panel_of(weighted), output="y", free="l", weights="weight").fit(), dominance=0.85
-        )
+        exported(pf.OLS(panel_of(weighted), output="y", free="l", weights="weight").fit())
 
 
 @pytest.mark.parametrize("role", ["controls", "motion_variables", "other_states"])

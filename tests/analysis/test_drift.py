@@ -22,14 +22,18 @@ def total_growth(frame, productivity):
 def test_common_growth_in_the_shock_warns_until_a_remedy_is_followed():
     frame = growing(0.03)
     fit = pf.LevinsohnPetrin(frame, **SPEC).fit()
-    with pytest.warns(pf.IdentificationWarning, match="controls={'year'.*correct=False"):
-        distorted = pf.markups(fit, frame, **MONEY).aggregate("median")
+    assert np.ptp(np.log(pf.markups(fit, frame, **MONEY).aggregate("median"))) < 0.03
+    with pytest.warns(pf.IdentificationWarning) as said:
+        distorted = pf.markups(fit, frame, **MONEY, correct=True).aggregate("median")
+    assert "controls={'year'" in str(said[0].message)
     with pytest.warns(pf.IdentificationWarning, match="in period 1 and .* in 10"):
         assert total_growth(frame, fit) < 0.1
     assert np.ptp(np.log(distorted)) > 0.2
 
     better = pf.LevinsohnPetrin(frame, **SPEC, controls={"year": ("proxy", "motion")}).fit()
-    assert np.ptp(np.log(pf.markups(better, frame, **MONEY).aggregate("median"))) < 0.03
+    assert (
+        np.ptp(np.log(pf.markups(better, frame, **MONEY, correct=True).aggregate("median"))) < 0.03
+    )
     assert np.ptp(pf.markups(fit, frame, **MONEY, correct=False).aggregate("median")) < 1e-9
     for productivity in (better, fit.productivity + fit.residuals):
         assert_allclose(total_growth(frame, productivity), 0.27, atol=0.04)

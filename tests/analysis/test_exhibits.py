@@ -28,7 +28,8 @@ def groups(frame):
 
 
 def test_averages_by_group_and_period_equal_a_plain_loop(frame, groups):
-    found = pf.markups(groups, frame, **NAMES, cost="k", by=["industry", "large"], trim=0.05)
+    options = {"cost": "k", "by": ["industry", "large"], "trim": 0.05, "correct": False}
+    found = pf.markups(groups, frame, **NAMES, **options)
     rows = frame.assign(markup=found.values)
     rows = pd.concat(
         year.sort_values("markup")[len(year) // 20 : -(len(year) // 20)]

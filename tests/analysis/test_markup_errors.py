@@ -43,10 +43,10 @@ def test_the_errors_match_the_spread_over_panels(method):
 def test_the_errors_of_groups_add_up_as_independent():
     frame = paying(0)
     groups = pf.fit_by_group(pf.LevinsohnPetrin, panel_of(frame), by="sector", **SPEC)
-    found = pf.markups(groups, frame.sample(frac=1, random_state=0), **COLUMNS)
+    found = pf.markups(groups, frame.sample(frac=1, random_state=0), **COLUMNS, correct=True)
     apart = found.intervals("equal", by="sector")
     for sector, fit in groups.fits.items():
-        alone = pf.markups(fit, frame[frame.sector == sector], **COLUMNS)
+        alone = pf.markups(fit, frame[frame.sector == sector], **COLUMNS, correct=True)
         assert_allclose(apart.loc[sector], alone.intervals("equal"))
     expected = np.sqrt((apart["std_error"] ** 2).groupby("period").sum()) / 2
     assert_allclose(found.intervals("equal")["std_error"], expected)
@@ -60,7 +60,9 @@ def test_the_error_of_a_mean_is_its_derivative_in_each_clusters_weight(method, e
 
     def markups(weights, **errors):
         fit = method(panel_of(frame.assign(weight=weights)), **spec).fit(**errors)
-        return pf.markups(fit, frame, **COLUMNS, expected_shock=expected_shock, by="sector")
+        return pf.markups(
+            fit, frame, **COLUMNS, correct=True, expected_shock=expected_shock, by="sector"
+        )
 
     def means(region, step):
         values = markups(frame.weight * (1 + step * (frame.region == region)), se=None).values
@@ -70,6 +72,36 @@ def test_the_error_of_a_mean_is_its_derivative_in_each_clusters_weight(method, e
     slopes = np.array([(means(i, 1e-4) - means(i, -1e-4)) / 2e-4 for i in range(8)])
     found = markups(frame.weight, cluster="region").intervals(by="sector")["std_error"]
     assert_allclose(found, np.sqrt((slopes**2).sum(axis=0) * 8 / 7), rtol=1e-4)
+
+
+@pytest.mark.parametrize("mean", ["sales", "cost", "equal", "harmonic"])
+@pytest.mark.parametrize("firms", [40, 800])
+def test_the_error_of_a_default_mean_is_that_derivative_with_the_cells_regressions(mean, firms):
+    frame = paying(0, firms=firms, labour_sd=0.3).assign(region=lambda x: x.firm % 8)
+    spec = SPEC | {"weights": "weight", "degree": 2, "motion_degree": 1}
+
+    def fitted(weights, **errors):
+        return pf.LevinsohnPetrin(panel_of(frame.assign(weight=weights)), **spec).fit(**errors)
+
+    def means(region, step):
+        """Reweight the regressions, and not the firms that are averaged."""
+        weights = frame.weight * (1 + step * (frame.region == region))
+        fit, found = fitted(weights, se=None), []
+        for _, cell in frame.assign(shock=fit.residuals, w=weights).groupby(["sector", "year"]):
+            x = cell.assign(one=1.0)[["one", "l", "k", "m"][: 4 if firms > 100 else 1]].to_numpy()
+            slopes = np.linalg.solve(x.T * cell.w.to_numpy() @ x, x.T @ (cell.w * cell.shock))
+            planned = cell.y - cell.shock + x @ slopes
+            markups = fit.params["l"] * np.exp(planned - cell.wages)
+            sizes = cell.weight * np.exp({"cost": cell.wages, "equal": 0.0}.get(mean, planned))
+            power = -1 if mean == "harmonic" else 1
+            found.append(np.average(markups**power, weights=sizes) ** power)
+        return np.array(found)
+
+    slopes = np.array([(means(i, 1e-4) - means(i, -1e-4)) / 2e-4 for i in range(8)])
+    fit = fitted(frame.weight, cluster="region")
+    found = pf.markups(fit, frame, **COLUMNS, by="sector").intervals(mean, by="sector")
+    assert_allclose(found["estimate"], means(0, 0.0))
+    assert_allclose(found["std_error"], np.sqrt((slopes**2).sum(axis=0) * 8 / 7), rtol=1e-4)
 
 
 def test_a_bootstrap_keeps_the_first_stages_part_and_an_own_first_stage_admits_its_lack():
@@ -104,7 +136,8 @@ def test_the_expected_shock_raises_markups_by_the_lognormal_mean():
     frame = paying(0, firms=2000, labour_sd=0.3, noise=0.5)
     panel = panel_of(frame.assign(m=frame.i))
     fit = pf.LevinsohnPetrin(panel, **SPEC).fit()
-    plain, planned = (pf.markups(fit, panel, **COLUMNS, expected_shock=x) for x in (None, True))
+    plain = pf.markups(fit, panel, **COLUMNS, correct=True)
+    planned = pf.markups(fit, panel, **COLUMNS, expected_shock=True)
     assert_allclose(planned.values / plain.values, np.exp(0.5**2 / 2), rtol=0.01)
 
 

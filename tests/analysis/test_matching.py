@@ -122,7 +122,9 @@ def test_states_of_knowledge_follow_the_frame(frame):
 @any_warning
 def test_results_of_format_one_still_give_markups_and_say_what_they_cannot_check():
     with pytest.warns(pf.DataWarning, match="saved without its firms and periods"):
-        found = pf.markups(stored("bootstrap", FIRST), panel_of(firm_frame()), **NAMES)
+        found = pf.markups(
+            stored("bootstrap", FIRST), panel_of(firm_frame()), **NAMES, correct=True
+        )
     assert_allclose(found.values, stored("markups", FIRST).values)
     assert stored("bootstrap", FIRST).state == ("k",)
     assert stored("groups", FIRST).to_latex(stars=True)
@@ -136,10 +138,7 @@ def test_a_matched_series_still_links_its_windows(frame):
     matched = panel_of(later).match(windows.productivity)
     assert_allclose(pf.melitz_polanec_decomposition(later, matched, size="y"), expected, atol=1e-12)
     centred = windows.productivity - frame.year.map(windows.productivity.groupby(frame.year).mean())
-    with pytest.warns(pf.DataWarning, match="used as it is"):
-        assert_allclose(
-            pf.olley_pakes_decomposition(frame, centred, size="y")["mean"], 0, atol=1e-12
-        )
+    assert_allclose(pf.olley_pakes_decomposition(frame, centred, size="y")["mean"], 0, atol=1e-12)
 
 
 def test_trimming_rows_that_then_look_like_exits_is_told_and_its_advice_works():

@@ -171,10 +171,10 @@ def test_the_indices_are_exact_for_a_translog():
     frame["y"] = frame.eval("0.6 * l + 0.4 * k + 0.02 * (l - k) ** 2 + omega")
     frame = frame.assign(wages=np.log(share) + frame.y, rent=np.log(1 - share) + frame.y)
     panel, costs = pf.Panel(frame, firm="firm", time="year"), {"l": "wages", "k": "rent"}
-    chained = pf.productivity_index(panel, output="y", costs=costs)
+    chained = pf.productivity_index(panel, output="y", costs=costs, method="tornqvist")
     first = frame.sort_values("year").groupby("firm")["omega"].first()
     assert np.allclose(chained, frame.omega - frame.firm.map(first))
-    index = pf.productivity_index(panel, output="y", costs=costs, method="multilateral")
+    index = pf.productivity_index(panel, output="y", costs=costs)
     assert (index - frame.omega).std() < 1e-12
     with pytest.warns(pf.IdentificationWarning, match="cannot compare firms"):
         pf.dispersion(panel, chained)

@@ -84,7 +84,7 @@ def test_the_tornqvist_index_is_the_bureau_of_labor_statistics(reference):
     logs = np.log(levels.where(levels > 0)).rename_axis(["NAICS", "year"])
     kinds = ["Capital", "Labor", "Energy", "Materials", "Purchased Business Services"]
     costs = {f"{x} Input": f"Cost of {x}, billions of current dollars" for x in kinds}
-    index = pf.productivity_index(logs, output="Sectoral Output", costs=costs)
+    index = pf.productivity_index(logs, output="Sectoral Output", costs=costs, method="tornqvist")
     gaps = (index - logs["Multifactor Productivity"]).groupby("NAICS").diff().dropna()
     assert len(gaps) > 1800
     assert gaps.abs().max() < 5.1e-5

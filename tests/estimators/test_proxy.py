@@ -104,6 +104,7 @@ def test_output_controls_absorb_any_deflator(firms, method, stages):
     expected = fit(firms, method, controls=controls)
     assert_allclose(found.params, expected.params, atol=1e-7)
     shift = found.control_effects - expected.control_effects
+    shift += found.period_effects - expected.period_effects
     assert_allclose(shift, deflator - deflator.mean(), atol=1e-8)
     name = "price" if stages == "output" else "price (first stage)"
     assert found.auxiliary.estimate[name] == pytest.approx(0.3, abs=0.03)

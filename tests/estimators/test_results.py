@@ -24,7 +24,7 @@ def test_series_add_up_to_output_on_the_callers_index(firms, method):
     assert results.productivity.corr(frame.omega) > 0.99
     assert results.residuals.std() == pytest.approx(0.1, abs=0.01)
 
-    frame["found"] = results.productivity
+    frame["found"] = results.tfp(period_effects=False)
     earlier = frame[["firm", "year", "found"]].assign(year=frame.year + 1)
     lagged = frame[["firm", "year"]].merge(earlier, how="left")["found"].to_numpy()
     has_lag = ~np.isnan(lagged)

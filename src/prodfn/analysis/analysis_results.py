@@ -1,14 +1,16 @@
 """Estimates with errors that are no production function's: any analysis's, or markups' by group."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice
+from prodfn.analysis.anderson_rubin import confidence_set
+from prodfn.core.arguments import check_choice, check_level
 from prodfn.core.errors import SpecificationError, count
-from prodfn.core.labels import label_texts
-from prodfn.core.types import Axes
+from prodfn.core.labels import label_text, label_texts
+from prodfn.core.types import Array, Axes
 from prodfn.report import plots, series_plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.disclosure import Disclosure, Support
@@ -17,7 +19,7 @@ from prodfn.report.summary import Summary, build_summary
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AnalysisResults(Coefficients):
-    """The results of `bootstrap`, `hall_markup` and `roeger_markup`.
+    """The results of `bootstrap` and `roeger_markup`.
 
     Attributes
     ----------
@@ -74,7 +76,8 @@ class AnalysisResults(Coefficients):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Return each `estimate`, its `std_error`, and its `lower` and `upper` limits.
 
-        Intervals have the coverage `level`: percentiles after a bootstrap, and otherwise normal.
+        Intervals have the coverage `level`: normal, or after a bootstrap its percentiles, moved
+        for any bias.
         """
         return super().tidy(level).set_axis(self._labels)
 
@@ -119,3 +122,53 @@ class AnalysisResults(Coefficients):
                 "Check that none is a few firms' own, and then export tidy()."
             )
         return self.method, {"table": self.table[np.array([*map(rule.allows, self._supports)])]}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HallResults(AnalysisResults):
+    """The results of `hall_markup`: all of `AnalysisResults`, and `robust_set`.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.labour_augmenting_panel(spread=0, growth=0)  # the markup is 1.25
+    >>> frame["rent"] = frame["revenue"] - 1.83
+    >>> frame["shift"] = frame.groupby("firm")["pm"].diff()
+    >>> costs = {"l": "wages", "m": "materials", "k": "rent"}
+    >>> roles = {"output": "y", "revenue": "revenue", "instruments": "shift"}
+    >>> found = pf.hall_markup(frame, costs=costs, **roles).robust_set()
+    >>> bool(found.loc["markup", "lower"] < 1.25 < found.loc["markup", "upper"])
+    True
+    """
+
+    # For each group, and each way of clustering it: the `moment_sums`.
+    _moments: tuple[tuple[Array, ...], ...]
+
+    def robust_set(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the Anderson-Rubin confidence set, which weak instruments leave valid.
+
+        It is the same in either direction of regression.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Its coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `lower` and `upper` ends of each group's set, which may be infinite. A set in
+            several pieces has a row for each. NaN marks an empty one, where no markup fits all the
+            instruments.
+        """
+        level, empty = check_level(level), [(np.nan, np.nan)]
+        sets = [confidence_set(each, level) or empty for each in self._moments]
+        labels = self._labels.repeat([*map(len, sets)])
+        return pd.DataFrame([*chain(*sets)], labels, ["lower", "upper"])
+
+    def summary(self) -> Summary:
+        """Show the estimates, their Anderson-Rubin sets, and any warnings."""
+        sets = self.robust_set()
+        sets.index = pd.Index([*map(label_text, sets.index)], name="Anderson-Rubin set")
+        blocks = dict(self._notes), shown(self._by_label()), sets
+        return build_summary(self.method, blocks, self.warnings)

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
@@ -26,12 +25,14 @@ from prodfn.core.errors import (
     recording,
     warn,
 )
-from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.fingerprints import digest
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.thresholds import WARNED_DRAWS
+from prodfn.core.thresholds import VERY_BIASED_DRAWS, WARNED_DRAWS
 from prodfn.core.types import Array, Column
-from prodfn.estimators.following import Roots, following
+from prodfn.estimators.following import LOST_ROOT, Roots, following
 from prodfn.estimators.inference import ErrorOptions
 
 Analysis: TypeAlias = Callable[[pd.DataFrame], Any]
@@ -53,13 +54,14 @@ def bootstrap(
     """Repeat a whole analysis on draws of whole firms, for its errors and percentile intervals.
 
     Each fit inside it stays at the root that it chose in the full sample. Give those fits
-    ``se=None``, since their own errors and checks would only cost time.
+    ``se=None``, since their own errors and checks would only cost time. Where the draws' median
+    lies away from the estimate and no root was lost, the intervals allow for that bias.
 
     Parameters
     ----------
     analysis : callable
         Maps a frame like yours to a Series or dict of numbers, or to one number. In a draw, firms
-        are numbered afresh, so a firm drawn twice counts as two.
+        are numbered afresh in every column that identifies them, so one drawn twice counts as two.
     panel : Panel or pandas.DataFrame
         The data. A frame needs a (firm, time) MultiIndex.
     reps : int, default 200
@@ -98,19 +100,32 @@ def bootstrap(
             "out, as by .dropna()."
         )
     values, run = estimates.to_numpy(), partial(_run, analysis, estimates.index, trail.roots)
+    check_memory(3.0 * errors.reps * len(values), "Keeping the draws", "Return fewer numbers.")
+
+    def is_unchanged() -> bool:
+        return np.allclose(run(frames.whole())[0], values, rtol=1e-6, atol=1e-9)
+
+    of_ids = [*frames.find_other_ids(is_unchanged)]
     known = {"the data": values, "firms": digest(panel.firm_codes, panel.calendar, frames.units)}
     draws = resample(partial(_draws, run, frames), known.copy, batch_size=5, **errors.drawing)
 
-    names = list(estimates.index)
-    inference = Inference.from_draws(names, values, np.array([each[0] for each in draws]))
-    inference = replace(inference, clusters=errors.unit())
     causes = Counter(each[1] for each in draws if each[1])
     kinds = Counter(kind for each in draws for kind in each[2])
-    _check_draws(inference, causes)
+    rows = np.array([each[0] for each in draws])
+    rows[~np.isfinite(rows).all(axis=1)] = np.nan
+    good = DrawSet.of_rows(rows)
+    _check_draws(good, values, causes)
+    # The draws that keep a root are a selection, whose median says nothing of bias.
+    bias = None if any(LOST_ROOT in cause for cause in causes) else good.bias(values)
+    variances = good.good.var(axis=0, ddof=1)
+    names = list(estimates.index)
+    inference = Inference(names, values, variances, "bootstrap", rows, errors.unit(), bias)
+    of_order = [*_id_warnings(run(frames.whole(-1))[0], inference)]
     warnings = (
         *own,
         *_draw_warnings(inference, causes, kinds, own),
-        *_id_warnings(run(frames.whole(-1))[0], inference),
+        *(of_order or _bias_warnings(inference)),
+        *of_ids,
         *errors.warnings(frames.sizes * 1.0),
     )
     warn(*warnings)
@@ -176,13 +191,13 @@ def _once(said: Sequence[Warning]) -> Iterator[ProdfnWarning]:
             yield each if isinstance(each, ProdfnWarning) else named
 
 
-def _check_draws(inference: Inference, causes: Counter[str]) -> None:
-    if len(good := inference.draw_set.good) < 2:
+def _check_draws(draws: DrawSet, estimates: Array, causes: Counter[str]) -> None:
+    if len(draws.good) < 2:
         raise EstimationError(
             f"Nearly every draw failed, most often with: {causes.most_common(1)[0][0]} In a draw, "
             "the ids of firms and clusters are new numbers."
         )
-    if (good == inference.values).all():
+    if (draws.good == estimates).all():
         raise SpecificationError(
             "Every draw equals the estimate, so the analysis ignores its frame. Build the Panel "
             "and every fit inside the function, from its argument."
@@ -208,9 +223,21 @@ def _draw_warnings(
         )
 
 
+def _bias_warnings(inference: Inference) -> Iterator[InferenceWarning]:
+    if inference.bias is None:
+        return
+    sizes = np.abs(inference.bias) / np.maximum(inference.std_errors, 1e-300)
+    if len(far := np.flatnonzero(sizes > VERY_BIASED_DRAWS)):
+        yield InferenceWarning(
+            f"The draws of {listing(inference.names[i] for i in far)} lie up to {sizes.max():.1f} "
+            "standard errors from the estimate. The confidence intervals cannot fully allow for "
+            "so much bias, and may miss the truth. Small cells are the usual cause: use broader "
+            "groups."
+        )
+
+
 def _id_warnings(renumbered: Array, inference: Inference) -> Iterator[InferenceWarning]:
-    errors = np.sqrt(inference.covariance.diagonal())
-    if not np.allclose(renumbered, inference.values, rtol=1e-6, atol=0.05 * errors):
+    if not np.allclose(renumbered, inference.values, rtol=1e-6, atol=0.05 * inference.std_errors):
         yield InferenceWarning(
             "The analysis gives other numbers once the firms are shuffled and numbered afresh, as "
             "they are in each draw, so its errors are wrong. Make every fit from the function's "

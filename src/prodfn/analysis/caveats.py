@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from prodfn.analysis.group_results import GroupResults, status_of
+from prodfn.analysis.group_results import GroupResults
 from prodfn.core.data.matching import Match
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import (
@@ -30,9 +30,9 @@ def fit_warnings(results: Any, panel: Panel) -> tuple[ProdfnWarning, ...]:
 
 def implausible_rows(results: Any, match: Match) -> Mask:
     """Mark a frame's rows whose values come from a group that is implausible."""
-    if not (isinstance(results, GroupResults) and len(_implausible(results))):
+    if not isinstance(results, GroupResults):
         return np.zeros(len(match.positions), dtype=bool)
-    return match.take(results.by_row(lambda fit: status_of(fit)[1] == "implausible")[0]) == 1
+    return match.take(results._is_implausible, False)
 
 
 def implausible_warnings(

@@ -25,14 +25,14 @@ def olley_pakes_decomposition(
     panel : Panel or frame
         It may have been sorted, trimmed, merged or re-indexed since the fit.
     productivity : results, Markups, pandas.Series or column name
-        A fit or grouped fits, or log productivity. A fit's `period_effects` are added to it.
-        Markups are decomposed in levels, without any that they trim.
+        A fit or grouped fits, or log productivity. Markups are decomposed in levels, without any
+        that they trim, and allow for the output shock as their averages do.
     size : column name
         The log of what market shares are shares of, such as output or employment.
     by : column name or list of them, optional
         Decompose within each group, such as an industry.
     weights : column name, optional
-        Sampling weights, in levels; by default any that the fit had.
+        Sampling weights, in levels; by default any that the results had.
 
     Returns
     -------
@@ -57,6 +57,7 @@ def olley_pakes_decomposition(
     3          0.19  0.00        0.19   1000
     """
     markets = FirmsByMarket(panel, productivity, one_column("size", size), by, weights)
+    markets.check_linked()
     lines = {
         (group, time): TableRow([x.aggregate, x.mean, x.covariance, len(x)], [x.size])
         for group, periods in markets.firms.items()
@@ -196,6 +197,7 @@ def _changes(
     split: Callable[[_Turnover], list[float]],
     survivors: list[str],
 ) -> pd.DataFrame:
+    markets.check_linked()
     markets.warnings += markets.trimming_warnings()
     first, lines = None if base is None else markets.place_of(base), {}
     terms, widest = ["change", *survivors, "entry", "exit"], 0.0

@@ -65,7 +65,7 @@ def dispersion(
     parts = {key: net[rows] for key, rows in markets.split(codes)}
     index = markets.periods([*parts]) if each == "period" else markets.groups[[*parts]]
     lines = [
-        TableRow(_spread(x), [np.bincount(x.ids, x.weights)], partial(_spread, x))
+        TableRow(_spread(x), [np.bincount(pd.factorize(x.ids)[0], x.weights)], partial(_spread, x))
         for x in parts.values()
     ]
     columns = ["sd", *_RANGES, "rows"]
@@ -78,6 +78,6 @@ def _spread(firms: Firms, rule: Disclosure | None = None) -> Sequence[float]:
     levels = [level for tail in _RANGES.values() for level in (tail, 1 - tail)]
     ends = weighted_quantiles(values, weights, levels)
     if rule is not None:
-        ends = np.array([rule.quantile(values, weights, level) for level in levels])
+        ends = np.array([rule.quantile(values, weights, level, firms.ids) for level in levels])
     variance = weights @ values**2 / weights.sum() * len(values) / max(len(values) - 1, 1)
     return [np.sqrt(variance), *(ends[1::2] - ends[::2]), len(values)]

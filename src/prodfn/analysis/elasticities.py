@@ -12,7 +12,8 @@ import pandas as pd
 from prodfn.analysis.caveats import fit_warnings
 from prodfn.analysis.drift import drift_warnings
 from prodfn.analysis.group_results import fits_of, separate_shocks
-from prodfn.core.arguments import as_columns, check_choice
+from prodfn.analysis.markup_results import EVERYWHERE, IN_CELLS, NOWHERE
+from prodfn.core.arguments import as_columns, check_choice, check_flag
 from prodfn.core.data.lookup import values_by_row
 from prodfn.core.data.matching import Match, RowKeys, origin_of, source_of
 from prodfn.core.data.numbers import column_warnings
@@ -33,9 +34,10 @@ from prodfn.estimators.shock_errors import ShockErrors
 
 @dataclass(frozen=True, eq=False)
 class Elasticities:
-    """Each of the caller's rows' elasticity, with the output shock to take out of its revenue.
+    """Each of the caller's rows' elasticity, with any output shock in its revenue.
 
     `error_parts` holds each row's fit, its place there, and the parts of its elasticity's error.
+    `variables` are those of the first stage, and `correction` is as in `Markups`.
     """
 
     panel: Panel
@@ -43,7 +45,10 @@ class Elasticities:
     elasticity: Array
     warnings: Sequence[ProdfnWarning]
     error_parts: Sequence[Array]
-    shock: Array | float = 0.0
+    shock: Array | None = None
+    variables: Sequence[Array] = ()
+    correction: str = NOWHERE
+    from_output: bool = False
     keys: RowKeys | None = None
     by: Sequence[Column] = ()
     converged: bool = True
@@ -64,9 +69,9 @@ def from_fit(
     """Bring a fit's elasticities, or those of fits by group, to a frame."""
     elasticities, fits = results.elasticities, fits_of(results)
     check_choice("flexible", flexible, list(elasticities))
-    if correct is None:
-        correct = not all(fit._keeps_shock for fit in fits)
-    if correct and not separate_shocks(fits):
+    correction = _correction(fits, correct, expected_shock)
+    has_shock = separate_shocks(fits)
+    if correction != NOWHERE and not has_shock:
         raise SpecificationError(
             "This estimator does not tell the output shock from productivity. Pass correct=False."
         )
@@ -74,21 +79,26 @@ def from_fit(
     panel = as_panel(data, keys)
     match = panel.meet(keys) if keys else _match_by_index(elasticities.index, panel)
     warnings = [*match.warnings, *fit_warnings(results, panel), *_flexible_warnings(fits, flexible)]
-    shock = match.take(_unforeseen(results, expected_shock)) if correct else 0.0
-    if isinstance(shock, np.ndarray):
+    shock = match.take(_unforeseen(results, expected_shock)) if has_shock else None
+    if shock is not None and correction == EVERYWHERE:
         outcome = "it distorts the markups' path over time"
         warnings += drift_warnings(fits, shock, panel, outcome, "pass correct=False")
+    variables = _by_row(results, _centred_variables).T if has_shock else ()
+    stages = _first_stages(fits, flexible, expected_shock)
     return Elasticities(
         panel,
         match,
         match.take(elasticities[flexible]),
         warnings,
         [*map(match.take, _error_parts(results, flexible).T)],
-        shock,
-        keys,
-        getattr(results, "by", ()),
-        bool(results.converged),
-        tuple(_first_stages(fits, flexible, expected_shock)) if correct else (),
+        shock=shock,
+        variables=[*map(match.take, variables)],
+        correction=correction,
+        from_output=fits[0]._is_from_output,
+        keys=keys,
+        by=getattr(results, "by", ()),
+        converged=bool(results.converged),
+        first_stages=() if correction == NOWHERE else tuple(stages),
     )
 
 
@@ -120,6 +130,22 @@ def as_given(given: Any, data: Any, correct: bool | None, by: Columns) -> Elasti
         )
     rows = np.arange(len(values))
     return Elasticities(panel, Match(rows), values, warnings, [0.0 * rows, 1.0 * rows])
+
+
+def _correction(fits: list[Any], correct: bool | None, expected_shock: bool | None) -> str:
+    if correct is not None:
+        return EVERYWHERE if check_flag("correct", correct) else NOWHERE
+    if all(fit._keeps_shock for fit in fits):
+        return NOWHERE
+    # GNR's markups are one by assumption, so its shock holds no part of them.
+    takes_prices = any(getattr(fit, "takes_prices", False) for fit in fits)
+    return EVERYWHERE if takes_prices or expected_shock else IN_CELLS
+
+
+def _centred_variables(fit: Any) -> Array:
+    """Return the first stage's variables, in a form that compares between the fits of groups."""
+    variables = fit._first_stage_variables
+    return variables - np.nanmean(variables, axis=0)
 
 
 def _first_stages(

@@ -50,7 +50,7 @@ class Aggregates(Stored, Summarized):
         return f"<Aggregates of {self.title}: {', '.join(self.tables)}>"
 
 
-def aggregates(results: Any, *, least_firms: int = 3, dominance: float | None = None) -> Aggregates:
+def aggregates(results: Any, *, least_firms: int = 3, dominance: float | None = 0.85) -> Aggregates:
     """Keep only a result's aggregate tables, and drop every value and label of a firm.
 
     This does not replace your site's own review: it cannot know whether two numbers, or two
@@ -64,7 +64,7 @@ def aggregates(results: Any, *, least_firms: int = 3, dominance: float | None = 
     least_firms : int, default 3
         Withhold any mean or coefficient that rests on fewer firms, and refuse a result that does.
         A median becomes the mean of this many firms around it.
-    dominance : float, optional
+    dominance : float or None, default 0.85
         Also withhold a number whose two largest firms hold more than this share of its weight.
 
     Returns

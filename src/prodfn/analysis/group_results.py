@@ -19,10 +19,11 @@ from prodfn.core.errors import (
     SpecificationError,
     by_cause,
     count,
+    published,
 )
 from prodfn.core.labels import label_texts
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Axes, Column, Indices, Mask
+from prodfn.core.types import Array, Axes, Column, Indices, Mask
 from prodfn.estimators.plausibility import implausibility
 from prodfn.estimators.results import Results
 from prodfn.estimators.verdicts import worst_verdict
@@ -56,13 +57,14 @@ class GroupResults(Stored, Estimates):
     {'nobs': [2700, 2700], 'status': ['ok', 'ok']}
     """
 
-    format_version = 3
+    format_version = 4
 
     _labels: pd.Index
     # Each group's results, or the message of the error that stopped it.
     _fits: Sequence[Any]
     _rows: Sequence[Indices]
-    _distances: Sequence[Indices]
+    # From each row to the middle of the window. A row at infinity gets no value from it.
+    _distances: Sequence[Array]
     _index: pd.Index
     # Version 1 has none of these.
     _keys: RowKeys | None = None
@@ -136,12 +138,17 @@ class GroupResults(Stored, Estimates):
 
     @property
     def productivity(self) -> pd.Series:
-        """Log productivity; NaN in groups that failed. Its level differs between groups."""
-        return tagged(self._collect("productivity").iloc[:, 0], self._keys, self._levels, self)
+        """Log productivity; NaN in groups that failed. Its level differs between groups.
+
+        Rolling windows are linked: each has the previous one's mean on the rows that they share.
+        """
+        linked = self._linked
+        levels = Levels(self.by, linked["group"].to_numpy(), linked["chain"].to_numpy())
+        return tagged(linked["productivity"], self._keys, levels, self)
 
     @property
     def period_effects(self) -> pd.Series:
-        """The growth that `productivity` leaves out, as in `Results.period_effects`."""
+        """Each fit's `Results.period_effects`, which `productivity` holds."""
         effects = self.by_row(lambda fit: fit.period_effects)[0].rename("period_effects")
         return tagged(effects, self._keys, source=self)
 
@@ -158,7 +165,8 @@ class GroupResults(Stored, Estimates):
     def plausible(self) -> Self:
         """Return the results without the groups that failed or are implausible.
 
-        Their rows get no value, so markups and decompositions leave them out.
+        Their rows get no value, not even from another window, so markups and decompositions
+        leave them out.
 
         Examples
         --------
@@ -171,13 +179,23 @@ class GroupResults(Stored, Estimates):
         is_kept = self.status["status"].isin(["ok", "warned"]).to_numpy()
         if not is_kept.any():
             raise EstimationError("Every group failed or is implausible. See `status`.")
-        parts: dict[str, Any] = {"_labels": self._labels[is_kept]}
-        parts |= {
-            x: [*compress(getattr(self, x), is_kept)] for x in ("_fits", "_rows", "_distances")
-        }
-        lost = len(np.setdiff1d(np.concatenate(self._rows), np.concatenate(parts["_rows"])))
-        dropped = (*self._dropped, *[("failed or implausible group", lost)] * bool(lost))
-        found = replace(self, **parts, _dropped=dropped)
+        is_lost = np.zeros(len(self._index), dtype=bool)
+        is_lost[np.concatenate(self._rows)] = True
+        is_lost[np.concatenate([*compress(self._rows, is_kept)])] = False
+        is_lost |= self._is_implausible
+        distances = [
+            np.where(is_lost[rows], np.inf, distance)
+            for rows, distance in zip(self._rows, self._distances, strict=True)
+        ]
+        lost = [("failed or implausible group", int(is_lost.sum()))] if is_lost.any() else []
+        found = replace(
+            self,
+            _labels=self._labels[is_kept],
+            _fits=[*compress(self._fits, is_kept)],
+            _rows=[*compress(self._rows, is_kept)],
+            _distances=[*compress(distances, is_kept)],
+            _dropped=(*self._dropped, *lost),
+        )
         others = (each for each in self.warnings if not isinstance(each, IdentificationWarning))
         return replace(found, warnings=(*others, *found._status_warnings()))
 
@@ -272,7 +290,8 @@ class GroupResults(Stored, Estimates):
 
     @cached_property
     def _statuses(self) -> list[tuple[int, str, str, int, str, str]]:
-        return [(*status_of(fit), *_checks(fit)) for fit in self._fits]
+        parts = ((*status_of(fit), _checks(fit)) for fit in self._fits)
+        return [(nobs, status, published(text), *checks) for nobs, status, text, checks in parts]
 
     def _status_warnings(self) -> Iterator[ProdfnWarning]:
         """Count the groups that are not ok, and quote the worst of them."""
@@ -325,7 +344,7 @@ class GroupResults(Stored, Estimates):
                 column = FitColumn.of(fit)
             facts = {name: column.facts.get(name, "") for name in ("rows", "firms")}
             facts |= {} if status == "ok" else {"status": status}
-            problems = (fit,) if isinstance(fit, str) else column.warnings
+            problems = (published(fit),) if isinstance(fit, str) else column.warnings
             columns.append(replace(column, facts=facts, warnings=problems))
         return columns
 
@@ -344,11 +363,9 @@ class GroupResults(Stored, Estimates):
 
     def _nearest(self, parts: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
         """Give each of the caller's rows its values from the nearest window that has any."""
-        found = pd.concat(parts.values())
-        found = found.iloc[
-            np.concatenate([self._distances[n] for n in parts]).argsort(kind="stable")
-        ]
-        found = found.dropna()
+        distances = np.concatenate([self._distances[n] for n in parts])
+        order = distances.argsort(kind="stable")[: np.isfinite(distances).sum()]
+        found = pd.concat(parts.values()).iloc[order].dropna()
         found = found[~found.index.duplicated()]
         return found.reindex(range(len(self._index))).set_axis(self._index)
 
@@ -382,18 +399,32 @@ class GroupResults(Stored, Estimates):
     def _collect(self, name: str) -> pd.DataFrame:
         return self._nearest(self._of_each_fit(name))
 
+    @property
+    def _is_implausible(self) -> Mask:
+        """Mark the caller's rows whose values come from an implausible fit."""
+        if not (self.status["status"] == "implausible").any():
+            return np.zeros(len(self._index), dtype=bool)
+        if not all(hasattr(type(fit), "residuals") for fit in self.fits.values()):
+            return np.zeros(len(self._index), dtype=bool)
+        return self.by_row(lambda fit: status_of(fit)[1] == "implausible")[0].to_numpy() == 1
+
     @cached_property
-    def _levels(self) -> Levels:
-        """Link each window's level of productivity to the previous window's, on shared rows."""
-        parts, chain, offset = {}, -1, 0.0
-        previous = pd.Series(dtype=float)
+    def _linked(self) -> pd.DataFrame:
+        """Each row's `productivity`, its `group`, and the `chain` of windows that it is in."""
+        groups = np.zeros(len(self._labels), dtype=int)
+        if self.by:
+            labels = self._labels.droplevel(-1) if self._has_windows else self._labels
+            groups = pd.factorize(labels)[0]
+        parts, chain, previous = {}, -1, pd.Series(dtype=float)
         for number, frame in self._of_each_fit("productivity").items():
-            omega = frame.iloc[:, 0] + self._fits[number].period_effects.to_numpy()
-            shift = (omega - previous).mean() if self._has_windows else np.nan
-            chain, offset = (chain + 1, 0.0) if np.isnan(shift) else (chain, offset + shift)
-            columns = {"known": omega, "chain": chain, "fit": number, "offset": offset}
-            parts[number], previous = pd.DataFrame(columns), omega
-        return Levels(self.by, *self._nearest(parts).to_numpy().T[1:])
+            omega = frame.iloc[:, 0]
+            gap = (omega - previous).mean() if self._has_windows else np.nan
+            if np.isnan(gap):
+                chain, gap = chain + 1, 0.0
+            previous = omega - gap
+            columns = {"productivity": previous, "group": groups[number], "chain": chain}
+            parts[number] = pd.DataFrame(columns)
+        return self._nearest(parts)
 
 
 def fits_of(results: Any) -> list[Any]:

@@ -19,7 +19,8 @@ from prodfn.core.data.matching import RowKeys
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, present_rows
 from prodfn.core.errors import DataError, EstimationError, SpecificationError, collecting, warn
-from prodfn.core.jobs.checkpoint import checkpointing, digest, spelled
+from prodfn.core.jobs.checkpoint import checkpointing
+from prodfn.core.jobs.fingerprints import digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.jobs.turns import Steps, finished, in_turns
 from prodfn.core.storage.archive import FileName
@@ -125,7 +126,7 @@ def _arguments(
     rows: Sequence[Indices],
     specification: Mapping[str, Any],
     fit: Mapping[str, Any],
-) -> dict[str, str]:
+) -> dict[str, Any]:
     """Fingerprint all that the fits depend on."""
     given = [
         x

@@ -1,15 +1,17 @@
 """Hall's and Roeger's markups, which come from growth rates and need no production function."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.analysis_results import AnalysisResults
+from prodfn.analysis.analysis_results import AnalysisResults, HallResults
+from prodfn.analysis.anderson_rubin import moment_sums
 from prodfn.analysis.cells import Cells
-from prodfn.core.arguments import as_columns, one_column
-from prodfn.core.data.checks import share_warnings
+from prodfn.core.arguments import as_columns, check_flag, one_column
+from prodfn.core.data.checks import refuse_shares, share_warnings
 from prodfn.core.data.columns import varies_within
 from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import as_panel
@@ -24,15 +26,17 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.numerics.regression import Design, Projection
+from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.statistics.inference import Inference
-from prodfn.core.thresholds import FEW_CLUSTERS, USUAL_MARKUPS, USUAL_SHARES, WEAK_F
+from prodfn.core.thresholds import FEW_CLUSTERS, NO_PROFIT, USUAL_MARKUPS, USUAL_SHARES, WEAK_F
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.cost_shares import read_costs
 from prodfn.report.disclosure import Support
 
 _FEWEST_ROWS = 8
+# A test with hardly more clusters than instruments could reject nothing.
+_SPARE_CLUSTERS = 3
 
 
 def hall_markup(
@@ -44,7 +48,8 @@ def hall_markup(
     instruments: Columns,
     by: Columns = None,
     weights: Column = None,
-) -> AnalysisResults:
+    inverse: bool = False,
+) -> HallResults:
     """Regress output's growth on the inputs' growth, weighted by their shares of revenue.
 
     The slope is the markup. Productivity's growth is the error, so this needs instruments.
@@ -60,15 +65,18 @@ def hall_markup(
         are used as they are, so pass growth rates.
     by : column name or list of them, optional
         Give each group its own markup.
+    inverse : bool, default False
+        Regress the inputs' growth on output's, and invert the slope, as Hall does. With several
+        weak instruments the two directions differ, and `HallResults.robust_set` depends on neither.
 
     Returns
     -------
-    AnalysisResults
-        Errors cluster by firm or by period, whichever gives the larger.
+    HallResults
+        Standard errors cluster by firm or by period, whichever gives the larger.
 
     References
     ----------
-    Hall (1988).
+    Hall (1988, 2018); Anderson and Rubin (1949).
 
     Examples
     --------
@@ -93,7 +101,11 @@ def hall_markup(
     cells.warnings += read.warnings
     known = np.transpose([read.columns[name][cells.sample.rows] for name in names])
     inputs = (growth.shares * growth.of(list(costs))).sum(axis=1)
-    return growth.markups("Hall's markup", growth.of([output])[:, 0], inputs, known)
+    columns = np.column_stack([growth.of([output]), inputs, known])
+    fits = growth.by_group(partial(_hall, inverse=check_flag("inverse", inverse)), columns)
+    regression = "inputs on output, inverted" if inverse else "output on inputs"
+    fields = growth.fields(fits, {"Regression": regression})
+    return HallResults(method="Hall's markup", **fields, _moments=tuple(x.moments for x in fits))
 
 
 def roeger_markup(
@@ -117,7 +129,8 @@ def roeger_markup(
     bills : column name or list of them
         Log nominal spending on each input but capital.
     capital_cost : column name
-        The log nominal cost of capital.
+        The log nominal cost of capital. It must be measured, as by a user cost. One that is what
+        remains of revenue, as in national accounts, is refused.
 
     Returns
     -------
@@ -141,9 +154,86 @@ def roeger_markup(
         raise SpecificationError("Name the bill of at least one input beside capital.")
     refuse_repeats(logs)
     growth = _Growth(Cells(as_panel(panel), logs, by, weights), logs[0], logs[1:-1])
+    _refuse_residual_cost(growth.cells, logs)
     relative = growth.of(logs[:-1]) - growth.of(logs[-1:])
     gap = relative[:, 0] - (growth.shares * relative[:, 1:]).sum(axis=1)
-    return growth.markups("Roeger's markup", gap, relative[:, 0], None)
+    fits = growth.by_group(_roeger, np.column_stack([gap, relative[:, 0]]))
+    return AnalysisResults(method="Roeger's markup", **growth.fields(fits, {}))
+
+
+def _refuse_residual_cost(cells: Cells, logs: list[Column]) -> None:
+    revenue, *costs = cells.sample.matrix(logs).T
+    has_no_profit = np.abs(np.logaddexp.reduce(costs) - revenue) < NO_PROFIT
+    if (cells.means(has_no_profit, cells.group) > 0.5).any():
+        raise DataError(
+            f"The costs {listing(logs[1:])} add up to revenue, so the markup is one by "
+            f"construction. In place of {logs[-1]!r}, give a user cost times the capital stock."
+        )
+
+
+class _Changes(NamedTuple):
+    """One group's rows of growth rates. `clusterings` are its firms, and its periods."""
+
+    columns: Array
+    weights: Array
+    clusterings: list[Indices]
+
+    def slope(self, y: Array, x: Array, instrument: Array) -> tuple[float, float]:
+        """Return the IV slope, and the larger of its clustered standard errors."""
+        scale = self.weights * instrument / (self.weights @ (instrument * x))
+        slope = float(scale @ y)
+        sums = (np.bincount(way, scale * (y - slope * x)) for way in self.clusterings if way.max())
+        return slope, max(float(np.sqrt(x @ x * len(x) / (len(x) - 1))) for x in sums)
+
+    @property
+    def units(self) -> int:
+        """The number of firms or of periods, whichever is larger."""
+        return max(int(way.max()) for way in self.clusterings) + 1
+
+
+class _Fit(NamedTuple):
+    """A markup, the instruments' F statistic, and the number of independent units behind them."""
+
+    markup: float = np.nan
+    std_error: float = np.nan
+    strength: float = np.nan
+    units: float = np.nan
+    moments: tuple[Array, ...] = ()
+
+
+def _hall(changes: _Changes, inverse: bool) -> _Fit:
+    """Run two-stage least squares. The columns are output, the inputs, and the instruments."""
+    weights, (firms, periods) = changes.weights, changes.clusterings
+    output, inputs, *rest = (changes.columns - np.average(changes.columns, 0, weights)).T
+    varying = [
+        z / z.std() for z, given in zip(rest, changes.columns.T[2:], strict=True) if np.ptp(given)
+    ]
+    if not varying or not np.ptp(output) > 1e-10:
+        return _Fit()
+    instruments = np.transpose(varying)
+    first_stage = Projection(Design(instruments), weights)
+    y, x = (inputs, output) if inverse else (output, inputs)
+    fitted = x - first_stage.residuals(x)
+    slope, error = changes.slope(y, x, fitted)
+    strength = 1 / max(changes.slope(x, fitted, fitted)[1] ** 2 * len(rest), 1e-300)
+    # Instruments that are common to all firms tell only as much as the periods do.
+    are_common = not any(varies_within(z, periods) for z in varying)
+    units = periods.max() + 1 if are_common else changes.units
+    scores = scale_rows(instruments[:, first_stage.independent], weights)
+    ways = [way for way in (firms, periods) if way.max() >= scores.shape[1] + _SPARE_CLUSTERS]
+    if are_common and not any(way is periods for way in ways):
+        ways = []
+    moments = tuple(moment_sums(output, inputs, scores, way) for way in ways)
+    if inverse:
+        slope, error = 1 / slope, error / slope**2
+    return _Fit(slope, error, strength, units, moments)
+
+
+def _roeger(changes: _Changes) -> _Fit:
+    """Regress the gap between the residuals on revenue over the cost of capital."""
+    gap, relative = changes.columns.T
+    lerner, error = changes.slope(gap, relative, relative)
+    return _Fit(1 / (1 - lerner), error / (1 - lerner) ** 2, np.inf, changes.units)
 
 
 class _Growth:
@@ -151,6 +241,7 @@ class _Growth:
 
     def __init__(self, cells: Cells, revenue: Column, bills: Sequence[Column]) -> None:
         self.cells, sample = cells, cells.sample
+        refuse_shares(sample.matrix(bills), bills)
         logs = sample.matrix(bills) - sample[revenue][:, None]
         shares = np.exp(np.minimum(logs, 50))
         self.shares = (shares + sample.lag(shares)) / 2
@@ -158,73 +249,54 @@ class _Growth:
         cells.warnings += share_warnings(
             bills[largest], logs[:, largest], USUAL_SHARES[1], "markups"
         )
+        # The rows that each group's fit used.
+        self.rows: dict[int, Indices] = {}
 
     def of(self, names: Sequence[Column]) -> Array:
         values = self.cells.sample.matrix(names)
         return values - self.cells.sample.lag(values)
 
-    def markups(
-        self, method: str, outcome: Array, regressor: Array, instruments: Array | None
-    ) -> AnalysisResults:
-        """Fit each group: with instruments, the slope is the markup; without, 1 - 1/markup."""
-        cells, known = self.cells, np.isfinite(outcome + regressor)
-        if instruments is not None:
-            known &= np.isfinite(instruments).all(axis=1)
-        codes, found, supports = [], [], []
-        for code, rows in cells.split(cells.group):
-            rows = rows[known[rows]]
-            codes.append(code)
-            supports.append(Support.of(np.bincount(cells.sample.firm[rows], cells.weights[rows])))
-            own = None if instruments is None else instruments[rows]
-            found.append(self._fit(rows, outcome[rows], regressor[rows], own))
-        values, errors, strengths, units = np.transpose(found)
+    def by_group(self, fit: Callable[[_Changes], _Fit], columns: Array) -> list[_Fit]:
+        """Fit each group's complete rows. The second column must vary."""
+        cells, fits = self.cells, []
+        is_known = np.asarray(np.isfinite(columns).all(axis=1))
+        for code, members in cells.split(cells.group):
+            rows = self.rows[code] = members[is_known[members]]
+            if len(rows) < _FEWEST_ROWS or not np.ptp(columns[rows, 1]) > 1e-10:
+                fits.append(_Fit())
+                continue
+            ways = [pd.factorize(x[rows])[0] for x in (cells.sample.firm, cells.sample.time)]
+            fits.append(fit(_Changes(columns[rows], cells.weights[rows], ways)))
+        return fits
+
+    def fields(self, fits: list[_Fit], facts: dict[str, str]) -> dict[str, Any]:
+        """Return the fields of the results, and give their warnings."""
+        cells = self.cells
+        values, errors, strengths, units = np.transpose([fit[:4] for fit in fits])
         if np.isnan(values).all():
             warn(*cells.warnings)
             raise DataError(f"No group has {_FEWEST_ROWS} changes in which the columns vary.")
-        labels = cells.groups[codes] if cells.is_grouped else pd.Index(["markup"])
+        labels = cells.groups[[*self.rows]] if cells.is_grouped else pd.Index(["markup"])
         doubts = _doubts(labels, values, strengths, units)
         warnings = (*cells.panel.warnings, *cells.warnings, *doubts)
         warn(*warnings)
-        facts = {"Changes": f"{np.count_nonzero(known * cells.weights):,}"}
+        facts = facts | {"Changes": f"{sum(map(len, self.rows.values())):,}"}
         if cells.dropped:
             facts["Dropped"] = by_cause(cells.dropped.items())
         facts["Standard errors"] = "clustered by firm or by period, whichever gives the larger"
-        return AnalysisResults(
-            method=method,
-            converged=bool(np.isfinite(values).all()),
-            warnings=warnings,
-            _inference=Inference(list(labels), values, np.diag(errors**2), "analytic"),
-            _n_params=len(values),
-            _labels=labels,
-            _notes=tuple(facts.items()),
-            _supports=tuple(supports),
+        supports = (
+            Support.of(np.bincount(pd.factorize(cells.sample.firm[rows])[0], cells.weights[rows]))
+            for rows in self.rows.values()
         )
-
-    def _fit(self, rows: Indices, y: Array, x: Array, instruments: Array | None) -> list[float]:
-        """Return the markup, its error, the instruments' F, and the number of independent units."""
-        if len(rows) < _FEWEST_ROWS or not np.ptp(x) > 1e-10:
-            return [np.nan] * 4
-        sample, weights, fitted = self.cells.sample, self.cells.weights[rows], x
-        ways = [pd.factorize(each[rows])[0] for each in (sample.firm, sample.time)]
-        units = max(way.max() for way in ways) + 1
-        if instruments is not None:
-            y, x, z = (each - np.average(each, 0, weights) for each in (y, x, instruments))
-            if not np.ptp(z, axis=0).max() > 0:
-                return [np.nan] * 4
-            fitted = x - Projection(Design(z), weights).residuals(x)
-            if not any(varies_within(column, ways[1]) for column in z.T):
-                units = ways[1].max() + 1
-
-        def error(residuals: Array) -> float:
-            parts = weights * fitted * residuals / (weights @ fitted**2)
-            sums = (np.bincount(way, parts) for way in ways if way.max())
-            return max(float(np.sqrt(x @ x * len(x) / (len(x) - 1))) for x in sums)
-
-        slope = weights @ (fitted * y) / (weights @ fitted**2)
-        if instruments is None:
-            return [1 / (1 - slope), error(y - slope * x) / (1 - slope) ** 2, np.inf, units]
-        strength = 1 / max(error(x - fitted) ** 2 * instruments.shape[1], 1e-300)
-        return [slope, error(y - slope * x), strength, units]
+        return {
+            "converged": bool(np.isfinite(values).all()),
+            "warnings": warnings,
+            "_inference": Inference(list(labels), values, errors**2, "analytic"),
+            "_n_params": len(values),
+            "_labels": labels,
+            "_notes": tuple(facts.items()),
+            "_supports": tuple(supports),
+        }
 
 
 def _doubts(
@@ -240,8 +312,8 @@ def _doubts(
         (
             IdentificationWarning,
             strengths < WEAK_F,
-            f"the instruments are weak (F is below {WEAK_F:g}), so the estimate is biased towards "
-            "least squares, and its interval is too narrow. Use fewer and stronger ones",
+            f"the instruments are weak (F is below {WEAK_F:g}), so the estimate is biased, and "
+            "depends on the direction of the regression. Report the results' robust_set()",
         ),
         (
             IdentificationWarning,

@@ -8,9 +8,10 @@ import pandas as pd
 
 from prodfn.analysis.cells import Cells
 from prodfn.core.arguments import check_choice, one_column
+from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.matching import tagged
 from prodfn.core.data.panel import as_panel
-from prodfn.core.errors import IdentificationWarning, ProdfnWarning, warn
+from prodfn.core.errors import IdentificationWarning, ProdfnWarning, published, warn
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.cost_shares import cost_unit_warnings, read_costs
@@ -33,7 +34,7 @@ def productivity_index(
     *,
     output: Column,
     costs: Mapping[Column, Column],
-    method: str = "tornqvist",
+    method: str = "multilateral",
     by: Columns = None,
     weights: Column = None,
 ) -> pd.Series:
@@ -43,9 +44,9 @@ def productivity_index(
     ----------
     panel, output, costs
         As in `CostShares`.
-    method : {"tornqvist", "multilateral"}
-        Chain each firm's growth from zero in its first row, across any gap; or compare each row
-        with the mean of its group. Only the second compares firms.
+    method : {"multilateral", "tornqvist"}
+        Compare each row with the mean of its group; or chain each firm's growth from zero in its
+        first row, across any gap. Only the first compares firms.
     by : column name or list of them, optional
         The groups of the multilateral index. Their means are over all periods.
     weights : column name, optional
@@ -65,7 +66,7 @@ def productivity_index(
     >>> import prodfn as pf
     >>> frame = pf.simulate.acf_panel().eval("wages = m + log(0.6)").eval("rent = m + log(0.4)")
     >>> costs = {"l": "wages", "k": "rent"}
-    >>> index = pf.productivity_index(frame, output="y", costs=costs, method="multilateral")
+    >>> index = pf.productivity_index(frame, output="y", costs=costs)
     >>> bool(index.corr(frame["omega"]) > 0.9)
     True
     """
@@ -75,6 +76,7 @@ def productivity_index(
     cells = Cells(panel, list(dict.fromkeys([output, *costs, *costs.values()])), by, weights)
     sample = cells.sample
     logs, bills = sample.matrix([output, *costs]), sample.matrix(costs.values())
+    refuse_shares(bills, list(costs.values()))
     shares = np.exp(bills - bills.max(axis=1)[:, None])
     shares /= shares.sum(axis=1)[:, None]
     if method == "tornqvist":
@@ -91,7 +93,7 @@ def productivity_index(
     source = _Source(warnings, (_NO_LEVELS,) * (method == "tornqvist"))
     values = sample.to_frame({"productivity": index})["productivity"]
     found = tagged(values, panel.keys_seen(sample.present, output, weights), source=source)
-    found.attrs |= {"dropped": cells.dropped, "warnings": [*map(str, warnings)]}
+    found.attrs |= {"dropped": cells.dropped, "warnings": [*map(published, warnings)]}
     return found
 
 

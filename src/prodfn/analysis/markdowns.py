@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.markup_results import Markups
+from prodfn.analysis.markup_averages import unforeseen
+from prodfn.analysis.markup_results import EVERYWHERE, IN_CELLS, NOWHERE, Markups
 from prodfn.core.data.matching import Match, tagged
 from prodfn.core.errors import (
     DataError,
@@ -61,6 +62,8 @@ class Markdowns(Stored, Summarized):
         """That of the two log markups, within markets and periods, which is Raval's (2023) test."""
         rows, cells, _ = self._labour._cells(self._labour._by_names, 0.0)
         logs, weights = np.log(rows[["markup", "materials"]]), rows["weight"]
+        if "shock" in rows:  # it is in both realised markups, and would pass for a common markup
+            logs = logs.sub(unforeseen(rows, cells), axis=0)
         means = logs.mul(weights, axis=0).groupby(cells).transform("sum")
         net = (logs - means.div(weights.groupby(cells).transform("sum"), axis=0)).to_numpy()
         products = (net.T * weights.to_numpy()) @ net
@@ -126,7 +129,8 @@ class Markdowns(Stored, Summarized):
     def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
         safe = self._ratios()._exported(rule)[1]["table"].rename(columns={"equal": "mean"})
         table = self.table.loc[safe.index].assign(mean=safe["mean"], median=safe["median"])
-        table["aggregate"] = table["aggregate"].where(safe["sales"].notna())
+        # The aggregate is a ratio of sums of the bills, and `cost` is by default labour's.
+        table["aggregate"] = table["aggregate"].where(safe[["sales", "cost"]].notna().all(axis=1))
         return type(self).__name__, {"table": table}
 
 
@@ -170,15 +174,30 @@ def markdowns(from_labour: Markups, from_materials: Markups) -> Markdowns:
     if not kept.any():
         raise DataError("No firm and period has a positive markup from both inputs.")
     both = rows.assign(markup=rows["markup"].where(kept), materials=materials)
-    labour = replace(from_labour, _rows=both, trim=0.0, warnings=(), _first_stages=())
+    if from_labour._correction != IN_CELLS:
+        both = both.drop(columns="shock", errors="ignore")
+    # The output shock cancels from a ratio of markups, so no average need take it out.
+    labour = replace(
+        from_labour,
+        _rows=both,
+        trim=0.0,
+        warnings=(),
+        _first_stages=(),
+        _correction=NOWHERE,
+        _is_of_revenue=False,
+    )
     found = Markdowns(labour, values, converged=from_labour.converged and from_materials.converged)
     ratio = (rows["sales"] / match.take(theirs["sales"]))[kept].dropna()
     known = {str(x): x for each in (from_labour, from_materials) for x in each.warnings}
-    is_alike = bool(from_labour._first_stages) == bool(from_materials._first_stages)
+    is_alike = _is_corrected(from_labour) == _is_corrected(from_materials)
     is_alike &= np.allclose(ratio, ratio.mean(), atol=0)
     found = replace(found, warnings=(*known.values(), *_doubts(found, is_alike)))
     warn(*found.warnings)
     return found
+
+
+def _is_corrected(markups: Markups) -> bool:
+    return markups._correction == EVERYWHERE and bool(markups._first_stages)
 
 
 def _doubts(found: Markdowns, is_alike: bool) -> Iterator[ProdfnWarning]:

@@ -10,15 +10,29 @@ import pandas as pd
 from prodfn.analysis.caveats import fit_warnings, implausible_rows, implausible_warnings
 from prodfn.analysis.cells import Cells
 from prodfn.analysis.drift import drift_warnings
-from prodfn.analysis.group_results import fits_of, separate_shocks
-from prodfn.analysis.markup_results import Markups
+from prodfn.analysis.group_results import GroupResults, fits_of, separate_shocks
+from prodfn.analysis.markup_averages import unforeseen
+from prodfn.analysis.markup_results import IN_CELLS, Markups
+from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.columns import as_numbers, joint_codes, varies_within
 from prodfn.core.data.coverage import survey_edges
 from prodfn.core.data.matching import Levels, Origin, origin_of, source_of
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, collecting, count
+from prodfn.core.errors import (
+    DataError,
+    DataWarning,
+    ProdfnWarning,
+    SpecificationError,
+    collecting,
+    count,
+)
 from prodfn.core.thresholds import WIDEST_LOG_RANGE
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
+
+_REALISED = DataWarning(
+    "These are realised markups, whose output shock inflates their means and their spread. To "
+    "allow for it, pass the result of pf.markups itself, and not its `values`."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +83,11 @@ class FirmsByMarket(Cells):
     def __init__(
         self, data: Any, productivity: Any, size: Column, by: Columns, weights: Column = None
     ) -> None:
-        if hasattr(type(productivity), "productivity"):
-            productivity = productivity.productivity
-        elif isinstance(productivity, Markups):
-            productivity = productivity._averaged_values()
+        given = productivity
+        if hasattr(type(given), "productivity"):
+            productivity = given.productivity
+        elif isinstance(given, Markups):
+            productivity = given._averaged_values()
         found, results = origin_of(productivity), source_of(productivity)
         origin = found if isinstance(found, Origin) else None
         given_panel = panel = as_panel(data, origin.keys if origin else None)
@@ -88,8 +103,10 @@ class FirmsByMarket(Cells):
         self.panel, sample, group = given_panel, self.sample, self.group
 
         omega = sample[productivity]
+        if size is not None:
+            refuse_shares(sample.matrix([size]), [size], sample.time, self.cell_codes)
         in_business = self.panel.measured | np.isin(panel.rows, sample.present)
-        self._fitted = None
+        self._fitted, self.has_unlinked_windows = None, False
         if origin is not None:
             match = self.panel.meet(origin.keys)
             known = match.take(origin.keys.present, False)[panel.rows]
@@ -97,12 +114,18 @@ class FirmsByMarket(Cells):
             in_business |= np.isin(panel.rows, sample.rows)
             self._fitted = origin.keys, match
             if weights is None and (sampling := match.weights(origin.keys)) is not None:
+                # In a column it would have lost them.
+                if isinstance(given, pd.Series) and pd.Series(sampling).nunique() > 1:
+                    raise SpecificationError(
+                        "This Series was estimated with sampling weights. Name their column in "
+                        "weights=, or pass the results themselves."
+                    )
                 self.weights = self.weights * np.nan_to_num(sampling[sample.rows])
             group = np.where(self.weights > 0, group, -1)
+            positions = match.positions[sample.rows]
             if origin.levels is not None:
-                positions = match.positions[sample.rows]
-                own = origin.own_values(None).to_numpy()[positions]
-                omega = _comparable(omega, own, origin.levels, positions, group, self.warnings)
+                is_fits = isinstance(given, GroupResults)
+                omega = self._on_one_scale(omega, origin.levels, positions, group, is_fits)
         # Firms at the start or the end of their survey, which are neither entrants nor exits.
         present, firms, times = (
             panel.rows[in_business],
@@ -119,42 +142,74 @@ class FirmsByMarket(Cells):
         if size is not None:
             sizes *= np.exp(np.maximum(sample[size] - sample[size].max(), -700))
         if origin is not None and hasattr(type(results), "period_effects"):
-            given = sample[productivity]
-            omega = omega + self._growth(results, given, sample.rows, sizes)
+            self.warnings += self._doubts_on_fit(results, sample[productivity], sizes)
+        if isinstance(results, Markups) and results._correction == IN_CELLS:
+            if given is results:
+                omega, sizes = self._as_planned(results._rows.iloc[positions], sizes)
+            else:
+                self.warnings.append(_REALISED)
         self.everyone = Firms(firms[sample.rows], omega, sizes, self.weights)
         self.firms: dict[int, dict[int, Firms]] = {}
         for (code, time), rows in self.split(group, sample.time):
             self.firms.setdefault(int(code), {})[int(time)] = self.everyone[rows]
 
-    def _growth(self, results: Any, given: Array, rows: Indices, sizes: Array) -> Array:
-        """Return the period effects that a fit's productivity lacks, and check that fit."""
-        own = results.productivity
+    def _as_planned(self, rows: pd.DataFrame, sizes: Array) -> tuple[Array, Array]:
+        """Take the output shock out of markups within each market, as their own averages do."""
+        factors = np.exp(-unforeseen(rows.assign(weight=self.weights), self.cell_codes))
+        ratios = (rows["sales"] / np.where(sizes > 0, sizes, np.nan)).dropna()
+        is_revenue = np.allclose(ratios, ratios.mean(), atol=0)
+        return rows["markup"].to_numpy() * factors, sizes * factors if is_revenue else sizes
+
+    def _on_one_scale(
+        self, omega: Array, levels: Levels, positions: Indices, markets: Indices, is_fits: bool
+    ) -> Array:
+        """Measure groups that share a market from their own means, whatever the unit of money.
+
+        Each fit has its own constant. A Series is used as it is, as a column would be, or refused.
+        """
+        groups, chains = levels.groups[positions], levels.chains[positions]
+        used = markets >= 0
+        pairs = joint_codes([markets[used], pd.factorize(groups[used])[0]])
+        self.has_unlinked_windows = varies_within(chains[used], pairs)
+        if not varies_within(groups[used], markets[used]):
+            return omega
+        centred = omega - pd.Series(omega).groupby(groups).transform("mean").to_numpy()
+        cause = "Levels of productivity from different groups' fits do not compare"
+        if is_fits:
+            self.warnings.append(
+                DataWarning(
+                    f"{cause}, so each is measured from its group's mean. A shift of sales between "
+                    f"groups then counts for little. To keep them apart, pass by={[*levels.by]!r}."
+                )
+            )
+            return centred
+        if np.ptp((omega - centred)[used]) > 1e-8:
+            raise DataError(
+                f"{cause}. Pass by={[*levels.by]!r} to keep them apart; or pass the fits "
+                "themselves, to measure each from its group's mean."
+            )
+        return omega
+
+    def _doubts_on_fit(self, results: Any, given: Array, sizes: Array) -> Iterator[ProdfnWarning]:
+        own, rows = results.productivity, self.sample.rows
         assert self._fitted is not None
         (keys, match), own_keys = self._fitted, origin_of(own).keys
         match = match if own_keys is keys else self.panel.meet(own_keys)
         marked, own = implausible_rows(results, match)[rows], match.take(own)[rows]
-        self.warnings += implausible_warnings(results, marked, given, sizes, "log productivity")
+        yield from implausible_warnings(results, marked, given, sizes, "log productivity")
         if np.mean(np.isclose(given, own)) > 0.5 and separate_shocks(fits := fits_of(results)):
             shocks, outcome = match.take(results.residuals), "productivity's growth lacks it"
             otherwise = "add the residuals to productivity"
-            self.warnings += drift_warnings(fits, shocks, self.panel, outcome, otherwise)
-        effects = np.nan_to_num(match.take(results.period_effects)[rows])
-        if not (known := ~np.isnan(own)).any() or np.ptp(effects[known]) == 0:
-            return 0 * effects
-        # The Series may have been changed since the fit, and may hold the effects by now.
-        design = np.column_stack([np.ones(len(own)), own, effects])[known]
-        _, scale, held = np.linalg.lstsq(design, given[known], rcond=None)[0]
-        if held > 0.5 * scale > 0:
-            return 0 * effects
-        if not 0.5 < scale < 1.5:
-            self.warnings.append(
-                DataWarning(
-                    "This Series comes from a fit whose period effects it lacks, so its growth is "
-                    "wrong. Derive it from results.productivity + results.period_effects."
-                )
+            yield from drift_warnings(fits, shocks, self.panel, outcome, otherwise)
+
+    def check_linked(self) -> None:
+        """Refuse to compare periods whose levels of productivity have no link."""
+        if self.has_unlinked_windows:
+            raise DataError(
+                "Some windows share no row with the last usable one before them, so their levels "
+                "of productivity cannot be linked. Use longer windows, or keep only the periods on "
+                "one side of the break. The fits' `status` shows where it is."
             )
-            return 0 * effects
-        return effects
 
     def absent(self, ids: Indices, seen: int, other: int) -> Mask:
         """Mark the firms of one period that are in no group in another, though it covers them."""
@@ -196,43 +251,3 @@ def _checked_size(panel: Panel, size: Column) -> list[Column]:
             "values to NaN."
         )
     return [size]
-
-
-def _comparable(
-    omega: Array,
-    own: Array,
-    levels: Levels,
-    positions: Indices,
-    markets: Indices,
-    warnings: list[ProdfnWarning],
-) -> Array:
-    """Put productivity from several fits on one scale, whatever the unit of money.
-
-    Each fit has its own constant. Windows are linked where they overlap, and groups that share a
-    market are each measured from their own mean.
-    """
-    fits, groups = levels.fits[positions], levels.groups[positions]
-    grouped = markets >= 0
-    if not varies_within(fits[grouped], markets[grouped]):
-        return omega
-    offsets, shifts = levels.offsets[positions], omega - own
-    if np.any(offsets) and np.mean(np.isclose(shifts, np.nanmedian(shifts))) < 0.5:
-        offsets = 0 * offsets
-        warnings.append(
-            DataWarning(
-                "Levels of productivity from different windows do not compare, and this Series "
-                "has been changed, so it is used as it is. To link them, pass the fits themselves."
-            )
-        )
-    linked = pd.Series(omega - offsets)
-    if not varies_within(groups[grouped], markets[grouped]):
-        return linked.to_numpy()
-    remedy = f" To keep them apart, pass by={list(levels.by)!r}." if levels.by else ""
-    warnings.append(
-        DataWarning(
-            "Levels of productivity from different groups' fits do not compare, so each is "
-            "measured from its group's mean. A shift of sales between groups then counts for "
-            f"little.{remedy}"
-        )
-    )
-    return (linked - linked.groupby(groups).transform("mean")).to_numpy()

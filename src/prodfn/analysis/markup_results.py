@@ -1,7 +1,7 @@
 """Firms' markups, and their averages by group and period."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
 from typing import Any, cast
@@ -9,6 +9,13 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from prodfn.analysis.markup_averages import (
+    WEIGHTS,
+    as_planned,
+    averages,
+    variances,
+    weighted_percentiles,
+)
 from prodfn.analysis.tables import TableRow, measured
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number, check_trim
 from prodfn.core.data.groups import period_index
@@ -27,24 +34,28 @@ from prodfn.core.errors import (
 )
 from prodfn.core.labels import label_texts
 from prodfn.core.numerics.order import in_tails
-from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import EXTREME_MARKUP
-from prodfn.core.types import Array, Axes, Column, Columns, Indices, Mask
+from prodfn.core.types import Axes, Column, Columns, Indices, Mask
 from prodfn.estimators.shock_errors import ShockErrors
 from prodfn.report import plots, series_plots
 from prodfn.report.disclosure import Disclosure, Support
 from prodfn.report.estimates import Estimates
 from prodfn.report.summary import Summary, build_summary
 
+# Where the output shock is taken out: of no number, of each cell's averages, or of every row.
+NOWHERE, IN_CELLS, EVERYWHERE = "nowhere", "in cells", "everywhere"
+_NO_LEVEL = "level not identified"
+_WHY_NO_LEVEL = (
+    "Not identified. Output is deflated revenue, so the elasticity is that of revenue, and the "
+    "typical ratio is near one whatever the true markup. Compare firms, and not levels."
+)
 _USUAL_TRIMS, _LEVELS = (0.01, 0.02, 0.05, 0.1), (0.5, 0.75, 0.9)
 _WITHOUT_FIRST_STAGE = InferenceWarning(
     "These errors leave out that of any output shock that was divided out, so they may be too "
     "small. If the results come from an earlier release, fit again. A first stage of your own "
     "needs a bootstrap of the whole analysis, or correct=False."
 )
-# Each mean, and the column of its weights.
-_WEIGHTS = {"sales": "sales", "cost": "cost", "equal": "weight"}
 _AVERAGES = {
     "sales": "weighted by sales",
     "cost": "weighted by cost",
@@ -78,13 +89,14 @@ class Markups(Stored, Estimates):
     >>> fit = pf.LevinsohnPetrin(frame, output="y", free="l", state="k", proxy="m").fit()
     >>> found = pf.markups(fit, frame, flexible="l", spending="wages", revenue="y")
     >>> found.aggregate("sales").iloc[:3].round(2).tolist()
-    [1.31, 1.32, 1.36]
+    [1.31, 1.31, 1.36]
     """
 
-    format_version = 4
+    format_version = 5
 
     # Columns `period` and `group` hold positions in `_periods` and `_groups`, or -1. Versions 1 to
-    # 3 lack `input`, the relative quantity of the flexible input.
+    # 3 lack `input`, the relative quantity of the flexible input. Where the fit has an output
+    # `shock`, the first stage's variables follow it.
     _rows: pd.DataFrame
     _periods: pd.Index
     _groups: pd.Index | None = None
@@ -96,10 +108,16 @@ class Markups(Stored, Estimates):
     # For each fit, if the shock is taken out: its first stage, and whether the shock's mean stays.
     # Versions 1 and 2 have None.
     _first_stages: tuple[tuple[ShockErrors | None, bool], ...] | None = None
+    _correction: str = EVERYWHERE
+    _is_of_revenue: bool = False
 
     @property
     def values(self) -> pd.Series:
-        """Price over marginal cost, on the caller's index. Trimming does not touch these."""
+        """Price over marginal cost, on the caller's index. Trimming does not touch these.
+
+        By default each is the realised markup, which holds the output shock. That does no harm in
+        a regression of its log, but inflates means of its level: for those, use `aggregate`.
+        """
         return tagged(self._rows["markup"], self._keys, source=self)
 
     @property
@@ -111,7 +129,7 @@ class Markups(Stored, Estimates):
     @property
     def table(self) -> pd.DataFrame:
         """For each group and period: the `rows` used, three means, and the median."""
-        return self._averages(self._by_names, self.trim).drop(columns="harmonic")
+        return self._noted(self._averages(self._by_names, self.trim).drop(columns="harmonic"))
 
     def aggregate(
         self, weights: str = "sales", *, by: Columns = None, trim: float | None = None
@@ -167,16 +185,17 @@ class Markups(Stored, Estimates):
         >>> found.percentiles([0.5, 0.9]).shape
         (8, 2)
         """
-        check_choice("weights", weights, list(_WEIGHTS))
+        check_choice("weights", weights, list(WEIGHTS))
         levels = [check_number("Each level", x, 0, 1) for x in np.ravel(cast(Any, levels)).tolist()]
         rows, cells, labels = self._cells(self._known_groups(by), self.trim)
         lines = []
-        for _, part in rows[["markup", _WEIGHTS[weights]]].fillna(0).groupby(cells):
+        for _, part in rows[["markup", WEIGHTS[weights]]].fillna(0).groupby(cells):
             markups, sizes = part.to_numpy().T
-            of_cell = partial(_percentiles, markups, sizes, levels)
+            of_cell = partial(weighted_percentiles, markups, sizes, levels)
             lines.append(TableRow(of_cell(), [sizes], of_cell))
         drawn = levels, f"Percentiles of markups, {_AVERAGES[weights]}"
-        return measured("Percentiles", lines, labels, levels, drawn, self.warnings, self.dropped)
+        table = measured("Percentiles", lines, labels, levels, drawn, self.warnings, self.dropped)
+        return self._noted(table)
 
     def intervals(
         self, weights: str = "sales", *, by: Columns = None, level: float = 0.95
@@ -227,18 +246,23 @@ class Markups(Stored, Estimates):
         self, level: float = 0.95, *, weights: str = "sales", by: Columns = None
     ) -> pd.DataFrame:
         """Return the table of `intervals`, with NaN for errors that are not known."""
-        check_choice("weights", weights, (*_WEIGHTS, "harmonic"))
+        check_choice("weights", weights, (*WEIGHTS, "harmonic"))
         estimate = self.aggregate(weights, by=by)
         error = np.sqrt(self._variances(weights, list(as_columns(by))).reindex(estimate.index))
         reach = error * NormalDist().inv_cdf((1 + check_level(level)) / 2)
         columns = {"estimate": estimate, "std_error": error}
-        return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach})
+        columns |= {"lower": estimate - reach, "upper": estimate + reach}
+        return self._noted(pd.DataFrame(columns))
 
     def summary(self) -> Summary:
         """Show the distribution, each period's averages, and any warnings."""
-        known = self._rows["markup"].dropna()
+        known = self._cells([], 0.0)[0]["markup"]
         quantiles = ", ".join(f"{value:.3f}" for value in known.quantile([0.1, 0.5, 0.9]))
         facts = {"Rows": f"{len(known):,}", "10%, median and 90%": quantiles}
+        if "shock" in self._rows:
+            facts["Mean by sales"] = self._both_ways()
+        if self._is_of_revenue:
+            facts["Level"] = _WHY_NO_LEVEL
         if self.trim:
             facts["Trimming"] = f"{100 * self.trim:g}% in each tail of each period"
         if self.dropped:
@@ -281,7 +305,7 @@ class Markups(Stored, Estimates):
         if kind == "distribution":
             if weights is not None or by is not None:
                 raise SpecificationError("weights and by are for kind='time'.")
-            known = self._rows["markup"].to_numpy()[self._kept(self.trim)]
+            known = self._cells([], self.trim)[0]["markup"].to_numpy()
             return plots.plot_distributions({"Markups": known}, "Markup", ax)
         names = [str(name) for name in as_columns(weights)]
         if by is None and kind == "time":
@@ -313,11 +337,33 @@ class Markups(Stored, Estimates):
         table = self.tidy()
         return table.set_axis([f"markup in {period}" for period in label_texts(table.index)])
 
+    def _facts(self) -> dict[str, Any]:
+        return {"level": "not identified"} if self._is_of_revenue else {}
+
+    def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Say in a table's corner, where a reader sees it, if its level means nothing."""
+        table.columns.name = _NO_LEVEL if self._is_of_revenue else None
+        return table
+
+    def _both_ways(self) -> str:
+        """Describe the mean over periods, with the output shock in it and without."""
+        rows = self._rows
+        if self._correction == EVERYWHERE:
+            planned, rows = self, rows.assign(markup=rows["markup"] * np.exp(rows["shock"]))
+        else:
+            planned = replace(self, _correction=IN_CELLS)
+        realised = replace(self, _rows=rows, _correction=NOWHERE)
+        shown = "second" if self._correction == NOWHERE else "first"
+        return (
+            f"{planned.aggregate().mean():.3f} net of the output shock, and "
+            f"{realised.aggregate().mean():.3f} as realised. The averages are of the {shown} kind."
+        )
+
     def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
         table = self._averages(self._by_names, self.trim)
         rows, cells, _ = self._cells(self._by_names, self.trim)
         for cell, part in rows.groupby(cells):
-            for name, column in _WEIGHTS.items():
+            for name, column in WEIGHTS.items():
                 if not rule.allows(Support.of(part[column].to_numpy())):
                     table.iat[cell, table.columns.get_loc(name)] = np.nan
             markups, weights = part.loc[part["weight"] > 0, ["markup", "weight"]].to_numpy().T
@@ -326,7 +372,8 @@ class Markups(Stored, Estimates):
             )
             table.iat[cell, table.columns.get_loc("median")] = median
         table["harmonic"] = table["harmonic"].where(table["sales"].notna())
-        return type(self).__name__, {"table": table.dropna(subset=list(_AVERAGES), how="all")}
+        title = f"Markups, {_NO_LEVEL}" if self._is_of_revenue else "Markups"
+        return title, {"table": self._noted(table.dropna(subset=list(_AVERAGES), how="all"))}
 
     @property
     def _error_parts(self) -> list[str]:
@@ -357,7 +404,13 @@ class Markups(Stored, Estimates):
         return tagged(self._rows["markup"].where(self._kept(self.trim)), self._keys, source=self)
 
     def _cells(self, by: list[Column], trim: float) -> tuple[pd.DataFrame, Indices, pd.Index]:
-        """Return the rows that enter the averages, each one's cell, and the cells' labels."""
+        """Return the rows as they enter the averages, each one's cell, and the cells' labels."""
+        rows, cells, labels = self._realised_cells(by, trim)
+        return as_planned(rows, cells) if self._correction == IN_CELLS else rows, cells, labels
+
+    def _realised_cells(
+        self, by: list[Column], trim: float
+    ) -> tuple[pd.DataFrame, Indices, pd.Index]:
         rows = self._rows[self._kept(trim)].reset_index(drop=True)
         periods = self._periods.rename("period")
         if not by or self._groups is None:
@@ -374,44 +427,16 @@ class Markups(Stored, Estimates):
 
     def _averages(self, by: list[Column], trim: float) -> pd.DataFrame:
         rows, cells, labels = self._cells(by, trim)
-        markup = rows["markup"].groupby(cells)
-        columns = {"rows": markup.size()}
-        for name, weights in _WEIGHTS.items():
-            weighted = (rows["markup"] * rows[weights]).groupby(cells).sum()
-            columns[name] = weighted / rows[weights].groupby(cells).sum()
-        columns["median"] = markup.median()
-        sales, inverse = rows["sales"], 1 / rows["markup"].where(rows["markup"] > 0)
-        harmonic = sales.groupby(cells).sum() / (sales * inverse).groupby(cells).sum()
-        columns["harmonic"] = harmonic.where(inverse.notna().groupby(cells).all())
-        if rows["weight"].nunique() > 1:
-            columns["median"] = rows[["markup", "weight"]].groupby(cells).apply(_weighted_median)
-        return pd.DataFrame(columns).set_axis(labels)
+        return averages(rows, cells).set_axis(labels)
 
-    def _variances(self, weights: str, by: list[Column]) -> pd.Series:
-        """Return the variance of each average. The fits of one period's groups are independent."""
-        (rows, cells, labels), parts = self._cells(by, self.trim), self._error_parts
-        variances = np.full(len(labels), 0.0 if parts else np.nan)
-        if not parts:
-            return pd.Series(variances, labels)
-        sizes = rows[_WEIGHTS.get(weights, "sales")].fillna(0).to_numpy()
-        shares = sizes / np.maximum(np.bincount(cells, sizes), 1e-300)[cells]
-        if weights == "harmonic":  # its derivative in each markup
-            means = self._averages(by, self.trim)[weights].to_numpy()
-            shares *= (means[cells] / rows["markup"].to_numpy()) ** 2
-        values, stages = scale_rows(rows[["markup", *parts]].to_numpy(), shares), self._first_stages
-        for fit, own in rows.groupby("fit").indices.items():
-            used, local = np.unique(cells[own], return_inverse=True)
-            errors = np.array([np.bincount(local, part) for part in values[own, 1:].T]).T
-            variances[used] += (errors**2).sum(axis=1)
-            stage, keeps_mean = stages[int(fit)] if stages else (None, False)
-            if stage is not None:
-                places = rows["fit row"].to_numpy()[own].astype(int)
-                variances[used] += stage.added_variance(
-                    places, local, values[own, 0], errors, keeps_mean
-                )
+    def _variances(self, mean: str, by: list[Column]) -> pd.Series:
+        (rows, cells, labels), stages = self._cells(by, self.trim), self._first_stages
+        if not (self._error_parts and len(rows)):
+            return pd.Series(np.nan, labels)
         if stages is None or any(stage is None for stage, _ in stages):
             warn(_WITHOUT_FIRST_STAGE)
-        return pd.Series(np.maximum(variances, 0), labels)
+        are_planned = self._correction == IN_CELLS
+        return pd.Series(variances(rows, cells, mean, stages or (), are_planned), labels)
 
     def _value_warnings(self, spending: Column) -> Iterator[ProdfnWarning]:
         """Point out markups that no firm sets, among those that enter the averages."""
@@ -438,23 +463,3 @@ class Markups(Stored, Estimates):
     def _trim_advice(self, bad: pd.Series) -> str:
         enough = (trim for trim in _USUAL_TRIMS if not (bad & self._kept(trim)).any())
         return next((f" Or pass trim={trim} to leave them out." for trim in enough), "")
-
-
-def _weighted_median(rows: pd.DataFrame) -> float:
-    """Return the median of the markups, as if each row came as often as its weight says."""
-    markup, weight = rows.sort_values("markup").to_numpy().T
-    below = np.cumsum(weight) / weight.sum()
-    return float(markup[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
-
-
-def _percentiles(
-    markups: Array, weights: Array, levels: Sequence[float], rule: Disclosure | None = None
-) -> list[float]:
-    if not weights.any():
-        return [np.nan] * len(levels)
-    markups, weights = markups[weights > 0], weights[weights > 0]
-    if rule is not None:
-        return [rule.quantile(markups, weights, level) for level in levels]
-    values, places = np.unique(markups, return_inverse=True)
-    shares = np.cumsum(np.bincount(places, weights)) / weights.sum()
-    return [*values[np.maximum(np.searchsorted(shares, np.subtract(levels, 1e-12)) - 1, 0)]]

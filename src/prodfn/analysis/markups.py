@@ -8,10 +8,11 @@ import pandas as pd
 
 from prodfn.analysis.caveats import implausible_rows, implausible_warnings
 from prodfn.analysis.elasticities import as_given, from_fit
-from prodfn.analysis.markup_results import Markups
+from prodfn.analysis.markup_results import EVERYWHERE, Markups
+from prodfn.analysis.shocks import predictability_warnings
 from prodfn.analysis.units import Amounts
 from prodfn.core.arguments import as_columns, check_trim, one_column
-from prodfn.core.data.checks import share_warnings
+from prodfn.core.data.checks import refuse_shares, share_warnings
 from prodfn.core.data.columns import as_numbers, parse_numbers
 from prodfn.core.data.groups import group_codes, ungrouped_warnings
 from prodfn.core.data.numbers import OutlierWarning, read_numbers
@@ -53,11 +54,13 @@ def markups(
     cost : column name, optional
         Log total cost, for the weights of `Markups.aggregate`; by default `spending`.
     correct : bool, optional
-        Take the output shock out of revenue, since the firm does not foresee it. That is the
-        default, except for a given elasticity, cost shares and quasi-differences, which have none.
+        What to do with the output shock, which the firm does not foresee. By default each row has
+        its realised markup, and averages take the shock out within each cell that they report.
+        True takes the whole shock out of every row, as is the default after `GNR`. False takes
+        none out. A given elasticity, cost shares and quasi-differences have no shock.
     expected_shock : bool, optional
         Leave in the mean of the shock's exponential, on which a firm that maximises expected
-        profit plans. By default only after `GNR`; De Loecker and Warzynski leave it out.
+        profit plans. By default only after `GNR`. True implies ``correct=True``.
     by : column name or list of them, optional
         Groups within which to average. By default, those of grouped fits.
     trim : float, default 0
@@ -72,7 +75,8 @@ def markups(
 
     References
     ----------
-    De Loecker and Warzynski (2012); Bond, Hashemi, Kaplan and Zoch (2021).
+    De Loecker and Warzynski (2012); Bond, Hashemi, Kaplan and Zoch (2021); Doraszelski and
+    Jaumandreu (2021).
 
     Examples
     --------
@@ -88,16 +92,19 @@ def markups(
         known = from_fit(results, panel, flexible, correct, expected_shock)
     else:
         known = as_given(results, panel, correct or expected_shock, by)
-    panel, match, shock, warnings = known.panel, known.match, known.shock, list(known.warnings)
+    panel, match, warnings = known.panel, known.match, list(known.warnings)
+    shock = known.shock if known.shock is not None and known.correction == EVERYWHERE else 0.0
     elasticity = known.elasticity + 0 * panel.unsorted(panel.calendar)
     names = (spending, revenue, spending if cost is None else cost)
     logs = np.array([as_numbers(panel.column(name)) for name in names])
     paid, earned, total = np.where(np.isfinite(logs) & ~np.isnan(elasticity), logs, np.nan)
     if np.isnan(paid - earned).all() and not np.isnan(elasticity).all():
         raise DataError(f"No row of the fit has a value in both {spending!r} and {revenue!r}.")
+    has_both = ~np.isnan(paid - earned)
+    refuse_shares(np.column_stack([paid, earned])[has_both], names[:2])
     weight = match.weights(known.keys)
     if weights is not None:
-        has_value = ~np.isnan(paid - earned)[panel.rows]
+        has_value = has_both[panel.rows]
         weight = panel.unsorted(read_weights(panel, one_column("weights", weights), has_value))
         warnings += read_numbers(panel, panel.rows[has_value], others=[weights]).warnings
         paid = np.where(np.isnan(weight), np.nan, paid)
@@ -109,6 +116,7 @@ def markups(
         inverse_share = np.exp(earned - shock - paid)
     markup = elasticity * inverse_share
     fit, fit_row, *errors = known.error_parts
+    is_revenue = False
     if not np.isnan(markup).all():
         output = known.keys and known.keys.output
         amounts = Amounts(
@@ -123,6 +131,7 @@ def markups(
         of_units = [*share_warnings(spending, paid - earned, USUAL_SHARES[1], "markups")]
         of_units += amounts.drift_warnings()
         warnings += of_units or amounts.level_warnings(markup)
+        is_revenue = known.from_output and amounts.is_deflated_revenue()
 
     groups, codes = None, np.zeros(len(panel), dtype=int)
     if by is None:
@@ -131,6 +140,8 @@ def markups(
         groups, codes = group_codes(panel, by)
         has_markup = ~np.isnan(markup[panel.rows])
         warnings += ungrouped_warnings(panel, by, np.where(has_markup, codes, 0))
+    if correct and known.shock is not None:
+        warnings += predictability_warnings(known.shock[panel.rows], panel, codes)
     periods = panel.periods()
     columns = {
         "markup": markup,
@@ -144,6 +155,9 @@ def markups(
         "fit row": fit_row,
         **{f"error {i}": part * inverse_share for i, part in enumerate(errors)},
     }
+    if known.shock is not None:
+        columns["shock"] = known.shock
+        columns |= {f"variable {i}": values for i, values in enumerate(known.variables)}
     is_new, is_unknown = match.positions < 0, np.isnan(elasticity + shock)
     needed = " or ".join(map(str, [spending, revenue, *as_columns(weights)]))
     causes = {
@@ -161,6 +175,8 @@ def markups(
         check_trim(trim),
         converged=known.converged,
         _first_stages=known.first_stages,
+        _correction=known.correction,
+        _is_of_revenue=is_revenue,
     )
     is_kept, of_values = found._kept(found.trim), [*found._value_warnings(spending)]
     for each in read_numbers(panel, np.flatnonzero(is_kept), names).warnings:

@@ -8,6 +8,7 @@ import pandas as pd
 from prodfn.analysis.cells import Cells
 from prodfn.analysis.tables import TableRow
 from prodfn.core.arguments import as_columns, check_number, check_trim, one_column
+from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.columns import varies_within
 from prodfn.core.data.lookup import values_by_row
 from prodfn.core.data.numbers import column_warnings
@@ -91,6 +92,7 @@ def misallocation(
 
     cells.check_sizes("gain", 1.0)
     logs, lines = sample.matrix(names), {}
+    refuse_shares(logs, names, sample.time, cells.cell_codes)
     for time, rows in cells.split(sample.time):
         firms = _Economy(logs[rows], shares[rows], cells.group[rows], cells.weights[rows])
         gain, relative = firms.gain(power)

@@ -4,11 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from prodfn.core import thresholds
 from prodfn.core.data.trends import period_medians, trend
 from prodfn.core.errors import DataWarning
 from prodfn.core.types import Array, Column, Indices
+
+_PROBED_FIRMS = 1000
+# How well logs agree that were stored in single precision, as Stata stores them.
+_SINGLE_PRECISION = 5e-6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,6 +27,21 @@ class Amounts:
     bought: Array
     produced: Array
     times: Indices
+
+    def is_deflated_revenue(self) -> bool:
+        """Tell whether most firms share their ratio of revenue to output with another's.
+
+        Then that ratio is a deflator, and no price of the firm's own.
+        """
+        prices = pd.Series(self.earned - self.produced).dropna()
+        times = self.times[prices.index]
+        # Among very many firms, some prices would agree by chance.
+        probed = np.random.default_rng(0).permutation(len(prices))
+        probed = probed[pd.Series(probed).groupby(times[probed]).cumcount() < _PROBED_FIRMS]
+        order = probed[np.lexsort([prices.to_numpy()[probed], times[probed]])]
+        is_tied = np.abs(np.diff(prices.to_numpy()[order])) < _SINGLE_PRECISION
+        is_shared = np.append(is_tied, False) | np.append(False, is_tied)
+        return bool(is_shared.mean() > 0.5)
 
     def drift_warnings(self) -> Iterator[DataWarning]:
         """Point out a share that trends as inflation would make it."""

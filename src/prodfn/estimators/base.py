@@ -373,6 +373,11 @@ class Estimator(ABC, Generic[ResultsType]):
         """Return the rows of the model's last equation; None for all."""
         return None
 
+    @property
+    def _first_stage_columns(self) -> Sequence[Column]:
+        """The numeric columns of which a first stage takes planned output to be a function."""
+        return ()
+
     def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> ShockErrors | None:
         """Return what the errors of mean markups need of a first stage, if there is one."""
         return None

@@ -19,8 +19,8 @@ from prodfn.core.types import Array, Column, Columns, Indices, Mask
 ControlsArgument: TypeAlias = Columns | Mapping[Column, str | Sequence[str]]
 
 _STAGE_WORDS = {
-    "output": "first stage, netted out of productivity",
-    "proxy": "first stage, kept in productivity",
+    "output": "first stage, netted out of ω",
+    "proxy": "first stage, kept in ω",
     "motion": "law of motion",
 }
 
@@ -154,7 +154,7 @@ class Controls:
         part = design.predict(found * np.append(False, is_dated))
         rest = pd.Series(effects - design.predict(found)).where(known).groupby(periods)
         part += np.nan_to_num(rest.transform("mean").to_numpy())
-        return part - sample.mean(part)
+        return part - np.average(part, weights=sample.weights * known)
 
     def check(self, sample: Sample) -> None:
         """Refuse a numeric control without variation."""

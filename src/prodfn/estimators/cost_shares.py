@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import named_columns
+from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataWarning, ProdfnWarning, SpecificationError, listing
@@ -43,6 +44,7 @@ def cost_unit_warnings(costs: Mapping[Column, Column], shares: Array) -> Iterato
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _CostShareResults(Results):
     _keeps_shock = True
+    _is_from_output = False
 
     def _scale(self) -> Inference:
         # The shares sum to one by assumption, which rounding must not seem to test.
@@ -96,6 +98,7 @@ class CostShares(Estimator[Results]):
         super().__init__(
             panel, output=output, free=[*costs], logs=[*costs.values()], weights=weights
         )
+        refuse_shares(self.sample.matrix(costs.values()), list(costs.values()))
 
     @hook
     def estimate(self, sample: Sample) -> Estimate:

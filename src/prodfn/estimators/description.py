@@ -40,6 +40,11 @@ class Description(Stored):
         named = fields["roles"].get("State inputs", "").split(", ")
         return {"state": tuple(name for name in fields["inputs"] if str(name) in named)} | fields
 
+    @property
+    def time(self) -> str:
+        """The name of the time column, which is all that the earliest results know of it."""
+        return self.lag.partition(" in ")[2].partition(" (")[0].partition(", read as")[0]
+
     def sample_facts(self) -> dict[str, str]:
         """Say which rows were used, and why the others were not."""
         causes = by_cause(self.dropped.items())

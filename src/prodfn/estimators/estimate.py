@@ -139,11 +139,14 @@ class Estimate:
         effects = np.zeros(len(sample)) if control_effects is None else control_effects
         with_shock = sample[model.output] - explained - effects
         productivity = with_shock if shock is None else with_shock - shock
-        dated = {}
+        further = {}
         if np.nanmax(np.abs(effects), initial=0) > 1e-10:
-            dated["period_effects"] = model._period_part(effects, np.isfinite(productivity))
+            further["period_effects"] = model._period_part(effects, np.isfinite(productivity))
+        if shock is not None:
+            for i, name in enumerate(model._first_stage_columns):
+                further[f"first stage {i}"] = sample[name]
         return (
-            dated
+            further
             | {
                 "productivity": productivity,
                 "with_shock": with_shock,

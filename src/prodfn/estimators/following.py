@@ -18,7 +18,7 @@ from prodfn.core.types import Array
 # For each search, in order, its roots with the chosen one first.
 Roots: TypeAlias = dict[tuple[Hashable, ...], list[Array]]
 
-_LOST = "The full sample's root vanishes in this draw, and the nearest is another one."
+LOST_ROOT = "The full sample's root vanishes in this draw, and the nearest is another one."
 _OUT_OF_STEP = "The analysis runs other fits in this draw than in the full sample."
 # Solutions that are nearer than this are one and the same for this purpose.
 _APART = 0.05
@@ -87,5 +87,5 @@ def followed(ranked: Array) -> int:
     distances = np.linalg.norm(ranked[:, None] - known[0], axis=2)
     nearest = int(distances[:, 0].argmin())
     if np.linalg.norm(known[0][distances[nearest].argmin()] - known[0][0]) > _APART:
-        trail.trouble = _LOST
+        trail.trouble = LOST_ROOT
     return nearest

@@ -48,9 +48,11 @@ class Results(Coefficients, Described):
     k   0.06   0.08
     """
 
-    format_version = 3
+    format_version = 4
     # The method has no output shock apart from productivity, so markups leave it in by default.
     _keeps_shock: ClassVar[bool] = False
+    # The elasticities are read from output, so they are those of revenue if that is the output.
+    _is_from_output: ClassVar[bool] = True
 
     _description: Description
     _series: pd.DataFrame
@@ -90,8 +92,11 @@ class Results(Coefficients, Described):
 
     @property
     def productivity(self) -> pd.Series:
-        """Log productivity ω, without the output shock where the estimator separates the two."""
-        return self._row_values("productivity")
+        """Log productivity ω with its `period_effects`, so that periods compare.
+
+        It is without the output shock, where the estimator separates the two.
+        """
+        return self.tfp().rename("productivity")
 
     @property
     def residuals(self) -> pd.Series:
@@ -100,23 +105,18 @@ class Results(Coefficients, Described):
 
     @property
     def control_effects(self) -> pd.Series:
-        """What the controls add to log output, which productivity leaves out."""
-        return self._row_values("control_effects")
+        """What the controls add to log output, but for the `period_effects`."""
+        return self._row_values("control_effects") - self._period_effects_on_output
 
     @property
     def period_effects(self) -> pd.Series:
-        """The part of `control_effects` that is common to a period's firms, or to an industry's.
+        """The part of `productivity` that is due to year effects, a trend or the like.
 
-        It is growth that `productivity` leaves out, so the decompositions add it back.
+        It is common to a period's firms, or to an industry's, and has a mean of zero.
         """
-        if "period_effects" in self._series:
-            return self._row_values("period_effects")
-        effects, keys = self.control_effects.rename("period_effects"), self.row_keys
-        if keys is None or f"Control {keys.names[-1]}" not in self._description.roles:
-            return 0 * effects
-        # Results of formats 1 and 2 hold only the sum of all the controls' effects.
-        means = effects.groupby(pd.factorize(pd.Series(keys.labels[-1]))[0]).transform("mean")
-        return tagged(means + 0 * effects, keys, source=self)
+        effects = self._row_values("control_effects").rename("period_effects")
+        effects.iloc[:] = self._period_effects
+        return effects
 
     @property
     def elasticities(self) -> pd.DataFrame:
@@ -158,7 +158,7 @@ class Results(Coefficients, Described):
         return tagged(pd.DataFrame(parts, self._series.index), self.row_keys)
 
     def tfp(
-        self, *, shock: bool = False, log: bool = True, period_effects: bool = False
+        self, *, shock: bool = False, log: bool = True, period_effects: bool = True
     ) -> pd.Series:
         """Return productivity in another form.
 
@@ -168,17 +168,16 @@ class Results(Coefficients, Described):
             Include the output shock, which gives output net of inputs and controls.
         log : bool, default True
             Return logs rather than levels.
-        period_effects : bool, default False
-            Include the `period_effects`, as any comparison over time needs.
+        period_effects : bool, default True
+            Include the `period_effects`, as any comparison over time needs. False gives the net
+            series, which follows the law of motion.
 
         Returns
         -------
         pandas.Series
         """
         values = self._row_values("with_shock" if shock else "productivity")
-        values = (values + self.period_effects.to_numpy() if period_effects else values).rename(
-            "tfp"
-        )
+        values = (values + self._period_effects if period_effects else values).rename("tfp")
         return tagged(values if log else np.exp(values), self.row_keys, source=self)
 
     def summary(self) -> Summary:
@@ -223,7 +222,7 @@ class Results(Coefficients, Described):
         elif kind == "assumptions":
             ax = plots.plot_side_by_side(*self._beside_alternatives(), ax)
         elif kind == "motion":
-            pairs = np.column_stack([self._row_values("lagged"), self.productivity])
+            pairs = np.column_stack([self._row_values("lagged"), self.tfp(period_effects=False)])
             pairs = pairs[np.isfinite(pairs).all(axis=1)]
             if not len(pairs):
                 raise EstimationError("No row has a lag, so there is no motion to plot.")
@@ -282,12 +281,49 @@ class Results(Coefficients, Described):
     @property
     def separates_shock(self) -> bool:
         """Whether the estimator tells the output shock from productivity."""
-        return not np.allclose(self.productivity, self.tfp(shock=True), equal_nan=True)
+        without, with_shock = map(self._row_values, ("productivity", "with_shock"))
+        return not np.allclose(without, with_shock, equal_nan=True)
 
     @property
     def has_elasticities(self) -> bool:
         """Whether every input has an elasticity, which a user's own estimator need not give."""
         return set(self._description.inputs) <= set(self._inference.names)
+
+    @property
+    def _period_effects(self) -> Array:
+        """What `productivity` holds beyond the stored series, which is net of all controls."""
+        if "period_effects" in self._series:
+            return self._series["period_effects"].to_numpy()
+        # Results of formats 1 and 2 hold only the sum of all the controls' effects.
+        effects, keys = self._series["control_effects"], self.row_keys
+        time = self._description.time if keys is None else keys.names[-1]
+        if f"Control {time}" not in self._description.roles:
+            return effects.where(effects.isna(), 0.0).to_numpy()
+        if keys is not None or time in effects.index.names:
+            periods = keys.labels[-1] if keys else effects.index.get_level_values(time)
+            means = effects.groupby(pd.factorize(pd.Series(periods))[0]).transform("mean")
+            return means.where(effects.notna()).to_numpy()
+        if sum(role.startswith("Control ") for role in self._description.roles) > 1:
+            raise SpecificationError(
+                "These results were saved without their periods, so their period effects cannot be "
+                "told from the other controls'. Use tfp(period_effects=False), or fit again."
+            )
+        return effects.to_numpy()
+
+    @property
+    def _period_effects_on_output(self) -> Array:
+        return self._period_effects
+
+    @property
+    def _first_stage_variables(self) -> Array:
+        """What the output shock was regressed on; or else two indices of it that any fit has."""
+        names = [name for name in self._series if name.startswith("first stage")]
+        if names:
+            return self._series[names].to_numpy()
+        known = [self._series["productivity"]]
+        if self.row_keys is not None and self.row_keys.output is not None:
+            known.append(self.row_keys.output[1] - self._series["residuals"])
+        return np.column_stack(known)
 
     def _scale(self) -> Inference:
         inputs = dict.fromkeys(self._description.inputs, 1.0)

@@ -34,12 +34,19 @@ class ShockErrors(Stored):
     influence: Array
 
     def added_variance(
-        self, rows: Indices, cells: Indices, amounts: Array, parts: Array, keeps_mean: bool
+        self,
+        rows: Indices,
+        cells: Indices,
+        amounts: Array,
+        direct: Array,
+        parts: Array,
+        keeps_mean: bool,
     ) -> Array:
         """Return what the first stage adds to the variance of each cell's sum of `amounts`.
 
         Each amount is proportional to exp(-shock) in its row, and with `keeps_mean` to the mean of
-        exp(shock) too. `parts` holds each cell's errors along the columns of `influence`.
+        exp(shock) too. `direct` is each row's influence on its cell by any other way. `parts` holds
+        each cell's errors along the columns of `influence`.
         """
         sample, basis = self.sample, self.basis
         if isinstance(basis, int):
@@ -51,6 +58,9 @@ class ShockErrors(Stored):
         clusters = sample.firm if sample.clusters is None else sample.clusters[sample.firm]
         sums = _summing(clusters, np.arange(size), sample.weights * fit.residuals, size)
         scores, gradients = _rows_summed(sums, design), _summing(cells, places[rows], amounts, size)
+        own = scipy.sparse.csr_array(
+            (direct, (cells, clusters[places[rows]])), (len(parts), sample.n_clusters)
+        )
 
         on_mean: Array = np.zeros(sample.n_clusters)
         if keeps_mean:
@@ -62,7 +72,7 @@ class ShockErrors(Stored):
         for some in (slice(first, first + step) for first in range(0, len(parts), step)):
             block = gradients[some]
             found = scores.predict(fit.projection.solve(_rows_summed(block, design).to_array().T))
-            found += np.outer(on_mean, block.sum(axis=1))
+            found += np.outer(on_mean, block.sum(axis=1)) + own[some].toarray().T
             found *= np.sqrt(len(found) / (len(found) - 1))
             added.append((found * (found + 2 * self.influence @ parts[some].T)).sum(axis=0))
         return np.concatenate(added)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_level
@@ -38,8 +37,7 @@ class Coefficients(Stored, Estimates):
     def std_errors(self) -> pd.Series:
         """The standard errors of `params`; NaN if there are none."""
         inference, size = self._inference, self._n_params
-        errors = np.sqrt(np.maximum(inference.covariance.diagonal()[:size], 0))
-        return pd.Series(errors, inference.index[:size], name="std_error")
+        return pd.Series(inference.std_errors[:size], inference.index[:size], name="std_error")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -50,7 +48,7 @@ class Coefficients(Stored, Estimates):
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`."""
         size, names = self._n_params, self.params.index
-        return pd.DataFrame(self._inference.covariance[:size, :size].copy(), names, names)
+        return pd.DataFrame(self._inference.full_covariance()[:size, :size].copy(), names, names)
 
     @property
     def failed_draws(self) -> int:

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer, check_number, suggestion
-from prodfn.core.errors import ProdfnWarning, SpecificationError, gist
+from prodfn.core.errors import ProdfnWarning, SpecificationError, gist, published
 from prodfn.core.storage.stored import Stored
 from prodfn.report import latex
 from prodfn.report.estimates import RETURNS_TO_SCALE
@@ -35,12 +35,19 @@ class FitColumn:
         """Read anything that has `tidy`, `warnings` and `converged`."""
         table = fit._by_label(with_scale=True) if hasattr(fit, "_by_label") else fit.tidy()
         numbers = fit._facts() if hasattr(fit, "_facts") else {}
-        facts = {n: f"{x:,.1f}" if isinstance(x, float) else f"{x:,}" for n, x in numbers.items()}
+        facts = {name: _fact_text(fact) for name, fact in numbers.items()}
         if fit.warnings:
             facts["warnings"] = str(len(fit.warnings))
         if not fit.converged:
             facts["converged"] = "NO"
-        return cls(table["estimate"], table["std_error"], facts, tuple(map(str, fit.warnings)))
+        warnings = tuple(map(published, fit.warnings))
+        return cls(table["estimate"], table["std_error"], facts, warnings)
+
+
+def _fact_text(fact: float | str) -> str:
+    if isinstance(fact, str):
+        return fact
+    return f"{fact:,.1f}" if isinstance(fact, float) else f"{fact:,}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,13 +84,15 @@ class Comparison(Stored):
         given = _USUAL_STARS if stars is True else () if stars is False else stars
         levels = given if isinstance(given, Iterable) else [given]
         checked = sorted({check_number("A level of stars", x, 0, 1) for x in levels}, reverse=True)
-        return cls(columns, check_integer("digits", digits, 0), tuple(checked), transpose, title)
+        return cls(
+            columns, check_integer("digits", digits, 0, 20), tuple(checked), transpose, title
+        )
 
     @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
-        """The fits' warnings, each after its fit's label. Every form of the table repeats them."""
+        """The fits' warnings, each after its fit's label. They quote no firm's row."""
         pairs = ((label, text) for label, fit in self.columns.items() for text in fit.warnings)
-        return tuple(ProdfnWarning(f"{label}: {text}") for label, text in pairs)
+        return tuple(ProdfnWarning(f"{label}: {published(text)}") for label, text in pairs)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers, with an (estimate, std_error) pair of columns for each fit."""

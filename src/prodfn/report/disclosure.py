@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column, Mask
+from prodfn.core.types import Array, Column, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,17 @@ class Disclosure:
         named = re.compile(rf"(^|\*)({'|'.join(thin)})($|[\[*^]| \(| at )")
         return np.array([not (thin and named.search(str(x))) for x in coefficients], dtype=bool)
 
-    def quantile(self, values: Array, weights: Array, level: float) -> float:
-        """Return the mean of the firms around a weighted quantile, so that it is no one's own."""
+    def quantile(
+        self, values: Array, weights: Array, level: float, firms: Indices | None = None
+    ) -> float:
+        """Return the mean of the firms around a weighted quantile, so that it is no one's own.
+
+        Where `firms` have several rows, each counts once, by its row nearest to the quantile.
+        """
         size, order = max(self.least_firms, 2), np.argsort(values, kind="stable")
-        if len(values) < size:
-            return np.nan
         middle = np.searchsorted(np.cumsum(weights[order]), level * weights.sum() * (1 - 1e-12))
-        first = np.clip(middle - (size - 1) // 2, 0, len(values) - size)
-        return float(values[order[first : first + size]].mean())
+        # With an even number of firms, the one too many lies above the quantile.
+        nearest = order[np.argsort(np.abs(np.arange(len(values)) - middle - 0.25))]
+        if firms is not None:
+            nearest = nearest[~pd.Series(firms[nearest]).duplicated().to_numpy()]
+        return float(values[nearest[:size]].mean()) if len(nearest) >= size else np.nan

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from prodfn.core.errors import ProdfnWarning, warn
+from prodfn.core.errors import ProdfnWarning, published, warn
 from prodfn.core.labels import as_written
 from prodfn.report.disclosure import Disclosure, Support
 
@@ -60,9 +60,9 @@ class Summarized:
 
 
 def carrying(table: pd.DataFrame, warnings: Iterable[ProdfnWarning]) -> pd.DataFrame:
-    """Give warnings, and keep their text in a plain table's ``attrs["warnings"]``."""
+    """Give warnings, and keep their `published` text in a plain table's ``attrs["warnings"]``."""
     warn(*(given := tuple(warnings)))
-    table.attrs["warnings"] = [*table.attrs.get("warnings", ()), *map(str, given)]
+    table.attrs["warnings"] = [*table.attrs.get("warnings", ()), *map(published, given)]
     return table
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer, one_column
-from prodfn.core.data.checks import check_independent
+from prodfn.core.data.checks import check_independent, refuse_shares
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.numbers import number_warnings
 from prodfn.core.data.panel import Panel, as_panel
@@ -80,6 +80,7 @@ def neutrality_test(
         cluster = one_column("cluster", cluster)
         sample = replace(sample, clusters=read_clusters(panel, cluster, sample.rows, sample.firm))
     warn(*(warnings := (*panel.warnings, *number_warnings(sample, logs, ()))))
+    refuse_shares(sample.matrix(bills), bills)
     check_independent(values := sample.matrix(inputs), inputs)
     basis = polynomial_basis(values, check_integer("degree", degree, 1))
     check_enough_lags(panel, sample, sample.lag_rows() >= 0, 2 * basis.shape[1])

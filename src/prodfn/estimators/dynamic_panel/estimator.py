@@ -209,9 +209,9 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     instruments : list of column names and Lag, optional
         Outside instruments that never respond to productivity, such as input prices. Their
         changes instrument the differenced equation.
-    centre : bool, default False
+    centre : bool, default True
         Measure the instruments from their means, so that the zeros for missing lags, and with
-        them the estimate, do not depend on the units.
+        them the estimate, do not depend on the units. False gives the estimate of other programs.
     allow_for_bias : bool, default True
         Widen an elasticity's analytic error where many instruments bias it by over 0.4 of that.
 
@@ -252,7 +252,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         controls: Columns = (),
         predetermined: Columns = (),
         instruments: Columns | Iterable[Lag] = (),
-        centre: bool = False,
+        centre: bool = True,
         allow_for_bias: bool = True,
     ) -> None:
         check_choice("steps", check_integer("steps", steps, 1), (1, 2))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from prodfn.core.data.groups import split_rows
 from prodfn.core.errors import DataError, IdentificationWarning, warn
-from prodfn.core.jobs.checkpoint import digest, spelled
+from prodfn.core.jobs.fingerprints import digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Indices
@@ -61,7 +61,7 @@ def _by_group(
     warn(*dict.fromkeys([*groups.warnings, *model._data_warnings()]))
     run = partial(_rows, model, row_of, list(failed_row.values()))
 
-    def arguments() -> dict[str, str]:
+    def arguments() -> dict[str, Any]:
         histories = model._data.histories
         stocks = digest(histories.output, histories.given, histories.age, model._data.usable)
         options = spelled([type(model), model.method, model.motion_degree, row_of])

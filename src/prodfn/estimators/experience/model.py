@@ -9,7 +9,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_integer, check_number, one_column
+from prodfn.core.arguments import (
+    HIGHEST_DEGREE,
+    check_choice,
+    check_integer,
+    check_number,
+    one_column,
+)
 from prodfn.core.data.checks import check_independent, share_warnings
 from prodfn.core.data.columns import as_numbers
 from prodfn.core.data.lags import check_enough_lags
@@ -111,7 +117,10 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         panel = as_panel(panel)
         check_choice("gaps", gaps, ("restart", "interpolate", "drop"))
         check_choice("method", method, ("moments", "plug_in"))
-        self.method, self.motion_degree = method, check_integer("motion_degree", motion_degree, 1)
+        self.method, self.motion_degree = (
+            method,
+            check_integer("motion_degree", motion_degree, 1, HIGHEST_DEGREE),
+        )
         self.spending = one_column("spending", spending)
         self.price = None if price is None else one_column("price", price)
         self.controls = Controls.read(panel, controls, categorical, ("motion",))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core import hooks
-from prodfn.core.arguments import as_columns, check_integer, named_numbers
+from prodfn.core.arguments import MOST_STARTS, as_columns, check_integer, named_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
@@ -153,7 +153,10 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         super().__init__(panel, output=output, free=free, state=state, weights=weights, **columns)
         if parameters is not None:
             self.parameters = as_columns(parameters)
-        self.weighting, self.starts = read_weighting(weighting), check_integer("starts", starts, 0)
+        self.weighting, self.starts = (
+            read_weighting(weighting),
+            check_integer("starts", starts, 0, MOST_STARTS),
+        )
         self.near = None if near is None else named_numbers("near", near)
 
     @hook

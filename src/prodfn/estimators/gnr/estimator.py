@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core import hooks
-from prodfn.core.arguments import as_columns, check_flag, check_integer, named_numbers, one_column
+from prodfn.core.arguments import (
+    HIGHEST_DEGREE,
+    as_columns,
+    check_flag,
+    check_integer,
+    named_numbers,
+    one_column,
+)
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
@@ -197,8 +204,11 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         choose: str = "plausible",
     ) -> None:
         panel = as_panel(panel)
-        self.share, self.degree = one_column("share", share), check_integer("degree", degree, 0)
-        self.motion_degree = check_integer("motion_degree", motion_degree, 1)
+        self.share, self.degree = (
+            one_column("share", share),
+            check_integer("degree", degree, 0, HIGHEST_DEGREE),
+        )
+        self.motion_degree = check_integer("motion_degree", motion_degree, 1, HIGHEST_DEGREE)
         self.controls = Controls.read(panel, controls, categorical, ("motion",))
         self.motion_variables = as_columns(motion_variables)
         self.near = None if near is None else named_numbers("near", near)

@@ -1,14 +1,21 @@
 """The columns and options of any estimator that reads productivity from a proxy."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_flag, check_integer, named_numbers
+from prodfn.core.arguments import (
+    HIGHEST_DEGREE,
+    MOST_STARTS,
+    as_columns,
+    check_flag,
+    check_integer,
+    named_numbers,
+)
 from prodfn.core.data.checks import check_independent
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, Sample, as_lags
@@ -69,7 +76,7 @@ class ProxySpecification(StagedEstimator[ResultsType]):
             more_proxies=proxies[1:],
             other_states=as_columns(other_states),
             degree=check_integer("degree", degree, 1),
-            motion_degree=check_integer("motion_degree", motion_degree, 1),
+            motion_degree=check_integer("motion_degree", motion_degree, 1, HIGHEST_DEGREE),
             controls=Controls.read(panel, controls, categorical, ("output", "proxy", "motion")),
             motion_variables=as_columns(motion_variables),
             motion_interactions=bool(motion_interactions),
@@ -77,7 +84,7 @@ class ProxySpecification(StagedEstimator[ResultsType]):
             instruments=as_lags(instruments),
             near=None if near is None else named_numbers("near", near),
             choose=Rule(choose=choose).choose,
-            starts=check_integer("starts", starts, 0),
+            starts=check_integer("starts", starts, 0, MOST_STARTS),
             time_varying=check_flag("time_varying", time_varying),
         )
         spares = [lag.column for lag in options.instruments]
@@ -229,6 +236,12 @@ class ProxySpecification(StagedEstimator[ResultsType]):
     def _basis(self) -> Array:
         own, sample = self._stages.first_stage_basis, self.sample
         return with_constant(own(sample), len(sample)) if own else self.first_stage_basis(sample)
+
+    @property
+    def _first_stage_columns(self) -> Sequence[Column]:
+        controls = self.options.controls
+        linear = [*self._early_inputs, *controls.numeric("output"), *controls.numeric("proxy")]
+        return [*self._basis_columns, *linear]
 
     def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> ShockErrors | None:
         if self._stages.first_stage or overrides(self, "estimate", "influence"):

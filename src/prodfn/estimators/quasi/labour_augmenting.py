@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import one_column
+from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import DataError, DataWarning, IdentificationWarning, ProdfnWarning
@@ -168,6 +169,7 @@ class LabourAugmenting(QuasiDifferenced):
             starts=starts,
         )
         refuse_repeats([*self.sample.columns, _RETURNS, _LOG_SHARE, _SUBSTITUTION])
+        refuse_shares(self.sample.matrix(self.bills), self.bills)
         ratio = self.sample[self.bills[1]] - self.sample[self.bills[0]]
         if np.ptp(ratio) < 1e-9:
             raise DataError(

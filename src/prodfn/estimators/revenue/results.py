@@ -73,6 +73,11 @@ class RevenueResults(ProxyResults):
         """Test that rivals' R&D does not enter the printed law of motion."""
         return self._absence_test(RIVALS)
 
+    @property
+    def _period_effects_on_output(self) -> Array:
+        is_scaled = "period_effects" in self._series
+        return self._period_effects / (self.markup if is_scaled else 1.0)
+
     def _absence_test(self, variable: str) -> ChiSquareTest:
         if not (terms := self._terms(variable)):
             raise SpecificationError("This fit has no R&D terms: name the column `rd`.")

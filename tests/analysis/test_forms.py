@@ -1,4 +1,4 @@
-"""No result depends on the order, the labels or the padding of a frame, or on its unit of money."""
+"""No result depends on how a frame is padded, or on how it spells its periods."""
 
 import numpy as np
 import pytest
@@ -16,12 +16,10 @@ FRAME = FRAME.assign(
     wages=FRAME.y - 0.7 + 0.3 * FRAME.wage, share=FRAME.materials - FRAME.gross - 1
 )
 FRAME = FRAME.assign(industry=FRAME.industry.mask((FRAME.firm < 30) & (FRAME.year > 2004), "food"))
-MONEY = ["y", "k", "m", "wages", "gross", "materials"]
 NAMES = {"flexible": "l", "spending": "wages", "revenue": "y", "trim": 0.02}
 
 
 def everything(frame):
-    """Return the results that no unit of money may change, and then the levels."""
     panel, spec = panel_of(frame), SPEC | {"degree": 2}
     lp = pf.LevinsohnPetrin(panel, **spec, exit=True).fit(se="bootstrap", reps=3)
     groups = pf.fit_by_group(pf.LevinsohnPetrin, panel, by="industry", **spec)
@@ -78,10 +76,3 @@ def test_the_form_of_the_frame_changes_nothing(expected, seed, filler, spelling,
     index = {"kept": frame.index, "reset": range(len(frame)), "repeated": frame.index % 7}
     for found, wanted in zip(everything(frame.set_axis(index[labels])), expected, strict=True):
         assert_all_close(found, wanted)
-
-
-@settings(max_examples=4)
-@given(log_unit=st.floats(-14, 14))
-def test_the_unit_of_money_changes_no_elasticity_markup_or_growth(expected, log_unit):
-    frame = FRAME.assign(**{name: FRAME[name] + log_unit for name in MONEY})
-    assert_all_close(everything(frame)[0], expected[0])

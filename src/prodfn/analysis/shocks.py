@@ -1,0 +1,74 @@
+"""Tell the output shock from the differences in markups that a first stage takes for one.
+
+Where markups differ, planned output is no function of the first stage's variables alone, so its
+residual holds a part of each markup (Doraszelski and Jaumandreu 2021).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from prodfn.core.data.panel import Panel
+from prodfn.core.data.sample import rows_before
+from prodfn.core.errors import IdentificationWarning
+from prodfn.core.numerics.regression import Design, Projection
+from prodfn.core.thresholds import (
+    PREDICTABLE_SHOCK,
+    REJECTION_LEVEL,
+    ROWS_FOR_A_MEAN,
+    ROWS_FOR_A_SLOPE,
+)
+from prodfn.core.types import Array, Indices
+
+
+def predictable_part(values: Array, variables: Array, weights: Array, cells: Indices) -> Array:
+    """Return the fit of each cell's own regression on a constant and some variables.
+
+    A regression on few rows would fit noise, which inflates a mean of exponentials. So a small cell
+    has only the constant, and a very small one nothing.
+    """
+    sizes = np.bincount(cells, weights > 0)
+    means = np.bincount(cells, weights * values) / np.maximum(np.bincount(cells, weights), 1e-300)
+    fitted = np.where(sizes >= ROWS_FOR_A_MEAN, means, 0.0)[cells]
+    in_large = np.flatnonzero((sizes >= ROWS_FOR_A_SLOPE * (variables.shape[1] + 1))[cells])
+    for places in pd.Series(in_large).groupby(cells[in_large]).indices.values():
+        rows = in_large[places]
+        design = Design(np.column_stack([np.ones(len(rows)), variables[rows]]))
+        fitted[rows] = values[rows] - Projection(design, weights[rows]).residuals(values[rows])
+    return fitted
+
+
+def predictability_warnings(
+    shocks: Array, panel: Panel, groups: Indices
+) -> Iterator[IdentificationWarning]:
+    """Point out shocks, in the panel's sorted rows, that their lag or their group predicts."""
+    is_known = ~np.isnan(shocks)
+    if is_known.sum() < ROWS_FOR_A_SLOPE or not (spread := np.nanstd(shocks)) > 1e-10:
+        return
+    earlier = rows_before(panel.firm_codes, panel.calendar, panel.step)
+    shocks = (shocks - np.nanmean(shocks)) / spread
+    pairs = np.flatnonzero(is_known & (earlier >= 0) & is_known[earlier])
+    products = shocks[pairs] * shocks[earlier[pairs]]
+    by_firm = np.bincount(panel.firm_codes[pairs], products)
+    by_group = pd.Series(shocks).groupby(groups).agg(["mean", "count"]).dropna()
+    between = by_group["count"] @ by_group["mean"] ** 2
+    # For each predictor: its correlation with the shock, a chi-squared, and its degrees of freedom.
+    tests = {
+        "own lag": (
+            products.sum() / max(len(pairs), 1),
+            by_firm.sum() ** 2 / max(by_firm @ by_firm, 1e-300),
+            1,
+        ),
+        "group": (np.sqrt(between / is_known.sum()), between, max(len(by_group) - 1, 1)),
+    }
+    for predictor, (correlation, statistic, df) in tests.items():
+        is_significant = scipy.special.chdtrc(df, statistic) < REJECTION_LEVEL
+        if is_significant and correlation * spread > PREDICTABLE_SHOCK:
+            yield IdentificationWarning(
+                f"The fit's output shock has a correlation of {correlation:.2f} with its "
+                f"{predictor}, so firms foresee part of it, and correct=True takes differences in "
+                "markups out with it. Leave out `correct`."
+            )
+            return
