@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import prodfn as pf
@@ -167,7 +167,7 @@ def test_a_doubt_about_values_reaches_all_that_follows():
         ({"revenue": None}, "revenue, or of value_added"),
         ({"revenue": "sale"}, "sales"),
         ({"depreciation": 10}, "fraction"),
-        ({"depreciation": 0.1, "investment": None}, "capital and investment"),
+        ({"depreciation": 0.1, "investment": None}, "needs investment"),
         ({"same_period": True}, "depreciation"),
         ({"capital": None}, "needs capital"),
         ({"inputs": {"m": "pay"}}, "new text"),
@@ -208,3 +208,88 @@ def test_the_unit_of_money_and_the_base_year_only_shift_the_logs(log_unit, base,
             second.frame[name].sort_index(), first.frame[name] + shift, equal_nan=True
         )
     assert np.allclose(first.steps, second.steps)
+
+
+MONEY = ["sales", "inputs", "pay", "book", "capex"]
+
+
+@settings(max_examples=6)
+@given(
+    rate=st.sampled_from([0.787564, 1.95583, 13.7603, 1000.0]),
+    year=st.integers(2003, 2005),
+    sectors=st.sampled_from([["food", "metal", "wood"], ["wood"]]),
+)
+def test_a_change_of_currency_is_pointed_out_with_its_period(rate, year, sectors):
+    frame = RAW.copy()
+    frame.loc[(frame.year < year) & frame.sector.isin(sectors), MONEY] *= rate
+    with collecting() as said:
+        accounts_of(frame)
+    texts = [str(x) for x in said if "currency" in str(x)]
+    assert bool(texts) == (len(sectors) > 1 or rate > 1)
+    assert all(f"In {year}" in text for text in texts)
+
+
+def test_a_slump_or_a_deflator_that_converts_is_no_change_of_currency():
+    slump, converted = RAW.copy(), RAW.copy()
+    slump.loc[slump.year > 2003, ["sales", "inputs", "pay", "workers"]] *= 0.6
+    converted.loc[converted.year < 2004, [*MONEY, "prices"]] *= 6.55957
+    assert not accounts_of(slump).warnings
+    assert np.allclose(accounts_of(converted).frame["y"], accounts_of().frame["y"])
+
+
+def test_deflators_with_different_bases():
+    by_year = RAW.groupby("year")["prices"].first()
+    usual = dict.fromkeys(["revenue", "materials", "capital"], by_year)
+    for other, words in ((100 * by_year, "typically"), (by_year / by_year[2005], "in 2005")):
+        with pytest.raises(pf.DataError, match=f"{words}.*cannot be added up"):
+            accounts_of(deflators=usual | {"investment": other}, depreciation=0.1)
+        with pytest.warns(pf.DataWarning, match=f"{words}.*real value added"):
+            accounts_of(deflators=usual | {"materials": other})
+    mixed = RAW.assign(prices=RAW.prices * np.where(RAW.sector == "wood", 100, 1))
+    with pytest.warns(pf.DataWarning, match="Give all industries one base"):
+        accounts_of(mixed)
+
+
+@settings(max_examples=6)
+@given(growth=st.floats(0, 0.1), rate=st.floats(0.03, 0.3), same_period=st.booleans())
+def test_capital_from_investment_alone_is_exact_under_steady_growth(growth, rate, same_period):
+    stock = (10 + RAW.firm) * (1 + growth) ** (RAW.year - 2000)
+    bought = stock * (growth + rate) / (1 + growth * same_period)
+    frame = RAW.assign(sales=3 * stock * RAW.prices, capex=bought * RAW.prices)
+    options = {"deflators": "prices", "depreciation": rate, "same_period": same_period}
+    found = pf.Accounts(frame, **IDS, revenue="sales", investment="capex", user_cost=0.1, **options)
+    assert np.allclose(found.frame["k"], np.log(stock))
+    assert np.allclose(found.frame["capital_cost"], np.log(0.1 * stock * RAW.prices))
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "step"),
+    [
+        ("capex", np.nan, "with no hole in capex"),
+        ("capex", -1e9, "with capital left after negative capex"),
+        ("cost", np.nan, "with a deflator of capex"),
+        ("rate", np.nan, "with a rate of depreciation"),
+    ],
+)
+def test_rows_without_capital_are_put_down_to_their_cause(column, value, step):
+    frame = RAW[RAW.groupby("firm").year.transform("size") == 6].assign(cost=1.0, rate=0.1)
+    frame = frame.assign(book=frame.book.where(frame.year == 2001), capex=frame.capex + 1)
+    is_hit = (frame.firm % 2 == 0) & (frame.year == 2003 + (column == "rate"))
+    frame.loc[is_hit, column] = value
+    deflators = dict.fromkeys(["revenue", "materials", "capital"], 1) | {"investment": "cost"}
+    with collecting() as said:
+        steps = accounts_of(frame, depreciation="rate", deflators=deflators).steps
+    lost = -steps["rows"].diff()
+    assert lost[lost > 0].to_dict() == {step: 3 * is_hit.sum()}
+    assert ("'capex' is missing" in str(said)) == ("hole" in step)
+
+
+def test_no_step_of_the_exported_table_gives_away_a_few_firms():
+    def exported(firms, giant=1.0):
+        frame = changed("workers", RAW.firm.isin(firms), np.nan)
+        frame.loc[frame.firm == 1, MONEY] *= giant
+        return pf.aggregates(accounts_of(frame), least_firms=5).tables["steps"]
+
+    assert "revenue" in exported(range(1, 30))
+    assert "revenue" not in exported([1, 2, 3])
+    assert "revenue" not in exported(range(1, 30), giant=1000)

@@ -1,13 +1,15 @@
 """From nominal accounts in levels to real logs, with a count of every row that is lost."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.accounts.capital import perpetual_inventory
+from prodfn.accounts.capital import perpetual_inventory, steady_stock
 from prodfn.accounts.ledger import Ledger
+from prodfn.accounts.units import check_one_base, unit_warnings
 from prodfn.core.arguments import check_flag, check_trim, named_columns, one_column
 from prodfn.core.data.columns import as_codes, joint_codes
 from prodfn.core.data.panel import Panel
@@ -67,7 +69,8 @@ class Accounts(Stored, Summarized):
     real : mapping, optional
         In place of a deflator, the column that holds that amount in real terms.
     depreciation : number, column name or pandas.Series, optional
-        The rate for each period. With it, capital is built by perpetual inventory.
+        The rate for each period. With it, capital is built by perpetual inventory. Without a book
+        value, a stock starts at investment over the sum of this rate and output's typical growth.
     same_period : bool, default False
         Add investment to its own period's capital, which breaks the timing of proxy methods.
     user_cost : number, column name or pandas.Series, optional
@@ -95,7 +98,10 @@ class Accounts(Stored, Summarized):
     ['y', 'va', 'l', 'm', 'revenue', 'value_added', 'materials_bill', 'share']
     """
 
+    format_version = 2
     converged = True
+    # The firms whose revenue each step drops. Version 1 did not count them.
+    _losses: tuple[Support, ...] | None = None
 
     def __init__(
         self,
@@ -134,6 +140,8 @@ class Accounts(Stored, Summarized):
         keys = [raw.time] if industry is None else [one_column("industry", industry), raw.time]
         amounts = Ledger(raw, columns, keys)
         in_money = [x for x in columns if x not in ("labour", "investment")]
+        if depreciation is not None and capital is None:
+            in_money.append("investment")
         amounts.deflate(
             deflators, real, [x for x in in_money if x != "wage_bill" or labour is None]
         )
@@ -148,7 +156,7 @@ class Accounts(Stored, Summarized):
             amounts.user_cost = amounts.rate("user_cost", user_cost)
         logs = _logs(amounts, bills)
         kept = self._select(amounts, logs, bills, check_trim(trim))
-        amounts.doubts += amounts.unit_warnings(bills, kept)
+        amounts.doubts += unit_warnings(amounts, bills, kept)
         logs = {
             name: np.where(kept, x, np.nan) if name in _OUTPUTS else x for name, x in logs.items()
         }
@@ -178,15 +186,22 @@ class Accounts(Stored, Summarized):
 
     def _build_capital(self, amounts: Ledger, rates: Array, same_period: bool) -> None:
         panel, real = amounts.panel, amounts.real
+        source, first = "book value", real.get("capital")
+        if first is None:
+            growth = max(amounts.typical_growth(), 0.0)
+            first = steady_stock(real["investment"], rates, growth, amounts.follows)
+            first *= 1 + growth * same_period
+            source = f"investment over depreciation and growth of {growth:.1%}"
+        else:
+            check_one_base(amounts, "capital", "investment")
         stock, starts = perpetual_inventory(
-            real["capital"], real["investment"], rates, amounts.follows, same_period
+            first, real["investment"], rates, amounts.follows, same_period
         )
-        real["capital"] = stock
-        amounts.nominal["capital"] = stock * amounts.prices.get("capital", 1.0)
+        amounts.set_capital(stock, rates, same_period)
         again = np.maximum(np.bincount(panel.firm_codes, starts & (stock > 0)) - 1, 0).sum()
         self._notes["Capital"] = (
             f"perpetual inventory, with {'this' if same_period else 'last'} period's investment; "
-            f"it starts again from book value in {count(int(again), 'row')}"
+            f"it starts from {source}, and again in {count(int(again), 'row')}"
         )
         if panel.waves is not None or (panel.step > 1 and panel.unit in ("year", "period")):
             amounts.doubts.append(
@@ -206,7 +221,10 @@ class Accounts(Stored, Summarized):
         earned = np.where(earned > 0, earned, 0.0)
         kept, rows = np.ones(len(panel), dtype=bool), dict[str, tuple[int, int, float]]()
 
+        remaining: list[Mask] = [kept]
+
         def record(step: str, left: Mask) -> None:
+            remaining.append(left)
             sizes = np.bincount(panel.firm_codes, earned * left)
             firms = int(np.count_nonzero(np.bincount(panel.firm_codes, left)))
             rows[step] = int(left.sum()), firms, sizes.sum() / max(earned.sum(), 1e-300)
@@ -242,6 +260,10 @@ class Accounts(Stored, Summarized):
             rows.values(), pd.Index(list(rows), name="step"), ["rows", "firms", "revenue"]
         )
         self._firms = Support.of(np.bincount(panel.firm_codes, earned * kept))
+        losses = (earned * (before & ~after) for before, after in pairwise(remaining))
+        self._losses = tuple(
+            Support.of(np.bincount(panel.firm_codes, x)) for x in losses if x.any()
+        )
         return kept
 
     def _with_logs(self, raw: Panel, logs: dict[str, Array]) -> Panel:
@@ -261,9 +283,8 @@ class Accounts(Stored, Summarized):
         return self._firms
 
     def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
-        # A step that drops few rows would give away their revenue.
-        lost = -self.steps["rows"].diff()
-        is_safe = not lost.between(1, rule.least_firms - 1).any()
+        # A step that drops few firms, or one large firm, would give away their revenue.
+        is_safe = self._losses is not None and all(map(rule.allows, self._losses))
         return "Accounts", {"steps": self.steps if is_safe else self.steps.drop(columns="revenue")}
 
 
@@ -276,9 +297,9 @@ def _roles(
         raise SpecificationError(f"inputs names {listing(taken)}. Use new text, such as 'e'.")
     if not {"revenue", "value_added"} & set(columns):
         raise SpecificationError("Name the column of revenue, or of value_added.")
-    if depreciation is not None and not {"capital", "investment"} <= set(columns):
-        raise SpecificationError("depreciation builds capital, so it needs capital and investment.")
-    if user_cost is not None and "capital" not in columns:
+    if depreciation is not None and "investment" not in columns:
+        raise SpecificationError("depreciation builds capital, so it needs investment.")
+    if user_cost is not None and "capital" not in columns and depreciation is None:
         raise SpecificationError("user_cost gives the cost of capital, so it needs capital.")
     return columns | {str(name): column for name, column in further.items()}
 
@@ -305,9 +326,11 @@ def _conditions(amounts: Ledger, logs: dict[str, Array]) -> Iterator[tuple[str, 
     """Yield what a row of the sample must meet. Value added and investment may be negative."""
     optional = ("investment", "value_added") if "y" in logs else ("investment",)
     roles = [role for role in amounts.columns if role not in optional]
-    for role in roles:
-        # A stock that perpetual inventory could not deflate has no nominal value either.
-        yield f"positive {amounts.columns[role]}", amounts.nominal[role] > 0
+    for role in amounts.columns:
+        if role == ("capital" if "capital" in roles else "investment") and amounts.lost_capital:
+            yield from ((step, ~is_lost) for step, is_lost in amounts.lost_capital.items())
+        elif role in roles:
+            yield f"positive {amounts.columns[role]}", amounts.nominal[role] > 0
     if amounts.prices:
         yield "with real values", np.all([amounts.real[role] > 0 for role in roles], axis=0)
     cost = logs.get("capital_cost")

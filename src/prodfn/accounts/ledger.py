@@ -1,32 +1,18 @@
-"""Read the nominal amounts and their deflators, and look for what spoils real accounts."""
+"""Read the nominal amounts and their deflators."""
 
-import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from prodfn.accounts.capital import lost_since
 from prodfn.core.arguments import named_columns, suggestion
-from prodfn.core.data.checks import share_warnings
 from prodfn.core.data.lookup import values_by_row
 from prodfn.core.data.numbers import column_warnings, read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
-from prodfn.core.numerics.order import quantiles
-from prodfn.core.thresholds import (
-    DEFLATOR_BREAK,
-    DEFLATOR_RATIO,
-    JUMP,
-    LARGEST_LOG,
-    TINY_COST_SHARE,
-    USUAL_INVESTMENT,
-    USUAL_SHARES,
-)
 from prodfn.core.types import Array, Column, Mask
-
-# With fewer, a period's median change says little.
-_FEWEST_FIRMS = 10
 
 
 class Ledger:
@@ -43,8 +29,10 @@ class Ledger:
         found = {role: read.columns[name][panel.rows] for role, name in columns.items()}
         self.nominal = {role: np.where(np.isinf(x), np.nan, x) for role, x in found.items()}
         self.real, self.prices = dict(self.nominal), dict[str, Array]()
-        self._book = self.nominal.get("capital", np.zeros(0))
+        self.book = self.nominal.get("capital", np.zeros(0))
         self.user_cost: Array | None = None
+        # The rows for which perpetual inventory built no stock, by the step that drops them.
+        self.lost_capital: dict[str, Mask] = {}
         is_next = (np.diff(panel.firm_codes) == 0) & (np.diff(panel.calendar) == panel.step)
         self.follows: Mask = np.append(False, is_next)
         self.doubts, self.losses = [*read.warnings], [*self._negative_warnings()]
@@ -80,7 +68,7 @@ class Ledger:
         self.doubts += read.warnings
         for role, name in real.items():
             self.real[str(role)] = values = read.columns[name][self.panel.rows]
-            self.prices[str(role)] = _positive(self.nominal[str(role)]) / _positive(values)
+            self.prices[str(role)] = positive(self.nominal[str(role)]) / positive(values)
         by_row = dict[int, Array]()  # one table often serves every amount, and is slow to look up
         for role, given in deflators.items():
             if id(given) not in by_row:
@@ -101,78 +89,51 @@ class Ledger:
                 )
             )
 
-    def unit_warnings(self, bills: list[str], kept: Mask) -> Iterator[DataWarning]:
-        """Point out amounts, in the rows that are kept, that are not in the units of the others."""
-        for role, name in self.columns.items():
-            if role != "investment":
-                yield from self._jump_warnings(name, np.where(kept, self.real[role], np.nan))
-        output = "revenue" if "revenue" in self.columns else "value_added"
-        earned = self.nominal[output][kept]
-        low, high = quantiles(earned, (0.1, 0.9))
-        if earned.max() < LARGEST_LOG and high < 2 * low and len(earned) > LARGEST_LOG:
-            yield DataWarning(
-                f"Column {self.columns[output]!r} runs only from {earned.min():.3g} to "
-                f"{earned.max():.3g}, so it looks like logs. Accounts takes levels: use numpy.exp."
-            )
-        for role in (x for x in ("materials", "wage_bill") if x in bills):
-            shares = np.log(self.nominal[role][kept] / earned)
-            yield from share_warnings(
-                self.columns[role], shares, USUAL_SHARES[1], "shares", "amounts"
-            )
-        yield from self._capital_warnings(kept, earned)
-        yield from itertools.islice(self._break_warnings(kept), 1)
-        if {"revenue", "materials"} <= set(self.columns):
-            ones = np.ones(len(kept))
-            ratio = np.median(
-                (self.prices.get("revenue", ones) / self.prices.get("materials", ones))[kept]
-            )
-            if abs(np.log(ratio)) > np.log(DEFLATOR_RATIO):
-                yield DataWarning(
-                    f"The deflator of revenue is typically {ratio:.3g} times that of materials, so "
-                    "real value added subtracts amounts in different units. Give both one base."
-                )
+    def typical_growth(self) -> float:
+        """Return the median growth of a firm's real output from one period to the next."""
+        logs = np.log(positive(self.real[self.output]))
+        changes = np.diff(logs)[self.follows[1:]]
+        return float(np.expm1(np.nanmedian(changes))) if np.isfinite(changes).any() else 0.0
 
-    def _capital_warnings(self, kept: Mask, earned: Array) -> Iterator[DataWarning]:
-        if "capital" not in self.columns:
-            return
-        if self.user_cost is not None:
-            share = np.median((self.user_cost * self.nominal["capital"])[kept] / earned)
-            if not TINY_COST_SHARE < share < USUAL_SHARES[1]:
-                yield DataWarning(
-                    f"The cost of capital {self.columns['capital']!r} is typically {share:.3g} "
-                    "times revenue. Give both in one unit of money, or the cost shares are wrong."
+    def set_capital(self, stock: Array, rates: Array, same_period: bool) -> None:
+        """Take a stock from perpetual inventory, and find why any row has none."""
+        source = "capital" if "capital" in self.columns else "investment"
+        name, start = self.columns["investment"], lost_since(stock, self.follows)
+        is_broken, used = np.isnan(stock) & self.follows[start], start - (not same_period)
+        lacks_price = np.isnan(self.real[source]) & (self.nominal[source] > 0)
+        causes = {
+            f"with no hole in {name}": is_broken & np.isnan(self.nominal["investment"][used]),
+            f"with a deflator of {name}": is_broken & np.isnan(self.real["investment"][used]),
+            "with a rate of depreciation": is_broken & np.isnan(rates[start]),
+            f"with capital left after negative {name}": is_broken,
+            f"with a deflator of {self.columns[source]}": np.isnan(stock) & lacks_price[start],
+        }
+        is_left = np.isnan(stock)
+        for step, is_lost in causes.items():
+            if (is_lost := is_lost & is_left).any():
+                self.lost_capital[step], is_left = is_lost, is_left & ~is_lost
+        self.lost_capital[f"positive {self.columns[source]}"] = is_left
+        if (holes := self.lost_capital.get(f"with no hole in {name}")) is not None:
+            self.losses.append(
+                DataWarning(
+                    f"Capital is unknown in {self.quoted(holes)}, because {name!r} is missing "
+                    "before them and nothing starts the stock again. Fill it in, with 0 if the "
+                    "firm did not invest."
                 )
-        rates = self.nominal.get("investment", np.nan) / _positive(self._book)
-        low, high = USUAL_INVESTMENT
-        if (rates > 0).any() and not low < (rate := np.median(rates[rates > 0])) < high:
-            yield DataWarning(
-                f"Investment {self.columns['investment']!r} is typically {rate:.3g} times capital "
-                f"{self.columns['capital']!r}. Give both in one unit of money."
             )
+        self.real["capital"], self.nominal["capital"] = stock, stock * self.prices.get(source, 1.0)
 
-    def _break_warnings(self, kept: Mask) -> Iterator[DataWarning]:
-        """Point out a deflator that moves while the amounts do not, as where its base changes."""
-        panel = self.panel
-        now = np.flatnonzero(self.follows[1:] & kept[1:] & kept[:-1]) + 1
-        for role in (x for x in self.prices if x in ("revenue", "value_added", "materials")):
-            both = _positive(np.array([self.nominal[role], self.real[role]]))
-            changes = pd.DataFrame(np.log(both[:, now] / both[:, now - 1]).T)
-            periods = changes.groupby(panel.calendar[now])
-            typical = periods.median()[periods.size() >= _FEWEST_FIRMS]
-            for time, nominal, real in typical.itertuples():
-                if abs(real) > max(DEFLATOR_BREAK, 2 * abs(nominal)):
-                    yield DataWarning(
-                        f"In {panel.periods()[time]}, the typical firm's {self.columns[role]!r} "
-                        f"changes by {np.expm1(nominal):.0%}, but by {np.expm1(real):.0%} in real "
-                        "terms. Check that its deflator is a price index with one base year."
-                    )
+    @property
+    def output(self) -> str:
+        """The role that stands for output."""
+        return "revenue" if "revenue" in self.columns else "value_added"
 
     def _by_row(self, argument: str, given: Any) -> Array:
         return values_by_row(self.panel, argument, given, self.keys)[self.panel.rows]
 
     def _prices(self, role: str, given: Any, prices: Array) -> Array:
         name = given if isinstance(given, str) else f"deflator of {role}"
-        if np.isnan(_positive(prices)).all():
+        if np.isnan(positive(prices)).all():
             raise DataError(
                 f"The deflator of {role} has no positive value. It must be a price index in levels."
             )
@@ -180,7 +141,7 @@ class Ledger:
         is_odd = ~((prices > 0) & (prices < 10 * np.median(prices[prices > 0])))
         if (is_odd & ~np.isnan(prices)).any():
             self.doubts += column_warnings({name: prices}, (), self.panel.index, self.panel.rows)
-        return _positive(prices)
+        return positive(prices)
 
     def _divide(self, role: str, prices: Array) -> None:
         self.prices[role] = prices
@@ -198,7 +159,7 @@ class Ledger:
     def _negative_warnings(self) -> Iterator[DataWarning]:
         signed = ("investment", "value_added")
         found = [
-            f"{self.columns[role]!r} in {self._rows(values < 0)}"
+            f"{self.columns[role]!r} in {self.quoted(values < 0)}"
             for role, values in self.nominal.items()
             if role not in signed and (values < 0).any()
         ]
@@ -208,21 +169,12 @@ class Ledger:
                 "source writes costs with a minus sign, change the sign."
             )
 
-    def _jump_warnings(self, name: Column, values: Array) -> Iterator[DataWarning]:
-        places = np.flatnonzero(values > 0)
-        is_same_firm = np.diff(self.panel.firm_codes[places]) == 0
-        jumps = places[1:][is_same_firm & (np.abs(np.diff(np.log(values[places]))) > np.log(JUMP))]
-        if len(jumps):
-            yield DataWarning(
-                f"In real terms, {name!r} changes over {JUMP:.0f}-fold since the firm's last row "
-                f"in {self._rows(jumps)}, as when a firm reports in thousands. Those values are "
-                "kept, and can decide a result: correct them, or set them to NaN."
-            )
-
-    def _rows(self, which: Any) -> str:
+    def quoted(self, which: Any) -> str:
+        """Count some rows for a message, and name the first."""
         rows = np.sort(self.panel.rows[which])
         return f"{count(len(rows), 'row')} ({listing(self.panel.index[rows], 3)})"
 
 
-def _positive(values: Array) -> Array:
+def positive(values: Array) -> Array:
+    """Return the values, with NaN for any that is not positive and finite."""
     return np.where((values > 0) & (values < np.inf), values, np.nan)

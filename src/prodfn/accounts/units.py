@@ -1,0 +1,192 @@
+"""Look for amounts and deflators whose unit, currency or base differs from the others'."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prodfn.accounts.ledger import Ledger, positive
+from prodfn.core.data.checks import share_warnings
+from prodfn.core.errors import DataError, DataWarning, listing
+from prodfn.core.numerics.order import quantiles
+from prodfn.core.thresholds import (
+    ALIKE_BASES,
+    DEFLATOR_BREAK,
+    DEFLATOR_RATIO,
+    JUMP,
+    LARGEST_LOG,
+    NEW_CURRENCY,
+    TINY_COST_SHARE,
+    USUAL_INVESTMENT,
+    USUAL_SHARES,
+)
+from prodfn.core.types import Array, Column, Indices, Mask
+
+# With fewer, a period's median change says little.
+_FEWEST_FIRMS = 10
+
+
+def unit_warnings(amounts: Ledger, bills: list[str], kept: Mask) -> Iterator[DataWarning]:
+    """Point out amounts, in the rows that are kept, that are not in the units of the others."""
+    for role, name in amounts.columns.items():
+        if role != "investment":
+            yield from _jump_warnings(amounts, name, np.where(kept, amounts.real[role], np.nan))
+    output = amounts.output
+    earned = amounts.nominal[output][kept]
+    low, high = quantiles(earned, (0.1, 0.9))
+    if earned.max() < LARGEST_LOG and high < 2 * low and len(earned) > LARGEST_LOG:
+        yield DataWarning(
+            f"Column {amounts.columns[output]!r} is small, and alike in all firms, so it looks "
+            "like logs. Accounts takes levels: use numpy.exp."
+        )
+    for role in (x for x in ("materials", "wage_bill") if x in bills):
+        shares = np.log(amounts.nominal[role][kept] / earned)
+        yield from share_warnings(
+            amounts.columns[role], shares, USUAL_SHARES[1], "shares", "amounts"
+        )
+    yield from _capital_warnings(amounts, kept, earned)
+    breaks = itertools.chain(_break_warnings(amounts, kept), _currency_warnings(amounts, kept))
+    yield from itertools.islice(breaks, 1)
+    if cause := _other_base(amounts, "revenue", "materials"):
+        yield DataWarning(
+            f"{cause}, so real value added subtracts amounts in different units. Give both one "
+            "base."
+        )
+    yield from itertools.islice(_mixed_base_warnings(amounts), 1)
+
+
+def check_one_base(amounts: Ledger, first: str, second: str) -> None:
+    """Refuse to add up two amounts whose deflators have different bases."""
+    if cause := _other_base(amounts, first, second):
+        raise DataError(f"{cause}, so the two cannot be added up. Give both one base.")
+
+
+def _other_base(amounts: Ledger, first: str, second: str) -> str:
+    """Say how the bases of two amounts' deflators differ, if they do."""
+    if not {first, second} <= set(amounts.columns):
+        return ""
+    ones = np.ones(len(amounts.panel))
+    prices = [amounts.prices.get(role, ones) for role in (first, second)]
+    ratio = pd.Series(prices[0] / prices[1]).median()
+    if abs(np.log(ratio)) > np.log(DEFLATOR_RATIO):
+        return f"The deflator of {first} is typically {ratio:.3g} times that of {second}"
+    ours, theirs = (_base_periods(amounts, each) for each in prices)
+    if len(ours) == len(theirs) == 1 and ours != theirs:
+        labels = amounts.panel.periods()
+        # Prices that hardly differ in either base make the choice between them immaterial.
+        gaps = np.log(prices[0] / prices[1])[np.isin(amounts.panel.calendar, ours + theirs)]
+        if np.nanmean(np.abs(gaps)) > ALIKE_BASES:
+            return (
+                f"The deflator of {first} has its base in {labels[ours[0]]}, and that of "
+                f"{second} in {labels[theirs[0]]}"
+            )
+    return ""
+
+
+def _base_periods(amounts: Ledger, prices: Array) -> list[int]:
+    """Return the periods in which an index is 1 or 100 in every row."""
+    is_other = np.minimum(np.abs(prices - 1), np.abs(prices / 100 - 1)) > 1e-6
+    times = amounts.panel.calendar
+    return np.setdiff1d(pd.unique(times[~np.isnan(prices)]), pd.unique(times[is_other])).tolist()
+
+
+def _mixed_base_warnings(amounts: Ledger) -> Iterator[DataWarning]:
+    """Point out a deflator that is near 1 for some firms and near 100 for others."""
+    for role, prices in amounts.prices.items():
+        ends = pd.Series(prices).groupby(amounts.panel.calendar).quantile([0.02, 0.98]).unstack()
+        if (ratio := (ends[0.98] / ends[0.02]).min()) > DEFLATOR_RATIO**1.5:
+            yield DataWarning(
+                f"In every period, the deflator of {role} is over {ratio:.0f} times as high for "
+                "some firms as for others, so their real amounts do not compare. Give all "
+                "industries one base."
+            )
+
+
+def _currency_warnings(amounts: Ledger, kept: Mask) -> Iterator[DataWarning]:
+    """Point out a period in which every real amount jumps alike: in all firms, or in some."""
+    panel = amounts.panel
+    now = np.flatnonzero(amounts.follows[1:] & kept[1:] & kept[:-1]) + 1
+    roles = [x for x in amounts.columns if x not in ("labour", "investment", "capital")]
+    # The wage bill and book values may have no deflator of their own.
+    prices = amounts.prices.get(amounts.output, 1.0)
+    levels = [amounts.nominal[x] / amounts.prices.get(x, prices) for x in roles]
+    if "capital" in amounts.columns:
+        levels.append(amounts.book / amounts.prices.get("capital", prices))
+    workers = amounts.nominal.get("labour", np.ones(len(panel)))
+    logs = np.log(positive(np.transpose([*levels, workers])))
+    changes = pd.DataFrame(logs[now] - logs[now - 1])
+    countries = [x for x in panel.firm_columns if x != panel._id_column]
+    for name in [None, *countries, *amounts.keys[:-1]]:
+        groups = np.zeros(len(now)) if name is None else panel.column(name).array[panel.rows[now]]
+        jumps = _beyond_the_usual(changes, groups, panel.calendar[now])
+        of_workers = jumps.pop(len(levels)).abs()
+        sizes = np.maximum(jumps.min(axis=1), -jumps.max(axis=1))
+        # A slump or a boom moves employment too.
+        sizes = sizes[~(of_workers > sizes / 2)]
+        if (sizes > np.log(NEW_CURRENCY[name is not None or len(levels) == 1])).any():
+            group, time = sizes.idxmax()
+            where = "" if name is None else f" where {name!r} is {listing([group])}"
+            yield DataWarning(
+                f"In {panel.periods()[time]}{where}, the typical firm's real amounts all change "
+                f"by a factor of about {np.exp(jumps.loc[group, time].median()):.3g}, as when "
+                "the currency or its unit changes. Convert all periods to one currency."
+            )
+
+
+def _beyond_the_usual(changes: pd.DataFrame, groups: Any, times: Indices) -> pd.DataFrame:
+    """Return each group and period's median changes, less those of the group's median period."""
+    cells = changes.groupby([groups, times], observed=True)
+    typical = cells.median()[cells.size() >= _FEWEST_FIRMS]
+    periods = typical.groupby(level=0, observed=True)
+    return typical - periods.transform("median").where(periods.transform("count") > 2, 0.0)
+
+
+def _capital_warnings(amounts: Ledger, kept: Mask, earned: Array) -> Iterator[DataWarning]:
+    if "capital" not in amounts.columns:
+        return
+    if amounts.user_cost is not None:
+        share = np.median((amounts.user_cost * amounts.nominal["capital"])[kept] / earned)
+        if not TINY_COST_SHARE < share < USUAL_SHARES[1]:
+            yield DataWarning(
+                f"The cost of capital {amounts.columns['capital']!r} is typically {share:.3g} "
+                "times revenue. Give both in one unit of money, or the cost shares are wrong."
+            )
+    rates = amounts.nominal.get("investment", np.nan) / positive(amounts.book)
+    low, high = USUAL_INVESTMENT
+    if (rates > 0).any() and not low < (rate := np.median(rates[rates > 0])) < high:
+        yield DataWarning(
+            f"Investment {amounts.columns['investment']!r} is typically {rate:.3g} times capital "
+            f"{amounts.columns['capital']!r}. Give both in one unit of money."
+        )
+
+
+def _break_warnings(amounts: Ledger, kept: Mask) -> Iterator[DataWarning]:
+    """Point out a deflator that moves while the amounts do not, as where its base changes."""
+    panel = amounts.panel
+    now = np.flatnonzero(amounts.follows[1:] & kept[1:] & kept[:-1]) + 1
+    for role in (x for x in amounts.prices if x in ("revenue", "value_added", "materials")):
+        both = positive(np.array([amounts.nominal[role], amounts.real[role]]))
+        changes = pd.DataFrame(np.log(both[:, now] / both[:, now - 1]).T)
+        periods = changes.groupby(panel.calendar[now])
+        typical = periods.median()[periods.size() >= _FEWEST_FIRMS]
+        for time, nominal, real in typical.itertuples():
+            if abs(real) > max(DEFLATOR_BREAK, 2 * abs(nominal)):
+                yield DataWarning(
+                    f"In {panel.periods()[time]}, the typical firm's {amounts.columns[role]!r} "
+                    f"changes by {np.expm1(nominal):.0%}, but by {np.expm1(real):.0%} in real "
+                    "terms. Check that its deflator is a price index with one base year."
+                )
+
+
+def _jump_warnings(amounts: Ledger, name: Column, values: Array) -> Iterator[DataWarning]:
+    places = np.flatnonzero(values > 0)
+    is_same_firm = np.diff(amounts.panel.firm_codes[places]) == 0
+    jumps = places[1:][is_same_firm & (np.abs(np.diff(np.log(values[places]))) > np.log(JUMP))]
+    if len(jumps):
+        yield DataWarning(
+            f"In real terms, {name!r} changes over {JUMP:.0f}-fold since the firm's last row "
+            f"in {amounts.quoted(jumps)}, as when a firm reports in thousands. Those values are "
+            "kept, and can decide a result: correct them, or set them to NaN."
+        )
