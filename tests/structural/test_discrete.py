@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import prodfn as pf
+from prodfn.core.data.resampling import FrameDraws
 from prodfn.equilibrium import EntryGame, newton, pakes_mcguire
 from prodfn.equilibrium.discrete import play
 from prodfn.structural import MSM, DiscreteProblem, EntryProblem, Laplace
@@ -149,8 +150,11 @@ def test_analytic_errors_are_those_of_the_bootstrap_with_estimated_moves(method)
 
 def test_a_draw_is_the_fit_to_the_resampled_markets(markets):
     drawn = EntryProblem(markets, **ENTRY).fit(se="bootstrap", reps=3)._inference.draws[2]
-    picks = np.random.default_rng(np.random.SeedSequence(0).spawn(3)[2]).integers(600, size=600)
-    again = pf.Panel(markets, firm="industry", time="period").resampled(picks)
+    rng = np.random.default_rng(np.random.SeedSequence(0).spawn(3)[2])
+    problem = EntryProblem(markets, **ENTRY)
+    clusters = problem._markets.market
+    keys = problem._cluster_counts(clusters).keys(problem._markets, clusters)
+    again = FrameDraws(problem.panel, None)(rng, np.argsort(np.lexsort(keys[::-1])))
     assert_allclose(drawn, EntryProblem(again, **ENTRY).fit().params, atol=1e-4)
 
 

@@ -23,15 +23,21 @@ class Whitening:
     loadings: Array
 
     @classmethod
-    def of(cls, rows: Array) -> tuple[Self, Array]:
-        """Return the map and the whitened rows, without constant or redundant columns."""
+    def of(cls, rows: Array, oriented: bool = True) -> tuple[Self, Array]:
+        """Return the map and the whitened rows, without constant or redundant columns.
+
+        Rows that are `oriented` do not depend on the data's order and units, and so neither do the
+        searches that start from them. Principal components, of which some tie, would.
+        """
         mean, scale = rows.mean(axis=0), rows.std(axis=0) * (np.ptp(rows, axis=0) > 0)
         standard = (rows - mean) / np.where(scale > 0, scale, np.inf) / np.sqrt(len(rows))
-        left, sizes, right = np.linalg.svd(standard, full_matrices=False)
-        kept = sizes > 1e-6
-        if not kept.any():
+        left, sizes, _ = np.linalg.svd(standard, full_matrices=False)
+        axes = left[:, sizes > 1e-6]
+        if not axes.size:
             raise DataError("Every column of the observations is constant.")
-        return cls(mean, sizes[kept, None] * right[kept] * scale), left[:, kept] * len(rows) ** 0.5
+        if oriented:
+            axes = _in_turn(standard)
+        return cls(mean, axes.T @ standard * scale), axes * np.sqrt(len(rows))
 
     def restore(self, whitened: Array) -> Array:
         """Return rows in the data's own columns."""
@@ -75,6 +81,17 @@ class Mixture:
         cost = (spread**2).sum(axis=(2, 3)) + (reference.standardized(self.means) ** 2).sum(axis=2)
         order = scipy.optimize.linear_sum_assignment(cost)[1]
         return Mixture(self.weights[order], self.means[order], self.factors[order])
+
+
+def _in_turn(columns: Array) -> Array:
+    """Orthonormalise each column that adds anything to those before it, and skew it rightward."""
+    axes = columns[:, :0]
+    for column in columns.T:
+        left = column - axes @ (axes.T @ column)
+        left -= axes @ (axes.T @ left)  # a second pass removes the first one's rounding
+        if (size := np.linalg.norm(left)) > 1e-6:
+            axes = np.column_stack([axes, left / np.copysign(size, (left**3).sum())])
+    return axes
 
 
 def n_parameters(components: int, size: int) -> int:

@@ -12,7 +12,7 @@ from prodfn.bayes.coordinates import Coordinates
 from prodfn.bayes.mixture import Mixture, Whitening, common_normals, fit_mixture
 from prodfn.bayes.protocol import Problem
 from prodfn.bayes.results import Posterior, robust_spread
-from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.arguments import MOST_PERIODS, check_choice, check_integer
 from prodfn.core.data.resampling import (
     Generators,
     check_draws,
@@ -21,7 +21,8 @@ from prodfn.core.data.resampling import (
     spawn_seeds,
 )
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, listing, warn
-from prodfn.core.jobs.checkpoint import Checkpoint, checkpointing, decode, digest, encode
+from prodfn.core.jobs.checkpoint import Checkpoint, checkpointing, decode, encode
+from prodfn.core.jobs.fingerprints import digest
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.parallel import Resumable, count_workers, map_in_batches
 from prodfn.core.storage.archive import FileName
@@ -104,7 +105,10 @@ def posterior(
     True
     """
     check_choice("method", method, ("mixture", "bootstrap"))
-    chains, warmup = check_integer("chains", chains, 1), check_integer("warmup", warmup, 20)
+    chains, warmup = (
+        check_integer("chains", chains, 1),
+        check_integer("warmup", warmup, 20, MOST_PERIODS),
+    )
     check_integer("draws", draws, 4 * chains if method == "mixture" else 2)
     check_integer("components", components, 1)
     check_integer("synthetic_rows", 1 if synthetic_rows is None else synthetic_rows, 1)
@@ -140,7 +144,8 @@ def _by_mixture(
     draws, seed, components, chains, warmup, synthetic_rows, engine = plan
     engine = engines.choose_engine(engine, running["progress"])
     rng = np.random.default_rng(spawn_seeds(seed, 1)[0])
-    whitening, rows = Whitening.of(problem.rows())
+    # Stan's stored draws are in the coordinates of the format that began them.
+    whitening, rows = Whitening.of(problem.rows(), oriented=kept is None or kept.begun_in >= 3)
     mode = fit_mixture(rows, components, rng)
     size = synthetic_rows or default_synthetic_rows(len(rows))
     check_memory(

@@ -110,7 +110,8 @@ class ChainState:
         points, densities, states = zip(*self.steps, strict=True)
         arrays = {name: getattr(self, name) for name in _MINIMUM}
         arrays |= {"points": np.array(points), "densities": np.array(densities)}
-        return {"problem": problem, "state": states[-1]}, arrays
+        known = {name: each.stored() for name, each in problem.items()}
+        return {"problem": known, "state": states[-1]}, arrays
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, problem: dict[str, Any]) -> Self | None:
@@ -118,7 +119,7 @@ class ChainState:
         header, arrays = checkpoint.stored
         if "state" not in header:
             return None
-        if changed := [name for name in problem if header["problem"].get(name) != problem[name]]:
+        if changed := [x for x in problem if not problem[x].matches(header["problem"].get(x))]:
             raise checkpoint.mismatch(", ".join(changed))
         pairs = zip(arrays["points"], arrays["densities"], strict=True)
         steps = [(points, densities, dict(header["state"])) for points, densities in pairs]

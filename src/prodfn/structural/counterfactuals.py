@@ -1,9 +1,11 @@
 """Run scenarios at draws of the estimates, for any estimated model."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import (
@@ -29,6 +31,41 @@ def check_changes(scenarios: Any, example: str, lead: str = "") -> None:
             f"{lead}scenarios must map each label but {BENCHMARK!r} to its changes, as in "
             f"{example}."
         )
+
+
+class _Unreadable:
+    """Stands in for a field, and fails whatever reads it."""
+
+    def _fail(self, *_: Any) -> Any:
+        raise LookupError
+
+    __bool__ = __eq__ = __getattr__ = _fail
+    __hash__ = object.__hash__  # to be the key of a cache is not to be read
+
+
+def refuse_unread(label: Any, usual: Any, changed: Any, numbers: Callable[[Any], Any]) -> None:
+    """Refuse a scenario that changes a field which the model's `numbers` never read.
+
+    Its effect would be exactly zero, with an interval of no width.
+    """
+    for name, value in changed.parameters.items() if type(changed) is type(usual) else ():
+        if np.array_equal(value, old := getattr(usual, name)):
+            continue
+        blinded = copy.copy(changed)
+        object.__setattr__(blinded, name, _Unreadable())
+        try:
+            numbers(blinded)
+            is_unread = np.array_equal(
+                numbers(changed), numbers(changed.replace(**{name: old})), equal_nan=True
+            )
+        except Exception:  # the field is read, in whatever way failed
+            continue
+        if is_unread:
+            raise SpecificationError(
+                f"Scenario {label!r} changes {name!r}, which nothing in {type(changed).__name__} "
+                "reads, so it could have no effect. Use that field in your own methods, or change "
+                "another."
+            )
 
 
 def with_changes(outcomes: pd.DataFrame, usual: pd.Series, relative: bool) -> pd.DataFrame:

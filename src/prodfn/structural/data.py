@@ -1,6 +1,7 @@
 """Moments of a panel, with their covariance."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,12 +10,12 @@ import pandas as pd
 
 from prodfn.core.arguments import named_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import FrameDraws, Generators, resample
+from prodfn.core.data.resampling import FrameDraws, Generators, resample_clusters
 from prodfn.core.errors import EstimationError, warn
-from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.fingerprints import digest
 from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column
+from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.inference import ErrorOptions
 
 
@@ -82,9 +83,18 @@ def data_moments(
     errors.check_clusters(len(frames.sizes), panel.firm)
     warn(*errors.warnings(frames.sizes * 1.0) if cluster is not None else ())
     moments = pd.Series(named_numbers("The result of statistic", statistic(frames.whole())))
+
+    def is_unchanged() -> bool:
+        with suppress(Exception):  # whatever fails under new labels has read the old ones
+            again = pd.Series(statistic(frames.whole())).reindex(moments.index).to_numpy(float)
+            return np.allclose(again, moments, rtol=1e-9, atol=0)
+        return False
+
+    warn(*frames.find_other_ids(is_unchanged))
     clusters = {} if cluster is None else {"clusters": digest(frames.units)}
-    found = resample(
+    found = resample_clusters(
         partial(_draws, frames, statistic, moments.index),
+        frames.keys(),
         lambda: {"the data": moments.to_numpy(), **clusters},
         reps=reps,
         seed=seed,
@@ -105,5 +115,7 @@ def from_draws(moments: pd.Series, rows: Array) -> Moments:
     return Moments(moments, pd.DataFrame(draws.good, columns=moments.index).cov())
 
 
-def _draws(frames: FrameDraws, statistic: Any, names: pd.Index, rngs: Generators) -> list[Array]:
-    return [pd.Series(statistic(frames(rng))).reindex(names).to_numpy(float) for rng in rngs]
+def _draws(
+    frames: FrameDraws, statistic: Any, names: pd.Index, ranks: Indices, rngs: Generators
+) -> list[Array]:
+    return [pd.Series(statistic(frames(rng, ranks))).reindex(names).to_numpy(float) for rng in rngs]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.arguments import LARGEST_GRID, check_choice, check_integer
 from prodfn.core.errors import DataError, EstimationError, SpecificationError, listing
 from prodfn.equilibrium import LearningGame, find_equilibria, homotopy
 from prodfn.equilibrium.markov.iteration import any_equilibrium
@@ -78,7 +78,7 @@ def learning_problem(
     if len(periods) < 3:
         raise DataError("Column 'period' must cover at least three periods.")
     # Early periods tell most about learning, so the windows widen. Period 0 has no variance.
-    edges = np.geomspace(2, len(periods), check_integer("windows", windows, 1) + 1)
+    edges = np.geomspace(2, len(periods), check_integer("windows", windows, 1, LARGEST_GRID) + 1)
     spans = list(zip(*[np.unique(edges.round().astype(int))[i:] for i in (0, 1)], strict=False))
     by_industry = _window_means(wide, spans)
     if len(by_industry) <= 2 * by_industry.shape[1]:

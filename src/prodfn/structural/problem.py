@@ -1,8 +1,8 @@
 """A problem of simulated moments: the data, the simulator, the bounds and the weights."""
 
-import hashlib
 import math
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_number, named_numbers, named_ranges
 from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.jobs.fingerprints import Fingerprint, estimates_digest
 from prodfn.core.statistics.gmm import inverse_root, root_rank
 from prodfn.core.types import Array, Column
 
@@ -121,10 +122,10 @@ class MomentProblem:
         ]
         return (np.array(values) - self.low) / (self.high - self.low)
 
-    def fingerprints(self, seed: int) -> dict[str, Any]:
+    def fingerprints(self, seed: int) -> dict[str, Fingerprint]:
         """Describe the problem, so that a checkpoint of another one is recognised."""
         root = self.weight_root(self.moments_cov)
-        parts = {
+        parts: dict[str, list[Any]] = {
             "moments": [self.moments.index, self.moments],
             "moments_cov": [self.moments_cov.ravel()],
             "weights": [root.T @ root[:, 0], np.square(root).sum(axis=0)],
@@ -133,11 +134,7 @@ class MomentProblem:
             "fixed": [self.fixed, self.fixed.values()],
             "seed": [[int(seed), self.simulations]],
         }
-        texts = {
-            name: repr([f"{x:.9g}" if isinstance(x, float) else str(x) for xs in part for x in xs])
-            for name, part in parts.items()
-        }
-        return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
+        return {name: estimates_digest(chain(*part)) for name, part in parts.items()}
 
     def rows(self, simulated: Any) -> Array:
         """Return what `simulate` gave as rows, with the moments in the data's order.

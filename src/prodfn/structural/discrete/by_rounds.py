@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prodfn.core.data.resampling import resample
+from prodfn.core.data.resampling import resample_clusters
 from prodfn.core.errors import ProdfnWarning
-from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.fingerprints import digest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete import play
@@ -96,8 +96,9 @@ class Rounds:
                 shift[: len(self.names)] = (fit.params - self.two_steps.params)[0]
         if options.se != "bootstrap":
             return Inference(names, values, covariance, "analytic"), is_singular
-        draws = resample(
+        draws = resample_clusters(
             partial(observed.draws, method, fit),
+            observed.keys(self.markets, self.clusters),
             lambda: {"the estimates": values, "clusters": digest(observed.actions.indptr)},
             batch_size=observed.batch_size,
             **options.drawing,

@@ -7,14 +7,17 @@ import numpy as np
 
 from prodfn.core.errors import (
     ConvergenceWarning,
+    DataError,
     DataWarning,
     IdentificationWarning,
+    InferenceWarning,
     ProdfnWarning,
     SpecificationError,
+    count,
     listing,
 )
-from prodfn.core.thresholds import FAR_FROM_EPL, THIN_STATE
-from prodfn.core.types import Array, Column
+from prodfn.core.thresholds import FAR_FROM_EPL, MARKETS_OF_A_COVARIATE, THIN_STATE
+from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete.tables import Rules
 from prodfn.equilibrium.markov.stability import spectral_radius
 from prodfn.structural.discrete import likelihood
@@ -55,6 +58,30 @@ def idle_players(markets: Markets, actions: Sequence[Column]) -> Iterator[DataWa
             "within a market, though the model's shocks would make it change. Its payoffs rest on "
             "the other players' moves. Check the column, or leave that player out."
         )
+
+
+def thin_covariates(
+    markets: Markets, names: Sequence[Column], estimated: Sequence[Column], clusters: Indices
+) -> Iterator[InferenceWarning]:
+    """Refuse a coefficient that rests on a cluster or two, and point out one that rests on few.
+
+    Such clusters are fitted almost exactly, so their scores say nothing of its variance.
+    """
+    values = markets.covariates[markets.group[markets.market]]
+    values = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
+    # Each row's part in the variance of each slope, in a regression on the covariates.
+    for name, parts in zip(names, np.square(np.linalg.pinv(values)), strict=True):
+        if name not in estimated or not parts.any():
+            continue
+        number = 1 / np.square(np.bincount(clusters, parts / parts.sum())).sum()
+        seen = f"The coefficient of {name!r} rests on about {count(round(number), 'cluster')}"
+        remedy = "Take the log of a skewed covariate, leave it out, or use se='outer_product'."
+        if number < MARKETS_OF_A_COVARIATE[0]:
+            raise DataError(f"{seen} of markets, too few for a clustered standard error. {remedy}")
+        if number < MARKETS_OF_A_COVARIATE[1]:
+            yield InferenceWarning(
+                f"{seen} of markets, so its standard error is too small. {remedy}"
+            )
 
 
 def runs_off(names: Sequence[Column], params: Array) -> ConvergenceWarning:

@@ -25,7 +25,7 @@ from prodfn.structural.discrete.problem import DiscreteProblem, market_panel
 from prodfn.structural.discrete.specification import Specification
 
 _SHARED = ("size", "competition", "entry_cost")
-_MOST_SIZES = 50
+_MOST_SIZES, _MOST_TYPES = 50, 20
 
 
 class EntryProblem(DiscreteProblem):
@@ -111,7 +111,7 @@ class EntryProblem(DiscreteProblem):
         game = EntryGame(
             fixed_profit=(0.0,) * len(firms), sizes=tuple(sizes), discount=discount, shocks=shocks
         )
-        self.types, traits = check_integer("types", types, 1), as_columns(covariates)
+        self.types, traits = check_integer("types", types, 1, _MOST_TYPES), as_columns(covariates)
         shifts = Specification(game, firms, traits, self.types).shift_names
         own = [*firms, *shifts]
         if taken := [x for x in own if x in game.parameters or (x in shifts and own.count(x) > 1)]:
@@ -160,7 +160,7 @@ class EntryProblem(DiscreteProblem):
             `competition`, and the number of the fit's `warnings`.
         """
         rows = {}
-        for types in range(1, check_integer("most", most, 1) + 1):
+        for types in range(1, check_integer("most", most, 1, _MOST_TYPES) + 1):
             with collecting():
                 fit: Any = self._with_types(types).fit(progress=progress)
             size = len(fit.params) + (len(fit._joint.values) - fit._of_game if types > 1 else 0)

@@ -33,6 +33,19 @@ class Family:
         """The parameters' lowest values, and their highest."""
         return np.array([*map(self.specification.limits, self.names)]).T
 
+    @cached_property
+    def units(self) -> Array:
+        """For each parameter, the power of a thousand by which it moves a payoff by about one.
+
+        Steps and tolerances are in these, so that a covariate's own unit does not matter.
+        """
+        size, values = len(self.names), np.append(self.own_values, self.chances)
+        tables = self._differences(values, np.arange(size), np.ones(size)).payoffs
+        slopes = np.max(
+            [np.abs(x.values).swapaxes(0, 1).reshape(size, -1).max(1) for x in tables], 0
+        )
+        return 1000 ** -np.trunc(np.log10(np.where(slopes > 0, slopes, 1)) / 3)
+
     def batch(self, values: Array) -> Batch:
         """Return the games at these values."""
         return self.specification.with_values(self.names, values).batch(self.covariates)
@@ -41,8 +54,8 @@ class Family:
         """Return the slopes in the parameters, and if asked in each chance above zero."""
         columns = np.arange(len(self.names))
         if with_chances and len(self.chances):
-            return self._differences(values, np.append(columns, self.free_chances))
-        return self._constant_changes or self._differences(values, columns)
+            return self._differences(values, np.append(columns, self.free_chances), self.units)
+        return self._constant_changes or self._differences(values, columns, self.units)
 
     @property
     def free_chances(self) -> Indices:
@@ -53,22 +66,23 @@ class Family:
     def _constant_changes(self) -> Changes | None:
         """The slopes, if they are the same at all values, as those of linear payoffs are."""
         columns, (low, high) = np.arange(len(self.names)), self.limits
-        here = self._differences(np.append(self.own_values, self.chances), columns)
+        here = self._differences(np.append(self.own_values, self.chances), columns, self.units)
         shares = np.random.default_rng(0).uniform(0.3, 0.7, len(columns))
-        moved = self.own_values + shares * np.minimum(high - self.own_values, 1)
+        moved = self.own_values + shares * np.minimum(high - self.own_values, self.units)
         try:
-            there = self._differences(np.append(moved.clip(low), self.chances), columns)
+            there = self._differences(np.append(moved.clip(low), self.chances), columns, self.units)
         except SpecificationError:
             return None
         pairs = zip(here.payoffs, there.payoffs, strict=True)
-        is_same = all(np.allclose(a.values, b.values, rtol=1e-8, atol=1e-8) for a, b in pairs)
+        margins = 1e-8 / self.units[:, None, None]
+        is_same = all(np.allclose(a.values, b.values, rtol=1e-8, atol=margins) for a, b in pairs)
         return here if is_same and here.chances is None and there.chances is None else None
 
-    def _differences(self, values: Array, columns: Indices) -> Changes:
+    def _differences(self, values: Array, columns: Indices, units: Array) -> Changes:
         """Differentiate the tables, which costs no solve: on both sides, where both are valid."""
         payoffs, chances, discounted = [], [], []
         for k in columns.tolist():
-            size = _STEP * (max(abs(values[k]), 1) if k < len(self.names) else values[k])
+            size = _STEP * (max(abs(values[k]), units[k]) if k < len(self.names) else values[k])
             (up, ahead), (down, behind) = (self._moved(values, k, h) for h in (size, -size))
             if up == down or not same_layout(ahead.rules, behind.rules):
                 raise SpecificationError(

@@ -97,6 +97,18 @@ class FullLikelihood:
         free = np.full(len(self.histories.precisions), np.inf)
         return np.hstack([self.family.limits, [-free, free]])
 
+    @cached_property
+    def units(self) -> Array:
+        """The natural size of each value."""
+        return np.append(self.family.units, np.ones(len(self.histories.precisions)))
+
+    def inverse(self, curvature: Array) -> Array:
+        """Invert a symmetric matrix over the values, leaving out the directions that are flat."""
+        units = np.sqrt(np.abs(curvature.diagonal()))
+        units = np.where(units * self.units > 1e-7 * (units * self.units).max(), units, np.inf)
+        scales = np.outer(units, units)
+        return np.linalg.pinv(curvature / scales, 1e-11, hermitian=True) / scales
+
     def for_draw(self, times: Array, chances: Array) -> Self:
         """Return the likelihood of a bootstrap draw."""
         return replace(self, times=times, chances=chances)
@@ -166,7 +178,7 @@ class FullLikelihood:
         for done in range(MOST_STEPS):
             values, gradient = trial.values, trial.gradient
             is_held = ((values <= low) & (gradient < 0)) | ((values >= high) & (gradient > 0))
-            step = inverse(curvature * np.outer(~is_held, ~is_held)) @ gradient
+            step = self.inverse(curvature * np.outer(~is_held, ~is_held)) @ gradient
             if step @ gradient < enough:
                 return Climb(trial, True, done)
             better, longest = self._along(trial, step, longest)
@@ -226,14 +238,6 @@ class FullLikelihood:
             if is_valid
             else None
         )
-
-
-def inverse(curvature: Array) -> Array:
-    """Invert a symmetric matrix in its own units, leaving out the directions that are flat."""
-    units = np.sqrt(np.abs(curvature.diagonal()))
-    units = np.where(units > 1e-7 * units.max(), units, np.inf)
-    scales = np.outer(units, units)
-    return np.linalg.pinv(curvature / scales, 1e-11, hermitian=True) / scales
 
 
 def by_cluster(rows: Array, clusters: Any) -> Array:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.data.resampling import resample
+from prodfn.core.data.resampling import resample_clusters
 from prodfn.core.errors import ProdfnWarning
-from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.fingerprints import digest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
 from prodfn.estimators.inference import ErrorOptions
@@ -24,17 +24,17 @@ def with_even_weights(likelihood: FullLikelihood, params: Array) -> Array:
     return np.append(params, np.zeros(len(likelihood.histories.precisions)))
 
 
-def units(trial: SolvedTrial) -> Array:
-    """Return the change in each parameter that moves a typical gain by one; at most 1 + |θ|."""
+def units(likelihood: FullLikelihood, trial: SolvedTrial) -> Array:
+    """Return the change in each parameter that moves a typical gain by one; at most unit + |θ|."""
     sizes = np.sqrt(np.square(trial.solved.response).mean(axis=(0, 2, 3, 4)))
-    return 1 / np.maximum(sizes, 1 / (1 + np.abs(trial.values[: len(sizes)])))
+    return 1 / np.maximum(sizes, 1 / (likelihood.family.units + np.abs(trial.values[: len(sizes)])))
 
 
 def scattered(
     likelihood: FullLikelihood, first: SolvedTrial, number: int
 ) -> Iterator[SolvedTrial | None]:
     """Yield starts around a first one, each nearer to it until its game is valid."""
-    rng, spread = np.random.default_rng(0), with_even_weights(likelihood, units(first))
+    rng, spread = np.random.default_rng(0), with_even_weights(likelihood, units(likelihood, first))
     for _ in range(number):
         step = spread * rng.standard_normal(len(spread))
         points = (first.values + step / 2**k for k in range(1, 6))
@@ -62,8 +62,9 @@ def outcome(
         tests = maximum.tests()
         joint = Inference(names, values, sandwich(maximum.influence(by_outer_product)), "analytic")
     if converged and options.se == "bootstrap":
-        draws = resample(
+        draws = resample_clusters(
             maximum.draws,
+            maximum.observed.keys(histories.markets, maximum.clusters),
             lambda: {"the estimates": values, "clusters": digest(maximum.clusters)},
             batch_size=5,
             **options.drawing,

@@ -22,12 +22,12 @@ from prodfn.core.thresholds import NEAR_ONE, RIVAL_MAXIMUM
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.structural.discrete import checks, surprises
-from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial, by_cluster, inverse
+from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial, by_cluster
 from prodfn.structural.discrete.sampling import ClusterCounts
 
 # Each start is climbed until a step would gain this little, and only the best one further.
 _ROUGHLY, _IN_A_DRAW = 1e-2, 1e-6
-# Differences move a value by this share of its error, given the others.
+# Differences move the values by this share of a standard error.
 _DIFFERENCE = 1e-3
 
 
@@ -100,16 +100,19 @@ class Maximum:
     def slopes(self) -> LikelihoodSlopes:
         """Differentiate by moving each value a little. The chances of moves get columns too."""
         likelihood, trial = self.likelihood, self._wide
-        information = likelihood.curvature(self.climb.trial).diagonal()
-        steps = _DIFFERENCE / np.sqrt(np.maximum(information, 1))
+        # Along the information's own axes, since a covariate far from zero ties values together.
+        units = likelihood.units[:, None]
+        sizes, axes = np.linalg.eigh(units * likelihood.curvature(self.climb.trial) * units.T)
+        steps = (units * axes * _DIFFERENCE / np.sqrt(np.maximum(sizes, 1))).T
         base, rows = self._summaries(trial), []
-        for step in np.diag(steps):
+        for step in steps:
             for side in (1.0, -1.0):
                 if (moved := likelihood.near(trial, trial.values + side * step, True)) is not None:
                     break
             ends = zip(self._summaries(moved or trial), base, strict=True)
-            rows.append([(end - start) / (side * step.sum()) for end, start in ends])
-        return LikelihoodSlopes(*map(np.array, zip(*rows, strict=True)))
+            rows.append([(end - start) * side for end, start in ends])
+        inverse = (axes * np.sqrt(np.maximum(sizes, 1))) / (units * _DIFFERENCE)
+        return LikelihoodSlopes(*(np.tensordot(inverse, x, 1) for x in zip(*rows, strict=True)))
 
     def influence(self, by_outer_product: bool = False) -> Array:
         """Return each cluster's effect on the estimates."""
@@ -125,15 +128,13 @@ class Maximum:
         curvature = -slopes[:, self._own_columns]
         curvature = own.T @ own if by_outer_product else self._capped(curvature)
         through_moves = np.delete(slopes, self._own_columns, axis=1)
-        own = (own + on_moves[:, self.likelihood.chances > 0] @ through_moves.T) @ inverse(
-            curvature
-        )
-        influence = self._with_chances(own, on_moves)
+        own = own + on_moves[:, self.likelihood.chances > 0] @ through_moves.T
+        influence = self._with_chances(own @ self.likelihood.inverse(curvature), on_moves)
         return influence - influence.mean(axis=0)
 
-    def draws(self, rngs: Generators) -> list[Array]:
+    def draws(self, ranks: Indices, rngs: Generators) -> list[Array]:
         """Resample clusters, and climb from the estimate in each draw."""
-        weights, trial, found = self.observed.drawn_weights(rngs), self.climb.trial, []
+        weights, trial, found = self.observed.drawn_weights(ranks, rngs), self.climb.trial, []
         for times, chances in zip(weights, self.observed.drawn_chances(weights), strict=True):
             likelihood = self.likelihood.for_draw(times[self.clusters], chances.ravel())
             with np.errstate(all="ignore"):
@@ -182,7 +183,8 @@ class Maximum:
                 f"The estimate of {listing(held)} is at the limit of its range, where standard "
                 f"errors do not hold. Hold it there, as with fixed={{{held[0]!r}: ...}}."
             )
-        errors = np.sqrt(inverse(self.likelihood.curvature(trial)).diagonal()[:size]) + 1e-300
+        variances = self.likelihood.inverse(self.likelihood.curvature(trial)).diagonal()
+        errors = np.sqrt(variances[:size]) + 1e-300
         for other in (each.trial for each in others if each.converged and self.climb.converged):
             gaps = np.abs(other.values[:size] - values) / errors
             if 0.05 < trial.height - other.height < RIVAL_MAXIMUM and gaps.max() > 2:
@@ -229,7 +231,7 @@ class Maximum:
         trial, size = self.climb.trial, self.likelihood.size
         if self.likelihood.histories.guesses > 1 or np.abs(trial.solved.gains).max() < 15:
             return False
-        step = inverse(self.likelihood.curvature(trial)) @ trial.gradient
+        step = self.likelihood.inverse(self.likelihood.curvature(trial)) @ trial.gradient
         return bool(np.abs(trial.solved.slopes[:, 0] @ step[:size]).max() > 0.1)
 
     @property

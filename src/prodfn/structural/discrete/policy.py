@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.equilibrium.markov.linear import newton
 from prodfn.equilibrium.markov.search import find_equilibria
 from prodfn.equilibrium.markov.tracing import same
-from prodfn.structural.counterfactuals import BENCHMARK, with_changes
+from prodfn.structural.counterfactuals import BENCHMARK, refuse_unread, with_changes
 from prodfn.structural.discrete.specification import Specification
 
 Scenarios = Callable[[Any], Mapping[Any, Any]] | Mapping[Any, Mapping[Any, Any]]
@@ -58,6 +58,9 @@ class Experiment:
         for label, each in self.games(self.benchmark).items():
             found[label] = each, np.empty(0)
             if isinstance(each, DiscreteGame):
+                refuse_unread(
+                    label, self.benchmark.game, each, partial(numbers_at, self.benchmark.x)
+                )
                 x, folds = follow(self.benchmark.game, self.benchmark.x, each)
                 found[label] = each.equilibrium(x=x), folds
         return found
@@ -99,6 +102,11 @@ class Experiment:
     def is_searched(self) -> bool:
         """Whether the game is small enough to search for other equilibria."""
         return len(self.benchmark.x) <= MOST_DENSE
+
+
+def numbers_at(x: Array, game: DiscreteGame) -> Array:
+    """Return all that a game's fields could change, at some choices."""
+    return np.append(game.residual(x.copy()), game.by_state(x.copy()).select_dtypes("number"))
 
 
 def _nearby(known: Any, game: DiscreteGame) -> Any:

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, check_choice, check_integer, named_numbers, suggestion
+from prodfn.core.arguments import (
+    MOST_STARTS,
+    as_columns,
+    check_choice,
+    check_integer,
+    named_numbers,
+    suggestion,
+)
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import ProdfnWarning, SpecificationError, count, warn
 from prodfn.core.statistics.inference import Inference
@@ -207,6 +214,9 @@ class DiscreteProblem:
         if by_row := is_outer and len(self._types) == 1:
             clusters = np.arange(len(clusters))
         options.check_clusters(clusters.max() + 1, self.panel.firm, "market")
+        thin = []
+        if se is not None and self.covariates:
+            thin = [*checks.thin_covariates(self._markets, self.covariates, self.names, clusters)]
         with np.errstate(all="ignore"):
             if method == "ml":
                 found = self._in_full(clusters, options, is_outer, starts)
@@ -224,6 +234,7 @@ class DiscreteProblem:
         has_odd_moves = any(isinstance(x, ImpossibleMoveWarning) for x in self._data_warnings)
         warnings = (
             *found.warnings,
+            *thin,
             *tests.warnings(*self._remedies(), has_odd_moves),
             *inference.bootstrap_warnings(size),
             *(options.warnings(np.bincount(clusters), "market") if joint.method else ()),
@@ -351,7 +362,7 @@ class DiscreteProblem:
         observed, markets = self._cluster_counts(clusters), self._markets
         gains = first_gains(self._game.rules, observed.grid, markets.spread(observed.counts()))
         usual = 4 if len(self._types) > 1 else 1
-        number = usual if starts is None else check_integer("starts", starts, 1)
+        number = usual if starts is None else check_integer("starts", starts, 1, MOST_STARTS)
 
         def likelihood_of(some: Markets) -> FullLikelihood:
             chances = observed.chances.ravel()

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from prodfn.core.data.resampling import Generators, times_drawn
+from prodfn.core.data.resampling import Generators, history_key, times_drawn
 from prodfn.core.errors import SpecificationError
-from prodfn.core.types import Array
+from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.equilibrium.discrete.slopes import Slopes, solve_each
 from prodfn.equilibrium.discrete.tables import Grid, Table
 from prodfn.structural.discrete import likelihood
 from prodfn.structural.discrete.likelihood import Fit
 from prodfn.structural.discrete.linear import LinearGame, Replies, combined
+from prodfn.structural.discrete.markets import Markets
 
 # A draw's error of this size is far below what any number of draws could show.
 _DRAW_TOLERANCE = 1e-5
@@ -49,9 +50,17 @@ class ClusterCounts:
         unknowns = self.game.rules.bars[:, 1:].size
         return int(np.clip(_BATCH_ENTRIES / unknowns**2, 1, 100))
 
-    def drawn_weights(self, rngs: Generators) -> Array:
+    def keys(self, markets: Markets, clusters: Indices) -> list[Array]:
+        """Return what tells each cluster from the others, without their labels."""
+        codes = markets.states, markets.profiles, markets.time, markets.group[markets.market]
+        keys = [history_key(clusters, *codes)]
+        if self.moves is not None:
+            keys.append(self.moves @ np.arange(self.moves.shape[1]) ** 3)
+        return keys
+
+    def drawn_weights(self, ranks: Indices, rngs: Generators) -> Array:
         """Return how often each draw holds each cluster."""
-        return np.array([times_drawn(rng, self.actions.shape[0]) for rng in rngs])
+        return np.array([times_drawn(rng, len(ranks))[ranks] for rng in rngs])
 
     def drawn_chances(self, weights: Array) -> Array:
         """Return each draw's `chances`. A row that a draw lacks keeps the sample's."""
@@ -60,9 +69,9 @@ class ClusterCounts:
         seen = (weights @ self.moves).reshape(-1, *self.chances.shape) + 1e-12 * self.chances
         return seen / seen.sum(axis=2, keepdims=True)
 
-    def draws(self, method: str, fit: Fit, rngs: Generators) -> list[Array]:
+    def draws(self, method: str, fit: Fit, ranks: Indices, rngs: Generators) -> list[Array]:
         """Resample clusters, and return each draw's parameters and then its chances of moves."""
-        weights, game = self.drawn_weights(rngs), self.game
+        weights, game = self.drawn_weights(ranks, rngs), self.game
         counts, chances = self.counts(weights), self.drawn_chances(weights)
         if self.moves is not None:
             game = replace(

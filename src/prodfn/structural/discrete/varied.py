@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from prodfn.equilibrium.discrete.batch import Batch
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
-from prodfn.structural.counterfactuals import BENCHMARK, check_changes, with_changes
-from prodfn.structural.discrete.policy import Scenarios, count_others
+from prodfn.report.disclosure import Disclosure, Support
+from prodfn.structural.counterfactuals import BENCHMARK, check_changes, refuse_unread, with_changes
+from prodfn.structural.discrete.policy import Scenarios, count_others, numbers_at
 from prodfn.structural.discrete.results import DiscreteResults
 from prodfn.structural.discrete.specification import Specification
 
@@ -136,6 +137,16 @@ class MarketResults(DiscreteResults):
         np.add.at(mass, (self._games[end], self._states[end]), weights / len(weights))
         return mass
 
+    def _support(self) -> Support:
+        values = pd.DataFrame(self._covariates[self._games[0, :, 0] // self._specification.types])
+        unusual = [len(values) - int(x.value_counts().max()) for _, x in values.items()]
+        columns = zip(self._specification.covariates, unusual, strict=True)
+        return Support(self.n_markets, by_column=dict(columns))
+
+    def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
+        kept = rule.allows_each(self.params.index, self._support())
+        return type(self).__name__, {"table": self.table[kept], "cov": self.cov.loc[kept, kept]}
+
     def _of_markets(self) -> list[Any]:
         if len(self._types) == 1:
             return []
@@ -163,6 +174,9 @@ class _Experiments:
     def solved(self) -> dict[Any, tuple[Batch, Array]]:
         batches = self._batches(self.results._joint.values)
         base, gains = batches[BENCHMARK], self.results._gains
+        numbers = partial(numbers_at, gains[0].ravel())
+        for label, batch in batches.items():
+            refuse_unread(label, base.member(0), batch.member(0), numbers)
         return {label: (batch, base.follow(gains, batch)) for label, batch in batches.items()}
 
     @property

@@ -78,11 +78,11 @@ class Forward:
         """The costs at the sample's policies; NaN if none fit."""
         return self._solve(self.policies, np.array([getattr(self.game, x) for x in self.names]), 8)
 
-    def draws(self, rngs: Generators) -> list[Array]:
-        """Resample industries, and estimate the policies and then the costs again."""
+    def draws(self, clusters: Indices, ranks: Indices, rngs: Generators) -> list[Array]:
+        """Resample clusters of industries, and estimate the policies and then the costs again."""
         found = []
         for rng in rngs:
-            means, rows = self._means(times_drawn(rng, self.industries))
+            means, rows = self._means(times_drawn(rng, len(ranks))[ranks[clusters]])
             investment, stays = np.where(np.isnan(means), self.policies[:2], means)
             found.append(
                 self._solve(Policies(np.maximum(investment, 0), stays, *rows), self.estimate, 0)

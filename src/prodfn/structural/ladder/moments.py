@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from prodfn.core.errors import EstimationError, SpecificationError
+from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.ladder.game import LadderGame
 from prodfn.equilibrium.markov.iteration import iterate
@@ -24,56 +26,96 @@ def solved(game: LadderGame, start: Array | None = None, tolerance: float = 1e-1
     return found
 
 
-def moment_problem(game: LadderGame, decisions: LadderDecisions) -> dict[str, Any]:
-    """Match mean investment, exit and entry, alone and times the own rung and the rivals' sum.
+class LadderMoments:
+    """Mean investment, exit and entry, alone and times the own rung and the rivals' sum.
 
     The model is given the data's states, so the panel need not be in its long run. Investment
     enters only through means, so errors of mean zero in it do no harm.
     """
-    states, times = decisions.states, np.ones(decisions.industry.max() + 1)
-    is_in, rivals = states[:, 0] > 0, states[:, 1:].sum(axis=1)
-    terms = {"": 1.0, " × rung": states[:, 0], " × rivals' rungs": rivals}
-    # A firm that exits invests nothing.
-    spent = np.where((decisions.stays == 0) & ~decisions.is_entrant, 0.0, decisions.investment)
-    has_amount = decisions.means(decisions.investment, times)[1]
-    has_stayed = decisions.means(np.where(decisions.stays == 1, 1.0, np.nan), times)[1]
-    # Where some stayers' investment is missing, the others stand for them.
-    spent = spent * (has_stayed / np.maximum(has_amount, 1))[decisions.state]
-    spent = np.where(np.isnan(decisions.stays), np.nan, np.nan_to_num(spent))
-    spent[((has_stayed > 0) & (has_amount == 0))[decisions.state]] = np.nan
-    choices = {
-        "investment": (spent, is_in),
-        "stays": (decisions.stays, is_in),
-        "enters": (decisions.stays, ~is_in),
-    }
-    data, weights, surprises = {}, {}, {}
-    for choice, (values, where) in choices.items():
-        means, counts = decisions.means(values, times)
-        # A state's own mean takes one degree of freedom from its rows.
-        gaps = (values - means[decisions.state]) * np.sqrt(counts / np.maximum(counts - 1, 1))[
-            decisions.state
-        ]
-        for label, term in terms.items():
-            weight = where * term / max(counts @ where, 1)
-            if (own := decisions.by_industry(gaps * weight[decisions.state])).std() > 1e-12:
-                name = choice + label
-                weights[name], surprises[name] = (choice == "investment", weight * counts), own
-                data[name] = np.nan_to_num(means) @ weights[name][1]
-    if len(times) <= 2 * len(data) or not data:
+
+    def __init__(self, decisions: LadderDecisions) -> None:
+        self.decisions, states = decisions, decisions.states
+        is_in = states[:, 0] > 0
+        terms = {
+            "": np.ones(len(states)),
+            " × rung": states[:, 0],
+            " × rivals' rungs": states[:, 1:].sum(axis=1),
+        }
+        choices = {
+            "investment": (_spending(decisions), is_in),
+            "stays": (decisions.stays, is_in),
+            "enters": (decisions.stays, ~is_in),
+        }
+        # For each moment: each row's choice, and the weight of a row in each state.
+        self.parts: dict[str, tuple[Array, Array]] = {}
+        for choice, (values, where) in choices.items():
+            is_known = ~np.isnan(values) & where[decisions.state]
+            if not is_known.any() or np.ptp(values[is_known]) == 0:
+                continue
+            for label, term in terms.items():
+                if not label or np.ptp(term[decisions.state[is_known]]) > 0:
+                    self.parts[choice + label] = values, where * term / is_known.sum()
+        if not self.parts:
+            raise SpecificationError("The moments need some investment, entry or exit.")
+
+    def problem(self, game: LadderGame, clusters: Indices | None) -> dict[str, Any]:
+        """Return the arguments of `MSM`, with the covariance of the residuals from a game's policy.
+
+        Given the state, firms decide independently, so each row is its own cluster by default.
+        """
+        decisions, found = self.decisions, solved(game)
+        seats, names = game._space.position(decisions.states), pd.Index(list(self.parts))
+        _, investment, stays = found.x.reshape(3, -1)[:, seats]
+        is_spending = names.str.startswith("investment")
+        data, weights, residuals = [], [], []
+        for (values, weight), spends in zip(self.parts.values(), is_spending, strict=True):
+            policy = (stays * investment if spends else stays)[decisions.state]
+            of_rows = weight[decisions.state] * ~np.isnan(values)
+            data.append(of_rows @ np.nan_to_num(values))
+            weights.append(np.bincount(decisions.state, of_rows, len(seats)))
+            residuals.append(of_rows * np.nan_to_num(values - policy))
+        covariance = np.array(residuals) @ np.transpose(residuals)
+        arguments = {
+            "simulate": partial(
+                _expected, game, found.x, seats, is_spending, np.array(weights), names
+            ),
+            "moments": pd.Series(data, names),
+            "moments_cov": covariance,
+            "simulations": math.inf,
+        }
+        if clusters is None:
+            return arguments
+        # A few clusters would give noisy weights, so those stay the rows'.
+        sums = np.array([np.bincount(clusters[decisions.industry], x) for x in residuals])
+        root = inverse_root(covariance)
+        return arguments | {"moments_cov": _clustered(sums), "weighting": root.T @ root}
+
+
+def _spending(decisions: LadderDecisions) -> Array:
+    """Return each row's investment, which is nothing for a firm that exits.
+
+    Where a stayer's is missing, the other stayers in its state stand for it, with their noise.
+    """
+    ones, state = np.ones(decisions.industry.max() + 1), decisions.state
+    has_stayed = (decisions.stays == 1) & ~decisions.is_entrant
+    means, known = decisions.means(decisions.investment, ones)
+    stayers = np.bincount(state, has_stayed, len(means))
+    noise = np.nan_to_num(decisions.investment - means[state])
+    spent = means[state] + noise * (stayers / np.maximum(known, 1))[state]
+    is_unknown = np.isnan(decisions.stays) | ((stayers > 0) & (known == 0))[state]
+    return np.where(is_unknown, np.nan, np.where(has_stayed, spent, 0.0))
+
+
+def _clustered(sums: Array) -> Array:
+    """Return the covariance of clusters' sums, widened as Student's t would widen an interval."""
+    size, clusters = sums.shape
+    if clusters <= 2 * size:
         raise SpecificationError(
-            "The moments need some entry or exit, and more than twice as many industries as "
-            "moments."
+            f"Clustering {size} moments needs more than {2 * size} clusters, and there are "
+            f"{clusters}. Leave out `cluster`."
         )
-    is_spending, matrix = map(np.array, zip(*weights.values(), strict=True))
-    seats = game._space.position(states)
-    return {
-        "simulate": partial(
-            _expected, game, solved(game).x, seats, is_spending, matrix, pd.Index(list(data))
-        ),
-        "moments": pd.Series(data),
-        "moments_cov": pd.DataFrame(surprises).cov() * len(times),
-        "simulations": math.inf,
-    }
+    widening = scipy.special.stdtrit(clusters - 1, 0.975) / scipy.special.ndtri(0.975)
+    return sums @ sums.T * widening**2 * clusters / (clusters - 1)
 
 
 def _expected(

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from prodfn.core.arguments import as_columns, check_choice, named_ranges, suggestion
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import resample
+from prodfn.core.data.resampling import history_key, resample_clusters
+from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -17,11 +19,13 @@ from prodfn.core.errors import (
     InferenceWarning,
     ProdfnWarning,
     SpecificationError,
+    collecting,
     count,
     listing,
     warn,
 )
-from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.jobs.checkpoint import checkpointing
+from prodfn.core.jobs.fingerprints import digest
 from prodfn.core.statistics.gmm import NormalTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
@@ -32,11 +36,11 @@ from prodfn.core.thresholds import (
     ROWS_IN_STATE,
     UNSEEN_STATES,
 )
-from prodfn.core.types import Column, Columns
+from prodfn.core.types import Column, Columns, Indices
 from prodfn.equilibrium.ladder.game import LadderGame
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.ladder.forward import COSTS, Forward
-from prodfn.structural.ladder.moments import moment_problem
+from prodfn.structural.ladder.moments import LadderMoments
 from prodfn.structural.ladder.observed import read_decisions
 from prodfn.structural.ladder.results import METHODS, LadderResults
 from prodfn.structural.laplace import Laplace
@@ -54,7 +58,10 @@ class LadderProblem:
     Parameters
     ----------
     data : pandas.DataFrame
-        One row for each active firm and period, with every firm of each industry.
+        One row for each active firm and period, with every firm of each industry. Exit and entry
+        are read from presence, so an industry's last period holds no decision. An industry whose
+        firms have all exited counts as empty to the panel's end. Or give each empty industry a row
+        in each period, with the firm missing: then each lasts just as long as its rows.
     game : LadderGame
         Gives the parameters that are not estimated.
     parameters : list of str
@@ -63,8 +70,9 @@ class LadderProblem:
         A firm's label need be distinct only within its industry.
     investment : column name
         In levels. It may be missing, or recorded with errors of mean zero.
-    exit : column name
-        1 in a firm's last period. Entry is read from new firms.
+    exit : column name or None
+        1 in the period after which a firm exits, and otherwise 0. It is checked against presence.
+        A 0 in an industry's last period says that the industry leaves the sample there.
     step, waves : optional
         As in `Panel`.
 
@@ -80,7 +88,7 @@ class LadderProblem:
     >>> data = pakes_mcguire(game).simulate(30, industries=300, start="limit")
     >>> problem = LadderProblem(data, game, parameters=["investment_cost", "salvage"])
     >>> problem.fit(reps=20).params.round().tolist()  # the truth is 1 and 10
-    [1.0, 9.0]
+    [1.0, 10.0]
     """
 
     def __init__(
@@ -118,6 +126,7 @@ class LadderProblem:
         method: str = "forward",
         *,
         se: str | None = "auto",
+        cluster: Column = None,
         reps: int = 200,
         bounds: Mapping[Column, tuple[float, float]] | None = None,
         draws: int = 4000,
@@ -135,10 +144,13 @@ class LadderProblem:
             start from its estimate, and solve the game at each trial by `MSM` or `Laplace`.
         se : {"auto", "bootstrap", None}
             For "forward": a bootstrap of industries, which estimates the policies again.
+        cluster : column name, optional
+            The industry, or a column in which industries nest. Without it the moments take rows to
+            be independent given the state, which fails if errors in investment persist.
         reps : int, default 200
             The number of its draws.
         bounds : mapping, optional
-            For the others: (low, high) by parameter. By default each may move from the forward
+            For the others: (low, high) by parameter. By default each may move from its last
             estimate by half of that estimate, and a mean also by its spread.
         draws : int, default 4000
             For "laplace": the number of draws to keep.
@@ -151,33 +163,25 @@ class LadderProblem:
         """
         check_choice("method", method, tuple(METHODS))
         check_choice("se", se, ("auto", "bootstrap", None))
-        options = ErrorOptions(se, None, reps, seed, n_jobs, progress, checkpoint)
-        options.check_clusters(self._forward.industries, self._industry, "industry")
+        options = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
         found: list[ProdfnWarning] = [*self._data_warnings, *self._wrong_moves()]
-        sizes, moments = np.bincount(self._decisions.industry), None
-        found += options.warnings(sizes, "market")
+        clusters, moments = self._clusters(options.cluster), None
+        if method == "forward" or cluster is not None:
+            options.check_clusters(clusters.max() + 1, self._industry, "industry")
+            found += options.warnings(np.bincount(clusters[self._decisions.industry]), "market")
         if method == "forward":
-            inference = self._by_forward(options)
-            found += [
-                *self._doubts_on_forward(),
-                *inference.bootstrap_warnings(len(self.names), _POOL),
-            ]
+            inference = self._by_forward(options, clusters)
+            found += self._doubts_on_forward()
+            found += inference.bootstrap_warnings(len(self.names), _POOL)
         warn(*found)
         if method != "forward":
-            running = {
-                "seed": seed,
-                "n_jobs": n_jobs,
-                "progress": progress,
-                "checkpoint": checkpoint,
-            }
-            moments = self._by_moments(
-                method, bounds, running | ({"draws": draws} if method == "laplace" else {})
-            )
+            sampling = {"draws": draws} if method == "laplace" else None
+            moments = self._by_moments(bounds, options, clusters, sampling)
             inference = moments._inference
         exits, entries = self._turnover()
         sample = {
             "Sample": f"{len(self.panel):,} rows of {self.panel.n_firms:,} firms",
-            "Industries": f"{len(sizes):,}",
+            "Industries": f"{len(clusters):,}",
             "Turnover": f"{entries:,} entries and {exits:,} exits",
             "States seen": f"{len(self._decisions.states):,}",
         }
@@ -186,24 +190,41 @@ class LadderProblem:
             warnings=(*self.panel.warnings, *found, *(moments.warnings if moments else ())),
             method=METHODS[method],
             nobs=len(self.panel),
-            n_industries=len(sizes),
+            n_industries=len(clusters),
             moment_results=moments,
             _inference=inference,
             _n_params=len(self.names),
             _game=self.game,
             _sample=sample,
+            _clusters=options.unit("observation"),
         )
 
-    def _by_forward(self, options: ErrorOptions) -> Inference:
+    def _clusters(self, name: Column) -> Indices:
+        """Return each industry's cluster. One that never has a firm is a cluster of its own."""
+        clusters = np.arange(self._forward.industries)
+        if name is None:
+            return clusters
+        seen, industries = np.unique(
+            self._decisions.industry[: len(self.panel)], return_inverse=True
+        )
+        order = np.argsort(industries, kind="stable")
+        nested = read_clusters(
+            self.panel, name, self.panel.rows[order], industries[order], "market"
+        )
+        clusters[seen] = nested + len(clusters)
+        return np.unique(clusters, return_inverse=True)[1]
+
+    def _by_forward(self, options: ErrorOptions, clusters: Indices) -> Inference:
         forward, names = self._forward, list[Column](self.names)
         if options.se is None or np.isnan(forward.estimate).any():
             return Inference.without_errors(names, forward.estimate)
-        draws = resample(
-            forward.draws,
-            lambda: {
-                "the estimates": forward.estimate,
-                "industries": digest(self._decisions.industry),
-            },
+        decisions = self._decisions
+        of_rows, stays = clusters[decisions.industry], np.nan_to_num(decisions.stays, nan=2)
+        spent = np.bincount(of_rows, np.nan_to_num(decisions.investment)).astype(np.float32)
+        draws = resample_clusters(
+            partial(forward.draws, clusters),
+            [history_key(of_rows, decisions.state, stays), spent],
+            lambda: {"the estimates": forward.estimate, "industries": digest(of_rows)},
             batch_size=20,
             **options.drawing,
         )
@@ -211,9 +232,14 @@ class LadderProblem:
         rows = np.array(draws)
         if np.isfinite(rows).any():
             rows += forward.estimate - np.nanmedian(rows, axis=0)
-        return replace(Inference.from_draws(names, forward.estimate, rows), clusters="industry")
+        return replace(
+            Inference.from_draws(names, forward.estimate, rows), clusters=options.unit("industry")
+        )
 
-    def _by_moments(self, method: str, bounds: Any, running: dict[str, Any]) -> Any:
+    def _by_moments(
+        self, bounds: Any, options: ErrorOptions, clusters: Indices, sampling: dict[str, int] | None
+    ) -> Any:
+        """Fit in two steps, since the moments' covariance is that around the true policy."""
         given, start = named_ranges("bounds", bounds or {}), self._forward.estimate
         for name in given.keys() - set(self.names):
             raise SpecificationError(f"bounds names {name!r}. {suggestion(name, self.names)}")
@@ -223,15 +249,24 @@ class LadderProblem:
                     "Forward simulation gives no start. Give bounds for every parameter."
                 )
             start = np.array([np.mean(given[name]) for name in self.names])
-        near, ranges = self.game.replace(**dict(zip(self.names, start.tolist(), strict=True))), {}
-        spreads = {"salvage": near.salvage_spread, "setup_cost": near.setup_spread}
-        for name, value in zip(self.names, start, strict=True):
-            reach = abs(value) / 2 + spreads.get(name, 0)
-            ranges[name] = given.get(name, (value - reach, value + reach))
-        inside = {name: np.clip(getattr(near, name), *ends) for name, ends in ranges.items()}
-        search = {} if is_lost else {"start": inside, "points": 0, "starts": 1}
-        kind: Any = Laplace if method == "laplace" else MSM
-        return kind(**moment_problem(near, self._decisions), bounds=ranges).fit(**search, **running)
+        moments, near = LadderMoments(self._decisions), self._game_at(start)
+        running = {name: getattr(options, name) for name in ("seed", "n_jobs", "progress")}
+        with checkpointing(options.checkpoint, "Laplace" if sampling else "MSM") as kept:
+
+            def fit(kind: Any, near: LadderGame, by: Indices | None, **more: Any) -> Any:
+                ranges = {name: given.get(name) or _around(near, name) for name in self.names}
+                inside = {x: np.clip(getattr(near, x), *ends) for x, ends in ranges.items()}
+                search = {"start": inside, "points": 0, "starts": 1} | more
+                problem = kind(**moments.problem(near, by), bounds=ranges)
+                return problem.fit(**search, **running, checkpoint=kept)
+
+            with collecting():
+                first = fit(MSM, near, None, **({"points": None, "starts": 3} if is_lost else {}))
+            near, by = self._game_at(first.params), None if options.cluster is None else clusters
+            return fit(Laplace, near, by, **sampling) if sampling else fit(MSM, near, by)
+
+    def _game_at(self, values: Iterable[float]) -> LadderGame:
+        return self.game.replace(**dict(zip(self.names, map(float, values), strict=True)))
 
     def _turnover(self) -> tuple[int, int]:
         stays, is_entrant = self._decisions.stays, self._decisions.is_entrant
@@ -307,3 +342,9 @@ class LadderProblem:
                 f"{ROWS_IN_STATE} times. Forward simulation then overstates the cost of investment "
                 "a little, and its interval is too narrow. Use method='moments'."
             )
+
+
+def _around(game: LadderGame, name: str) -> tuple[float, float]:
+    spreads = {"salvage": game.salvage_spread, "setup_cost": game.setup_spread}
+    reach = abs(value := getattr(game, name)) / 2 + spreads.get(name, 0)
+    return value - reach, value + reach

@@ -18,7 +18,13 @@ from prodfn.report import plots
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.disclosure import Support
 from prodfn.report.summary import Summary, build_summary, carrying
-from prodfn.structural.counterfactuals import BENCHMARK, check_changes, with_changes, with_limits
+from prodfn.structural.counterfactuals import (
+    BENCHMARK,
+    check_changes,
+    refuse_unread,
+    with_changes,
+    with_limits,
+)
 from prodfn.structural.ladder.moments import solved
 from prodfn.structural.results import MomentResults
 
@@ -53,6 +59,7 @@ class LadderResults(Coefficients):
     True
     """
 
+    format_version = 2
     _exports = ("table", "cov")
 
     method: str
@@ -61,6 +68,7 @@ class LadderResults(Coefficients):
     moment_results: MomentResults | None
     _game: LadderGame
     _sample: Mapping[str, str]
+    _clusters: str = "industry"
 
     @cached_property
     def game(self) -> LadderGame:
@@ -110,13 +118,15 @@ class LadderResults(Coefficients):
         points = self._inference.sample(
             check_integer("draws", draws, 2), check_integer("seed", seed, 0)
         )
+        outcome = outcome or LadderEquilibrium.statistics
+        for label, each in scenarios.items():
+            numbers = partial(_numbers, self.equilibrium.x, outcome)
+            refuse_unread(label, self.game, self.game.replace(**each), numbers)
         starts = {
             label: solved(self.game.replace(**x), self.equilibrium.x).x
             for label, x in changes.items()
         }
-        at = partial(
-            self._outcomes, changes, starts, outcome or LadderEquilibrium.statistics, relative
-        )
+        at = partial(self._outcomes, changes, starts, outcome, relative)
         running: dict[str, Any] = {"batch_size": 5, "n_jobs": n_jobs, "progress": progress}
         table = with_limits(
             at(self.params.to_numpy()), at, points, level, seed, checkpoint, **running
@@ -127,7 +137,7 @@ class LadderResults(Coefficients):
         """Show the sample, the estimates, the fit of any moments, and any warnings."""
         facts, moments = {**self._sample, "Errors": self._inference.describe()}, self.moment_results
         if moments is not None:
-            facts["Errors"] = "from the moments' covariance, clustered by industry"
+            facts["Errors"] = f"from the moments' covariance, clustered by {self._clusters}"
             facts |= {"J test": str(moments.j_test)} if moments.j_test else {}
         blocks = [facts, shown(self.table), *([] if moments is None else [moments.moment_fit])]
         title = f"{self.method} estimate of {type(self._game).__name__}"
@@ -163,3 +173,8 @@ class LadderResults(Coefficients):
         }
         table = pd.DataFrame({label: pd.Series(each) for label, each in found.items()})
         return with_changes(table, table[BENCHMARK], relative)
+
+
+def _numbers(x: Array, outcome: Callable[[Any], Any], game: LadderGame) -> Array:
+    """Return all that a game's fields could change, at some policies."""
+    return np.append(game.residual(x.copy()), pd.Series(outcome(game.equilibrium(x=x))))

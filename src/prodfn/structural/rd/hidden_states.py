@@ -53,7 +53,8 @@ class HiddenStates:
         """Find the ladder. `setting` holds the fields of `Route` that the user chooses."""
         (capital, value_added), demand = names[:2], None
         if first_stage is not None:
-            demand, source = _demand(first_stage, setting["fields"]), first_stage.productivity
+            demand = _demand(first_stage, setting["fields"])
+            source = first_stage.tfp(period_effects=False)
         panel, warned = with_productivity(panel, source)
         sample = select_sample(panel, [PRODUCTIVITY, capital, value_added])
         warn(*(warned := (*warned, *check_columns(panel, sample.rows, names))))

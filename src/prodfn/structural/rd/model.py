@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer, check_number
+from prodfn.core.arguments import LARGEST_GRID, check_integer, check_number
 from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDEquilibrium, RDIndustry
@@ -65,7 +65,7 @@ class RDModel:
     ) -> None:
         self.industry, self.entry_rate = industry, check_number("entry_rate", entry_rate, 0)
         self.periods = check_integer("periods", periods, 2)
-        self.simulations = check_integer("simulations", simulations, 1)
+        self.simulations = check_integer("simulations", simulations, 1, LARGEST_GRID)
         self._first = np.tile(grid_states(industry, cohort), self.simulations)
         self._family = _Family(industry, self.entry_rate)
 

@@ -1,6 +1,7 @@
 """Policy scenarios for an estimated R&D industry."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from prodfn.core.arguments import named_numbers
 from prodfn.core.errors import SpecificationError
 from prodfn.equilibrium import RDEquilibrium, compare_scenarios, oblivious_equilibrium
-from prodfn.structural.counterfactuals import with_changes
+from prodfn.structural.counterfactuals import refuse_unread, with_changes
 
 Scenarios = (
     Callable[[RDEquilibrium], Mapping[str, RDEquilibrium]] | Mapping[str, Mapping[str, float]]
@@ -20,7 +21,7 @@ def outcomes(benchmark: RDEquilibrium, scenarios: Scenarios, relative: bool) -> 
     if callable(scenarios):
         found = scenarios(benchmark)
     elif isinstance(scenarios, Mapping) and all(isinstance(x, Mapping) for x in scenarios.values()):
-        changed = {label: _changed(benchmark, changes) for label, changes in scenarios.items()}
+        changed = {label: _changed(benchmark, label, x) for label, x in scenarios.items()}
         found = {"benchmark": benchmark} | changed
     else:
         raise SpecificationError(
@@ -35,9 +36,11 @@ def outcomes_at(scenarios: Scenarios, relative: bool, draw: tuple[Any, pd.Series
     return outcomes(draw[0].equilibrium(draw[1]), scenarios, relative)
 
 
-def _changed(benchmark: RDEquilibrium, changes: Mapping[str, float]) -> RDEquilibrium:
+def _changed(benchmark: RDEquilibrium, label: str, changes: Mapping[str, float]) -> RDEquilibrium:
     """Solve with free entry at the benchmark's entry cost, unless the entry rate is given."""
     fields = {str(name): x for name, x in named_numbers("A scenario", changes).items()}
     rate = fields.pop("entry_rate", None)
-    industry = benchmark.industry.replace(**{"entry_cost": benchmark.entry_cost} | fields)
-    return oblivious_equilibrium(industry, entry_rate=rate, initial=benchmark)
+    usual = benchmark.industry.replace(entry_cost=benchmark.entry_cost)
+    solve = partial(oblivious_equilibrium, entry_rate=rate, initial=benchmark)
+    refuse_unread(label, usual, usual.replace(**fields), lambda each: solve(each).statistics())
+    return solve(usual.replace(**fields))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.arguments import LARGEST_GRID, check_choice, check_integer, check_number
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import select_sample
 from prodfn.core.errors import SpecificationError, warn
@@ -121,7 +121,7 @@ class RDProblem(Stored):
         if sum(source is not None for source in (first_stage, productivity, knowledge)) != 1:
             raise SpecificationError("Give exactly one of first_stage, productivity and knowledge.")
         panel, seed = as_panel(panel), check_integer("seed", seed, 0)
-        points = capital_points and check_integer("capital_points", capital_points, 3)
+        points = capital_points and check_integer("capital_points", capital_points, 3, LARGEST_GRID)
         self._given, names = dict[Column, float](parameters), (capital, value_added, rd, investment)
         if knowledge is not None:
             if rungs is not None or max_capital is not None:

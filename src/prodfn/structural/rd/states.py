@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer
+from prodfn.core.arguments import LARGEST_GRID, check_integer
 from prodfn.core.data.matching import tagged
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import select_sample
@@ -109,7 +109,9 @@ def knowledge_states(
         lambda x: x.nlargest(int(np.ceil(_FRONTIER_SHARE * len(x)))).mean()
     )
     relative = values - frontier[sample.time].to_numpy()
-    state = pd.qcut(relative, check_integer("levels", levels, 2), labels=False, duplicates="drop")
+    state = pd.qcut(
+        relative, check_integer("levels", levels, 2, LARGEST_GRID), labels=False, duplicates="drop"
+    )
     state = np.unique(state, return_inverse=True)[1]
     if state.max() < 1:
         raise DataError("Productivity does not vary enough to form two states.")
