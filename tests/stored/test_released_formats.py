@@ -79,7 +79,7 @@ def test_a_finished_checkpoint_resumes_with_no_new_work(folder, name, tmp_path):
     file = Path(shutil.copy(released, tmp_path))
     found = JOBS[name](folder, file)
     assert_allclose(specimens.flat([found]), THEN[folder][f"{name} job"], rtol=1e-5, atol=1e-7)
-    # A search's points differ in their last digits from NumPy to NumPy, and a solve saves anew.
+    # A search's points differ in their last digits from NumPy to NumPy, and a solve may save anew.
     if name not in ("msm", "route", "solve"):
         assert file.read_bytes() == released.read_bytes()
 
