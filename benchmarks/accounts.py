@@ -85,17 +85,25 @@ def one_gain(seed, cells, truth):
     (lower, upper), draws = found.conf_int().iloc[0], found.draws.iloc[:, 0]
     covers, says = lower < truth < upper, any("cannot fully" in str(x) for x in found.warnings)
     plain = draws.quantile(0.025) < truth < draws.quantile(0.975)
-    return [(found.params.iloc[0] - truth) / found.std_errors.iloc[0], plain, covers, says]
+    return [
+        (found.params.iloc[0] - truth) / found.std_errors.iloc[0],
+        plain,
+        covers,
+        says,
+        covers or says,
+    ]
 
 
 def small_cells():
     truth, rows = gain(in_cells(10**6, 1, 400_000)), []
-    for cells in (5, 20, 100):
+    for cells in (2, 5, 20, 100):
         runs = Parallel(2)(delayed(one_gain)(seed, cells, truth) for seed in range(CELL_PANELS))
         bias, *shares = np.mean(runs, axis=0)
         rows.append((cells, f"{bias:+.1f}", *(f"{x:.0%}" for x in shares)))
     header = ["Cells of 18 firms", "Bias, in standard errors", "Plain percentiles cover"]
-    print_table([*header, "`bootstrap` covers", "It warns of the bias"], rows)
+    print_table(
+        [*header, "`bootstrap` covers", "It warns of the bias", "It does one or both"], rows
+    )
 
 
 def speed():

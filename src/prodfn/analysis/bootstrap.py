@@ -30,7 +30,7 @@ from prodfn.core.jobs.memory import check_memory
 from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.thresholds import VERY_BIASED_DRAWS, WARNED_DRAWS
+from prodfn.core.thresholds import WARNED_DRAWS
 from prodfn.core.types import Array, Column
 from prodfn.estimators.following import LOST_ROOT, Roots, following
 from prodfn.estimators.inference import ErrorOptions
@@ -226,13 +226,15 @@ def _draw_warnings(
 def _bias_warnings(inference: Inference) -> Iterator[InferenceWarning]:
     if inference.bias is None:
         return
-    sizes = np.abs(inference.bias) / np.maximum(inference.std_errors, 1e-300)
-    if len(far := np.flatnonzero(sizes > VERY_BIASED_DRAWS)):
+    # Among many estimates, a few would seem biased by chance.
+    bias = inference.draw_set.bias(inference.values, 0.01 / len(inference.values))
+    if len(far := np.flatnonzero(bias)):
+        size = np.abs(bias[far] / np.maximum(inference.std_errors[far], 1e-300)).max()
         yield InferenceWarning(
-            f"The draws of {listing(inference.names[i] for i in far)} lie up to {sizes.max():.1f} "
-            "standard errors from the estimate. The confidence intervals cannot fully allow for "
-            "so much bias, and may miss the truth. Small cells are the usual cause: use broader "
-            "groups."
+            f"The draws of {listing(inference.names[i] for i in far)} lie up to {size:.1f} "
+            "standard errors from the estimate. The confidence intervals are moved for that bias, "
+            "but cannot fully allow for it, and may miss the truth. Small cells are the usual "
+            "cause: use broader groups."
         )
 
 

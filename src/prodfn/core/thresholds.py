@@ -114,8 +114,8 @@ HEAVY_TAILS = 2.0
 #: A bootstrap repeats a warning that its full sample lacks if this share of the draws gave it.
 WARNED_DRAWS = 0.1
 #: A whole analysis is biased if the median of its draws is this many of their deviations from the
-#: estimate. Beyond the second, intervals cannot be trusted to allow for it.
-BIASED_DRAWS, VERY_BIASED_DRAWS = 0.3, 1.0
+#: estimate.
+BIASED_DRAWS = 0.3
 #: A column identifies firms if this share of its values each belong to one firm.
 OWN_LABELS = 0.9
 #: A markup this many times above or below its group's median is an error in the data.

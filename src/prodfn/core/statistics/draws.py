@@ -48,11 +48,15 @@ class DrawSet:
         lower, upper = self.limits(0.5)
         return self.good.std(axis=0) > HEAVY_TAILS * (upper - lower) / NORMAL_IQR
 
-    def bias(self, estimates: Array) -> Array:
-        """Return how far each median lies from its estimate, or zero where that is slight."""
+    def bias(self, estimates: Array, chance: float = 0.01) -> Array:
+        """Return how far each median lies from its estimate, or zero where that is slight.
+
+        Without any bias, each is nonzero with at most this `chance`.
+        """
         gaps, errors = np.median(self.good, axis=0) - estimates, self.good.std(axis=0)
         size = len(self.good)
-        by_chance = scipy.special.stdtrit(size - 1, 0.995) * _ERROR_OF_A_MEDIAN / np.sqrt(size - 1)
+        critical = scipy.special.stdtrit(size - 1, 1 - chance / 2)
+        by_chance = critical * _ERROR_OF_A_MEDIAN / np.sqrt(size - 1)
         return np.where(np.abs(gaps) > max(BIASED_DRAWS, by_chance) * errors, gaps, 0.0)
 
     def warnings(
