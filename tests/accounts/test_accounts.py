@@ -220,7 +220,7 @@ MONEY = ["sales", "inputs", "pay", "book", "capex"]
     sectors=st.sampled_from([["food", "metal", "wood"], ["wood"]]),
 )
 def test_a_change_of_currency_is_pointed_out_with_its_period(rate, year, sectors):
-    frame = RAW.copy()
+    frame = pf.simulate.accounts_panel(firms=1500, periods=6).reset_index()
     frame.loc[(frame.year < year) & frame.sector.isin(sectors), MONEY] *= rate
     with collecting() as said:
         accounts_of(frame)

@@ -214,7 +214,7 @@ def test_a_long_solve_resumes_from_its_checkpoint(lively, tmp_path, monkeypatch)
     resumed = pakes_mcguire(lively.game, checkpoint=file)
     assert (resumed.x == lively.x).all()
     assert resumed.iterations == lively.iterations
-    assert sum(runs) < resumed.iterations - 50  # it goes on from the last check before the limit
+    assert sum(runs) < resumed.iterations  # it did not start again
 
 
 def test_bad_games_get_a_clear_error():

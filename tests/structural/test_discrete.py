@@ -17,6 +17,7 @@ from prodfn.equilibrium import EntryGame, newton, pakes_mcguire
 from prodfn.equilibrium.discrete import play
 from prodfn.structural import MSM, DiscreteProblem, EntryProblem, Laplace
 from prodfn.structural.discrete import likelihood
+from tests.designs import any_warning
 from tests.entry_games import CLUB_MOVES, CLUBS, Duopoly, Shops, many_firms
 
 KEYS = {"market": "industry", "time": "period"}
@@ -148,6 +149,7 @@ def test_analytic_errors_are_those_of_the_bootstrap_with_estimated_moves(method)
     assert analytic.std_errors["size"] > 1.2 * known.fit(method).std_errors["size"]
 
 
+@any_warning  # repeated markets inflate the tests of the game's assumptions
 def test_a_draw_is_the_fit_to_the_resampled_markets(markets):
     drawn = EntryProblem(markets, **ENTRY).fit(se="bootstrap", reps=3)._inference.draws[2]
     rng = np.random.default_rng(np.random.SeedSequence(0).spawn(3)[2])

@@ -150,9 +150,10 @@ class Controls:
         )
         sizes = [1] * len(numeric) + [len(np.unique(sample[name])) - 1 for name in categories]
         is_dated = np.repeat([name in dated for name in (*numeric, *categories)], sizes)
-        found = Projection(design, 1.0 * known).coefficients(np.where(known, effects, 0.0))
+        has_effect = np.isfinite(effects) if are_ours else known
+        found = Projection(design, 1.0 * has_effect).coefficients(np.where(has_effect, effects, 0))
         part = design.predict(found * np.append(False, is_dated))
-        rest = pd.Series(effects - design.predict(found)).where(known).groupby(periods)
+        rest = pd.Series(effects - design.predict(found)).where(has_effect).groupby(periods)
         part += np.nan_to_num(rest.transform("mean").to_numpy())
         return part - np.average(part, weights=sample.weights * known)
 

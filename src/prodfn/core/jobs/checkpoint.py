@@ -62,7 +62,7 @@ class Checkpoint:
             check_writable(file)
         # The format in which the job was begun, which a later save must not forget.
         header = self.stored[0]
-        self.begun_in: int = header.get("begun_in", header.get("format_version", VERSION))
+        self.begun_in = int(header.get("begun_in") or header.get("format_version", VERSION))
 
     def stage(
         self, label: str, arguments: Mapping[str, Any], newer: Collection[str] = ()

@@ -237,12 +237,13 @@ def iterate(
             to_near = pace * math.log(change / settling)
             to_end = pace * math.log(change / ((1 - damping) * enough))
             longest = max(usual, _LONGEST_RUN // len(x))
+            is_near_end = to_near <= 0 and to_end < _cost_of_polish(game, len(x), damping)
+            if is_near_end and 2 * done + to_end >= max_iterations:
+                # A run with a higher limit would not hurry, so it must resume from before this.
+                is_near_end, keep = False, None
             if to_near > 0:
                 run = int(min(max(to_near + 3, usual // 2), 3 * _CHECK_EVERY, longest))
-            elif (
-                to_end < _cost_of_polish(game, len(x), damping)
-                and 2 * done + to_end < max_iterations
-            ):
+            elif is_near_end:
                 run = int(min(max(0.8 * to_end, 3), 4 * _CHECK_EVERY, longest))
             elif polish and done >= next_polish:
                 update = _Update(advance, damping, gauss_seidel)
