@@ -108,5 +108,6 @@ def test_revenue_as_output_is_said_in_every_table(noisy, kind):
     tables = found.table, found.tidy(), found.percentiles(), pf.compare([found])
     for shown in (*tables, found.summary(), pf.aggregates(found).summary()):
         assert "not identified" in str(shown).lower()
+    assert "not identified" in found.plot(kind="time").get_ylabel()
     given = pf.markups(0.7, panel_of(frame), spending="spending", revenue="revenue")
     assert "not identified" not in str(given.table)

@@ -112,7 +112,8 @@ class Ledger:
         for step, is_lost in causes.items():
             if (is_lost := is_lost & is_left).any():
                 self.lost_capital[step], is_left = is_lost, is_left & ~is_lost
-        self.lost_capital[f"positive {self.columns[source]}"] = is_left
+        when = "" if source == "capital" else " to start capital from"
+        self.lost_capital[f"positive {self.columns[source]}{when}"] = is_left
         if (holes := self.lost_capital.get(f"with no hole in {name}")) is not None:
             self.losses.append(
                 DataWarning(

@@ -94,9 +94,12 @@ def _base_periods(amounts: Ledger, prices: Array) -> list[int]:
 
 def _mixed_base_warnings(amounts: Ledger) -> Iterator[DataWarning]:
     """Point out a deflator that is near 1 for some firms and near 100 for others."""
+    widest = DEFLATOR_RATIO**1.5
     for role, prices in amounts.prices.items():
+        if not np.nanmax(prices) > widest * np.nanmin(prices):
+            continue
         ends = pd.Series(prices).groupby(amounts.panel.calendar).quantile([0.02, 0.98]).unstack()
-        if (ratio := (ends[0.98] / ends[0.02]).min()) > DEFLATOR_RATIO**1.5:
+        if (ratio := (ends[0.98] / ends[0.02]).min()) > widest:
             yield DataWarning(
                 f"In every period, the deflator of {role} is over {ratio:.0f} times as high for "
                 "some firms as for others, so their real amounts do not compare. Give all "

@@ -313,7 +313,8 @@ def _doubts(
             IdentificationWarning,
             strengths < WEAK_F,
             f"the instruments are weak (F is below {WEAK_F:g}), so the estimate is biased, and "
-            "depends on the direction of the regression. Report the results' robust_set()",
+            "depends on the direction of the regression. Report the results' robust_set(). If "
+            "that has no bounds, pool groups, or use fewer and stronger instruments",
         ),
         (
             IdentificationWarning,

@@ -302,20 +302,21 @@ class Markups(Stored, Estimates):
         check_choice("kind", kind, ("distribution", "time", "intervals"))
         if not self._kept(self.trim).any():
             raise EstimationError("No row has a markup, so there is nothing to plot.")
+        note = f" ({_NO_LEVEL})" if self._is_of_revenue else ""
         if kind == "distribution":
             if weights is not None or by is not None:
                 raise SpecificationError("weights and by are for kind='time'.")
             known = self._cells([], self.trim)[0]["markup"].to_numpy()
-            return plots.plot_distributions({"Markups": known}, "Markup", ax)
+            return plots.plot_distributions({"Markups": known}, f"Markup{note}", ax)
         names = [str(name) for name in as_columns(weights)]
         if by is None and kind == "time":
             chosen = {name: self.aggregate(name) for name in names or ("sales", "cost", "median")}
             lines = {_AVERAGES[name].capitalize(): line for name, line in chosen.items()}
-            return series_plots.plot_lines(lines, self._periods, ("Markup", None), ax)
+            return series_plots.plot_lines(lines, self._periods, (f"Markup{note}", None), ax)
         if len(names) > 1:
             raise SpecificationError("This plot shows one average. Give one of weights.")
         means = self.aggregate(*names, by=by)
-        labels = f"Markup, {_AVERAGES[means.name]}", ", ".join(map(str, as_columns(by)))
+        labels = f"Markup, {_AVERAGES[means.name]}{note}", ", ".join(map(str, as_columns(by)))
         shown = means if kind == "time" else self.intervals(*names, by=by)
         return series_plots.plot_lines(series_plots.by_group(shown), self._periods, labels, ax)
 
