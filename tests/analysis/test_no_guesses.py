@@ -124,6 +124,16 @@ def test_a_series_by_row_is_never_read_as_a_table(seed, first, share):
         assert_allclose(found, fewer["year"].map(each))
 
 
+def test_logs_that_happen_to_add_up_to_a_hundred_are_not_shares():
+    logs = np.random.default_rng(0).normal(5, 1, 20)
+    frame = pd.DataFrame({"firm": range(20), "year": 1, "tfp": logs})
+    frame["logs"] = logs - logs.mean() + 5.001
+    frame["percent"] = (100 * np.exp(logs) / np.exp(logs).sum()).round(2)
+    assert len(pf.olley_pakes_decomposition(panel_of(frame), "tfp", size="logs")) == 1
+    with pytest.raises(pf.DataError, match="holds shares"):
+        pf.olley_pakes_decomposition(panel_of(frame), "tfp", size="percent")
+
+
 @pytest.mark.parametrize("whole", [1, 100])
 def test_shares_are_refused_wherever_logs_of_amounts_are_due(whole):
     frame, bills = LOGS.frame(), list(COSTS.values())

@@ -15,7 +15,7 @@ from prodfn.core.types import Array, Column, Indices
 _COLLINEAR = 1e-11
 _BLOCK_ROWS = 8192
 # A handful of logs may all lie between 0 and 1 by chance.
-_FEWEST_FRACTIONS = 20
+_FEWEST_FRACTIONS, _FEWEST_TOTALS = 20, 5
 
 
 def check_independent(values: Array, names: Sequence[Column]) -> None:
@@ -81,21 +81,25 @@ def refuse_shares(logs: Array, names: Sequence[Column], *markets: Indices) -> No
 
     Read as logs, shares would make all amounts nearly equal.
     """
-
-    def are_wholes(totals: Array) -> bool:
-        return any(np.mean(np.abs(totals / whole - 1) < 0.002) > 0.9 for whole in (1, 100))
-
     for name, values in zip(names, logs.T, strict=True):
         if not len(values) or values.min() < 0 or np.ptp(values) == 0:
             continue
         totals = [np.bincount(pd.factorize(codes)[0], values) for codes in markets]
         totals += [logs.sum(axis=1)] if len(names) > 1 else []
         are_fractions = values.max() <= 1 and len(values) >= _FEWEST_FRACTIONS
-        if are_fractions or any(map(are_wholes, totals)):
+        if are_fractions or any(_are_wholes(each, values) for each in totals):
             raise DataError(
                 f"Column {name!r} holds shares, and it must hold logs. Take numpy.log of it, or "
                 "name the log of the amount itself."
             )
+
+
+def _are_wholes(totals: Array, values: Array) -> bool:
+    """Tell whether sums of some values are all 1, or all 100, and not by chance."""
+    # A few sums of logs may come near 100. But logs are not skewed, as firms' shares are.
+    is_telling = len(totals) >= _FEWEST_TOTALS or values.mean() > 1.3 * np.median(values)
+    rounding = 0.002 if is_telling else 1e-6
+    return any(np.mean(np.abs(totals / whole - 1) < rounding) > 0.9 for whole in (1, 100))
 
 
 def share_warnings(
