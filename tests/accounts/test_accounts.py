@@ -229,6 +229,41 @@ def test_a_change_of_currency_is_pointed_out_with_its_period(rate, year, sectors
     assert all(f"In {year}" in text for text in texts)
 
 
+@pytest.mark.parametrize("industry", ["sector", "code"])
+def test_a_currency_may_change_later_for_stocks_or_for_some_firms(industry):
+    raw = RAW.assign(code=pd.factorize(RAW.sector)[0])
+    opening, staggered = raw.copy(), raw.copy()
+    opening.loc[opening.year >= 2003, ["sales", "inputs", "pay", "capex"]] /= 6.56
+    opening.loc[opening.year >= 2004, "book"] /= 6.56
+    staggered.loc[staggered.year >= 2002 + staggered.firm % 5, MONEY] /= 6.56
+    assert not accounts_of(raw, industry=industry).warnings
+    for frame, words in ((opening, "In 2003, .* currency"), (staggered, "in different periods")):
+        with pytest.warns(pf.DataWarning, match=words):
+            accounts_of(frame, industry=industry)
+
+
+@pytest.mark.parametrize(("first", "second"), [(2003, 2015), (1995, 2003), (1995, 2015)])
+def test_a_base_may_lie_outside_the_panel(first, second):
+    prices = pd.Series({year: 1.05 ** (year - 2000) for year in range(1990, 2021)})
+    usual = dict.fromkeys(["revenue", "materials", "capital"], 100 * prices / prices[first])
+    with collecting():
+        accounts_of(deflators=usual, depreciation=0.1)
+        other = 100 * prices / prices[second]
+        with pytest.raises(pf.DataError, match=f"base in {first}, .* in {second}"):
+            accounts_of(deflators=usual | {"investment": other}, depreciation=0.1)
+
+
+def test_capital_has_a_cost_where_a_real_column_shows_no_price():
+    frame = RAW.assign(capex=RAW.capex.where(RAW.index % 4 > 0, 0.0))
+    frame["real_capex"] = frame.capex / frame.prices
+    built = {"capital": None, "depreciation": 0.1, "real": {"investment": "real_capex"}}
+    wanted = accounts_of(frame, capital=None, depreciation=0.1).frame["capital_cost"]
+    assert np.allclose(accounts_of(frame, **built).frame["capital_cost"], wanted, equal_nan=True)
+    frame["real_capex"] *= 1 + frame.firm % 2
+    with pytest.warns(pf.DataWarning, match="cost of capital is unknown"):
+        accounts_of(frame, **built)
+
+
 def test_a_slump_or_a_deflator_that_converts_is_no_change_of_currency():
     slump, converted = RAW.copy(), RAW.copy()
     slump.loc[slump.year > 2003, ["sales", "inputs", "pay", "workers"]] *= 0.6

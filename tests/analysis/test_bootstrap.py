@@ -192,6 +192,13 @@ def test_a_lost_root_leaves_the_percentiles_alone():
     assert np.allclose(found.conf_int().T, found.draws.quantile([0.025, 0.975]))
 
 
+def test_a_key_of_firm_and_period_is_made_afresh_too():
+    keys = FRAME["firm"].astype(str) + "_" + FRAME["year"].astype(str)
+    panel = pf.Panel(FRAME.assign(key=keys), firm="firm", time="year")
+    found = pf.bootstrap(lambda x: x.drop_duplicates("key")["y"].mean(), panel, reps=6)
+    assert np.allclose(found.draws, pf.bootstrap(lambda x: x["y"].mean(), panel, reps=6).draws)
+
+
 @pytest.mark.parametrize("as_index", [False, True])
 @pytest.mark.parametrize("spelling", ["firm {}".format, lambda x: 10**15 + 7 * x, float])
 def test_a_second_id_counts_each_copy_as_a_firm(spelling, as_index):

@@ -39,6 +39,15 @@ def test_common_growth_in_the_shock_warns_until_a_remedy_is_followed():
         assert_allclose(total_growth(frame, productivity), 0.27, atol=0.04)
 
 
+def test_windows_do_not_hide_a_drift():
+    frame = growing(0.03)
+    options = {"window": 3, "fit": {"se": None}, **SPEC}
+    with pytest.warns(pf.IdentificationWarning, match="passed for a shock"):
+        total_growth(frame, pf.fit_by_group(pf.LevinsohnPetrin, frame, **options))
+    better = pf.fit_by_group(pf.LevinsohnPetrin, frame, controls="year", **options)
+    assert_allclose(total_growth(frame, better), 0.27, atol=0.04)
+
+
 def test_grouped_fits_warn_too():
     frame = growing(0.03)
     frame["industry"] = frame.index.get_level_values("firm") % 2

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
+from prodfn.core.errors import collecting
 from tests.designs import EXPORTERS, SPENDING, any_warning, exporter_panel, panel_of
 from tests.stored.later_specimens import stored
 from tests.stored.specimens import firm_frame
@@ -39,6 +40,20 @@ def test_rows_keep_a_premium_and_means_lose_the_shock(premium, shock_sd, seed):
     for mean in ("sales", "cost", "equal", "median", "harmonic"):
         means = found.aggregate(mean, by="export").groupby(level=0).mean()
         assert_allclose(means, truth, rtol=0.07 * shock_sd)
+
+
+def test_trimming_does_not_select_on_the_shock(noisy):
+    frame, fit = noisy
+    found = pf.markups(fit, frame, **SPENDING, by="export")
+    whole, trimmed = (
+        np.ptp(np.log(found.aggregate("equal", by="export", trim=trim).groupby(level=0).mean()))
+        for trim in (0.0, 0.05)
+    )
+    assert trimmed > 0.85 * whole  # trimming realised markups would leave two thirds
+    wrong = frame.assign(revenue=frame["revenue"] + 9 * (np.arange(len(frame)) == 7))
+    with collecting():
+        trimmed = pf.markups(fit, wrong, **SPENDING, by="export", trim=0.01).aggregate()
+    assert_allclose(trimmed, found.aggregate(trim=0.01), rtol=0.01)
 
 
 def test_the_other_corrections_miss_one_or_the_other(noisy):

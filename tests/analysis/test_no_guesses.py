@@ -142,11 +142,15 @@ def test_shares_are_refused_wherever_logs_of_amounts_are_due(whole):
     sales = np.exp(frame["revenue"])
     cells = sales.groupby([frame["sector"], frame["year"]])
     panel = panel_of(frame.assign(share=whole * sales / cells.transform("sum"), tfp=frame["omega"]))
-    roles = {"output": "y", "costs": COSTS}
+    roles, spent = {"output": "y", "costs": COSTS}, {"spending": "y", "revenue": "revenue"}
+    of_year = sales / sales.groupby(frame["year"]).transform("sum")
     calls = [
         lambda: pf.olley_pakes_decomposition(panel, "tfp", size="share", by="sector"),
         lambda: pf.melitz_polanec_decomposition(panel, "tfp", size="share", by="sector"),
         lambda: pf.CostShares(panel, **roles),
+        lambda: pf.markups(
+            0.6, panel_of(frame.assign(share=whole * of_year)), **spent, cost="share"
+        ),
         lambda: pf.productivity_index(panel, **roles),
         lambda: pf.hall_markup(panel, **roles, revenue="revenue", instruments="shift"),
         lambda: pf.misallocation(

@@ -148,12 +148,12 @@ class Accounts(Stored, Summarized):
         self._notes = {"Amounts": ", ".join(f"{role} = {name}" for role, name in columns.items())}
         if check_flag("same_period", same_period) and depreciation is None:
             raise SpecificationError("same_period is for perpetual inventory. Give depreciation.")
+        if user_cost is not None:
+            amounts.user_cost = amounts.rate("user_cost", user_cost)
         if depreciation is not None:
             self._build_capital(amounts, amounts.rate("depreciation", depreciation), same_period)
 
         bills = [x for x in ("materials", "wage_bill", *map(str, further)) if x in columns]
-        if user_cost is not None:
-            amounts.user_cost = amounts.rate("user_cost", user_cost)
         logs = _logs(amounts, bills)
         kept = self._select(amounts, logs, bills, check_trim(trim))
         amounts.doubts += unit_warnings(amounts, bills, kept)

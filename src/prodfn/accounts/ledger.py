@@ -8,11 +8,14 @@ import pandas as pd
 
 from prodfn.accounts.capital import lost_since
 from prodfn.core.arguments import named_columns, suggestion
+from prodfn.core.data.columns import as_codes
 from prodfn.core.data.lookup import values_by_row
 from prodfn.core.data.numbers import column_warnings, read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
 from prodfn.core.types import Array, Column, Mask
+
+_OF_CAPITAL = ("capital", "investment")
 
 
 class Ledger:
@@ -29,6 +32,7 @@ class Ledger:
         found = {role: read.columns[name][panel.rows] for role, name in columns.items()}
         self.nominal = {role: np.where(np.isinf(x), np.nan, x) for role, x in found.items()}
         self.real, self.prices = dict(self.nominal), dict[str, Array]()
+        self.deflators: dict[str, Any] = {}  # as they were given
         self.book = self.nominal.get("capital", np.zeros(0))
         self.user_cost: Array | None = None
         # The rows for which perpetual inventory built no stock, by the step that drops them.
@@ -64,11 +68,13 @@ class Ledger:
         if both := [role for role in real if role in deflators]:
             raise SpecificationError(f"Give {listing(both)} in deflators or in real, not in both.")
 
+        self.deflators = deflators
         read = read_numbers(self.panel, self.panel.rows, others=list(real.values()))
         self.doubts += read.warnings
         for role, name in real.items():
             self.real[str(role)] = values = read.columns[name][self.panel.rows]
-            self.prices[str(role)] = positive(self.nominal[str(role)]) / positive(values)
+            prices = positive(self.nominal[str(role)]) / positive(values)
+            self.prices[str(role)] = self._filled(prices) if role in _OF_CAPITAL else prices
         by_row = dict[int, Array]()  # one table often serves every amount, and is slow to look up
         for role, given in deflators.items():
             if id(given) not in by_row:
@@ -80,6 +86,7 @@ class Ledger:
             self.losses += self._cell_warnings(f"The deflator of {listing(roles)}", lacking)
         if "investment" in set(self.columns) - set(self.prices) and "capital" in self.prices:
             self._divide("investment", self.prices["capital"])
+            self.deflators["investment"] = deflators.get("capital")
         if plain := [role for role in needed if role not in self.prices]:
             self.doubts.append(
                 DataWarning(
@@ -123,6 +130,15 @@ class Ledger:
                 )
             )
         self.real["capital"], self.nominal["capital"] = stock, stock * self.prices.get(source, 1.0)
+        if self.user_cost is not None:
+            lacking = (stock > 0) & np.isnan(self.nominal["capital"])
+            if lacking.any():
+                self.losses.append(
+                    DataWarning(
+                        f"The cost of capital is unknown in {self.quoted(lacking)}, where {source} "
+                        f"has no price. Give a complete deflator of {source} in `deflators`."
+                    )
+                )
 
     @property
     def output(self) -> str:
@@ -143,6 +159,13 @@ class Ledger:
         if (is_odd & ~np.isnan(prices)).any():
             self.doubts += column_warnings({name: prices}, (), self.panel.index, self.panel.rows)
         return positive(prices)
+
+    def _filled(self, prices: Array) -> Array:
+        """Give a row with no amount the price that all others in its industry and period show."""
+        keys = [as_codes(self.panel.column(name))[self.panel.rows] for name in self.keys]
+        cells = pd.Series(prices).groupby(keys)
+        is_common = cells.transform("max") < 1.01 * cells.transform("min")
+        return np.where(np.isnan(prices) & is_common, cells.transform("median"), prices)
 
     def _divide(self, role: str, prices: Array) -> None:
         self.prices[role] = prices

@@ -2,17 +2,19 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from prodfn.accounts.ledger import Ledger, positive
 from prodfn.core.data.checks import share_warnings
+from prodfn.core.data.columns import as_numbers, plain_labels
 from prodfn.core.errors import DataError, DataWarning, listing
 from prodfn.core.numerics.order import quantiles
 from prodfn.core.thresholds import (
     ALIKE_BASES,
+    CONVERTED_FIRMS,
     DEFLATOR_BREAK,
     DEFLATOR_RATIO,
     JUMP,
@@ -72,24 +74,43 @@ def _other_base(amounts: Ledger, first: str, second: str) -> str:
     ratio = pd.Series(prices[0] / prices[1]).median()
     if abs(np.log(ratio)) > np.log(DEFLATOR_RATIO):
         return f"The deflator of {first} is typically {ratio:.3g} times that of {second}"
-    ours, theirs = (_base_periods(amounts, each) for each in prices)
-    if len(ours) == len(theirs) == 1 and ours != theirs:
-        labels = amounts.panel.periods()
-        # Prices that hardly differ in either base make the choice between them immaterial.
-        gaps = np.log(prices[0] / prices[1])[np.isin(amounts.panel.calendar, ours + theirs)]
-        if np.nanmean(np.abs(gaps)) > ALIKE_BASES:
-            return (
-                f"The deflator of {first} has its base in {labels[ours[0]]}, and that of "
-                f"{second} in {labels[theirs[0]]}"
-            )
-    return ""
+    ours, theirs = (
+        _base(amounts, role, x) for role, x in zip((first, second), prices, strict=True)
+    )
+    if ours is None or theirs is None or ours.label == theirs.label:
+        return ""
+    # Prices that hardly differ in either base make the choice between them immaterial.
+    gaps = np.log(prices[0] / prices[1])[np.isin(amounts.panel.calendar, ours.time + theirs.time)]
+    if len(gaps) and not np.nanmean(np.abs(gaps)) > ALIKE_BASES:
+        return ""
+    return (
+        f"The deflator of {first} has its base in {ours.label}, and that of {second} in "
+        f"{theirs.label}"
+    )
 
 
-def _base_periods(amounts: Ledger, prices: Array) -> list[int]:
-    """Return the periods in which an index is 1 or 100 in every row."""
+class _Base(NamedTuple):
+    """A deflator's base period. `time` holds its place in the calendar, if the panel covers it."""
+
+    label: str
+    time: list[int]
+
+
+def _base(amounts: Ledger, role: str, prices: Array) -> _Base | None:
+    """Return the one period in which an index is 1 or 100 throughout, if there is one."""
+    panel, table = amounts.panel, amounts.deflators.get(role)
+    if times := _periods_at_par(prices, panel.calendar):
+        return _Base(str(panel.periods()[times[0]]), times) if len(times) == 1 else None
+    if not isinstance(table, pd.Series) or len(table) == len(panel.index):
+        return None
+    periods = table.index.get_level_values(panel.time if panel.time in table.index.names else -1)
+    labels = _periods_at_par(as_numbers(table), plain_labels(periods).to_numpy())
+    return _Base(labels[0], []) if len(labels) == 1 else None
+
+
+def _periods_at_par(prices: Array, periods: Any) -> list[Any]:
     is_other = np.minimum(np.abs(prices - 1), np.abs(prices / 100 - 1)) > 1e-6
-    times = amounts.panel.calendar
-    return np.setdiff1d(pd.unique(times[~np.isnan(prices)]), pd.unique(times[is_other])).tolist()
+    return list(set(pd.unique(periods[~np.isnan(prices)])) - set(pd.unique(periods[is_other])))
 
 
 def _mixed_base_warnings(amounts: Ledger) -> Iterator[DataWarning]:
@@ -122,13 +143,19 @@ def _currency_warnings(amounts: Ledger, kept: Mask) -> Iterator[DataWarning]:
     changes = pd.DataFrame(logs[now] - logs[now - 1])
     countries = [x for x in panel.firm_columns if x != panel._id_column]
     for name in [None, *countries, *amounts.keys[:-1]]:
-        groups = np.zeros(len(now)) if name is None else panel.column(name).array[panel.rows[now]]
+        groups = pd.Index([0]).repeat(len(now))
+        if name is not None:
+            groups = pd.Index(panel.column(name))[panel.rows[now]]
         jumps = _beyond_the_usual(changes, groups, panel.calendar[now])
         of_workers = jumps.pop(len(levels)).abs()
-        sizes = np.maximum(jumps.min(axis=1), -jumps.max(axis=1))
+        sizes = _common_size(jumps)
+        sizes = sizes.where(sizes > np.log(NEW_CURRENCY[name is not None or len(levels) == 1]), 0)
+        # A stock at the start of the period is converted one period after the flows.
+        of_flows = _common_size(jumps.iloc[:, : len(roles)])
+        sizes = np.maximum(sizes, of_flows.where(of_flows > np.log(NEW_CURRENCY[1]), 0))
         # A slump or a boom moves employment too.
-        sizes = sizes[~(of_workers > sizes / 2)]
-        if (sizes > np.log(NEW_CURRENCY[name is not None or len(levels) == 1])).any():
+        sizes = sizes[(sizes > 0) & ~(of_workers > sizes / 2)]
+        if len(sizes):
             group, time = sizes.idxmax()
             where = "" if name is None else f" where {name!r} is {listing([group])}"
             yield DataWarning(
@@ -136,6 +163,31 @@ def _currency_warnings(amounts: Ledger, kept: Mask) -> Iterator[DataWarning]:
                 f"by a factor of about {np.exp(jumps.loc[group, time].median()):.3g}, as when "
                 "the currency or its unit changes. Convert all periods to one currency."
             )
+    if len(levels) > 2:
+        yield from _staggered_warnings(amounts, changes, now)
+
+
+def _staggered_warnings(
+    amounts: Ledger, changes: pd.DataFrame, now: Indices
+) -> Iterator[DataWarning]:
+    """Point out many firms whose amounts all jump one way, each firm in a period of its own."""
+    of_money, of_workers = changes.iloc[:, :-1] - changes.median().iloc[:-1], changes.iloc[:, -1]
+    sizes = _common_size(of_money)
+    is_jump = (sizes > np.log(NEW_CURRENCY[1])) & ~(of_workers.abs() > sizes / 2)
+    signs = np.sign(of_money.iloc[:, 0]) * is_jump
+    firms = len(pd.unique(amounts.panel.firm_codes[now]))
+    if abs(signs.sum()) > max(_FEWEST_FIRMS, CONVERTED_FIRMS * firms):
+        rows = (signs == np.sign(signs.sum())).to_numpy()
+        yield DataWarning(
+            f"All of a firm's real amounts change by a factor of about "
+            f"{np.exp(np.median(of_money[rows])):.3g} in {amounts.quoted(now[rows])}, as when "
+            "firms adopt a new currency in different periods. Convert all rows to one currency."
+        )
+
+
+def _common_size(changes: pd.DataFrame) -> pd.Series:
+    """Return how far all of a row's columns move in one direction; negative if they do not."""
+    return np.maximum(changes.min(axis=1), -changes.max(axis=1))
 
 
 def _beyond_the_usual(changes: pd.DataFrame, groups: Any, times: Indices) -> pd.DataFrame:

@@ -178,7 +178,8 @@ def _run(analysis: Analysis, labels: pd.Index, roots: Roots, frame: pd.DataFrame
 def _kind(warning: object) -> str:
     """Return a warning's first sentence, without what differs from draw to draw."""
     text = gist(as_first_given(warning))
-    return re.sub(r"(?<![\w'])-?\d(?:[\d,.]*\d)?(?:e[-+]\d+)?", "#", text)
+    text = re.sub(r"(?<![\w'])-?\d(?:[\d,.]*\d)?(?:e[-+]\d+)?", "#", text)
+    return re.sub(r"(?<=# )(row|firm|period|group)s?\b", r"\1s", text)
 
 
 def _once(said: Sequence[Warning]) -> Iterator[ProdfnWarning]:

@@ -410,19 +410,22 @@ class GroupResults(Stored, Estimates):
 
     @cached_property
     def _linked(self) -> pd.DataFrame:
-        """Each row's `productivity`, its `group`, and the `chain` of windows that it is in."""
+        return self._link("productivity")
+
+    def _link(self, name: str) -> pd.DataFrame:
+        """Return a series with its windows linked, each row's `group`, and its `chain` of those."""
         groups = np.zeros(len(self._labels), dtype=int)
         if self.by:
             labels = self._labels.droplevel(-1) if self._has_windows else self._labels
             groups = pd.factorize(labels)[0]
         parts, chain, previous = {}, -1, pd.Series(dtype=float)
-        for number, frame in self._of_each_fit("productivity").items():
-            omega = frame.iloc[:, 0]
-            gap = (omega - previous).mean() if self._has_windows else np.nan
+        for number, frame in self._of_each_fit(name).items():
+            values = frame.iloc[:, 0]
+            gap = (values - previous).mean() if self._has_windows else np.nan
             if np.isnan(gap):
                 chain, gap = chain + 1, 0.0
-            previous = omega - gap
-            columns = {"productivity": previous, "group": groups[number], "chain": chain}
+            previous = values - gap
+            columns = {name: previous, "group": groups[number], "chain": chain}
             parts[number] = pd.DataFrame(columns)
         return self._nearest(parts)
 

@@ -198,9 +198,15 @@ class FirmsByMarket(Cells):
         marked, own = implausible_rows(results, match)[rows], match.take(own)[rows]
         yield from implausible_warnings(results, marked, given, sizes, "log productivity")
         if np.mean(np.isclose(given, own)) > 0.5 and separate_shocks(fits := fits_of(results)):
-            shocks, outcome = match.take(results.residuals), "productivity's growth lacks it"
-            otherwise = "add the residuals to productivity"
-            yield from drift_warnings(fits, shocks, self.panel, outcome, otherwise)
+            shocks, otherwise = results.residuals, "add the residuals to productivity"
+            if isinstance(results, GroupResults) and results._has_windows:
+                # Each window centres its own shock, which hides a drift across them.
+                shocks, otherwise = (
+                    results._link("residuals")["residuals"],
+                    "use productivity_index",
+                )
+            outcome = "productivity's growth lacks it"
+            yield from drift_warnings(fits, match.take(shocks), self.panel, outcome, otherwise)
 
     def check_linked(self) -> None:
         """Refuse to compare periods whose levels of productivity have no link."""

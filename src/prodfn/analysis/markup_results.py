@@ -13,6 +13,7 @@ from prodfn.analysis.markup_averages import (
     WEIGHTS,
     as_planned,
     averages,
+    unforeseen,
     variances,
     weighted_percentiles,
 )
@@ -36,7 +37,7 @@ from prodfn.core.labels import label_texts
 from prodfn.core.numerics.order import in_tails
 from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import EXTREME_MARKUP
-from prodfn.core.types import Axes, Column, Columns, Indices, Mask
+from prodfn.core.types import Array, Axes, Column, Columns, Indices, Mask
 from prodfn.estimators.shock_errors import ShockErrors
 from prodfn.report import plots, series_plots
 from prodfn.report.disclosure import Disclosure, Support
@@ -398,7 +399,21 @@ class Markups(Stored, Estimates):
         """Mark the rows with a markup that is not among its period's most extreme."""
         markup, periods = (self._rows[name].to_numpy() for name in ("markup", "period"))
         kept = ~np.isnan(markup) & (periods >= 0)
-        return kept & ~in_tails(markup, periods, trim) if trim else kept
+        if not trim:
+            return kept
+        if self._correction == IN_CELLS:
+            # To trim realised markups would select on the shock, and shrink gaps between groups.
+            is_sound = kept & ~(self._log_distances() > np.log(EXTREME_MARKUP))
+            rows, markup = self._rows[is_sound], markup.copy()
+            cells = rows.groupby(["group", "period"]).ngroup().to_numpy()
+            markup[is_sound] *= np.exp(-unforeseen(rows, cells))
+        return kept & ~in_tails(markup, periods, trim)
+
+    def _log_distances(self) -> Array:
+        """Return how far each positive markup lies from its group's median, in logs."""
+        markup = pd.Series(self._rows["markup"].to_numpy()).where(lambda x: x > 0)
+        medians = markup.groupby(self._rows["group"].to_numpy()).transform("median")
+        return np.abs(np.log(markup / medians)).to_numpy()
 
     def _averaged_values(self) -> pd.Series:
         """Return `values`, without those that are trimmed."""
@@ -447,13 +462,12 @@ class Markups(Stored, Estimates):
             yield IdentificationWarning(
                 f"The markup is negative in {count(negative, 'row')} of {kept.sum():,}, because "
                 "the fit gives the flexible input a negative elasticity there. Use a simpler "
-                f"technology, or broader groups.{self._trim_advice(markup <= 0)}"
+                f"technology, or broader groups.{self._trim_advice(markup.to_numpy() <= 0)}"
             )
-        positive = markup.where(markup > 0)
-        ratio = positive / positive.groupby(rows["group"]).transform("median")
-        is_extreme = (ratio > EXTREME_MARKUP) | (ratio < 1 / EXTREME_MARKUP)
+        distances = self._log_distances()
+        is_extreme = distances > np.log(EXTREME_MARKUP)
         if len(far := np.flatnonzero(kept & is_extreme)):
-            far = far[np.argsort(-np.abs(np.log(ratio.to_numpy()[far])), kind="stable")]
+            far = far[np.argsort(-distances[far], kind="stable")]
             yield DataWarning(
                 f"The markup is extreme in {count(len(far), 'row')} "
                 f"({listing(self._rows.index[far], most=3)}), as at {markup[far[0]]:.4g} where the "
@@ -461,6 +475,6 @@ class Markups(Stored, Estimates):
                 f"the units of {spending!r} and of revenue there.{self._trim_advice(is_extreme)}"
             )
 
-    def _trim_advice(self, bad: pd.Series) -> str:
+    def _trim_advice(self, bad: Mask) -> str:
         enough = (trim for trim in _USUAL_TRIMS if not (bad & self._kept(trim)).any())
         return next((f" Or pass trim={trim} to leave them out." for trim in enough), "")

@@ -101,7 +101,10 @@ def markups(
     if np.isnan(paid - earned).all() and not np.isnan(elasticity).all():
         raise DataError(f"No row of the fit has a value in both {spending!r} and {revenue!r}.")
     has_both = ~np.isnan(paid - earned)
-    refuse_shares(np.column_stack([paid, earned])[has_both], names[:2])
+    times = panel.unsorted(panel.calendar, 0)
+    for name, values in zip(names, (paid, earned, total), strict=True):
+        is_known = ~np.isnan(values)
+        refuse_shares(values[is_known, None], [name], times[is_known])
     weight = match.weights(known.keys)
     if weights is not None:
         has_value = has_both[panel.rows]
@@ -126,7 +129,7 @@ def markups(
             earned=earned,
             bought=bought,
             produced=match.take(output[1]) if output else paid * np.nan,
-            times=panel.unsorted(panel.calendar, 0),
+            times=times,
         )
         of_units = [*share_warnings(spending, paid - earned, USUAL_SHARES[1], "markups")]
         of_units += amounts.drift_warnings()

@@ -51,6 +51,8 @@ DEFLATOR_BREAK = 0.25
 #: The currency has changed if all real amounts jump by this factor in one period, beyond their
 #: usual growth; or by the second, if there is only one amount or only some firms' jump.
 NEW_CURRENCY = (1.18, 1.6)
+#: So it has if this share of the firms each make such a jump in one direction, in any period.
+CONVERTED_FIRMS = 0.25
 #: Investment that is typically outside this range of capital is in another unit.
 USUAL_INVESTMENT = (0.001, 5.0)
 #: An input with less than this share of all costs points to mixed units.

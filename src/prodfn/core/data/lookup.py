@@ -45,7 +45,7 @@ def values_by_row(panel: Panel, argument: str, given: Any, keys: Sequence[Column
     names = list(keys)[-len(names) :]
     if len(names) != given.index.nlevels:
         raise SpecificationError(
-            f"The index of {argument} has the levels {listing(given.index.names)}. Name each after "
+            f"{argument} has the levels {listing(given.index.names)}. Name each after "
             "a column of the frame, or put the values in a column and give its name."
         )
     return _looked_up(panel, argument, given, names, is_row)
@@ -66,7 +66,7 @@ def _looked_up(
     strays = np.count_nonzero(is_row & ~np.isin(own, wanted))
     if strays > min(SPARE_LABELS, len(panel.index) / 4):
         raise DataError(
-            f"The index of {argument} has no name, and its labels could be rows of the frame or "
+            f"{argument} has an index with no name, and its labels could be rows of the frame or "
             f"values of {listing(names)}. For a value in each row, put it in a column and give "
             f"its name. For a table, name its index, as by .rename_axis({names!r})."
         )

@@ -192,13 +192,18 @@ class FrameDraws:
             harmless = self.other_ids if is_unchanged() else harmless
         self.other_ids = harmless
         # A trait with decimals differs between all firms too, and nobody groups by one.
-        read = [x for x in candidates if x not in harmless and _are_labels(self.panel.column(x))]
+        read = [x for x in candidates if x not in harmless and self._are_labels(x)]
         if read and is_unchanged():
             yield InferenceWarning(
                 f"Column {listing(read)} identifies firms, and the analysis reads its values, so "
                 "the draws keep them. If it also groups by that column, a firm that is drawn twice "
                 f"counts once, and the standard errors are wrong: group by {self.panel.firm!r}."
             )
+
+    def _are_labels(self, name: Column) -> bool:
+        column = self.panel.column(name).iloc[self.panel.rows]
+        is_whole = column.dtype.kind != "f" or (column.dropna() % 1 == 0).all()
+        return bool(is_whole and column.nunique() <= 2 * self.panel.n_firms)
 
     def _identifying_columns(self) -> Iterator[tuple[Column, Indices]]:
         """Yield the codes of each column whose values belong to one firm or cluster each."""
@@ -209,7 +214,10 @@ class FrameDraws:
             if not all(map(pd.api.types.is_hashable, column.iloc[:20])):
                 continue
             codes, labels = pd.factorize(column)
-            most = min(2 * panel.n_firms, len(panel) - (column.dtype.kind in "iuf"))
+            # Text may be a key of firms and periods. A number in each row is an amount.
+            most = (
+                len(panel) if column.dtype.kind == "O" else min(2 * panel.n_firms, len(panel) - 1)
+            )
             if len(self.sizes) / 2 < len(labels) <= most:
                 owners = pd.Series(units[codes >= 0]).groupby(codes[codes >= 0]).nunique()
                 if (owners == 1).mean() > OWN_LABELS:
@@ -230,10 +238,6 @@ class FrameDraws:
                 new = pd.factorize(codes[rows] + len(codes) * copies)[0]
                 labels[name] = pd.Series(new).where(codes[rows] >= 0).to_numpy()
         return self.panel.resampled(rows, labels)
-
-
-def _are_labels(column: pd.Series) -> bool:
-    return column.dtype.kind != "f" or bool((column.dropna() % 1 == 0).all())
 
 
 def _from_seeds(statistic: Callable[[Generators], Any], seeds: Sequence[Any]) -> Any:

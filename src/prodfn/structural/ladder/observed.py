@@ -75,8 +75,8 @@ def read_decisions(panel: Panel, game: LadderGame, names: Mapping[str, Column]) 
     ):
         if is_bad.any():
             raise DataError(
-                f"A firm {fault}, in {offending_rows(rungs_column, is_bad)}. Fill in the panel, "
-                f"correct {names['exit']!r}, or split such an industry in two at that period."
+                f"A firm {fault}, in {offending_rows(rungs_column, is_bad)}. Correct the panel, "
+                "or split such an industry in two at that period."
             )
     stays = np.where(is_last, np.nan, goes_on)
     slot = pd.Series(market).groupby(market).cumcount().to_numpy()
