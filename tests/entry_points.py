@@ -327,7 +327,9 @@ def index_numbers(frame, given):
 
 @entry(LOGS, "misallocation")
 def misallocation(frame, given):
-    shares = frame["sector"].map({"food": 0.3, "metal": 0.4, "wood": 0.35})
+    shares = frame["sector"].map(
+        dict(zip(np.unique(frame["sector"]), [0.3, 0.4, 0.35], strict=True))
+    )
     panel, shares = given(frame, shares)
     roles = {"value_added": "value_added", "capital": "k", "wage_bill": "wage_bill"}
     return [pf.misallocation(panel, **roles, by="sector", capital_share=shares, trim=0.03)]

@@ -58,6 +58,13 @@ def relabelled(frame, data, rng):
     return frame
 
 
+def recoded(frame, data, rng):
+    """Give industries numeric codes, in the order of their names."""
+    if "sector" not in frame:
+        return frame
+    return frame.assign(sector=311 + pd.factorize(frame["sector"], sort=True)[0])
+
+
 def reindexed(frame, data, rng):
     labels = [rng.permutation(len(frame)), np.arange(len(frame)) % 7, np.arange(len(frame)) + 1990]
     return frame.set_axis(labels[rng.integers(3)])
@@ -82,7 +89,7 @@ def through_a_column(frame, values):
     return panel_of(frame.assign(passed=series.to_numpy())), "passed"
 
 
-CHANGES = [shuffled, relabelled, reindexed, in_other_units]
+CHANGES = [shuffled, relabelled, recoded, reindexed, in_other_units]
 
 
 # What a call found
@@ -128,7 +135,7 @@ def test_the_numbers_survive_every_change_at_once(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("change", [x for x in CHANGES if x is not recoded])
 @pytest.mark.parametrize("name", ENTRIES)
 def test_the_numbers_survive_each_change_alone(name, change):
     assert_invariant(name, [change], as_it_comes, 100 + [*ENTRIES].index(name))
