@@ -1,6 +1,7 @@
 """Checkpoints belong to one job, caches never change a result, and workers leave no trace."""
 
 import ctypes
+import faulthandler
 import importlib
 import json
 import os
@@ -283,14 +284,26 @@ def test_a_kernel_is_compiled_again_when_a_tuple_in_another_file_changes(tmp_pat
 
 @posix
 def test_a_kernel_leaves_the_systems_handler_of_ctrl_c_in_place():
-    import polars
-
     def handler():
         action = ctypes.create_string_buffer(256)
         ctypes.CDLL(None).sigaction(int(signal.SIGINT), None, action)
         return action.raw[:8]
 
-    assert polars.DataFrame({"x": [1]}).lazy().collect().height
-    before = handler()
-    assert uninterrupted(handler)() != before
-    assert handler() == before
+    # Like polars, this sets a handler that Python does not see.
+    faulthandler.register(signal.SIGINT, file=sys.__stderr__)
+    try:
+        before, during, after = handler(), uninterrupted(handler)(), handler()
+    finally:
+        faulthandler.unregister(signal.SIGINT)
+    assert before == after != during
+
+
+def test_a_covariance_from_a_search_may_differ_in_its_last_digits(tmp_path):
+    def fit(variance):
+        data = {"moments": {"mean": 2.0}, "moments_cov": [[variance]], "simulations": 10}
+        problem = pf.structural.MSM(lambda x, rng: {"mean": x["a"]}, **data, bounds={"a": (0, 9)})
+        return problem.fit(checkpoint=tmp_path / "run.npz").params["a"]
+
+    assert fit(0.01) == pytest.approx(fit(0.01 + 1e-9))
+    with pytest.raises(pf.FormatError, match="moments_cov"):
+        fit(0.0101)

@@ -13,7 +13,7 @@ from prodfn.core.errors import EstimationError
 from prodfn.core.jobs.checkpoint import Checkpoint, decode, encode, spread
 from prodfn.core.jobs.parallel import count_workers, stream
 from prodfn.core.types import Array
-from prodfn.structural.problem import AbsentMomentError, MomentProblem
+from prodfn.structural.problem import AFTER_A_SEARCH, AbsentMomentError, MomentProblem
 
 
 class Criterion:
@@ -48,9 +48,10 @@ class Criterion:
         """Keep every simulation, so that a search which runs again finds its steps ready."""
         if checkpoint is None:
             return
-        kept = checkpoint.stage(
-            "Simulations", self.problem.fingerprints(self.seed) | dict(arguments)
-        )
+        known = self.problem.fingerprints(self.seed)
+        if checkpoint.begun_in < 3:  # it holds only exact hashes, and no simulation rests on these
+            known = {name: x for name, x in known.items() if name not in AFTER_A_SEARCH}
+        kept = checkpoint.stage("Simulations", known | dict(arguments))
         keys = list(kept)
         points = np.array([np.frombuffer(bytes.fromhex(key)) for key in keys])
         picks = [i for i, key in enumerate(keys) if kept[key].startswith('"')][:2]  # failures

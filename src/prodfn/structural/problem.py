@@ -14,6 +14,9 @@ from prodfn.core.jobs.fingerprints import Fingerprint, estimates_digest
 from prodfn.core.statistics.gmm import inverse_root, root_rank
 from prodfn.core.types import Array, Column
 
+# These may rest on an earlier search, which another processor ends a little elsewhere.
+AFTER_A_SEARCH = ("moments_cov", "weights")
+
 
 class AbsentMomentError(SpecificationError):
     """A simulation lacks a moment. That is a mistake only if every one does."""
@@ -134,7 +137,10 @@ class MomentProblem:
             "fixed": [self.fixed, self.fixed.values()],
             "seed": [[int(seed), self.simulations]],
         }
-        return {name: estimates_digest(chain(*part)) for name, part in parts.items()}
+        return {
+            name: estimates_digest(chain(*part), 1e-5 if name in AFTER_A_SEARCH else 1e-8)
+            for name, part in parts.items()
+        }
 
     def rows(self, simulated: Any) -> Array:
         """Return what `simulate` gave as rows, with the moments in the data's order.

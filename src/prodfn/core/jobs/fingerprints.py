@@ -60,7 +60,7 @@ def digest(*columns: Any) -> Fingerprint:
     return Fingerprint(exact.hexdigest(), labels.hexdigest(), np.array(sums), np.array(margins))
 
 
-def estimates_digest(values: Iterable[Any]) -> Fingerprint:
+def estimates_digest(values: Iterable[Any], tolerance: float = 1e-8) -> Fingerprint:
     """Return a fingerprint of names and computed numbers, which agree to fewer digits than data."""
     values = list(values)
     is_number = [isinstance(x, float) and np.isfinite(x) for x in values]
@@ -69,7 +69,7 @@ def estimates_digest(values: Iterable[Any]) -> Fingerprint:
     exact, labels = (hashlib.sha256(repr(x).encode()).hexdigest() for x in (texts, names))
     numbers = np.array([x for x, number in zip(values, is_number, strict=True) if number])
     sizes = np.abs(numbers)
-    return Fingerprint(exact, labels, numbers, 1e-8 * sizes + 1e-14 * sizes.max(initial=0))
+    return Fingerprint(exact, labels, numbers, tolerance * (sizes + 1e-6 * sizes.max(initial=0)))
 
 
 def spelled(option: Any) -> str:
