@@ -49,7 +49,8 @@ def unit_warnings(amounts: Ledger, bills: list[str], kept: Mask) -> Iterator[Dat
             amounts.columns[role], shares, USUAL_SHARES[1], "shares", "amounts"
         )
     yield from _capital_warnings(amounts, kept, earned)
-    breaks = itertools.chain(_break_warnings(amounts, kept), _currency_warnings(amounts, kept))
+    now = np.flatnonzero(amounts.follows[1:] & kept[1:] & kept[:-1]) + 1  # kept, with their lags
+    breaks = itertools.chain(_break_warnings(amounts, now), _currency_warnings(amounts, now))
     yield from itertools.islice(breaks, 1)
     if cause := _other_base(amounts, "revenue", "materials"):
         yield DataWarning(
@@ -128,10 +129,9 @@ def _mixed_base_warnings(amounts: Ledger) -> Iterator[DataWarning]:
             )
 
 
-def _currency_warnings(amounts: Ledger, kept: Mask) -> Iterator[DataWarning]:
+def _currency_warnings(amounts: Ledger, now: Indices) -> Iterator[DataWarning]:
     """Point out a period in which every real amount jumps alike: in all firms, or in some."""
     panel = amounts.panel
-    now = np.flatnonzero(amounts.follows[1:] & kept[1:] & kept[:-1]) + 1
     roles = [x for x in amounts.columns if x not in ("labour", "investment", "capital")]
     # The wage bill and book values may have no deflator of their own.
     prices = amounts.prices.get(amounts.output, 1.0)
@@ -217,10 +217,9 @@ def _capital_warnings(amounts: Ledger, kept: Mask, earned: Array) -> Iterator[Da
         )
 
 
-def _break_warnings(amounts: Ledger, kept: Mask) -> Iterator[DataWarning]:
+def _break_warnings(amounts: Ledger, now: Indices) -> Iterator[DataWarning]:
     """Point out a deflator that moves while the amounts do not, as where its base changes."""
     panel = amounts.panel
-    now = np.flatnonzero(amounts.follows[1:] & kept[1:] & kept[:-1]) + 1
     for role in (x for x in amounts.prices if x in ("revenue", "value_added", "materials")):
         both = positive(np.array([amounts.nominal[role], amounts.real[role]]))
         changes = pd.DataFrame(np.log(both[:, now] / both[:, now - 1]).T)

@@ -362,8 +362,8 @@ class Markups(Stored, Estimates):
         )
 
     def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
-        table = self._averages(self._by_names, self.trim)
-        rows, cells, _ = self._cells(self._by_names, self.trim)
+        rows, cells, labels = self._cells(self._by_names, self.trim)
+        table = averages(rows, cells).set_axis(labels)
         for cell, part in rows.groupby(cells):
             for name, column in WEIGHTS.items():
                 if not rule.allows(Support.of(part[column].to_numpy())):
@@ -454,10 +454,9 @@ class Markups(Stored, Estimates):
         are_planned = self._correction == IN_CELLS
         return pd.Series(variances(rows, cells, mean, stages or (), are_planned), labels)
 
-    def _value_warnings(self, spending: Column) -> Iterator[ProdfnWarning]:
+    def _value_warnings(self, spending: Column, kept: Mask) -> Iterator[ProdfnWarning]:
         """Point out markups that no firm sets, among those that enter the averages."""
-        rows = self._rows.reset_index(drop=True)
-        markup, kept = rows["markup"], self._kept(self.trim)
+        markup = self._rows["markup"].reset_index(drop=True)
         if negative := int((kept & (markup <= 0)).sum()):
             yield IdentificationWarning(
                 f"The markup is negative in {count(negative, 'row')} of {kept.sum():,}, because "

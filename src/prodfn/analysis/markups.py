@@ -181,7 +181,8 @@ def markups(
         _correction=known.correction,
         _is_of_revenue=is_revenue,
     )
-    is_kept, of_values = found._kept(found.trim), [*found._value_warnings(spending)]
+    is_kept = found._kept(found.trim)
+    of_values = [*found._value_warnings(spending, is_kept)]
     for each in read_numbers(panel, np.flatnonzero(is_kept), names).warnings:
         if not (
             str(each) in map(str, getattr(results, "warnings", ()))

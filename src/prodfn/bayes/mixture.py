@@ -31,12 +31,13 @@ class Whitening:
         """
         mean, scale = rows.mean(axis=0), rows.std(axis=0) * (np.ptp(rows, axis=0) > 0)
         standard = (rows - mean) / np.where(scale > 0, scale, np.inf) / np.sqrt(len(rows))
-        left, sizes, _ = np.linalg.svd(standard, full_matrices=False)
-        axes = left[:, sizes > 1e-6]
-        if not axes.size:
-            raise DataError("Every column of the observations is constant.")
         if oriented:
             axes = _in_turn(standard)
+        else:
+            left, sizes, _ = np.linalg.svd(standard, full_matrices=False)
+            axes = left[:, sizes > 1e-6]
+        if not axes.size:
+            raise DataError("Every column of the observations is constant.")
         return cls(mean, axes.T @ standard * scale), axes * np.sqrt(len(rows))
 
     def restore(self, whitened: Array) -> Array:
