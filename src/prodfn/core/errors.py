@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, Self
 
 from prodfn.core.labels import as_written
 
@@ -31,7 +31,49 @@ _OF_SINGLE_FIRMS = re.compile(
 )
 
 
-class ProdfnError(Exception):
+class Message(Exception):
+    """An error or a warning, in parts, so that no code need take its text apart.
+
+    Attributes
+    ----------
+    summary : str
+        What was seen, in one sentence that quotes no single firm.
+    rows : tuple of str
+        The labels or values of a few offending observations. Nothing for publication has them.
+    details : str
+        Why it matters.
+    remedy : str
+        What to do next.
+    source : str
+        The kind of result from which a warning was inherited, if any.
+    """
+
+    def __init__(
+        self,
+        summary: str = "",
+        *,
+        rows: Iterable[str] = (),
+        details: str = "",
+        remedy: str = "",
+        source: str = "",
+    ) -> None:
+        super().__init__(summary)
+        self.summary, self.details, self.remedy = str(summary), details, remedy
+        self.rows, self.source = tuple(rows), source
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some parts changed."""
+        changed = type(self).__new__(type(self), changes.get("summary", self.summary))
+        vars(changed).update(vars(self) | changes)
+        return changed
+
+    def __str__(self) -> str:
+        source = f"The {self.source} behind this warned:" if self.source else ""
+        rows = f"See {'; '.join(self.rows)}." if self.rows else ""
+        return " ".join(filter(None, [source, self.summary, rows, self.details, self.remedy]))
+
+
+class ProdfnError(Message):
     """Base class of every error that prodfn raises.
 
     Examples
@@ -80,7 +122,7 @@ class FormatError(ProdfnError, ValueError):
     """A stored object is in a format that this release cannot read."""
 
 
-class ProdfnWarning(UserWarning):
+class ProdfnWarning(Message, UserWarning):
     """Base class of every warning that prodfn gives.
 
     Examples
