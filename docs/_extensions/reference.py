@@ -31,7 +31,7 @@ def _skips(app: Sphinx, what: str, name: str, *_: object) -> bool | None:
     """Leave out the hooks of a ready-made estimator, which its user will not call."""
     kind = _page_class(app)
     is_method = issubclass(kind, pf.Estimator) and kind.__name__ not in _BASES
-    return True if name == "format_version" or (is_method and _HOOKS.fullmatch(name)) else None
+    return True if is_method and _HOOKS.fullmatch(name) else None
 
 
 def _without_constructor(app: Sphinx, what: str, name: str, item: object, *_: object) -> object:

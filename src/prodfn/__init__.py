@@ -40,8 +40,8 @@ from prodfn.core.errors import (
     TooLargeError,
     WorkerError,
 )
-from prodfn.core.moved import forward_moved_modules
 from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
+from prodfn.core.storage.legacy import answer_for_released_names
 from prodfn.estimators.assumptions.neutrality import neutrality_test
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.compare import compare
@@ -73,7 +73,7 @@ from prodfn.estimators.results import Results
 from prodfn.estimators.revenue import Revenue, RevenueResults
 from prodfn.report.comparison import Comparison
 
-forward_moved_modules()
+answer_for_released_names()
 
 __version__ = "0.3.0"
 

@@ -51,7 +51,7 @@ def test_results_pickle_with_a_version(firms, monkeypatch):
     assert again.summary() == results.summary()
     pd.testing.assert_series_equal(again.innovations, results.innovations)
     with monkeypatch.context() as later_release:
-        later_release.setattr(pf.Results, "format_version", 99)
+        later_release.setattr("prodfn.core.storage.stored.VERSION", 99)
         stored = pickle.dumps(results)
     with pytest.raises(pf.FormatError, match="format 99"):
         pickle.loads(stored)

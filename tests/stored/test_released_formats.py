@@ -1,9 +1,7 @@
 """What a release stored still opens, and gives the numbers that it gave then."""
 
-import importlib
 import json
 import pickle
-import pkgutil
 import shutil
 from pathlib import Path
 
@@ -96,31 +94,3 @@ def test_all_results_are_alike_and_exported(folder, name):
     public = [getattr(package, each) for package in packages for each in package.__all__]
     is_fit = isinstance(results, pf.Results)
     assert type(results) in public or (is_fit and type(results).__base__ in public)
-
-
-def test_a_module_that_has_moved_still_imports():
-    from prodfn.estimators.proxy.first_stage import FirstStage
-    from prodfn.estimators.proxy.robust_set import RobustSet
-
-    assert (FirstStage, RobustSet) == (pf.FirstStage, pf.RobustSet)
-
-
-def test_the_released_modules_of_core_still_import():
-    released = {
-        "archive": "read_archive", "arguments": "check_choice", "chains": "r_hat",
-        "chebyshev": "interpolation_weights", "checks": "check_enough_lags",
-        "columns": "as_numbers",
-        "differences": "central_differences", "docstrings": "with_parameters_of",
-        "errors": "DataError", "extremes": "RegionSearch", "gmm": "ChiSquareTest",
-        "groups": "split_rows", "inference": "Inference", "jit": "kernel", "memory": "check_memory",
-        "newton": "find_minima", "panel": "Panel", "parallel": "map_in_batches",
-        "parameters": "Parametrized", "polynomial": "polynomial_basis", "regression": "Projection",
-        "resampling": "spawn_seeds", "sample": "Sample", "stored": "Stored",
-    }  # fmt: skip
-    for module, name in released.items():
-        assert callable(getattr(importlib.import_module(f"prodfn.core.{module}"), name))
-
-
-def test_the_code_that_the_released_manual_names_still_imports():
-    for path in (SECOND / "manual_paths.txt").read_text(encoding="utf-8").split():
-        assert pkgutil.resolve_name(f"prodfn.{path}").__doc__, path

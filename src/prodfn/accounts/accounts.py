@@ -41,7 +41,7 @@ _OUTPUTS = ("y", "va", "revenue", "value_added", "share")
 _RESERVED = {*_REAL_NAMES, *_REAL_NAMES.values(), *_OUTPUTS, "wage_bill", "wage", "capital_cost"}
 
 
-class Accounts(Stored, Summarized):
+class Accounts(Stored, Summarized, tag="accounts"):
     """Deflate firms' accounts, build capital, take logs and trim, and count what each step drops.
 
     Every amount is nominal and in levels. Name only those that you have: the sample is the rows in
@@ -98,7 +98,6 @@ class Accounts(Stored, Summarized):
     ['y', 'va', 'l', 'm', 'revenue', 'value_added', 'materials_bill', 'share']
     """
 
-    format_version = 2
     converged = True
     # The firms whose revenue each step drops. Version 1 did not count them.
     _losses: tuple[Support, ...] | None = None

@@ -18,7 +18,7 @@ from prodfn.report.summary import Summary, build_summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class AnalysisResults(Coefficients):
+class AnalysisResults(Coefficients, tag="analysis_results"):
     """The results of `bootstrap` and `roeger_markup`.
 
     Attributes
@@ -125,7 +125,7 @@ class AnalysisResults(Coefficients):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HallResults(AnalysisResults):
+class HallResults(AnalysisResults, tag="hall_results"):
     """The results of `hall_markup`: all of `AnalysisResults`, and `robust_set`.
 
     Examples

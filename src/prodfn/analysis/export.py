@@ -17,7 +17,7 @@ _WITHHELD = "The fit gave this kind of warning. Its text is left out, since it m
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Aggregates(Stored, Summarized):
+class Aggregates(Stored, Summarized, tag="aggregates"):
     """The tables of a result, with nothing of any one firm. `aggregates` makes them.
 
     Attributes

@@ -37,7 +37,7 @@ _MOST_QUOTED = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupResults(Stored, Estimates):
+class GroupResults(Stored, Estimates, tag="group_results"):
     """The results of `fit_by_group`.
 
     Series of rows are on the caller's index. With rolling windows, a row's value comes from the
@@ -56,8 +56,6 @@ class GroupResults(Stored, Estimates):
     >>> groups.status[["nobs", "status"]].to_dict("list")
     {'nobs': [2700, 2700], 'status': ['ok', 'ok']}
     """
-
-    format_version = 4
 
     _labels: pd.Index
     # Each group's results, or the message of the error that stopped it.

@@ -27,7 +27,7 @@ _CAVEAT = "A markdown cannot be told from labour-augmenting productivity."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Markdowns(Stored, Summarized):
+class Markdowns(Stored, Summarized, tag="markdowns"):
     """The result of `markdowns`. Its markets are the groups of the markups from labour.
 
     Attributes

@@ -67,7 +67,7 @@ _AVERAGES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Markups(Stored, Estimates):
+class Markups(Stored, Estimates, tag="markups"):
     """The result of `markups`.
 
     Attributes
@@ -92,8 +92,6 @@ class Markups(Stored, Estimates):
     >>> found.aggregate("sales").iloc[:3].round(2).tolist()
     [1.31, 1.31, 1.36]
     """
-
-    format_version = 5
 
     # Columns `period` and `group` hold positions in `_periods` and `_groups`, or -1. Versions 1 to
     # 3 lack `input`, the relative quantity of the flexible input. Where the fit has an output
@@ -324,16 +322,6 @@ class Markups(Stored, Estimates):
     def __repr__(self) -> str:
         values = self._rows["markup"]
         return f"<Markups: median {values.median():.3f} in {values.count():,} rows{self._flag}>"
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
-        if version > 1:
-            return fields
-        codes, labels = pd.factorize(fields["_rows"]["period"], sort=True)
-        return {
-            "_rows": fields["_rows"].assign(period=codes, group=0, weight=1.0),
-            "_periods": labels,
-        }
 
     def _by_label(self, with_scale: bool = False) -> pd.DataFrame:
         table = self.tidy()

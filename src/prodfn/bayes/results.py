@@ -30,7 +30,7 @@ _SIDES = ["lower", "upper"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Stored, Summarized):
+class Posterior(Stored, Summarized, tag="posterior"):
     """Draws of the bounds. A draw whose set is empty has NaN bounds, and includes no value.
 
     Attributes
@@ -49,7 +49,6 @@ class Posterior(Stored, Summarized):
     """
 
     _exports = ("table",)
-    format_version = 3
 
     method: str
     _how: str

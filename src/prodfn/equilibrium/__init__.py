@@ -1,5 +1,6 @@
 """Equilibria of dynamic games and industries."""
 
+from prodfn.core.storage.legacy import answer_for_released_names
 from prodfn.equilibrium.discrete.entry import EntryGame
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
@@ -28,6 +29,8 @@ from prodfn.equilibrium.oblivious.transition import Transition, transition_path
 from prodfn.equilibrium.rd.experiments import competition_experiments
 from prodfn.equilibrium.rd.industry import RDIndustry
 from prodfn.equilibrium.rd.results import RDEquilibrium
+
+answer_for_released_names()
 
 __all__ = [
     "DiscreteEquilibrium",

@@ -13,6 +13,7 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
 from prodfn.core.numerics.regression import Design, Projection, take_rows
+from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import CODE_CHANGES, LONG_PANEL, MANY_CATEGORIES
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
@@ -26,7 +27,7 @@ _STAGE_WORDS = {
 
 
 @dataclass(frozen=True)
-class Controls:
+class Controls(Stored, tag="controls"):
     """Each control's stages, and which controls are categorical."""
 
     stages: Mapping[Column, tuple[str, ...]]

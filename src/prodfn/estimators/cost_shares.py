@@ -42,7 +42,7 @@ def cost_unit_warnings(costs: Mapping[Column, Column], shares: Array) -> Iterato
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _CostShareResults(Results):
+class _CostShareResults(Results, tag="cost_share_results"):
     _keeps_shock = True
     _is_from_output = False
 

@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import by_cause
@@ -17,10 +15,8 @@ from prodfn.report.estimates import Estimates
 
 
 @dataclass(frozen=True, eq=False)
-class Description(Stored):
+class Description(Stored, tag="description"):
     """What a summary says about the model and its sample."""
-
-    format_version = 3
 
     method: str
     equations: tuple[str, ...]
@@ -32,18 +28,7 @@ class Description(Stored):
     lag: str
     dropped: Mapping[str, int]
     state: tuple[Column, ...]
-    # Versions 1 and 2 did not count the firms behind each coefficient.
     support: Support | None = None
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
-        named = fields["roles"].get("State inputs", "").split(", ")
-        return {"state": tuple(name for name in fields["inputs"] if str(name) in named)} | fields
-
-    @property
-    def time(self) -> str:
-        """The name of the time column, which is all that the earliest results know of it."""
-        return self.lag.partition(" in ")[2].partition(" (")[0].partition(", read as")[0]
 
     def sample_facts(self) -> dict[str, str]:
         """Say which rows were used, and why the others were not."""
@@ -126,10 +111,8 @@ class Described(Estimates):
         raise NotImplementedError
 
     def _support(self) -> Support:
-        controls = (x.removeprefix("Control ") for x in self._description.roles if "Control " in x)
-        return self._description.support or Support(
-            self.n_firms, np.nan, dict.fromkeys(controls, 0)
-        )
+        assert self._description.support is not None
+        return self._description.support
 
     def _facts(self) -> dict[str, float]:
         return {"rows": self.nobs, "firms": self.n_firms}

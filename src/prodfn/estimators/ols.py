@@ -140,7 +140,7 @@ class OLS(Estimator[Results]):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _TranslogRegressionResults(Results):
+class _TranslogRegressionResults(Results, tag="translog_regression_results"):
     def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
         return translog_slopes(self.inputs, self._series, name)
 

@@ -1,6 +1,7 @@
 """The results of a fit."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,7 +24,7 @@ from prodfn.report.summary import Summary, build_summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Results(Coefficients, Described):
+class Results(Coefficients, Described, tag="results"):
     """The results of `Estimator.fit`. They never change, and they pickle.
 
     Series of rows carry the caller's index, with NaN in the rows that were dropped. They
@@ -36,7 +37,7 @@ class Results(Coefficients, Described):
     warnings : tuple of ProdfnWarning
         Every warning that the fit gave. The summary repeats them.
     row_keys : RowKeys or None
-        The firm and period of each row. Results stored in format 1 have none.
+        The firm and period of each row. The earliest stored results have none.
 
     Examples
     --------
@@ -48,7 +49,6 @@ class Results(Coefficients, Described):
     k   0.06   0.08
     """
 
-    format_version = 4
     # The method has no output shock apart from productivity, so markups leave it in by default.
     _keeps_shock: ClassVar[bool] = False
     # The elasticities are read from output, so they are those of revenue if that is the output.
@@ -60,6 +60,8 @@ class Results(Coefficients, Described):
     _strength: Array | None = None
     _shock_errors: ShockErrors | None = None
     _verdicts: tuple[Verdict, ...] = ()
+    # Why a series cannot be had.
+    _refusals: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def auxiliary(self) -> pd.DataFrame:
@@ -292,23 +294,11 @@ class Results(Coefficients, Described):
     @property
     def _period_effects(self) -> Array:
         """What `productivity` holds beyond the stored series, which is net of all controls."""
+        if reason := self._refusals.get("period_effects"):
+            raise SpecificationError(reason)
         if "period_effects" in self._series:
             return self._series["period_effects"].to_numpy()
-        # Results of formats 1 and 2 hold only the sum of all the controls' effects.
-        effects, keys = self._series["control_effects"], self.row_keys
-        time = self._description.time if keys is None else keys.names[-1]
-        if f"Control {time}" not in self._description.roles:
-            return effects.where(effects.isna(), 0.0).to_numpy()
-        if keys is not None or time in effects.index.names:
-            periods = keys.labels[-1] if keys else effects.index.get_level_values(time)
-            means = effects.groupby(pd.factorize(pd.Series(periods))[0]).transform("mean")
-            return means.where(effects.notna()).to_numpy()
-        if sum(role.startswith("Control ") for role in self._description.roles) > 1:
-            raise SpecificationError(
-                "These results were saved without their periods, so their period effects cannot be "
-                "told from the other controls'. Use tfp(period_effects=False), or fit again."
-            )
-        return effects.to_numpy()
+        return np.where(self._series["control_effects"].isna(), np.nan, 0.0)
 
     @property
     def _period_effects_on_output(self) -> Array:

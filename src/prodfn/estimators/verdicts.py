@@ -16,7 +16,7 @@ WORST_FIRST = ("matters", "harmless", "passes", "untested")
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict(Stored):
+class Verdict(Stored, tag="verdict"):
     """One assumption's test, and if it rejects, the elasticities without that assumption.
 
     `remedy` is what to type for those, or else the reason that there is no test or no remedy.

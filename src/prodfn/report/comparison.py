@@ -22,7 +22,7 @@ Rows = list[list[str]]
 
 
 @dataclass(frozen=True, eq=False)
-class FitColumn:
+class FitColumn(Stored, tag="fit_column"):
     """One fit's part of a table: estimates, their errors, and facts for the foot."""
 
     params: pd.Series
@@ -51,7 +51,7 @@ def _fact_text(fact: float | str) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Stored):
+class Comparison(Stored, tag="comparison"):
     r"""A table of several fits, with standard errors in parentheses. `compare` makes one.
 
     Examples
@@ -61,8 +61,6 @@ class Comparison(Stored):
     >>> pf.compare({"OLS": fit}).to_latex().splitlines()[1]
     '\\toprule'
     """
-
-    format_version = 3
 
     columns: Mapping[str, FitColumn]
     digits: int = 3

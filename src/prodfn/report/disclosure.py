@@ -13,7 +13,7 @@ from prodfn.core.types import Array, Column, Indices, Mask
 
 
 @dataclass(frozen=True)
-class Support(Stored):
+class Support(Stored, tag="support"):
     """The firms behind a result, and the share of its weight that the two largest hold.
 
     `by_column` counts the firms that tell anything about each column's coefficients.

@@ -29,7 +29,7 @@ from prodfn.report.summary import Summarized, Summary, build_summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MonteCarloResults(Stored, Summarized):
+class MonteCarloResults(Stored, Summarized, tag="monte_carlo_results"):
     """The results of `monte_carlo`.
 
     Attributes

@@ -1,5 +1,6 @@
 """Estimation of dynamic models by simulated moments, or by the likelihood of choices."""
 
+from prodfn.core.storage.legacy import answer_for_released_names
 from prodfn.structural.data import Moments, data_moments
 from prodfn.structural.discrete.entry import EntryProblem
 from prodfn.structural.discrete.problem import DiscreteProblem
@@ -16,6 +17,8 @@ from prodfn.structural.rd.problem import RDProblem
 from prodfn.structural.rd.results import RDResults
 from prodfn.structural.rd.states import KnowledgeStates, knowledge_states
 from prodfn.structural.results import MomentResults
+
+answer_for_released_names()
 
 __all__ = [
     "MSM",

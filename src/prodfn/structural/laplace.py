@@ -29,7 +29,7 @@ _PROBES = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LaplaceResults(MomentResults):
+class LaplaceResults(MomentResults, tag="laplace_results"):
     """All of `MomentResults`, where `params` is the quasi-posterior mean, and the draws.
 
     With efficient weights, intervals are quantiles of the draws. With any others they are normal,

@@ -25,7 +25,7 @@ from prodfn.structural.criterion import Criterion
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MomentResults(Coefficients):
+class MomentResults(Coefficients, tag="moment_results"):
     """The results of `MSM.fit`.
 
     Attributes

@@ -23,15 +23,13 @@ _FEWEST_PAIRS, _PROBED_PAIRS = 200, 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RowKeys(Stored):
+class RowKeys(Stored, tag="row_keys"):
     """The firm and period of each row of a frame, and how to read another frame like it.
 
     `labels` holds an array for each of `names`: the firm's columns, and then the time. `present`
     marks the rows that are no padding. `output` is the model's, with its name, to check a
     match by. `weights` are the model's sampling weights, which averages over rows take too.
     """
-
-    format_version = 2
 
     names: tuple[Column, ...]
     labels: tuple[Any, ...]
@@ -41,10 +39,6 @@ class RowKeys(Stored):
     present: Mask
     output: tuple[Column, Array] | None = None
     weights: Array | None = None
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
-        return {{"witness": "output"}.get(name, name): value for name, value in fields.items()}
 
     @cached_property
     def fingerprint(self) -> str:

@@ -19,7 +19,7 @@ from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
 
-class Panel(FirmPeriods, Stored):
+class Panel(FirmPeriods, Stored, tag="panel"):
     """A frame with one row for each firm and period.
 
     Rows may come in any order, and firms may enter, exit and skip periods. Later changes to the
@@ -67,8 +67,6 @@ class Panel(FirmPeriods, Stored):
     >>> pf.Panel(frame, firm=["country", "id"], time="year", waves=[2009, 2013, 2019])
     <Panel: 3 rows, 1 firm, a lag of 1 wave in 'year', read as the waves 2009, 2013, 2019>
     """
-
-    format_version = 2
 
     # For a part of a larger panel: when each firm is last seen, if that is outside the part.
     seen_elsewhere: Indices | None = None
@@ -211,20 +209,9 @@ class Panel(FirmPeriods, Stored):
         warn(*warnings)
         return values
 
-    def __copy__(self) -> Self:
-        panel = object.__new__(type(self))
-        panel.__setstate__(super().__getstate__())
-        return panel
-
     def __getstate__(self) -> dict[str, Any]:
         self._frame()  # so that opening the pickle needs no polars
-        state = super().__getstate__()
-        state["fields"].pop("_unread", None)
-        return state
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
-        return fields | {"firm_columns": (fields["firm"],), "_given_step": fields["step"]}
+        return {name: x for name, x in super().__getstate__().items() if name != "_unread"}
 
     @cached_property
     def _id_column(self) -> Column:

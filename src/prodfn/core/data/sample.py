@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ _FEW_ROWS = 500
 
 
 @dataclass(frozen=True)
-class Lag:
+class Lag(Stored, tag="lag"):
     """A column's value some periods earlier, for use as an instrument.
 
     Parameters
@@ -61,7 +61,7 @@ def as_lags(instruments: Columns | Lag | Iterable[Column | Lag]) -> tuple[Lag, .
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sample(Stored):
+class Sample(Stored, tag="sample"):
     """The complete rows of a panel, sorted by firm and time, with their weights.
 
     An estimator reads its data from a sample: ``sample["k"]`` is a column. A bootstrap draw is the
@@ -97,8 +97,6 @@ class Sample(Stored):
     ((150, 2), [-1, 0, 1, -1])
     """
 
-    format_version = 2
-
     columns: Mapping[Column, Array]
     firm: Indices
     time: Indices
@@ -113,10 +111,6 @@ class Sample(Stored):
     sampling_weights: Array | None = None
     clusters: Indices | None = None
     options: object = None
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
-        return fields | {"present": fields["rows"]}
 
     def __len__(self) -> int:
         return len(self.firm)

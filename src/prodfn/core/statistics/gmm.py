@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array
 
 # A combination of moments with a smaller share of the variance is an identity, not information.
@@ -13,7 +14,7 @@ _WELL_POSED = 0.1 / _DEGENERATE
 
 
 @dataclass(frozen=True)
-class ChiSquareTest:
+class ChiSquareTest(Stored, tag="chi_square_test"):
     """A test whose statistic is chi-squared under the null hypothesis.
 
     Attributes
@@ -48,7 +49,7 @@ class ChiSquareTest:
 
 
 @dataclass(frozen=True)
-class NormalTest:
+class NormalTest(Stored, tag="normal_test"):
     """A two-sided test whose statistic is standard normal under the null hypothesis.
 
     Attributes

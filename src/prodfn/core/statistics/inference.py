@@ -27,15 +27,13 @@ _WEAK_ADVICE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Inference(Stored):
+class Inference(Stored, tag="inference"):
     """Named estimates, their covariance, and the bootstrap draws behind it, if any.
 
     A failed draw is a row of NaN. `method` is None where there are no standard errors. Where the
     estimates may be very many, `covariance` holds only their variances: any draws give the rest,
     and without draws they are independent. Intervals allow for any `bias`.
     """
-
-    format_version = 3
 
     names: list[Column]
     values: Array

@@ -15,7 +15,7 @@ from prodfn.equilibrium.discrete.tables import Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class EntryGame(DiscreteGame):
+class EntryGame(DiscreteGame, tag="entry_game"):
     """Each period, firms choose at once whether to be active in a market of size s.
 
     An active firm i earns its shock and

@@ -14,7 +14,7 @@ from prodfn.equilibrium.markov.path import trace
 
 
 @dataclass(frozen=True)
-class _Blend(Game):
+class _Blend(Game, tag="blend"):
     """Mixes two games' best replies. Ψ is linear in payoffs, so that is to mix the payoffs."""
 
     old: DiscreteGame

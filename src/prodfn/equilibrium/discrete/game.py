@@ -28,7 +28,7 @@ _RANGES = {"discount": (0.0, 1 - 1e-6), "precision": (0.0, np.inf)}
 
 
 @dataclass(frozen=True, kw_only=True)
-class DiscreteGame(Game):
+class DiscreteGame(Game, tag="discrete_game"):
     """Players choose at once among a few actions, each after seeing her own private shocks.
 
     Subclass it as a frozen dataclass whose fields are the parameters. Set `players` and `actions`,

@@ -18,7 +18,7 @@ from prodfn.equilibrium.markov.results import Equilibrium
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DiscreteEquilibrium(Equilibrium):
+class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
     """An equilibrium of a `DiscreteGame`: all of `Equilibrium`, and the players' choices.
 
     A `start` is a tuple with a level of each state variable, or "limit" for the long run.

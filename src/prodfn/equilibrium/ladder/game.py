@@ -23,7 +23,7 @@ _SETS_IN_A_PIECE = 4000
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class LadderGame(LadderPrimitives):
+class LadderGame(LadderPrimitives, tag="ladder_game"):
     """Firms invest to climb a ladder, enter, and exit: the game of Ericson and Pakes (1995).
 
     Each period firms earn profits, and then each may take a random scrap value and leave. One that

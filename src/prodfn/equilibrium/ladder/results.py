@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-11
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LadderEquilibrium(Equilibrium):
+class LadderEquilibrium(Equilibrium, tag="ladder_equilibrium"):
     """An equilibrium of `LadderGame`: all of `Equilibrium`, and its analysis.
 
     A `start` is a tuple of the firms' rungs in any order, or "limit" for the long run. By default

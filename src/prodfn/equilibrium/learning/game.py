@@ -20,7 +20,7 @@ _LARGEST_DIRECT_SOLVE = 8000
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class LearningGame(LearningPrimitives):
+class LearningGame(LearningPrimitives, tag="learning_game"):
     """Price competition with learning by doing and forgetting.
 
     Each period one buyer chooses a good. The seller gains a unit of know-how e, any firm may forget

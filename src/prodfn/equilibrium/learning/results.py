@@ -20,7 +20,7 @@ _HORIZON = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LearningEquilibrium(Equilibrium):
+class LearningEquilibrium(Equilibrium, tag="learning_equilibrium"):
     """A symmetric equilibrium of `LearningGame`: all of `Equilibrium`, and its analysis.
 
     Arrays have an axis for each firm, the own one first, and are indexed by know-how less one.

@@ -23,7 +23,7 @@ from prodfn.report.summary import Summarized, Summary, build_summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EquilibriumCounts(Stored, Summarized):
+class EquilibriumCounts(Stored, Summarized, tag="equilibrium_counts"):
     """The equilibria that `count_equilibria` found at each node of its grid.
 
     Examples
@@ -34,8 +34,6 @@ class EquilibriumCounts(Stored, Summarized):
     >>> len(counts.at(progress_ratio=0.85, forgetting=0.1))
     1
     """
-
-    format_version = 2
 
     game: Game
     _grid: Mapping[str, Array]

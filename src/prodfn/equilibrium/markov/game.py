@@ -9,7 +9,7 @@ from prodfn.equilibrium.markov.equations import GameEquations
 from prodfn.equilibrium.markov.results import Equilibrium
 
 
-class Game(GameEquations):
+class Game(GameEquations, tag="game"):
     """A dynamic game whose equilibrium is a vector x of values and policies.
 
     Subclass it as a frozen dataclass, whose fields are the parameters, and write `initial_guess`,

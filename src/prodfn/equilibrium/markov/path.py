@@ -46,7 +46,7 @@ _ENDINGS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Path(Stored, Summarized):
+class Path(Stored, Summarized, tag="path"):
     """A curve of equilibria, in the order in which the homotopy met them.
 
     Attributes

@@ -37,7 +37,7 @@ BY_NEWTON = "Newton's method"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Equilibrium(Stored, Summarized):
+class Equilibrium(Stored, Summarized, tag="equilibrium"):
     """A solver's result. Distributions start from the game's first state, unless told otherwise.
 
     Attributes
@@ -59,8 +59,6 @@ class Equilibrium(Stored, Summarized):
     >>> found.converged, found.index, found.spectral_radius < 1
     (True, 1, True)
     """
-
-    format_version = 2
 
     game: GameEquations
     x: Array

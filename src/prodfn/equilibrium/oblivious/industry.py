@@ -11,7 +11,7 @@ from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
 __all__ = ["Industry", "Policy", "check_industry", "compressed"]
 
 
-class Industry(IndustryEquations):
+class Industry(IndustryEquations, tag="industry"):
     """An industry of many firms, each of which sees the others only through a few aggregates.
 
     One is crowding, the sum of all firms' `weights`, in which profits fall. Any others are

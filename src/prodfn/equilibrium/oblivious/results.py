@@ -26,7 +26,7 @@ from prodfn.report.summary import Summarized, Summary, build_summary, carrying
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ObliviousEquilibrium(Stored, Summarized):
+class ObliviousEquilibrium(Stored, Summarized, tag="oblivious_equilibrium"):
     """The result of `oblivious_equilibrium`.
 
     Attributes

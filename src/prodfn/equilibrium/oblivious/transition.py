@@ -29,7 +29,7 @@ _MOST_PASSES, _MEMORY, _MIXING = 1500, 30, 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Transition(Stored, Summarized):
+class Transition(Stored, Summarized, tag="transition"):
     """The result of `transition_path`. The change is announced, and holds, from period 0.
 
     Attributes
@@ -47,8 +47,6 @@ class Transition(Stored, Summarized):
     >>> "firms" in eq.transition_path(before, after).table
     True
     """
-
-    format_version = 2
 
     before: ObliviousEquilibrium
     after: ObliviousEquilibrium

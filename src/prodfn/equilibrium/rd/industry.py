@@ -23,7 +23,7 @@ _SMOOTHEST = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class RDIndustry(RDTechnology):
+class RDIndustry(RDTechnology, tag="rd_industry"):
     """Monopolistic competition among firms that invest in knowledge and in capital.
 
     The defaults are Xu's (2008) estimates for Korean electric motors, in millions of won.

@@ -23,7 +23,7 @@ _LABELS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RDEquilibrium(ObliviousEquilibrium):
+class RDEquilibrium(ObliviousEquilibrium, tag="rd_equilibrium"):
     """All of `ObliviousEquilibrium`, and policies. Arrays are indexed [knowledge, capital].
 
     Examples

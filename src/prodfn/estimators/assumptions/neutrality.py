@@ -24,7 +24,7 @@ _NULL = "Hicks-neutral productivity"
 
 
 @dataclass(frozen=True, repr=False)
-class _TestOfData(ChiSquareTest):
+class _TestOfData(ChiSquareTest, tag="test_of_data"):
     warnings: tuple[ProdfnWarning, ...] = ()
 
 

@@ -11,7 +11,7 @@ UNRESTRICTED = " (unrestricted)"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BlundellBondResults(GMMResults):
+class BlundellBondResults(GMMResults, tag="blundell_bond_results"):
     """All of `GMMResults`, with the dynamic equation and its tests.
 
     `params` holds the elasticities under the common-factor restriction, and `roots` the local

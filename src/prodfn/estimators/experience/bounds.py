@@ -38,7 +38,7 @@ _GRID = 61
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bounds(Stored, Summarized):
+class Bounds(Stored, Summarized, tag="bounds"):
     """The range of estimates over the points of a box where all elasticities are positive.
 
     An empty set has NaN bounds, and an unbounded side is infinite. The bounds are point
@@ -62,16 +62,13 @@ class Bounds(Stored, Summarized):
     """
 
     _exports = ("table", "points")
-    format_version = 2
 
     _model: ExperienceModel
     _box: Array
     _reject: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        state["fields"]["_model"] = self._model._without_other_columns()
-        return state
+        return super().__getstate__() | {"_model": self._model._without_other_columns()}
 
     @cached_property
     def _pairs(self) -> Pairs:

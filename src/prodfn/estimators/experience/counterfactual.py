@@ -19,7 +19,7 @@ SIZE_STATISTICS = ("mean", "dispersion", "herfindahl", "top_decile_share", "pers
 
 
 @dataclass(frozen=True, eq=False)
-class Replay(Stored):
+class Replay(Stored, tag="replay"):
     """What it takes to replay the sample's firms, with one value for each of its rows."""
 
     histories: OutputHistories
@@ -110,7 +110,7 @@ class Replay(Stored):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual(Stored, Summarized):
+class Counterfactual(Stored, Summarized, tag="counterfactual"):
     """Firms' sizes as they are, and as they would be if firms ignored the value of experience.
 
     References
@@ -128,7 +128,6 @@ class Counterfactual(Stored, Summarized):
     """
 
     _exports = ("table",)
-    format_version = 2
 
     _replay: Replay
     _sizes: Array

@@ -9,7 +9,7 @@ from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.experience.pairs import Pairs, euler_equation, timing_instruments
 from prodfn.estimators.motion.laws import PolynomialLaw
-from prodfn.estimators.motion.moments import GramColumns, Moments, loadings, monomial_gram
+from prodfn.estimators.motion.moments import GramColumns, InnovationMoments, loadings, monomial_gram
 
 # The persistences of productivity at which a linear law of motion is tried, to find starts.
 _RHO = np.linspace(-0.2, 1.1, 66)
@@ -71,10 +71,10 @@ class MomentEstimator:
         fixed = np.concatenate([production[1], timing_instruments(production), no_shock])
         return monomial_gram(self.law, production[0].T, fixed.T, self.absorbed)
 
-    def moments(self, shares: Array) -> tuple[Moments, Array]:
+    def moments(self, shares: Array) -> tuple[InnovationMoments, Array]:
         """Return the timing moments and their weights' roots, for mixes of the nodes."""
         columns = GramColumns(np.tensordot(shares, self.grams, 1), self.law, len(self.origin))
-        moments = Moments(columns, self.origin)
+        moments = InnovationMoments(columns, self.origin)
         return moments, inverse_root(moments.instrument_variance())
 
     def lines(self, euler_means: Array, points: Array) -> tuple[Array, Array]:
@@ -91,7 +91,12 @@ class MomentEstimator:
         return base, directions
 
     def _starts(
-        self, moments: Moments, roots: Array, which: Indices, base: Array, directions: Array
+        self,
+        moments: InnovationMoments,
+        roots: Array,
+        which: Indices,
+        base: Array,
+        directions: Array,
     ) -> tuple[Indices, Array]:
         """Scan a linear law of motion over ρ, where the criterion is quadratic, for its valleys."""
         size = len(self.origin) + 1

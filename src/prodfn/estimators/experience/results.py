@@ -12,7 +12,7 @@ from prodfn.estimators.results import Results
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ExperienceResults(Results):
+class ExperienceResults(Results, tag="experience_results"):
     """The results at one persistence and discount factor: all of `Results`, and more.
 
     `params` ends with "experience". `auxiliary` has the learning rate and the mean markup, with

@@ -18,7 +18,7 @@ _LONGEST_GAP = 100
 
 
 @dataclass(frozen=True, eq=False)
-class OutputHistories(Stored):
+class OutputHistories(Stored, tag="output_histories"):
     """Unbroken spells of log output, one after another, and the rule for each one's first stock.
 
     A row that the model drops for a missing input still adds to the stock, so the entries here
@@ -200,6 +200,3 @@ def _ages(panel: Panel, rows: Indices, age: float | Column, needed: Mask) -> Arr
             f"does not in {offending_rows(column, bad)}."
         )
     return values[rows]
-
-
-Histories = OutputHistories  # as released pickles name it

@@ -10,7 +10,7 @@ from prodfn.estimators.results import Results
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GMMResults(Results):
+class GMMResults(Results, tag="gmm_results"):
     """The results of a `GMMEstimator`: all of `Results`, with the roots and Hansen's J.
 
     Attributes

@@ -31,7 +31,7 @@ _NEAR = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RobustSet(Stored, Summarized):
+class RobustSet(Stored, Summarized, tag="robust_set"):
     """The elasticities that the S test does not reject, within a box.
 
     Attributes
@@ -53,7 +53,6 @@ class RobustSet(Stored, Summarized):
     """
 
     _exports = ("table",)
-    format_version = 2
 
     level: float
     _points: pd.DataFrame

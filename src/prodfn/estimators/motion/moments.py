@@ -346,6 +346,3 @@ class InnovationMoments:
             np.concatenate([innovations, direct - terms @ response], axis=2),
             np.concatenate([coefficients, response], axis=2),
         )
-
-
-Moments = InnovationMoments  # as released programs name it

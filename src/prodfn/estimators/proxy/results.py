@@ -1,7 +1,6 @@
 """The results of a proxy estimator."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -9,7 +8,7 @@ from prodfn.estimators.gmm.results import GMMResults
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ProxyResults(GMMResults):
+class ProxyResults(GMMResults, tag="proxy_results"):
     """The results of a proxy estimator: all of `GMMResults`, and its second stage.
 
     Attributes
@@ -32,10 +31,6 @@ class ProxyResults(GMMResults):
     nobs_second_stage: int
     persistence: float
     takes_prices: bool = False
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"takes_prices": fields["_description"].method == "Gandhi-Navarro-Rivers"} | fields
 
     @property
     def innovations(self) -> pd.Series:

@@ -23,7 +23,7 @@ from prodfn.estimators.second_order import SecondOrder, TranslogEstimate, transl
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _TranslogResults(ProxyResults):
+class _TranslogResults(ProxyResults, tag="translog_results"):
     def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
         return translog_slopes(self.inputs, self._series, name)
 

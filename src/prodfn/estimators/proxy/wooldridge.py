@@ -54,12 +54,10 @@ from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS, Tested
 
 # The lags that the dynamic variant adds. More would add more bias than precision.
 _DEEPER = range(2, 6)
-# A fitted model that release 1 pickled holds its equations under this name.
-_Equations = JointEquations
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class WooldridgeResults(Results):
+class WooldridgeResults(Results, tag="wooldridge_results"):
     """All of `Results`, and Hansen's J.
 
     Attributes

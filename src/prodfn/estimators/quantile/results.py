@@ -20,7 +20,7 @@ _FEWEST_JOINT_DRAWS = 20
 
 
 @dataclass(frozen=True)
-class BootstrapTest:
+class BootstrapTest(Stored, tag="bootstrap_test"):
     """A test by the largest of several t statistics, with its p-value from the bootstrap.
 
     Examples
@@ -42,7 +42,7 @@ class BootstrapTest:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuantileResults(Stored, Described):
+class QuantileResults(Stored, Described, tag="quantile_results"):
     """Elasticities by quantile. A quantile without a solution is a row of NaN.
 
     Attributes
@@ -58,8 +58,6 @@ class QuantileResults(Stored, Described):
     >>> model.fit(quantiles=[0.1, 0.9], reps=50).equality_test().pvalue < 0.05
     True
     """
-
-    format_version = 3
 
     warnings: tuple[ProdfnWarning, ...]
     _description: Description

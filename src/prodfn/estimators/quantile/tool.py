@@ -37,7 +37,7 @@ from prodfn.report.summary import Summary, build_summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuantileGMMResults(Coefficients):
+class QuantileGMMResults(Coefficients, tag="quantile_gmm_results"):
     """The results of `smoothed_quantile_gmm`.
 
     Attributes

@@ -30,7 +30,7 @@ PERSISTENCE = "persistence"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuasiResults(GMMResults):
+class QuasiResults(GMMResults, tag="quasi_results"):
     """Results whose productivity holds the output shock."""
 
     _keeps_shock = True

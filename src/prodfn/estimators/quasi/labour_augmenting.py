@@ -26,7 +26,7 @@ _RETURNS, _LOG_SHARE, _SUBSTITUTION = "flexible returns", "log materials share",
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LabourAugmentingResults(QuasiResults):
+class LabourAugmentingResults(QuasiResults, tag="labour_augmenting_results"):
     """All of `GMMResults`, with the elasticity of substitution and labour's own productivity.
 
     `params` holds the mean elasticities, and `elasticities` those of each row. `productivity` is

@@ -16,7 +16,7 @@ _IMPLIED = ["returns_to_scale", "demand_elasticity", "markup"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RevenueResults(ProxyResults):
+class RevenueResults(ProxyResults, tag="revenue_results"):
     """All of `ProxyResults`, with Table 3. Productivity is in units of output (equation 24).
 
     Attributes
@@ -36,8 +36,6 @@ class RevenueResults(ProxyResults):
     >>> first.rd_test().pvalue < 0.01
     True
     """
-
-    format_version = ProxyResults.format_version + 1
 
     _capital: Column
     _industry_output: Column
@@ -75,8 +73,7 @@ class RevenueResults(ProxyResults):
 
     @property
     def _period_effects_on_output(self) -> Array:
-        is_scaled = "period_effects" in self._series
-        return self._period_effects / (self.markup if is_scaled else 1.0)
+        return self._period_effects / self.markup
 
     def _absence_test(self, variable: str) -> ChiSquareTest:
         if not (terms := self._terms(variable)):

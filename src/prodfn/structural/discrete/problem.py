@@ -455,7 +455,7 @@ def market_panel(data: Any, market: Columns, time: Column, step: int | None, wav
     return data
 
 
-class _MarketPanel(Panel):
+class _MarketPanel(Panel, tag="market_panel"):
     """Keeps a period in which no firm is active anywhere."""
 
     _drops_empty_periods = False

@@ -30,7 +30,7 @@ METHODS = {"epl": "EPL", "npl": "NPL", "two_step": "Two-step", "ml": "ML"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DiscreteResults(Coefficients):
+class DiscreteResults(Coefficients, tag="discrete_results"):
     """The results of `DiscreteProblem.fit` and `EntryProblem.fit`.
 
     They hold counts of actions by state, and no market's own rows.
@@ -65,7 +65,6 @@ class DiscreteResults(Coefficients):
     True
     """
 
-    format_version = 2
     _exports = ("table", "cov")
 
     method: str

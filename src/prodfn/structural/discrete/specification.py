@@ -13,14 +13,12 @@ from prodfn.equilibrium.discrete.game import DiscreteGame
 
 
 @dataclass(frozen=True, eq=False)
-class Specification(Stored):
+class Specification(Stored, tag="specification"):
     """A game, and the names of its firms if those stand for an `EntryGame`'s fixed profits.
 
     Covariates are fields of the game. With firms they are not: each has a coefficient in `shifts`,
     as has each type but the first, and these add to every firm's profit.
     """
-
-    format_version = 2
 
     game: DiscreteGame
     firms: tuple[Column, ...] = ()

@@ -27,7 +27,7 @@ _ENDS = ("first", "last")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MarketResults(DiscreteResults):
+class MarketResults(DiscreteResults, tag="market_results"):
     """The `DiscreteResults` of a fit with `covariates`, `types` or a `hidden` variable.
 
     Unlike those, they hold each market's label, covariates, first and last state, and the
@@ -46,8 +46,6 @@ class MarketResults(DiscreteResults):
     >>> results.type_shares.round(1).tolist()
     [0.5, 0.5]
     """
-
-    format_version = 2
 
     _log_likelihood: float
     _fitted: Array

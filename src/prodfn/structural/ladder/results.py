@@ -36,7 +36,7 @@ METHODS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LadderResults(Coefficients):
+class LadderResults(Coefficients, tag="ladder_results"):
     """The results of `LadderProblem.fit`. They hold no firm's own rows.
 
     Attributes
@@ -59,7 +59,6 @@ class LadderResults(Coefficients):
     True
     """
 
-    format_version = 2
     _exports = ("table", "cov")
 
     method: str

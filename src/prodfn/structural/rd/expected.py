@@ -21,7 +21,7 @@ _MOMENT_TOLERANCE, _MOMENT_ATTEMPTS = 5e-5, 2
 
 
 @dataclass(frozen=True, eq=False)
-class Setting(Stored):
+class Setting(Stored, tag="setting"):
     """An industry but for its dynamic parameters, with a solution to start from.
 
     If `at_observed_profits`, the industry's `market_size` is the value added of a unit of weight,
@@ -45,7 +45,7 @@ class Setting(Stored):
         return found
 
 
-class _FixedProfits(Industry):
+class _FixedProfits(Industry, tag="fixed_profits"):
     """An industry whose market grows with crowding, so that profits stay as they are."""
 
     def __init__(self, inner: Any) -> None:
@@ -71,7 +71,7 @@ class _FixedProfits(Industry):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LadderModel(Stored):
+class LadderModel(Stored, tag="ladder_model"):
     """A simulator for `MSM` that carries the distribution of firms forward, and draws nothing.
 
     `births` counts firms in their first row by [period, rung, point of `capital`]. `firsts` counts

@@ -10,6 +10,7 @@ from prodfn.core.arguments import check_integer
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import select_sample
 from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, listing, warn
+from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import LADDER_NOISE, MARKET_RATIO
 from prodfn.core.types import Column
 from prodfn.equilibrium import RDEquilibrium
@@ -31,7 +32,7 @@ _FEWEST_REPS = 50
 
 
 @dataclass(frozen=True, eq=False)
-class HiddenStates:
+class HiddenStates(Stored, tag="hidden_states"):
     """How `RDProblem` fits along a route from the observed columns."""
 
     route: Route

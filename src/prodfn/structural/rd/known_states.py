@@ -11,6 +11,7 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.resampling import picks
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, InferenceWarning, ProdfnWarning, SpecificationError
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDEquilibrium, RDIndustry
 from prodfn.equilibrium.rd.panel import grid_states, nearest
@@ -24,7 +25,7 @@ _COVARIANCE_DRAWS, _MOST_LEVELS = 2000, 50
 
 
 @dataclass(frozen=True)
-class KnownStates:
+class KnownStates(Stored, tag="known_states"):
     """How `RDProblem` fits a simulated cohort. Its methods are those of `HiddenStates`."""
 
     grids_from_data: bool

@@ -27,7 +27,7 @@ _RUNS_OF_THREE, _MOVES_PER_RUNG = 30, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class KnowledgeLadder(Stored, Summarized):
+class KnowledgeLadder(Stored, Summarized, tag="knowledge_ladder"):
     """The result of `knowledge_ladder`.
 
     Attributes
@@ -60,8 +60,6 @@ class KnowledgeLadder(Stored, Summarized):
     >>> list(knowledge_ladder(frame, frame["knowledge"] + noise, rungs=10).steps.columns)
     ['down', 'stay', 'up']
     """
-
-    format_version = 2
 
     grid: Array
     noise_sd: float

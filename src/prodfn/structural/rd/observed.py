@@ -67,7 +67,7 @@ class Tally(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Observed(Stored):
+class Observed(Stored, tag="observed"):
     """The sample's rows. R&D over value added and investment over capital may be missing."""
 
     sample: Sample

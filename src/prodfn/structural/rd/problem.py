@@ -28,7 +28,7 @@ from prodfn.structural.rd.observed import check_columns
 from prodfn.structural.rd.results import RDResults
 
 
-class RDProblem(Stored):
+class RDProblem(Stored, tag="rd_problem"):
     """Estimate the R&D industry's dynamic parameters from a panel.
 
     Give one of `first_stage`, `productivity` and `knowledge`.
@@ -92,8 +92,6 @@ class RDProblem(Stored):
     >>> problem.fit(reps=50).params[["rd_cost", "setback"]].round(1).to_dict()
     {'rd_cost': 0.3, 'setback': 0.4}
     """
-
-    format_version = 2
 
     model: Any
     _states: KnownStates | HiddenStates
@@ -225,10 +223,3 @@ class RDProblem(Stored):
         results = RDResults(estimates, problem.simulate, problem.fixed, limits, self.ladder, steps)
         warn(*(more := tuple(self._states.warnings(results.equilibrium, steps))))
         return replace(results, estimates=replace(estimates, warnings=estimates.warnings + more))
-
-    @classmethod
-    def _upgraded(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
-        if "_route" not in fields:
-            return fields | {"ladder": None, "_states": KnownStates(fields.pop("_grids_from_data"))}
-        hidden = fields.pop("_route"), fields["ladder"], fields.pop("_first_doubts", ())
-        return fields | {"_states": HiddenStates(*hidden)}

@@ -38,7 +38,7 @@ from prodfn.structural.results import MomentResults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RDResults(Stored, Estimates):
+class RDResults(Stored, Estimates, tag="rd_results"):
     """The results of `RDProblem.fit`.
 
     Attributes
@@ -63,8 +63,6 @@ class RDResults(Stored, Estimates):
     >>> list(table.columns)
     ['estimate', 'lower', 'upper', 'change', 'change_lower', 'change_upper']
     """
-
-    format_version = 2
 
     estimates: MomentResults
     _model: RDModel | LadderModel

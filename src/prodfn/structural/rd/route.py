@@ -92,7 +92,7 @@ class Draws(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Route(Stored):
+class Route(Stored, tag="route"):
     """Everything that turns weighted firms into the data's moments and the model's.
 
     `fields` holds parameters of the industry that the user gave, and `template` its class and any

@@ -20,7 +20,7 @@ _FRONTIER_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KnowledgeStates(Stored, Summarized):
+class KnowledgeStates(Stored, Summarized, tag="knowledge_states"):
     """The result of `knowledge_states`.
 
     Attributes
@@ -45,8 +45,6 @@ class KnowledgeStates(Stored, Summarized):
     >>> list(knowledge_states(pf.simulate.acf_panel(), "omega").improvement.columns)
     ['improving', 'not improving']
     """
-
-    format_version = 2
 
     frontier: pd.Series
     relative: pd.Series

@@ -1,0 +1,212 @@
+"""Open what earlier releases stored. No other module knows an old name or an old format.
+
+Before format 6 a pickle named each class by its module. `released_names.json` lists all those
+names. Each leads to today's class with a given tag, to a public object, or, for a cache that
+nothing reads any more, to an inert record. The migrations below then bring the fields up to date.
+"""
+
+import json
+import pkgutil
+import sys
+from collections.abc import Callable
+from functools import cache, partial
+from importlib import resources
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from prodfn.core.storage.stored import MIGRATIONS, Stored, class_of
+
+Fields: TypeAlias = dict[str, Any]
+
+# Old names
+
+
+@cache
+def _released_names() -> dict[str, dict[str, str | None]]:
+    text = resources.files(__package__).joinpath("released_names.json").read_text("utf-8")
+    return {f"prodfn.{module}": names for module, names in json.loads(text).items()}
+
+
+class _Record:
+    """Holds whatever an object of a private class stored: its `arguments`, and its attributes."""
+
+    arguments: tuple[Any, ...]
+
+    def __new__(cls, *arguments: Any) -> Self:
+        record = super().__new__(cls)
+        record.arguments = arguments
+        return record
+
+    def __setstate__(self, state: Fields) -> None:
+        vars(self).update(_fields_of(state))
+
+
+def _released(module: str, name: str) -> Any:
+    if name not in (names := _released_names().get(module, {})):
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    if (home := names[name]) is None:
+        return _Record
+    return pkgutil.resolve_name(home) if ":" in home else class_of(home)
+
+
+class _GoneModules(MetaPathFinder, Loader):
+    """Stands in for a released module or folder that Python's own finders no longer find."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
+        if name.startswith("prodfn.") and any(
+            f"{module}.".startswith(f"{name}.") for module in _released_names()
+        ):
+            return ModuleSpec(name, self, is_package=True)
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = partial(_released, module.__name__)
+
+
+def answer_for_released_names() -> None:
+    """Let each loaded module of ours answer for the names that a release had in it."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("prodfn."):
+            vars(module).setdefault("__getattr__", partial(_released, name))
+
+
+sys.meta_path.append(_GoneModules())
+
+# Migrations. Each fills in what its kind of object lacked in some release.
+
+_BY_TAG: dict[str, Callable[[Fields], Fields]] = {}
+
+
+def _migrates(*tags: str) -> Callable[[Callable[[Fields], Fields]], None]:
+    return lambda migration: _BY_TAG.update(dict.fromkeys(tags, migration))
+
+
+def _fields_of(state: Fields) -> Fields:
+    return dict(state["fields"] if "format_version" in state else state)
+
+
+def _migrated(blank: Stored, state: Fields) -> Fields:
+    """Apply the migration of each of an object's classes, from the base up."""
+    fields = _fields_of(state)
+    for kind in reversed(type(blank).__mro__):
+        if (tag := vars(kind).get("_tag")) in _BY_TAG:
+            fields = _BY_TAG[tag](fields)
+    return fields
+
+
+MIGRATIONS.append(_migrated)
+
+
+def _built(tag: str, **fields: Any) -> Any:
+    built = object.__new__(class_of(tag))
+    vars(built).update(fields)
+    return built
+
+
+def _changed(stored: Any, **fields: Any) -> Any:
+    return _built(stored._tag, **vars(stored) | fields)
+
+
+def _without(fields: Fields, *names: str) -> Fields:
+    return {name: value for name, value in fields.items() if name not in names}
+
+
+# Data
+
+
+@_migrates("panel")
+def _panel(fields: Fields) -> Fields:
+    return {"firm_columns": (fields["firm"],), "_given_step": fields["step"]} | fields
+
+
+@_migrates("sample")
+def _sample(fields: Fields) -> Fields:
+    return {"present": fields["rows"]} | fields
+
+
+@_migrates("row_keys")
+def _row_keys(fields: Fields) -> Fields:
+    return {"output": fields.get("witness")} | _without(fields, "witness")
+
+
+# Results of production functions
+
+
+@_migrates("description")
+def _description(fields: Fields) -> Fields:
+    roles = fields["roles"]
+    named = roles.get("State inputs", "").split(", ")
+    state = tuple(name for name in fields["inputs"] if str(name) in named)
+    # Nobody counted the firms behind each control, so its coefficient may not be exported.
+    controls = {role.removeprefix("Control "): 0 for role in roles if role.startswith("Control ")}
+    support = _built("support", firms=fields["n_firms"], top_two=np.nan, by_column=controls)
+    return {"state": state} | fields | {"support": fields.get("support") or support}
+
+
+@_migrates("results")
+def _results(fields: Fields) -> Fields:
+    """Find the period effects, where only the sum of all the controls' effects was kept."""
+    fields = {"_refusals": {}} | fields
+    series, description, keys = fields["_series"], fields["_description"], fields.get("row_keys")
+    time = description.lag.partition(" in ")[2].partition(" (")[0].partition(", read as")[0]
+    time = time if keys is None else keys.names[-1]
+    controls = [role for role in description.roles if role.startswith("Control ")]
+    if "period_effects" in series or "control_effects" not in series:
+        return fields
+    if f"Control {time}" not in controls:
+        return fields
+    effects = series["control_effects"]
+    if keys is not None or time in effects.index.names:
+        periods = keys.labels[-1] if keys else effects.index.get_level_values(time)
+        means = effects.groupby(pd.factorize(pd.Series(periods))[0]).transform("mean")
+        effects = means.where(effects.notna())
+    elif len(controls) > 1:
+        reason = (
+            "These results were saved without their periods, so their period effects cannot be "
+            "told from the other controls'. Use tfp(period_effects=False), or fit again."
+        )
+        return fields | {"_refusals": {"period_effects": reason}}
+    if "_industry_output" in fields:  # the revenue equation's productivity is in units of output
+        inference = fields["_inference"]
+        effects = effects / (
+            1 - inference.values[inference.names.index(fields["_industry_output"])]
+        )
+    return fields | {"_series": series.assign(period_effects=effects.to_numpy())}
+
+
+@_migrates("proxy_results")
+def _proxy_results(fields: Fields) -> Fields:
+    return {"takes_prices": fields["_description"].method == "Gandhi-Navarro-Rivers"} | fields
+
+
+# Analysis
+
+
+@_migrates("markups")
+def _markups(fields: Fields) -> Fields:
+    if "_periods" in fields:
+        return fields
+    codes, labels = pd.factorize(fields["_rows"]["period"], sort=True)
+    return {"_rows": fields["_rows"].assign(period=codes, group=0, weight=1.0), "_periods": labels}
+
+
+# Dynamic models
+
+
+@_migrates("rd_problem")
+def _rd_problem(fields: Fields) -> Fields:
+    if "_states" in fields:
+        return fields
+    if "_route" in fields:
+        states = class_of("hidden_states")(
+            fields["_route"], fields["ladder"], fields.get("_first_doubts", ())
+        )
+    else:
+        states = class_of("known_states")(fields["_grids_from_data"])
+    kept = _without(fields, "_route", "_first_doubts", "_grids_from_data")
+    return {"ladder": None} | kept | {"_states": states}
