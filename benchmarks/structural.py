@@ -48,9 +48,9 @@ def cost(model):
 
 
 def against_estimagic(model, moments, variance):
-    ours = MSM(model, moments=moments, moments_cov=variance, bounds=BOUNDS, weights="diagonal").fit(
-        progress=False
-    )
+    ours = MSM(
+        model, moments=moments, moments_cov=variance, bounds=BOUNDS, weighting="diagonal"
+    ).fit(progress=False)
     rows, calls = [("prodfn", f"{ours.criterion:.2f}", ours.evaluations)], []
     low, high = np.array([*BOUNDS.values()]).T
 
@@ -91,7 +91,7 @@ def against_estimagic(model, moments, variance):
 
 def published(model, variance):
     options = {"moments": pd.Series(TABLE_5, NAMES), "moments_cov": variance, "bounds": BOUNDS}
-    fit = MSM(model, **options, weights="diagonal").fit(progress=False)
+    fit = MSM(model, **options, weighting="diagonal").fit(progress=False)
     ours = pd.concat([fit.params, fit.conf_int(0.9)], axis=1)
     cell = "{:.4g} ({:.4g} to {:.4g})".format
     rows = [(name, cell(*ours.loc[name]), cell(*theirs)) for name, theirs in TABLE_6.items()]

@@ -54,16 +54,17 @@ def test_the_line_in_the_warning_selects_the_rival_and_one_of_the_two_is_true():
     assert np.mean(covered) >= 0.8
 
 
-def test_the_released_rule_for_least_squares_takes_the_lowest_minimum():
+def test_least_squares_passes_over_a_lowest_minimum_that_is_implausible():
     design = {"keep": 0.95, "invest": 0.2, "capital_sd": 0.0, "labour_sd": 0.3}
     differ = 0
     for seed in range(8):
         frame, spec = responsive_panel(seed, **design), SPEC | {"proxy": "i"}
-        old = pf.OlleyPakes(frame, **spec, choose="best_fit").fit()
-        new = pf.OlleyPakes(frame, **spec).fit()
-        assert old.roots["criterion"].idxmin() == 0
-        assert new.params["k"] == pytest.approx(0.4, abs=0.15)
-        differ += old.params["k"] < 0
+        fit = pf.OlleyPakes(frame, **spec).fit()
+        lowest = fit.roots.loc[fit.roots["criterion"].idxmin(), ["l", "k"]].to_dict()
+        near = pf.OlleyPakes(frame, **spec, near=lowest).fit()
+        assert near.roots["criterion"].idxmin() == 0
+        assert fit.params["k"] == pytest.approx(0.4, abs=0.15)
+        differ += near.params["k"] < 0
     assert differ
 
 

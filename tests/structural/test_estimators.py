@@ -55,13 +55,13 @@ def closed_form(weights):
 @pytest.mark.parametrize("weights", ["efficient", "diagonal", "identity"])
 def test_both_estimators_match_closed_form_gmm(weights):
     params, errors, sensitivity, target = closed_form(weights)
-    found = MSM(linear, **problem(weights=weights)).fit()
+    found = MSM(linear, **problem(weighting=weights)).fit()
     assert_allclose(found.params, params, atol=1e-6)
     assert_allclose(found.std_errors, errors, rtol=1e-6)
     assert_allclose(found.sensitivity, sensitivity, atol=1e-6)
     gap = np.linalg.solve(ROOT, target - SLOPES @ closed_form("efficient")[0])
     assert found.j_test.statistic == pytest.approx(gap @ gap / (1 + 1 / SETS))
-    sampled = Laplace(linear, **problem(weights=weights)).fit(draws=16_000, progress=False)
+    sampled = Laplace(linear, **problem(weighting=weights)).fit(draws=16_000, progress=False)
     assert (abs(sampled.params - params) < 0.05 * errors).all()
     assert_allclose(sampled.std_errors, errors, rtol=0.05)
     assert_allclose(sampled.conf_int(0.9)["upper"] - params, 1.645 * errors, rtol=0.08)
@@ -72,7 +72,9 @@ def test_both_estimators_match_closed_form_gmm(weights):
 def test_laplace_intervals_cover_with_inefficient_weights():
     options = {"draws": 400, "warmup": 10, "starts": 1, "points": 4, "progress": False}
     limits = [
-        Laplace(linear, **problem(seed, weights="identity")).fit(seed=seed, **options).conf_int(0.9)
+        Laplace(linear, **problem(seed, weighting="identity"))
+        .fit(seed=seed, **options)
+        .conf_int(0.9)
         for seed in range(60)
     ]
     assert 0.82 < np.mean([(x.lower < TRUTH) & (x.upper > TRUTH) for x in limits]) < 0.97

@@ -187,7 +187,8 @@ def test_the_first_stage_runs_on_several_real_industries(reference):
 
     options = {"labour_share": 0.55, "industry_output": "market", "industry": "sic3"}
     options |= columns | {"law": "printed"}
-    lowest = pf.Revenue(panel, **options, choose="best_fit").fit()
-    assert lowest.demand_elasticity == pytest.approx(-7.598, abs=1e-3)
-    nearest = pf.Revenue(panel, **options, near=lowest.params.to_dict()).fit()
-    assert_allclose(nearest.params, lowest.params, rtol=1e-4)
+    roots = pf.Revenue(panel, **options).fit().roots
+    lowest = roots.loc[roots["criterion"].idxmin()].iloc[:3].to_dict()
+    nearest = pf.Revenue(panel, **options, near=lowest).fit()
+    assert nearest.demand_elasticity == pytest.approx(-7.598, abs=1e-3)
+    assert_allclose(nearest.params, list(lowest.values()), rtol=1e-4)

@@ -103,7 +103,7 @@ class Laplace(MomentProblem):
         As in `MSM`.
     bounds : mapping
         (low, high) for each parameter. The prior is uniform there, unless `fit` gets another.
-    fixed, weighting, weights, simulations, rough
+    fixed, weighting, simulations, rough
         As in `MSM`.
 
     References

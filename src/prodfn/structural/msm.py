@@ -35,10 +35,8 @@ class MSM(MomentProblem):
         (low, high) for each parameter to estimate.
     fixed : mapping, optional
         Values of parameters that are passed to `simulate` but not estimated.
-    weights : {"efficient", "diagonal", "identity"} or pandas.DataFrame
+    weighting : {"efficient", "diagonal", "identity"} or pandas.DataFrame
         W: the inverse variance of the moments, its diagonal, the identity, or your own matrix.
-    weighting : optional
-        Another name for `weights`.
     simulations : float, optional
         S in the variance factor 1 + 1/S. By default it is the number of rows simulated; use
         ``math.inf`` if `simulate` returns exact expectations.

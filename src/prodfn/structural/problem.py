@@ -39,8 +39,7 @@ class MomentProblem:
         moments_cov: Any,
         bounds: Mapping[Column, tuple[float, float]],
         fixed: Mapping[Column, float] | None = None,
-        weights: Any = "efficient",
-        weighting: Any = None,
+        weighting: Any = "efficient",
         simulations: float | None = None,
         rough: bool = False,
     ) -> None:
@@ -63,14 +62,12 @@ class MomentProblem:
                 f"bounds leaves {len(free)} to estimate."
             )
         self.names, (self.low, self.high) = list(free), np.array([*free.values()]).T
-        if weighting is not None:
-            if not (isinstance(weights, str) and weights == "efficient"):
-                raise SpecificationError("weights and weighting are one option. Give one of them.")
-            weights = weighting
-        self.is_efficient = isinstance(weights, str) and weights == "efficient"
-        if isinstance(weights, str):
-            check_choice("weights", weights, ("efficient", "diagonal", "identity"))
-        self.weights = weights if isinstance(weights, str) else self._matrix("weights", weights)
+        if isinstance(weighting, str):
+            check_choice("weighting", weighting, ("efficient", "diagonal", "identity"))
+        else:
+            weighting = self._matrix("weighting", weighting)
+        self.weighting = weighting
+        self.is_efficient = isinstance(weighting, str) and weighting == "efficient"
         if root_rank(self.weight_root(self.moments_cov)) < len(self.names):
             raise SpecificationError("The weights leave fewer independent moments than parameters.")
         if simulations not in (None, math.inf):
@@ -100,9 +97,9 @@ class MomentProblem:
 
     def weight_root(self, covariance: Array) -> Array:
         """Return a root of the weights, for moments of this covariance."""
-        if not isinstance(self.weights, str):
-            return inverse_root(self.weights) @ self.weights
-        variances = covariance.diagonal() ** (self.weights == "diagonal")
+        if not isinstance(self.weighting, str):
+            return inverse_root(self.weighting) @ self.weighting
+        variances = covariance.diagonal() ** (self.weighting == "diagonal")
         return inverse_root(covariance if self.is_efficient else np.diag(variances))
 
     def parameters(self, point: Array) -> pd.Series:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice
 from prodfn.core.errors import ConvergenceWarning, IdentificationWarning, ProdfnWarning
 from prodfn.core.labels import as_index
 from prodfn.core.statistics.gmm import ChiSquareTest, root_rank
@@ -28,18 +27,14 @@ _CLEARLY_FARTHER = 0.1
 
 @dataclass(frozen=True)
 class Rule:
-    """How to choose among solutions: by distance to `near`, or else by the rule in `choose`."""
+    """How to choose among solutions: by distance to `near`, or else as `choose_solution` says."""
 
     near: Mapping[Column, float] | None = None
-    choose: str = "plausible"
     # A further condition on the point of a solution that would be a rival.
     can_rival: Callable[[Array], bool] | None = None
     # Quasi-differences have a root where productivity is the markup's first-order condition, with
     # flexible returns above one, and another where it is capital, with a persistence near one.
     is_quasi: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("choose", self.choose, ("plausible", "best_fit"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +91,6 @@ def choose_solution(
 
     distance = np.abs(values.sum(axis=1) - 1)
     is_farther = distance > distance[credible].min(initial=np.inf) + _CLEARLY_FARTHER
-    is_farther &= rule.choose == "plausible"
     is_lasting = rule.is_quasi & (persistence > NEAR_UNIT_ROOT)
     keys: list[Array | Mask] = [
         -np.where(np.isnan(persistence), 0, persistence),
@@ -108,11 +102,7 @@ def choose_solution(
     if rule.near:
         keys = [((parameters[list(rule.near)].to_numpy() - [*rule.near.values()]) ** 2).sum(axis=1)]
     elif not found.n_moments:
-        keys = (
-            [criterion, is_farther, ~credible]
-            if rule.choose == "plausible" and credible.any()
-            else [criterion]
-        )
+        keys = [criterion, is_farther, ~credible] if credible.any() else [criterion]
     order = np.lexsort(keys)
     if place := followed((values if values.shape[1] else parameters.to_numpy())[order]):
         order = np.append(order[place], np.delete(order, place))

@@ -28,10 +28,8 @@ def read_weighting(weighting: Any) -> str | Array:
     """Return the name of a weighting, or a user's own matrix."""
     if not isinstance(weighting, str) and np.ndim(weighting) == 2:
         return np.asarray(weighting, dtype=float)
-    name = weighting.replace("-", "_") if isinstance(weighting, str) else weighting
-    name = "continuous" if name == "cue" else name
-    check_choice("weighting", name, list(WEIGHTINGS))
-    return str(name)
+    check_choice("weighting", weighting, list(WEIGHTINGS))
+    return str(weighting)
 
 
 def matrix_root(name: str, matrix: Array, size: int) -> Array:

@@ -156,7 +156,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     controls : column name or list of them, optional
         Variables that shift productivity, such as the time column for year effects. They enter
         the law of motion at t and t - 1, and stay in productivity.
-    categorical, motion_variables, memory, weights, near, choose
+    categorical, motion_variables, memory, weights, near
         As in `ACF`.
 
     References
@@ -181,7 +181,6 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     controls = Controls({}, frozenset())
     motion_variables: tuple[Column, ...] = ()
     near: Mapping[Column, float] | None = None
-    choose = "plausible"
     extra_terms: tuple[tuple[Column, ...], ...] = ()
 
     def __init__(
@@ -201,7 +200,6 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         memory: bool = False,
         weights: Column = None,
         near: Mapping[Column, float] | None = None,
-        choose: str = "plausible",
     ) -> None:
         panel = as_panel(panel)
         self.share, self.degree = (
@@ -212,7 +210,6 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         self.controls = Controls.read(panel, controls, categorical, ("motion",))
         self.motion_variables = as_columns(motion_variables)
         self.near = None if near is None else named_numbers("near", near)
-        self.choose = Rule(choose=choose).choose
         if not as_columns(state):
             raise SpecificationError("Name at least one state input, such as capital.")
         super().__init__(
@@ -268,7 +265,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
             starts=_starts,
             elasticities=partial(self._mean_elasticities, first),
             n_free=1,
-            rule=Rule(self.near, self.choose),
+            rule=Rule(self.near),
         )
         second = finished(solving)
         means = self._mean_elasticities(first, second.point[None]).iloc[0]

@@ -128,7 +128,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         As in `ACF`.
     other_states, weights, degree, motion_degree, controls, categorical, motion_variables
         As in `ACF`.
-    motion_interactions, memory, time_varying, exit, instruments, near, choose, starts
+    motion_interactions, memory, time_varying, exit, instruments, near, starts
         As in `ACF`.
 
     References
@@ -191,7 +191,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             starts=self._starts,
             elasticities=partial(self._elasticities, stage.first),
             n_free=None if self._early_inputs else len(self.free),
-            rule=Rule(self.options.near, self.options.choose, self._can_rival),
+            rule=Rule(self.options.near, self._can_rival),
         )
         return self._kind(
             **self._named(stage, fit.point, fit.law_coefficients),
@@ -333,7 +333,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         names = [str(lag) for lag in self._instrument_lags]
         if self._stages.instruments or len(names) != instruments.shape[-1]:
             names = [f"instrument {i + 1}" for i in range(instruments.shape[-1])]
-        elif self._free_in_first_stage and len(names) == len(self.state) + len(
+        elif self.free_in_first_stage and len(names) == len(self.state) + len(
             self.options.other_states
         ):
             # With the states alone left to estimate, and no spares, the stage is least squares.
@@ -353,7 +353,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             instruments=instruments,
             instrument_names=names,
             n_terms=len(self._polynomial_law.exponents) - 1,
-            with_shock=self._free_in_first_stage,
+            with_shock=self.free_in_first_stage,
         )
 
     def _second_stage(self, sample: Sample, is_draw: bool = False) -> SecondStage:

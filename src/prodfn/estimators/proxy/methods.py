@@ -17,7 +17,7 @@ class OlleyPakes(ProxyEstimator):
         Log investment. Rows where it is zero are dropped.
     other_states, weights, degree, motion_degree, controls, categorical, motion_variables
         As in `ACF`.
-    motion_interactions, memory, time_varying, exit, instruments, near, choose, starts
+    motion_interactions, memory, time_varying, exit, instruments, near, starts
         As in `ACF`.
 
     References
@@ -52,7 +52,7 @@ class LevinsohnPetrin(ProxyEstimator):
         Log materials, or another flexible input such as electricity.
     other_states, weights, degree, motion_degree, controls, categorical, motion_variables
         As in `ACF`.
-    motion_interactions, memory, time_varying, exit, instruments, near, choose, starts
+    motion_interactions, memory, time_varying, exit, instruments, near, starts
         As in `ACF`.
 
     References
@@ -123,9 +123,6 @@ class ACF(ProxyEstimator):
         Spare instruments, in any units, for two-step GMM. A bare name is the current value.
     near : mapping from inputs to numbers, optional
         Choose the solution nearest to these elasticities, in place of the usual rule.
-    choose : {"plausible", "best_fit"}
-        Among solutions that the data do not tell apart, prefer plausible returns to scale; or
-        take the lowest minimum of least squares, and the most persistent of plausible roots.
     starts : int, default 32
         The number of starts in the search for solutions, beside the linear law's roots.
 

@@ -24,7 +24,6 @@ class ProxyOptions:
     starts: int
     more_proxies: tuple[Column, ...] = ()
     other_states: tuple[Column, ...] = ()
-    choose: str = "plausible"
     time_varying: bool = False
 
     @property

@@ -26,7 +26,6 @@ from prodfn.core.types import Array, Column, Columns, Mask
 from prodfn.estimators.base import ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
 from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.gmm.roots import Rule
 from prodfn.estimators.motion.first_stage import with_constant
 from prodfn.estimators.motion.laws import PolynomialLaw
 from prodfn.estimators.motion.stages import StagedEstimator, Stages, built_once
@@ -65,7 +64,6 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         exit: bool | Column = False,
         instruments: Columns | Iterable[Lag] = (),
         near: Mapping[Column, float] | None = None,
-        choose: str = "plausible",
         starts: int = 32,
     ) -> None:
         panel = as_panel(panel)
@@ -83,7 +81,6 @@ class ProxySpecification(StagedEstimator[ResultsType]):
             exit=bool(exit) if isinstance(exit, np.bool_) else exit,
             instruments=as_lags(instruments),
             near=None if near is None else named_numbers("near", near),
-            choose=Rule(choose=choose).choose,
             starts=check_integer("starts", starts, 0, MOST_STARTS),
             time_varying=check_flag("time_varying", time_varying),
         )
@@ -113,7 +110,7 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         known = [*self._logs[1:], *options.other_states]
         check_independent(self.sample.matrix(known), known)
 
-        early = self.free if self._free_in_first_stage else ()
+        early = self.free if self.free_in_first_stage else ()
         self._early_inputs = [name for name in early if name not in proxies]
         self._late_inputs = [name for name in self.inputs if name not in self._early_inputs]
         self._late_inputs += options.other_states
@@ -176,11 +173,6 @@ class ProxySpecification(StagedEstimator[ResultsType]):
             One column for each term. A row's terms may depend on that row alone.
         """
         return self._polynomial_law(productivity, drivers)
-
-    @property
-    def _free_in_first_stage(self) -> bool:
-        """The attribute's name in release 1, which a subclass may still set."""
-        return self.free_in_first_stage
 
     def _twin(self, kind: Callable[..., Twin], stages: Stages, **changes: Any) -> Twin:
         """Return another kind of proxy estimator, with this specification and these stages."""

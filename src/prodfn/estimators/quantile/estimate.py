@@ -44,7 +44,7 @@ class QuantileEstimate(Estimate):
     def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
         table, draws = self._by_quantile(model, sample, inference)
         yield from self.warnings
-        yield from checks.estimate_warnings(table, len(model.free), not model._free_in_first_stage)
+        yield from checks.estimate_warnings(table, len(model.free), not model.free_in_first_stage)
         yield from checks.draw_warnings(table, draws)
 
     def _identification(self, model: Any, sample: Sample, inference: Inference) -> Array:

@@ -137,7 +137,7 @@ class Revenue(_Equation):
         coefficient. A subclass's own `law_of_motion` gets the printed form's variables.
     degree, motion_degree : int, default 3
         The degrees of the first stage's polynomial, and of the law of motion.
-    near, choose
+    near
         As in `ACF`.
 
     References
@@ -181,7 +181,6 @@ class Revenue(_Equation):
         degree: int = 3,
         motion_degree: int = 3,
         near: Mapping[Column, float] | None = None,
-        choose: str = "plausible",
     ) -> None:
         check_choice("law", law, ("success", "printed"))
         check_choice("demand", demand, ("second", "first"))
@@ -229,7 +228,6 @@ class Revenue(_Equation):
             motion_variables=drivers,
             motion_interactions=True,
             near=near,
-            choose=choose,
         )
         self._numbers, shares_column = (), None if isinstance(labour_share, float) else labour_share
         self._check_columns([output, labour, industry_output], [rd, shares_column])

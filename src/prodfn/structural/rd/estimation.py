@@ -44,11 +44,7 @@ def weighted_problem(
     def rough_fit(
         model: LadderModel, covariance: Array, start: Any, points: int, starts: int
     ) -> tuple[LadderModel, pd.Series]:
-        options: dict[str, Any] = common | {
-            "weights": "efficient",
-            "weighting": None,
-            "rough": False,
-        }
+        options: dict[str, Any] = common | {"weighting": "efficient", "rough": False}
         problem = MSM(model, moments_cov=covariance, **options)
         if model.setting.start is None:
             with suppress(EstimationError):

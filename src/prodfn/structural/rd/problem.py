@@ -172,8 +172,7 @@ class RDProblem(Stored, tag="rd_problem"):
         method: str | None = None,
         bounds: Mapping[Column, tuple[float, float]] | None = None,
         fixed: Mapping[Column, float] | None = None,
-        weights: Any = "efficient",
-        weighting: Any = None,
+        weighting: Any = "efficient",
         rough: bool = True,
         reps: int = 200,
         seed: int = 0,
@@ -190,7 +189,7 @@ class RDProblem(Stored, tag="rd_problem"):
             By default "msm", or "laplace" with `knowledge`.
         bounds : mapping, optional
             Changes to the default `bounds`. A field such as `resale_loss` is estimated if named.
-        fixed, weighting, weights
+        fixed, weighting
             As in `MSM`.
         rough : bool, default True
             As in `MSM`. The R&D moments turn sharply where the firms of one rung start R&D.
@@ -210,7 +209,6 @@ class RDProblem(Stored, tag="rd_problem"):
         common = {
             "bounds": self.bounds | dict(bounds or {}),
             "fixed": {n: x for n, x in self._given.items() if n in self.bounds} | dict(fixed or {}),
-            "weights": weights,
             "weighting": weighting,
             "rough": rough,
         }
