@@ -1,4 +1,4 @@
-"""Groups that take turns, and share a search, come out as if each were fitted alone."""
+"""Groups come out as if each were fitted alone."""
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.jobs.turns import Shared, in_turns
-from prodfn.estimators.motion import solve
 from prodfn.estimators.motion.stage import Motion
 
 pytestmark = pytest.mark.filterwarnings("ignore::prodfn.ProdfnWarning")
@@ -22,21 +20,6 @@ def frame():
     found["group"] = found.index.get_level_values("firm") % 6
     found.loc[found["group"] == 2, "k"] = 1.0
     return found
-
-
-def test_jobs_take_turns_and_share_work_only_with_their_kind():
-    def job(name, kind):
-        order.append(name)
-        answer = yield Shared(totals, kind, name)
-        order.append(name)
-        return answer
-
-    def totals(parts):
-        return [sum(parts) + part for part in parts]
-
-    order = []
-    assert in_turns([job(1, "odd"), job(2, "even"), job(3, "odd")]) == [5, None, 7]
-    assert order == [1, 2, 3] * 2
 
 
 @pytest.mark.parametrize(
@@ -59,15 +42,6 @@ def test_each_group_is_its_own_fit(frame, kind, options):
         assert_allclose(fit.productivity, alone.productivity, atol=1e-7)
         assert [*map(type, fit.warnings)] == [*map(type, alone.warnings)]
         assert len(getattr(fit, "roots", ())) == len(getattr(alone, "roots", ()))
-
-
-def test_a_shared_search_that_breaks_is_run_for_each_group(frame, monkeypatch):
-    def breaks(parts):
-        raise np.linalg.LinAlgError
-
-    usual = pf.fit_by_group(pf.ACF, frame, by="group", **SPEC).params
-    monkeypatch.setattr(solve.InnovationMoments, "stacked", breaks)
-    assert_allclose(pf.fit_by_group(pf.ACF, frame, by="group", **SPEC).params, usual, atol=1e-9)
 
 
 def test_a_patched_fit_and_an_unknown_argument_reach_each_group(frame, monkeypatch):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -22,17 +21,12 @@ from prodfn.core.errors import DataError, EstimationError, SpecificationError, c
 from prodfn.core.jobs.checkpoint import checkpointing
 from prodfn.core.jobs.fingerprints import digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
-from prodfn.core.jobs.turns import Steps, finished, in_turns
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Columns, Indices
-from prodfn.estimators.base import Estimator
 from prodfn.estimators.following import is_following, within
-from prodfn.estimators.proxy.estimator import ProxyEstimator
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
 _NEWER_ARGUMENTS = ("the estimator", "the options", "the columns", "the labels")
-# Fits take turns only if they fit in memory together, with room to spare.
-_FEW_ROWS, _QUICK_ROWS = 100_000, 25_000
 
 
 def fit_by_group(
@@ -97,7 +91,7 @@ def fit_by_group(
     arguments = partial(_arguments, estimator, panel, groups.rows, specification, dict(fit or {}))
     n_jobs = 1 if is_following() else n_jobs
     # A checkpoint belongs to its size of batch.
-    size = 5 if checkpoint is not None else _batch_size(estimator, parts, dict(fit or {}))
+    size = 5 if checkpoint is not None else min(max(len(parts) // 20, 5), 25)
     running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=size)
     with checkpointing(checkpoint, "Groups") as kept:
         resumable = Resumable(kept, arguments, _numbers, _NEWER_ARGUMENTS)
@@ -206,32 +200,16 @@ def _fit_groups(
     options: Mapping[str, Any],
     groups: Sequence[tuple[Any, Panel]],
 ) -> list[Any]:
-    def fitting(label: Any, panel: Panel) -> Steps[Any]:
-        if not len(panel):
-            return "No rows."
+    fits: list[Any] = []
+    for label, panel in groups:
         try:
-            with within(label):
-                model = estimator(panel, **specification)
-                if not (is_ours and isinstance(model, Estimator)):
-                    return model.fit(**options)
-                yield
-                return (yield from model._fit_in_steps(options))
+            with collecting(), within(label):
+                fits.append(
+                    estimator(panel, **specification).fit(**options) if len(panel) else "No rows."
+                )
         except (DataError, EstimationError, np.linalg.LinAlgError) as error:
-            return str(error)
-
-    # A user's class may rely on one fit's ending before the next begins, and so does a trail.
-    is_ours, jobs = _is_ours(estimator) and not is_following(), [*starmap(fitting, groups)]
-    is_small = sum(len(panel) for _, panel in groups) < _FEW_ROWS
-    with collecting():
-        return in_turns(jobs) if is_small else [*map(finished, jobs)]
-
-
-def _batch_size(estimator: Any, parts: Sequence[Panel], options: Mapping[str, Any]) -> int:
-    """Leave enough batches for the workers and the progress bar, unless each takes no time."""
-    is_quick = _is_ours(estimator) and issubclass(estimator, ProxyEstimator)
-    if is_quick and options.get("se") != "bootstrap":
-        return min(max(_QUICK_ROWS * len(parts) // (sum(map(len, parts)) or 1), 5), 50)
-    return min(max(len(parts) // 20, 5), 25)
+            fits.append(str(error))
+    return fits
 
 
 def _is_ours(estimator: Any) -> bool:

@@ -28,7 +28,6 @@ from prodfn.core.errors import (
     warn,
 )
 from prodfn.core.hooks import hook
-from prodfn.core.jobs.turns import Steps, finished
 from prodfn.core.statistics.gmm import clustered_covariance
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
@@ -201,7 +200,6 @@ class Estimator(ABC, Generic[ResultsType]):
                 found.append(Estimate(params={}, converged=False))
         return found
 
-    @hook
     def fit(
         self,
         *,
@@ -249,29 +247,13 @@ class Estimator(ABC, Generic[ResultsType]):
         inputs = listing(self.inputs, most=20)
         return f"<{type(self).__name__} of {self.output!r} on {inputs}; {len(self.sample):,} rows>"
 
-    @hook
     def _fit(self, errors: ErrorOptions, options: object = None) -> ResultsType:
-        return finished(self._fitting(errors, options))
-
-    def _fit_in_steps(self, options: Mapping[str, Any]) -> Steps[ResultsType]:
-        """Do what `fit` does with these arguments; in one step, if it is not the usual `fit`."""
-        is_usual = not hooks.overrides(self, "fit", "_fit", owner=Estimator)
-        if is_usual and options.keys() <= ErrorOptions.__annotations__.keys():
-            return (yield from self._fitting(ErrorOptions(**options)))
-        return self.fit(**options)
-
-    def _estimating(self, sample: Sample) -> Steps[Parameters]:
-        """Do what `estimate` does, in as many steps as it has."""
-        yield
-        return self.estimate(sample)
-
-    def _fitting(self, errors: ErrorOptions, options: object = None) -> Steps[ResultsType]:
         """Take the data through a fit: sample, estimate, inference, checks, results."""
         sample = self._sample_for(errors.cluster, options)
         errors = self._resolved(errors, sample)
         try:
             with within((type(self).__name__, self.output, self.inputs), is_fit=True):
-                found = self._as_estimate((yield from self._estimating(sample)))
+                found = self._as_estimate(self.estimate(sample))
         except (EstimationError, np.linalg.LinAlgError):
             warn(*self._read_warnings, *number_warnings(sample, self._logs, self._numbers))
             raise
@@ -279,11 +261,8 @@ class Estimator(ABC, Generic[ResultsType]):
             self._of_our_kind(found),
             cache(partial(self._influence, sample, found)),
         )
-        yield
         inference = self._inference(sample, found, errors, influence)
-        yield
         warnings = tuple(self._data_warnings())
-        yield
         warnings += tuple(estimate._checks(self, sample, inference))
         sizes = self._firm_sizes(
             sample, estimate, influence if inference.method == "analytic" else None
@@ -310,11 +289,8 @@ class Estimator(ABC, Generic[ResultsType]):
             )
         warn(*warnings)
         support = Support.of(sizes, sample.firms_that_vary([*self.inputs, *self._numbers]))
-        yield
         series = sample.to_frame(estimate._series(self, sample))
-        yield
         keys = self.panel.keys_seen(sample.present, self.output, self.weights)
-        yield
         return estimate._results(
             self,
             sample,

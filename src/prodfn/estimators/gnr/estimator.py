@@ -30,7 +30,6 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.hooks import hook
-from prodfn.core.jobs.turns import finished
 from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.numerics.regression import Projection
 from prodfn.core.statistics.inference import Inference
@@ -259,7 +258,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         stage = SecondStage(replace(self._layout, origin=origin), sample, first, None)
         if stages.law_of_motion:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
-        solving = solve_second_stage(
+        second = solve_second_stage(
             stage,
             self._law,
             starts=_starts,
@@ -267,7 +266,6 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
             n_free=1,
             rule=Rule(self.near),
         )
-        second = finished(solving)
         means = self._mean_elasticities(first, second.point[None]).iloc[0]
         choice = second.choice
         return _ShareEstimate(

@@ -5,7 +5,6 @@ replaced by a square root of the Gram matrix of their monomials: a few dozen pse
 same cross-products.
 """
 
-import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -262,26 +261,12 @@ class InnovationMoments:
     """
 
     def __init__(self, columns: Columns, origin: Array) -> None:
-        self.columns, self.origin, self._origins = columns, origin, np.atleast_2d(origin)
+        self.columns, self.origin = columns, origin
         n_inputs, fixed = origin.shape[-1], columns.fixed
         self._current = fixed[:, :, : n_inputs + 1].copy()
         self._instruments = _transposed(fixed[:, :, n_inputs + 1 : -1]).copy()
         self._shock = fixed[:, :, -1:].copy()
         self._batch = max(1, _BATCH_FLOATS // (fixed.shape[1] * 20 * (n_inputs + 1)))
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a search spends its time on the calls rather than the arithmetic."""
-        columns = self.columns
-        return isinstance(columns, GramColumns) and len(columns.expansion.term) <= _MANY_MONOMIALS
-
-    @staticmethod
-    def stacked(parts: Sequence["InnovationMoments"]) -> "InnovationMoments":
-        """Join small moments of one shape, whose data may differ altogether."""
-        columns: Any = copy.copy(parts[0].columns)
-        for name in ("monomials", "fixed"):
-            setattr(columns, name, np.concatenate([getattr(each.columns, name) for each in parts]))
-        return InnovationMoments(columns, np.concatenate([each._origins for each in parts]))
 
     def instrument_variance(self) -> Array:
         """Return each sample's variance of the instruments."""
@@ -320,10 +305,7 @@ class InnovationMoments:
 
     def _motion(self, points: Array, samples: Indices) -> tuple[Array, Array]:
         """Return the innovations and g's coefficients, each followed by its derivatives."""
-        loading, current = (
-            loadings(_pick(self._origins, samples), points),
-            _pick(self._current, samples),
-        )
+        loading, current = loadings(self.origin, points), _pick(self._current, samples)
         stack = self.columns.terms(loading, samples)
         terms, slopes = stack[:, :, 0], stack[:, :, 1:].reshape(*stack.shape[:2], -1)
         n_points, n_rows, n_terms = terms.shape

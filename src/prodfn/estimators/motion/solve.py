@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from prodfn.core.jobs.turns import Shared, Steps
 from prodfn.core.statistics.gmm import (
     ChiSquareTest,
     hansen_test,
@@ -55,33 +54,30 @@ def solve_second_stage(
     elasticities: Callable[[Array], pd.DataFrame],
     n_free: int | None,
     rule: Rule,
-) -> Steps[SecondStageFit]:
+) -> SecondStageFit:
     """List the solutions, and choose one by the `elasticities` that they imply.
 
     `n_free` counts the free inputs where this stage estimates them, and a root may be spurious.
     """
     moments, linear = StageMoments([stage], law), LinearLaw(stage)
-    yield
     points = starts(moments, linear)
     # A state such as age, which grows by one each period, puts a root at infinity.
     points = points[np.abs(points).max(axis=1) < _INFINITE]
-    kind = law, stage.layout.n_inputs, stage.layout.n_instruments
-    ends = yield Shared(_searched_together, kind, (moments, points)) if moments.is_small else None
-    ends = ends or _searched([(moments, points)])[0]
+    samples = np.zeros(len(points), dtype=int)
+    if moments.is_scanned:
+        points, samples = valleys(moments, points, samples)
+    ends = first_step(moments, points, samples)
     found = ends.distinct()
     found = second_step(moments, found, np.zeros(len(found.weight_roots), dtype=int))
     # Each solution has its own efficient weights, so neighbours from two can be one minimum.
     found = found.distinct(1e-2 if found.n_moments > found.n_unknowns else 1e-5)
 
-    yield
     points = found.search.points
     table = elasticities(points)
     worse = None if found.n_moments else _fits_worse(stage, law, found, is_plausible(table))
-    yield
     choice = choose_solution(
         table, n_free, linear.persistence(points), found, rule, fits_worse=worse
     )
-    yield
     if not choice.converged:
         choice = replace(choice, warnings=(no_solution_warning(stage.layout.names, ends),))
         return SecondStageFit(moments, choice, np.full(found.n_unknowns, np.nan), np.empty(0))
@@ -113,25 +109,6 @@ def starting_points(linear: LinearLaw, n_starts: int) -> Array:
 def first_step(moments: InnovationMoments, starts: Array, samples: Indices) -> Solutions:
     """Find roots or minima, weighting moments by the instruments' inverse variance."""
     return _search(moments, starts, samples, inverse_root(moments.instrument_variance())[samples])
-
-
-def _searched(parts: list[tuple[StageMoments, Array]]) -> list[Solutions]:
-    """Run `first_step` for the moments and starts of one or several fits, as one search."""
-    each, starts = zip(*parts, strict=True)
-    moments = InnovationMoments.stacked(each) if parts[1:] else each[0]
-    points = np.vstack(starts)
-    owners: Indices = np.repeat(np.arange(len(parts)), [*map(len, starts)])
-    if each[0].is_scanned:
-        points, owners = valleys(moments, points, owners)
-    ends = first_step(moments, points, owners)
-    return [ends.select(np.flatnonzero(owners == i)) for i in range(len(parts))]
-
-
-def _searched_together(parts: list[tuple[StageMoments, Array]]) -> Sequence[Solutions | None]:
-    try:
-        return _searched(parts)
-    except np.linalg.LinAlgError:
-        return [None] * len(parts)  # so that only the fit at fault fails
 
 
 def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> Solutions:

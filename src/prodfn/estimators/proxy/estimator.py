@@ -14,7 +14,6 @@ from prodfn.core.data.resampling import batch_size
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
 from prodfn.core.hooks import hook
-from prodfn.core.jobs.turns import Steps, finished
 from prodfn.core.labels import as_index
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
@@ -172,20 +171,11 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
     @hook
     def estimate(self, sample: Sample) -> ProxyEstimate:
         """Run both stages, list the solutions, and choose one."""
-        return finished(self._both_stages(sample))
-
-    def _estimating(self, sample: Sample) -> Steps[Any]:
-        is_ours = not hooks.overrides(self, "estimate", owner=ProxyEstimator)
-        return self._both_stages(sample) if is_ours else super()._estimating(sample)
-
-    def _both_stages(self, sample: Sample) -> Steps[ProxyEstimate]:
-        stages, _ = self._resolve_stages(), self._layout
-        yield
+        stages = self._resolve_stages()
         stage = self._second_stage(sample)
-        yield
         if stages.law_of_motion:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
-        fit = yield from solve_second_stage(
+        fit = solve_second_stage(
             stage,
             self._law,
             starts=self._starts,
