@@ -48,7 +48,6 @@ from prodfn.estimators.compare import compare
 from prodfn.estimators.cost_shares import CostShares
 from prodfn.estimators.dynamic_panel.estimator import BlundellBond
 from prodfn.estimators.dynamic_panel.results import BlundellBondResults
-from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.experience.bounds import Bounds
 from prodfn.estimators.experience.counterfactual import Counterfactual
 from prodfn.estimators.experience.estimator import Experience
@@ -71,6 +70,7 @@ from prodfn.estimators.quasi.labour_augmenting import LabourAugmenting, LabourAu
 from prodfn.estimators.quasi.quasi_difference import QuasiDifference
 from prodfn.estimators.results import Results
 from prodfn.estimators.revenue import Revenue, RevenueResults
+from prodfn.estimators.solution import Estimate
 from prodfn.report.comparison import Comparison
 
 answer_for_released_names()

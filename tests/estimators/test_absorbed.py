@@ -76,7 +76,7 @@ def test_each_estimator_gives_the_answer_of_dense_dummies(towns, method, options
         return model.fit(quantiles=0.317, se=None) if "Quantile" in str(method) else model.fit()
 
     found = fitted()
-    for module in ("core.regression", "estimators.proxy.joint_equations"):
+    for module in ("core.numerics.regression", "estimators.proxy.joint_equations"):
         monkeypatch.setattr(f"prodfn.{module}.MANY_LEVELS", 10**9)
     expected = fitted()
     assert found.converged

@@ -65,7 +65,7 @@ def test_gnrs_gram_from_distinct_monomials(frame):
         frame, output="y", flexible="m2", state=["l", "k"], share="share", controls="year"
     )
     draw = model.sample.reweighted(np.arange(model.sample.n_firms) % 3.0)
-    (stage,), law = model.estimate(draw).second.moments.stages, model._law
+    stage, law = model.estimate(draw).stage, model._law
     plain = monomial_gram(law, stage.lagged, stage.fixed_columns(), stage.absorbed)
     scale = np.sqrt(np.outer(plain.diagonal(), plain.diagonal())) + 1e-300
     assert_allclose(stage.gram(law) / scale, plain / scale, atol=1e-10)

@@ -126,7 +126,7 @@ def test_revenue_fits_nothing_until_it_is_asked(with_rd, monkeypatch):
 def test_fitting_the_chance_widens_the_error_of_capital_alone(with_rd, se):
     model = pf.Revenue(**with_rd, degree=2)
     results, widening = model.fit(se=se, reps=10), model._success.widening
-    model._stages.built["_success"] = model._success._replace(widening=1.0)
+    model._success = model._success._replace(widening=1.0)
     ratios = results.std_errors / model.fit(se=se, reps=10).std_errors
     assert widening > 1.001
     assert_allclose(ratios, np.where(ratios.index == "k", widening, 1))

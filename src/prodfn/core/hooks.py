@@ -48,13 +48,6 @@ def is_written_for(model: object, shortcut: str, *hooks: str) -> bool:
     return all(depth[shortcut] <= depth[name] for name in hooks)
 
 
-def refuse_unused(model: object, reason: str, *names: str) -> None:
-    """Refuse an override of a hook that other estimators have, and that this one cannot use."""
-    for name in names:
-        if overrides(model, name) and not overrides(model, "estimate"):
-            raise SpecificationError(f"{type(model).__name__} defines {name}, but {reason}.")
-
-
 def checked_array(name: str, value: Any, shape: tuple[int | None, ...], meaning: str) -> Array:
     """Return a hook's value as floats, if it has this shape. None stands for any length."""
     try:

@@ -1,16 +1,17 @@
-"""The base class of all estimators."""
+"""The base class of all estimators, and the driver of a fit: see `Estimator._fit`."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import fields, replace
-from functools import cache, partial
-from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from types import MethodType
+from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core import hooks
 from prodfn.core.arguments import as_columns, one_column
 from prodfn.core.data.checks import check_independent, identical_row_warnings, index_base_warnings
 from prodfn.core.data.lags import lag_warnings
@@ -20,24 +21,37 @@ from prodfn.core.data.resampling import bootstrap
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
+    ConvergenceWarning,
     EstimationError,
+    FormatError,
     InferenceWarning,
+    ProdfnError,
     ProdfnWarning,
     SpecificationError,
     listing,
     warn,
 )
-from prodfn.core.hooks import hook
+from prodfn.core.hooks import checked_array, hook
 from prodfn.core.statistics.gmm import clustered_covariance
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.core.storage.stored import Prepared, Stored, uncached
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.description import Description
-from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.following import within
 from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.estimators.solution import (
+    FAILED,
+    Diagnostics,
+    Estimate,
+    Production,
+    Solution,
+    plausibility_warnings,
+    split_output,
+)
+from prodfn.estimators.subclassing import HOOKS, Overrides, keeping_arguments
 from prodfn.estimators.verdicts import Verdict
 from prodfn.report.disclosure import Support
 
@@ -45,7 +59,7 @@ Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Ar
 ResultsType = TypeVar("ResultsType", covariant=True)
 
 
-class Estimator(ABC, Generic[ResultsType]):
+class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
     """A production function to estimate. Subclass it and write `estimate`.
 
     The subclass inherits the checks on the data, weights, the bootstrap, parallel work, the
@@ -99,19 +113,21 @@ class Estimator(ABC, Generic[ResultsType]):
     uses_lags: ClassVar[bool] = True
     """Whether a period without lags deserves a warning."""
 
-    # Models that release 1 pickled have none.
-    weights: Column = None
-    # The sample's numeric columns in any units, and the doubts about columns outside the sample.
-    _numbers: tuple[Column, ...] = ()
-    _read_warnings: tuple[ProdfnWarning, ...] = ()
-    # The kind of estimate that our own `estimate` gives, and that for a user's bare numbers.
-    _kind: type[Estimate] = Estimate
-    _bare_kind: ClassVar[type[Estimate]] = Estimate
-    # What else may help where an input is weakly identified.
-    _weakness_remedy = ""
     # The rows of the results' `assumptions`.
     _assumption_names: ClassVar[tuple[str, ...]] = ()
+    # The hooks for which `influence` must have been written.
+    _influence_needs: ClassVar[tuple[str, ...]] = ("estimate",)
+    # What else may help where an input is weakly identified.
+    _weakness_remedy = ""
+    _arguments: tuple[Any, tuple[Any, ...], dict[str, Any]] | None
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        owner = next(kind for kind in cls.__mro__ if "__init__" in vars(kind))
+        if owner is cls or not issubclass(owner, Estimator):
+            cls.__init__ = keeping_arguments(cls.__init__)  # type: ignore[method-assign]
+
+    @keeping_arguments
     def __init__(
         self,
         panel: Panel | pd.DataFrame,
@@ -137,9 +153,12 @@ class Estimator(ABC, Generic[ResultsType]):
             self.panel, self._logs, as_columns(numeric), as_columns(categorical), self.weights
         )
         self._numbers = tuple(dict.fromkeys(x for x in as_columns(numeric) if x not in self._logs))
+        self._read_warnings: tuple[ProdfnWarning, ...] = ()
         self._check_columns(others=[self.weights])
         check_independent(self.sample.matrix([self.output]), [self.output])
         check_independent(self.sample.matrix(self.inputs), self.inputs)
+        if derived := self._derived_columns():
+            self.sample = self.sample.with_columns(derived)
 
     @abstractmethod
     def estimate(self, sample: Sample) -> Parameters:
@@ -197,7 +216,7 @@ class Estimator(ABC, Generic[ResultsType]):
             try:
                 found.append(self._as_estimate(self.estimate(sample)))
             except (EstimationError, np.linalg.LinAlgError):
-                found.append(Estimate(params={}, converged=False))
+                found.append(FAILED)
         return found
 
     def fit(
@@ -243,68 +262,119 @@ class Estimator(ABC, Generic[ResultsType]):
             ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
         )
 
+    def replace(self, panel: Panel | pd.DataFrame | None = None, **options: Any) -> Self:
+        """Return the same model with other options, or on other data.
+
+        Parameters
+        ----------
+        panel : Panel or pandas.DataFrame, optional
+            Other data.
+        **options
+            The arguments of the constructor that are to change.
+
+        Returns
+        -------
+        Estimator
+            A new model of the same class, with any attributes and hooks that you added to this one.
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> model = pf.ACF(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m")
+        >>> model.replace(degree=2).fit().params.round(2).to_dict()
+        {'l': 0.6, 'k': 0.4}
+        """
+        if self._arguments is None:
+            raise FormatError(
+                "This model was stored without the arguments that made it.",
+                remedy=f"Build it again, from its panel: {type(self).__name__}(model.panel, ...).",
+            )
+        data, arguments, given = self._arguments
+        data = next(each for each in (panel, data, self.panel) if each is not None)
+        model = type(self)(data, *arguments, **given | options)
+        for name, value in uncached(self).items():
+            if isinstance(value, MethodType) and value.__self__ is self:
+                value = MethodType(value.__func__, model)
+            if name not in vars(model) and name not in options:
+                setattr(model, name, value)
+        return model
+
     def __repr__(self) -> str:
         inputs = listing(self.inputs, most=20)
         return f"<{type(self).__name__} of {self.output!r} on {inputs}; {len(self.sample):,} rows>"
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in HOOKS:
+            self._forget_caches()
+
+    # The driver
+
     def _fit(self, errors: ErrorOptions, options: object = None) -> ResultsType:
-        """Take the data through a fit: sample, estimate, inference, checks, results."""
+        """Take the data through a fit. `options` are a method's own arguments of `fit`."""
+        # 1. The sample
+        self._resolve_overrides()
         sample = self._sample_for(errors.cluster, options)
         errors = self._resolved(errors, sample)
-        try:
-            with within((type(self).__name__, self.output, self.inputs), is_fit=True):
-                found = self._as_estimate(self.estimate(sample))
-        except (EstimationError, np.linalg.LinAlgError):
-            warn(*self._read_warnings, *number_warnings(sample, self._logs, self._numbers))
-            raise
-        estimate, influence = (
-            self._of_our_kind(found),
-            cache(partial(self._influence, sample, found)),
-        )
-        inference = self._inference(sample, found, errors, influence)
-        warnings = tuple(self._data_warnings())
-        warnings += tuple(estimate._checks(self, sample, inference))
-        sizes = self._firm_sizes(
-            sample, estimate, influence if inference.method == "analytic" else None
-        )
-        strength = np.full(len(self.inputs), np.nan)
-        reason = (
-            "The fit ran no checks." if type(found) is self._kind else "The estimate is your own."
-        )
-        verdicts = tuple(Verdict(name, reason) for name in self._assumption_names)
-        if estimate._is_solved:
+
+        # 2. The estimate
+        estimate = self._solve(sample)
+        is_solved = self._is_solved(estimate)
+
+        # 3. Its standard errors
+        inference, influence = self._inference(sample, estimate, errors)
+        warnings = [*self._data_warnings()]
+        solution = self._solution(sample, estimate, inference)
+        warnings += solution.warnings
+        sizes = solution.firm_sizes
+        sizes = self._firm_sizes(sample, influence) if sizes is None else sizes
+
+        # 4. Diagnostics
+        diagnostics = Diagnostics()
+        if is_solved:
             errors.check_clusters(np.count_nonzero(sample.cluster_sums(sizes)), self.panel.firm)
-            doubts: tuple[ProdfnWarning, ...] = ()
             if errors.checks and errors.se is not None:
-                strength = estimate._identification(self, sample, inference)
-                verdicts, doubts = estimate._tested(self, sample, inference, errors) or (
-                    verdicts,
-                    (),
-                )
-            warnings += (
-                *doubts,
-                *weakness_warnings(self.inputs, strength, self._weakness_remedy),
-                *errors.warnings(sample.cluster_sums(sizes)),
-                *self._weight_warnings(sample, found, errors),
-            )
+                diagnostics = self._diagnostics(sample, estimate, inference, errors.cluster)
+            strength = diagnostics.identification
+            warnings += diagnostics.warnings
+            warnings += weakness_warnings(self.inputs, strength, self._weakness_remedy)
+            warnings += errors.warnings(sample.cluster_sums(sizes))
+            warnings += self._weight_warnings(sample, estimate, influence)
         warn(*warnings)
+
+        # 5. The results
         support = Support.of(sizes, sample.firms_that_vary([*self.inputs, *self._numbers]))
-        series = sample.to_frame(estimate._series(self, sample))
-        keys = self.panel.keys_seen(sample.present, self.output, self.weights)
-        return estimate._results(
-            self,
-            sample,
-            converged=estimate._is_solved,
-            warnings=warnings,
-            _description=replace(self._description(sample), support=support),
+        has_errors = inference.method is not None
+        return solution.results(
+            converged=is_solved,
+            warnings=tuple(warnings),
+            row_keys=self.panel.keys_seen(sample.present, self.output, self.weights),
+            _description=self._description(self._roles(sample) | dict(solution.roles), support),
             _inference=inference,
-            _strength=strength,
-            _verdicts=verdicts,
             _n_params=len(estimate.params),
-            _series=series,
-            _shock_errors=self._shock_errors(sample, influence) if inference.method else None,
-            row_keys=keys,
+            _series=sample.to_frame(solution.series),
+            _strength=diagnostics.identification,
+            _verdicts=diagnostics.verdicts or self._untested(),
+            _shock_errors=self._shock_errors(sample, estimate, influence) if has_errors else None,
+            **solution.fields,
         )
+
+    # 1. The sample
+
+    @cached_property
+    def _overrides(self) -> Overrides:
+        return Overrides.of(self, self._influence_needs)
+
+    def _resolve_overrides(self) -> None:
+        """Look for a user's hooks, once in a fit. What those built for an earlier fit is stale."""
+        found = Overrides.of(self, self._influence_needs)
+        if found.names or vars(self).get("_overrides", found) != found:
+            self._forget_caches()
+        vars(self)["_overrides"] = found
+
+    def _forget_caches(self) -> None:
+        for name in vars(self).keys() - uncached(self).keys():
+            del vars(self)[name]
 
     def _sample_for(self, cluster: Column, options: object = None) -> Sample:
         """Return the sample with a fit's clusters and options, which reach the hooks with it."""
@@ -314,14 +384,13 @@ class Estimator(ABC, Generic[ResultsType]):
             sample = replace(sample, clusters=clusters)
         return sample if options is None else replace(sample, options=options)
 
-    def _has_analytic_errors(self) -> bool:
-        return hooks.is_written_for(self, "influence", "estimate")
-
     def _resolved(self, errors: ErrorOptions, sample: Sample) -> ErrorOptions:
         """Choose the default method, and refuse one that this model or sample cannot have."""
         if errors.se == "auto":
-            errors = replace(errors, se="analytic" if self._has_analytic_errors() else "bootstrap")
-        if errors.se == "analytic" and not self._has_analytic_errors():
+            errors = replace(
+                errors, se="analytic" if self._overrides.has_influence else "bootstrap"
+            )
+        if errors.se == "analytic" and not self._overrides.has_influence:
             raise SpecificationError(
                 f"{type(self).__name__} has no analytic errors for the stages that it defines. "
                 "Use se='bootstrap'."
@@ -329,73 +398,59 @@ class Estimator(ABC, Generic[ResultsType]):
         errors.check_clusters(sample.n_clusters, self.panel.firm)
         return errors
 
-    def _influence(self, sample: Sample, estimate: Estimate) -> Array:
-        shape = sample.n_firms, len(estimate.names)
-        meaning = "a row for each firm, and a column for each coefficient"
-        return hooks.checked_array("influence", self.influence(sample, estimate), shape, meaning)
+    def _check_columns(self, logs: Sequence[Column] = (), others: Sequence[Column] = ()) -> None:
+        """Check columns that the model reads beside its sample."""
+        self._read_warnings += read_numbers(self.panel, self.sample.rows, logs, others).warnings
 
-    def _firm_sizes(
-        self, sample: Sample, estimate: Estimate, influence: Callable[[], Array] | None
-    ) -> Array:
-        """Return each firm's weight in the equation at hand. One seen once may have none."""
-        if (rows := estimate._equation_rows(self)) is not None:
-            return np.bincount(sample.firm[rows], sample.weights[rows], sample.n_firms)
-        sizes = np.bincount(sample.firm, sample.weights)
-        if influence and hooks.overrides(self, "influence"):
-            return sizes * influence().any(axis=1)
-        return sizes
+    # 2. The estimate
 
-    def _equation_rows(self) -> Indices | None:
-        """Return the rows of the model's last equation; None for all."""
-        return None
+    def _solve(self, sample: Sample) -> Estimate:
+        try:
+            with within((type(self).__name__, self.output, self.inputs), is_fit=True):
+                return self._as_estimate(self.estimate(sample))
+        except (EstimationError, np.linalg.LinAlgError):
+            # A fault in the data is the likeliest cause.
+            warn(*self._read_warnings, *number_warnings(sample, self._logs, self._numbers))
+            raise
 
-    @property
-    def _first_stage_columns(self) -> Sequence[Column]:
-        """The numeric columns of which a first stage takes planned output to be a function."""
-        return ()
+    def _as_estimate(self, given: Parameters) -> Estimate:
+        if isinstance(given, Estimate):
+            return given
+        if isinstance(given, Mapping | pd.Series):
+            return Estimate(params={name: float(value) for name, value in given.items()})
+        meaning = f"values by name, or one value for each of {listing(self.inputs)}"
+        values = checked_array("estimate", given, (len(self.inputs),), meaning)
+        return Estimate(params=dict(zip(self.inputs, values.tolist(), strict=True)))
 
-    def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> ShockErrors | None:
-        """Return what the errors of mean markups need of a first stage, if there is one."""
-        return None
+    def _is_solved(self, estimate: Estimate) -> bool:
+        return estimate.converged and bool(np.isfinite(estimate.values(estimate.names)).all())
+
+    # 3. Its standard errors
 
     def _inference(
-        self,
-        sample: Sample,
-        estimate: Estimate,
-        errors: ErrorOptions,
-        known: Callable[[], Array] | None = None,
-    ) -> Inference:
-        names, ours, draws = estimate.names, self._of_our_kind(estimate), None
+        self, sample: Sample, estimate: Estimate, errors: ErrorOptions
+    ) -> tuple[Inference, Array | None]:
+        """Return the estimate with its covariance, and firms' influence if that gave it."""
+        names, influence, draws = estimate.names, None, None
         values = estimate.values(names)
-        if errors.se is None or not ours._is_solved:
-            return Inference.without_errors(names, values)
+        if errors.se is None or not self._is_solved(estimate):
+            return Inference.without_errors(names, values), None
         if errors.se == "analytic":
-            influence = known() if known else self._influence(sample, estimate)
+            shape = sample.n_firms, len(names)
+            meaning = "a row for each firm, and a column for each coefficient"
+            influence = checked_array("influence", self.influence(sample, estimate), shape, meaning)
             covariance = clustered_covariance(sample.cluster_sums(influence))
             inference = Inference(names, values, covariance, errors.se)
         else:
-            draws = bootstrap(partial(self._draw_values, estimate), sample, **errors.drawing)
+            statistic = partial(Prepared(self._draw_values), estimate)
+            draws = bootstrap(statistic, sample, **errors.drawing)
             self._refuse_unweighted(draws, values)
             inference = Inference.from_draws(names, values, draws)
-        return ours._inference(self, replace(inference, clusters=errors.unit()), draws)
-
-    def _of_our_kind(self, found: Estimate) -> Estimate:
-        """Return the estimate, or only its numbers if it lacks what this model's results read."""
-        if type(found) is self._kind:
-            return found
-        return self._bare_kind(**{x.name: getattr(found, x.name) for x in fields(Estimate)})
-
-    def _as_estimate(self, found: Parameters) -> Estimate:
-        if isinstance(found, Estimate):
-            return found
-        if isinstance(found, Mapping | pd.Series):
-            return Estimate(params={name: float(value) for name, value in found.items()})
-        meaning = f"values by name, or one value for each of {listing(self.inputs)}"
-        values = hooks.checked_array("estimate", found, (len(self.inputs),), meaning)
-        return Estimate(params=dict(zip(self.inputs, values.tolist(), strict=True)))
+        inference = replace(inference, clusters=errors.unit())
+        return self._adjusted(estimate, inference, draws), influence
 
     def _draw_values(self, estimate: Estimate, samples: Sequence[Sample]) -> list[Array]:
-        if hooks.is_written_for(self, "estimate_draws", "estimate"):
+        if self._overrides.has_draws:
             draws = self.estimate_draws(samples, estimate)
             if not isinstance(draws, Sequence | np.ndarray) or len(draws) != len(samples):
                 raise SpecificationError("estimate_draws must return one estimate for each sample.")
@@ -414,37 +469,142 @@ class Estimator(ABC, Generic[ResultsType]):
                 "sample.weights. A draw differs from the data only by its weights."
             )
 
+    def _refit(self, cluster: Column) -> Inference:
+        """Return the estimate with any analytic errors, as the remedy of another fit needs it."""
+        estimate = self._as_estimate(self.estimate(self._sample_for(None)))
+        errors = ErrorOptions("analytic" if self._overrides.has_influence else None, cluster)
+        values = estimate.values(estimate.names) * (1.0 if estimate.converged else np.nan)
+        with suppress(ProdfnError, np.linalg.LinAlgError):
+            inference = self._inference(self._sample_for(cluster), estimate, errors)[0]
+            return replace(inference, values=values)
+        return Inference.without_errors(estimate.names, values)
+
+    # 4. Diagnostics
+
+    def _untested(self) -> tuple[Verdict, ...]:
+        is_own = "estimate" in self._overrides
+        reason = "The estimate is your own." if is_own else "The fit ran no checks."
+        return tuple(Verdict(name, reason) for name in self._assumption_names)
+
     def _weight_warnings(
-        self, sample: Sample, estimate: Estimate, errors: ErrorOptions
+        self, sample: Sample, estimate: Estimate, influence: Array | None
     ) -> Iterator[InferenceWarning]:
         """Point out a user's hooks that mishandle sampling weights."""
         if sample.sampling_weights is None or np.ptp(sample.sampling_weights) == 0:
             return
 
-        def values(other: Sample) -> Array:
+        def values_in(other: Sample) -> Array:
             return self._as_estimate(self.estimate(other)).values(estimate.names)
 
-        found = estimate.values(estimate.names)
-        if hooks.overrides(self, "estimate") and np.array_equal(
-            values(replace(sample, sampling_weights=None)), found, equal_nan=True
-        ):
+        values, unweighted = estimate.values(estimate.names), replace(sample, sampling_weights=None)
+        if "estimate" in self._overrides and np.array_equal(values_in(unweighted), values, True):
             yield InferenceWarning(
                 f"estimate ignores the sampling weights {self.weights!r}. Weight each row by "
                 "sample.weights."
             )
-        elif errors.se == "analytic" and hooks.overrides(self, "influence"):
-            influence = np.asarray(self.influence(sample, estimate))
+        elif influence is not None and "influence" in self._overrides:
             direction = 1e-4 * np.sign(influence[:, 0])
-            change = values(sample.reweighted(1 + direction))[0] - found[0]
+            change = values_in(sample.reweighted(1 + direction))[0] - values[0]
             if not np.isclose(direction @ influence[:, 0], change, rtol=0.1, atol=0):
                 yield InferenceWarning(
                     "influence is not the derivative of estimate under these sampling weights. "
                     "Pass unweighted rows to sample.firm_sums, or use se='bootstrap'."
                 )
 
-    def _check_columns(self, logs: Sequence[Column] = (), others: Sequence[Column] = ()) -> None:
-        """Check columns that the model reads beside its sample."""
-        self._read_warnings += read_numbers(self.panel, self.sample.rows, logs, others).warnings
+    # 5. The results
+
+    def _usual_solution(
+        self,
+        estimate: Estimate,
+        inference: Inference,
+        effects: Array | None = None,
+        shock: Array | None = None,
+    ) -> Solution:
+        """Split output, given what the controls add to it and any shock, and check the estimate."""
+        sample, production, series = self.sample, self._production(estimate), {}
+        if set(self.inputs) <= set(estimate.params):
+            effects = np.zeros(len(sample)) if effects is None else effects
+            series = split_output(sample, self.output, production, effects, shock)
+            if np.nanmax(np.abs(effects), initial=0) > 1e-10:
+                known = np.isfinite(series["productivity"])
+                series["period_effects"] = self._period_part(effects, known)
+        warnings = [*estimate.warnings]
+        if self._is_solved(estimate):
+            warnings += self._plausibility_warnings(estimate, production)
+            warnings += inference.bootstrap_warnings(len(estimate.params))
+        elif not any(isinstance(warning, ConvergenceWarning) for warning in warnings):
+            summary = f"{type(self).__name__} reached no solution."
+            warnings += [
+                ConvergenceWarning(summary, remedy="Check the data, or try a simpler model.")
+            ]
+        return Solution(series=series, warnings=tuple(warnings))
+
+    def _description(self, roles: Mapping[str, str], support: Support) -> Description:
+        return Description(
+            method=vars(type(self)).get("name") or type(self).__name__,
+            equations=self._equations(),
+            roles=roles,
+            output=self.output,
+            inputs=self.inputs,
+            nobs=len(self.sample),
+            n_firms=self.sample.n_firms,
+            lag=self.panel.describe_lag(),
+            dropped=dict(self.sample.dropped),
+            state=self.state,
+            support=support,
+        )
+
+    # What a method of ours supplies. If a user has written `estimate`, it may be bare numbers.
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        """Return what follows from the estimate."""
+        return self._usual_solution(estimate, inference)
+
+    def _diagnostics(
+        self, sample: Sample, estimate: Estimate, inference: Inference, cluster: Column
+    ) -> Diagnostics:
+        """Check that the elasticities are identified, and test the model's assumptions."""
+        return Diagnostics()
+
+    def _adjusted(self, estimate: Estimate, inference: Inference, draws: Array | None) -> Inference:
+        """Return the usual inference, or one that allows for a known bias."""
+        return inference
+
+    def _derived_columns(self) -> dict[Column, Array]:
+        """Return columns that the sample gets beside the user's."""
+        return {}
+
+    def _production(self, estimate: Estimate) -> Production:
+        """Evaluate the production function, which by default is Cobb-Douglas."""
+        elasticities = estimate.values(self.inputs)
+        return Production(self.sample.matrix(self.inputs) @ elasticities, elasticities[None])
+
+    def _plausibility_warnings(
+        self, estimate: Estimate, production: Production
+    ) -> Iterator[ProdfnWarning]:
+        return plausibility_warnings(self.inputs, estimate.values(self.inputs), production)
+
+    def _period_part(self, effects: Array, known: Mask) -> Array:
+        """Return the part of the controls' effects that is common to a period."""
+        raise NotImplementedError
+
+    def _equation_rows(self) -> Indices | None:
+        """Return the rows of the model's last equation; None for all."""
+        return None
+
+    def _firm_sizes(self, sample: Sample, influence: Array | None = None) -> Array:
+        """Return each firm's weight in that equation. One seen once may have none."""
+        if (rows := self._equation_rows()) is not None:
+            return sample.firm_weights_in(rows)
+        sizes = np.bincount(sample.firm, sample.weights)
+        is_own = influence is not None and "influence" in self._overrides
+        return sizes * np.any(influence, axis=1) if is_own else sizes
+
+    def _shock_errors(
+        self, sample: Sample, estimate: Estimate, influence: Array | None
+    ) -> ShockErrors | None:
+        """Return what the errors of mean markups need of a first stage, if there is one."""
+        return None
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from self.panel.warnings
@@ -461,28 +621,11 @@ class Estimator(ABC, Generic[ResultsType]):
     def _equations(self) -> tuple[str, ...]:
         return (f"{self.output} = {self._production_terms()} + productivity",)
 
-    def _roles(self) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
+        """Return the lines of a summary that describe the columns and the options."""
         roles = {"Output": (self.output,), "Free inputs": self.free, "State inputs": self.state}
         roles["Sampling weights"] = () if self.weights is None else (self.weights,)
         return {role: ", ".join(map(str, names)) for role, names in roles.items() if names}
-
-    def _option_roles(self, sample: Sample) -> dict[str, str]:
-        """Describe what `fit` was given."""
-        return {}
-
-    def _description(self, sample: Sample) -> Description:
-        return Description(
-            method=vars(type(self)).get("name") or type(self).__name__,
-            equations=self._equations(),
-            roles=self._roles() | self._option_roles(sample),
-            output=self.output,
-            inputs=self.inputs,
-            nobs=len(self.sample),
-            n_firms=self.sample.n_firms,
-            lag=self.panel.describe_lag(),
-            dropped=dict(self.sample.dropped),
-            state=self.state,
-        )
 
 
 def refuse_repeats(columns: Sequence[Column]) -> None:

@@ -1,7 +1,7 @@
 """Elasticities as shares of total cost."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +18,8 @@ from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import TINY_COST_SHARE
 from prodfn.core.types import Array, Column
 from prodfn.estimators.base import Estimator, refuse_repeats
-from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.results import Results
+from prodfn.estimators.solution import Estimate, Solution
 
 
 def read_costs(costs: Any) -> dict[Column, Column]:
@@ -41,22 +41,7 @@ def cost_unit_warnings(costs: Mapping[Column, Column], shares: Array) -> Iterato
         )
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _CostShareResults(Results, tag="cost_share_results"):
-    _keeps_shock = True
-    _is_from_output = False
-
-    def _scale(self) -> Inference:
-        # The shares sum to one by assumption, which rounding must not seem to test.
-        return Inference.without_errors(super()._scale().names, np.ones(1))
-
-
-class _Shares(Estimate):
-    def _results(self, model: Any, sample: Sample, **fields: Any) -> Results:
-        return _CostShareResults(**fields)
-
-
-class CostShares(Estimator[Results]):
+class CostShares(Estimator[Results], tag="cost_shares"):
     """Each input's elasticity as its total bill over all bills, with no regression.
 
     That holds if firms minimise cost under constant returns, and each input is at its best level
@@ -84,7 +69,6 @@ class CostShares(Estimator[Results]):
 
     name = "Cost shares"
     uses_lags = False
-    _kind = _Shares
 
     def __init__(
         self,
@@ -103,7 +87,7 @@ class CostShares(Estimator[Results]):
     @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Divide each input's total bill by that of all."""
-        return _Shares(params=dict(zip(self.inputs, self._shares(sample).tolist(), strict=True)))
+        return Estimate(params=dict(zip(self.inputs, self._shares(sample).tolist(), strict=True)))
 
     @hook
     def influence(self, sample: Sample, estimate: Estimate) -> Array:
@@ -121,14 +105,22 @@ class CostShares(Estimator[Results]):
         totals = sample.weights @ self._bills
         return totals / totals.sum()
 
-    def _firm_sizes(self, sample: Sample, estimate: Estimate, influence: Any) -> Array:
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        usual = self._usual_solution(estimate, inference)
+        if not np.isclose(estimate.values(self.inputs).sum(), 1):  # a user's own estimate
+            return usual
+        return replace(usual, fields={"_keeps_shock": True, "_is_from_output": False})
+
+    def _firm_sizes(self, sample: Sample, influence: Array | None = None) -> Array:
         return sample.firm_sums(self._bills.sum(axis=1))
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         yield from cost_unit_warnings(self.costs, self._shares(self.sample))
 
-    def _roles(self) -> dict[str, str]:
-        roles = {"Inputs" if x == "Free inputs" else x: y for x, y in super()._roles().items()}
+    def _roles(self, sample: Sample) -> dict[str, str]:
+        roles = {
+            "Inputs" if x == "Free inputs" else x: y for x, y in super()._roles(sample).items()
+        }
         costs = ", ".join(map(str, self.costs.values()))
         return roles | {"Costs": costs, "Assumes": "constant returns to scale"}

@@ -28,7 +28,7 @@ class Description(Stored, tag="description"):
     lag: str
     dropped: Mapping[str, int]
     state: tuple[Column, ...]
-    support: Support | None = None
+    support: Support
 
     def sample_facts(self) -> dict[str, str]:
         """Say which rows were used, and why the others were not."""
@@ -111,7 +111,6 @@ class Described(Estimates):
         raise NotImplementedError
 
     def _support(self) -> Support:
-        assert self._description.support is not None
         return self._description.support
 
     def _facts(self) -> dict[str, float]:

@@ -66,6 +66,13 @@ def far_statistics(
     return np.fmin(*statistics.reshape(2, -1))
 
 
+def input_errors(inputs: Sequence[Column], inference: Inference) -> Array | None:
+    """Return the inputs' standard errors, or None if some input has none to check."""
+    known = dict(zip(inference.names, inference.std_errors, strict=True))
+    errors = np.array([known.get(name, np.nan) for name in inputs])
+    return errors if (errors > 0).all() else None
+
+
 def from_pvalue(pvalue: float) -> float:
     """Put a test of no identification on the same scale, where weak means no rejection at 1%."""
     return float(min(WEAK * np.log(max(pvalue, 1e-300)) / np.log(REJECTION_LEVEL), REACH**2))
@@ -97,9 +104,11 @@ def identification_table(inputs: Sequence[Column], statistics: Array | None) -> 
 
 
 def weakness_warnings(
-    inputs: Sequence[Column], statistics: Array, other_remedy: str = ""
+    inputs: Sequence[Column], statistics: Array | None, other_remedy: str = ""
 ) -> Iterator[IdentificationWarning]:
     """Point out the inputs whose intervals cannot be trusted."""
+    if statistics is None:
+        return
     if weak := [name for name, x in zip(inputs, statistics, strict=True) if x < WEAK]:
         yield IdentificationWarning(
             f"The elasticity of {listing(weak)} is weakly identified, so its estimate may be "

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,37 +11,23 @@ from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import ProdfnWarning
 from prodfn.core.hooks import hook
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.identification import REACH
+from prodfn.estimators.identification import REACH, input_errors
 from prodfn.estimators.partially_linear import PartialFit, PartiallyLinear
 from prodfn.estimators.results import Results
-from prodfn.estimators.second_order import SecondOrder, TranslogEstimate, translog_slopes
+from prodfn.estimators.second_order import SecondOrder
+from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Regression(Estimate):
     fit: PartialFit
 
-    def _strength(self, model: "OLS", errors: Array) -> Array:
-        # The criterion of a regression is a parabola.
-        return np.full(len(errors), REACH**2)
 
-    def _equation_rows(self, model: "OLS") -> Indices | None:
-        if not model.controls.categories:
-            return None
-        # A row that has an effect to itself, as a firm seen once has, tells nothing of the slopes.
-        levels = (pd.factorize(model.sample[name])[0] for name in model.controls.categories)
-        shared = (np.bincount(codes)[codes] > 1 for codes in levels)
-        return np.flatnonzero(np.all([*shared], axis=0))
-
-    def _series(self, model: "OLS", sample: Sample) -> dict[str, Array]:
-        return self._split_output(model, self.fit.control_effects())
-
-
-class OLS(Estimator[Results]):
+class OLS(Estimator[Results], tag="ols"):
     """Least squares of log output on log inputs.
 
     It ignores that firms choose inputs knowing their productivity, so it is a baseline only.
@@ -72,7 +57,6 @@ class OLS(Estimator[Results]):
     """
 
     uses_lags = False
-    _kind = _Regression
 
     def __init__(
         self,
@@ -124,6 +108,27 @@ class OLS(Estimator[Results]):
         factor = (len(sample) - 1) / max(len(sample) - estimate.fit.projection.rank, 1)
         return np.sqrt(factor) * sample.firm_sums(estimate.fit.slope_influence())
 
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        if not isinstance(estimate, _Regression):
+            return self._usual_solution(estimate, inference)
+        return self._usual_solution(estimate, inference, estimate.fit.control_effects())
+
+    def _diagnostics(
+        self, sample: Sample, estimate: Estimate, inference: Inference, cluster: Column
+    ) -> Diagnostics:
+        if not isinstance(estimate, _Regression) or input_errors(self.inputs, inference) is None:
+            return Diagnostics()
+        # The criterion of a regression is a parabola.
+        return Diagnostics(np.full(len(self.inputs), REACH**2))
+
+    def _equation_rows(self) -> Indices | None:
+        if not self.controls.categories:
+            return None
+        # A row that has an effect to itself, as a firm seen once has, tells nothing of the slopes.
+        levels = (pd.factorize(self.sample[name])[0] for name in self.controls.categories)
+        shared = (np.bincount(codes)[codes] > 1 for codes in levels)
+        return np.flatnonzero(np.all([*shared], axis=0))
+
     def _period_part(self, effects: Array, known: Mask) -> Array:
         return self.controls.period_part(self.sample, effects, known)
 
@@ -135,22 +140,11 @@ class OLS(Estimator[Results]):
         controls = " + controls" if self.controls.stages else ""
         return (f"{self.output} = {self._production_terms()}{controls} + productivity",)
 
-    def _roles(self) -> dict[str, str]:
-        return super()._roles() | self.controls.roles(with_stages=False)
+    def _roles(self, sample: Sample) -> dict[str, str]:
+        return super()._roles(sample) | self.controls.roles(with_stages=False)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _TranslogRegressionResults(Results, tag="translog_regression_results"):
-    def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
-        return translog_slopes(self.inputs, self._series, name)
-
-
-class _TranslogRegression(TranslogEstimate, _Regression):
-    def _results(self, model: Any, sample: Sample, **fields: Any) -> Results:
-        return _TranslogRegressionResults(**fields)
-
-
-class TranslogOLS(SecondOrder, OLS):
+class TranslogOLS(SecondOrder[Results], OLS, tag="translog_ols"):
     """Least squares with all squares and products of the inputs: the baseline for `GNR`.
 
     `params` holds the mean elasticities, `auxiliary` the second-order coefficients, and
@@ -158,10 +152,8 @@ class TranslogOLS(SecondOrder, OLS):
 
     Parameters
     ----------
-    panel : Panel or pandas.DataFrame
-        The data. A frame needs a (firm, time) MultiIndex.
-    **specification
-        The columns and options of `OLS`.
+    panel, output, free, state, controls, categorical, weights
+        As in `OLS`.
 
     Examples
     --------
@@ -172,11 +164,6 @@ class TranslogOLS(SecondOrder, OLS):
     """
 
     name = "Translog OLS"
-    _kind, _bare_kind = _TranslogRegression, TranslogEstimate
-
-    def __init__(self, panel: Panel | pd.DataFrame, **specification: Any) -> None:
-        super().__init__(panel, **specification)
-        self._add_products()
 
     @hook
     def estimate(self, sample: Sample) -> Estimate:
@@ -184,7 +171,7 @@ class TranslogOLS(SecondOrder, OLS):
         fit = self._regression.fit(sample.weights)
         means = self._mean_elasticities(sample, np.array([*fit.slopes.values()]))
         others = {name: x for name, x in fit.slopes.items() if name not in means}
-        return _TranslogRegression(params=means, auxiliary=others, fit=fit)
+        return _Regression(params=means, auxiliary=others, fit=fit)
 
     @hook
     def influence(self, sample: Sample, estimate: _Regression) -> Array:
@@ -196,6 +183,3 @@ class TranslogOLS(SecondOrder, OLS):
     @property
     def _linear(self) -> list[Column]:
         return [*self.inputs, *self._products]
-
-    def _production_terms(self) -> str:
-        return f"{super()._production_terms()} + (squares and products)"

@@ -22,9 +22,6 @@ class PartiallyLinear:
     Φ holds the basis, which spans the constant, and the controls of the "proxy" stage.
     """
 
-    # The regression without weights. Models that release 1 pickled do not have it.
-    _plain: Projection | None = None
-
     def __init__(
         self,
         sample: Sample,
@@ -60,8 +57,7 @@ class PartiallyLinear:
 
         See :eq:`proxy-first-stage` and :eq:`proxy-partially-linear` in the manual.
         """
-        is_plain = self._plain is not None and (weights == 1).all()
-        projection = self._plain if self._plain and is_plain else Projection(self.design, weights)
+        projection = self._plain if (weights == 1).all() else Projection(self.design, weights)
         if not all(map(projection.identifies, self.slope_columns)):
             raise EstimationError("The regressors are collinear under these weights.")
         # Centring keeps the precision that a large mean of output would cost.
@@ -78,15 +74,13 @@ class PartiallyLinear:
     @property
     def is_small(self) -> bool:
         """Whether `fit_many` is quicker than as many fits."""
-        is_few = len(self.output) <= _FEW_ROWS and self.design.n_columns <= _FEW_COLUMNS
-        return is_few and self._plain is not None
+        return len(self.output) <= _FEW_ROWS and self.design.n_columns <= _FEW_COLUMNS
 
     def fit_many(self, weights: Array) -> tuple[Array, Array, Array, Mask]:
         """Return `fit`'s slopes, Φ and residuals, with a column for each column of weights.
 
         The mask marks those that hold. The other weights leave the regressors nearly collinear.
         """
-        assert self._plain is not None
         kept, mean = np.sort(self._plain.independent), self.output.mean()
         values = np.column_stack([self.design.to_array()[:, kept], self.output - mean])
         columns, nothing = full_exponents(values.shape[1], 1), np.empty((0, *weights.shape))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY
 from prodfn.report.summary import Summary, build_summary
+
+# A constant, plus a factor times the series of this name.
+Slope: TypeAlias = tuple[float, float, str]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,17 +52,18 @@ class Results(Coefficients, Described, tag="results"):
     k   0.06   0.08
     """
 
-    # The method has no output shock apart from productivity, so markups leave it in by default.
-    _keeps_shock: ClassVar[bool] = False
-    # The elasticities are read from output, so they are those of revenue if that is the output.
-    _is_from_output: ClassVar[bool] = True
-
     _description: Description
     _series: pd.DataFrame
     row_keys: RowKeys | None = None
     _strength: Array | None = None
     _shock_errors: ShockErrors | None = None
     _verdicts: tuple[Verdict, ...] = ()
+    # The method has no output shock apart from productivity, so markups leave it in by default.
+    _keeps_shock: bool = False
+    # The elasticities are read from output, so they are those of revenue if that is the output.
+    _is_from_output: bool = True
+    # Where elasticities differ by observation: their derivatives, by input and coefficient.
+    _slopes: Mapping[Column, Mapping[Column, Slope]] = field(default_factory=dict)
     # Why a series cannot be had.
     _refusals: Mapping[str, str] = field(default_factory=dict)
 
@@ -317,7 +321,9 @@ class Results(Coefficients, Described, tag="results"):
 
     def _scale(self) -> Inference:
         inputs = dict.fromkeys(self._description.inputs, 1.0)
-        return self._inference.combine({RETURNS_TO_SCALE: inputs})
+        scale = self._inference.combine({RETURNS_TO_SCALE: inputs})
+        # Cost shares sum to one by assumption, which rounding must not seem to test.
+        return scale if self._is_from_output else Inference.without_errors(scale.names, np.ones(1))
 
     def _covariance_root(self, names: list[Column]) -> Array:
         covariance = self._inference.combine({name: name for name in names}).covariance
@@ -344,8 +350,12 @@ class Results(Coefficients, Described, tag="results"):
 
     def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
         """Return the derivative of each row's elasticity in the coefficients that move it."""
-        slope = np.nan if "elasticity 0" in self._series else 1.0
-        return {name: slope + 0 * self._row_values("control_effects").to_numpy()}
+        usual = np.nan if "elasticity 0" in self._series else 1.0
+        slopes = self._slopes.get(name, {name: (usual, 0.0, "control_effects")})
+        return {
+            coefficient: constant + factor * self._row_values(series).to_numpy()
+            for coefficient, (constant, factor, series) in slopes.items()
+        }
 
     def _row_values(self, name: str) -> pd.Series:
         if name not in self._series:

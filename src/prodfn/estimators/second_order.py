@@ -1,58 +1,38 @@
 """The squares and products of a translog, whichever way it is estimated."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from prodfn.core.data.sample import Sample
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
-from prodfn.estimators.estimate import Estimate
+from prodfn.estimators.base import Estimator, ResultsType
+from prodfn.estimators.results import Slope
+from prodfn.estimators.solution import Estimate, Production, Solution
 
 
-def _product_name(inputs: Sequence[Column], i: int, j: int) -> str:
-    return f"{inputs[i]}^2" if i == j else f"{inputs[min(i, j)]}*{inputs[max(i, j)]}"
-
-
-def translog_slopes(
-    inputs: Sequence[Column], series: pd.DataFrame, name: Column
-) -> dict[Column, Array]:
-    """Return the derivative of each row's elasticity in the coefficients that move it."""
-    i, slopes = inputs.index(name), {name: 1 + 0 * series["centred 0"].to_numpy()}
-    for j in range(len(inputs)):
-        slopes[_product_name(inputs, i, j)] = (1 + (i == j)) * series[f"centred {j}"].to_numpy()
-    return slopes
-
-
-class TranslogEstimate(Estimate):
-    """An estimate whose elasticities differ by row."""
-
-    def _technology(self, model: Any) -> tuple[Array, Array]:
-        (linear, slopes), second = super()._technology(model), self.values(model._products)
-        output = linear + model._multiplied(model._centred) @ second
-        return output, slopes + model._centred @ model._curvature(second)
-
-    def _series(self, model: Any, sample: Sample) -> dict[str, Array]:
-        centred = {f"centred {j}": column for j, column in enumerate(model._centred.T)}
-        return super()._series(model, sample) | centred
-
-
-class SecondOrder:
+class SecondOrder(Estimator[ResultsType]):
     """Gives an estimator's sample the squares and products of its inputs, from their means."""
 
-    sample: Sample
-    inputs: tuple[Column, ...]
+    @cached_property
+    def _centred(self) -> Array:
+        values = self.sample.matrix(self.inputs)
+        return values - self.sample.mean(values)
 
-    def _add_products(self) -> None:
-        values, inputs = self.sample.matrix(self.inputs), self.inputs
-        self._centred = values - self.sample.mean(values)
-        self._pairs = list(combinations_with_replacement(range(len(inputs)), 2))
-        self._products: list[Column] = [_product_name(inputs, *pair) for pair in self._pairs]
-        columns = dict(zip(self._products, self._multiplied(self._centred).T, strict=True))
-        self.sample = replace(self.sample, columns={**self.sample.columns, **columns})
+    @cached_property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(combinations_with_replacement(range(len(self.inputs)), 2))
+
+    @property
+    def _products(self) -> list[Column]:
+        names = self.inputs
+        return [f"{names[i]}^2" if i == j else f"{names[i]}*{names[j]}" for i, j in self._pairs]
+
+    def _derived_columns(self) -> dict[Column, Array]:
+        return dict(zip(self._products, self._multiplied(self._centred).T, strict=True))
 
     def _multiplied(self, values: Array) -> Array:
         return np.array([values[:, i] * values[:, j] for i, j in self._pairs]).T
@@ -65,9 +45,31 @@ class SecondOrder:
     def _mean_elasticities(self, sample: Sample, coefficients: Array) -> dict[Column, float]:
         """Move the first-order coefficients to the means under a draw's weights."""
         size, shift = len(self.inputs), sample.mean(self._centred)
-        second = self._curvature(coefficients[size : size + len(self._products)])
+        second = self._curvature(coefficients[size : size + len(self._pairs)])
         return dict(zip(self.inputs, (coefficients[:size] + shift @ second).tolist(), strict=True))
 
     def _through_means(self, sample: Sample, second: Array) -> Array:
         """Return firms' influence on the mean elasticities through the means of the inputs."""
         return sample.firm_sums(self._centred) / len(sample) @ self._curvature(second)
+
+    def _production(self, estimate: Estimate) -> Production:
+        linear, second = super()._production(estimate), estimate.values(self._products)
+        return Production(
+            linear.output + self._multiplied(self._centred) @ second,
+            linear.elasticities + self._centred @ self._curvature(second),
+        )
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        usual = super()._solution(sample, estimate, inference)
+        centred = {f"centred {j}": column for j, column in enumerate(self._centred.T)}
+        slopes: dict[Column, dict[Column, Slope]] = {
+            name: {name: (1.0, 0.0, "centred 0")} for name in self.inputs
+        }
+        for (i, j), product in zip(self._pairs, self._products, strict=True):
+            slopes[self.inputs[i]][product] = 0.0, 1.0 + (i == j), f"centred {j}"
+            slopes[self.inputs[j]][product] = 0.0, 1.0 + (i == j), f"centred {i}"
+        fields = {**usual.fields, "_slopes": slopes}
+        return replace(usual, series={**usual.series, **centred}, fields=fields)
+
+    def _production_terms(self) -> str:
+        return f"{super()._production_terms()} + (squares and products)"

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import ProdfnWarning
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 
@@ -28,9 +26,6 @@ class Verdict(Stored, tag="verdict"):
     pvalue: float = np.nan
     estimates: Array | float = np.nan
     errors: Array | float = np.nan
-
-
-Tested: TypeAlias = tuple[tuple[Verdict, ...], tuple[ProdfnWarning, ...]]
 
 
 def assumptions_table(inputs: Sequence[Column], verdicts: Sequence[Verdict]) -> pd.DataFrame:

@@ -188,6 +188,14 @@ class Sample(Stored, tag="sample"):
         """Return the same rows with other firm weights."""
         return replace(self, firm_weights=firm_weights)
 
+    def with_columns(self, columns: Mapping[Column, Array]) -> Self:
+        """Return the same rows with more columns."""
+        return replace(self, columns={**self.columns, **columns})
+
+    def firm_weights_in(self, rows: Indices) -> Array:
+        """Return each firm's total weight in some rows."""
+        return np.bincount(self.firm[rows], self.weights[rows], self.n_firms)
+
     def of_firms(self, firms: Indices) -> Self:
         """Return the rows of these firms, numbered afresh, so that one listed twice is two."""
         sizes = np.diff(self.first_rows, append=len(self))[firms]

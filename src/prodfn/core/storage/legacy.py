@@ -19,6 +19,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from prodfn.core.errors import IdentificationWarning
 from prodfn.core.storage.stored import MIGRATIONS, Stored, class_of
 
 Fields: TypeAlias = dict[str, Any]
@@ -46,18 +47,39 @@ class _Record:
         vars(self).update(_fields_of(state))
 
 
+class _Merged:
+    """Stands for a class that has merged into another, and becomes that one once it is filled."""
+
+    tag: str
+    added: Fields
+
+    def __setstate__(self, state: Fields) -> None:
+        kind, added = class_of(self.tag), self.added
+        self.__class__ = kind
+        kind.__setstate__(self, _fields_of(state) | added)
+
+
+# What each of those classes stood for.
+_MERGED: dict[str, Fields] = {
+    "QuasiResults": {"_keeps_shock": True},
+    "_CostShareResults": {"_keeps_shock": True, "_is_from_output": False},
+}
+
+
 def _released(module: str, name: str) -> Any:
     if name not in (names := _released_names().get(module, {})):
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     if (home := names[name]) is None:
         return _Record
+    if name in _MERGED:
+        return type(name, (_Merged,), {"tag": home, "added": _MERGED[name]})
     return pkgutil.resolve_name(home) if ":" in home else class_of(home)
 
 
 class _GoneModules(MetaPathFinder, Loader):
     """Stands in for a released module or folder that Python's own finders no longer find."""
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         if name.startswith("prodfn.") and any(
             f"{module}.".startswith(f"{name}.") for module in _released_names()
         ):
@@ -151,7 +173,7 @@ def _description(fields: Fields) -> Fields:
 @_migrates("results")
 def _results(fields: Fields) -> Fields:
     """Find the period effects, where only the sum of all the controls' effects was kept."""
-    fields = {"_refusals": {}} | fields
+    fields = {"_refusals": {}, "_slopes": _slopes(fields)} | fields
     series, description, keys = fields["_series"], fields["_description"], fields.get("row_keys")
     time = description.lag.partition(" in ")[2].partition(" (")[0].partition(", read as")[0]
     time = time if keys is None else keys.names[-1]
@@ -179,9 +201,112 @@ def _results(fields: Fields) -> Fields:
     return fields | {"_series": series.assign(period_effects=effects.to_numpy())}
 
 
+def _slopes(fields: Fields) -> Fields:
+    """Return the derivatives of the elasticities, for which a translog had a class of its own."""
+    inputs, slopes = fields["_description"].inputs, dict[Any, Any]()
+    for i, name in enumerate(inputs if "centred 0" in fields["_series"] else ()):
+        slopes[name] = {name: (1.0, 0.0, "centred 0")}
+        for j in range(len(inputs)):
+            product = f"{name}^2" if i == j else f"{inputs[min(i, j)]}*{inputs[max(i, j)]}"
+            slopes[name][product] = 0.0, 1.0 + (i == j), f"centred {j}"
+    return slopes
+
+
+@_migrates("labour_augmenting_results")
+def _labour_augmenting_results(fields: Fields) -> Fields:
+    labour, materials, *states = fields["_description"].inputs
+    slopes = {name: {name: (1.0, 0.0, "share")} for name in states}
+    slopes[labour] = {"flexible returns": (1.0, -1.0, "share")}
+    slopes[materials] = {"flexible returns": (0.0, 1.0, "share")}
+    return fields | {"_slopes": slopes, "_keeps_shock": True}
+
+
 @_migrates("proxy_results")
 def _proxy_results(fields: Fields) -> Fields:
     return {"takes_prices": fields["_description"].method == "Gandhi-Navarro-Rivers"} | fields
+
+
+# Models
+
+# Old models kept what a fit had built. Those caches, and what is now derived, are dropped.
+_CACHES = (
+    *(
+        "_basis_columns",
+        "_bills",
+        "_capital",
+        "_centred",
+        "_early_inputs",
+        "_estimate",
+        "_function",
+    ),
+    *("_first_regression", "_hooks", "_is_twin", "_kind", "_late_inputs", "_layout", "_mean"),
+    *(
+        "_mean_estimate",
+        "_own_layout",
+        "_pairs",
+        "_point",
+        "_polynomial_law",
+        "_printed",
+        "_probit",
+    ),
+    *("_products", "_record", "_regression", "_regression_beside_effects", "_stacked", "_system"),
+    "_widening",
+)
+
+
+@_migrates("estimator")
+def _estimator(fields: Fields) -> Fields:
+    added = {"weights": None, "_numbers": (), "_read_warnings": (), "_arguments": None}
+    return added | _without(fields, *_CACHES)
+
+
+_BEST_FIT = IdentificationWarning(
+    "This model was stored with choose='best_fit', which is gone, so the usual rule chose among "
+    "its solutions.",
+    remedy="To have another row of `roots`, build the model with near=.",
+)
+
+
+@_migrates("proxy_options")
+def _proxy_options(fields: Fields) -> Fields:
+    proxies = (fields["proxy"], *fields.get("more_proxies", ()))
+    added = {"proxies": proxies, "other_states": (), "time_varying": False}
+    return added | _without(fields, "proxy", "more_proxies")
+
+
+@_migrates("proxy_specification")
+def _proxy_specification(fields: Fields) -> Fields:
+    options = dict(vars(fields["options"]))
+    fields = fields | {"options": _built("proxy_options", **_without(options, "choose"))}
+    return _without_choose(fields, options.get("choose"))
+
+
+@_migrates("gnr")
+def _gnr(fields: Fields) -> Fields:
+    controls = _built("controls", stages={}, categories=frozenset())
+    added = {"controls": controls, "motion_variables": (), "near": None, "extra_terms": ()}
+    return _without_choose(added | fields, fields.get("choose"))
+
+
+def _without_choose(fields: Fields, rule: str | None) -> Fields:
+    warnings = (*fields["_read_warnings"], *[_BEST_FIT] * (rule == "best_fit"))
+    return _without(fields, "choose") | {"_read_warnings": warnings}
+
+
+@_migrates("quantile_estimator")
+def _quantile_estimator(fields: Fields) -> Fields:
+    return _without(fields, "_columns")
+
+
+@_migrates("dynamic_options")
+def _dynamic_options(fields: Fields) -> Fields:
+    return {"predetermined": (), "controls": (), "instruments": (), "centre": False} | fields
+
+
+# Each model keeps the standard errors that it had.
+_migrates("blundell_bond")(lambda fields: {"allow_for_bias": False} | fields)
+_migrates("wooldridge")(lambda fields: {"allow_for_bias": True, "variant": "system"} | fields)
+_migrates("revenue")(lambda fields: {"_labour_share": np.nan} | fields)
 
 
 # Analysis

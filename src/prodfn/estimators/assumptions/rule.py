@@ -15,8 +15,8 @@ from prodfn.core.types import Array, Column
 from prodfn.estimators.assumptions.scores import Outcome
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.gmm.roots import describe_point
-from prodfn.estimators.inference import ErrorOptions
-from prodfn.estimators.verdicts import Tested, Verdict
+from prodfn.estimators.solution import Diagnostics
+from prodfn.estimators.verdicts import Verdict
 
 # The peak of a fit and a second one together. Beyond memory, the second is only named.
 _FLOATS_A_ROW = 170
@@ -44,13 +44,13 @@ class Judge:
     cluster: Column
 
     @classmethod
-    def of(cls, inputs: Sequence[Column], inference: Inference, errors: ErrorOptions) -> "Judge":
+    def of(cls, inputs: Sequence[Column], inference: Inference, cluster: Column) -> "Judge":
         """Read a fit, whose elasticities come first."""
         size = len(inputs)
         spread = np.sqrt(np.nan_to_num(inference.covariance.diagonal()[:size]))
-        return cls(inputs, inference.values[:size], spread, errors.cluster)
+        return cls(inputs, inference.values[:size], spread, cluster)
 
-    def __call__(self, trials: dict[str, Challenge], more: Iterable[str] = ()) -> Tested:
+    def __call__(self, trials: dict[str, Challenge], more: Iterable[str] = ()) -> Diagnostics:
         """Return the verdicts, and one warning for those that matter and any `more` doubts."""
         verdicts = tuple(self._verdict(name, trial) for name, trial in trials.items())
         doubts, sentences = [x for x in verdicts if x.word == "matters"], []
@@ -64,7 +64,7 @@ class Judge:
                 "the estimates side by side. See `assumptions`.",
             ]
         text = " ".join([*sentences, *more])
-        return verdicts, (IdentificationWarning(text),) if text else ()
+        return Diagnostics(None, verdicts, (IdentificationWarning(text),) if text else ())
 
     def refit(self, models: Callable[[], Sequence[Estimator[Any]]] | None) -> tuple[Array, Array]:
         """Return the mean elasticities of some models, and their errors; NaN for none."""
@@ -76,14 +76,8 @@ class Judge:
 
     def _fitted(self, model: Estimator[Any]) -> tuple[Array, Array]:
         check_memory(_FLOATS_A_ROW * len(model.sample), "A second fit", "")
-        found = model._as_estimate(model.estimate(sample := model._sample_for(None)))
-        estimates = found.values(self.inputs) * (1.0 if found.converged else np.nan)
-        options = ErrorOptions("analytic" if model._has_analytic_errors() else None, self.cluster)
-        with suppress(ProdfnError, np.linalg.LinAlgError):
-            sample = model._sample_for(self.cluster)
-            variances = model._inference(sample, found, options).covariance.diagonal()
-            return estimates, np.sqrt(variances[: len(estimates)])
-        return estimates, estimates * np.nan
+        inference, size = model._refit(self.cluster), len(self.inputs)
+        return inference.values[:size], np.sqrt(inference.covariance.diagonal()[:size])
 
     def _verdict(self, name: str, trial: Challenge) -> Verdict:
         if isinstance(trial.test, str):

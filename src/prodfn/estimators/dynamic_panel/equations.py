@@ -12,6 +12,7 @@ import scipy
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.numerics.regression import scale_rows
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices
 
 # For each entry of some instruments: its equation, the key of its column, and its value.
@@ -20,7 +21,7 @@ _KEPT = 5_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class DynamicOptions:
+class DynamicOptions(Stored, tag="dynamic_options"):
     """`BlundellBond` describes the fields."""
 
     system: bool
@@ -30,10 +31,10 @@ class DynamicOptions:
     period_effects: bool
     steps: int
     weighting: str
-    predetermined: tuple[Column, ...] = ()
-    controls: tuple[Column, ...] = ()
-    instruments: tuple[Lag, ...] = ()
-    centre: bool = False
+    predetermined: tuple[Column, ...]
+    controls: tuple[Column, ...]
+    instruments: tuple[Lag, ...]
+    centre: bool
 
 
 class Equations:

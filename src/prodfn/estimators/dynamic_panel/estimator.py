@@ -1,17 +1,16 @@
 """Blundell and Bond's (2000) estimator of a production function."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core import hooks
 from prodfn.core.arguments import as_columns, check_choice, check_flag, check_integer
 from prodfn.core.data.columns import varies_within
 from prodfn.core.data.lags import check_enough_lags
@@ -54,13 +53,11 @@ from prodfn.estimators.dynamic_panel.common_factor import (
 from prodfn.estimators.dynamic_panel.equations import DynamicOptions, Equations
 from prodfn.estimators.dynamic_panel.linear_gmm import LinearGMM, Unidentified
 from prodfn.estimators.dynamic_panel.results import UNRESTRICTED, BlundellBondResults
-from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, check_testable, whitened_s
 from prodfn.estimators.gmm.roots import describe_point, j_warnings
 from prodfn.estimators.gmm.search import Solutions
 from prodfn.estimators.identification import allowing_for, from_bias, from_pvalue
-from prodfn.estimators.inference import ErrorOptions
-from prodfn.estimators.verdicts import Tested
+from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution
 
 _PERSISTENCE = "persistence"
 # In simulations the bias is about this times the part that comes from each firm's own errors.
@@ -92,10 +89,6 @@ class _DynamicEstimate(Estimate):
             "_serial_correlation": tuple((n, test) for n, test in serial if test is not None),
         }
 
-    def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
-        yield from super()._checks(model, sample, inference)
-        yield from _test_warnings(self, model)
-
     @cached_property
     def bias(self) -> Array:
         """The bias from many instruments, in each coefficient under the common factor."""
@@ -104,70 +97,8 @@ class _DynamicEstimate(Estimate):
             bias, -restricted_slopes(minima.search.points[0]), minima.weight_roots[0]
         )
 
-    def _inference(self, model: "BlundellBond", usual: Inference, draws: Array | None) -> Inference:
-        if not model._widens(usual):
-            return usual
-        # `bias` is smallest just where an estimate is farthest off, and this gap is largest there.
-        if (few := self.collapsed(model)) is None:
-            return allowing_for(self.bias[: len(model.inputs)], usual)
-        gap = self.values(model.inputs) - few.values(model.inputs)
-        return allowing_for(_BEYOND_COLLAPSED * gap, usual)
 
-    def collapsed(self, model: "BlundellBond") -> "_DynamicEstimate | None":
-        """Return the estimate with one instrument for each lag, if this one has more."""
-        return None if model.options.collapse else self._refitted(model, collapse=True)
-
-    def _refitted(self, model: "BlundellBond", **changes: Any) -> "_DynamicEstimate | None":
-        twin, sample = copy.copy(model), self.gmm.sample
-        twin.options = replace(model.options, **changes)
-        with suppress(DataError, EstimationError, np.linalg.LinAlgError):
-            twin._stacked = Equations(sample, [*model._regressors, model.output], twin.options)
-            found = twin.estimate(sample)
-            return found if isinstance(found, _DynamicEstimate) and found.converged else None
-        return None
-
-    def _identification(self, model: "BlundellBond", sample: Sample, inference: Inference) -> Array:
-        """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
-        size, test = len(model.inputs), self.tests["rank_test"]
-        errors = np.sqrt(inference.covariance.diagonal()[:size])
-        allowed = np.maximum(errors, model._widens(inference) * LARGE_BIAS / HARMFUL_BIAS)
-        own = from_bias(self.bias[:size], allowed, HARMFUL_BIAS)
-        return np.minimum(own, from_pvalue(test.pvalue if test else 0.0))
-
-    def _tested(
-        self, model: "BlundellBond", sample: Sample, inference: Inference, errors: ErrorOptions
-    ) -> Tested | None:
-        """Point out an estimate that centring the instruments would move."""
-        options, size = model.options, len(model.inputs)
-        is_balanced = len(sample) == sample.n_firms * (sample.periods.max() + 1)
-        if options.centre or (is_balanced and options.period_effects and not options.collapse):
-            return None
-        if (centred := self._refitted(model, centre=True)) is None:
-            return None
-        other, spread = centred.values(model.inputs), inference.covariance.diagonal()[:size] ** 0.5
-        if not (move := np.max(abs(other - self.values(model.inputs)) / spread)) > UNIT_MOVE:
-            return None
-        text = (
-            "The estimate depends on the units of the data, since levels and the zeros for "
-            "missing lags are instruments. centre=True frees it of them, and moves it by "
-            f"{move:.1f} standard errors, to {describe_point(model.inputs, other)}."
-        )
-        return (), (IdentificationWarning(text),)
-
-    def _series(self, model: "BlundellBond", sample: Sample) -> dict[str, Array]:
-        names = model._regressors[len(model.inputs) :]
-        effects = sample.matrix(names) @ self.values(names)
-        return self._split_output(model, effects - sample.mean(effects))
-
-    def _results(self, model: "BlundellBond", sample: Sample, **fields: Any) -> Any:
-        minima = self.minima.search
-        roots = pd.DataFrame(minima.points, columns=[*model._regressors, _PERSISTENCE])
-        roots.insert(roots.shape[1], "criterion", minima.criterion, allow_duplicates=True)
-        size = model._stacked.instruments.shape[1]
-        return BlundellBondResults(**fields, **self.tests, n_instruments=size, _roots=roots)
-
-
-class BlundellBond(RobustEstimator[BlundellBondResults]):
+class BlundellBond(RobustEstimator[BlundellBondResults], tag="blundell_bond"):
     """Dynamic panel GMM, which needs no proxy and allows for a fixed effect of each firm.
 
     The model is y = β·x + period effect + firm effect + v + measurement error, with
@@ -229,9 +160,6 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     """
 
     name = "Blundell-Bond"
-    # Models that earlier releases pickled keep their errors.
-    allow_for_bias = False
-    _kind = _DynamicEstimate
     _weakness_remedy = ", or use fewer instruments with collapse=True"
 
     def __init__(
@@ -299,7 +227,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     def estimate(self, sample: Sample) -> Estimate:
         """Run GMM on the dynamic equation, and impose the common factor."""
         reason = "its equations are fixed. Subclass GMMEstimator"
-        hooks.refuse_unused(self, reason, "moments", "instruments", "law_of_motion", "first_stage")
+        self._overrides.refuse(reason, "moments", "instruments", "law_of_motion", "first_stage")
         unrestricted, root = self._unrestricted(gmm := self._solved(sample))
         (minima,) = minimum_distance(unrestricted[None], root[None])
         if not len(minima.weight_roots):
@@ -309,7 +237,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
     @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
         """Run GMM in each draw, and impose the common factor on all of them together."""
-        solved, draws = {}, [Estimate(params={}, converged=False)] * len(samples)
+        solved, draws = {}, [FAILED] * len(samples)
         for i, sample in enumerate(samples):
             with suppress(EstimationError, np.linalg.LinAlgError):
                 solved[i] = self._unrestricted(LinearGMM(self._stacked, sample))
@@ -329,6 +257,75 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         on_params = gmm_influence(on_slopes, -slopes, minima.weight_roots[0])
         on_params = np.insert(on_params[:, :-1], len(self.inputs), on_params[:, -1], axis=1)
         return np.hstack([on_params, on_slopes]) * np.sqrt(1 - 1 / sample.n_firms)
+
+    def _adjusted(self, estimate: Estimate, inference: Inference, draws: Array | None) -> Inference:
+        if not (isinstance(estimate, _DynamicEstimate) and self._widens(inference)):
+            return inference
+        # `bias` is smallest just where an estimate is farthest off, and this gap is largest there.
+        if (few := self._collapsed(estimate)) is None:
+            return allowing_for(estimate.bias[: len(self.inputs)], inference)
+        gap = estimate.values(self.inputs) - few.values(self.inputs)
+        return allowing_for(_BEYOND_COLLAPSED * gap, inference)
+
+    def _collapsed(self, estimate: _DynamicEstimate) -> _DynamicEstimate | None:
+        """Return the estimate with one instrument for each lag, if this one has more."""
+        return None if self.options.collapse else self._refitted(estimate, collapse=True)
+
+    def _refitted(self, estimate: _DynamicEstimate, **changes: Any) -> _DynamicEstimate | None:
+        twin, sample = copy.copy(self), estimate.gmm.sample
+        twin.options, twin.sample = replace(self.options, **changes), sample
+        with suppress(DataError, EstimationError, np.linalg.LinAlgError):
+            other = twin.estimate(sample)
+            return other if isinstance(other, _DynamicEstimate) and other.converged else None
+        return None
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        if not isinstance(estimate, _DynamicEstimate):
+            return self._usual_solution(estimate, inference)
+        names, minima = self._regressors[len(self.inputs) :], estimate.minima.search
+        effects = sample.matrix(names) @ estimate.values(names)
+        usual = self._usual_solution(estimate, inference, effects - sample.mean(effects))
+        roots = pd.DataFrame(minima.points, columns=[*self._regressors, _PERSISTENCE])
+        roots.insert(roots.shape[1], "criterion", minima.criterion, allow_duplicates=True)
+        fields = {"n_instruments": self._stacked.instruments.shape[1], "_roots": roots}
+        return replace(
+            usual,
+            warnings=(
+                *usual.warnings,
+                *_test_warnings(estimate, partial(self._collapsed, estimate)),
+            ),
+            results=BlundellBondResults,
+            fields=estimate.tests | fields,
+        )
+
+    def _diagnostics(
+        self, sample: Sample, estimate: Estimate, inference: Inference, cluster: Column
+    ) -> Diagnostics:
+        """Take the worse of the rank test, which bears on all inputs, and each one's own bias."""
+        if not isinstance(estimate, _DynamicEstimate):
+            return Diagnostics()
+        size, test = len(self.inputs), estimate.tests["rank_test"]
+        errors = np.sqrt(inference.covariance.diagonal()[:size])
+        allowed = np.maximum(errors, self._widens(inference) * LARGE_BIAS / HARMFUL_BIAS)
+        own = from_bias(estimate.bias[:size], allowed, HARMFUL_BIAS)
+        identification = np.minimum(own, from_pvalue(test.pvalue if test else 0.0))
+        return Diagnostics(identification, warnings=tuple(self._unit_warnings(estimate, errors)))
+
+    def _unit_warnings(self, estimate: _DynamicEstimate, errors: Array) -> Iterator[ProdfnWarning]:
+        """Point out an estimate that centring the instruments would move."""
+        options, sample = self.options, self.sample
+        is_balanced = len(sample) == sample.n_firms * (sample.periods.max() + 1)
+        if options.centre or (is_balanced and options.period_effects and not options.collapse):
+            return
+        if (centred := self._refitted(estimate, centre=True)) is None:
+            return
+        other = centred.values(self.inputs)
+        if (move := np.max(abs(other - estimate.values(self.inputs)) / errors)) > UNIT_MOVE:
+            yield IdentificationWarning(
+                "The estimate depends on the units of the data, since levels and the zeros for "
+                "missing lags are instruments. centre=True frees it of them, and moves it by "
+                f"{move:.1f} standard errors, to {describe_point(self.inputs, other)}."
+            )
 
     @property
     def _regressors(self) -> list[Column]:
@@ -435,7 +432,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
             "v[t] = persistence*v[t-1] + innovation",
         )
 
-    def _roles(self) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
         options, stacked = self.options, self._stacked
         sizes = len(stacked.differenced), len(stacked.in_levels)
         kind = "system" if options.system else "difference"
@@ -446,7 +443,7 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         named["Outside instruments"] = options.instruments
         others = {role: ", ".join(map(str, names)) for role, names in named.items() if names}
         return (
-            super()._roles()
+            super()._roles(sample)
             | others
             | {
                 "Method": f"{kind} GMM in {steps}; first weighting {options.weighting}",
@@ -458,14 +455,16 @@ class BlundellBond(RobustEstimator[BlundellBondResults]):
         )
 
 
-def _test_warnings(estimate: _DynamicEstimate, model: BlundellBond) -> Iterator[ProdfnWarning]:
-    tests, sample, options = estimate.tests, estimate.gmm.sample, model.options
+def _test_warnings(
+    estimate: _DynamicEstimate, collapsed: Callable[[], _DynamicEstimate | None]
+) -> Iterator[ProdfnWarning]:
+    tests, sample, options = estimate.tests, estimate.gmm.sample, estimate.gmm.equations.options
 
     def rejects(test: Any) -> bool:
         return test is not None and test.pvalue < REJECTION_LEVEL
 
     def is_confirmed() -> bool:
-        few = estimate.collapsed(model)
+        few = collapsed()
         test = few and few.gmm.difference_in_hansen()
         return not test or test.pvalue < CONFIRMING_LEVEL
 

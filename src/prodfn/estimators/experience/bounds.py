@@ -201,7 +201,9 @@ class Bounds(Stored, Summarized, tag="bounds"):
     def summary(self) -> Summary:
         """Describe the box, the bounds with their points, and the paper's highlighted cases."""
         (low_delta, low_beta), (high_delta, high_beta) = self._box
-        described = self._model._description(self._model.sample)
+        described = self._model._description(
+            self._model._roles(self._model.sample), self._support()
+        )
         facts = {
             **described.roles,
             **described.sample_facts(),

@@ -9,6 +9,7 @@ import numpy as np
 from prodfn.core.data.sample import Sample
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.numerics.chebyshev import enough_nodes
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.experience.counterfactual import Replay
@@ -17,7 +18,7 @@ from prodfn.estimators.experience.stock import OutputHistories
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ExperienceData:
+class ExperienceData(Stored, tag="experience_data"):
     """The sample with its histories of output. Only the `chosen` rows enter an estimate."""
 
     sample: Sample

@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from prodfn.core import hooks
 from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column
@@ -16,7 +15,7 @@ from prodfn.estimators.experience.model import ExperienceModel
 from prodfn.estimators.experience.point import Statistic
 
 
-class Experience(ExperienceModel):
+class Experience(ExperienceModel, tag="experience"):
     """Flynn's (2019) production function, q = θ_v·v + θ_k·k + θ_s·s + a.
 
     Experience grows with output, S_t = δ·S_{t-1} + Q_{t-1}, and price-taking firms know it. The
@@ -209,7 +208,8 @@ class Experience(ExperienceModel):
         return learning_rates(self, point, by=by, window=window, **job)
 
     def _box(self, persistence: Any, discount: Any) -> Array:
-        if hooks.overrides(self, "estimate"):
+        self._resolve_overrides()
+        if "estimate" in self._overrides:
             raise SpecificationError(
                 f"{type(self).__name__} defines estimate, but the search over a box solves the "
                 "built-in moments. Call fit at each point instead."

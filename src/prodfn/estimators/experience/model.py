@@ -25,12 +25,12 @@ from prodfn.core.data.trends import trend
 from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, SpecificationError, collecting
 from prodfn.core.hooks import hook
 from prodfn.core.numerics.differences import central_differences
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.thresholds import HIGHEST_LEARNING_SHARE, INFLATION, TOTAL_INFLATION
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.experience.data import ExperienceData
 from prodfn.estimators.experience.diagnosis import BackcastWarning, Diagnosis, backcast_warnings
 from prodfn.estimators.experience.gmm import MomentEstimator
@@ -41,8 +41,9 @@ from prodfn.estimators.experience.rejection import BoxTests
 from prodfn.estimators.experience.results import ExperienceResults
 from prodfn.estimators.experience.stock import OutputHistories
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable
-from prodfn.estimators.identification import from_f_statistic
+from prodfn.estimators.identification import from_f_statistic, input_errors
 from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,32 +69,11 @@ def _assumed(sample: Sample) -> _Assumptions:
 class _ExperienceEstimate(Estimate):
     diagnosis: Diagnosis | None = None
 
-    def _strength(self, model: Any, errors: Array) -> Array:
-        # The Euler equation ties the elasticities together, so one instrument serves them all.
-        found = self.diagnosis
-        return np.full(len(errors), from_f_statistic(found.strength) if found else np.nan)
-
-    def _series(self, model: "ExperienceModel", sample: Sample) -> dict[str, Array]:
-        theta = self.values(model.parameters)
-        return model._data.series_at(theta, _assumed(sample).persistence, sample)
-
-    def _results(self, model: "ExperienceModel", sample: Sample, **fields: Any) -> Any:
-        return ExperienceResults(
-            **fields,
-            persistence=_assumed(sample).persistence,
-            discount=_assumed(sample).discount,
-            instrument_strength=self.diagnosis.strength if self.diagnosis else np.nan,
-            j_test=self.diagnosis.j_test if self.diagnosis else None,
-            n_pairs=model._data.pair_rows.shape[1],
-            _replay=model._data.replay,
-        )
-
 
 class ExperienceModel(RobustEstimator[ExperienceResults]):
     """All of `Experience` that concerns one point of the box."""
 
     name = "Elasticity of experience"
-    _kind = _bare_kind = _ExperienceEstimate
 
     def __init__(
         self,
@@ -216,6 +196,12 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         model._use(replace(self._data, chosen=chosen))
         return model
 
+    def replace(self, panel: Panel | pd.DataFrame | None = None, **options: Any) -> Self:
+        """Return the same model with other options or data, as `Estimator.replace` does."""
+        if not self._data.chosen.all():
+            raise SpecificationError("Call replace on the whole model, and then subset.")
+        return super().replace(panel, **options)
+
     @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Estimate at the persistence and discount factor that `fit` was given."""
@@ -259,6 +245,32 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         return np.column_stack(
             [on_theta, on_theta @ slopes, on_theta[:, 0] * mean + theta[0] * on_share]
         )
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        assumed, diagnosis = _assumed(sample), getattr(estimate, "diagnosis", None)
+        theta = estimate.values(self.parameters)
+        return replace(
+            self._usual_solution(estimate, inference),
+            series=self._data.series_at(theta, assumed.persistence, sample),
+            results=ExperienceResults,
+            fields={
+                "persistence": assumed.persistence,
+                "discount": assumed.discount,
+                "instrument_strength": diagnosis.strength if diagnosis else np.nan,
+                "j_test": diagnosis.j_test if diagnosis else None,
+                "n_pairs": self._data.pair_rows.shape[1],
+                "_replay": self._data.replay,
+            },
+        )
+
+    def _diagnostics(
+        self, sample: Sample, estimate: Estimate, inference: Inference, cluster: Column
+    ) -> Diagnostics:
+        diagnosis = getattr(estimate, "diagnosis", None)
+        if diagnosis is None or input_errors(self.inputs, inference) is None:
+            return Diagnostics()
+        # The Euler equation ties the elasticities together, so one instrument serves them all.
+        return Diagnostics(np.full(len(self.inputs), from_f_statistic(diagnosis.strength)))
 
     def _equation_rows(self) -> Indices:
         return self._data.pair_rows[1]
@@ -321,6 +333,7 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         """Return the model on a panel that holds only the columns that it reads."""
         model = copy.copy(self)
         model.panel = self.panel.only([*self.sample.columns, self.weights])
+        vars(model)["_arguments"] = None
         return model
 
     def _use(self, data: ExperienceData) -> None:
@@ -376,9 +389,9 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
             f"omega[t] = g(omega[t-1]){controls} + innovation",
         )
 
-    def _roles(self) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
         form = f"moments, with g of degree {self.motion_degree}"
-        roles = super()._roles() | self.controls.roles()
+        roles = super()._roles(sample) | self.controls.roles()
         roles |= {
             "Spending": str(self.spending),
             "Price": "one" if self.price is None else str(self.price),
@@ -387,9 +400,6 @@ class ExperienceModel(RobustEstimator[ExperienceResults]):
         }
         if not self._data.chosen.all():
             roles["Subset"] = f"{self._data.chosen.sum():,} of the rows"
+        if isinstance(given := sample.options, _Assumptions):
+            roles["Assumed"] = f"persistence {given.persistence:g}, discount {given.discount:g}"
         return roles
-
-    def _option_roles(self, sample: Sample) -> dict[str, str]:
-        if not isinstance(options := sample.options, _Assumptions):
-            return {}
-        return {"Assumed": f"persistence {options.persistence:g}, discount {options.discount:g}"}

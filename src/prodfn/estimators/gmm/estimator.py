@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,10 @@ from prodfn.core.errors import (
 )
 from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import ChiSquareTest, gmm_influence, hansen_test, spare_root
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import refuse_repeats
-from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.moments import RowMoments
 from prodfn.estimators.gmm.results import GMMResults
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable, s_statistic
@@ -37,8 +37,9 @@ from prodfn.estimators.gmm.roots import (
 )
 from prodfn.estimators.gmm.search import Solutions, near_and_far
 from prodfn.estimators.gmm.weighting import WEIGHTINGS, Steps, matrix_root, read_weighting
-from prodfn.estimators.identification import far_statistics
+from prodfn.estimators.identification import far_statistics, input_errors
 from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 
 _RESTARTS = 3
 _ROWS_VARY = IdentificationWarning(
@@ -55,37 +56,9 @@ _UNWEIGHTED = InferenceWarning(
 class _GMMEstimate(Estimate):
     moments: RowMoments
     choice: Choice
-    _results_kind: ClassVar[type[GMMResults]] = GMMResults
-
-    def _equation_rows(self, model: Any) -> Indices:
-        return self.moments.rows
-
-    def _strength(self, model: "GMMEstimator", errors: Array) -> Array:
-        moments, point = self.moments, self.values(model._names)
-        if (slopes := model._to_elasticities(moments.sample)) is None:
-            return errors * np.nan
-        root = Steps(moments).efficient_root(point)
-
-        def criterion(points: Array) -> tuple[Array, Array]:
-            means, slopes = (np.array([*map(f, points)]) for f in (moments.means, moments.slopes))
-            return means @ root.T, root @ slopes
-
-        def inflation(points: Array) -> Array:
-            sizes = [
-                ((moments.direct_contributions(x) @ root.T) ** 2).sum() for x in (point, *points)
-            ]
-            return np.divide(sizes[1:], sizes[0])
-
-        return far_statistics(criterion, point, slopes, errors, inflation)
-
-    def _results(self, model: "GMMEstimator", sample: Sample, **fields: Any) -> GMMResults:
-        described, moments = fields["_description"], self.moments
-        used = f"{moments.n_moments} in {len(moments.rows):,} rows, {described.roles['Moments']}"
-        fields["_description"] = replace(described, roles={**described.roles, "Moments": used})
-        return self._results_kind(**fields, j_test=self.choice.j_test, _roots=self.choice.table)
 
 
-class GMMEstimator(RobustEstimator[GMMResults]):
+class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
     """An estimator that is a set of moments. Subclass it and write `moments`.
 
     The subclass gets a search that lists its roots, three weightings, clustered errors, Hansen's
@@ -127,7 +100,6 @@ class GMMEstimator(RobustEstimator[GMMResults]):
     parameters: Sequence[Column] = ()
     """The names of the parameters. An input's name stands for its elasticity."""
 
-    _kind: type[_GMMEstimate] = _GMMEstimate
     _is_quasi = False
     _search_remedy = "more starts or your own `start`, and check that each parameter matters"
 
@@ -296,7 +268,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         needs_weights = sample.sampling_weights is not None or not moments.takes_other_rows
         if needs_weights and moments.is_pooled and not moments.follows_weights:
             warnings += (_UNWEIGHTED,)
-        return self._kind(
+        return _GMMEstimate(
             **self._named(sample, point),
             converged=choice.converged,
             warnings=warnings,
@@ -315,7 +287,7 @@ class GMMEstimator(RobustEstimator[GMMResults]):
                     np.repeat(np.arange(sample.n_firms), sample.firm_weights.astype(int))
                 )
             try:
-                found = self._solve(
+                found = self._solve_steps(
                     Steps(self._row_moments(sample, point, estimate.moments.scale)), point[None]
                 )[1].search.points
             except (EstimationError, np.linalg.LinAlgError):
@@ -330,6 +302,46 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         moments, point = estimate.moments, estimate.values(self._names)
         root = estimate.choice.solution.weight_roots[0]
         return gmm_influence(moments.contributions(point), moments.slopes(point), root)
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        usual = self._usual_solution(estimate, inference, self._control_effects(estimate))
+        if not isinstance(estimate, _GMMEstimate):
+            return usual
+        moments, choice = estimate.moments, estimate.choice
+        used = (
+            f"{moments.n_moments} in {len(moments.rows):,} rows, defined by {type(self).__name__}"
+        )
+        return replace(
+            usual,
+            results=GMMResults,
+            fields={"j_test": choice.j_test, "_roots": choice.table},
+            firm_sizes=sample.firm_weights_in(moments.rows),
+            roles={"Moments": used},
+        )
+
+    def _control_effects(self, estimate: Estimate) -> Array | None:
+        return None
+
+    def _diagnostics(
+        self, sample: Sample, estimate: Estimate, inference: Inference, cluster: Column
+    ) -> Diagnostics:
+        errors, slopes = input_errors(self.inputs, inference), self._to_elasticities(sample)
+        if not isinstance(estimate, _GMMEstimate) or errors is None or slopes is None:
+            return Diagnostics()
+        moments, point = estimate.moments, estimate.values(self._names)
+        root = Steps(moments).efficient_root(point)
+
+        def criterion(points: Array) -> tuple[Array, Array]:
+            means, slopes = (np.array([*map(f, points)]) for f in (moments.means, moments.slopes))
+            return means @ root.T, root @ slopes
+
+        def inflation(points: Array) -> Array:
+            sizes = [
+                ((moments.direct_contributions(x) @ root.T) ** 2).sum() for x in (point, *points)
+            ]
+            return np.divide(sizes[1:], sizes[0])
+
+        return Diagnostics(far_statistics(criterion, point, slopes, errors, inflation))
 
     @property
     def _names(self) -> list[Column]:
@@ -370,23 +382,21 @@ class GMMEstimator(RobustEstimator[GMMResults]):
         )
 
     def _row_moments(self, sample: Sample, start: Array, scale: Array | None = None) -> RowMoments:
-        has_own = hooks.overrides(self, "jacobian") and hooks.is_written_for(
-            self, "jacobian", "moments"
-        )
-        return RowMoments(self.moments, self.jacobian if has_own else None, sample, start, scale)
+        jacobian = self.jacobian if self._overrides.has_jacobian else None
+        return RowMoments(self.moments, jacobian, sample, start, scale)
 
     def _search(self, moments: RowMoments) -> tuple[Solutions, Choice]:
         centre, near = moments.start, self.near or {}
         wanted = [near.get(name, x) for name, x in zip(self._names, centre, strict=True)]
         spread = centre + 0.5 * moments.scale * near_and_far(self.starts, len(centre))
         starts = np.unique([centre, wanted, *spread, *moments.valleys()], axis=0)
-        ends, found = self._solve(Steps(moments), starts)
+        ends, found = self._solve_steps(Steps(moments), starts)
         return ends, self._choose(moments, found)
 
     def _weighting(self, sample: Sample) -> str | Array:
         return sample.options if isinstance(sample.options, str | np.ndarray) else self.weighting
 
-    def _solve(self, steps: Steps, starts: Array) -> tuple[Solutions, Solutions]:
+    def _solve_steps(self, steps: Steps, starts: Array) -> tuple[Solutions, Solutions]:
         """Return where the first step's searches ended, and the last step's distinct solutions."""
         sample, size = steps.moments.sample, steps.moments.n_moments
         weighting, root = self._weighting(sample), steps.moments.first_root
@@ -447,7 +457,8 @@ class GMMEstimator(RobustEstimator[GMMResults]):
 
         return Testable(self._names, test)
 
-    def _option_roles(self, sample: Sample) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
         chosen = self._weighting(sample)
         words = WEIGHTINGS[chosen] if isinstance(chosen, str) else "one step, with your matrix"
-        return {"Moments": f"defined by {type(self).__name__}", "Weighting": words}
+        own = {"Moments": f"defined by {type(self).__name__}", "Weighting": words}
+        return super()._roles(sample) | own

@@ -169,7 +169,7 @@ class RobustEstimator(Estimator[ResultsType]):
         level, points = check_level(level), check_integer("points", points, 30)
         check_draws(points)
         problem = self._testable(sample := self._testable_sample(cluster, options), None)
-        support = Support.of(self._firm_sizes(sample, self._bare_kind(params={}), None))
+        support = Support.of(self._firm_sizes(sample))
         names = list(problem.names)
         given = named_ranges("bounds", bounds or {}, names)
         with collecting():
@@ -198,6 +198,7 @@ class RobustEstimator(Estimator[ResultsType]):
         raise NotImplementedError
 
     def _testable_sample(self, cluster: Column, options: Mapping[str, Any]) -> Sample:
+        self._resolve_overrides()
         sample = self._sample_for(cluster, self._test_options(options))
         if sample.n_clusters < 2:
             raise DataError(

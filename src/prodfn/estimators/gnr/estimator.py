@@ -3,14 +3,13 @@
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core import hooks
 from prodfn.core.arguments import (
     HIGHEST_DEGREE,
     as_columns,
@@ -21,7 +20,7 @@ from prodfn.core.arguments import (
 )
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.sample import Sample
+from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import (
     DataError,
     EstimationError,
@@ -30,105 +29,46 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.hooks import hook
-from prodfn.core.numerics.polynomial import full_exponents
-from prodfn.core.numerics.regression import Projection
+from prodfn.core.numerics.polynomial import full_exponents, whiten
+from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import WEAK, WEAK_IN_GNR
-from prodfn.core.types import Array, Column, Columns, Indices, Mask
-from prodfn.estimators.assumptions.rule import Judge
+from prodfn.core.types import Array, Column, Columns, Indices
+from prodfn.estimators.assumptions.rule import Challenge, Judge
+from prodfn.estimators.assumptions.trials import (
+    REMEMBERED,
+    FirstStageTests,
+    quasi_difference_trial,
+    second_stage_tests,
+)
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.gmm.robust import RobustEstimator, Testable
-from prodfn.estimators.gmm.roots import Rule, j_warnings
-from prodfn.estimators.gnr.assumptions import share_trials
+from prodfn.estimators.gmm.roots import Rule
 from prodfn.estimators.gnr.shares import ShareStage, share_stage
 from prodfn.estimators.gnr.technology import Technology
-from prodfn.estimators.identification import REACH
-from prodfn.estimators.inference import ErrorOptions
-from prodfn.estimators.motion.influence import second_stage_influence
-from prodfn.estimators.motion.laws import PolynomialLaw, check_law
-from prodfn.estimators.motion.layout import build_layout
+from prodfn.estimators.identification import REACH, input_errors
+from prodfn.estimators.motion.laws import Law, PolynomialLaw, check_law, user_law
+from prodfn.estimators.motion.layout import build_layout, checked_instruments
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.moments import pseudo_rows
 from prodfn.estimators.motion.profiled import mean_elasticity_test
 from prodfn.estimators.motion.solve import (
-    SecondStageFit,
+    TwoStageEstimate,
     follow_solution,
     second_stage_strength,
     solve_second_stage,
 )
 from prodfn.estimators.motion.stage import Layout, SecondStage
-from prodfn.estimators.motion.stages import StagedEstimator, built_once
 from prodfn.estimators.proxy.results import ProxyResults
-from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS, Tested
+from prodfn.estimators.solution import Diagnostics, Estimate, Production, Solution
+from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS
 
 # A draw's root that moves an elasticity farther than this may be another one.
 _NEAR = 0.2
 
 
-class _BareEstimate(Estimate):
-    def _choice_fields(self, model: "GNR") -> dict[str, Any]:
-        return {"persistence": np.nan, "j_test": None, "_roots": pd.DataFrame(columns=model.inputs)}
-
-    def _series(self, model: "GNR", sample: Sample) -> dict[str, Array]:
-        return super()._series(model, sample) | {"innovations": np.full(len(sample), np.nan)}
-
-    def _results(self, model: "GNR", sample: Sample, **fields: Any) -> ProxyResults:
-        fields |= self._choice_fields(model)
-        return ProxyResults(**fields, takes_prices=True, nobs_second_stage=len(model._layout.rows))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _ShareEstimate(_BareEstimate):
-    first: ShareStage
-    second: SecondStageFit
-
-    def _choice_fields(self, model: "GNR") -> dict[str, Any]:
-        return self.second.choice.fields
-
-    @cached_property
-    def on_states(self) -> Array:
-        """Firms' influence on the coefficients of the function of the states."""
-        second, root = self.second, self.second.choice.solution.weight_roots[0]
-        return second_stage_influence(second.moments, second.point, root, with_law=False)[0]
-
-    def _tested(
-        self, model: "GNR", sample: Sample, inference: Inference, errors: ErrorOptions
-    ) -> Tested | None:
-        if hooks.overrides(model, "estimate"):
-            return None
-        motion = self.second.moments.stages[0].motion(model._law, self.second.point)
-        trials = share_trials(model, sample, self.first, motion, self.on_states)
-        return Judge.of(model.inputs, inference, errors)(trials)
-
-    def _strength(self, model: "GNR", errors: Array) -> Array:
-        moments, solution = self.second.moments, self.second.choice.solution
-        slopes = self.first.mean_slopes[1][1:]
-        found = second_stage_strength(moments, solution, slopes, errors[1:]) * WEAK / WEAK_IN_GNR
-        return np.minimum(np.append(np.inf, found), REACH**2)
-
-    def _negative_cells(self, model: "GNR") -> Mask:
-        """Count a state's elasticity only where it is below zero by more than its error."""
-        found = self._technology(model)[1]
-        if len(rows := np.flatnonzero((found[:, 1:] < 0).any(axis=1))):
-            root = pseudo_rows(self.on_states.T @ self.on_states)
-            found[rows, 1:] += model._function.state_errors(root, rows)
-        return found < 0
-
-    def _technology(self, model: "GNR") -> tuple[Array, Array]:
-        coefficients = self.first.flexible, self.second.point
-        return model._function.output(*coefficients), model._function.elasticities(*coefficients)
-
-    def _series(self, model: "GNR", sample: Sample) -> dict[str, Array]:
-        if not self.converged:
-            return super()._series(model, sample)
-        motion = self.second.moments.stages[0].motion(model._law, self.second.point)
-        series = self._split_output(model, shock=self.first.residuals)
-        return series | {"innovations": motion.on_all_rows()}
-
-
-class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
+class GNR(RobustEstimator[ProxyResults], tag="gnr"):
     """A flexible gross-output production function, from the flexible input's share of revenue.
 
     Price-taking firms set that share to the input's elasticity, up to the output shock. Integrating
@@ -173,14 +113,7 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     """
 
     name = "Gandhi-Navarro-Rivers"
-    _kind, _bare_kind = _ShareEstimate, _BareEstimate
     _assumption_names = (*PROXY_ASSUMPTIONS, "share")
-
-    # Models that release 1 pickled have none of these.
-    controls = Controls({}, frozenset())
-    motion_variables: tuple[Column, ...] = ()
-    near: Mapping[Column, float] | None = None
-    extra_terms: tuple[tuple[Column, ...], ...] = ()
 
     def __init__(
         self,
@@ -248,15 +181,15 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         return self._function.state_terms
 
     @hook
-    def estimate(self, sample: Sample) -> _ShareEstimate:
+    def estimate(self, sample: Sample) -> TwoStageEstimate:
         """Run the share regression, integrate it, and solve the moments of the states."""
         reason = "its first stage is the share regression"
-        hooks.refuse_unused(self, reason, "first_stage", "first_stage_basis")
-        stages, function = self._resolve_stages(), self._function
+        self._overrides.refuse(reason, "first_stage", "first_stage_basis")
+        function = self._function
         first = share_stage(function, sample[self.output], sample[self.share], sample.weights)
         origin = Projection(function.levels(), sample.weights).coefficients(first.phi)[1:]
         stage = SecondStage(replace(self._layout, origin=origin), sample, first, None)
-        if stages.law_of_motion:
+        if "law_of_motion" in self._overrides:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
         second = solve_second_stage(
             stage,
@@ -267,29 +200,20 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
             rule=Rule(self.near),
         )
         means = self._mean_elasticities(first, second.point[None]).iloc[0]
-        choice = second.choice
-        return _ShareEstimate(
-            params=means.to_dict(),
-            converged=choice.converged,
-            warnings=(*choice.warnings, *j_warnings(choice.j_test)),
-            first=first,
-            second=second,
-        )
+        return second.estimate(params=means.to_dict())
 
     @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Any) -> list[Estimate]:
         """Start both stages of each draw from the estimate, and search afresh where that fails."""
-        layout, stages = estimate.second.moments.layout, {}
+        layout, stages = estimate.moments.layout, {}
         for i, sample in enumerate(samples):
             data = sample[self.output], sample[self.share], sample.weights
             with suppress(EstimationError, np.linalg.LinAlgError):
-                first = share_stage(self._function, *data, estimate.first.share_coefficients)
+                first = share_stage(self._function, *data, _shares(estimate).share_coefficients)
                 stages[i] = SecondStage(layout, sample, first, None)
         draws: dict[int, Estimate] = {}
         if stages:
-            found = follow_solution(list(stages.values()), self._law, estimate.second.point)[
-                0
-            ].search
+            found = follow_solution(list(stages.values()), self._law, estimate.point)[0].search
             for (i, stage), point, is_root in zip(
                 stages.items(), found.points, found.converged, strict=True
             ):
@@ -300,10 +224,108 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         return [draws.get(i) or afresh([sample], estimate)[0] for i, sample in enumerate(samples)]
 
     @hook
-    def influence(self, sample: Sample, estimate: _ShareEstimate) -> Array:
+    def influence(self, sample: Sample, estimate: TwoStageEstimate) -> Array:
         """Return each firm's influence on the mean elasticities, through both stages."""
-        first, point = estimate.first, estimate.second.point
-        return self._on_means(sample, first, point) + estimate.on_states @ first.mean_slopes[1].T
+        first = _shares(estimate)
+        through_states = estimate.influence @ first.mean_slopes[1].T
+        return self._on_means(sample, first, estimate.point) + through_states
+
+    def _production(self, estimate: Estimate) -> Production:
+        if not (isinstance(estimate, TwoStageEstimate) and estimate.converged):
+            return super()._production(estimate)
+        coefficients = _shares(estimate).flexible, estimate.point
+        elasticities = self._function.elasticities(*coefficients)
+        # A state's elasticity counts as negative only where it is so by more than its error.
+        is_negative = elasticities < 0
+        if len(rows := np.flatnonzero(is_negative[:, 1:].any(axis=1))):
+            root = pseudo_rows(estimate.influence.T @ estimate.influence)
+            is_negative[rows, 1:] = elasticities[rows, 1:] < -self._function.state_errors(
+                root, rows
+            )
+        return Production(self._function.output(*coefficients), elasticities, is_negative)
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        shock, innovations = None, np.full(len(sample), np.nan)
+        fields = {
+            "persistence": np.nan,
+            "j_test": None,
+            "_roots": pd.DataFrame(columns=self.inputs),
+        }
+        if isinstance(estimate, TwoStageEstimate):
+            fields = estimate.choice.fields
+            if estimate.converged:
+                shock = _shares(estimate).residuals
+                innovations = estimate.stage.motion(
+                    estimate.moments.law, estimate.point
+                ).on_all_rows()
+        usual = self._usual_solution(estimate, inference, shock=shock)
+        fields |= {"takes_prices": True, "nobs_second_stage": len(self._layout.rows)}
+        series = {**usual.series, "innovations": innovations}
+        return replace(usual, series=series, results=ProxyResults, fields=fields)
+
+    def _diagnostics(
+        self, sample: Sample, estimate: Estimate, inference: Inference, cluster: Column
+    ) -> Diagnostics:
+        if not isinstance(estimate, TwoStageEstimate):
+            return Diagnostics()
+        identification, tested = None, Diagnostics()
+        if (errors := input_errors(self.inputs, inference)) is not None:
+            slopes = _shares(estimate).mean_slopes[1][1:]
+            states = second_stage_strength(estimate, slopes, errors[1:]) * WEAK / WEAK_IN_GNR
+            identification = np.minimum(np.append(np.inf, states), REACH**2)
+        if "estimate" not in self._overrides:
+            tested = Judge.of(self.inputs, inference, cluster)(self._trials(sample, estimate))
+        return replace(tested, identification=identification)
+
+    def _trials(self, sample: Sample, estimate: TwoStageEstimate) -> dict[str, Challenge]:
+        """Test the share regression, as the linear one that its last Gauss-Newton step solves."""
+        shares, controls, inputs = _shares(estimate), self.controls, self.inputs
+        factors = 1 / (self._function.terms @ shares.share_coefficients)
+        projection = Projection(Design(self._function.share_terms).scaled(factors), sample.weights)
+        first = FirstStageTests(sample, projection, shares.residuals, factors)
+        higher, degree = first.degree(whiten(sample.matrix(inputs)), self.degree), self.degree + 2
+        window = max((np.ptp(sample.time) // sample.step + 2) // 2, 2)
+        halves = f"pf.fit_by_group(pf.GNR, panel, window={window}, ...)"
+        motion = estimate.stage.motion(estimate.moments.law, estimate.point)
+        memory, timing = second_stage_tests(
+            sample, motion, estimate.influence, self.free, self.state
+        )
+        (past, explained), remedy = (
+            first.past(inputs, with_residuals=True),
+            "No estimator is known.",
+        )
+        if explained > 0:
+            remedy += (
+                f" The past explains {explained:.0%} of the share's residual, which GNR takes for "
+                f"a surprise. Lasting markups do that, and bias the elasticity of {self.free[0]!r}."
+            )
+        return {
+            "degree": Challenge(higher, f"degree={degree}", lambda: [self._with(degree=degree)]),
+            "stable": Challenge(first.stable(inputs), halves, lambda: self._first_and_last(window)),
+            "proxy": Challenge("GNR inverts no proxy. See share."),
+            "memory": Challenge(
+                REMEMBERED if controls.remembered else memory,
+                "memory=True",
+                lambda: [self._with(controls=replace(controls, remembered=inputs))],
+            ),
+            "timing": quasi_difference_trial(
+                timing,
+                self,
+                self.free,
+                controls,
+                motion_variables=self.motion_variables,
+                mismeasured=True,
+            ),
+            "share": Challenge(past, remedy),
+        }
+
+    def _first_and_last(self, window: int) -> list[Self]:
+        """Return the model in the first window of periods, and in the last."""
+        panel, time, span = self.panel, self.sample.time, window * self.sample.step
+        columns = self._logs, self._numbers, self.controls.categorical(), self.weights
+        ends = panel.calendar < time.min() + span, panel.calendar > time.max() - span
+        parts = (panel.take(panel.rows[is_inside]) for is_inside in ends)
+        return [self._with(panel=part, sample=select_sample(part, *columns)) for part in parts]
 
     def _on_means(self, sample: Sample, first: ShareStage, states: Array) -> Array:
         """Return firms' influence on the mean elasticities, given the function of the states."""
@@ -313,10 +335,10 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         estimate = GNR.estimate(self, sample)
-        first, second = estimate.first, estimate.second
+        first = _shares(estimate)
         test = mean_elasticity_test(
-            second.moments,
-            second.point if estimate.converged else second.moments.origin,
+            estimate.moments,
+            estimate.point if estimate.converged else estimate.moments.origin,
             first.mean_slopes[0] @ first.flexible,
             first.mean_slopes[1],
             partial(self._on_means, sample, first),
@@ -326,10 +348,10 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
     def _with(self, **attributes: Any) -> Self:
         """Return this model, with any overrides, under other options or on other rows."""
         model = copy.copy(self)
-        vars(model).update(attributes, _record=None)
+        vars(model).update(attributes)
         return model
 
-    @built_once
+    @cached_property
     def _function(self) -> Technology:
         extra = tuple(tuple(map(term.count, self.inputs)) for term in self.extra_terms)
         inputs, weights = self.sample.matrix(self.inputs), self.sample.sampling_weights
@@ -340,9 +362,15 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
         size = len(self.motion_variables)
         return PolynomialLaw.build(self.motion_degree, [False] * size, [1] * size)
 
-    @built_once
+    @property
+    def _law(self) -> Law:
+        is_own = "law_of_motion" in self._overrides
+        return user_law(self.law_of_motion) if is_own else self._polynomial_law
+
+    @cached_property
     def _layout(self) -> Layout:
-        sample, terms, instruments = self.sample, self._function.state_terms, self._instruments()
+        sample, terms = self.sample, self._function.state_terms
+        instruments = checked_instruments(self.instruments(sample), sample)
         return build_layout(
             self.panel,
             sample,
@@ -381,11 +409,15 @@ class GNR(StagedEstimator[ProxyResults], RobustEstimator[ProxyResults]):
             f"omega[t] = g({lags}){others} + innovation",
         )
 
-    def _roles(self) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
         degrees = f"{self.degree} for the technology, {self.motion_degree} for g"
-        roles = super()._roles() | self.controls.roles() | self._roles_of_overrides()
+        roles = super()._roles(sample) | self.controls.roles() | self._overrides.roles()
         degrees += "".join(f"; and {'*'.join(map(str, x))} in the share" for x in self.extra_terms)
         return roles | {"Degrees": degrees, "Estimates": "mean elasticities"}
+
+
+def _shares(estimate: TwoStageEstimate) -> ShareStage:
+    return cast(ShareStage, estimate.stage.first)
 
 
 def _starts(_: object, linear: LinearLaw) -> Array:

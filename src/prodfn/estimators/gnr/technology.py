@@ -17,8 +17,6 @@ class Technology:
     kept. At degree 0, C is linear, and D uses only the first `n_share_terms`.
     """
 
-    n_share_terms: int | None = None
-
     def __init__(
         self, inputs: Array, degree: int, weights: Array | None = None, extra: Exponents = ()
     ) -> None:

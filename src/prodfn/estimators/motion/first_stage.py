@@ -8,12 +8,13 @@ import numpy as np
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import InferenceWarning, SpecificationError, listing
 from prodfn.core.hooks import checked_array
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.estimators.partially_linear import PartialFit
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FirstStage:
+class FirstStage(Stored, tag="first_stage"):
     """The first stage of a proxy estimator, with one value for each row of the sample.
 
     Attributes

@@ -116,29 +116,28 @@ def moments_at(stage: SecondStage, law: Law, elasticities: Array) -> tuple[Array
     return stage.sample.firm_weights @ contributions, contributions
 
 
-def second_stage_influence(
-    moments: StageMoments, elasticities: Array, weight_root: Array, with_law: bool = True
-) -> tuple[Array, Array]:
-    """Return firms' influence on the elasticities, and on the law of motion's coefficients."""
+def elasticity_influence(moments: StageMoments, elasticities: Array, weight_root: Array) -> Array:
+    """Return firms' influence on the second stage's elasticities."""
     (stage,), law = moments.stages, moments.law
-    motion, around = stage.motion(law, elasticities), moments.around(elasticities)
     if stage.layout.n_instruments:
+        motion = stage.motion(law, elasticities)
         contributions = moment_contributions(motion, stage.layout.instruments)
     else:
-        contributions, weight_root = (
-            moments_at(stage, law, elasticities)[1],
-            np.eye(len(elasticities)),
-        )
-    on_elasticities = gmm_influence(contributions, around.slopes, weight_root)
-    if not with_law:
-        return on_elasticities, on_elasticities[:, :0]
+        contributions = moments_at(stage, law, elasticities)[1]
+        weight_root = np.eye(len(elasticities))
+    return gmm_influence(contributions, moments.around(elasticities).slopes, weight_root)
 
+
+def law_influence(moments: StageMoments, elasticities: Array, on_elasticities: Array) -> Array:
+    """Return firms' influence on the law of motion's coefficients, and then on its controls'."""
+    (stage,) = moments.stages
+    motion = stage.motion(moments.law, elasticities)
     identity = np.eye(len(motion.coefficients))
     on_motion = _contributions(motion, None, motion.projection.solve(identity))
-    on_motion += on_elasticities @ around.coefficient_slopes.T
-    if stage.layout.control_columns:
-        on_motion = np.hstack([on_motion, _on_controls(motion, elasticities, on_elasticities)])
-    return on_elasticities, on_motion
+    on_motion += on_elasticities @ moments.around(elasticities).coefficient_slopes.T
+    if not stage.layout.control_columns:
+        return on_motion
+    return np.hstack([on_motion, _on_controls(motion, elasticities, on_elasticities)])
 
 
 def _on_controls(motion: Motion, elasticities: Array, on_elasticities: Array) -> Array:

@@ -1,6 +1,7 @@
 """Select and check the rows of the second stage."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.hooks import checked_array
 from prodfn.core.numerics.polynomial import Exponents
 from prodfn.core.numerics.regression import Projection, take_rows
 from prodfn.core.types import Array, Column, Indices
@@ -81,6 +83,12 @@ def build_layout(
         input_exponents=input_exponents,
         lagged_means=values[lag_rows[0]] - lagged[0] if input_exponents else None,
     )
+
+
+def checked_instruments(instruments: Any, sample: Sample) -> Array:
+    """Return what the hook `instruments` gave, if it has the right shape."""
+    meaning = "a row for each of the sample's"
+    return checked_array("instruments", instruments, (len(sample), None), meaning)
 
 
 def _centred(values: Array, rows: Indices) -> Array:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,17 +22,23 @@ from prodfn.estimators.gmm.roots import (
     Rule,
     choose_solution,
     is_plausible,
+    j_warnings,
     no_solution_warning,
 )
 from prodfn.estimators.gmm.search import Solutions, near_and_far, search
 from prodfn.estimators.identification import far_statistics
-from prodfn.estimators.motion.influence import criterion_contributions, moment_contributions
+from prodfn.estimators.motion.influence import (
+    criterion_contributions,
+    elasticity_influence,
+    moment_contributions,
+)
 from prodfn.estimators.motion.laws import Law
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.moments import InnovationMoments
 from prodfn.estimators.motion.scan import valleys
 from prodfn.estimators.motion.stage import Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
+from prodfn.estimators.solution import Estimate
 
 _ONE_SAMPLE = np.zeros(1, dtype=int)
 _INFINITE = 1e6
@@ -44,6 +52,36 @@ class SecondStageFit:
     choice: Choice
     point: Array
     law_coefficients: Array
+
+    def estimate(self, **coefficients: Any) -> "TwoStageEstimate":
+        """Return the estimate whose `params` and `auxiliary` coefficients these are."""
+        return TwoStageEstimate(
+            **coefficients,
+            converged=self.choice.converged,
+            warnings=(*self.choice.warnings, *j_warnings(self.choice.j_test)),
+            moments=self.moments,
+            choice=self.choice,
+            point=self.point,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoStageEstimate(Estimate):
+    """An estimate, with the second stage that gave it and that stage's own parameters."""
+
+    moments: StageMoments
+    choice: Choice
+    point: Array
+
+    @property
+    def stage(self) -> SecondStage:
+        """The second stage's observations, with the first stage."""
+        return self.moments.stages[0]
+
+    @cached_property
+    def influence(self) -> Array:
+        """Firms' influence on `point`."""
+        return elasticity_influence(self.moments, self.point, self.choice.solution.weight_roots[0])
 
 
 def solve_second_stage(
@@ -144,11 +182,13 @@ def _fits_worse(stage: SecondStage, law: Law, minima: Solutions, plausible: Mask
     return worse
 
 
-def second_stage_strength(
-    moments: StageMoments, solution: Solutions, slopes: Array, errors: Array
-) -> Array:
+def second_stage_strength(estimate: TwoStageEstimate, slopes: Array, errors: Array) -> Array:
     """Return `far_statistics` for elasticities with these slopes in the stage's parameters."""
-    (point,), (root,) = solution.search.points, solution.weight_roots
+    moments, point, (root,) = (
+        estimate.moments,
+        estimate.point,
+        estimate.choice.solution.weight_roots,
+    )
 
     def criterion(points: Array) -> tuple[Array, Array]:
         values, jacobian = moments.residuals(points, np.zeros(len(points), dtype=int))

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core import hooks
 from prodfn.core.data.resampling import batch_size
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
@@ -19,17 +18,9 @@ from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.assumptions.rule import Judge
-from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.gmm.robust import (
-    RobustEstimator,
-    Testable,
-    check_testable,
-    s_statistic,
-    s_statistics,
-)
-from prodfn.estimators.gmm.roots import Choice, Rule, j_warnings
-from prodfn.estimators.identification import REACH
-from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.gmm.robust import Testable, check_testable, s_statistic, s_statistics
+from prodfn.estimators.gmm.roots import Rule
+from prodfn.estimators.identification import REACH, input_errors
 from prodfn.estimators.motion.batch import batch_grams, can_batch, follow_batch
 from prodfn.estimators.motion.first_stage import (
     FirstStage,
@@ -37,13 +28,14 @@ from prodfn.estimators.motion.first_stage import (
     check_first_stage,
     weight_warnings,
 )
-from prodfn.estimators.motion.influence import moments_at, second_stage_influence
+from prodfn.estimators.motion.influence import law_influence, moments_at
 from prodfn.estimators.motion.laws import PolynomialLaw, check_law
 from prodfn.estimators.motion.layout import build_layout
 from prodfn.estimators.motion.linear_law import LinearLaw
 from prodfn.estimators.motion.s_test import CompressedStage, can_compress
 from prodfn.estimators.motion.scan import scan_points
 from prodfn.estimators.motion.solve import (
+    TwoStageEstimate,
     follow_solution,
     second_stage_strength,
     solve_second_stage,
@@ -51,70 +43,13 @@ from prodfn.estimators.motion.solve import (
 )
 from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
 from prodfn.estimators.motion.stage_moments import StageMoments
-from prodfn.estimators.motion.stages import built_once
 from prodfn.estimators.motion.survival import SurvivalProbit, survival_outcomes
-from prodfn.estimators.proxy.assumptions import judge_proxy_model
 from prodfn.estimators.proxy.results import ProxyResults
 from prodfn.estimators.proxy.specification import ProxySpecification
-from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS, Tested
+from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution, named_estimate
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ProxyEstimate(Estimate):
-    """An estimate, with the second stage that gave it."""
-
-    moments: StageMoments
-    choice: Choice
-    _results_kind: ClassVar[type[ProxyResults]] = ProxyResults
-
-    @cached_property
-    def on_second_stage(self) -> tuple[Array, Array]:
-        """Firms' influence on the second stage's elasticities, and on its law of motion."""
-        solution = self.choice.solution
-        return second_stage_influence(self.moments, *solution.search.points, *solution.weight_roots)
-
-    def _tested(
-        self, model: "ProxyEstimator", sample: Sample, inference: Inference, errors: ErrorOptions
-    ) -> Tested | None:
-        if not model._assumption_names or hooks.overrides(model, "estimate"):
-            return None
-        return judge_proxy_model(
-            Judge.of(model.inputs, inference, errors), model, sample, model, self
-        )
-
-    def _strength(self, model: "ProxyEstimator", errors: Array) -> Array:
-        # The first stage is linear in the free inputs, so their criterion is a parabola.
-        found, late = np.full(len(model.inputs), REACH**2), model._late_inputs
-        which = [i for i, name in enumerate(model.inputs) if name in late]
-        slopes = np.eye(len(late))[[late.index(model.inputs[i]) for i in which]]
-        found[which] = second_stage_strength(
-            self.moments, self.choice.solution, slopes, errors[which]
-        )
-        return found
-
-    def _series(self, model: "ProxyEstimator", sample: Sample) -> dict[str, Array]:
-        (stage,) = self.moments.stages
-        first = stage.first
-        early = sample.matrix(model._early_inputs) @ self.values(model._early_inputs)
-        effects = sample[model.output] - early - first.phi - first.residuals
-        if isinstance(first, RegressionFirstStage):
-            effects = first.fit.control_effects()
-        effects = effects + model._other_state_effects(self)
-        series = self._split_output(model, effects, first.residuals)
-        series["innovations"] = np.full(len(sample), np.nan)
-        if self.converged:
-            late = self.values(model._late_inputs)
-            series["innovations"] = stage.motion(model._law, late).on_all_rows()
-        if stage.survival is not None:
-            series["survival"] = stage.survival.probability
-        return series
-
-    def _results(self, model: "ProxyEstimator", sample: Sample, **fields: Any) -> Any:
-        rows = len(model._layout.rows)
-        return self._results_kind(**fields, **self.choice.fields, nobs_second_stage=rows)
-
-
-class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResults]):
+class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
     """A two-stage estimator that reads productivity from a proxy.
 
     The model is y = β·x + ω + ε, with ω_t = g(ω_{t-1}) + ξ_t. A subclass may override
@@ -145,8 +80,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
     {'l': 0.6, 'k': 0.4}
     """
 
-    _kind: type[ProxyEstimate] = ProxyEstimate
-    _assumption_names = PROXY_ASSUMPTIONS
+    _influence_needs = ("estimate", "first_stage")
 
     @hook
     def first_stage(self, sample: Sample) -> FirstStage:
@@ -169,11 +103,10 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         )
 
     @hook
-    def estimate(self, sample: Sample) -> ProxyEstimate:
+    def estimate(self, sample: Sample) -> TwoStageEstimate:
         """Run both stages, list the solutions, and choose one."""
-        stages = self._resolve_stages()
         stage = self._second_stage(sample)
-        if stages.law_of_motion:
+        if "law_of_motion" in self._overrides:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
         fit = solve_second_stage(
             stage,
@@ -183,13 +116,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             n_free=None if self._early_inputs else len(self.free),
             rule=Rule(self.options.near, self._can_rival),
         )
-        return self._kind(
-            **self._named(stage, fit.point, fit.law_coefficients),
-            converged=fit.choice.converged,
-            warnings=(*fit.choice.warnings, *j_warnings(fit.choice.j_test)),
-            moments=fit.moments,
-            choice=fit.choice,
-        )
+        return fit.estimate(**self._named(stage, fit.point, fit.law_coefficients))
 
     @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
@@ -205,11 +132,11 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
             for j, (i, stage) in enumerate(stages.items()):
                 named = self._named(stage, found.search.points[j], laws[j])
                 draws[i] = Estimate(**named, converged=bool(found.search.converged[j]))
-        return [draws.get(i) or Estimate(params={}, converged=False) for i in range(len(samples))]
+        return [draws.get(i) or FAILED for i in range(len(samples))]
 
     @property
     def _is_batched(self) -> bool:
-        if self._stages.first_stage or self.options.corrects_exit:
+        if "first_stage" in self._overrides or self.options.corrects_exit:
             return False
         return self._regression.is_small and can_batch(self._layout, self._law)
 
@@ -226,16 +153,16 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         names = self._coefficient_names(self._regression.slope_names, laws.shape[1])
         rows = np.hstack([slopes.T[kept], found.points, laws]).tolist()
         return {
-            i: Estimate(**self._estimate_fields(names, row), converged=is_found)
+            i: Estimate(**named_estimate(self.inputs, names, row), converged=is_found)
             for i, row, is_found in zip(kept.tolist(), rows, found.converged.tolist(), strict=True)
         }
 
     @hook
-    def influence(self, sample: Sample, estimate: ProxyEstimate) -> Array:
+    def influence(self, sample: Sample, estimate: TwoStageEstimate) -> Array:
         """Return each firm's influence through the first stage, the probit and the second."""
-        first = estimate.moments.stages[0].first
+        first, on_late = estimate.stage.first, estimate.influence
         assert isinstance(first, RegressionFirstStage)
-        on_late, on_motion = estimate.on_second_stage
+        on_motion = law_influence(estimate.moments, estimate.point, on_late)
         on_early = sample.firm_sums(first.fit.slope_influence())
         controls = self._layout.control_columns
         names = [
@@ -245,10 +172,53 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         columns = [names.index(name) for name in estimate.names]
         return np.hstack([on_early, on_late, on_motion])[:, columns]
 
-    def _has_analytic_errors(self) -> bool:
-        if self._is_twin and self._stages.first_stage:
-            return False
-        return hooks.is_written_for(self, "influence", "estimate", "first_stage")
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        if not isinstance(estimate, TwoStageEstimate):
+            return self._usual_solution(estimate, inference)
+        stage, first = estimate.stage, estimate.stage.first
+        if isinstance(first, RegressionFirstStage):
+            effects = first.fit.control_effects()
+        else:
+            early = sample.matrix(self._early_inputs) @ estimate.values(self._early_inputs)
+            effects = sample[self.output] - early - first.phi - first.residuals
+        usual = self._proxy_solution(estimate, inference, effects, first.residuals)
+        series = {**usual.series, "innovations": np.full(len(sample), np.nan)}
+        if estimate.converged:
+            late = estimate.values(self._late_inputs)
+            series["innovations"] = stage.motion(estimate.moments.law, late).on_all_rows()
+        if stage.survival is not None:
+            series["survival"] = stage.survival.probability
+        fields = estimate.choice.fields | {"nobs_second_stage": len(stage.layout.rows)}
+        return replace(usual, series=series, results=ProxyResults, fields=fields)
+
+    def _diagnostics(
+        self,
+        sample: Sample,
+        estimate: Estimate,
+        inference: Inference,
+        cluster: Column,
+        exit_remedy: str = "exit=True",
+    ) -> Diagnostics:
+        if not isinstance(estimate, TwoStageEstimate):
+            return Diagnostics()
+        identification, tested = self._identification(estimate, inference), Diagnostics()
+        if self._assumption_names and "estimate" not in self._overrides and estimate.converged:
+            judge, with_exit = (
+                Judge.of(self.inputs, inference, cluster),
+                partial(self._with, exit=True),
+            )
+            tested = self._test_assumptions(judge, sample, estimate, with_exit, exit_remedy)
+        return replace(tested, identification=identification)
+
+    def _identification(self, estimate: TwoStageEstimate, inference: Inference) -> Array | None:
+        if (errors := input_errors(self.inputs, inference)) is None:
+            return None
+        # The first stage is linear in the free inputs, so their criterion is a parabola.
+        statistics, late = np.full(len(self.inputs), REACH**2), self._late_inputs
+        which = [i for i, name in enumerate(self.inputs) if name in late]
+        slopes = np.eye(len(late))[[late.index(self.inputs[i]) for i in which]]
+        statistics[which] = second_stage_strength(estimate, slopes, errors[which])
+        return statistics
 
     def _equation_rows(self) -> Indices:
         return self._layout.rows
@@ -279,7 +249,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the second stage's moments, after the first stage's elasticities if any is given."""
-        if not self._has_analytic_errors():
+        if not self._overrides.has_influence:
             raise SpecificationError("The S test needs analytic errors, which this subclass lacks.")
         stage, law = self._second_stage(sample), self._law
         assert isinstance(stage.first, RegressionFirstStage)
@@ -306,22 +276,19 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
 
         return Testable([*early, *self._late_inputs], test, tests)
 
-    @built_once
+    @cached_property
     def _probit(self) -> SurvivalProbit:
         exit = self.options.exit
         outcomes = survival_outcomes(self.panel, self.sample, exit)
         source = self.panel.time if exit is True else exit
         return SurvivalProbit(self._basis(), outcomes, source)
 
-    @built_once
+    @cached_property
     def _layout(self) -> Layout:
-        return self._build_layout()
-
-    def _build_layout(self) -> Layout:
-        sample = self.sample
-        instruments = self._instruments()
+        sample = self._sample_for(None)
+        instruments = self._instruments(sample)
         names = [str(lag) for lag in self._instrument_lags]
-        if self._stages.instruments or len(names) != instruments.shape[-1]:
+        if "instruments" in self._overrides or len(names) != instruments.shape[-1]:
             names = [f"instrument {i + 1}" for i in range(instruments.shape[-1])]
         elif self.free_in_first_stage and len(names) == len(self.state) + len(
             self.options.other_states
@@ -355,12 +322,13 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         return SecondStage(layout, sample, first, survival)
 
     def _first_stage(self, sample: Sample) -> FirstStage:
-        if own := self._stages.first_stage:
-            return check_first_stage(own(sample), len(sample), self._early_inputs)
-        return self.first_stage(sample)
+        first = self.first_stage(sample)
+        if "first_stage" in self._overrides:
+            return check_first_stage(first, len(sample), self._early_inputs)
+        return first
 
     def _term_names(self, n_terms: int) -> list[str]:
-        if not self._stages.law_of_motion:
+        if "law_of_motion" not in self._overrides:
             return self._polynomial_law.names(self.options.drivers)[:n_terms]
         return [f"motion term {i + 1}" for i in range(n_terms)]
 
@@ -377,22 +345,18 @@ class ProxyEstimator(ProxySpecification[ProxyResults], RobustEstimator[ProxyResu
         if self._layout.control_columns and len(motion) and np.isfinite(motion).all():
             names += self._layout.control_columns
             values += Motion(stage, self._law, late).control_coefficients().tolist()
-        return self._estimate_fields(names, values)
-
-    def _estimate_fields(self, names: Sequence[Column], values: Sequence[float]) -> dict[str, Any]:
-        known = dict(zip(names, values, strict=True))
-        return {"params": {name: known.pop(name) for name in self.inputs}, "auxiliary": known}
+        return named_estimate(self.inputs, names, values)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
         if self.options.exit is True:
             yield from self._probit.mass_exit_warnings(self.panel, self.sample)
-        if self._stages.first_stage:
+        if "first_stage" in self._overrides:
             yield from weight_warnings(self._first_stage, self.sample)
 
-    def _roles(self) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
         options = self.options
-        roles = super()._roles()
+        roles = super()._roles(sample)
         if not self._layout.n_instruments:
             roles["Instruments"] = "none: least squares"
         if options.corrects_exit:

@@ -3,7 +3,7 @@
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 
 
-class OlleyPakes(ProxyEstimator):
+class OlleyPakes(ProxyEstimator, tag="olley_pakes"):
     """The estimator of Olley and Pakes (1996), usually with investment as the proxy.
 
     The first stage regresses output on the free inputs and a polynomial in the states and the
@@ -38,7 +38,7 @@ class OlleyPakes(ProxyEstimator):
     free_in_first_stage = True
 
 
-class LevinsohnPetrin(ProxyEstimator):
+class LevinsohnPetrin(ProxyEstimator, tag="levinsohn_petrin"):
     """The estimator of Levinsohn and Petrin (2003), usually with materials as the proxy.
 
     The stages are those of `OlleyPakes`. If the proxy is also a free input, its elasticity comes
@@ -72,7 +72,7 @@ class LevinsohnPetrin(ProxyEstimator):
     free_in_first_stage = True
 
 
-class ACF(ProxyEstimator):
+class ACF(ProxyEstimator, tag="acf"):
     """Estimate a production function by the method of Ackerberg, Caves and Frazer (2015).
 
     The first stage regresses output on a polynomial in all inputs and the proxy. The second

@@ -4,15 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from prodfn.core.data.sample import Lag
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Column
 from prodfn.estimators.controls import Controls
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProxyOptions:
+class ProxyOptions(Stored, tag="proxy_options"):
     """A proxy estimator's specification beyond its output and inputs."""
 
-    proxy: Column
+    proxies: tuple[Column, ...]
     degree: int
     motion_degree: int
     controls: Controls
@@ -22,14 +23,8 @@ class ProxyOptions:
     instruments: tuple[Lag, ...]
     near: Mapping[Column, float] | None
     starts: int
-    more_proxies: tuple[Column, ...] = ()
-    other_states: tuple[Column, ...] = ()
-    time_varying: bool = False
-
-    @property
-    def proxies(self) -> tuple[Column, ...]:
-        """All the proxies."""
-        return (self.proxy, *self.more_proxies)
+    other_states: tuple[Column, ...]
+    time_varying: bool
 
     @property
     def corrects_exit(self) -> bool:

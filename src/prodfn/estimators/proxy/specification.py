@@ -1,8 +1,9 @@
 """The columns and options of any estimator that reads productivity from a proxy."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -20,28 +21,43 @@ from prodfn.core.data.checks import check_independent
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, Sample, as_lags
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.hooks import hook, overrides
+from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import polynomial_basis
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns, Mask
+from prodfn.estimators.assumptions.rule import Challenge, Judge
+from prodfn.estimators.assumptions.trials import (
+    REMEMBERED,
+    FirstStageTests,
+    exit_doubts,
+    quasi_difference_trial,
+    second_stage_tests,
+)
 from prodfn.estimators.base import ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
-from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.motion.first_stage import with_constant
-from prodfn.estimators.motion.laws import PolynomialLaw
-from prodfn.estimators.motion.stages import StagedEstimator, Stages, built_once
+from prodfn.estimators.gmm.robust import RobustEstimator
+from prodfn.estimators.motion.first_stage import RegressionFirstStage, with_constant
+from prodfn.estimators.motion.laws import Law, PolynomialLaw, user_law
+from prodfn.estimators.motion.layout import checked_instruments
+from prodfn.estimators.motion.solve import TwoStageEstimate
 from prodfn.estimators.partially_linear import PartiallyLinear
-from prodfn.estimators.proxy.basis import dated_basis
+from prodfn.estimators.proxy.basis import dated_basis, standardised
 from prodfn.estimators.proxy.options import ProxyOptions
 from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.estimators.solution import Diagnostics, Estimate, Solution
+from prodfn.estimators.subclassing import STAGES
+from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS
 
-Twin = TypeVar("Twin", bound=StagedEstimator[Any])
+Twin = TypeVar("Twin", bound="ProxySpecification[Any]")
 
 
-class ProxySpecification(StagedEstimator[ResultsType]):
+class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"):
     """A model with a proxy. `ProxyEstimator` describes the arguments."""
 
     free_in_first_stage: ClassVar[bool] = False
     """Whether the first stage gives the free inputs' elasticities, as in Levinsohn-Petrin."""
+
+    _assumption_names = PROXY_ASSUMPTIONS
 
     def __init__(
         self,
@@ -70,8 +86,7 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         if not (proxies := as_columns(proxy)):
             raise SpecificationError("Name at least one proxy.")
         self.options = options = ProxyOptions(
-            proxy=proxies[0],
-            more_proxies=proxies[1:],
+            proxies=proxies,
             other_states=as_columns(other_states),
             degree=check_integer("degree", degree, 1),
             motion_degree=check_integer("motion_degree", motion_degree, 1, HIGHEST_DEGREE),
@@ -109,12 +124,8 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         options.controls.check(self.sample)
         known = [*self._logs[1:], *options.other_states]
         check_independent(self.sample.matrix(known), known)
-
-        early = self.free if self.free_in_first_stage else ()
-        self._early_inputs = [name for name in early if name not in proxies]
-        self._late_inputs = [name for name in self.inputs if name not in self._early_inputs]
-        self._late_inputs += options.other_states
-        self._basis_columns = list(dict.fromkeys([*self._late_inputs, *proxies]))
+        if not set(late := self._late_inputs) <= set(known):
+            check_independent(self.sample.matrix(late), late)
         if check_flag("memory", memory):
             self.options = replace(options, controls=self._controls_with_memory)
 
@@ -174,29 +185,49 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         """
         return self._polynomial_law(productivity, drivers)
 
-    def _twin(self, kind: Callable[..., Twin], stages: Stages, **changes: Any) -> Twin:
-        """Return another kind of proxy estimator, with this specification and these stages."""
+    @cached_property
+    def _early_inputs(self) -> list[Column]:
+        """The inputs whose elasticities the first stage gives."""
+        early = self.free if self.free_in_first_stage else ()
+        return [name for name in early if name not in self.options.proxies]
+
+    @cached_property
+    def _late_inputs(self) -> list[Column]:
+        """The columns whose coefficients the second stage gives."""
+        late = (name for name in self.inputs if name not in self._early_inputs)
+        return [*late, *self.options.other_states]
+
+    @property
+    def _basis_columns(self) -> list[Column]:
+        """The variables of the first stage's polynomial."""
+        late = (name for name in self.inputs if name not in self._early_inputs)
+        return list(dict.fromkeys([*late, *self.options.other_states, *self.options.proxies]))
+
+    def _twin(
+        self, kind: Callable[..., Twin], hooks: Iterable[str] = STAGES, **changes: Any
+    ) -> Twin:
+        """Return another kind of proxy estimator, with this specification and a user's `hooks`."""
         options = dict(vars(self.options))
-        controls, _ = options.pop("controls"), options.pop("more_proxies", ())
+        controls, options["proxy"] = options.pop("controls"), options.pop("proxies")
         options |= {"output": self.output, "free": self.free, "state": self.state}
-        options |= {"proxy": self.options.proxies, "weights": self.weights}
+        options |= {"weights": self.weights, "memory": bool(controls.remembered)}
         options |= {"controls": controls.stages, "categorical": controls.categories}
-        twin = kind(self.panel, **options | {"memory": bool(controls.remembered)} | changes)
-        twin._record, twin._is_twin = replace(stages), True
+        twin = kind(self.panel, **options | changes)
+        for name in self._overrides.names.intersection(hooks):
+            setattr(twin, name, getattr(self, name))
         return twin
 
     def _with(self, **options: Any) -> Self:
         """Return this model, with any overrides, under other options."""
         model = copy.copy(self)
         model.options = replace(self.options, **options)
-        model._record = replace(self._stages) if self._is_twin else None
         return model
 
     @property
     def _controls_with_memory(self) -> Controls:
         return replace(self.options.controls, remembered=(*self.options.proxies, *self.state))
 
-    @built_once
+    @cached_property
     def _polynomial_law(self) -> PolynomialLaw:
         options = self.options
         interacted = [options.motion_interactions] * len(options.motion_variables)
@@ -204,6 +235,14 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         if options.corrects_exit:
             interacted, highest = [*interacted, True], [*highest, options.motion_degree]
         return PolynomialLaw.build(options.motion_degree, interacted, highest)
+
+    @property
+    def _law(self) -> Law:
+        is_own = "law_of_motion" in self._overrides
+        return user_law(self.law_of_motion) if is_own else self._polynomial_law
+
+    def _instruments(self, sample: Sample) -> Array:
+        return checked_instruments(self.instruments(sample), sample)
 
     def _other_state_effects(self, estimate: Estimate) -> Array:
         """Return what the states that are no inputs add to output, beyond its mean."""
@@ -219,26 +258,105 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         others = (Lag(name, 0) for name in self.options.other_states)
         return list(dict.fromkeys([*usual, *others, *self.options.instruments]))
 
-    @built_once
+    @cached_property
     def _regression(self) -> PartiallyLinear:
         return PartiallyLinear(
             self.sample, self.output, self._basis(), self._early_inputs, self.options.controls
         )
 
     def _basis(self) -> Array:
-        own, sample = self._stages.first_stage_basis, self.sample
-        return with_constant(own(sample), len(sample)) if own else self.first_stage_basis(sample)
+        basis, is_own = self.first_stage_basis(self.sample), "first_stage_basis" in self._overrides
+        return with_constant(basis, len(self.sample)) if is_own else basis
 
-    @property
-    def _first_stage_columns(self) -> Sequence[Column]:
-        controls = self.options.controls
-        linear = [*self._early_inputs, *controls.numeric("output"), *controls.numeric("proxy")]
-        return [*self._basis_columns, *linear]
+    def _proxy_solution(
+        self, estimate: Estimate, inference: Inference, effects: Array, shock: Array
+    ) -> Solution:
+        """Split output, and keep the columns on which the first stage regressed it."""
+        effects = effects + self._other_state_effects(estimate)
+        usual, controls = (
+            self._usual_solution(estimate, inference, effects, shock),
+            self.options.controls,
+        )
+        names = [*self._basis_columns, *self._early_inputs]
+        names += [*controls.numeric("output"), *controls.numeric("proxy")]
+        columns = {f"first stage {i}": self.sample[name] for i, name in enumerate(names)}
+        return replace(usual, series={**usual.series, **columns})
 
-    def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> ShockErrors | None:
-        if self._stages.first_stage or overrides(self, "estimate", "influence"):
+    def _test_assumptions(
+        self,
+        judge: Judge,
+        sample: Sample,
+        estimate: TwoStageEstimate,
+        with_exit: Callable[[], "ProxySpecification[Any]"],
+        exit_remedy: str,
+    ) -> Diagnostics:
+        """Judge the model by tests on an estimate in two stages: its own, or a twin's."""
+        if "first_stage" in self._overrides:
+            return judge(
+                dict.fromkeys(PROXY_ASSUMPTIONS, Challenge("The first stage is your own."))
+            )
+        if not self._is_solved(estimate):
+            return judge(dict.fromkeys(PROXY_ASSUMPTIONS, Challenge("Two stages find no root.")))
+        options, stage, late = self.options, estimate.stage, estimate.values(self._late_inputs)
+        assert isinstance(stage.first, RegressionFirstStage)
+        first = FirstStageTests(sample, stage.first.fit.projection, stage.first.residuals)
+        known = list(dict.fromkeys([*self.inputs, *options.proxies]))
+
+        def changed(test: Any, remedy: str, **changes: Any) -> Challenge:
+            return Challenge(test, remedy, lambda: [self._with(**changes)])
+
+        if "first_stage_basis" in self._overrides:
+            untested = Challenge("The first stage's basis is your own.")
+            trials = {"degree": untested, "stable": untested}
+        else:
+            time, degree = sample.time if options.time_varying else None, options.degree
+            higher = first.degree(standardised(sample.matrix(self._basis_columns), time), degree)
+            stable = "time_varying=True drops this assumption."
+            trials = {
+                "degree": changed(higher, f"degree={degree + 2}", degree=degree + 2),
+                "stable": changed(
+                    stable if options.time_varying else first.stable(known),
+                    "time_varying=True",
+                    time_varying=True,
+                ),
+            }
+
+        motion, on_late = stage.motion(estimate.moments.law, late), estimate.influence
+        memory, timing = second_stage_tests(sample, motion, on_late, options.proxies, self.state)
+        memory = REMEMBERED if options.controls.remembered else memory
+        without_proxy = partial(
+            quasi_difference_trial,
+            model=self,
+            proxies=options.proxies,
+            controls=options.controls,
+            other_states=options.other_states,
+            motion_variables=options.motion_variables,
+        )
+        flexible = [name for name in known if name not in self.state]
+        trials["proxy"] = without_proxy(first.other_periods(flexible, self.state))
+        trials["memory"] = changed(memory, "memory=True", controls=self._controls_with_memory)
+        trials["timing"] = without_proxy(timing, mismeasured=True)
+        if options.corrects_exit:
+            return judge(trials)
+        productivity = stage.first.phi - sample.matrix(self._late_inputs) @ late
+        doubts = exit_doubts(
+            judge,
+            self,
+            sample,
+            productivity,
+            lambda: [with_exit()],
+            uncorrected=estimate.values(self.inputs),
+            remedy=exit_remedy,
+        )
+        return judge(trials, doubts)
+
+    def _shock_errors(
+        self, sample: Sample, estimate: Estimate, influence: Array | None
+    ) -> ShockErrors | None:
+        if self._overrides.names & {"estimate", "influence", "first_stage"}:
             return None
-        controls, is_own = self.options.controls, self._stages.first_stage_basis
+        influence = self.influence(sample, estimate) if influence is None else influence
+        controls, is_own = self.options.controls, "first_stage_basis" in self._overrides
         used = self.output, *self._basis_columns, *self._early_inputs, *controls.stages
         return ShockErrors(
             sample=replace(sample, columns={name: sample[name] for name in used}),
@@ -247,14 +365,13 @@ class ProxySpecification(StagedEstimator[ResultsType]):
             basis_columns=self._basis_columns,
             linear=self._early_inputs,
             controls=controls,
-            influence=sample.cluster_sums(influence()),
+            influence=sample.cluster_sums(influence),
         )
 
     def _period_part(self, effects: Array, known: Mask) -> Array:
         controls, states = self.options.controls, self.options.other_states
-        return controls.period_part(
-            self.sample, effects, known, states, not self._stages.first_stage
-        )
+        are_ours = "first_stage" not in self._overrides
+        return controls.period_part(self.sample, effects, known, states, are_ours)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
         yield from super()._data_warnings()
@@ -286,10 +403,10 @@ class ProxySpecification(StagedEstimator[ResultsType]):
     def _equations(self) -> tuple[str, ...]:
         return self.options.equations(self.output, self._production_terms())
 
-    def _roles(self) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
         options = self.options
         gross = " (also an input: gross output)" if set(options.proxies) & set(self.free) else ""
-        roles = super()._roles() | {"Proxy": ", ".join(map(str, options.proxies)) + gross}
+        roles = super()._roles(sample) | {"Proxy": ", ".join(map(str, options.proxies)) + gross}
         if options.other_states:
             roles["Other states"] = ", ".join(map(str, options.other_states))
         roles |= options.controls.roles()
@@ -297,4 +414,4 @@ class ProxySpecification(StagedEstimator[ResultsType]):
         roles["First stage"] = f"polynomial of degree {options.degree} in {variables}"
         roles["Instruments"] = ", ".join(map(str, self._instrument_lags))
         roles["Law of motion"] = f"g is a polynomial of degree {options.motion_degree}"
-        return roles | self._roles_of_overrides()
+        return roles | self._overrides.roles()

@@ -1,38 +1,26 @@
 """ACF with a translog production function."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from prodfn.core.data.checks import check_independent
-from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.hooks import hook
 from prodfn.core.thresholds import MANY_NEGATIVE_ROWS
 from prodfn.core.types import Array, Column
 from prodfn.estimators.gmm.robust import Testable
 from prodfn.estimators.motion.profiled import mean_elasticity_test
+from prodfn.estimators.motion.solve import TwoStageEstimate
 from prodfn.estimators.motion.stage import SecondStage
-from prodfn.estimators.proxy.estimator import ProxyEstimate, ProxyEstimator
+from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF
 from prodfn.estimators.proxy.results import ProxyResults
-from prodfn.estimators.second_order import SecondOrder, TranslogEstimate, translog_slopes
+from prodfn.estimators.second_order import SecondOrder
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _TranslogResults(ProxyResults, tag="translog_results"):
-    def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
-        return translog_slopes(self.inputs, self._series, name)
-
-
-class _TranslogEstimate(TranslogEstimate, ProxyEstimate):
-    _results_kind = _TranslogResults
-
-
-class TranslogACF(SecondOrder, ACF):
+class TranslogACF(SecondOrder[ProxyResults], ACF, tag="translog_acf"):
     """ACF with all squares and products of the inputs, each measured from its mean.
 
     `params` holds the mean elasticities, `auxiliary` the second-order coefficients, and
@@ -40,10 +28,12 @@ class TranslogACF(SecondOrder, ACF):
 
     Parameters
     ----------
-    panel : Panel or pandas.DataFrame
-        The data. A frame needs a (firm, time) MultiIndex.
-    **specification
-        The columns and options of `ACF`.
+    panel, output, free, state, proxy, other_states, weights, degree, motion_degree, controls
+        As in `ACF`.
+    categorical, motion_variables, motion_interactions, memory, time_varying, exit, instruments
+        As in `ACF`.
+    near, starts
+        As in `ACF`.
 
     References
     ----------
@@ -59,14 +49,7 @@ class TranslogACF(SecondOrder, ACF):
     """
 
     name = "Translog Ackerberg-Caves-Frazer"
-    _kind, _bare_kind = _TranslogEstimate, TranslogEstimate
     _is_batched = False  # a draw's mean elasticities need its own rows
-
-    def __init__(self, panel: Panel | pd.DataFrame, **specification: Any) -> None:
-        super().__init__(panel, **specification)
-        self._add_products()
-        self._late_inputs = [*self.inputs, *self._products, *self.options.other_states]
-        check_independent(self.sample.matrix(self._late_inputs), self._late_inputs)
 
     @hook
     def instruments(self, sample: Sample) -> Array:
@@ -76,11 +59,15 @@ class TranslogACF(SecondOrder, ACF):
         return np.hstack([usual, self._multiplied(known - sample.mean(sample.matrix(self.inputs)))])
 
     @hook
-    def influence(self, sample: Sample, estimate: ProxyEstimate) -> Array:
+    def influence(self, sample: Sample, estimate: TwoStageEstimate) -> Array:
         """Return each firm's influence, which also moves the point at which means are taken."""
         found = super().influence(sample, estimate)
         found[:, : len(self.inputs)] += self._through_means(sample, estimate.values(self._products))
         return found
+
+    @cached_property
+    def _late_inputs(self) -> list[Column]:
+        return [*self.inputs, *self._products, *self.options.other_states]
 
     def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
         """Pose the mean elasticities, unless the second-order coefficients are given too."""
@@ -109,9 +96,6 @@ class TranslogACF(SecondOrder, ACF):
         means = self._mean_elasticities(stage.sample, late)
         return super()._named(stage, late, motion) | {"params": means}
 
-    def _production_terms(self) -> str:
-        return f"{super()._production_terms()} + (squares and products)"
-
-    def _roles(self) -> dict[str, str]:
-        roles = super()._roles()
+    def _roles(self, sample: Sample) -> dict[str, str]:
+        roles = super()._roles(sample)
         return roles | {"Instruments": f"{roles['Instruments']}, and squares and products"}

@@ -1,16 +1,15 @@
 """Wooldridge's (2009) joint estimator of both stages."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core import hooks
 from prodfn.core.arguments import check_choice
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel
@@ -30,8 +29,7 @@ from prodfn.core.thresholds import HARMFUL_BIAS, LARGE_BIAS
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.assumptions.rule import Judge
 from prodfn.estimators.controls import ControlsArgument
-from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.gmm.robust import RobustEstimator, Testable, profiled_s
+from prodfn.estimators.gmm.robust import Testable, profiled_s
 from prodfn.estimators.gmm.roots import j_warnings, other_minimum_warnings
 from prodfn.estimators.identification import (
     REACH,
@@ -39,18 +37,17 @@ from prodfn.estimators.identification import (
     far_statistics,
     from_bias,
     from_f_statistic,
+    input_errors,
 )
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.motion.laws import check_law
-from prodfn.estimators.motion.stages import built_once
 from prodfn.estimators.partially_linear import PartiallyLinear
-from prodfn.estimators.proxy.assumptions import judge_proxy_model
 from prodfn.estimators.proxy.joint_equations import JointEquations, JointMoments, absorbed_controls
 from prodfn.estimators.proxy.methods import LevinsohnPetrin
 from prodfn.estimators.proxy.robinson import RobinsonEquation, RobinsonFit
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.results import Results
-from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS, Tested
+from prodfn.estimators.solution import Diagnostics, Estimate, Solution, named_estimate
+from prodfn.estimators.subclassing import STAGES
 
 # The lags that the dynamic variant adds. More would add more bias than precision.
 _DEEPER = range(2, 6)
@@ -78,50 +75,13 @@ class WooldridgeResults(Results, tag="wooldridge_results"):
         return {"Hansen's J": str(self.j_test)} | super()._diagnostics()
 
 
-class _BareEstimate(Estimate):
-    def _tested(
-        self, model: "Wooldridge", sample: Sample, inference: Inference, errors: ErrorOptions
-    ) -> Tested | None:
-        """Test the assumptions on Levinsohn-Petrin's estimate, which rests on the same ones."""
-        if hooks.overrides(model, "estimate"):
-            return None
-        with suppress(ProdfnError, np.linalg.LinAlgError):
-            staged = model._twin(LevinsohnPetrin, replace(model._stages, instruments=None))
-            judge, estimate = (
-                Judge.of(model.inputs, inference, errors),
-                staged.estimate(staged.sample),
-            )
-            return judge_proxy_model(judge, model, sample, staged, estimate)
-        return None
-
-    def _results(self, model: Any, sample: Sample, **fields: Any) -> WooldridgeResults:
-        return WooldridgeResults(**fields, j_test=getattr(self, "j_test", None))
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _RobinsonEstimate(_BareEstimate):
+class _RobinsonEstimate(Estimate):
     fit: RobinsonFit
 
-    @cached_property
-    def j_test(self) -> ChiSquareTest | None:
-        """Hansen's J, if there are spare instruments."""
-        return self.fit.hansen()
-
-    def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
-        yield from j_warnings(self.j_test)
-        yield from super()._checks(model, sample, inference)
-
-    def _strength(self, model: "Wooldridge", errors: Array) -> Array:
-        return np.full(len(errors), from_f_statistic(self.fit.weakest_f()))
-
-    def _series(self, model: "Wooldridge", sample: Sample) -> dict[str, Array]:
-        first = model._regression.fit(sample.weights)
-        effects = first.control_effects() + model._other_state_effects(self)
-        return self._split_output(model, effects, first.residuals)
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _JointEstimate(_BareEstimate):
+class _JointEstimate(Estimate):
     moments: JointMoments
     point: Array
     jacobian: Array
@@ -135,79 +95,14 @@ class _JointEstimate(_BareEstimate):
         """The bias from many instruments, in each of `names`."""
         return self.moments.overfitting_bias(self.point, self.jacobian)[self.places]
 
-    @cached_property
-    def j_test(self) -> ChiSquareTest | None:
-        """Hansen's J, adjusted for weights that are not efficient."""
-        if not self.converged:
-            return None
+    def hansen(self) -> ChiSquareTest | None:
+        """Return J, adjusted for weights that are not efficient."""
         spare, moments = spare_directions(self.jacobian), self.moments
         variance = moments.sample.sampling_variance(moments.contributions(self.point, spare))
         return hansen_test(spare.T @ moments(self.point), inverse_root(variance))
 
-    def _inference(self, model: "Wooldridge", usual: Inference, draws: Array | None) -> Inference:
-        return (
-            allowing_for(self.bias[: len(model.inputs)], usual) if model._widens(usual) else usual
-        )
 
-    def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
-        meaning = "The two equations disagree, so the estimate depends on how they are weighted."
-        yield from j_warnings(self.j_test, meaning)
-        if self.converged:
-            yield from other_minimum_warnings(model.inputs, self.values(model.inputs), self.others)
-        yield from super()._checks(model, sample, inference)
-
-    def _identification(self, model: "Wooldridge", sample: Sample, inference: Inference) -> Array:
-        """Add the dangers of the free inputs, in which the moments are linear."""
-        found = super()._identification(model, sample, inference)
-        if np.isnan(found).any():
-            return found
-        errors = np.sqrt(inference.covariance.diagonal()[: len(found)])
-        allowed = np.maximum(errors, model._widens(inference) * LARGE_BIAS / HARMFUL_BIAS)
-        found = np.minimum(found, from_bias(self.bias[: len(found)], allowed, HARMFUL_BIAS))
-        # An error far below the first equation's own claims variation that the input lacks.
-        early = [model.inputs.index(name) for name in model._early_inputs]
-        influence = model._regression.fit(sample.weights).slope_influence()[:, : len(early)]
-        alone = (sample.cluster_sums(sample.firm_sums(influence)) ** 2).sum(axis=0)
-        found[early] = np.minimum(found[early], REACH**2 * errors[early] ** 2 / alone)
-        return found
-
-    def _strength(self, model: "Wooldridge", errors: Array) -> Array:
-        moments, point = self.moments, self.point
-
-        def criterion(points: Array) -> tuple[Array, Array]:
-            return np.array([*map(moments, points)]), np.array([*map(moments.jacobian, points)])
-
-        found = np.full(len(errors), REACH**2)
-        which = [i for i, name in enumerate(model.inputs) if name in model._late_inputs]
-        slopes = np.eye(len(point))[[self.places[i] for i in which]]
-        found[which] = far_statistics(criterion, point, slopes, errors[which])
-        return found
-
-    def _series(self, model: "Wooldridge", sample: Sample) -> dict[str, Array]:
-        system, first = model._system, model._regression_beside_effects
-        coefficients = system.first_coefficients(system.unknowns(self.point))
-        effects = system.design.predict(coefficients * first.is_control[system.kept])
-        shock = first.output - system.level - system.design.predict(coefficients)
-        is_used = np.bincount(system.rows, minlength=len(sample)) > 0
-        if system.first_effects is not None:
-            left = Projection(system.first_effects, sample.weights * is_used).residuals(shock)
-            effects, shock = effects + shock - left, left
-        design = model._regression.design
-        # Only a rank lost among the rows with a lag calls for the others' rank.
-        rank = (
-            design.n_columns
-            if system.kept.all() and system.first_effects is None
-            else Projection(design, 1.0 * is_used).rank
-        )
-        if rank < design.n_columns and rank < Projection(design, np.ones(len(sample))).rank:
-            # Some rows without a lag, such as the first year's, have no estimated effect.
-            shock[~is_used] = np.nan
-        effects = effects - np.average(effects, weights=sample.weights * ~np.isnan(shock))
-        effects += model._other_state_effects(self)
-        return self._split_output(model, effects, shock)
-
-
-class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[WooldridgeResults]):
+class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
     """Wooldridge (2009): the two stages of Levinsohn-Petrin, as one GMM system.
 
     The first equation is y = β·x + h(states, proxy) + ε, with its own regressors as instruments.
@@ -242,10 +137,6 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
     """
 
     name = "Wooldridge"
-    allow_for_bias, variant = True, "system"
-    _kind: type[Estimate] = _JointEstimate
-    _bare_kind = _BareEstimate
-    _assumption_names = PROXY_ASSUMPTIONS
     free_in_first_stage = True
     _weakness_remedy = ", or compare LevinsohnPetrin, which needs no instruments for free inputs"
 
@@ -272,8 +163,6 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
     ) -> None:
         check_choice("variant", variant, ("system", "robinson", "dynamic"))
         self.allow_for_bias, self.variant = bool(allow_for_bias), variant
-        if variant == "robinson":
-            self._kind = _RobinsonEstimate
         super().__init__(
             panel,
             output=output,
@@ -296,14 +185,12 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
     def estimate(self, sample: Sample) -> Any:
         """Minimise the criterion from several starts, and keep the lowest."""
         reason = "Wooldridge's estimator has no separate first stage. Override first_stage_basis"
-        hooks.refuse_unused(self, reason, "first_stage")
-        self._resolve_stages()
+        self._overrides.refuse(reason, "first_stage")
         if self.variant == "robinson":
-            hooks.refuse_unused(self, "Robinson's variant has none", "law_of_motion")
+            self._overrides.refuse("Robinson's variant has none", "law_of_motion")
             fit = RobinsonFit(self._robinson, sample)
-            known = dict(zip(self._robinson.names, fit.coefficients.tolist(), strict=True))
-            params = {name: known.pop(name) for name in self.inputs}
-            return _RobinsonEstimate(params=params, auxiliary=known, fit=fit)
+            named = named_estimate(self.inputs, self._robinson.names, fit.coefficients.tolist())
+            return _RobinsonEstimate(**named, fit=fit)
         system, moments = self._system, JointMoments(self._system, sample)
         search = dict[str, Any](
             jac=moments.jacobian, x_scale="jac", ftol=1e-14, xtol=1e-12, gtol=None
@@ -349,10 +236,8 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
             if point is None:
                 draws += super().estimate_draws([sample], estimate)
             else:
-                known = dict(zip(estimate.names, point[estimate.places].tolist(), strict=True))
-                draws.append(
-                    Estimate(params={x: known.pop(x) for x in self.inputs}, auxiliary=known)
-                )
+                values = point[estimate.places].tolist()
+                draws.append(Estimate(**named_estimate(self.inputs, estimate.names, values)))
         return draws
 
     @hook
@@ -364,7 +249,103 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         sensitivity = gmm_influence(identity, estimate.jacobian, identity)[:, estimate.places]
         return estimate.moments.contributions(estimate.point, sensitivity)
 
-    @built_once
+    def _adjusted(self, estimate: Estimate, inference: Inference, draws: Array | None) -> Inference:
+        if isinstance(estimate, _JointEstimate) and self._widens(inference):
+            return allowing_for(estimate.bias[: len(self.inputs)], inference)
+        return inference
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        j_test, warnings = None, list[ProdfnWarning]()
+        if isinstance(estimate, _RobinsonEstimate):
+            first = self._regression.fit(sample.weights)
+            usual = self._proxy_solution(
+                estimate, inference, first.control_effects(), first.residuals
+            )
+            warnings += j_warnings(j_test := estimate.fit.hansen())
+        elif isinstance(estimate, _JointEstimate):
+            usual = self._proxy_solution(
+                estimate, inference, *self._effects_and_shock(sample, estimate)
+            )
+            if estimate.converged:
+                meaning = (
+                    "The two equations disagree, so the estimate depends on how they are weighted."
+                )
+                warnings += j_warnings(j_test := estimate.hansen(), meaning)
+                warnings += other_minimum_warnings(
+                    self.inputs, estimate.values(self.inputs), estimate.others
+                )
+        else:
+            usual = self._usual_solution(estimate, inference)
+        warnings += usual.warnings
+        return replace(
+            usual, warnings=tuple(warnings), results=WooldridgeResults, fields={"j_test": j_test}
+        )
+
+    def _effects_and_shock(self, sample: Sample, estimate: _JointEstimate) -> tuple[Array, Array]:
+        """Return what the controls add to output, and the first equation's residual."""
+        system, first = self._system, self._regression_beside_effects
+        coefficients = system.first_coefficients(system.unknowns(estimate.point))
+        effects = system.design.predict(coefficients * first.is_control[system.kept])
+        shock = first.output - system.level - system.design.predict(coefficients)
+        is_used = np.bincount(system.rows, minlength=len(sample)) > 0
+        if system.first_effects is not None:
+            left = Projection(system.first_effects, sample.weights * is_used).residuals(shock)
+            effects, shock = effects + shock - left, left
+        design = self._regression.design
+        # Only a rank lost among the rows with a lag calls for the others' rank.
+        is_whole = system.kept.all() and system.first_effects is None
+        rank = design.n_columns if is_whole else Projection(design, 1.0 * is_used).rank
+        if rank < design.n_columns and rank < Projection(design, np.ones(len(sample))).rank:
+            # Some rows without a lag, such as the first year's, have no estimated effect.
+            shock[~is_used] = np.nan
+        return effects - np.average(effects, weights=sample.weights * ~np.isnan(shock)), shock
+
+    def _diagnostics(
+        self, sample: Sample, estimate: Estimate, inference: Inference, cluster: Column
+    ) -> Diagnostics:
+        """Test the assumptions on Levinsohn-Petrin's estimate, which rests on the same ones."""
+        errors, identification, tested = input_errors(self.inputs, inference), None, Diagnostics()
+        if errors is not None and isinstance(estimate, _RobinsonEstimate):
+            identification = np.full(len(errors), from_f_statistic(estimate.fit.weakest_f()))
+        elif errors is not None and isinstance(estimate, _JointEstimate):
+            identification = self._identification(sample, estimate, errors, self._widens(inference))
+        if "estimate" not in self._overrides:
+            with suppress(ProdfnError, np.linalg.LinAlgError):
+                twin = partial(self._twin, LevinsohnPetrin, set(STAGES) - {"instruments"})
+                staged, judge = twin(), Judge.of(self.inputs, inference, cluster)
+                remedy = "In pf.LevinsohnPetrin, exit=True"
+                tested = self._test_assumptions(
+                    judge, sample, staged.estimate(staged.sample), partial(twin, exit=True), remedy
+                )
+        return replace(tested, identification=identification)
+
+    def _identification(
+        self, sample: Sample, estimate: _JointEstimate, errors: Array, is_widened: bool
+    ) -> Array:
+        moments, point = estimate.moments, estimate.point
+
+        def criterion(points: Array) -> tuple[Array, Array]:
+            return np.array([*map(moments, points)]), np.array([*map(moments.jacobian, points)])
+
+        statistics = np.full(len(errors), REACH**2)
+        late = [i for i, name in enumerate(self.inputs) if name in self._late_inputs]
+        slopes = np.eye(len(point))[[estimate.places[i] for i in late]]
+        statistics[late] = far_statistics(criterion, point, slopes, errors[late])
+        if np.isnan(statistics).any():
+            return statistics
+        # The moments are linear in the free inputs, whose danger is the bias of many instruments.
+        allowed = np.maximum(errors, is_widened * LARGE_BIAS / HARMFUL_BIAS)
+        statistics = np.minimum(
+            statistics, from_bias(estimate.bias[: len(errors)], allowed, HARMFUL_BIAS)
+        )
+        # An error far below the first equation's own claims variation that the input lacks.
+        early = [self.inputs.index(name) for name in self._early_inputs]
+        influence = self._regression.fit(sample.weights).slope_influence()[:, : len(early)]
+        alone = (sample.cluster_sums(sample.firm_sums(influence)) ** 2).sum(axis=0)
+        statistics[early] = np.minimum(statistics[early], REACH**2 * errors[early] ** 2 / alone)
+        return statistics
+
+    @cached_property
     def _regression_beside_effects(self) -> PartiallyLinear:
         """The first equation's regressors, without the controls that it absorbs."""
         whole, controls = self._regression, self.options.controls
@@ -374,10 +355,10 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
             self.sample, self.output, self._basis(), self._early_inputs, controls.without(absorbed)
         )
 
-    @built_once
+    @cached_property
     def _robinson(self) -> RobinsonEquation:
         sample, options, first = self.sample, self.options, self._regression
-        spares = np.hstack([sample.matrix(map(Lag, self._early_inputs)), self._instruments()])
+        spares = np.hstack([sample.matrix(map(Lag, self._early_inputs)), self._instruments(sample)])
         if set(options.proxies) & set(self.free):  # the polynomial spans the proxy's first lag
             spares = np.hstack([spares, sample.matrix(Lag(x, 2) for x in self.free)])
         usable = (sample.lag_rows() >= 0) & np.isfinite(spares).all(axis=1) & (sample.weights > 0)
@@ -385,17 +366,17 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
         names = [*self.inputs, *options.other_states]
         return RobinsonEquation(sample, usable, self.output, names, spares, self._basis(), options)
 
-    @built_once
+    @cached_property
     def _system(self) -> JointEquations:
         sample, options, first = self.sample, self.options, self._regression_beside_effects
-        spares = self._instruments()
+        spares = self._instruments(sample)
         usable = (sample.lag_rows() >= 0) & np.isfinite(spares).all(axis=1) & (sample.weights > 0)
         check_enough_lags(self.panel, sample, usable, 4 * first.design.n_columns)
         if self.variant == "dynamic":
             values = sample.matrix(self.inputs) - sample.mean(sample.matrix(self.inputs))
             spares = np.hstack([spares, *(np.nan_to_num(sample.lag(values, n)) for n in _DEEPER)])
         law, drivers = None, sample.matrix(options.motion_variables)
-        if self._stages.law_of_motion:
+        if "law_of_motion" in self._overrides:
             check_law(law := self._law, first.output - first.output.mean(), drivers)
         return JointEquations(
             sample,
@@ -442,8 +423,8 @@ class Wooldridge(ProxySpecification[WooldridgeResults], RobustEstimator[Wooldrid
 
         return Testable(self.inputs, test)
 
-    def _roles(self) -> dict[str, str]:
-        roles = super()._roles()
+    def _roles(self, sample: Sample) -> dict[str, str]:
+        roles = super()._roles(sample)
         roles["Instruments"] += ", and the first equation's lagged regressors"
         if self.variant == "dynamic":
             roles["Instruments"] += f", and the inputs at lags {_DEEPER[0]} to {_DEEPER[-1]}"

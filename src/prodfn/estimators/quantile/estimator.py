@@ -1,41 +1,56 @@
 """Quantile versions of Levinsohn-Petrin and ACF."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core import hooks
 from prodfn.core.arguments import check_choice, check_number
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
-from prodfn.core.hooks import hook
+from prodfn.core.hooks import checked_array, hook
 from prodfn.core.numerics.regression import Design
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.controls import ControlsArgument
-from prodfn.estimators.estimate import Estimate
-from prodfn.estimators.gmm.robust import RobustEstimator, Testable
+from prodfn.estimators.gmm.robust import Testable
 from prodfn.estimators.inference import ErrorOptions
-from prodfn.estimators.motion.stages import built_once
+from prodfn.estimators.motion.stage import Layout
 from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.quantile import checks
 from prodfn.estimators.quantile.checks import read_quantiles
+from prodfn.estimators.quantile.continuation import Solution as QuantileSolution
 from prodfn.estimators.quantile.continuation import solve_again
-from prodfn.estimators.quantile.estimate import DEFAULT_QUANTILES, QuantileEstimate, quantiles_of
 from prodfn.estimators.quantile.regression import QuantileRegression
-from prodfn.estimators.quantile.results import QuantileResults
+from prodfn.estimators.quantile.results import QuantileResults, quantile_results
 from prodfn.estimators.quantile.s_test import quantile_s_test
 from prodfn.estimators.quantile.second_stage import StageColumns, solve_nearest
-from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS
+from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution
+
+DEFAULT_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
-class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[QuantileResults]):
+def quantiles_of(sample: Sample) -> tuple[float, ...]:
+    """Return the quantiles that `fit` was given, or the usual ones outside of a fit."""
+    return sample.options if isinstance(sample.options, tuple) else DEFAULT_QUANTILES
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuantileEstimate(Estimate):
+    """Elasticities by (quantile, input), with what a draw starts from."""
+
+    bases: Indices | None = None
+    solutions: Sequence[QuantileSolution] = ()
+
+
+class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estimator"):
     """Doty and Song's (2020) model, Q_τ(y | inputs, ω) = β(τ)·inputs + c(τ)·ω.
 
     Productivity follows a linear law of motion. A subclass may override `first_stage_basis` and
@@ -45,8 +60,6 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
     """
 
     _mean_class: ClassVar[type[ProxyEstimator]]
-    _kind = _bare_kind = QuantileEstimate
-    _assumption_names = PROXY_ASSUMPTIONS
     _weakness_remedy = ", at each quantile, or that of the mean estimator"
 
     def __init__(
@@ -91,11 +104,12 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             instruments=instruments,
             near=near,
         )
-        if degree is None and not self._stages.first_stage_basis and self._is_curved():
-            self.options, self._record = replace(self.options, degree=3), None
+        if degree is None and "first_stage_basis" not in self._overrides and self._is_curved():
+            self.options = replace(self.options, degree=3)
+            self._forget_caches()
         if set(self.options.proxies) <= set(self.free) and self.options.degree == 1:
             raise SpecificationError(
-                f"The proxy {self.options.proxy!r} is also an input, so a linear first stage "
+                f"The proxy {self.options.proxies[0]!r} is also an input, so a linear first stage "
                 "leaves nothing for productivity. Raise the degree, or use another proxy."
             )
 
@@ -133,11 +147,10 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
     @hook
     def estimate(self, sample: Sample) -> Estimate:
         """Estimate each quantile that `fit` was given; NaN marks one without a solution."""
-        self._resolve_stages()
         if self.method == "two_step":
             return self._two_step(sample, self._mean.estimate(sample), None)
         reason = "smoothed GMM has a quantile regression and a linear law. Use method='two_step'"
-        hooks.refuse_unused(self, reason, "first_stage", "law_of_motion")
+        self._overrides.refuse(reason, "first_stage", "law_of_motion")
         return self._smoothed(sample, None)
 
     @hook
@@ -154,13 +167,52 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
                 else:
                     draws.append(self._smoothed(sample, estimate))
             except (EstimationError, np.linalg.LinAlgError):
-                draws.append(Estimate(params={}, converged=False))
+                draws.append(FAILED)
         return draws
 
-    def _equation_rows(self) -> Indices:
-        return self._mean._layout.rows
+    def _is_solved(self, estimate: Estimate) -> bool:
+        """Any quantile may fail while the others stand."""
+        return estimate.converged and bool(np.isfinite(estimate.values(estimate.names)).any())
 
-    def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> None:
+    def _adjusted(self, estimate: Estimate, inference: Inference, draws: Array | None) -> Inference:
+        return replace(inference, draws=draws)  # a draw counts at each quantile that it solves
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        table = pd.DataFrame(np.nan, quantiles_of(sample), self.inputs).rename_axis("quantile")
+        if estimate.converged:
+            meaning = "a value for each quantile and input"
+            values = checked_array("estimate", inference.values, (table.size,), meaning)
+            table[:] = values.reshape(table.shape)
+        draws = None if inference.draws is None else inference.draws.reshape(-1, *table.shape)
+        solved = [
+            (x.bandwidth, x.parameters[len(self._late_inputs)]) if x.converged else (np.nan,) * 2
+            for x in (estimate.solutions if isinstance(estimate, QuantileEstimate) else ())
+        ]
+        bandwidths, persistence = np.reshape(solved, (-1, 2)).T
+        warnings = (
+            *estimate.warnings,
+            *checks.estimate_warnings(table, len(self.free), not self.free_in_first_stage),
+            *checks.draw_warnings(table, draws),
+        )
+        fields = {"_params": table, "_draws": draws, "_clusters": inference.clusters}
+        fields |= {"_bandwidths": bandwidths, "_persistence": persistence}
+        fields["_mean"] = self._mean_estimate.values(self.inputs)
+        return Solution(warnings=warnings, results=quantile_results, fields=fields)
+
+    def _diagnostics(
+        self, sample: Sample, estimate: Estimate, inference: Inference, cluster: Column
+    ) -> Diagnostics:
+        """Check the mean estimate, whose moments draw on the same variation."""
+        mean, sample = self._mean, replace(sample, options=None)
+        errors = ErrorOptions("analytic" if mean._overrides.has_influence else None)
+        of_mean = mean._inference(sample, self._mean_estimate, errors)[0]
+        remedy = f"In pf.{self._mean_class.__name__}, exit=True"
+        return mean._diagnostics(sample, self._mean_estimate, of_mean, cluster, remedy)
+
+    def _equation_rows(self) -> Indices:
+        return self._layout.rows
+
+    def _shock_errors(self, sample: Sample, estimate: Estimate, influence: Array | None) -> None:
         return None
 
     def _test_options(self, options: Mapping[str, Any]) -> tuple[float, ...]:
@@ -193,16 +245,20 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         names = dict.fromkeys([*self._late_inputs, *self.options.proxies])
         return checks.rejects_linearity(self._regression.design, self.sample, self.output, names)
 
-    @built_once
+    @cached_property
     def _mean(self) -> ProxyEstimator:
         """The mean estimator, with this model's hooks."""
-        return self._twin(self._mean_class, self._stages)
+        return self._twin(self._mean_class)
 
-    @built_once
+    @property
+    def _layout(self) -> Layout:
+        return self._mean._layout
+
+    @cached_property
     def _mean_estimate(self) -> Estimate:
         return self._mean.estimate(self.sample)
 
-    @built_once
+    @cached_property
     def _first_regression(self) -> QuantileRegression:
         design = self._regression.design
         if self.method == "two_step":
@@ -210,13 +266,11 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             design = Design(np.column_stack([inputs - inputs.mean(axis=0), np.ones(len(inputs))]))
         return QuantileRegression(design, self.sample[self.output])
 
-    @built_once
+    @cached_property
     def _columns(self) -> StageColumns:
         sample, draft = self.sample, self.method == "draft"
-        instruments = self._instruments()
-        return StageColumns(
-            self._mean._layout, sample.matrix(self._late_inputs), instruments, draft
-        )
+        instruments = self._instruments(sample)
+        return StageColumns(self._layout, sample.matrix(self._late_inputs), instruments, draft)
 
     def _smoothed(self, sample: Sample, start: QuantileEstimate | None) -> Estimate:
         first, quantiles = self._regression, quantiles_of(sample)
@@ -261,7 +315,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
             )
         # Output net of productivity and the controls is the inputs' part plus the shock.
         net = sample.matrix(self.inputs) @ mean.values(list(self.inputs))
-        net += self._mean._first_stage(sample).residuals - net.mean()
+        net += self._mean.first_stage(sample).residuals - net.mean()
         coefficients, bases = self._first_regression.fit(
             net, sample.weights, quantiles, start.bases if start else None
         )
@@ -277,7 +331,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
     def _anchor(self) -> Array:
         """The late inputs' elasticities that choose among solutions."""
         mean, near = self._mean_estimate, self.options.near or {}
-        usual = mean.values(self._late_inputs) if mean.converged else self._mean._layout.origin
+        usual = mean.values(self._late_inputs) if mean.converged else self._layout.origin
         return np.array([near.get(n, x) for n, x in zip(self._late_inputs, usual, strict=True)])
 
     def _named(self, values: Array, quantiles: Sequence[float]) -> dict[Column, float]:
@@ -297,16 +351,16 @@ class QuantileEstimator(ProxySpecification[QuantileResults], RobustEstimator[Qua
         production, motion = self.options.equations(f"Quantile q of {self.output}", terms)
         return production.replace("omega + shock", "c(q)*omega"), motion
 
-    def _roles(self) -> dict[str, str]:
-        roles = super()._roles() | {"Method": self.method}
-        if not self._stages.law_of_motion:
+    def _roles(self, sample: Sample) -> dict[str, str]:
+        roles = super()._roles(sample) | {"Method": self.method}
+        if "law_of_motion" not in self._overrides:
             roles["Law of motion"] = "linear"
         if self.method != "two_step":
             roles["Instruments"] += ", and the lagged fitted quantile"
         return roles
 
 
-class QuantileLP(QuantileEstimator):
+class QuantileLP(QuantileEstimator, tag="quantile_lp"):
     """Elasticities by quantile of output, where the first stage gives those of the free inputs.
 
     The model is Q_τ(y | inputs, ω) = β(τ)·inputs + c(τ)·ω, with a linear law of motion for ω.
@@ -350,7 +404,7 @@ class QuantileLP(QuantileEstimator):
     _mean_class = LevinsohnPetrin
 
 
-class QuantileACF(QuantileEstimator):
+class QuantileACF(QuantileEstimator, tag="quantile_acf"):
     """Elasticities by quantile of output, where the second stage gives them all.
 
     The model is that of `QuantileLP`, with the timing assumptions of `ACF`.

@@ -1,6 +1,7 @@
 """The results of a quantile production function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,7 @@ class QuantileResults(Stored, Described, tag="quantile_results"):
     _draws: Array | None
     _mean: Array
     _bandwidths: Array
-    # What the bootstrap draws. Version 1 knew only firms.
+    # What the bootstrap draws.
     _clusters: str = "firm"
     _strength: Array | None = None
     _persistence: Array | None = None
@@ -299,6 +300,11 @@ class QuantileResults(Stored, Described, tag="quantile_results"):
         values = np.stack(list(parts.values()), axis=2).reshape(len(self._params), -1)
         columns = pd.MultiIndex.from_product([self._names, list(parts)])
         return pd.DataFrame(values, self._params.index, columns)
+
+
+def quantile_results(**given: Any) -> QuantileResults:
+    """Keep those of a fit's fields that apply: quantiles have no one productivity."""
+    return QuantileResults(**{each.name: given[each.name] for each in fields(QuantileResults)})
 
 
 def _robust_sd(errors: Array) -> Array:

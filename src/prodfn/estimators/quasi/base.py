@@ -1,13 +1,13 @@
 """What the estimators by quasi-differences share: all but their regressors and instruments."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core import hooks
 from prodfn.core.arguments import as_columns, check_flag
 from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
@@ -17,45 +17,27 @@ from prodfn.core.hooks import hook
 from prodfn.core.labels import as_index
 from prodfn.core.numerics.regression import Design, independent_columns, scale_rows
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.gmm.estimator import GMMEstimator, _GMMEstimate
+from prodfn.estimators.gmm.estimator import GMMEstimator
 from prodfn.estimators.gmm.moments import RowMoments
-from prodfn.estimators.gmm.results import GMMResults
 from prodfn.estimators.gmm.robust import Testable, profiled_s, s_statistic
 from prodfn.estimators.quasi.moments import QuasiMoments
+from prodfn.estimators.solution import Estimate, Solution
 
 PERSISTENCE = "persistence"
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuasiResults(GMMResults, tag="quasi_results"):
-    """Results whose productivity holds the output shock."""
-
-    _keeps_shock = True
-
-
-class QuasiEstimate(_GMMEstimate):
-    """An estimate whose productivity leaves out the numeric controls."""
-
-    _results_kind = QuasiResults
-
-    def _series(self, model: "QuasiDifferenced", sample: Sample) -> dict[str, Array]:
-        names = model.controls.numeric()
-        effects = sample.matrix(names) @ self.values(names)
-        return self._split_output(model, effects - sample.mean(effects))
-
-
-class QuasiDifferenced(GMMEstimator):
+class QuasiDifferenced(GMMEstimator, tag="quasi_differenced"):
     """Output is linear in some columns, and in productivity that follows an AR(1).
 
     A subclass calls `_pose` with those columns and its default instruments.
     """
 
-    _kind, _is_quasi = QuasiEstimate, True
+    _is_quasi = True
     _search_remedy = "more instruments, such as deeper lags of the inputs, or input prices"
-    _own_layout: Any = None
 
     def __init__(
         self,
@@ -118,6 +100,8 @@ class QuasiDifferenced(GMMEstimator):
                 f"{listing(self.controls.categorical()) or 'none'}. Leave it, or them, out."
             )
         self._lags = [lags[i] for i in independent(equation.instruments, lags)]
+        if self._lags != lags:
+            self._forget_caches()
         if len(self._lags) < len(self.parameters):
             raise SpecificationError(
                 f"The model has {count(len(self._lags), 'independent instrument')} "
@@ -131,11 +115,12 @@ class QuasiDifferenced(GMMEstimator):
         return np.all([sample.lag_rows(depth) >= 0 for depth in depths], axis=0)
 
     def _equation(self, sample: Sample) -> QuasiMoments:
-        if sample.columns is not self.sample.columns:
-            return QuasiMoments(sample, *self._laid_out(sample))
-        if self._own_layout is None or self._own_layout[0] != self._lags:
-            self._own_layout = self._lags, self._laid_out(sample)
-        return QuasiMoments(sample, *self._own_layout[1])
+        is_own = sample.columns is self.sample.columns
+        return QuasiMoments(sample, *self._own_layout if is_own else self._laid_out(sample))
+
+    @cached_property
+    def _own_layout(self) -> tuple[Indices, Array, Array, Design]:
+        return self._laid_out(self.sample)
 
     def _laid_out(self, sample: Sample) -> tuple[Indices, Array, Array, Design]:
         """Return the equation's rows, data, instruments and effects, which no weight changes."""
@@ -149,7 +134,7 @@ class QuasiDifferenced(GMMEstimator):
         return rows, sample.matrix(self._columns), sample.matrix(self._lags), effects
 
     def _row_moments(self, sample: Sample, start: Array, scale: Array | None = None) -> RowMoments:
-        if hooks.overrides(self, "moments"):
+        if "moments" in self._overrides:
             return super()._row_moments(sample, start, scale)
         equation = self._equation(sample)
         equation.start = start
@@ -193,6 +178,15 @@ class QuasiDifferenced(GMMEstimator):
 
         return Testable(self.inputs, test)
 
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        usual = super()._solution(sample, estimate, inference)
+        return replace(usual, fields={**usual.fields, "_keeps_shock": True})
+
+    def _control_effects(self, estimate: Estimate) -> Array | None:
+        names = [name for name in self.controls.numeric() if name in estimate.names]
+        effects = self.sample.matrix(names) @ estimate.values(names)
+        return effects - self.sample.mean(effects)
+
     def _period_part(self, effects: Array, known: Mask) -> Array:
         numeric = self.controls.without(self.controls.categorical())
         return numeric.period_part(self.sample, effects, known)
@@ -210,8 +204,8 @@ class QuasiDifferenced(GMMEstimator):
             " + ".join(["omega[t] = persistence*omega[t-1]", *others, "innovation"]),
         )
 
-    def _roles(self) -> dict[str, str]:
-        roles = super()._roles() | self.controls.roles(with_stages=False)
+    def _roles(self, sample: Sample) -> dict[str, str]:
+        roles = super()._roles(sample) | self.controls.roles(with_stages=False)
         roles["Instruments"] = ", ".join(map(str, self._lags))
         if current := [str(x) for x in self.state if Lag(x, 0) in self._lags]:
             roles["Assumes"] = f"the output shock does not move next period's {', '.join(current)}"

@@ -20,13 +20,15 @@ from prodfn.core.thresholds import USUAL_BILL_RATIO
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.gmm.moments import RowMoments
-from prodfn.estimators.quasi.base import QuasiDifferenced, QuasiEstimate, QuasiResults
+from prodfn.estimators.gmm.results import GMMResults
+from prodfn.estimators.quasi.base import QuasiDifferenced
+from prodfn.estimators.solution import Estimate, Production, Solution
 
 _RETURNS, _LOG_SHARE, _SUBSTITUTION = "flexible returns", "log materials share", "substitution"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LabourAugmentingResults(QuasiResults, tag="labour_augmenting_results"):
+class LabourAugmentingResults(GMMResults, tag="labour_augmenting_results"):
     """All of `GMMResults`, with the elasticity of substitution and labour's own productivity.
 
     `params` holds the mean elasticities, and `elasticities` those of each row. `productivity` is
@@ -52,44 +54,8 @@ class LabourAugmentingResults(QuasiResults, tag="labour_augmenting_results"):
         """Log labour-augmenting productivity, less its mean."""
         return self._row_values("labour_augmenting")
 
-    def _elasticity_slopes(self, name: Column) -> dict[Column, Array]:
-        if name in self.state:
-            return {name: 1 + 0 * self._series["share"].to_numpy()}
-        share = self._series["share"].to_numpy()
-        return {_RETURNS: 1 - share if name == self.inputs[0] else share}
 
-
-class _AugmentingEstimate(QuasiEstimate):
-    _results_kind = LabourAugmentingResults
-
-    def _technology(self, model: "LabourAugmenting") -> tuple[Array, Array]:
-        sample, size = model.sample, len(model.state) + 2
-        coefficients = self.values(model._names[:size])
-        flexible = coefficients[0] * np.column_stack([1 - _share(sample), _share(sample)])
-        states = np.broadcast_to(coefficients[2:], (len(sample), size - 2))
-        output = sample.matrix(model._columns[1 : 1 + size]) @ coefficients
-        return output, np.hstack([flexible, states])
-
-    def _series(self, model: Any, sample: Sample) -> dict[str, Array]:
-        returns, on_share = self.values([_RETURNS, _LOG_SHARE])
-        (labour, materials), (wages, bill) = (sample.matrix(x).T for x in (model.free, model.bills))
-        # The ratio of the two first-order conditions, with 1/r = -on_share / returns.
-        own = materials - labour - (wages - bill) * on_share / returns
-        own = {"labour_augmenting": own - sample.mean(own), "share": _share(sample)}
-        return super()._series(model, sample) | own
-
-    def _checks(self, model: Any, sample: Sample, inference: Inference) -> Iterator[ProdfnWarning]:
-        yield from super()._checks(model, sample, inference)
-        value, error = inference.table().loc[_SUBSTITUTION, ["estimate", "std_error"]]
-        if value < 0 or abs(value - 1) < 2 * error:
-            yield IdentificationWarning(
-                f"The elasticity of substitution, {value:.2f}, is negative or cannot be told from "
-                "one, so labour's own productivity is not identified. Add input prices to "
-                "`instruments`. If neutrality_test does not reject, use QuasiDifference."
-            )
-
-
-class LabourAugmenting(QuasiDifferenced):
+class LabourAugmenting(QuasiDifferenced, tag="labour_augmenting"):
     """Elasticities by row, where labour has a productivity B of its own.
 
     The technology is Q = K^β·(a·(B·L)^r + (1 - a)·M^r)^(ν/r)·exp(ω). If labour and materials are
@@ -125,7 +91,6 @@ class LabourAugmenting(QuasiDifferenced):
     """
 
     name = "Labour-augmenting CES"
-    _kind = _AugmentingEstimate
 
     def __init__(
         self,
@@ -176,8 +141,7 @@ class LabourAugmenting(QuasiDifferenced):
                 f"The ratio of {wage_bill!r} to {materials_bill!r} is the same in every row, so "
                 "labour has no productivity of its own. Use QuasiDifference."
             )
-        columns = {**self.sample.columns, _LOG_SHARE: scipy.special.log_expit(ratio)}
-        self.sample = replace(self.sample, columns=columns)
+        self.sample = self.sample.with_columns({_LOG_SHARE: scipy.special.log_expit(ratio)})
         regressors = {_RETURNS: self.free[1], _LOG_SHARE: _LOG_SHARE} | {x: x for x in self.state}
         self._pose(regressors, [*(Lag(name, 0) for name in self.state), *map(Lag, self.inputs)])
 
@@ -194,6 +158,36 @@ class LabourAugmenting(QuasiDifferenced):
         turned = returns * columns[_LOG_SHARE] - on_share * columns[_RETURNS]
         columns[_SUBSTITUTION] = turned / (returns + on_share) ** 2
         return np.column_stack([columns[name] for name in estimate.names])
+
+    def _production(self, estimate: Estimate) -> Production:
+        if _RETURNS not in estimate.names:
+            return super()._production(estimate)
+        sample, size = self.sample, len(self.state) + 2
+        coefficients = estimate.values(self._names[:size])
+        flexible = coefficients[0] * np.column_stack([1 - _share(sample), _share(sample)])
+        states = np.broadcast_to(coefficients[2:], (len(sample), size - 2))
+        output = sample.matrix(self._columns[1 : 1 + size]) @ coefficients
+        return Production(output, np.hstack([flexible, states]))
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        usual = super()._solution(sample, estimate, inference)
+        if usual.results is not GMMResults:
+            return usual
+        returns, on_share = estimate.values([_RETURNS, _LOG_SHARE])
+        (labour, materials), (wages, bill) = (sample.matrix(x).T for x in (self.free, self.bills))
+        # The ratio of the two first-order conditions, with 1/r = -on_share / returns.
+        own = materials - labour - (wages - bill) * on_share / returns
+        series = {"labour_augmenting": own - sample.mean(own), "share": _share(sample)}
+        slopes = {name: {name: (1.0, 0.0, "share")} for name in self.state}
+        slopes[self.free[0]] = {_RETURNS: (1.0, -1.0, "share")}
+        slopes[self.free[1]] = {_RETURNS: (0.0, 1.0, "share")}
+        return replace(
+            usual,
+            series={**usual.series, **series},
+            warnings=(*usual.warnings, *_substitution_warnings(inference)),
+            results=LabourAugmentingResults,
+            fields={**usual.fields, "_slopes": slopes},
+        )
 
     def _to_elasticities(self, sample: Sample) -> Array:
         loadings, mean = np.eye(len(self.inputs), len(self._names)), sample.mean(_share(sample))
@@ -235,9 +229,19 @@ class LabourAugmenting(QuasiDifferenced):
         states = "".join(f" + b_{name}*{name}" for name in self.state)
         return f"returns*{self.free[1]} + c*log(materials' share of the two bills){states}"
 
-    def _roles(self) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
         bills = ", ".join(map(str, self.bills))
-        return super()._roles() | {"Bills": bills, "Estimates": "mean elasticities"}
+        return super()._roles(sample) | {"Bills": bills, "Estimates": "mean elasticities"}
+
+
+def _substitution_warnings(inference: Inference) -> Iterator[IdentificationWarning]:
+    value, error = inference.table().loc[_SUBSTITUTION, ["estimate", "std_error"]]
+    if value < 0 or abs(value - 1) < 2 * error:
+        yield IdentificationWarning(
+            f"The elasticity of substitution, {value:.2f}, is negative or cannot be told from "
+            "one, so labour's own productivity is not identified. Add input prices to "
+            "`instruments`. If neutrality_test does not reject, use QuasiDifference."
+        )
 
 
 def _share(sample: Sample) -> Array:

@@ -7,13 +7,13 @@ import pandas as pd
 
 from prodfn.core.arguments import as_columns
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.sample import Lag
+from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import SpecificationError, listing
 from prodfn.core.types import Column, Columns
 from prodfn.estimators.quasi.base import QuasiDifferenced
 
 
-class QuasiDifference(QuasiDifferenced):
+class QuasiDifference(QuasiDifferenced, tag="quasi_difference"):
     """GMM that needs no proxy, and allows an input that is measured with error.
 
     Productivity follows an AR(1), so e_t = (y_t - β·x_t) - ρ·(y_{t-1} - β·x_{t-1}), net of period
@@ -103,6 +103,6 @@ class QuasiDifference(QuasiDifferenced):
         usual = [*(Lag(name, 0) for name in self.state), *map(Lag, self.inputs)]
         self._pose({x: x for x in self.inputs}, [z for z in usual if z.column not in wrong])
 
-    def _roles(self) -> dict[str, str]:
+    def _roles(self, sample: Sample) -> dict[str, str]:
         wrong = ", ".join(map(str, self.mismeasured))
-        return super()._roles() | ({"Mismeasured": wrong} if wrong else {})
+        return super()._roles(sample) | ({"Mismeasured": wrong} if wrong else {})

@@ -1,7 +1,8 @@
 """Xu's (2008) revenue equation with demand and R&D: equations 19 to 24."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,10 @@ from prodfn.core.jobs.checkpoint import checkpointing
 from prodfn.core.numerics.polynomial import full_exponents
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns
-from prodfn.estimators.estimate import Estimate
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.motion.laws import PolynomialLaw
-from prodfn.estimators.motion.stage import Layout
-from prodfn.estimators.motion.stages import built_once
-from prodfn.estimators.proxy.estimator import ProxyEstimate, ProxyEstimator
+from prodfn.estimators.motion.solve import TwoStageEstimate
+from prodfn.estimators.proxy.estimator import ProxyEstimator
 from prodfn.estimators.proxy.results import ProxyResults
 from prodfn.estimators.revenue.columns import (
     DERIVED,
@@ -38,45 +37,14 @@ from prodfn.estimators.revenue.columns import (
 )
 from prodfn.estimators.revenue.results import RevenueResults
 from prodfn.estimators.revenue.success import chance_of_success
+from prodfn.estimators.solution import Estimate, Production, Solution
+from prodfn.estimators.subclassing import STAGES
 
 # The ends of the ladder bend the law of motion sharply, so equation 8's form takes more powers.
 _EXTRA_POWERS = 2
 
 
-class _RevenueEstimate(ProxyEstimate):
-    _results_kind = RevenueResults
-
-    def _inference(self, model: "Revenue", usual: Inference, draws: Array | None) -> Inference:
-        widening = model._success.widening if model._has_chance else 1.0
-        return usual.widened(np.where([x == model._capital for x in usual.names], widening, 1.0))
-
-    def _plausibility_warnings(self, model: "Revenue") -> Iterator[ProdfnWarning]:
-        if not 0 < (slope := self.params[model._industry_output]) < 1:
-            yield IdentificationWarning(
-                f"Industry output has a coefficient of {slope:.3f}, outside (0, 1), so the implied "
-                "demand elasticity, markup and productivity make no sense."
-            )
-
-    def _strength(self, model: Any, errors: Array) -> Array:
-        # Persistent productivity blurs the trend, which is a part of it and changes no result.
-        is_trend = [name == TREND for name in model.inputs]
-        return np.where(is_trend, np.nan, super()._strength(model, errors))
-
-    def _series(self, model: Any, sample: Sample) -> dict[str, Array]:
-        series, params = super()._series(model, sample), self.params
-        frontier = params[TREND] * sample[TREND] if TREND in params else 0.0
-        markup = 1 / (1 - params[model._industry_output])
-        for name in ("productivity", "with_shock"):
-            series[name] = markup * (series[name] + frontier)
-        series |= {x: markup * series[x] for x in ("innovations", "period_effects") if x in series}
-        return series | {"lagged": sample.lag(series["productivity"])}
-
-    def _results(self, model: Any, sample: Sample, **fields: Any) -> Any:
-        fields |= {"_capital": model._capital, "_industry_output": model._industry_output}
-        return super()._results(model, sample, **fields, labour_share=model._labour_share)
-
-
-class _Equation(ProxyEstimator):
+class _Equation(ProxyEstimator, tag="revenue_equation"):
     """The equation on its derived columns. Of the states, only capital joins the polynomial."""
 
     free_in_first_stage = True
@@ -84,9 +52,27 @@ class _Equation(ProxyEstimator):
 
     def __init__(self, panel: Panel, **specification: Any) -> None:
         super().__init__(panel, **specification)
-        self._capital = self.state[0]
-        self._basis_columns = [self._capital, *self.options.proxies]
         self._logs = (NET, *self._basis_columns)
+
+    @property
+    def _capital(self) -> Column:
+        return self.state[0]
+
+    @property
+    def _basis_columns(self) -> list[Column]:
+        return [self._capital, *self.options.proxies]
+
+    def capital_and_productivity(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Return each row's capital, and its productivity as far as the estimate tells it."""
+        slope, capital = estimate.params[self._capital], self.sample[self._capital]
+        if not np.isfinite(slope):
+            slope = self._layout.origin[self._late_inputs.index(self._capital)]
+        return capital, self._first_stage(self.sample).phi - slope * capital
+
+    def inference(self, estimate: Estimate, errors: ErrorOptions) -> Inference:
+        """Return the estimate with its standard errors."""
+        sample = self._sample_for(errors.cluster)
+        return self._inference(sample, estimate, self._resolved(errors, sample))[0]
 
 
 class _Success(NamedTuple):
@@ -98,7 +84,7 @@ class _Success(NamedTuple):
     estimate: Estimate
 
 
-class Revenue(_Equation):
+class Revenue(_Equation, tag="revenue"):
     """Returns to scale and the demand elasticity, from revenue under monopolistic competition.
 
     See :eq:`policy-revenue` in the manual.
@@ -158,8 +144,6 @@ class Revenue(_Equation):
     """
 
     name = "Revenue equation with demand"
-    _kind = _RevenueEstimate
-    _labour_share = np.nan
 
     def __init__(
         self,
@@ -231,24 +215,19 @@ class Revenue(_Equation):
         )
         self._numbers, shares_column = (), None if isinstance(labour_share, float) else labour_share
         self._check_columns([output, labour, industry_output], [rd, shares_column])
-        if self._has_chance:
-            self._set_chance(np.full(len(self.sample), np.nan))
         self._labour_share = float(self.sample.mean((shares + 0 * stock)[self.sample.rows]))
 
     @property
     def _has_chance(self) -> bool:
         return SUCCESS in self.options.motion_variables
 
-    @built_once
+    @cached_property
     def _success(self) -> _Success:
         """Fit the printed law of motion, and then equation 8 to the productivity that it gives."""
-        stages = replace(self._stages, law_of_motion=None)
-        printed = self._twin(_Equation, stages, motion_variables=(OWN, RIVALS))
+        hooks = set(STAGES) - {"law_of_motion"}
+        printed = self._twin(_Equation, hooks, motion_variables=(OWN, RIVALS))
         sample, estimate = printed.sample, printed.estimate(printed.sample)
-        slope, capital = estimate.params[self._capital], sample[self._capital]
-        if not np.isfinite(slope):
-            slope = printed._layout.origin[self._late_inputs.index(self._capital)]
-        omega = printed._first_stage(sample).phi - slope * capital
+        capital, omega = printed.capital_and_productivity(estimate)
         markets = pd.factorize(self.panel.column(MARKET).to_numpy()[sample.rows])[0]
         totals = [np.bincount(markets, sample.weights * x) for x in (omega, 1.0)]
         omega = omega - (totals[0] / np.maximum(totals[1], 1e-300))[markets]
@@ -258,24 +237,50 @@ class Revenue(_Equation):
         found = chance_of_success(sample, omega, capital, sample[OWN], industries, degree)
         return _Success(*found, printed, estimate)
 
-    def _shock_errors(self, sample: Sample, influence: Callable[[], Array]) -> None:
+    def _sample_for(self, cluster: Column, options: object = None) -> Sample:
+        sample = super()._sample_for(cluster, options)
+        return sample.with_columns({SUCCESS: self._success.chance}) if self._has_chance else sample
+
+    def _adjusted(self, estimate: Estimate, inference: Inference, draws: Array | None) -> Inference:
+        if not (self._has_chance and isinstance(estimate, TwoStageEstimate)):
+            return inference
+        is_capital = [name == self._capital for name in inference.names]
+        return inference.widened(np.where(is_capital, self._success.widening, 1.0))
+
+    def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
+        """Put productivity, with the frontier's trend, in units of output: equation 24."""
+        usual, params = super()._solution(sample, estimate, inference), estimate.params
+        if not isinstance(estimate, TwoStageEstimate):
+            return usual
+        series, markup = dict(usual.series), 1 / (1 - params[self._industry_output])
+        frontier = params[TREND] * sample[TREND] if TREND in params else 0.0
+        for name in ("productivity", "with_shock"):
+            series[name] = markup * (series[name] + frontier)
+        series |= {x: markup * series[x] for x in ("innovations", "period_effects") if x in series}
+        series["lagged"] = sample.lag(series["productivity"])
+        fields = {**usual.fields, "labour_share": self._labour_share}
+        fields |= {"_capital": self._capital, "_industry_output": self._industry_output}
+        return replace(usual, series=series, results=RevenueResults, fields=fields)
+
+    def _plausibility_warnings(
+        self, estimate: Estimate, production: Production
+    ) -> Iterator[ProdfnWarning]:
+        if not 0 < (slope := estimate.values([self._industry_output])[0]) < 1:
+            yield IdentificationWarning(
+                f"Industry output has a coefficient of {slope:.3f}, outside (0, 1), so the implied "
+                "demand elasticity, markup and productivity make no sense."
+            )
+
+    def _identification(self, estimate: TwoStageEstimate, inference: Inference) -> Array | None:
+        if (statistics := super()._identification(estimate, inference)) is None:
+            return None
+        # Persistent productivity blurs the trend, which is a part of it and changes no result.
+        return np.where([name == TREND for name in self.inputs], np.nan, statistics)
+
+    def _shock_errors(self, sample: Sample, estimate: Estimate, influence: Array | None) -> None:
         return None
 
-    def _set_chance(self, chance: Array) -> None:
-        self.sample = replace(self.sample, columns={**self.sample.columns, SUCCESS: chance})
-
-    def _sample_for(self, cluster: Column, options: object = None) -> Sample:
-        self._resolve_stages()
-        if self._has_chance:
-            self._set_chance(self._success.chance)
-        return super()._sample_for(cluster, options)
-
-    def _build_layout(self) -> Layout:
-        if self._has_chance:
-            self._set_chance(self._success.chance)
-        return super()._build_layout()
-
-    @built_once
+    @cached_property
     def _polynomial_law(self) -> PolynomialLaw:
         if not self._has_chance:
             return super()._polynomial_law
@@ -283,8 +288,8 @@ class Revenue(_Equation):
         exponents = full_exponents(2, degree + 1)
         return PolynomialLaw(tuple(e for e in exponents if e[0] <= degree and e[1] <= 1))
 
-    def _roles(self) -> dict[str, str]:
-        roles, degree = super()._roles(), self.options.motion_degree + _EXTRA_POWERS
+    def _roles(self, sample: Sample) -> dict[str, str]:
+        roles, degree = super()._roles(sample), self.options.motion_degree + _EXTRA_POWERS
         if self._has_chance:
             roles["Law of motion"] = f"g is linear in the chance, and of degree {degree} in omega"
         return roles
@@ -296,6 +301,4 @@ class Revenue(_Equation):
             if not (self._has_chance and isinstance(results, RevenueResults)):
                 return results
             *_, printed, estimate = self._success
-            sample = printed._sample_for(errors.cluster)
-            inference = printed._inference(sample, estimate, printed._resolved(errors, sample))
-        return replace(results, _printed=inference)
+            return replace(results, _printed=printed.inference(estimate, errors))
