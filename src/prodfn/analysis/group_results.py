@@ -22,7 +22,6 @@ from prodfn.core.errors import (
     published,
 )
 from prodfn.core.labels import label_texts
-from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column, Indices, Mask
 from prodfn.estimators.plausibility import implausibility
 from prodfn.estimators.results import Results
@@ -37,7 +36,7 @@ _MOST_QUOTED = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupResults(Stored, Estimates, tag="group_results"):
+class GroupResults(Estimates, tag="group_results"):
     """The results of `fit_by_group`.
 
     Series of rows are on the caller's index. With rolling windows, a row's value comes from the

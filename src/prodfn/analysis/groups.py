@@ -26,7 +26,6 @@ from prodfn.core.types import Columns, Indices
 from prodfn.estimators.following import is_following, within
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
-_NEWER_ARGUMENTS = ("the estimator", "the options", "the columns", "the labels")
 
 
 def fit_by_group(
@@ -94,7 +93,7 @@ def fit_by_group(
     size = 5 if checkpoint is not None else min(max(len(parts) // 20, 5), 25)
     running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=size)
     with checkpointing(checkpoint, "Groups") as kept:
-        resumable = Resumable(kept, arguments, _numbers, _NEWER_ARGUMENTS)
+        resumable = Resumable(kept, arguments, _numbers)
         fits = map_in_batches(
             run, [*zip(groups.labels, parts, strict=True)], resumable=resumable, **running
         )

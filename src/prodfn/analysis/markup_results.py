@@ -35,7 +35,6 @@ from prodfn.core.errors import (
 )
 from prodfn.core.labels import label_texts
 from prodfn.core.numerics.order import in_tails
-from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import EXTREME_MARKUP
 from prodfn.core.types import Array, Axes, Column, Columns, Indices, Mask
 from prodfn.estimators.shock_errors import ShockErrors
@@ -67,7 +66,7 @@ _AVERAGES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Markups(Stored, Estimates, tag="markups"):
+class Markups(Estimates, tag="markups"):
     """The result of `markups`.
 
     Attributes

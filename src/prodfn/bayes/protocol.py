@@ -9,6 +9,7 @@ import pandas as pd
 
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, listing
 from prodfn.core.types import Array, Column, Indices
+from prodfn.estimators.experience.identified_set import ExperienceSet
 
 
 @runtime_checkable
@@ -83,7 +84,7 @@ class Problem:
         self.facts: dict[str, str]
         self.warnings: tuple[ProdfnWarning, ...]
         self.facts, self.warnings = (
-            self.model._checks() if hasattr(self.model, "_checks") else ({}, ())
+            self.model.checks() if isinstance(self.model, ExperienceSet) else ({}, ())
         )
 
     def rows(self) -> Array:

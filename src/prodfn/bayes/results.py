@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_number, suggestion
+from prodfn.core.arguments import check_level, check_number, suggestion
 from prodfn.core.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -17,20 +17,21 @@ from prodfn.core.errors import (
     ignoring,
     warn,
 )
+from prodfn.core.labels import as_index
 from prodfn.core.statistics.chains import chain_table, chain_warnings, to_arviz
 from prodfn.core.statistics.draws import NORMAL_IQR
-from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import EMPTY_SETS
 from prodfn.core.types import Array, Axes, Column, Mask
 from prodfn.report import plots
 from prodfn.report.disclosure import Support
-from prodfn.report.summary import Summarized, Summary, build_summary
+from prodfn.report.estimates import SetEstimates
+from prodfn.report.summary import Summary, build_summary
 
 _SIDES = ["lower", "upper"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Stored, Summarized, tag="posterior"):
+class Posterior(SetEstimates, tag="posterior"):
     """Draws of the bounds. A draw whose set is empty has NaN bounds, and includes no value.
 
     Attributes
@@ -47,8 +48,6 @@ class Posterior(Stored, Summarized, tag="posterior"):
     >>> post.bounds("experience").shape
     (20, 2)
     """
-
-    _exports = ("table",)
 
     method: str
     _how: str
@@ -86,6 +85,17 @@ class Posterior(Stored, Summarized, tag="posterior"):
         lower, upper = np.sort(draws[~np.isnan(draws[:, 0])], axis=0).T
         inside = np.searchsorted(lower, value, "right") - np.searchsorted(upper, value, "left")
         return inside / len(draws) if np.ndim(value) else float(inside / len(draws))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return credible intervals, each of which holds its whole set in this share of the draws.
+
+        Draws whose set is empty are left out.
+        """
+        draws, tail = np.concatenate(self._draws), (1 - check_level(level)) / 2
+        with ignoring(RuntimeWarning):
+            lower = np.nanquantile(draws[..., 0], tail, axis=0, method="lower")
+            upper = np.nanquantile(draws[..., 1], 1 - tail, axis=0, method="higher")
+        return pd.DataFrame({"lower": lower, "upper": upper}, as_index(self._names))
 
     def hypothesis_interval(self, name: Column, threshold: float = 0.05) -> tuple[float, float]:
         """Return the range of the values whose `inclusion` is at least the threshold.

@@ -1,7 +1,6 @@
 """Draw the posterior of an identified set."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -120,10 +119,10 @@ def posterior(
             kept.stage("Posterior", {"method": method})
         if method == "mixture":
             plan = _Plan(draws, seed, components, chains, warmup, synthetic_rows, engine)
-            return _announced(_by_mixture(problem, plan, kept, workers, running), problem)
+            return _by_mixture(problem, plan, kept, workers, running)
         found = _bootstrap(problem, draws, seed, label="Bounds", checkpoint=kept, **running)
     how = f"Bayesian bootstrap of {problem.clusters.max() + 1:,} clusters"
-    return _announced(Posterior(method, how, problem.names, problem.direct, found[None]), problem)
+    return _results(problem, method, how, found[None])
 
 
 class _Plan(NamedTuple):
@@ -144,8 +143,8 @@ def _by_mixture(
     draws, seed, components, chains, warmup, synthetic_rows, engine = plan
     engine = engines.choose_engine(engine, running["progress"])
     rng = np.random.default_rng(spawn_seeds(seed, 1)[0])
-    # Stan's stored draws are in the coordinates of the format that began them.
-    whitening, rows = Whitening.of(problem.rows(), oriented=kept is None or kept.begun_in >= 3)
+    is_oriented = kept is None or not kept.predates("oriented whitening")
+    whitening, rows = Whitening.of(problem.rows(), oriented=is_oriented)
     mode = fit_mixture(rows, components, rng)
     size = synthetic_rows or default_synthetic_rows(len(rows))
     check_memory(
@@ -194,18 +193,15 @@ def _by_mixture(
         f"normal mixture with {components} components in {rows.shape[1]} columns, by NUTS through "
         f"{engine}; {normals[0][..., 0].size:,} synthetic rows"
     )
-    return Posterior(
+    return _results(
+        problem,
         "mixture",
         how,
-        problem.names,
-        problem.direct,
         bounds.reshape(chains, -1, *bounds.shape[1:]),
-        {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in parameters.items()},
-        diverged,
-        (
-            *_approximation_warnings(problem, bounds, at_mode),
-            *_spread_warnings(problem, bounds, reweighted),
-        ),
+        *_approximation_warnings(problem, bounds, at_mode),
+        *_spread_warnings(problem, bounds, reweighted),
+        _mixture={name: x.reshape(chains, -1, *x.shape[1:]) for name, x in parameters.items()},
+        _diverged=diverged,
     )
 
 
@@ -274,8 +270,15 @@ def _spread_warnings(problem: Problem, bounds: Array, reweighted: Array) -> Iter
         )
 
 
-def _announced(found: Posterior, problem: Problem) -> Posterior:
-    warnings = (*found._approximation_warnings, *problem.warnings)
-    found = replace(found, _approximation_warnings=warnings, _facts=tuple(problem.facts.items()))
-    warn(*found.warnings)
-    return replace(found, _clusters=Support.of(1.0 * np.bincount(problem.clusters)))
+def _results(
+    problem: Problem, method: str, how: str, draws: Array, *warnings: ProdfnWarning, **mixture: Any
+) -> Posterior:
+    results = Posterior(
+        *(method, how, problem.names, problem.direct, draws),
+        **mixture,
+        _approximation_warnings=(*warnings, *problem.warnings),
+        _facts=tuple(problem.facts.items()),
+        _clusters=Support.of(1.0 * np.bincount(problem.clusters)),
+    )
+    warn(*results.warnings)
+    return results

@@ -17,6 +17,8 @@ _PACKAGE_FOLDER = str(Path(__file__).parent.parent / "_")[:-1]
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 _filters = threading.RLock()
 
+_SENTENCE_END = re.compile(r"(?<=[.])\s+(?=[A-Z`])")
+
 # Messages quote single firms only in these forms. A name may itself hold stops and parentheses.
 _TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _NUMBER = r"-?(?:[\d,]*\d(?:\.\d+)?(?:e[-+]\d+)?|inf)"
@@ -58,7 +60,9 @@ class Message(Exception):
         source: str = "",
     ) -> None:
         super().__init__(summary)
-        self.summary, self.details, self.remedy = str(summary), details, remedy
+        if not (details or remedy):  # a plain text, as users write one, starts with its summary
+            summary, details = [*_SENTENCE_END.split(str(summary), maxsplit=1), ""][:2]
+        self.summary, self.details, self.remedy = summary, details, remedy
         self.rows, self.source = tuple(rows), source
 
     def replace(self, **changes: Any) -> Self:

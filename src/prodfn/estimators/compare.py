@@ -6,7 +6,7 @@ from typing import Any
 from prodfn.core.errors import SpecificationError
 from prodfn.core.labels import label_texts
 from prodfn.report.comparison import Comparison, FitColumn
-from prodfn.report.estimates import Estimates
+from prodfn.report.estimates import Estimates, SetEstimates
 
 
 def compare(
@@ -55,5 +55,7 @@ def compare(
         fits = {f"({i}) {getattr(fit, 'method', '')}": fit for i, fit in enumerate(fits, start=1)}
     if not (isinstance(fits, Mapping) and fits and all(hasattr(x, "tidy") for x in fits.values())):
         raise SpecificationError("compare takes a list or a dict of results that have estimates.")
+    if any(isinstance(fit, SetEstimates) for fit in fits.values()):
+        raise SpecificationError("A set has no one estimate to compare. Use its conf_int().")
     columns = dict(zip(label_texts(fits), map(FitColumn.of, fits.values()), strict=True))
     return Comparison.build(columns, digits, stars, transpose)

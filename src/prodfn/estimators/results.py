@@ -73,14 +73,6 @@ class Results(Coefficients, Described, tag="results"):
         return self._inference.table().iloc[self._n_params :]
 
     @property
-    def draws(self) -> pd.DataFrame | None:
-        """The bootstrap draws of `params`, with NaN in those that failed; None without one."""
-        draws = self._inference.draws
-        if draws is None:
-            return None
-        return pd.DataFrame(draws[:, : self._n_params].copy(), columns=self.params.index)
-
-    @property
     def returns_to_scale(self) -> float:
         """The sum of the inputs' elasticities."""
         return float(self._scale().values[0])

@@ -9,12 +9,13 @@ from prodfn.core.arguments import check_level
 from prodfn.core.errors import ProdfnWarning
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference, Restriction
-from prodfn.core.storage.stored import Stored
+from prodfn.core.types import Axes
+from prodfn.report import plots
 from prodfn.report.estimates import TIDY, Estimates
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Coefficients(Stored, Estimates):
+class Coefficients(Estimates):
     """Estimates with their errors, intervals and tests."""
 
     converged: bool
@@ -49,6 +50,13 @@ class Coefficients(Stored, Estimates):
         """The covariance of `params`."""
         size, names = self._n_params, self.params.index
         return pd.DataFrame(self._inference.full_covariance()[:size, :size].copy(), names, names)
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The bootstrap draws of `params`, with NaN in those that failed; None without one."""
+        if (draws := self._inference.draws) is None:
+            return None
+        return pd.DataFrame(draws[:, : self._n_params].copy(), columns=self.params.index)
 
     @property
     def failed_draws(self) -> int:
@@ -89,6 +97,11 @@ class Coefficients(Stored, Estimates):
         tests that two are equal.
         """
         return self._inference.wald_test(restrictions, value)
+
+    @plots.with_warnings
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the estimates with their 95% confidence intervals, and return the axes."""
+        return plots.plot_intervals(self.table, "Estimate and 95% interval", ax)
 
     def _brief(self) -> str:
         estimates = ", ".join(f"{name}={value:.4f}" for name, value in self.params.items())

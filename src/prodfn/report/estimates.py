@@ -1,4 +1,4 @@
-"""What every result with estimates offers, all of it read from one table."""
+"""The two bases of results: estimates of points, and of sets."""
 
 from typing import Any, ClassVar
 
@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core.storage.stored import Stored
 from prodfn.report.summary import Summarized
 
 RETURNS_TO_SCALE = "returns to scale"
 TIDY = ["estimate", "std_error", "lower", "upper"]
 
 
-class Estimates(Summarized):
+class Estimates(Stored, Summarized):
     """A result that writes `tidy`, and so goes into `compare`, maketables and `aggregates`."""
 
     _exports: ClassVar[tuple[str, ...]] = ("table",)
@@ -72,3 +73,18 @@ class Estimates(Summarized):
     def __maketables_stat_labels__(self) -> dict[str, str]:
         labels = {name: name.capitalize() for name in self._facts()}
         return labels | {"returns_to_scale": "Returns to scale", "method": "Estimator"}
+
+
+class SetEstimates(Stored, Summarized):
+    """A result that gives each parameter a range, and no one value. It writes `conf_int`."""
+
+    _exports: ClassVar[tuple[str, ...]] = ("table",)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the `lower` and `upper` ends of confidence intervals with this coverage."""
+        raise NotImplementedError
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """Return `conf_int` in the columns of any other result, with no estimate or error."""
+        limits = self.conf_int() if level is None else self.conf_int(level)
+        return limits.reindex(columns=TIDY)

@@ -49,7 +49,7 @@ class Criterion:
         if checkpoint is None:
             return
         known = self.problem.fingerprints(self.seed)
-        if checkpoint.begun_in < 3:  # it holds only exact hashes, and no simulation rests on these
+        if checkpoint.predates("tolerant fingerprints"):  # no simulation rests on these
             known = {name: x for name, x in known.items() if name not in AFTER_A_SEARCH}
         kept = checkpoint.stage("Simulations", known | dict(arguments))
         keys = list(kept)
@@ -132,12 +132,12 @@ def _simulate(problem: MomentProblem, seed: int, points: Sequence[Array]) -> lis
         try:
             simulated = problem.simulate(problem.parameters(point), np.random.default_rng(seed))
         except EstimationError as error:
-            outcomes.append(str(error).split(". ")[0].split(":")[0][:100] or "EstimationError")
+            outcomes.append(error.summary.rstrip(".")[:100] or "EstimationError")
             continue
         try:
             rows = problem.rows(simulated)
         except AbsentMomentError as error:
-            outcomes.append(str(error).partition(";")[0])
+            outcomes.append(error.summary.rstrip("."))
             continue
         outcomes.append(
             (rows.mean(axis=0), len(rows)) if np.isfinite(rows).all() else "NaN moments"

@@ -195,8 +195,7 @@ class Laplace(MomentProblem):
         if kept is None or chain is None:
             best, slopes = find_minimum(criterion, search[0], search[1], search[2], progress)
             return ChainState(best.point, best.gap, slopes, criterion.roughness, best.rivals)
-        # Version 1 did not keep the start, so only a new search can tell whether it is the same.
-        if kept.stored[0]["format_version"] == 1:
+        if kept.predates("recorded start"):  # so only a new search can tell whether it is the same
             with criterion.afresh():
                 best, slopes = find_minimum(criterion, search[0], search[1], search[2], progress)
             errors = np.sqrt(Linearization(criterion, slopes, best.gap).covariance.diagonal())

@@ -150,8 +150,8 @@ class MomentProblem:
         if isinstance(simulated, pd.DataFrame):
             if missing := [name for name in names if name not in simulated.columns]:
                 raise AbsentMomentError(
-                    f"simulate returned no moment {listing(missing)}; it has "
-                    f"{listing(simulated.columns)}."
+                    f"simulate returned no moment {listing(missing)}.",
+                    details=f"It has {listing(simulated.columns)}.",
                 )
             if not simulated.columns.equals(names):
                 simulated = simulated.iloc[:, simulated.columns.get_indexer_for(names)]

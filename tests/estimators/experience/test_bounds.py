@@ -20,7 +20,7 @@ def assert_contains_a_dense_grid(model, box):
     for delta in np.linspace(*box["persistence"], 83):
         pairs = model._data.pairs_at(np.array([delta]))
         points = np.column_stack([np.full(71, delta), np.linspace(*box["discount"], 71)])
-        found.append(model._estimator(pairs, np.ones(len(pairs))).elasticities(points))
+        found.append(model._problem.estimator(pairs, np.ones(len(pairs))).elasticities(points))
     grid = np.concatenate(found)
     admissible = grid[(grid > 0).all(axis=1)]
     table = model.bounds(**box).table

@@ -128,7 +128,7 @@ def resample_clusters(
     """
     with checkpointing(checkpoint, "Bootstrap") as kept:
         ranks = np.argsort(np.lexsort(keys[::-1]))
-        if kept is not None and kept.begun_in < 3:  # its stored draws went by the labels
+        if kept is not None and kept.predates("draws by rank"):
             ranks = np.arange(len(ranks))
         return resample(partial(statistic, ranks), arguments, checkpoint=kept, **options)
 

@@ -12,7 +12,7 @@ import pickle
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -29,6 +29,7 @@ from prodfn.core.storage.archive import (
     share_like,
     write_archive,
 )
+from prodfn.core.storage.legacy import CHECKPOINT_CHANGES, UNRECORDED
 from prodfn.core.types import Array
 
 State: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
@@ -64,18 +65,17 @@ class Checkpoint:
         header = self.stored[0]
         self.begun_in = int(header.get("begun_in") or header.get("format_version", VERSION))
 
-    def stage(
-        self, label: str, arguments: Mapping[str, Any], newer: Collection[str] = ()
-    ) -> dict[str, str]:
-        """Return the next stage's encoded outcomes, to read and add to, if its arguments match.
+    def predates(self, change: str) -> bool:
+        """Tell whether the job was begun before a change, and so must go on as it began."""
+        return self.begun_in < CHECKPOINT_CHANGES[change]
 
-        Files of earlier releases may lack the `newer` arguments.
-        """
+    def stage(self, label: str, arguments: Mapping[str, Any]) -> dict[str, str]:
+        """Return the next stage's encoded outcomes, to read and add to, if its arguments match."""
         self._opened[label] += 1
         new = {"arguments": {name: encode(x) for name, x in arguments.items()}, "outcomes": {}}
         stage = self._stages.setdefault(f"{label} {self._opened[label]}", new)
         known = {name: decode(text) for name, text in stage["arguments"].items()}
-        lacking = [name for name in newer if name not in known]
+        lacking = [x for x in UNRECORDED.get(label, ()) if x in arguments and x not in known]
         compared = {name: x for name, x in arguments.items() if name not in lacking}
         if changed := [name for name, x in compared.items() if not agree(known.get(name), x, 1e-9)]:
             raise self.mismatch(", ".join(changed))

@@ -33,7 +33,7 @@ class Fingerprint:
         return {"exact": self.exact, "labels": self.labels, "numbers": self.numbers.tolist()}
 
     def matches(self, stored: Any) -> bool:
-        """Tell whether a file is of the same values. Formats 1 and 2 kept only the exact hash."""
+        """Tell whether a file is of the same values. It may hold the exact hash alone."""
         if not isinstance(stored, dict):
             return bool(stored == self.exact)
         if stored["labels"] != self.labels or len(stored["numbers"]) != len(self.numbers):

@@ -38,14 +38,12 @@ class Resumable:
     """Where a map keeps its outcomes, and how to tell that they are its own.
 
     `arguments` must equal the stored ones. Outcomes that are objects are pickled, and need
-    `numbers_of`, which gives some of an outcome's numbers to compare. Files of earlier releases
-    may lack the `newer` arguments.
+    `numbers_of`, which gives some of an outcome's numbers to compare.
     """
 
     checkpoint: CheckpointOrFile = None
     arguments: Callable[[], Mapping[str, Any]] = field(default=dict)
     numbers_of: Callable[[Any], Any] | None = None
-    newer: tuple[str, ...] = ()
 
 
 def count_workers(n_jobs: int) -> int:
@@ -84,7 +82,7 @@ def map_in_batches(
     ):
         if checkpoint is not None:
             arguments = {**resumable.arguments(), "batches": batch_size}
-            kept = checkpoint.stage(label, arguments, resumable.newer)
+            kept = checkpoint.stage(label, arguments)
             done = _verified(checkpoint, kept, function, batches, resumable.numbers_of, n_jobs)
             bar.update(sum(map(len, done.values())))
         left = [i for i in range(len(batches)) if i not in done]

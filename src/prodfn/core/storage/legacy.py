@@ -99,6 +99,18 @@ def answer_for_released_names() -> None:
 
 sys.meta_path.append(_GoneModules())
 
+# Checkpoints
+
+# The format in which each change came that alters a job's draws or what it saves.
+CHECKPOINT_CHANGES = {
+    "recorded start": 2,
+    "draws by rank": 3,
+    "oriented whitening": 3,
+    "tolerant fingerprints": 3,
+}
+# What a stage of the earliest checkpoints did not record, and so cannot be checked by.
+UNRECORDED = {"Groups": ("the estimator", "the options", "the columns", "the labels", "the stocks")}
+
 # Migrations. Each fills in what its kind of object lacked in some release.
 
 _BY_TAG: dict[str, Callable[[Fields], Fields]] = {}

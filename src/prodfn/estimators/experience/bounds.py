@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
+from prodfn.core.data.panel import Panel
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -20,29 +21,43 @@ from prodfn.core.errors import (
     warn,
 )
 from prodfn.core.numerics.extremes import THOROUGH, Maxima
-from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column
 from prodfn.estimators.experience.counterfactual import SIZE_STATISTICS
 from prodfn.estimators.experience.identified_set import Population, j_facts
-from prodfn.estimators.experience.model import ExperienceModel
 from prodfn.estimators.experience.pairs import DERIVED, Pairs, learning_rate
 from prodfn.estimators.experience.point import PointFit, Statistic
+from prodfn.estimators.experience.problem import ExperienceProblem
 from prodfn.estimators.experience.rejection import BoxTests, box_grid
 from prodfn.report import plots
 from prodfn.report.disclosure import Support
-from prodfn.report.summary import Summarized, Summary, build_summary, carrying
+from prodfn.report.estimates import SetEstimates
+from prodfn.report.summary import Summary, build_summary, carrying
 
 _HIGHLIGHTED = np.array([[1.0, 0.90], [1.0, 0.95], [1.0, 0.98]])
 _SIDES = ["lower", "upper"]
 _GRID = 61
 
 
+class Model(Protocol):
+    """`Experience`, as far as what it builds can know it."""
+
+    panel: Panel
+
+    @property
+    def _problem(self) -> ExperienceProblem: ...
+
+    def _stripped(self) -> Self: ...
+
+    def subset(self, rows: pd.Series) -> Self:
+        """Return the model for some rows only."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Bounds(Stored, Summarized, tag="bounds"):
+class Bounds(SetEstimates, tag="bounds"):
     """The range of estimates over the points of a box where all elasticities are positive.
 
     An empty set has NaN bounds, and an unbounded side is infinite. The bounds are point
-    estimates; `prodfn.bayes.posterior` gives their uncertainty.
+    estimates; `conf_int` and `prodfn.bayes.posterior` give their uncertainty.
 
     References
     ----------
@@ -63,27 +78,35 @@ class Bounds(Stored, Summarized, tag="bounds"):
 
     _exports = ("table", "points")
 
-    _model: ExperienceModel
+    _model: Model
     _box: Array
     _reject: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_model": self._model._without_other_columns()}
+        return super().__getstate__() | {"_model": self._model._stripped()}
+
+    @cached_property
+    def _problem(self) -> ExperienceProblem:
+        return self._model._problem
 
     @cached_property
     def _pairs(self) -> Pairs:
-        return self._model._data.pairs_over(self._box, tolerance=1e-9)
+        return self._problem.data.pairs_over(self._box, tolerance=1e-9)
 
     @cached_property
     def _tests(self) -> BoxTests | None:
-        return self._model._box_tests(self._pairs, self._box, self._model.sample, self._reject)
+        return self._problem.box_tests(
+            self._pairs, self._box, self._problem.data.sample, self._reject
+        )
 
     @cached_property
     def _population(self) -> Population:
-        model, tests = self._model, self._tests
+        problem, tests = self._problem, self._tests
         accepted = tests.margin(self._reject) if tests and self._reject else None
-        weights = model._data.pair_weights
-        return Population(model, self._pairs, weights, model.sample, self._box, THOROUGH, accepted)
+        weights = problem.data.pair_weights
+        return Population(
+            problem, self._pairs, weights, problem.data.sample, self._box, THOROUGH, accepted
+        )
 
     @cached_property
     def _built_in(self) -> Maxima:
@@ -91,7 +114,7 @@ class Bounds(Stored, Summarized, tag="bounds"):
 
     @property
     def _names(self) -> list[Column]:
-        return [*self._model.parameters, *DERIVED]
+        return [*self._problem.parameters, *DERIVED]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -117,8 +140,8 @@ class Bounds(Stored, Summarized, tag="bounds"):
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about these bounds."""
         rejected = self._tests.warnings() if self._tests and not self.empty else ()
-        backcast = self._model._backcast_warnings(self._built_in.points)
-        return (*self._model._data_warnings(), *self._set_warnings(), *rejected, *backcast)
+        backcast = self._problem.backcast_warnings(self._built_in.points)
+        return (*self._problem.data_warnings(), *self._set_warnings(), *rejected, *backcast)
 
     @property
     def j_tests(self) -> pd.DataFrame:
@@ -132,7 +155,7 @@ class Bounds(Stored, Summarized, tag="bounds"):
         """The set itself, of which `table` is the hull: the elasticities at its grid points."""
         points, values = self._on_grid
         index = pd.MultiIndex.from_arrays(points.T, names=["persistence", "discount"])
-        return pd.DataFrame(values, index, self._model.parameters).dropna()
+        return pd.DataFrame(values, index, self._problem.parameters).dropna()
 
     @cached_property
     def _on_grid(self) -> tuple[Array, Array]:
@@ -140,20 +163,33 @@ class Bounds(Stored, Summarized, tag="bounds"):
         points = box_grid(self._box, (_GRID, _GRID))[1]
         margins = self._population.margins(points)
         inside = (margins > 0).all(axis=1, keepdims=True)
-        return points, np.where(inside, margins[:, : len(self._model.parameters)], np.nan)
+        return points, np.where(inside, margins[:, : len(self._problem.parameters)], np.nan)
 
     @property
     def highlighted(self) -> pd.DataFrame:
         """The estimates in the paper's cases: persistence 1, and discount 0.90, 0.95 and 0.98."""
-        model = self._model
-        pairs = model._data.pairs_at(np.ones(1))
-        values = model._estimator(pairs, model._data.pair_weights).elasticities(_HIGHLIGHTED)
+        problem = self._problem
+        pairs = problem.data.pairs_at(np.ones(1))
+        values = problem.estimator(pairs).elasticities(_HIGHLIGHTED)
         table = pd.DataFrame(
-            values, pd.Index(_HIGHLIGHTED[:, 1], name="discount"), model.parameters
+            values, pd.Index(_HIGHLIGHTED[:, 1], name="discount"), problem.parameters
         )
         return table.assign(
             learning_rate=learning_rate(values), admissible=(values > 0).all(axis=1)
         )
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return confidence intervals for the elasticities, wherever in the box the truth lies.
+
+        Each spans the usual intervals of the fits at the `points` that attain any bound.
+        """
+        table, points = self.table, self._built_in.points.reshape(-1, 2)
+        for persistence, discount in np.unique(points[np.isfinite(points).all(axis=1)], axis=0):
+            fit = self._problem.fit(persistence=persistence, discount=discount, checks=False)
+            usual = fit.conf_int(level).fillna({"lower": -np.inf, "upper": np.inf})
+            table["lower"] = np.minimum(table["lower"], usual["lower"])
+            table["upper"] = np.maximum(table["upper"], usual["upper"])
+        return table
 
     def of(self, statistic: Statistic | Column) -> tuple[float, float]:
         """Bound any scalar function of a fit.
@@ -187,7 +223,7 @@ class Bounds(Stored, Summarized, tag="bounds"):
         pandas.DataFrame
             The rows of `Counterfactual.table`, with columns `actual`, `lower` and `upper`.
         """
-        replay, weights = self._model._data.replay, self._model.sample.weights
+        replay, weights = self._problem.data.replay, self._problem.data.sample.weights
 
         def statistics(fit: PointFit) -> list[float]:
             sizes = replay.myopic_revenue(fit.params.to_numpy(), fit.persistence)
@@ -201,12 +237,8 @@ class Bounds(Stored, Summarized, tag="bounds"):
     def summary(self) -> Summary:
         """Describe the box, the bounds with their points, and the paper's highlighted cases."""
         (low_delta, low_beta), (high_delta, high_beta) = self._box
-        described = self._model._description(
-            self._model._roles(self._model.sample), self._support()
-        )
         facts = {
-            **described.roles,
-            **described.sample_facts(),
+            **self._problem.facts(),
             "Persistence": f"{low_delta:g} to {high_delta:g}",
             "Discount": f"{low_beta:g} to {high_beta:g}",
             **j_facts(self._tests, self._reject),
@@ -237,11 +269,11 @@ class Bounds(Stored, Summarized, tag="bounds"):
         -------
         matplotlib.axes.Axes
         """
-        check_choice("parameter", parameter, self._model.parameters)
+        check_choice("parameter", parameter, self._problem.parameters)
         if (self._box[0] == self._box[1]).any():
             raise SpecificationError("A map needs a range of both persistence and discount.")
         deltas, betas = np.linspace(self._box[0], self._box[1], _GRID).T
-        which = self._model.parameters.index(parameter)
+        which = self._problem.parameters.index(parameter)
         shown = self._on_grid[1][:, which].reshape(_GRID, _GRID).T
         marks = dict(zip(["Lower bound", "Upper bound"], self._built_in.points[which], strict=True))
         labels = ("Persistence of experience", "Discount factor", f"Elasticity: {parameter}")
@@ -272,7 +304,7 @@ class Bounds(Stored, Summarized, tag="bounds"):
         >>> model = pf.Experience(pf.simulate.experience_panel(), **names, initial="s")
         >>> ax = model.bounds(persistence=(0.6, 0.9), discount=(0.9, 0.98)).plot_set()
         """
-        *inputs, experience = self._model.parameters
+        *inputs, experience = self._problem.parameters
         check_choice("against", against, [None, *inputs])
         if self.empty:
             raise EstimationError("The identified set is empty, so there is nothing to plot.")
@@ -287,7 +319,7 @@ class Bounds(Stored, Summarized, tag="bounds"):
         return f"<Bounds: {', '.join(f'{n} in [{lo:.3f}, {hi:.3f}]' for n, lo, hi in rows)}>"
 
     def _support(self) -> Support:
-        data = self._model._data
+        data = self._problem.data
         return Support.of(np.bincount(data.sample.firm[data.pair_rows[1]], data.pair_weights))
 
     def _search(self, statistic: Callable[[PointFit], Sequence[float]], size: int) -> Maxima:

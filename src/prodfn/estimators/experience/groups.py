@@ -13,43 +13,40 @@ from prodfn.core.jobs.fingerprints import digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.experience.bounds import Bounds
-from prodfn.estimators.experience.model import ExperienceModel
+from prodfn.estimators.experience.bounds import Bounds, Model
 
 
-def learning_rates(
-    model: ExperienceModel, point: Mapping[str, Any], **grouping: Any
-) -> pd.DataFrame:
+def learning_rates(model: Model, point: Mapping[str, Any], **grouping: Any) -> pd.DataFrame:
     """Fit each group, and tabulate the learning rates."""
-    columns = ["learning_rate", "std_error", "lower", "upper", *model.parameters]
+    columns = ["learning_rate", "std_error", "lower", "upper", *model._problem.parameters]
     failed_row = dict.fromkeys(columns, np.nan) | {"pairs": 0}
     return _by_group(model, partial(_rate_row, point), failed_row, **grouping)
 
 
-def group_bounds(
-    model: ExperienceModel, box: Array, reject: float | None, **grouping: Any
-) -> pd.DataFrame:
+def group_bounds(model: Model, box: Array, reject: float | None, **grouping: Any) -> pd.DataFrame:
     """Bound each group's elasticities."""
     failed_row: dict[Column, Any] = {
-        f"{name} {side}": np.nan for name in model.parameters for side in ("lower", "upper")
+        f"{name} {side}": np.nan
+        for name in model._problem.parameters
+        for side in ("lower", "upper")
     }
     return _by_group(model, partial(_bounds_row, box, reject), failed_row, **grouping)
 
 
-def _rate_row(point: Mapping[str, Any], model: ExperienceModel) -> list[Any]:
-    results = model._quiet_fit(**point)
+def _rate_row(point: Mapping[str, Any], model: Model) -> list[Any]:
+    results = model._problem.fit(**point)
     rate = results.auxiliary.loc["learning_rate", ["estimate", "std_error", "lower", "upper"]]
     return [*rate, *results.params, results.n_pairs, " ".join(map(str, results.warnings))]
 
 
-def _bounds_row(box: Array, reject: float | None, model: ExperienceModel) -> list[Any]:
+def _bounds_row(box: Array, reject: float | None, model: Model) -> list[Any]:
     bounds = Bounds(model, box, reject)
     return [*bounds.table.to_numpy().ravel(), " ".join(map(str, bounds.warnings))]
 
 
 def _by_group(
-    model: ExperienceModel,
-    row_of: Callable[[ExperienceModel], list[Any]],
+    model: Model,
+    row_of: Callable[[Model], list[Any]],
     failed_row: Mapping[Column, Any],
     *,
     by: Column,
@@ -57,18 +54,18 @@ def _by_group(
     checkpoint: FileName | None,
     **running: Any,
 ) -> pd.DataFrame:
-    groups = split_rows(model.panel, by, window)
-    warn(*dict.fromkeys([*groups.warnings, *model._data_warnings()]))
+    groups, problem = split_rows(model.panel, by, window), model._problem
+    warn(*dict.fromkeys([*groups.warnings, *problem.data_warnings()]))
     run = partial(_rows, model, row_of, list(failed_row.values()))
 
     def arguments() -> dict[str, Any]:
-        histories = model._data.histories
-        stocks = digest(histories.output, histories.given, histories.age, model._data.usable)
-        options = spelled([type(model), model.method, model.motion_degree, row_of])
-        known = model.sample.fingerprints() | {"groups": digest(*groups.rows)}
+        histories = problem.data.histories
+        stocks = digest(histories.output, histories.given, histories.age, problem.data.usable)
+        options = spelled([type(model), problem.method, problem.motion_degree, row_of])
+        known = problem.data.sample.fingerprints() | {"groups": digest(*groups.rows)}
         return known | {"the options": options, "the stocks": stocks}
 
-    job = Resumable(checkpoint, arguments, newer=("the options", "the stocks"))
+    job = Resumable(checkpoint, arguments)
     rows = map_in_batches(run, groups.rows, batch_size=4, label="Groups", resumable=job, **running)
     table = pd.DataFrame(rows, groups.labels, [*failed_row, "problem"])
     if flagged := int((table["problem"] != "").sum()):
@@ -81,8 +78,8 @@ def _by_group(
 
 
 def _rows(
-    model: ExperienceModel,
-    row_of: Callable[[ExperienceModel], list[Any]],
+    model: Model,
+    row_of: Callable[[Model], list[Any]],
     failed_row: list[Any],
     groups: Sequence[Indices],
 ) -> list[list[Any]]:

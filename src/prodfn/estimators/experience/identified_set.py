@@ -13,9 +13,9 @@ from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationErro
 from prodfn.core.numerics.extremes import CAREFUL, QUICK, Effort, Maxima, RegionSearch
 from prodfn.core.numerics.regression import Design
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.experience.model import ExperienceModel
 from prodfn.estimators.experience.pairs import DERIVED, Pairs, learning_rate
 from prodfn.estimators.experience.point import PointFit, Statistic, WeightedPairs
+from prodfn.estimators.experience.problem import ExperienceProblem
 from prodfn.estimators.experience.rejection import BoxTests
 
 # The search for a minimum gives up at elasticities of 1,000, so one this large is on its way there.
@@ -51,7 +51,7 @@ class Population(WeightedPairs):
 
     def __init__(
         self,
-        model: ExperienceModel,
+        problem: ExperienceProblem,
         pairs: Pairs,
         weights: Array,
         sample: Sample | None,
@@ -59,8 +59,8 @@ class Population(WeightedPairs):
         effort: Effort,
         accepted: Callable[[Array], Array] | None = None,
     ) -> None:
-        super().__init__(model, pairs, weights, sample)
-        self.estimator = model._estimator(pairs, weights)
+        super().__init__(problem, pairs, weights, sample)
+        self.estimator = problem.estimator(pairs, weights)
         self.accepted = accepted
         self.search = RegionSearch(self.margins, box, effort)
 
@@ -117,33 +117,33 @@ class ExperienceSet:
 
     def __init__(
         self,
-        model: ExperienceModel,
+        problem: ExperienceProblem,
         box: Array,
         statistics: Mapping[str, Statistic],
         sample: Sample,
         reject: float | None,
     ) -> None:
-        self._clusters = cluster_ranks(sample)[sample.firm[model._data.pair_rows[1]]]
+        self._clusters = cluster_ranks(sample)[sample.firm[problem.data.pair_rows[1]]]
         self._is_survey = not sample.is_simple
-        self.model, self.box, self.statistics = model, box, dict(statistics)
-        self.names: list[Column] = [*model.parameters, *DERIVED]
+        self.problem, self.box, self.statistics = problem, box, dict(statistics)
+        self.names: list[Column] = [*problem.parameters, *DERIVED]
         if taken := [name for name in self.statistics if name in self.names]:
             raise SpecificationError(f"The name {listing(taken)} is taken; call it something else.")
-        self.pairs = model._data.pairs_over(box, tolerance=1e-5)
-        self.tests = model._box_tests(self.pairs, box, sample, reject)
+        self.pairs = problem.data.pairs_over(box, tolerance=1e-5)
+        self.tests = problem.box_tests(self.pairs, box, sample, reject)
         self.reject = reject
         self.accepted = self.tests.margin(reject) if self.tests and reject else None
         self.effort = self._enough_effort()
 
-    def _checks(self) -> tuple[dict[str, str], tuple[ProdfnWarning, ...]]:
+    def checks(self) -> tuple[dict[str, str], tuple[ProdfnWarning, ...]]:
         """Return what the data say of the box, as lines of a summary and warnings."""
-        model = self.model
+        problem = self.problem
         data = Population(
-            model, self.pairs, model._data.pair_weights, None, self.box, QUICK, self.accepted
+            problem, self.pairs, problem.data.pair_weights, None, self.box, QUICK, self.accepted
         )
-        backcast = model._backcast_warnings(data.built_in_extremes().points)
+        backcast = problem.backcast_warnings(data.built_in_extremes().points)
         rejected = self.tests.warnings() if self.tests else ()
-        return j_facts(self.tests, self.reject), (*model._data_warnings(), *rejected, *backcast)
+        return j_facts(self.tests, self.reject), (*problem.data_warnings(), *rejected, *backcast)
 
     def clusters(self) -> Indices:
         """Return each pair's firm or cluster, numbered in a way that depends on no label."""
@@ -165,26 +165,26 @@ class ExperienceSet:
             Design(np.ones((len(rows), 1))),
         )
         return self._bounds(
-            Population(self.model, synthetic, weights, None, self.box, self.effort, self.accepted)
+            Population(self.problem, synthetic, weights, None, self.box, self.effort, self.accepted)
         )
 
     def reweighted_bounds(self, weights: Array) -> dict[Column, Array]:
         """Bound everything on the data themselves, with a weight for each pair."""
-        firm_weights = np.ones(self.model.sample.n_firms)
-        firm_weights[self.model.sample.firm[self.model._data.pair_rows[1]]] = weights
-        sample = self.model.sample.reweighted(firm_weights)
-        weights = weights * self.model._data.pair_weights
+        firm_weights = np.ones(self.problem.data.sample.n_firms)
+        firm_weights[self.problem.data.sample.firm[self.problem.data.pair_rows[1]]] = weights
+        sample = self.problem.data.sample.reweighted(firm_weights)
+        weights = weights * self.problem.data.pair_weights
         search = self.box, self.effort, self.accepted
-        return self._bounds(Population(self.model, self.pairs, weights, sample, *search))
+        return self._bounds(Population(self.problem, self.pairs, weights, sample, *search))
 
     def _enough_effort(self) -> Effort:
         """Search quickly in the draws, if that is as good in the data and in a few trial draws."""
         rng, firms = np.random.default_rng(0), self.clusters()
         for trial in range(_TRIALS):
             weights = smooth_weights(rng, firms) ** bool(trial)
-            weights *= self.model._data.pair_weights
+            weights *= self.problem.data.pair_weights
             quick, careful = (
-                Population(self.model, self.pairs, weights, None, self.box, effort)
+                Population(self.problem, self.pairs, weights, None, self.box, effort)
                 .built_in_extremes()
                 .values
                 for effort in (QUICK, CAREFUL)

@@ -11,8 +11,8 @@ from prodfn.core.data.sample import Sample
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array
 from prodfn.estimators.experience.counterfactual import Counterfactual
-from prodfn.estimators.experience.model import ExperienceModel
 from prodfn.estimators.experience.pairs import Pairs, learning_rate
+from prodfn.estimators.experience.problem import ExperienceProblem
 
 Statistic: TypeAlias = Callable[[Any], float]
 
@@ -24,10 +24,10 @@ class WeightedPairs:
     """
 
     def __init__(
-        self, model: ExperienceModel, pairs: Pairs, weights: Array, sample: Sample | None
+        self, problem: ExperienceProblem, pairs: Pairs, weights: Array, sample: Sample | None
     ) -> None:
-        self.model, self.pairs, self.weights, self.sample = model, pairs, weights, sample
-        self.names = pd.Index(model.parameters, tupleize_cols=False)
+        self.problem, self.pairs, self.weights, self.sample = problem, pairs, weights, sample
+        self.names = pd.Index(problem.parameters, tupleize_cols=False)
         self.mean_inverse_share = np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
 
 
@@ -57,14 +57,14 @@ class PointFit:
         sample = self._population.sample
         if sample is None:
             raise _needs_histories("counterfactual")
-        replay = self._population.model._data.replay
+        replay = self._population.problem.data.replay
         return replay.counterfactual(self._elasticities, self.persistence, sample.weights)
 
     @cached_property
     def _series(self) -> pd.DataFrame:
         population, theta = self._population, self._elasticities
         if population.sample is not None:
-            series = population.model._data.series_at(theta, self.persistence, population.sample)
+            series = population.problem.data.series_at(theta, self.persistence, population.sample)
             return population.sample.to_frame(series)
         # Synthetic rows have unequal weights, so repeat them to make plain means and medians right.
         pairs, edges = population.pairs, np.cumsum(population.weights)
@@ -80,7 +80,7 @@ class PointFit:
 
     @cached_property
     def _results(self) -> Any:
-        return self._population.model._quiet_fit(self.persistence, self.discount)
+        return self._population.problem.fit(persistence=self.persistence, discount=self.discount)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -89,7 +89,7 @@ class PointFit:
             return self._series[name].copy()
         if self._population.sample is None:
             raise _needs_histories(name)
-        if self._population.sample is not self._population.model.sample:
+        if self._population.sample is not self._population.problem.data.sample:
             raise SpecificationError(
                 f"A posterior draw has no {name!r}. It has params, learning_rate, mean_markup, "
                 "returns_to_scale, productivity, markups, experience, weights and counterfactual()."

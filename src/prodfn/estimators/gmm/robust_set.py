@@ -20,18 +20,18 @@ from prodfn.core.errors import (
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.jobs.threads import one_thread
 from prodfn.core.numerics.newton import spread_points
-from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column
 from prodfn.report import plots
 from prodfn.report.disclosure import Support
-from prodfn.report.summary import Summarized, Summary, build_summary
+from prodfn.report.estimates import SetEstimates
+from prodfn.report.summary import Summary, build_summary
 
 _EDGE, _STEP, _BATCH = 1e-4, 1e-7, 100
 _NEAR = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RobustSet(Stored, Summarized, tag="robust_set"):
+class RobustSet(SetEstimates, tag="robust_set"):
     """The elasticities that the S test does not reject, within a box.
 
     Attributes
@@ -52,13 +52,10 @@ class RobustSet(Stored, Summarized, tag="robust_set"):
     k    0.0    0.4
     """
 
-    _exports = ("table",)
-
     level: float
     _points: pd.DataFrame
     _box: Array
     _wald: pd.DataFrame
-    # Version 1 has neither.
     _data_warnings: tuple[ProdfnWarning, ...] = ()
     _firms: Support | None = None
 
@@ -73,6 +70,14 @@ class RobustSet(Stored, Summarized, tag="robust_set"):
         lower, upper = self._points.min(), self._points.max()
         lower[lower < self._box[0] + _EDGE], upper[upper > self._box[1] - _EDGE] = -np.inf, np.inf
         return pd.DataFrame({"lower": lower, "upper": upper})
+
+    def conf_int(self, level: float | None = None) -> pd.DataFrame:
+        """Return `table`, which is a confidence interval at the set's own `level`."""
+        if level not in (None, self.level):
+            raise SpecificationError(
+                f"This set has a level of {self.level:g}.", remedy=f"Use robust_set({level!r})."
+            )
+        return self.table
 
     @property
     def converged(self) -> bool:

@@ -23,7 +23,7 @@ from prodfn.core.thresholds import MANY_ROWS, PLAUSIBLE_RETURNS, SPREAD_LEVEL
 from prodfn.core.types import Array, Column, Mask
 from prodfn.estimators.gmm.roots import looks_spurious
 from prodfn.estimators.plausibility import implausibility
-from prodfn.estimators.quantile.continuation import Solution
+from prodfn.estimators.quantile.continuation import QuantileSolution
 from prodfn.estimators.quantile.moments import QuantileMoments
 from prodfn.estimators.quantile.smoothing import plug_in_bandwidth
 from prodfn.estimators.solution import Estimate
@@ -86,7 +86,7 @@ def crossing_warnings(fitted: Array, quantiles: Sequence[float]) -> Iterator[Pro
 
 
 def smoothing_warnings(
-    problems: Sequence[QuantileMoments], solutions: Sequence[Solution]
+    problems: Sequence[QuantileMoments], solutions: Sequence[QuantileSolution]
 ) -> Iterator[ProdfnWarning]:
     """Point out quantiles at which smoothing, rather than the data, decides the estimate."""
     found: dict[str, list[float]] = {}
@@ -113,7 +113,7 @@ def smoothing_warnings(
 
 
 def spread_warnings(
-    problems: Sequence[QuantileMoments], solutions: Sequence[Solution]
+    problems: Sequence[QuantileMoments], solutions: Sequence[QuantileSolution]
 ) -> Iterator[ProdfnWarning]:
     """Test, at the most central quantile, that the instruments do not predict the size of Λ."""
     solved = [(p, s) for p, s in zip(problems, solutions, strict=True) if s.converged]

@@ -23,7 +23,7 @@ _STEPS_PER_LEVEL, _LAST_STEPS = 3, 60
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class QuantileSolution:
     """A solution at `bandwidth`, with the weights' root and the Jacobian at the smooth one.
 
     `frame` maps a step of a search, in which every parameter moves the residuals alike, to a
@@ -38,13 +38,13 @@ class Solution:
     root: Array
 
 
-def solve_from(moments: QuantileMoments, start: Array, bandwidth: float | None) -> Solution:
+def solve_from(moments: QuantileMoments, start: Array, bandwidth: float | None) -> QuantileSolution:
     """Follow the solution from a bandwidth that covers the start's residuals."""
     residuals, slopes = moments.residuals(start)
     size = float(np.sqrt(np.mean(residuals**2)))
     frame = inverse_root(slopes @ slopes.T / len(residuals)).T * size
     width = max(3 * size, bandwidth or 0.0)
-    found = Solution(start, 0 < size < np.inf, width, width, frame, moments.first_root())
+    found = QuantileSolution(start, 0 < size < np.inf, width, width, frame, moments.first_root())
     if not found.converged or root_rank(frame.T) < len(start):
         return replace(found, converged=False)
     for _ in range(_MOST_LEVELS):
@@ -64,7 +64,9 @@ def solve_from(moments: QuantileMoments, start: Array, bandwidth: float | None) 
     ]
 
 
-def solve_again(problems: Sequence[QuantileMoments], starts: Sequence[Solution]) -> list[Solution]:
+def solve_again(
+    problems: Sequence[QuantileMoments], starts: Sequence[QuantileSolution]
+) -> list[QuantileSolution]:
     """Solve resampled problems from the estimates, with their bandwidths."""
     roots = inverse_root(np.array([problem.first_variance() for problem in problems]))
     fresh = [replace(start, root=root) for start, root in zip(starts, roots, strict=True)]
@@ -73,7 +75,7 @@ def solve_again(problems: Sequence[QuantileMoments], starts: Sequence[Solution])
 
 def search_globally(
     moments: QuantileMoments, box: Array, bandwidth: float | None, seed: int
-) -> Solution:
+) -> QuantileSolution:
     """Search a box by differential evolution, and continue from its best point."""
     root = moments.first_root()
 
@@ -90,7 +92,9 @@ def search_globally(
     return solve_from(moments, best.x, bandwidth)
 
 
-def _newton(problems: Sequence[QuantileMoments], starts: Sequence[Solution]) -> list[Solution]:
+def _newton(
+    problems: Sequence[QuantileMoments], starts: Sequence[QuantileSolution]
+) -> list[QuantileSolution]:
     """Find roots, or with spare instruments minima, at each smooth bandwidth."""
     if not starts:
         return []
@@ -119,7 +123,9 @@ def _newton(problems: Sequence[QuantileMoments], starts: Sequence[Solution]) -> 
     ]
 
 
-def _finish(problems: Sequence[QuantileMoments], found: Sequence[Solution]) -> list[Solution]:
+def _finish(
+    problems: Sequence[QuantileMoments], found: Sequence[QuantileSolution]
+) -> list[QuantileSolution]:
     """Take the efficient second step if there are spare instruments, then narrow the bandwidth."""
     if len(problems[0].instruments) > len(found[0].parameters):
         weighted = [
@@ -138,7 +144,7 @@ def _finish(problems: Sequence[QuantileMoments], found: Sequence[Solution]) -> l
     ]
 
 
-def _narrow(moments: QuantileMoments, smooth: Solution) -> Solution:
+def _narrow(moments: QuantileMoments, smooth: QuantileSolution) -> QuantileSolution:
     """Zero the combinations of moments that the smooth solution zeroes, at its `bandwidth`."""
     jacobian = smooth.root @ moments(smooth.parameters, smooth.smooth_bandwidth)[1]
     combinations, triangle = np.linalg.qr(jacobian)

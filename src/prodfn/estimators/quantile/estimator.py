@@ -26,8 +26,7 @@ from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.quantile import checks
 from prodfn.estimators.quantile.checks import read_quantiles
-from prodfn.estimators.quantile.continuation import Solution as QuantileSolution
-from prodfn.estimators.quantile.continuation import solve_again
+from prodfn.estimators.quantile.continuation import QuantileSolution, solve_again
 from prodfn.estimators.quantile.regression import QuantileRegression
 from prodfn.estimators.quantile.results import QuantileResults, quantile_results
 from prodfn.estimators.quantile.s_test import quantile_s_test

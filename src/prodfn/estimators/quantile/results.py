@@ -43,7 +43,7 @@ class BootstrapTest(Stored, tag="bootstrap_test"):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuantileResults(Stored, Described, tag="quantile_results"):
+class QuantileResults(Described, tag="quantile_results"):
     """Elasticities by quantile. A quantile without a solution is a row of NaN.
 
     Attributes
@@ -87,6 +87,12 @@ class QuantileResults(Stored, Described, tag="quantile_results"):
     def std_errors(self) -> pd.DataFrame:
         """The standard errors of `params`; NaN if there are none."""
         return self.table.xs("std_error", axis=1, level=1).iloc[:, :-1]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the bootstrap draws, by (quantile, input); NaN without any."""
+        labels = pd.MultiIndex.from_product([self._params.index, self._params.columns])
+        return pd.DataFrame(np.nan, labels, labels) if self.draws is None else self.draws.cov()
 
     @property
     def returns_to_scale(self) -> pd.Series:

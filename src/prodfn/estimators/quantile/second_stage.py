@@ -14,7 +14,7 @@ from prodfn.core.numerics.regression import Design, Projection, independent_colu
 from prodfn.core.types import Array
 from prodfn.estimators.motion.stage import Layout
 from prodfn.estimators.quantile.absorbed import AbsorbedMoments
-from prodfn.estimators.quantile.continuation import Solution, search_globally, solve_from
+from prodfn.estimators.quantile.continuation import QuantileSolution, search_globally, solve_from
 from prodfn.estimators.quantile.moments import QuantileMoments
 
 # A solution further than this from the mean estimate is another root, not this quantile's.
@@ -169,13 +169,15 @@ def _kernel() -> Any:
     return smoothed_moments
 
 
-def solve_nearest(moments: QuantileMoments, anchor: Array, bandwidth: float | None) -> Solution:
+def solve_nearest(
+    moments: QuantileMoments, anchor: Array, bandwidth: float | None
+) -> QuantileSolution:
     """Continue from every root of the mean moments, and keep the solution nearest the anchor."""
     residuals = moments.residuals
     assert isinstance(residuals, Innovations)
     starts = [residuals.from_anchor(anchor), *residuals.mean_roots(moments.instruments)]
 
-    def distance(solution: Solution) -> float:
+    def distance(solution: QuantileSolution) -> float:
         gap = np.abs(solution.parameters[: len(anchor)] - anchor).max()
         return gap if solution.converged else np.inf
 

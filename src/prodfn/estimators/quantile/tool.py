@@ -30,7 +30,7 @@ from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
 from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.quantile.checks import smoothing_warnings
-from prodfn.estimators.quantile.continuation import Solution, search_globally, solve_from
+from prodfn.estimators.quantile.continuation import QuantileSolution, search_globally, solve_from
 from prodfn.estimators.quantile.moments import QuantileMoments, Residuals
 from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary
@@ -61,16 +61,20 @@ class QuantileGMMResults(Coefficients, tag="quantile_gmm_results"):
     nobs: int
     j_test: ChiSquareTest | None
 
+    @property
+    def method(self) -> str:
+        """The estimator's name."""
+        return f"Smoothed GMM at quantile {self.quantile:g}"
+
     def summary(self) -> Summary:
         """Describe the estimates, the bandwidth and any warning."""
         facts = {"Rows": f"{self.nobs:,}", "Bandwidth": f"{self.bandwidth:.4g}"}
         if self.j_test is not None:
             facts["Hansen's J"] = str(self.j_test)
-        title = f"Smoothed GMM at quantile {self.quantile:g}"
-        return build_summary(title, [facts, shown(self.table)], self.warnings)
+        return build_summary(self.method, [facts, shown(self.table)], self.warnings)
 
     def __repr__(self) -> str:
-        return f"<Smoothed GMM at quantile {self.quantile:g}: {self._brief()}>"
+        return f"<{self.method}: {self._brief()}>"
 
 
 def smoothed_quantile_gmm(
@@ -245,7 +249,7 @@ def _mean_estimate(moments: QuantileMoments, start: Array) -> Array:
 
 
 def _inference(
-    moments: QuantileMoments, found: Solution, names: list[Column]
+    moments: QuantileMoments, found: QuantileSolution, names: list[Column]
 ) -> tuple[Inference, ChiSquareTest | None]:
     """Return the sandwich covariance, with the smooth Jacobian, and Hansen's J."""
     at = found.parameters

@@ -19,7 +19,6 @@ from prodfn.core.errors import (
 )
 from prodfn.core.jobs.parallel import map_in_batches
 from prodfn.core.storage.archive import FileName
-from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDEquilibrium, competition_experiments
 from prodfn.report.disclosure import Disclosure, Support
@@ -38,7 +37,7 @@ from prodfn.structural.results import MomentResults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RDResults(Stored, Estimates, tag="rd_results"):
+class RDResults(Estimates, tag="rd_results"):
     """The results of `RDProblem.fit`.
 
     Attributes
