@@ -51,7 +51,7 @@ def test_groups_resume_only_what_is_their_own(firms, tmp_path):
     for cause, (frame, options) in changes.items():
         with pytest.raises(pf.FormatError, match=f"differs in: {cause}\\."):
             groups(frame, file, **options)
-    alike = {"free": ["l"], "choose": "plausible", "fit": {"se": None, "n_jobs": 1}}
+    alike = {"free": ["l"], "starts": 32, "fit": {"se": None, "n_jobs": 1}}
     assert groups(firms.assign(unused=1), file, **alike).params.equals(first.params)
     assert file.read_bytes() == stored
 

@@ -153,7 +153,7 @@ def publications(found):
     for name in ("table", "status", "steps", "assumptions", "auxiliary", "moment_fit"):
         if isinstance(table := getattr(found, name, None), pd.DataFrame):
             yield str(pickle.dumps(table))
-    if hasattr(found, "tidy"):
+    if hasattr(found, "params"):
         table = found.compare() if hasattr(found, "compare") else pf.compare([found])
         yield from (table.to_text(), table.to_html(), table.to_latex())
         yield str(pickle.dumps([table, table.to_frame(), found.tidy()]))

@@ -20,6 +20,7 @@ import prodfn as pf
 from prodfn.core.data.columns import offending_rows
 from prodfn.core.errors import collecting, listing, published
 from prodfn.core.jobs import memory, progress
+from prodfn.core.storage.legacy import stored_failure
 from prodfn.structural import MSM, Laplace, knowledge_ladder
 from tests.designs import any_warning
 from tests.entry_points import ENTRY, MARKETS, entry_fit
@@ -314,6 +315,11 @@ def test_a_published_message_holds_no_name_however_it_is_spelled(names):
     )
     for labels in (index, index.get_level_values(0)):
         column = pd.Series([f"#{x}" for x in names], labels)
-        for rows in (offending_rows(column, column.notna()), f"2 rows ({listing(labels, 3)})"):
-            assert "#" not in (text := published(f"It is odd in {rows}. Check it."))
-            assert text.endswith(". Check it.")
+        rows = offending_rows(column, column.notna())
+        warning = pf.DataWarning("It is odd in 2 rows.", rows=rows, remedy="Check it.")
+        assert "#" in str(warning)
+        assert published(warning) == "It is odd in 2 rows. Check it."
+        # As earlier releases stored it.
+        for quoted in ("; ".join(rows), listing(labels, 3)):
+            old = stored_failure(f"It is odd in 2 rows ({quoted}). Check it.")
+            assert published(old) == published(warning)

@@ -115,7 +115,7 @@ def test_trimming_drops_the_tails_of_each_share_within_industry_and_period():
 
 
 FAULTS = {
-    "thousands": (changed("sales", 9, RAW.sales[9] * 1000), {}, r"'sales' changes over .* \(9"),
+    "thousands": (changed("sales", 9, RAW.sales[9] * 1000), {}, r"'sales' changes over .* row 9"),
     "negative": (changed("pay", [5, 6], [-3.0, -4.0]), {}, "negative: 'pay' in 2 rows"),
     "codes": (changed("book", RAW.index[::40], 99999999.0), {}, "'book'.*99,?999,?999"),
     "cells": (RAW, {"deflators": RAW.groupby("year").prices.first().iloc[:-1]}, "no usable.*2006"),

@@ -134,5 +134,5 @@ def test_a_moment_that_some_trial_points_lack_counts_as_a_failure_there():
     fit = MSM(shares, moments={True: 0.5}, **data).fit()
     assert abs(fit.params["a"]) < 0.15
     assert list(fit.failures) == ["simulate returned no moment True"]
-    with pytest.raises(pf.SpecificationError, match="no moment 'yes'; it has"):
+    with pytest.raises(pf.SpecificationError, match=r"no moment 'yes'\. It has"):
         MSM(shares, moments={"yes": 0.5}, **data).fit()

@@ -257,7 +257,7 @@ def test_stray_rows_after_the_last_period_do_not_pass_for_mass_exit(firms):
 def test_a_gross_outlier_gets_a_warning(firms):
     frame = firms.copy()
     frame.loc[17, "k"] = 25
-    with pytest.warns(pf.DataWarning, match=r"'k' is far from .* 1 row \(17\)"):
+    with pytest.warns(pf.DataWarning, match=r"'k' is far from .* 1 row\. See row 17: 25"):
         pf.OLS(panel_of(frame), output="y", free="l", state="k").fit()
 
 

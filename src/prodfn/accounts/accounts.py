@@ -206,8 +206,9 @@ class Accounts(Stored, Summarized, tag="accounts"):
             amounts.doubts.append(
                 DataWarning(
                     "The periods are not consecutive years, and perpetual inventory counts one "
-                    "row's investment and depreciation between two of them. Unless yours cover the "
-                    "whole interval, leave out `depreciation`, and use book values."
+                    "row's investment and depreciation between two of them.",
+                    remedy="Unless yours cover the whole interval, leave out `depreciation`, and "
+                    "use book values.",
                 )
             )
 
@@ -249,8 +250,8 @@ class Accounts(Stored, Summarized, tag="accounts"):
                 amounts.losses.append(
                     DataWarning(
                         f"trim={trim:g} drops nothing, since that takes {np.ceil(1 / trim):.0f} "
-                        f"rows in one cell of {listing(amounts.keys)}. Raise it, or use broader "
-                        "industries."
+                        f"rows in one cell of {listing(amounts.keys)}.",
+                        remedy="Raise it, or use broader industries.",
                     )
                 )
         if {"y", "va"} <= set(logs):

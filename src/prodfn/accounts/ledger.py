@@ -8,11 +8,18 @@ import pandas as pd
 
 from prodfn.accounts.capital import lost_since
 from prodfn.core.arguments import named_columns, suggestion
-from prodfn.core.data.columns import as_codes
+from prodfn.core.data.columns import as_codes, row_labels
 from prodfn.core.data.lookup import values_by_row
 from prodfn.core.data.numbers import column_warnings, read_numbers
 from prodfn.core.data.panel import Panel
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
+from prodfn.core.errors import (
+    DataError,
+    DataWarning,
+    SpecificationError,
+    count,
+    count_rows,
+    listing,
+)
 from prodfn.core.types import Array, Column, Mask
 
 _OF_CAPITAL = ("capital", "investment")
@@ -91,8 +98,8 @@ class Ledger:
             self.doubts.append(
                 DataWarning(
                     f"With no deflator, the amounts of {listing(plain)} are taken as real, so any "
-                    "inflation passes for growth. Give them in `deflators`; use 1 for an amount "
-                    "that is real already."
+                    "inflation passes for growth.",
+                    remedy="Give them in `deflators`; use 1 for an amount that is real already.",
                 )
             )
 
@@ -124,9 +131,10 @@ class Ledger:
         if (holes := self.lost_capital.get(f"with no hole in {name}")) is not None:
             self.losses.append(
                 DataWarning(
-                    f"Capital is unknown in {self.quoted(holes)}, because {name!r} is missing "
-                    "before them and nothing starts the stock again. Fill it in, with 0 if the "
-                    "firm did not invest."
+                    f"Capital is unknown in {count_rows(holes)}, because {name!r} is missing "
+                    "before them and nothing starts the stock again.",
+                    rows=self.labels(holes),
+                    remedy="Fill it in, with 0 if the firm did not invest.",
                 )
             )
         self.real["capital"], self.nominal["capital"] = stock, stock * self.prices.get(source, 1.0)
@@ -135,8 +143,10 @@ class Ledger:
             if lacking.any():
                 self.losses.append(
                     DataWarning(
-                        f"The cost of capital is unknown in {self.quoted(lacking)}, where {source} "
-                        f"has no price. Give a complete deflator of {source} in `deflators`."
+                        f"The cost of capital is unknown in {count_rows(lacking)}, where {source} "
+                        "has no price.",
+                        rows=self.labels(lacking),
+                        remedy=f"Give a complete deflator of {source} in `deflators`.",
                     )
                 )
 
@@ -177,26 +187,26 @@ class Ledger:
             labels = cells.unique() if self.keys[1:] else cells.get_level_values(0).unique()
             yield DataWarning(
                 f"{what} has no usable value for {count(len(rows), 'row')}, in "
-                f"{listing(labels, 3)} of {listing(self.keys)}. Fill those in to keep the rows."
+                f"{listing(labels, 3)} of {listing(self.keys)}.",
+                remedy="Fill those in to keep the rows.",
             )
 
     def _negative_warnings(self) -> Iterator[DataWarning]:
         signed = ("investment", "value_added")
-        found = [
-            f"{self.columns[role]!r} in {self.quoted(values < 0)}"
-            for role, values in self.nominal.items()
-            if role not in signed and (values < 0).any()
-        ]
-        if found:
+        is_negative = {self.columns[x]: v < 0 for x, v in self.nominal.items() if x not in signed}
+        if found := [
+            f"{x!r} in {count_rows(rows)}" for x, rows in is_negative.items() if rows.any()
+        ]:
             yield DataWarning(
-                f"Some amounts are negative: {'; '.join(found)}. They count as missing. If your "
-                "source writes costs with a minus sign, change the sign."
+                f"Some amounts are negative: {'; '.join(found)}.",
+                rows=self.labels(np.any([*is_negative.values()], axis=0)),
+                details="They count as missing.",
+                remedy="If your source writes costs with a minus sign, change the sign.",
             )
 
-    def quoted(self, which: Any) -> str:
-        """Count some rows for a message, and name the first."""
-        rows = np.sort(self.panel.rows[which])
-        return f"{count(len(rows), 'row')} ({listing(self.panel.index[rows], 3)})"
+    def labels(self, which: Any) -> list[str]:
+        """Name the first of some rows, for a message."""
+        return row_labels(self.panel.index[np.sort(self.panel.rows[which])])
 
 
 def positive(values: Array) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 from prodfn.accounts.ledger import Ledger, positive
 from prodfn.core.data.checks import share_warnings
 from prodfn.core.data.columns import as_numbers, plain_labels
-from prodfn.core.errors import DataError, DataWarning, listing
+from prodfn.core.errors import DataError, DataWarning, count, count_rows, listing
 from prodfn.core.numerics.order import quantiles
 from prodfn.core.thresholds import (
     ALIKE_BASES,
@@ -41,7 +41,8 @@ def unit_warnings(amounts: Ledger, bills: list[str], kept: Mask) -> Iterator[Dat
     if earned.max() < LARGEST_LOG and high < 2 * low and len(earned) > LARGEST_LOG:
         yield DataWarning(
             f"Column {amounts.columns[output]!r} is small, and alike in all firms, so it looks "
-            "like logs. Accounts takes levels: use numpy.exp."
+            "like logs.",
+            remedy="Accounts takes levels: use numpy.exp.",
         )
     for role in (x for x in ("materials", "wage_bill") if x in bills):
         shares = np.log(amounts.nominal[role][kept] / earned)
@@ -54,8 +55,8 @@ def unit_warnings(amounts: Ledger, bills: list[str], kept: Mask) -> Iterator[Dat
     yield from itertools.islice(breaks, 1)
     if cause := _other_base(amounts, "revenue", "materials"):
         yield DataWarning(
-            f"{cause}, so real value added subtracts amounts in different units. Give both one "
-            "base."
+            f"{cause}, so real value added subtracts amounts in different units.",
+            remedy="Give both one base.",
         )
     yield from itertools.islice(_mixed_base_warnings(amounts), 1)
 
@@ -124,8 +125,8 @@ def _mixed_base_warnings(amounts: Ledger) -> Iterator[DataWarning]:
         if (ratio := (ends[0.98] / ends[0.02]).min()) > widest:
             yield DataWarning(
                 f"In every period, the deflator of {role} is over {ratio:.0f} times as high for "
-                "some firms as for others, so their real amounts do not compare. Give all "
-                "industries one base."
+                "some firms as for others, so their real amounts do not compare.",
+                remedy="Give all industries one base.",
             )
 
 
@@ -159,9 +160,10 @@ def _currency_warnings(amounts: Ledger, now: Indices) -> Iterator[DataWarning]:
             group, time = sizes.idxmax()
             where = "" if name is None else f" where {name!r} is {listing([group])}"
             yield DataWarning(
-                f"In {panel.periods()[time]}{where}, the typical firm's real amounts all change "
-                f"by a factor of about {np.exp(jumps.loc[group, time].median()):.3g}, as when "
-                "the currency or its unit changes. Convert all periods to one currency."
+                f"In {panel.periods()[time]}{where}, the typical firm's real amounts all change by "
+                f"a factor of about {np.exp(jumps.loc[group, time].median()):.3g}, as when the "
+                "currency or its unit changes.",
+                remedy="Convert all periods to one currency.",
             )
     if len(levels) > 2:
         yield from _staggered_warnings(amounts, changes, now)
@@ -179,9 +181,11 @@ def _staggered_warnings(
     if abs(signs.sum()) > max(_FEWEST_FIRMS, CONVERTED_FIRMS * firms):
         rows = (signs == np.sign(signs.sum())).to_numpy()
         yield DataWarning(
-            f"All of a firm's real amounts change by a factor of about "
-            f"{np.exp(np.median(of_money[rows])):.3g} in {amounts.quoted(now[rows])}, as when "
-            "firms adopt a new currency in different periods. Convert all rows to one currency."
+            "All of a firm's real amounts change by a factor of about "
+            f"{np.exp(np.median(of_money[rows])):.3g} in {count_rows(rows)}, as when firms adopt a "
+            "new currency in different periods.",
+            rows=amounts.labels(now[rows]),
+            remedy="Convert all rows to one currency.",
         )
 
 
@@ -206,14 +210,16 @@ def _capital_warnings(amounts: Ledger, kept: Mask, earned: Array) -> Iterator[Da
         if not TINY_COST_SHARE < share < USUAL_SHARES[1]:
             yield DataWarning(
                 f"The cost of capital {amounts.columns['capital']!r} is typically {share:.3g} "
-                "times revenue. Give both in one unit of money, or the cost shares are wrong."
+                "times revenue.",
+                remedy="Give both in one unit of money, or the cost shares are wrong.",
             )
     rates = amounts.nominal.get("investment", np.nan) / positive(amounts.book)
     low, high = USUAL_INVESTMENT
     if (rates > 0).any() and not low < (rate := np.median(rates[rates > 0])) < high:
         yield DataWarning(
             f"Investment {amounts.columns['investment']!r} is typically {rate:.3g} times capital "
-            f"{amounts.columns['capital']!r}. Give both in one unit of money."
+            f"{amounts.columns['capital']!r}.",
+            remedy="Give both in one unit of money.",
         )
 
 
@@ -230,7 +236,8 @@ def _break_warnings(amounts: Ledger, now: Indices) -> Iterator[DataWarning]:
                 yield DataWarning(
                     f"In {panel.periods()[time]}, the typical firm's {amounts.columns[role]!r} "
                     f"changes by {np.expm1(nominal):.0%}, but by {np.expm1(real):.0%} in real "
-                    "terms. Check that its deflator is a price index with one base year."
+                    "terms.",
+                    remedy="Check that its deflator is a price index with one base year.",
                 )
 
 
@@ -240,7 +247,9 @@ def _jump_warnings(amounts: Ledger, name: Column, values: Array) -> Iterator[Dat
     jumps = places[1:][is_same_firm & (np.abs(np.diff(np.log(values[places]))) > np.log(JUMP))]
     if len(jumps):
         yield DataWarning(
-            f"In real terms, {name!r} changes over {JUMP:.0f}-fold since the firm's last row "
-            f"in {amounts.quoted(jumps)}, as when a firm reports in thousands. Those values are "
-            "kept, and can decide a result: correct them, or set them to NaN."
+            f"In real terms, {name!r} changes over {JUMP:.0f}-fold since the firm's last row in "
+            f"{count(len(jumps), 'row')}, as when a firm reports in thousands.",
+            rows=amounts.labels(jumps),
+            remedy="Those values are kept, and can decide a result: correct them, or set them to "
+            "NaN.",
         )

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Real
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,9 +18,11 @@ from prodfn.core.data.resampling import FrameDraws, Generators, resample
 from prodfn.core.errors import (
     EstimationError,
     InferenceWarning,
+    ProdfnError,
     ProdfnWarning,
     SpecificationError,
     as_first_given,
+    as_warning,
     gist,
     listing,
     recording,
@@ -107,7 +110,13 @@ def bootstrap(
 
     of_ids = [*frames.find_other_ids(is_unchanged)]
     known = {"the data": values, "firms": digest(panel.firm_codes, panel.calendar, frames.units)}
-    draws = resample(partial(_draws, run, frames), known.copy, batch_size=5, **errors.drawing)
+    draws = resample(
+        partial(_draws, run, frames),
+        known.copy,
+        numbers_of=itemgetter(0),
+        batch_size=5,
+        **errors.drawing,
+    )
 
     causes = Counter(each[1] for each in draws if each[1])
     kinds = Counter(kind for each in draws for kind in each[2])
@@ -116,7 +125,7 @@ def bootstrap(
     good = DrawSet.of_rows(rows)
     _check_draws(good, values, causes)
     # The draws that keep a root are a selection, whose median says nothing of bias.
-    bias = None if any(LOST_ROOT in cause for cause in causes) else good.bias(values)
+    bias = None if _cause(EstimationError(LOST_ROOT)) in causes else good.bias(values)
     variances = good.good.var(axis=0, ddof=1)
     names = list(estimates.index)
     inference = Inference(names, values, variances, "bootstrap", rows, errors.unit(), bias)
@@ -171,25 +180,28 @@ def _run(analysis: Analysis, labels: pd.Index, roots: Roots, frame: pd.DataFrame
         except MemoryError:
             raise
         except Exception as error:  # the full sample ran, so this draw's data are the cause
-            cause = f"{type(error).__name__}: {_kind(error)}"
+            cause = _cause(error)
     return values, cause, sorted({*map(_kind, said)})
 
 
-def _kind(warning: object) -> str:
-    """Return a warning's first sentence, without what differs from draw to draw."""
-    text = gist(as_first_given(warning))
+def _cause(error: Exception) -> str:
+    name = f"{type(error).__name__}: " if isinstance(error, ProdfnError) else ""
+    return name + _kind(error)
+
+
+def _kind(problem: BaseException) -> str:
+    """Return a message's summary with # for its numbers, by which to count it over the draws."""
+    text = gist(as_warning(problem).replace(source=""))
     text = re.sub(r"(?<![\w'])-?\d(?:[\d,.]*\d)?(?:e[-+]\d+)?", "#", text)
     return re.sub(r"(?<=# )(row|firm|period|group)s?\b", r"\1s", text)
 
 
 def _once(said: Sequence[Warning]) -> Iterator[ProdfnWarning]:
     """Yield each warning once, though markups and tables repeat those of their fits."""
-    texts = set()
-    for each in said:
-        if (text := as_first_given(each)) not in texts:
-            texts.add(text)
-            named = ProdfnWarning(f"{type(each).__name__}: {each}")
-            yield each if isinstance(each, ProdfnWarning) else named
+    distinct: dict[str, ProdfnWarning] = {}
+    for each in map(as_warning, said):
+        distinct.setdefault(as_first_given(each), each)
+    return iter(distinct.values())
 
 
 def _check_draws(draws: DrawSet, estimates: Array, causes: Counter[str]) -> None:
@@ -215,12 +227,13 @@ def _draw_warnings(
     common = [
         f"{number:,} of {total:,} draws: {kind}"
         for kind, number in kinds.most_common()
-        if number > WARNED_DRAWS * total and not any(x.endswith(kind) for x in known)
+        if number > WARNED_DRAWS * total and kind not in known
     ]
     if common:
         yield InferenceWarning(
-            f"Many draws gave a warning that the full sample did not. {' '.join(common[:3])} The "
-            "intervals include those draws. See `draw_warnings`."
+            "Many draws gave a warning that the full sample did not.",
+            details=f"{' '.join(common[:3])} The intervals include those draws.",
+            remedy="See `draw_warnings`.",
         )
 
 
@@ -233,9 +246,10 @@ def _bias_warnings(inference: Inference) -> Iterator[InferenceWarning]:
         size = np.abs(bias[far] / np.maximum(inference.std_errors[far], 1e-300)).max()
         yield InferenceWarning(
             f"The draws of {listing(inference.names[i] for i in far)} lie up to {size:.1f} "
-            "standard errors from the estimate. The confidence intervals are moved for that bias, "
-            "but cannot fully allow for it, and may miss the truth. Small cells are the usual "
-            "cause: use broader groups."
+            "standard errors from the estimate.",
+            details="The confidence intervals are moved for that bias, but cannot fully allow for "
+            "it, and may miss the truth.",
+            remedy="Small cells are the usual cause: use broader groups.",
         )
 
 
@@ -243,6 +257,7 @@ def _id_warnings(renumbered: Array, inference: Inference) -> Iterator[InferenceW
     if not np.allclose(renumbered, inference.values, rtol=1e-6, atol=0.05 * inference.std_errors):
         yield InferenceWarning(
             "The analysis gives other numbers once the firms are shuffled and numbered afresh, as "
-            "they are in each draw, so its errors are wrong. Make every fit from the function's "
-            "own frame, do any merge by id or by row beforehand, and give any random step a seed."
+            "they are in each draw, so its errors are wrong.",
+            remedy="Make every fit from the function's own frame, do any merge by id or by row "
+            "beforehand, and give any random step a seed.",
         )

@@ -23,7 +23,7 @@ def fit_warnings(results: Any, panel: Panel) -> tuple[ProdfnWarning, ...]:
     """Return the warnings of any fit, or fits by group, and then those of the panel."""
     own, source = getattr(results, "warnings", ()), "fit"
     if isinstance(results, GroupResults):
-        own, source = own or tuple(results._status_warnings()), "fits"
+        source = "fits"
     known = {*map(as_first_given, own)}
     return (*inherited(own, source), *(x for x in panel.warnings if str(x) not in known))
 
@@ -51,13 +51,14 @@ def implausible_warnings(
             for rows in (slice(None), ~marked)
         ]
         effect = (
-            " Over all periods, the weighted mean of {} is {:.3g} with them and {:.3g} without; "
+            "Over all periods, the weighted mean of {} is {:.3g} with them and {:.3g} without; "
             "the plain mean is {:.3g} and {:.3g}."
         ).format(what, *means)
     yield IdentificationWarning(
         f"{count(int(marked.sum()), 'row')}, with {sizes[marked].sum() / sizes.sum():.1%} of the "
-        f"weight, come from {count(len(labels), 'implausible group')} ({listing(labels)}).{effect} "
-        "To leave them out, pass results.plausible() in place of the results."
+        f"weight, come from {count(len(labels), 'implausible group')} ({listing(labels)}).",
+        details=effect,
+        remedy="To leave them out, pass results.plausible() in place of the results.",
     )
 
 

@@ -69,9 +69,10 @@ class Cells:
         if (share := len(np.unique(used)) / len(used)) > SMALL_CELLS:
             self.warnings.append(
                 InferenceWarning(
-                    f"A group has only {1 / share:.1f} firms in a period, on average. Comparing "
-                    f"them with their own mean shrinks the {what} by about "
-                    f"{1 - (1 - share) ** power:.0%}. Use broader groups."
+                    f"A group has only {1 / share:.1f} firms in a period, on average.",
+                    details=f"Comparing them with their own mean shrinks the {what} by about "
+                    f"{1 - (1 - share) ** power:.0%}.",
+                    remedy="Use broader groups.",
                 )
             )
 

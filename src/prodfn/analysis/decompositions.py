@@ -227,8 +227,8 @@ def _changes(
         markets.warnings.append(
             DataWarning(
                 f"In {count(len(lacking), 'group')} ({listing(markets.groups[sorted(lacking)])}), "
-                "some change has no starting period or no surviving firm, and is missing. Use "
-                "broader groups, or another base."
+                "some change has no starting period or no surviving firm, and is missing.",
+                remedy="Use broader groups, or another base.",
             )
         )
     if widest > LEFT_OUT_CHANGE:
@@ -236,7 +236,8 @@ def _changes(
             DataWarning(
                 f"Added up, these changes differ by as much as {widest:.2f} from the path of the "
                 "aggregate, because a firm that lacks a value in one of two periods is `left_out` "
-                "of both. To count it as exit or entry, drop such rows before the fit."
+                "of both.",
+                remedy="To count it as exit or entry, drop such rows before the fit.",
             )
         )
     columns, drawn = [*terms, "left_out"], (terms, f"Change in {markets.what}")

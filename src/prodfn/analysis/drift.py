@@ -30,7 +30,8 @@ def drift_warnings(
         remedy = f'fit again with controls={{{panel.time!r}: ("proxy", "motion")}}, or '
         yield IdentificationWarning(
             f"The fit's output shock averages {means[low]:+.2f} in period {periods[low]} and "
-            f"{means[high]:+.2f} in {periods[high]}. So a change that is common to all firms has "
-            f"passed for a shock, and {outcome}. To avoid that, {remedy * takes_controls}"
-            f"{otherwise}."
+            f"{means[high]:+.2f} in {periods[high]}.",
+            details="So a change that is common to all firms has passed for a shock, and "
+            f"{outcome}.",
+            remedy=f"To avoid that, {remedy * takes_controls}{otherwise}.",
         )

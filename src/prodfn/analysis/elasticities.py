@@ -14,6 +14,7 @@ from prodfn.analysis.drift import drift_warnings
 from prodfn.analysis.group_results import fits_of, separate_shocks
 from prodfn.analysis.markup_results import EVERYWHERE, IN_CELLS, NOWHERE
 from prodfn.core.arguments import as_columns, check_choice, check_flag
+from prodfn.core.data.columns import row_labels
 from prodfn.core.data.lookup import values_by_row
 from prodfn.core.data.matching import Match, RowKeys, origin_of, source_of
 from prodfn.core.data.numbers import column_warnings
@@ -25,7 +26,6 @@ from prodfn.core.errors import (
     ProdfnWarning,
     SpecificationError,
     count,
-    listing,
 )
 from prodfn.core.thresholds import PLAUSIBLE_RETURNS
 from prodfn.core.types import Array, Column, Columns, Mask
@@ -124,8 +124,10 @@ def as_given(given: Any, data: Any, correct: bool | None, by: Columns) -> Elasti
     if len(lacking) and origin_of(given) is None:
         warnings.append(
             DataWarning(
-                f"The elasticity is missing in {count(len(lacking), 'row')} "
-                f"({listing(panel.index[lacking], 3)}), which the averages leave out. Fill it in."
+                f"The elasticity is missing in {count(len(lacking), 'row')}, which the averages "
+                "leave out.",
+                rows=row_labels(panel.index[lacking]),
+                remedy="Fill it in.",
             )
         )
     rows = np.arange(len(values))
@@ -211,8 +213,9 @@ def _flexible_warnings(fits: list[Any], flexible: Column) -> Iterator[ProdfnWarn
         free = [name for name in fits[0].inputs if name not in fits[0].state]
         yield IdentificationWarning(
             f"{flexible!r} is a state of the model: it is chosen beforehand, so its elasticity "
-            "over its share is no markup. Name an input that is chosen freely"
-            f"{f', such as flexible={free[0]!r}' if free else ''}."
+            "over its share is no markup.",
+            remedy="Name an input that is chosen "
+            f"freely{f', such as flexible={free[0]!r}' if free else ''}.",
         )
     if not any(fit.converged for fit in fits):
         yield IdentificationWarning("The fit did not converge, so these are not markups.")

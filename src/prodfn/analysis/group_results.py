@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
-from prodfn.core.data.groups import WINDOW
 from prodfn.core.data.matching import Levels, RowKeys, tagged
 from prodfn.core.errors import (
     EstimationError,
@@ -57,25 +56,23 @@ class GroupResults(Estimates, tag="group_results"):
     """
 
     _labels: pd.Index
-    # Each group's results, or the message of the error that stopped it.
+    # Each group's results, or as a warning the error that stopped it.
     _fits: Sequence[Any]
     _rows: Sequence[Indices]
     # From each row to the middle of the window. A row at infinity gets no value from it.
     _distances: Sequence[Array]
     _index: pd.Index
-    # Version 1 has none of these.
-    _keys: RowKeys | None = None
-    _dropped: tuple[tuple[str, int], ...] = ()
-    _lag: str = ""
-    warnings: tuple[ProdfnWarning, ...] = ()
-    # Before version 3, only the name of the last level told.
-    _windows: bool | None = None
+    _keys: RowKeys | None
+    _dropped: tuple[tuple[str, int], ...]
+    _lag: str
+    warnings: tuple[ProdfnWarning, ...]
+    _has_windows: bool
 
     @property
     def fits(self) -> dict[Any, Any]:
         """The results of each group that could be fitted, by label."""
         pairs = zip(self._labels, self._fits, strict=True)
-        return {label: fit for label, fit in pairs if not isinstance(fit, str)}
+        return {label: fit for label, fit in pairs if not has_failed(fit)}
 
     @property
     def by(self) -> tuple[Column, ...]:
@@ -85,7 +82,7 @@ class GroupResults(Estimates, tag="group_results"):
     @property
     def converged(self) -> bool:
         """Whether every group has a solution."""
-        return not any(isinstance(fit, str) or not fit.converged for fit in self._fits)
+        return not any(has_failed(fit) or not fit.converged for fit in self._fits)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -185,16 +182,17 @@ class GroupResults(Estimates, tag="group_results"):
             for rows, distance in zip(self._rows, self._distances, strict=True)
         ]
         lost = [("failed or implausible group", int(is_lost.sum()))] if is_lost.any() else []
-        found = replace(
+        labels, fits = self._labels[is_kept], [*compress(self._fits, is_kept)]
+        others = (each for each in self.warnings if not isinstance(each, IdentificationWarning))
+        return replace(
             self,
-            _labels=self._labels[is_kept],
-            _fits=[*compress(self._fits, is_kept)],
+            _labels=labels,
+            _fits=fits,
             _rows=[*compress(self._rows, is_kept)],
             _distances=[*compress(distances, is_kept)],
             _dropped=(*self._dropped, *lost),
+            warnings=(*others, *status_warnings(labels, fits)),
         )
-        others = (each for each in self.warnings if not isinstance(each, IdentificationWarning))
-        return replace(found, warnings=(*others, *found._status_warnings()))
 
     def summary(self) -> Summary:
         """Show each group's estimates and status, and the rows that are in no group."""
@@ -277,31 +275,21 @@ class GroupResults(Estimates, tag="group_results"):
         return f"<Fits by group: {', '.join(f'{n} {status}' for status, n in counts)}>"
 
     @property
-    def _has_windows(self) -> bool:
-        return bool(self._labels.names[-1] == WINDOW) if self._windows is None else self._windows
-
-    @property
     def _title(self) -> str:
         names = [*map(str, self.by), *["first period"] * self._has_windows]
         return ", ".join(names)
 
     @cached_property
     def _statuses(self) -> list[tuple[int, str, str, int, str, str]]:
-        parts = ((*status_of(fit), _checks(fit)) for fit in self._fits)
-        return [(nobs, status, published(text), *checks) for nobs, status, text, checks in parts]
-
-    def _status_warnings(self) -> Iterator[ProdfnWarning]:
-        """Count the groups that are not ok, and quote the worst of them."""
-        rows, labels = [*map(status_of, self._fits)], label_texts(self._labels)
-        status = pd.DataFrame(rows, labels, ["nobs", "status", "problem"])
-        status = status[status["status"] != "ok"].sort_values("status", kind="stable")
-        if len(status):
-            counts = ", ".join(f"{n} {word}" for word, n in status["status"].value_counts().items())
-            quoted = status["problem"].drop_duplicates()[:_MOST_QUOTED]
-            causes = " ".join(f"In group {label}: {text}" for label, text in quoted.items())
-            yield IdentificationWarning(
-                f"Of {len(self._fits)} groups: {counts}. See `status` for the causes. {causes}"
+        return [
+            (
+                0 if has_failed(fit) else fit.nobs,
+                status_of(fit),
+                " ".join(map(published, _problems(fit))),
+                *_checks(fit),
             )
+            for fit in self._fits
+        ]
 
     def _stacked(self, table_of: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
         if not (tables := {label: table_of(fit) for label, fit in self.fits.items()}):
@@ -312,7 +300,7 @@ class GroupResults(Estimates, tag="group_results"):
         def row(fit: Any) -> dict[Any, float]:
             if isinstance(fit, Results):  # its whole table would take a tenth as long as the fit
                 return dict((fit.params if column == "estimate" else fit.std_errors).items())
-            return {} if isinstance(fit, str) else dict(fit._by_label()[column])
+            return {} if has_failed(fit) else dict(fit._by_label()[column])
 
         return pd.DataFrame([*map(row, self._fits)], self._labels)
 
@@ -324,7 +312,7 @@ class GroupResults(Estimates, tag="group_results"):
 
     def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
         def allowed(fit: Any) -> Mask:
-            if isinstance(fit, str):
+            if has_failed(fit):
                 return np.zeros(1, dtype=bool)
             support = fit._support()
             return rule.allows_each(_tidy(fit)["parameter"], support) & rule.allows(support)
@@ -337,11 +325,11 @@ class GroupResults(Estimates, tag="group_results"):
         columns = []
         for fit, (_, status, *_) in zip(self._fits, self._statuses, strict=True):
             column = FitColumn(pd.Series(dtype=float), pd.Series(dtype=float), {})
-            if not isinstance(fit, str):
+            if not has_failed(fit):
                 column = FitColumn.of(fit)
             facts = {name: column.facts.get(name, "") for name in ("rows", "firms")}
             facts |= {} if status == "ok" else {"status": status}
-            problems = (published(fit),) if isinstance(fit, str) else column.warnings
+            problems = tuple(each.replace(rows=()) for each in _problems(fit))
             columns.append(replace(column, facts=facts, warnings=problems))
         return columns
 
@@ -349,9 +337,9 @@ class GroupResults(Estimates, tag="group_results"):
         """Return the converged fits' values, indexed by the rows' positions in the frame."""
         parts = {}
         for number, (fit, rows) in enumerate(zip(self._fits, self._rows, strict=True)):
-            if not (isinstance(fit, str) or hasattr(type(fit), name)):
+            if not (has_failed(fit) or hasattr(type(fit), name)):
                 raise SpecificationError(f"{fit.method} gives no {name}.")
-            if not isinstance(fit, str) and fit.converged:
+            if not has_failed(fit) and fit.converged:
                 values = pd.DataFrame(getattr(fit, name))
                 parts[number] = pd.DataFrame(values.to_numpy(), rows, values.columns)
         if not parts:
@@ -403,7 +391,7 @@ class GroupResults(Estimates, tag="group_results"):
             return np.zeros(len(self._index), dtype=bool)
         if not all(hasattr(type(fit), "residuals") for fit in self.fits.values()):
             return np.zeros(len(self._index), dtype=bool)
-        return self.by_row(lambda fit: status_of(fit)[1] == "implausible")[0].to_numpy() == 1
+        return self.by_row(lambda fit: status_of(fit) == "implausible")[0].to_numpy() == 1
 
     @cached_property
     def _linked(self) -> pd.DataFrame:
@@ -437,14 +425,40 @@ def separate_shocks(fits: list[Any]) -> bool:
     return all(fit.separates_shock for fit in fits if fit.converged)
 
 
-def status_of(fit: Any) -> tuple[int, str, str]:
-    """Return a group's number of rows, its status and any problem, from its fit or its error."""
-    if isinstance(fit, str):
-        return 0, "failed", fit
-    problem = " ".join(map(str, fit.warnings))
-    if not (fit.converged and problem):
-        return fit.nobs, "ok" if fit.converged else "failed", problem
-    return fit.nobs, "implausible" if _is_odd(fit) else "warned", problem
+def has_failed(fit: Any) -> bool:
+    """Tell whether an error stands in place of a group's results."""
+    return isinstance(fit, ProdfnWarning)
+
+
+def status_of(fit: Any) -> str:
+    """Return a group's status, from its fit or its error."""
+    if has_failed(fit) or not fit.converged:
+        return "failed"
+    return "ok" if not fit.warnings else "implausible" if _is_odd(fit) else "warned"
+
+
+def status_warnings(labels: pd.Index, fits: Sequence[Any]) -> Iterator[IdentificationWarning]:
+    """Count the groups that are not ok, and quote the worst of them."""
+    statuses = pd.Series([*map(status_of, fits)]).sort_values(kind="stable")
+    if not len(statuses := statuses[statuses != "ok"]):
+        return
+    texts, quoted = label_texts(labels), dict[str, int]()
+    for group in statuses.index:
+        if len(quoted) < _MOST_QUOTED:
+            quoted.setdefault(" ".join(map(published, _problems(fits[group]))), group)
+    counts = ", ".join(f"{n} {word}" for word, n in statuses.value_counts().items())
+    yield IdentificationWarning(
+        f"Of {len(fits)} groups: {counts}.",
+        details=" ".join(f"In group {texts[group]}: {text}" for text, group in quoted.items()),
+        rows=[
+            row for group in quoted.values() for each in _problems(fits[group]) for row in each.rows
+        ],
+        remedy="See `status` for the causes.",
+    )
+
+
+def _problems(fit: Any) -> Sequence[ProdfnWarning]:
+    return [fit] if has_failed(fit) else fit.warnings
 
 
 def _is_odd(fit: Any) -> bool:
@@ -460,7 +474,7 @@ def _checks(fit: Any) -> tuple[int, str, str]:
 
 
 def _tidy(fit: Any, with_scale: bool = False) -> pd.DataFrame:
-    if isinstance(fit, str):
+    if has_failed(fit):
         return pd.DataFrame({"parameter": [None]} | {name: [np.nan] for name in TIDY})
     table = fit._tidy_with_scale() if with_scale else fit.tidy()
     return table.rename_axis(["parameter", *table.index.names[1:]]).reset_index()

@@ -3,25 +3,32 @@
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.group_results import GroupResults
+from prodfn.analysis.group_results import GroupResults, has_failed, status_warnings
 from prodfn.core.arguments import as_columns
 from prodfn.core.data.columns import parse_numbers
 from prodfn.core.data.groups import split_rows
 from prodfn.core.data.matching import RowKeys
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, present_rows
-from prodfn.core.errors import DataError, EstimationError, SpecificationError, collecting, warn
+from prodfn.core.errors import (
+    DataError,
+    EstimationError,
+    SpecificationError,
+    as_warning,
+    collecting,
+    warn,
+)
 from prodfn.core.jobs.checkpoint import checkpointing
 from prodfn.core.jobs.fingerprints import digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.legacy import stored_failure
 from prodfn.core.types import Columns, Indices
 from prodfn.estimators.following import is_following, within
 
@@ -93,12 +100,13 @@ def fit_by_group(
     size = 5 if checkpoint is not None else min(max(len(parts) // 20, 5), 25)
     running = dict[str, Any](n_jobs=n_jobs, progress=progress, label="Groups", batch_size=size)
     with checkpointing(checkpoint, "Groups") as kept:
-        resumable = Resumable(kept, arguments, _numbers)
+        resumable = Resumable(kept, arguments, _numbers, pickles=True)
         fits = map_in_batches(
             run, [*zip(groups.labels, parts, strict=True)], resumable=resumable, **running
         )
-    if all(isinstance(each, str) and each == fits[0] for each in fits):
-        raise DataError(fits[0])
+    fits = [*map(stored_failure, fits)]
+    if all(has_failed(each) and str(each) == str(fits[0]) for each in fits):
+        raise DataError().replace(**vars(fits[0]))
     middles = [
         (part.calendar.min() + part.calendar.max()) / 2 if len(part) else 0 for part in parts
     ]
@@ -108,9 +116,9 @@ def fit_by_group(
     keys = _keys(panel, groups.rows, fits, specification)
     dropped, lag = tuple(groups.dropped.items()), panel.describe_lag()
     placed = groups.labels, fits, groups.rows, distances, panel.index
-    results = GroupResults(*placed, keys, dropped, lag, _windows=window is not None)
-    warn(*groups.warnings, *(flagged := tuple(results._status_warnings())))
-    return replace(results, warnings=(*groups.warnings, *(kept.doubts if kept else ()), *flagged))
+    warn(*groups.warnings, *(flagged := tuple(status_warnings(groups.labels, fits))))
+    warnings = (*groups.warnings, *(kept.doubts if kept else ()), *flagged)
+    return GroupResults(*placed, keys, dropped, lag, warnings, _has_windows=window is not None)
 
 
 def _arguments(
@@ -167,7 +175,7 @@ def _beyond_defaults(function: Any, options: Mapping[str, Any]) -> dict[str, str
 
 
 def _numbers(fit: Any) -> Any:
-    return isinstance(fit, str) or [fit.params.to_numpy(), fit.std_errors.to_numpy()]
+    return has_failed(stored_failure(fit)) or [fit.params.to_numpy(), fit.std_errors.to_numpy()]
 
 
 def _with_presence(panel: Panel, specification: Mapping[str, Any]) -> Panel:
@@ -203,11 +211,11 @@ def _fit_groups(
     for label, panel in groups:
         try:
             with collecting(), within(label):
-                fits.append(
-                    estimator(panel, **specification).fit(**options) if len(panel) else "No rows."
-                )
+                if not len(panel):
+                    raise DataError("No rows.")
+                fits.append(estimator(panel, **specification).fit(**options))
         except (DataError, EstimationError, np.linalg.LinAlgError) as error:
-            fits.append(str(error))
+            fits.append(as_warning(error))
     return fits
 
 

@@ -18,7 +18,8 @@ from prodfn.estimators.cost_shares import cost_unit_warnings, read_costs
 
 _NO_LEVELS = IdentificationWarning(
     "A Törnqvist index starts at zero in each firm, so it cannot compare firms, as this measure "
-    "does. Use method='multilateral'."
+    "does.",
+    remedy="Use method='multilateral'.",
 )
 
 

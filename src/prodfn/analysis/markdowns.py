@@ -203,12 +203,13 @@ def _is_corrected(markups: Markups) -> bool:
 def _doubts(found: Markdowns, is_alike: bool) -> Iterator[ProdfnWarning]:
     if not is_alike:
         yield DataWarning(
-            "The two markups rest on different revenue or weights, which then pass for a markdown. "
-            "Give both the same `revenue` and `correct`."
+            "The two markups rest on different revenue or weights, which then pass for a markdown.",
+            remedy="Give both the same `revenue` and `correct`.",
         )
     if found.correlation < 0:
         yield IdentificationWarning(
             f"The two log markups have a correlation of {found.correlation:.2f} within markets, "
-            f"though one markup is part of both. {_CAVEAT} That would give this sign, so report "
-            "it, and see pf.neutrality_test and pf.LabourAugmenting."
+            "though one markup is part of both.",
+            remedy=f"{_CAVEAT} That would give this sign, so report it, and see pf.neutrality_test "
+            "and pf.LabourAugmenting.",
         )

@@ -30,8 +30,8 @@ from prodfn.core.thresholds import WIDEST_LOG_RANGE
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
 _REALISED = DataWarning(
-    "These are realised markups, whose output shock inflates their means and their spread. To "
-    "allow for it, pass the result of pf.markups itself, and not its `values`."
+    "These are realised markups, whose output shock inflates their means and their spread.",
+    remedy="To allow for it, pass the result of pf.markups itself, and not its `values`.",
 )
 
 
@@ -178,8 +178,9 @@ class FirmsByMarket(Cells):
         if is_fits:
             self.warnings.append(
                 DataWarning(
-                    f"{cause}, so each is measured from its group's mean. A shift of sales between "
-                    f"groups then counts for little. To keep them apart, pass by={[*levels.by]!r}."
+                    f"{cause}, so each is measured from its group's mean.",
+                    details="A shift of sales between groups then counts for little.",
+                    remedy=f"To keep them apart, pass by={[*levels.by]!r}.",
                 )
             )
             return centred
@@ -240,8 +241,9 @@ class FirmsByMarket(Cells):
         if is_gone.any():
             yield DataWarning(
                 f"The frame lacks {count(int(is_gone.sum()), 'row')} that the fit had, of firms "
-                "and periods that it keeps. Those count as exit and entry. To trim outliers, keep "
-                "their rows, and set their productivity to NaN."
+                "and periods that it keeps.",
+                details="Those count as exit and entry.",
+                remedy="To trim outliers, keep their rows, and set their productivity to NaN.",
             )
 
 
@@ -252,8 +254,8 @@ def _checked_size(panel: Panel, size: Column) -> list[Column]:
     sizes = sizes[np.isfinite(sizes) & (sizes != 0)]
     if len(sizes) and sizes.max() - np.median(sizes) > WIDEST_LOG_RANGE:
         raise DataError(
-            f"Column {size!r} runs up to {sizes.max():.4g}, so it is not in logs, and one firm "
-            "would have the whole market. Take numpy.log of levels, and set codes for missing "
-            "values to NaN."
+            f"Column {size!r} is not in logs, so one firm would have the whole market.",
+            rows=[f"its largest, {sizes.max():.4g}"],
+            remedy="Take numpy.log of levels, and set codes for missing values to NaN.",
         )
     return [size]

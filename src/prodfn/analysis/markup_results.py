@@ -21,6 +21,7 @@ from prodfn.analysis.tables import TableRow, measured
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number, check_trim
 from prodfn.core.data.groups import period_index
 from prodfn.core.data.matching import RowKeys, tagged
+from prodfn.core.data.numbers import far_rows
 from prodfn.core.errors import (
     DataWarning,
     EstimationError,
@@ -53,8 +54,9 @@ _WHY_NO_LEVEL = (
 _USUAL_TRIMS, _LEVELS = (0.01, 0.02, 0.05, 0.1), (0.5, 0.75, 0.9)
 _WITHOUT_FIRST_STAGE = InferenceWarning(
     "These errors leave out that of any output shock that was divided out, so they may be too "
-    "small. If the results come from an earlier release, fit again. A first stage of your own "
-    "needs a bootstrap of the whole analysis, or correct=False."
+    "small.",
+    remedy="If the results were stored without their first stage, fit again. A first stage of your "
+    "own needs a bootstrap of the whole analysis, or correct=False.",
 )
 _AVERAGES = {
     "sales": "weighted by sales",
@@ -92,8 +94,8 @@ class Markups(Estimates, tag="markups"):
     [1.31, 1.31, 1.36]
     """
 
-    # Columns `period` and `group` hold positions in `_periods` and `_groups`, or -1. Versions 1 to
-    # 3 lack `input`, the relative quantity of the flexible input. Where the fit has an output
+    # Columns `period` and `group` hold positions in `_periods` and `_groups`, or -1. `input`, if it
+    # is known, is the relative quantity of the flexible input. Where the fit has an output
     # `shock`, the first stage's variables follow it.
     _rows: pd.DataFrame
     _periods: pd.Index
@@ -104,7 +106,6 @@ class Markups(Estimates, tag="markups"):
     warnings: tuple[ProdfnWarning, ...] = ()
     converged: bool = True
     # For each fit, if the shock is taken out: its first stage, and whether the shock's mean stays.
-    # Versions 1 and 2 have None.
     _first_stages: tuple[tuple[ShockErrors | None, bool], ...] | None = None
     _correction: str = EVERYWHERE
     _is_of_revenue: bool = False
@@ -447,18 +448,19 @@ class Markups(Estimates, tag="markups"):
         if negative := int((kept & (markup <= 0)).sum()):
             yield IdentificationWarning(
                 f"The markup is negative in {count(negative, 'row')} of {kept.sum():,}, because "
-                "the fit gives the flexible input a negative elasticity there. Use a simpler "
-                f"technology, or broader groups.{self._trim_advice(markup.to_numpy() <= 0)}"
+                "the fit gives the flexible input a negative elasticity there.",
+                remedy="Use a simpler technology, or broader groups."
+                + self._trim_advice(markup.to_numpy() <= 0),
             )
         distances = self._log_distances()
         is_extreme = distances > np.log(EXTREME_MARKUP)
         if len(far := np.flatnonzero(kept & is_extreme)):
             far = far[np.argsort(-distances[far], kind="stable")]
             yield DataWarning(
-                f"The markup is extreme in {count(len(far), 'row')} "
-                f"({listing(self._rows.index[far], most=3)}), as at {markup[far[0]]:.4g} where the "
-                f"median is {markup.median():.3g}. A few such rows can decide an average: check "
-                f"the units of {spending!r} and of revenue there.{self._trim_advice(is_extreme)}"
+                f"The markup is extreme in {count(len(far), 'row')}.",
+                rows=far_rows(self._rows.index[far], markup.to_numpy()[far], markup.median()),
+                remedy=f"A few such rows can decide an average: check the units of {spending!r} "
+                f"and of revenue there.{self._trim_advice(is_extreme)}",
             )
 
     def _trim_advice(self, bad: Mask) -> str:

@@ -69,6 +69,7 @@ def predictability_warnings(
             yield IdentificationWarning(
                 f"The fit's output shock has a correlation of {correlation:.2f} with its "
                 f"{predictor}, so firms foresee part of it, and correct=True takes differences in "
-                "markups out with it. Leave out `correct`."
+                "markups out with it.",
+                remedy="Leave out `correct`.",
             )
             return

@@ -120,5 +120,7 @@ def plot_table(table: pd.DataFrame, columns: Columns = None, *, ax: Axes | None 
     periods = table.index.get_level_values(-1).unique()
     periods = periods.sort_values() if is_grouped else periods
     ax = series_plots.plot_lines(lines, periods, (label, None), ax)
-    plots.note_warnings(ax, table.attrs.get("warnings", ()))
+    # A table that was saved and read again has only the texts.
+    texts = map(ProdfnWarning, table.attrs.get("warnings", ()))
+    plots.note_warnings(ax, getattr(table.attrs.get(MEASURE), "warnings", texts))
     return ax

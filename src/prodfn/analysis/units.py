@@ -54,8 +54,9 @@ class Amounts:
             nominal, real = (self.spending, self.revenue)[:: 1 if drift > 0 else -1]
             yield DataWarning(
                 f"Over the panel, {nominal!r} grows to {np.exp(abs(drift)):.3g} times its first "
-                f"ratio to {real!r}. If {nominal!r} is nominal and {real!r} deflated, the markups' "
-                "level and trend are both wrong. Pass both in nominal terms."
+                f"ratio to {real!r}.",
+                remedy=f"If {nominal!r} is nominal and {real!r} deflated, the markups' level and "
+                "trend are both wrong. Pass both in nominal terms.",
             )
 
     def level_warnings(self, markups: Array) -> Iterator[DataWarning]:
@@ -67,13 +68,14 @@ class Amounts:
         if typical > thresholds.HIGH_MARKUP and thresholds.GROSS_REVENUE < ratio < typical / low:
             yield DataWarning(
                 f"The median markup is {typical:.3g}, and {self.revenue!r} is at least {ratio:.2g} "
-                "times the fit's output in every period. If the fit is of value added, revenue "
-                "must be nominal value added too, not gross revenue."
+                "times the fit's output in every period.",
+                remedy="If the fit is of value added, revenue must be nominal value added too, not "
+                "gross revenue.",
             )
         elif not low < typical < high:
             yield DataWarning(
-                f"The median markup is {typical:.3g}, which few firms could set. Check the fit's "
-                f"elasticity; that {self.spending!r} and {self.revenue!r} are both nominal, in one "
-                "unit of money; and that revenue is value added if, and only if, the fit's output "
-                "is."
+                f"The median markup is {typical:.3g}, which few firms could set.",
+                remedy=f"Check the fit's elasticity; that {self.spending!r} and {self.revenue!r} "
+                "are both nominal, in one unit of money; and that revenue is value added if, and "
+                "only if, the fit's output is.",
             )

@@ -80,7 +80,8 @@ def choose_engine(engine: str | None, progress: bool = False) -> str:
                     ) from error
                 warn(
                     ProdfnWarning(
-                        f"{cause} So stanli runs instead; engine='stanli' skips the attempt."
+                        f"{cause} So stanli runs instead.",
+                        remedy="engine='stanli' skips the attempt.",
                     )
                 )
     if not _has_stanli():

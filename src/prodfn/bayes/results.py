@@ -117,8 +117,8 @@ class Posterior(SetEstimates, tag="posterior"):
             warn(
                 IdentificationWarning(
                     f"No value of {name!r} is in the identified set with probability "
-                    f"{threshold:g}: the set is mostly empty, or narrow beside its uncertainty. "
-                    "Lower the threshold, or look at `bounds`."
+                    f"{threshold:g}: the set is mostly empty, or narrow beside its uncertainty.",
+                    remedy="Lower the threshold, or look at `bounds`.",
                 )
             )
         return ends
@@ -259,14 +259,15 @@ class Posterior(SetEstimates, tag="posterior"):
             yield from chain_warnings(self._diagnostics, remedy)
         if self.divergences:
             yield ConvergenceWarning(
-                f"{self.divergences:,} of Stan's draws diverged, so it may have missed part of "
-                "the posterior. Use a longer warmup or fewer components, or method='bootstrap'."
+                f"{self.divergences:,} of Stan's draws diverged, so it may have missed part of the "
+                "posterior.",
+                remedy="Use a longer warmup or fewer components, or method='bootstrap'.",
             )
         if self.empty_share > EMPTY_SETS:
             yield IdentificationWarning(
                 f"The identified set is empty in {self.empty_share:.0%} of the draws, so the data "
-                "may reject the model. Those draws include no value, and the medians leave them "
-                "out."
+                "may reject the model.",
+                details="Those draws include no value, and the medians leave them out.",
             )
 
 

@@ -243,13 +243,14 @@ def _approximation_warnings(
     if noisy:
         yield InferenceWarning(
             f"The synthetic samples add noise of over {MIXTURE_NOISE} posterior deviations to the "
-            f"bounds on {noisy}. Raise synthetic_rows."
+            f"bounds on {noisy}.",
+            remedy="Raise synthetic_rows.",
         )
     if misfit:
         yield InferenceWarning(
             f"The posterior of the bounds on {misfit} lies over {MIXTURE_MISFIT:g} deviations from "
-            "the bounds in the data, so the mixture does not describe the data well. See "
-            "choose_components, or use method='bootstrap'."
+            "the bounds in the data, so the mixture does not describe the data well.",
+            remedy="See choose_components, or use method='bootstrap'.",
         )
 
 
@@ -266,7 +267,8 @@ def _spread_warnings(problem: Problem, bounds: Array, reweighted: Array) -> Iter
         yield InferenceWarning(
             f"The posterior spread of the bounds on {listing(problem.names[i] for i in far)} is "
             f"as far as {ratios.flat[gaps.argmax()]:.2f} times the Bayesian bootstrap's, so the "
-            "mixture does not describe the data well. Use method='bootstrap'."
+            "mixture does not describe the data well.",
+            remedy="Use method='bootstrap'.",
         )
 
 

@@ -19,19 +19,6 @@ _filters = threading.RLock()
 
 _SENTENCE_END = re.compile(r"(?<=[.])\s+(?=[A-Z`])")
 
-# Messages quote single firms only in these forms. A name may itself hold stops and parentheses.
-_TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_NUMBER = r"-?(?:[\d,]*\d(?:\.\d+)?(?:e[-+]\d+)?|inf)"
-_PARENTHESIS = rf"""\((?:{_TEXT}|[^()'"]|\((?:{_TEXT}|[^()'"]|\([^()]*\))*\))*\)"""
-_OF_SINGLE_FIRMS = re.compile(
-    rf"(?:(?<=\d row)|(?<=\d rows)|(?<= of the frame)) {_PARENTHESIS}"
-    rf"| (?=\(rows ){_PARENTHESIS}"
-    rf"|, as at {_NUMBER} where the median is {_NUMBER}"
-    rf"|(?<=leading zeros), such as (?:{_TEXT}|, | and \d+ more)+"
-    rf"| runs (?:only )?from {_NUMBER} to {_NUMBER}"
-    rf"|, and it reaches {_NUMBER}"
-)
-
 
 class Message(Exception):
     """An error or a warning, in parts, so that no code need take its text apart.
@@ -50,6 +37,10 @@ class Message(Exception):
         The kind of result from which a warning was inherited, if any.
     """
 
+    # A user's subclass may never call the constructor.
+    summary = details = remedy = source = ""
+    rows: tuple[str, ...] = ()
+
     def __init__(
         self,
         summary: str = "",
@@ -59,19 +50,21 @@ class Message(Exception):
         remedy: str = "",
         source: str = "",
     ) -> None:
-        super().__init__(summary)
         if not (details or remedy):  # a plain text, as users write one, starts with its summary
             summary, details = [*_SENTENCE_END.split(str(summary), maxsplit=1), ""][:2]
         self.summary, self.details, self.remedy = summary, details, remedy
         self.rows, self.source = tuple(rows), source
+        super().__init__(self._text())
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some parts changed."""
-        changed = type(self).__new__(type(self), changes.get("summary", self.summary))
-        vars(changed).update(vars(self) | changes)
+        changed = type(self).__new__(type(self))
+        vars(changed).update(vars(self), summary=self.summary or str(self))
+        vars(changed).update(changes)
+        changed.args = (Message._text(changed),)
         return changed
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         source = f"The {self.source} behind this warned:" if self.source else ""
         rows = f"See {'; '.join(self.rows)}." if self.rows else ""
         return " ".join(filter(None, [source, self.summary, rows, self.details, self.remedy]))
@@ -167,26 +160,33 @@ def warn(*found: ProdfnWarning) -> None:
         warnings.warn(warning, stacklevel=level)
 
 
-def inherited(found: Iterable[ProdfnWarning], source: str = "fit") -> tuple[ProdfnWarning, ...]:
+def inherited(warnings: Iterable[ProdfnWarning], source: str = "fit") -> tuple[ProdfnWarning, ...]:
     """Return a result's warnings as those of something that is computed from it."""
-    texts = ((type(each), str(each)) for each in found)
-    prefix = f"The {source} behind this warned: "
-    return tuple(kind(prefix * (text == as_first_given(text)) + text) for kind, text in texts)
+    return tuple(each.replace(source=each.source or source) for each in warnings)
 
 
-def as_first_given(warning: object) -> str:
-    """Return a warning's text without the words that `inherited` puts before it."""
-    return re.sub(r"^The [\w ]+? behind this warned: ", "", str(warning))
+def as_first_given(warning: Message) -> str:
+    """Return a warning's text, without saying where it was inherited from."""
+    return str(warning.replace(source=""))
 
 
-def published(warning: object) -> str:
-    """Return a message without the rows, labels and values of single firms that it quotes."""
-    return _OF_SINGLE_FIRMS.sub("", str(warning))
+def published(message: Message) -> str:
+    """Return a message's text without the labels and values of single firms."""
+    return str(message.replace(rows=()))
 
 
-def gist(warning: object) -> str:
-    """Return the first sentence of a `published` warning."""
-    return re.split(r"(?<=[.]) (?=[A-Z`])", " ".join(published(warning).split()))[0]
+def gist(message: Message) -> str:
+    """Return a message's summary, on one line."""
+    return " ".join(str(message.replace(rows=(), details="", remedy="")).split())
+
+
+def as_warning(problem: BaseException) -> ProdfnWarning:
+    """Return any error, or another library's warning, as a warning of ours."""
+    if isinstance(problem, ProdfnWarning):
+        return problem
+    if isinstance(problem, Message):
+        return ProdfnWarning().replace(**vars(problem))
+    return ProdfnWarning(f"{type(problem).__name__}: {problem}")
 
 
 @contextmanager
@@ -238,6 +238,11 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     shown = [repr(x) if isinstance(x, str) else str(x) for x in map(as_written, written)]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+def count_rows(marked: Any) -> str:
+    """Write how many rows a mask marks."""
+    return count(int(marked.sum()), "row")
 
 
 def count(number: int, noun: str) -> str:

@@ -499,16 +499,16 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
         values, unweighted = estimate.values(estimate.names), replace(sample, sampling_weights=None)
         if "estimate" in self._overrides and np.array_equal(values_in(unweighted), values, True):
             yield InferenceWarning(
-                f"estimate ignores the sampling weights {self.weights!r}. Weight each row by "
-                "sample.weights."
+                f"estimate ignores the sampling weights {self.weights!r}.",
+                remedy="Weight each row by sample.weights.",
             )
         elif influence is not None and "influence" in self._overrides:
             direction = 1e-4 * np.sign(influence[:, 0])
             change = values_in(sample.reweighted(1 + direction))[0] - values[0]
             if not np.isclose(direction @ influence[:, 0], change, rtol=0.1, atol=0):
                 yield InferenceWarning(
-                    "influence is not the derivative of estimate under these sampling weights. "
-                    "Pass unweighted rows to sample.firm_sums, or use se='bootstrap'."
+                    "influence is not the derivative of estimate under these sampling weights.",
+                    remedy="Pass unweighted rows to sample.firm_sums, or use se='bootstrap'.",
                 )
 
     # 5. The results

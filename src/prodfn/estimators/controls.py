@@ -170,9 +170,10 @@ class Controls(Stored, tag="controls"):
         for name in self.labelled:
             yield DataWarning(
                 f"Control {name!r} holds numbers but is categorical, as one Stata label makes it, "
-                f"so it gets {len(np.unique(sample[name])):,} effects. For one slope, use "
-                "pandas.read_stata(..., convert_categoricals=False), and set any codes for missing "
-                f"values to NaN. To keep the effects, pass categorical=[{name!r}]."
+                f"so it gets {len(np.unique(sample[name])):,} effects.",
+                remedy="For one slope, use pandas.read_stata(..., convert_categoricals=False), and "
+                "set any codes for missing values to NaN. To keep the effects, pass "
+                f"categorical=[{name!r}].",
             )
         for name in self.categorical("motion"):
             is_firm = len(np.unique(sample[name])) > 0.9 * sample.n_firms > 5
@@ -182,9 +183,10 @@ class Controls(Stored, tag="controls"):
                 and not np.diff(sample[name])[same_firm].any()
             ):
                 yield DataWarning(
-                    f"Control {name!r} gives each firm its own effect in the law of motion. In a "
-                    "short panel that biases persistence downward, and the elasticities with it "
-                    "(Nickell 1981). BlundellBond allows for firm effects."
+                    f"Control {name!r} gives each firm its own effect in the law of motion.",
+                    details="In a short panel that biases persistence downward, and the "
+                    "elasticities with it (Nickell 1981).",
+                    remedy="BlundellBond allows for firm effects.",
                 )
         for name in self.numeric():
             values = sample[name]
@@ -192,8 +194,8 @@ class Controls(Stored, tag="controls"):
             fixed = changes <= CODE_CHANGES * same_firm.sum()
             if fixed and (values == np.round(values)).all() and len(np.unique(values)) > 2:
                 yield DataWarning(
-                    f"Control {name!r} looks like a code, but enters as a number with one slope. "
-                    f"For an effect of each value, pass categorical=[{name!r}]."
+                    f"Control {name!r} looks like a code, but enters as a number with one slope.",
+                    remedy=f"For an effect of each value, pass categorical=[{name!r}].",
                 )
 
     def of(self, stage: str | None) -> list[Column]:

@@ -36,8 +36,9 @@ def cost_unit_warnings(costs: Mapping[Column, Column], shares: Array) -> Iterato
     pairs = zip(costs.values(), shares, strict=True)
     if tiny := [name for name, share in pairs if share < TINY_COST_SHARE]:
         yield DataWarning(
-            f"{listing(tiny)} is under {TINY_COST_SHARE:.1%} of all costs. Each must be the log of "
-            "nominal spending in one unit of money, or the shares are wrong."
+            f"{listing(tiny)} is under {TINY_COST_SHARE:.1%} of all costs.",
+            remedy="Each must be the log of nominal spending in one unit of money, or the shares "
+            "are wrong.",
         )
 
 

@@ -112,6 +112,6 @@ def weakness_warnings(
     if weak := [name for name, x in zip(inputs, statistics, strict=True) if x < WEAK]:
         yield IdentificationWarning(
             f"The elasticity of {listing(weak)} is weakly identified, so its estimate may be "
-            "biased and its interval too narrow. Report the model's robust_set() instead"
-            f"{other_remedy}."
+            "biased and its interval too narrow.",
+            remedy=f"Report the model's robust_set() instead{other_remedy}.",
         )

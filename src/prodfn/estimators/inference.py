@@ -71,6 +71,6 @@ class ErrorOptions:
         else:
             return
         yield InferenceWarning(
-            f"{seen}, errors that cluster by {self.unit(unit)} tend to be too small. Treat them as "
-            f"rough, or {remedy}."
+            f"{seen}, errors that cluster by {self.unit(unit)} tend to be too small.",
+            remedy=f"Treat them as rough, or {remedy}.",
         )

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer, check_number, suggestion
-from prodfn.core.errors import ProdfnWarning, SpecificationError, gist, published
+from prodfn.core.errors import ProdfnWarning, SpecificationError, as_warning, gist
 from prodfn.core.storage.stored import Stored
 from prodfn.report import latex
 from prodfn.report.estimates import RETURNS_TO_SCALE
@@ -28,7 +28,7 @@ class FitColumn(Stored, tag="fit_column"):
     params: pd.Series
     std_errors: pd.Series
     facts: Mapping[str, str]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[ProdfnWarning, ...] = ()
 
     @classmethod
     def of(cls, fit: Any) -> Self:
@@ -40,7 +40,7 @@ class FitColumn(Stored, tag="fit_column"):
             facts["warnings"] = str(len(fit.warnings))
         if not fit.converged:
             facts["converged"] = "NO"
-        warnings = tuple(map(published, fit.warnings))
+        warnings = tuple(as_warning(each).replace(rows=()) for each in fit.warnings)
         return cls(table["estimate"], table["std_error"], facts, warnings)
 
 
@@ -64,7 +64,6 @@ class Comparison(Stored, tag="comparison"):
 
     columns: Mapping[str, FitColumn]
     digits: int = 3
-    # Version 1 has none of these.
     stars: tuple[float, ...] = ()
     transpose: bool = False
     title: str = ""
@@ -89,8 +88,11 @@ class Comparison(Stored, tag="comparison"):
     @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """The fits' warnings, each after its fit's label. They quote no firm's row."""
-        pairs = ((label, text) for label, fit in self.columns.items() for text in fit.warnings)
-        return tuple(ProdfnWarning(f"{label}: {published(text)}") for label, text in pairs)
+        return tuple(
+            each.replace(summary=f"{label}: {gist(each)}", source="")
+            for label, fit in self.columns.items()
+            for each in fit.warnings
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers, with an (estimate, std_error) pair of columns for each fit."""
@@ -193,10 +195,10 @@ class Comparison(Stored, tag="comparison"):
         return self.to_html()
 
     @property
-    def _notes(self) -> list[str]:
-        notes = [*map(str, self.warnings)]
-        rest = [f"{len(notes) - _MOST_NOTES:,} more are in this table's `warnings`."]
-        return notes[:_MOST_NOTES] + rest * (len(notes) > _MOST_NOTES)
+    def _notes(self) -> list[ProdfnWarning]:
+        notes = self.warnings
+        rest = ProdfnWarning(f"{len(notes) - _MOST_NOTES:,} more are in this table's `warnings`.")
+        return [*notes] if len(notes) <= _MOST_NOTES else [*notes[:_MOST_NOTES], rest]
 
     @property
     def _fact_names(self) -> list[str]:

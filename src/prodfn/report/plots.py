@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import gist
+from prodfn.core.errors import ProdfnWarning, gist
 from prodfn.core.types import Array, Axes
 
 Plot = TypeVar("Plot", bound=Callable[..., Any])
@@ -58,7 +58,7 @@ def with_warnings(plot: Plot) -> Plot:
     return cast(Plot, noted)
 
 
-def note_warnings(ax: Any, warnings: Iterable[object]) -> None:
+def note_warnings(ax: Any, warnings: Iterable[ProdfnWarning]) -> None:
     """Write the start of each warning under the axes."""
     lines = [f"Warning: {gist(warning)}" for warning in warnings]
     if len(lines) > _MOST_NOTES:

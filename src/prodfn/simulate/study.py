@@ -76,8 +76,15 @@ class MonteCarloResults(Stored, Summarized, tag="monte_carlo_results"):
     @property
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """What casts doubt on the table. The summary counts the fits' own warnings."""
-        text = f"{self.failed:,} of {len(self.seeds):,} replications failed, and are left out."
-        return (ConvergenceWarning(text),) if self.failed else ()
+        return (
+            (
+                ConvergenceWarning(
+                    f"{self.failed:,} of {len(self.seeds):,} replications failed, and are left out."
+                ),
+            )
+            if self.failed
+            else ()
+        )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -200,7 +207,8 @@ def monte_carlo(
         warn(
             ConvergenceWarning(
                 f"{study.failed:,} of {reps:,} replications gave no estimate, and the table leaves "
-                "them out. To look into one, simulate it again from `seeds`."
+                "them out.",
+                remedy="To look into one, simulate it again from `seeds`.",
             )
         )
     return study

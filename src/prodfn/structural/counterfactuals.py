@@ -101,10 +101,10 @@ def with_limits(
     return carrying(table, lacking)
 
 
-def mark(table: pd.DataFrame, brief: str, warning: str) -> None:
+def mark(table: pd.DataFrame, brief: str, warning: IdentificationWarning) -> None:
     """Give a warning, and put it briefly in the table's corner, where a reader will see it."""
     table.columns.name = table.attrs["warning"] = brief
-    carrying(table, [IdentificationWarning(warning)])
+    carrying(table, [warning])
 
 
 def _tables(table_at: Callable[[Any], pd.DataFrame], points: Sequence[Any]) -> list[Array | None]:

@@ -98,7 +98,9 @@ class MSM(MomentProblem):
         warnings = [*local.warnings(best.point, best.rivals)]
         if not settled:
             warnings.append(
-                ConvergenceWarning("The search ran out of steps. Fit again with start=params.")
+                ConvergenceWarning(
+                    "The search ran out of steps.", remedy="Fit again with start=params."
+                )
             )
         warn(*warnings)
         values = self.parameters(best.point).to_numpy()[: len(self.names)]

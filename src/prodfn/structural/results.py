@@ -175,14 +175,15 @@ class Linearization:
             causes = by_cause(criterion.failures.most_common(3))
             yield ConvergenceWarning(
                 f"The simulator failed in {failed:,} of {criterion.evaluations:,} calls "
-                f"({causes}). Those points count as impossible; narrower bounds avoid them."
+                f"({causes}).",
+                remedy="Those points count as impossible; narrower bounds avoid them.",
             )
         if len(
             weak := names[self.is_lost | (self.covariance.diagonal() > thresholds.WIDE_ERROR**2)]
         ):
             yield IdentificationWarning(
-                f"The moments barely identify {listing(weak)}: the interval would span the bounds. "
-                "Add a moment that responds to it, or fix it."
+                f"The moments barely identify {listing(weak)}: the interval would span the bounds.",
+                remedy="Add a moment that responds to it, or fix it.",
             )
         added = self.from_roughness.diagonal()
         is_understated = (added > thresholds.TOO_ROUGH * self.covariance.diagonal()) & ~self.is_lost
@@ -191,8 +192,8 @@ class Linearization:
             roughest = criterion.problem.moments.index[ratios > ratios.max() / 4]
             yield InferenceWarning(
                 f"The simulated {listing(roughest)} jump or bend within sampling error of the "
-                f"estimate, so the errors of {listing(names[is_understated])} are too small. Fit "
-                "with rough=True, or simulate more."
+                f"estimate, so the errors of {listing(names[is_understated])} are too small.",
+                remedy="Fit with rough=True, or simulate more.",
             )
         whitener = inverse_root(criterion.variance)
         for other, gap in (np.split(rival, [len(point)]) for rival in rivals):
@@ -207,24 +208,27 @@ class Linearization:
                 )
                 yield IdentificationWarning(
                     f"A distant point fits about as well ({place}), and the errors describe only "
-                    "the estimate's own valley. Narrow the bounds, or add a moment."
+                    "the estimate's own valley.",
+                    remedy="Narrow the bounds, or add a moment.",
                 )
                 break
         margins = np.minimum(0.05 * np.sqrt(self.covariance.diagonal()), 1e-3) + 1e-12
         if len(stuck := names[np.minimum(point, 1 - point) < margins]):
             yield IdentificationWarning(
                 f"The minimum lies on a bound of {listing(stuck)}, where the errors and the J test "
-                "do not hold. Widen the bounds, or fix the parameter."
+                "do not hold.",
+                remedy="Widen the bounds, or fix the parameter.",
             )
         test = self.j_test()
         gaps = self.gap / np.sqrt(criterion.variance.diagonal())
         if missed := _missed(test, pd.Series(gaps, criterion.problem.moments.index)):
             yield IdentificationWarning(
-                f"The J test rejects the fit ({test}). The model misses "
-                f"{listing(missed, most=len(gaps))}, or this is a local minimum: see moment_fit, "
-                "and try more starts."
+                f"The J test rejects the fit ({test}).",
+                remedy=f"The model misses {listing(missed, most=len(gaps))}, or this is a local "
+                "minimum: see moment_fit, and try more starts.",
             )
         if test is None and np.abs(gaps).max() > 1:
             yield ConvergenceWarning(
-                "There are no spare moments, yet the model does not match them. See moment_fit."
+                "There are no spare moments, yet the model does not match them.",
+                remedy="See moment_fit.",
             )

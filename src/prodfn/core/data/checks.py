@@ -53,8 +53,9 @@ def index_base_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[D
     zeros = zero_rows([sample[name] for name in columns])[1]
     if zeros.any() and is_index_base(zeros, sample.firm):
         yield DataWarning(
-            f"Columns {listing(columns)} are all zero in one row of nearly every firm. Those rows "
-            "are used, as the base of an index. If they are padding, set them to NaN."
+            f"Columns {listing(columns)} are all zero in one row of nearly every firm.",
+            details="Those rows are used, as the base of an index.",
+            remedy="If they are padding, set them to NaN.",
         )
 
 
@@ -70,9 +71,9 @@ def identical_row_warnings(sample: Sample, columns: Sequence[Column]) -> Iterato
     if is_shared.any():
         yield DataWarning(
             f"In {count(int(is_shared.sum()), 'row')} "
-            f"({listing(sample.index[sample.rows[is_shared]], most=3)}), {repeats} firms or "
-            f"more have the same values of {listing(columns)} in one period. If those rows are "
-            "padding or imputed, set them to NaN."
+            f"({listing(sample.index[sample.rows[is_shared]], most=3)}), {repeats} firms or more "
+            f"have the same values of {listing(columns)} in one period.",
+            remedy="If those rows are padding or imputed, set them to NaN.",
         )
 
 
@@ -109,6 +110,6 @@ def share_warnings(
     share = np.exp(np.clip(np.nanmedian(log_shares), -700, 700))
     if not thresholds.USUAL_SHARES[0] < share < highest:
         yield DataWarning(
-            f"Spending {spending!r} is typically {share:.3g} times revenue. Both must be {form} in "
-            f"one unit of money, or the {affected} are wrong."
+            f"Spending {spending!r} is typically {share:.3g} times revenue.",
+            remedy=f"Both must be {form} in one unit of money, or the {affected} are wrong.",
         )

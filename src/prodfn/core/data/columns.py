@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import DataError, DataWarning, count, listing, warn
+from prodfn.core.errors import DataError, DataWarning, count_rows, listing, warn
 from prodfn.core.labels import as_written, decoded
 from prodfn.core.types import Array, Indices, Mask
 
@@ -17,12 +17,16 @@ _ANSWERS = dict.fromkeys(["yes", "y", "true", "1", "1.0"], 1.0) | dict.fromkeys(
 )
 
 
-def offending_rows(column: pd.Series, bad: Mask) -> str:
-    """Describe the first few bad values by their row labels."""
+def offending_rows(column: pd.Series, bad: Mask) -> list[str]:
+    """Quote the first few bad values with their row labels, for a message's `rows`."""
     first = column[bad].head(3)
-    cells = zip(first.index.tolist(), first.tolist(), strict=True)
-    examples = "; ".join(f"row {listing([label])}: {value!r}" for label, value in cells)
-    return f"{count(int(bad.sum()), 'row')} ({examples})"
+    cells = zip(row_labels(first.index), first.tolist(), strict=True)
+    return [f"{label}: {value!r}" for label, value in cells]
+
+
+def row_labels(index: pd.Index) -> list[str]:
+    """Name the first few of some rows, for a message's `rows`."""
+    return [f"row {listing([label])}" for label in index[:3].tolist()]
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -81,8 +85,8 @@ def as_numbers(column: pd.Series) -> Array:
             )
         raise DataError(
             f"Column {column.name!r} must be numeric, but holds something else in "
-            f"{offending_rows(column, unreadable)}. Correct these values or set them to NaN. "
-            f"{advice}"
+            f"{count_rows(unreadable)}. Correct these values or set them to NaN. {advice}",
+            rows=offending_rows(column, unreadable),
         )
     return values
 
@@ -92,8 +96,9 @@ def check_amounts(column: pd.Series, values: Array, meaning: str) -> None:
     if (bad := (values < 0) | np.isinf(values)).any():
         raise DataError(
             f"Column {column.name!r} must hold {meaning} in levels, never negative or infinite, "
-            f"but does not in {offending_rows(column, bad)}. If it holds logs, take numpy.exp; if "
-            "those are codes for missing values, set them to NaN."
+            f"but does not in {count_rows(bad)}. If it holds logs, take numpy.exp; if those are "
+            "codes for missing values, set them to NaN.",
+            rows=offending_rows(column, bad),
         )
 
 
@@ -149,7 +154,8 @@ def _warn_of_near_twins(labels: pd.Series, name: object) -> None:
         warn(
             DataWarning(
                 f"Column {name!r} has labels that differ only in case, a final mark or leading "
-                f"zeros, such as {listing(twins)}. They count as different; make them equal if "
-                "they are not."
+                "zeros.",
+                rows=[listing(twins)],
+                remedy="They count as different; make them equal if they are not.",
             )
         )

@@ -31,7 +31,7 @@ from prodfn.core.data.frames import (
 from prodfn.core.data.identifiers import duplicates_error, precision_warnings
 from prodfn.core.data.matching import Match
 from prodfn.core.data.missing_codes import time_codes
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, warn
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, count_rows, warn
 from prodfn.core.labels import whole_if_possible
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 
@@ -217,12 +217,16 @@ class FirmPeriods:
         if self.waves is None and times.dtype.kind != "M":
             is_coded = time_codes(parse_numbers(times)[0], np.bincount(codes + 1)[1:])
         if is_coded.any():
-            rows = offending_rows(column, np.append(is_coded, False)[codes])
-            text = (
-                f"Time column {self.time!r} holds a code for a missing value in {rows}. Those rows "
-                "are left out. If that is a period, list all of them in waves=[...]."
+            is_bad = np.append(is_coded, False)[codes]
+            self.warnings = (
+                DataWarning(
+                    f"Time column {self.time!r} holds a code for a missing value in "
+                    f"{count_rows(is_bad)}.",
+                    rows=offending_rows(column, is_bad),
+                    details="Those rows are left out.",
+                    remedy="If that is a period, list all of them in waves=[...].",
+                ),
             )
-            self.warnings = (DataWarning(text),)
         return is_coded
 
     def _identified_rows(self, firms: Indices) -> TimeColumn:

@@ -133,9 +133,10 @@ def swap_warnings(firms: pd.Index, times: pd.Index, named: bool) -> Iterator[Dat
     if of_firms > max(of_times, 0) or (is_long and of_times <= 0 <= of_firms):
         yield DataWarning(
             f"The panel has {len(firms):,} firms in {firms.name!r} and {len(times):,} periods in "
-            f"{times.name!r}. If the two are swapped, every lag is wrong: use Panel(data, "
+            f"{times.name!r}.",
+            remedy="If the two are swapped, every lag is wrong: use Panel(data, "
             f"firm={times.name!r}, time={firms.name!r}), or data.swaplevel(). If they are not, "
-            "call the time column 'period'."
+            "call the time column 'period'.",
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer
-from prodfn.core.data.columns import as_codes, joint_codes
+from prodfn.core.data.columns import as_codes, joint_codes, row_labels
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
 from prodfn.core.labels import whole_if_possible
@@ -56,8 +56,10 @@ def ungrouped_warnings(panel: Panel, by: Columns, codes: Indices) -> Iterator[Da
     """Count the rows that have data and no group."""
     if len(rows := panel.rows[(codes < 0) & panel.measured]):
         yield DataWarning(
-            f"{count(len(rows), 'row')} ({listing(panel.index[np.sort(rows)], most=3)}) have no "
-            f"value in {listing(as_columns(by))}, and are in no group. Fill it in, or drop them."
+            f"{count(len(rows), 'row')} have no value in {listing(as_columns(by))}, and are in no "
+            "group.",
+            rows=row_labels(panel.index[np.sort(rows)]),
+            remedy="Fill it in, or drop them.",
         )
 
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import DataError, DataWarning, count, listing
+from prodfn.core.errors import DataError, DataWarning, count, listing, published
 from prodfn.core.types import Column, Indices
 
 _SINGLE_PRECISION = 2**24
 
 
-def lost_digits(column: pd.Series, even_if_widened: bool = False) -> str | None:
+def lost_digits(column: pd.Series, even_if_widened: bool = False) -> DataWarning | None:
     """Explain whole numbers that are too long for their floating-point type, if there are any."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = pd.Series(column.cat.categories, name=column.name)
@@ -31,17 +31,18 @@ def lost_digits(column: pd.Series, even_if_widened: bool = False) -> str | None:
             exact, source = _SINGLE_PRECISION, "seems to have been stored as float32"
     if not (values > exact).any():
         return None
-    return (
-        f"Column {column.name!r} {source}, which holds whole numbers exactly only up to "
-        f"{exact:,}, and it reaches {values.max():,.0f}. Longer ones are rounded, so different "
-        "values merge. Read the column again from its source, as text or as int64; in Stata, "
-        "store it as long or double."
+    return DataWarning(
+        f"Column {column.name!r} {source}, which holds whole numbers exactly only up to {exact:,}.",
+        rows=[f"its largest, {values.max():,.0f}"],
+        details="Longer ones are rounded, so different values merge.",
+        remedy="Read the column again from its source, as text or as int64; in Stata, store it as "
+        "long or double.",
     )
 
 
 def precision_warnings(columns: Sequence[pd.Series]) -> Iterator[DataWarning]:
     """Point out ids that may have merged, though no two of their rows share a period."""
-    return (DataWarning(cause) for cause in map(lost_digits, columns) if cause)
+    return filter(None, map(lost_digits, columns))
 
 
 def duplicates_error(
@@ -56,7 +57,7 @@ def duplicates_error(
     *firms, times = keys
     names, first = [key.name for key in firms], later[:3]
     labels = zip(*(key.iloc[first].tolist() for key in firms), strict=True)
-    examples = "; ".join(
+    examples = (
         f"row {listing([row])}: firm {', '.join(map(repr, firm))} in {time}"
         for row, firm, time in zip(
             times.index[first].tolist(), labels, times.iloc[first], strict=True
@@ -64,14 +65,16 @@ def duplicates_error(
     )
     remedy = "Keep one row of each, or combine them."
     if causes := [cause for key in keys if (cause := lost_digits(key, even_if_widened=True))]:
-        remedy = causes[0]
+        remedy = published(causes[0])
     elif advice:
         remedy = f"{remedy} {advice}"
     elif (other := _tells_apart(data, earlier, later)) not in (None, times.name, *names):
         remedy += f" If {other!r} is part of a firm's id, use firm={[other, *names]!r}."
     return DataError(
         f"Columns {', '.join(map(repr, names))} and {times.name!r} hold duplicate firm-{unit}s in "
-        f"{count(len(later), 'row')} ({examples}). {remedy}"
+        f"{count(len(later), 'row')}.",
+        rows=examples,
+        remedy=remedy,
     )
 
 

@@ -43,7 +43,8 @@ def lag_warnings(
         yield DataWarning(
             f"No row has a lag where {panel.time!r} is {listing(labels[time] for time in lost)}, "
             f"so {count(int(np.isin(sample.time, lost).sum()), 'row')} tell nothing of how "
-            f"{subject} moves. {_calendar_advice(panel, sample, unit)}"
+            f"{subject} moves.",
+            remedy=f"{_calendar_advice(panel, sample, unit)}",
         )
 
 

@@ -9,8 +9,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from prodfn.core.data.columns import joint_codes, parse_numbers, plain_labels
-from prodfn.core.errors import DataError, DataWarning, count, listing, warn
+from prodfn.core.data.columns import joint_codes, parse_numbers, plain_labels, row_labels
+from prodfn.core.errors import DataError, DataWarning, count_rows, listing, warn
 from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import ALIKE_IN_ROWS, CHANGED_OUTPUT, UNLIKE_IN_FIRMS
 from prodfn.core.types import Array, Column, Indices, Mask
@@ -111,17 +111,23 @@ def match_rows(fitted: RowKeys, frame: RowKeys, output: Array | None) -> Match:
     found, warnings = Match(positions), []
     if lacking.any():
         warnings.append(
-            f"{count(int(lacking.sum()), 'row')} of the frame ({listing(frame.index[lacking], 3)}) "
-            f"match no row of the fit by {keys}, and get no value. Drop them, or fit again with "
-            "them."
+            DataWarning(
+                f"{count_rows(lacking)} of the frame match no row of the fit by {keys}, and get no "
+                "value.",
+                rows=row_labels(frame.index[lacking]),
+                remedy="Drop them, or fit again with them.",
+            )
         )
-    if known is not None and _differs(found.take(known), output, frame):
+    if fitted.output and known is not None and _differs(found.take(known), output, frame):
         warnings.append(
-            f"Column {fitted.output[0]!r} differs from the fit's in most rows that match by "  # type: ignore[index]
-            f"{keys}. If firms or periods were renumbered after the fit, these are the wrong "
-            "rows: restore the labels, or fit again."
+            DataWarning(
+                f"Column {fitted.output[0]!r} differs from the fit's in most rows that match by "
+                f"{keys}.",
+                remedy="If firms or periods were renumbered after the fit, these are the wrong "
+                "rows: restore the labels, or fit again.",
+            )
         )
-    return replace(found, warnings=tuple(map(DataWarning, warnings)))
+    return replace(found, warnings=tuple(warnings))
 
 
 def _first_row(keys: RowKeys) -> str:
@@ -243,11 +249,12 @@ def follow(series: pd.Series, origin: Origin, found: Match, index: pd.Index) -> 
     scores = np.array([_agreement(x[disputed], expected[disputed]) for x in readings])
     if len(readings) == 2 and not disputed.any():
         if is_shuffled and _agreement(readings[0], expected) <= 0.5:
-            text = (
-                f"The Series {series.name!r} holds its fit's values in other rows. Unless you "
-                "shuffled it on purpose, pass it as the fit gave it."
+            warn(
+                DataWarning(
+                    f"The Series {series.name!r} holds its fit's values in other rows.",
+                    remedy="Unless you shuffled it on purpose, pass it as the fit gave it.",
+                )
             )
-            warn(DataWarning(text))
         return readings[0]
     if len(scores) and scores.max() > 0.5 and (len(scores) == 1 or np.ptp(scores) > 0.02):
         return readings[scores.argmax()]
@@ -270,8 +277,9 @@ def order_warnings(series: pd.Series, rows: Indices, firms: Indices) -> Iterator
     if within < UNLIKE_IN_FIRMS and across > ALIKE_IN_ROWS:
         yield DataWarning(
             f"The Series {series.name!r} is matched by its index alone, and its values seem to "
-            "follow another order than the frame's. If the frame was sorted and re-indexed since, "
-            "put panel.match(results.productivity) in it, and derive the Series from that."
+            "follow another order than the frame's.",
+            remedy="If the frame was sorted and re-indexed since, put "
+            "panel.match(results.productivity) in it, and derive the Series from that.",
         )
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core import thresholds
-from prodfn.core.data.columns import as_numbers
+from prodfn.core.data.columns import as_numbers, row_labels
 from prodfn.core.data.missing_codes import find_codes
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import DataWarning, count, listing
+from prodfn.core.errors import DataWarning, count, count_rows, listing
 from prodfn.core.numerics.order import quantiles
 from prodfn.core.types import Array, Column, Indices
 
@@ -51,7 +51,7 @@ def column_warnings(
     columns: Mapping[Column, Array], logs: Collection[Column], index: pd.Index, rows: Indices
 ) -> Iterator[DataWarning]:
     """Check columns whose values belong to these rows of a frame with this index."""
-    ranges = []
+    ranges = {}
     for name, values in columns.items():
         places = rows
         if not (known := np.isfinite(values)).all():
@@ -60,29 +60,34 @@ def column_warnings(
             is_code = np.isin(values, codes)
             yield DataWarning(
                 f"Column {name!r} holds {', '.join(f'{x:.9g}' for x in codes)} in "
-                f"{_rows(index, places[is_code])}, which looks like a code for a missing value. It "
-                "is used as a number, and can decide a result. If it is a code, set it to NaN."
+                f"{count_rows(is_code)}, which looks like a code for a missing value.",
+                rows=row_labels(index[places[is_code]]),
+                details="It is used as a number, and can decide a result.",
+                remedy="If it is a code, set it to NaN.",
             )
             values, places = values[~is_code], places[~is_code]
         if name not in logs or not len(values):
             continue
         if _looks_like_levels(values):
-            ranges.append(f"{name!r} runs from {values.min():.4g} to {values.max():.4g}")
+            ranges[name] = f"{name!r}, which runs from {values.min():.4g} to {values.max():.4g}"
         elif len(far := _outliers(values)):
             yield OutlierWarning(
-                f"Column {name!r} is far from all its other values in {_rows(index, places[far])}, "
-                f"as at {values[far[0]]:.4g} where the median is {np.median(values):.4g}. A few "
-                "such rows can decide a result: set errors and codes to NaN."
+                f"Column {name!r} is far from all its other values in {count(len(far), 'row')}.",
+                rows=far_rows(index[places[far]], values[far], np.median(values)),
+                remedy="A few such rows can decide a result: set errors and codes to NaN.",
             )
     if ranges:
         yield DataWarning(
-            f"Some columns look like levels rather than logs: {'; '.join(ranges)}. Take numpy.log "
-            "of levels, and set any codes for missing values to NaN."
+            f"Some columns look like levels rather than logs: {listing(ranges, 20)}.",
+            rows=ranges.values(),
+            remedy="Take numpy.log of levels, and set any codes for missing values to NaN.",
         )
 
 
-def _rows(index: pd.Index, rows: Indices) -> str:
-    return f"{count(len(rows), 'row')} ({listing(index[rows], most=3)})"
+def far_rows(index: pd.Index, values: Array, median: float) -> list[str]:
+    """Quote the first few extreme values, for a message's `rows`."""
+    cells = zip(row_labels(index), values, strict=False)
+    return [*(f"{label}: {value:.4g}" for label, value in cells), f"the median is {median:.4g}"]
 
 
 def _looks_like_levels(values: Array) -> bool:

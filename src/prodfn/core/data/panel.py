@@ -230,8 +230,9 @@ def unverified(what: str) -> DataWarning:
     """Say that rows had to be paired by their index alone."""
     return DataWarning(
         f"{what} was saved without its firms and periods, so its rows are matched by the frame's "
-        "index alone. That is wrong if the frame was sorted and re-indexed after the fit. To be "
-        "sure, fit again."
+        "index alone.",
+        details="That is wrong if the frame was sorted and re-indexed after the fit.",
+        remedy="To be sure, fit again.",
     )
 
 

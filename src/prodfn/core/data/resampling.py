@@ -96,15 +96,16 @@ def resample(
     seed: int,
     checkpoint: CheckpointOrFile = None,
     numbers_of: Callable[[Outcome], Any] | None = None,
+    pickles: bool = False,
     label: str = "Bootstrap",
     **running: Any,
 ) -> list[Outcome]:
     """Give each draw its own generator, and return the draws' outcomes in order.
 
-    `statistic` takes a batch. `arguments` and `numbers_of` are as in `Resumable`, and `running`
-    as in `map_in_batches`.
+    `statistic` takes a batch. `arguments`, `numbers_of` and `pickles` are as in `Resumable`, and
+    `running` as in `map_in_batches`.
     """
-    resumable = Resumable(checkpoint, lambda: {"seed": seed, **arguments()}, numbers_of)
+    resumable = Resumable(checkpoint, lambda: {"seed": seed, **arguments()}, numbers_of, pickles)
     batch, seeds = partial(_from_seeds, statistic), spawn_seeds(seed, reps)
     return map_in_batches(batch, seeds, resumable=resumable, label=label, **running)
 
@@ -196,8 +197,9 @@ class FrameDraws:
         if read and is_unchanged():
             yield InferenceWarning(
                 f"Column {listing(read)} identifies firms, and the analysis reads its values, so "
-                "the draws keep them. If it also groups by that column, a firm that is drawn twice "
-                f"counts once, and the standard errors are wrong: group by {self.panel.firm!r}."
+                "the draws keep them.",
+                remedy="If it also groups by that column, a firm that is drawn twice counts once, "
+                f"and the standard errors are wrong: group by {self.panel.firm!r}.",
             )
 
     def _are_labels(self, name: Column) -> bool:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from prodfn.core.data.columns import as_codes, as_numbers, check_amounts, offending_rows
+from prodfn.core.data.columns import as_codes, as_numbers, check_amounts, offending_rows, row_labels
 from prodfn.core.data.panel import Panel
-from prodfn.core.errors import DataError, count, listing
+from prodfn.core.errors import DataError, count, count_rows
 from prodfn.core.types import Array, Column, Indices, Mask
 
 
@@ -28,14 +28,16 @@ def read_clusters(
     if (unknown := clusters[firms] < 0).any():
         raise DataError(
             f"Cluster column {name!r} has no value for {count(int((clusters < 0).sum()), unit)}, "
-            f"in {offending_rows(column, unknown)}. Fill it in, or drop those {unit}s."
+            f"in {count_rows(unknown)}. Fill it in, or drop those {unit}s.",
+            rows=offending_rows(column, unknown),
         )
     if (moved := (codes >= 0) & (codes != clusters[firms])).any():
         ids = list(panel.firm_columns)
         raise DataError(
             f"Whole {unit}s must nest in clusters, but {name!r} changes within "
-            f"{count(len(np.unique(firms[moved])), unit)} (rows "
-            f"{listing(column.index[moved], most=3)}). Give each {unit} one cluster, as by "
-            f"data[{name!r}] = data.groupby({ids!r})[{name!r}].transform('first')."
+            f"{count(len(np.unique(firms[moved])), unit)}. "
+            f"Give each {unit} one cluster, as by "
+            f"data[{name!r}] = data.groupby({ids!r})[{name!r}].transform('first').",
+            rows=row_labels(column.index[moved]),
         )
     return pd.factorize(clusters, sort=True)[0]

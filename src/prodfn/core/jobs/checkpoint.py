@@ -30,6 +30,7 @@ from prodfn.core.storage.archive import (
     write_archive,
 )
 from prodfn.core.storage.legacy import CHECKPOINT_CHANGES, UNRECORDED
+from prodfn.core.storage.stored import portable
 from prodfn.core.types import Array
 
 State: TypeAlias = tuple[dict[str, Any], dict[str, Array]]
@@ -83,8 +84,9 @@ class Checkpoint:
             self.doubts.append(
                 ProdfnWarning(
                     f"The checkpoint {str(self.file)!r} is from an earlier release, which did not "
-                    f"record {', '.join(lacking)}. Only a spread of its results is checked. If any "
-                    "of those has changed since, delete the file and start afresh."
+                    f"record {', '.join(lacking)}.",
+                    details="Only a spread of its results is checked.",
+                    remedy="If any of those has changed since, delete the file and start afresh.",
                 )
             )
             warn(self.doubts[-1])
@@ -127,9 +129,10 @@ class Checkpoint:
                 self._is_failing = True
                 warn(
                     ProdfnWarning(
-                        f"The checkpoint {str(self.file)!r} could not be written ({error}). The "
-                        "job goes on, and tries again. Until then an interruption loses the new "
-                        "work, so free some space or make the folder writable."
+                        f"The checkpoint {str(self.file)!r} could not be written ({error}).",
+                        details="The job goes on, and tries again.",
+                        remedy="Until then an interruption loses the new work, so free some space "
+                        "or make the folder writable.",
                     )
                 )
         now = time.monotonic()
@@ -145,7 +148,8 @@ class Checkpoint:
         warn(
             ProdfnWarning(
                 f"Another job has written the checkpoint {str(self.file)!r}, so this one saves to "
-                f"{str(path)!r}. To resume it, name that file. Give each job a file of its own."
+                f"{str(path)!r}.",
+                remedy="To resume it, name that file. Give each job a file of its own.",
             )
         )
 
@@ -197,7 +201,7 @@ def encode(value: Any, pickles: bool = False) -> str:
         if pickles:
             import cloudpickle
 
-            return {"pickle": _text(cloudpickle.dumps(item))}
+            return {"pickle": _text(cloudpickle.dumps(portable(item)))}
         raise TypeError(f"A checkpoint cannot hold a {type(item).__name__}.")
 
     return json.dumps(value, default=plain)

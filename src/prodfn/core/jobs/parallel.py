@@ -37,13 +37,14 @@ _INITIALIZER = ("initializer", "initargs")
 class Resumable:
     """Where a map keeps its outcomes, and how to tell that they are its own.
 
-    `arguments` must equal the stored ones. Outcomes that are objects are pickled, and need
-    `numbers_of`, which gives some of an outcome's numbers to compare.
+    `arguments` must equal the stored ones. `numbers_of` gives the part of an outcome to
+    compare, if that is not all of it. Outcomes that are objects need `pickles`.
     """
 
     checkpoint: CheckpointOrFile = None
     arguments: Callable[[], Mapping[str, Any]] = field(default=dict)
     numbers_of: Callable[[Any], Any] | None = None
+    pickles: bool = False
 
 
 def count_workers(n_jobs: int) -> int:
@@ -83,7 +84,7 @@ def map_in_batches(
         if checkpoint is not None:
             arguments = {**resumable.arguments(), "batches": batch_size}
             kept = checkpoint.stage(label, arguments)
-            done = _verified(checkpoint, kept, function, batches, resumable.numbers_of, n_jobs)
+            done = _verified(checkpoint, kept, function, batches, resumable, n_jobs)
             bar.update(sum(map(len, done.values())))
         left = [i for i in range(len(batches)) if i not in done]
         found = stream(function, [batches[i] for i in left], n_jobs=n_jobs, progress=False)
@@ -91,7 +92,7 @@ def map_in_batches(
             done[i] = outcomes
             bar.update(len(outcomes))
             if checkpoint is not None:
-                kept[str(i)] = encode(list(outcomes), pickles=resumable.numbers_of is not None)
+                kept[str(i)] = encode(list(outcomes), resumable.pickles)
                 checkpoint.progressed()
     return [outcome for i in range(len(batches)) for outcome in done[i]]
 
@@ -101,11 +102,11 @@ def _verified(
     kept: Mapping[str, str],
     function: Callable[[Sequence[Any]], Sequence[Any]],
     batches: Sequence[Sequence[Any]],
-    numbers_of: Callable[[Any], Any] | None,
+    resumable: Resumable,
     n_jobs: int,
 ) -> dict[int, Sequence[Any]]:
     """Return the stored batches, once a spread of their tasks has given the same outcomes."""
-    stored = {int(i): decode(text, pickles=numbers_of is not None) for i, text in kept.items()}
+    stored = {int(i): decode(text, resumable.pickles) for i, text in kept.items()}
     # A longer or shorter run cuts its last batch elsewhere.
     done = {i: x for i, x in stored.items() if i < len(batches) and len(x) == len(batches[i])}
     shared = {i: min(len(x), len(batches[i])) for i, x in stored.items() if i < len(batches)}
@@ -115,7 +116,7 @@ def _verified(
     again = stream(
         function, [batches[i][j : j + 1] for i, j in picks], n_jobs=n_jobs, progress=False
     )
-    numbers = numbers_of or (lambda outcome: outcome)
+    numbers = resumable.numbers_of or (lambda outcome: outcome)
     for (i, j), (fresh,) in zip(picks, list(again), strict=True):
         if not agree(numbers(stored[i][j]), numbers(fresh)):
             raise checkpoint.mismatch(

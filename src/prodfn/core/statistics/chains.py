@@ -55,7 +55,8 @@ def chain_warnings(table: pd.DataFrame, remedy: str) -> Iterator[ConvergenceWarn
             f"The chains have not mixed for {listing(poor.index, most=3)}: R-hat reaches "
             f"{poor['r_hat'].max():.2f} and the effective sample size falls to "
             f"{poor['ess'].min():.0f}, where we want at most {LARGEST_R_HAT} and at least "
-            f"{FEWEST_EFFECTIVE_DRAWS}. {remedy}"
+            f"{FEWEST_EFFECTIVE_DRAWS}.",
+            remedy=remedy,
         )
 
 

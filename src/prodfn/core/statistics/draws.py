@@ -65,6 +65,7 @@ class DrawSet:
         """Point out any failure. `advice` gives the likely cause, and a remedy if there is one."""
         if self.failed:
             yield ConvergenceWarning(
-                f"{self.failed:,} of {self.failed + len(self.good):,} {what}, and are left out, "
-                f"so the errors and intervals may be too narrow. {advice}"
+                f"{self.failed:,} of {self.failed + len(self.good):,} {what}, and are left out, so "
+                "the errors and intervals may be too narrow.",
+                remedy=advice,
             )

@@ -183,7 +183,8 @@ class Inference(Stored, tag="inference"):
         if heavy := [self.names[i] for i in np.flatnonzero(is_heavy)]:
             yield InferenceWarning(
                 f"The bootstrap draws of {listing(heavy)} have heavy tails, so a few draws decide "
-                "the standard errors and p-values. Rely on conf_int(), and look at `draws`."
+                "the standard errors and p-values.",
+                remedy="Rely on conf_int(), and look at `draws`.",
             )
 
     def _row(self, combination: Restriction) -> Array:

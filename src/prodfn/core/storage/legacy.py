@@ -7,6 +7,7 @@ nothing reads any more, to an inert record. The migrations below then bring the 
 
 import json
 import pkgutil
+import re
 import sys
 from collections.abc import Callable
 from functools import cache, partial
@@ -19,7 +20,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import IdentificationWarning
+from prodfn.core.errors import IdentificationWarning, ProdfnWarning
 from prodfn.core.storage.stored import MIGRATIONS, Stored, class_of
 
 Fields: TypeAlias = dict[str, Any]
@@ -126,7 +127,7 @@ def _fields_of(state: Fields) -> Fields:
 
 def _migrated(blank: Stored, state: Fields) -> Fields:
     """Apply the migration of each of an object's classes, from the base up."""
-    fields = _fields_of(state)
+    fields = {name: _in_parts(value) for name, value in _fields_of(state).items()}
     for kind in reversed(type(blank).__mro__):
         if (tag := vars(kind).get("_tag")) in _BY_TAG:
             fields = _BY_TAG[tag](fields)
@@ -148,6 +149,39 @@ def _changed(stored: Any, **fields: Any) -> Any:
 
 def _without(fields: Fields, *names: str) -> Fields:
     return {name: value for name, value in fields.items() if name not in names}
+
+
+# Warnings were plain text, which quoted single firms only in these forms. A name may itself hold
+# stops and parentheses.
+
+_TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_NUMBER = r"-?(?:[\d,]*\d(?:\.\d+)?(?:e[-+]\d+)?|inf)"
+_PARENTHESIS = rf"""\((?:{_TEXT}|[^()'"]|\((?:{_TEXT}|[^()'"]|\([^()]*\))*\))*\)"""
+_OF_SINGLE_FIRMS = (
+    rf"(?:(?<=\d row)|(?<=\d rows)|(?<= of the frame)) {_PARENTHESIS}"
+    rf"| (?=\(rows ){_PARENTHESIS}"
+    rf"|, as at {_NUMBER} where the median is {_NUMBER}"
+    rf"|(?<=leading zeros), such as (?:{_TEXT}|, | and \d+ more)+"
+    rf"| runs (?:only )?from {_NUMBER} to {_NUMBER}"
+    rf"|, and it reaches {_NUMBER}"
+)
+
+
+def _parsed(text: str, kind: type[ProdfnWarning] = ProdfnWarning) -> ProdfnWarning:
+    source, text = re.split(r"^(?:The ([\w ]+?) behind this warned: )?", text)[-2:]
+    rows = [each.strip(", ") for each in re.findall(_OF_SINGLE_FIRMS, text)]
+    return kind(re.sub(_OF_SINGLE_FIRMS, "", text), rows=rows, source=source or "")
+
+
+def _in_parts(value: Any) -> Any:
+    if type(value) in (tuple, list) and value and isinstance(value[0], ProdfnWarning):
+        return type(value)(_parsed(each.args[0], type(each)) for each in value)
+    return value
+
+
+def stored_failure(outcome: Any) -> Any:
+    """Return a group's results, or its error, which was once stored as text."""
+    return _parsed(outcome) if isinstance(outcome, str) else outcome
 
 
 # Data
@@ -322,6 +356,23 @@ _migrates("revenue")(lambda fields: {"_labour_share": np.nan} | fields)
 
 
 # Analysis
+
+
+@_migrates("fit_column")
+def _fit_column(fields: Fields) -> Fields:
+    warnings = (_parsed(text).replace(rows=()) for text in fields.get("warnings", ()))
+    return fields | {"warnings": tuple(warnings)}
+
+
+@_migrates("group_results")
+def _group_results(fields: Fields) -> Fields:
+    fits, windows = [*map(stored_failure, fields["_fits"])], fields.get("_windows")
+    windows = fields["_labels"].names[-1] == "first_period" if windows is None else windows
+    added: Fields = {"_keys": None, "_dropped": (), "_lag": "", "warnings": ()}
+    if "warnings" not in fields and any(isinstance(x, Warning) or x.warnings for x in fits):
+        text = "Some groups failed or gave a warning."
+        added["warnings"] = (IdentificationWarning(text, remedy="See `status` for the causes."),)
+    return added | _without(fields, "_windows") | {"_fits": fits, "_has_windows": windows}
 
 
 @_migrates("markups")

@@ -51,11 +51,18 @@ class EquilibriumCounts(Stored, Summarized, tag="equilibrium_counts"):
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about these counts."""
         even = sum(len(found) % 2 == 0 for found in self._solutions.values())
-        text = (
-            f"The count is even at {even} of {len(self._solutions)} nodes. A regular game has an "
-            "odd number of equilibria, so some are missing there. Try find_equilibria at those."
+        return (
+            *lost_path_warnings(self._broken),
+            *[
+                ConvergenceWarning(
+                    f"The count is even at {even} of {len(self._solutions)} nodes.",
+                    details="A regular game has an odd number of equilibria, so some are missing "
+                    "there.",
+                    remedy="Try find_equilibria at those.",
+                )
+            ]
+            * bool(even),
         )
-        return (*lost_path_warnings(self._broken), *[ConvergenceWarning(text)] * bool(even))
 
     @property
     def table(self) -> pd.DataFrame:

@@ -83,20 +83,23 @@ class Path(Stored, Summarized, tag="path"):
     def warnings(self) -> tuple[ProdfnWarning, ...]:
         """Every warning about this path."""
         if not self.converged:
-            text = (
-                f"The path ends at {self.parameter} = {self.values[-1]:g}, short of its stop, "
-                f"because {_ENDINGS[self.ending]}. Its points are equilibria; try also from the "
-                "other end."
+            return (
+                ConvergenceWarning(
+                    f"The path ends at {self.parameter} = {self.values[-1]:g}, short of its stop, "
+                    f"because {_ENDINGS[self.ending]}.",
+                    remedy="Its points are equilibria; try also from the other end.",
+                ),
             )
-        elif shift := self._settings[-1]:
-            text = (
-                "Somewhere on this path the Jacobian is singular to rounding, so we followed the "
-                f"equations shifted by {shift:g}. Turning points near there depend on that shift. "
-                "`at` still returns exact equilibria."
+        if shift := self._settings[-1]:
+            return (
+                ConvergenceWarning(
+                    "Somewhere on this path the Jacobian is singular to rounding, so we followed "
+                    f"the equations shifted by {shift:g}.",
+                    details="Turning points near there depend on that shift. `at` still returns "
+                    "exact equilibria.",
+                ),
             )
-        else:
-            return ()
-        return (ConvergenceWarning(text),)
+        return ()
 
     @property
     def closed(self) -> bool:
@@ -126,7 +129,8 @@ class Path(Stored, Summarized, tag="path"):
             warn(
                 ConvergenceWarning(
                     f"{missed} of the path's crossings at {value:g} could not be polished into an "
-                    "equilibrium, as happens right at a turning point. Try a nearby value."
+                    "equilibrium, as happens right at a turning point.",
+                    remedy="Try a nearby value.",
                 )
             )
         return [game.equilibrium(x=x) for x in found]

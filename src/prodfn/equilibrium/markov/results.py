@@ -78,12 +78,13 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
         solver, remedy = "Pakes-McGuire", "which also reach equilibria that repel the iteration"
         if self.found_by == BY_NEWTON:
             solver, remedy = BY_NEWTON, "or pass a start nearer to an equilibrium as `initial`"
-        text = (
-            f"{solver} stopped after {self.iterations:,} iterations with a residual of "
-            f"{self.residual:.1e}, so the result is no equilibrium. Use homotopy or "
-            f"find_equilibria, {remedy}."
+        return (
+            ConvergenceWarning(
+                f"{solver} stopped after {self.iterations:,} iterations with a residual of "
+                f"{self.residual:.1e}, so the result is no equilibrium.",
+                remedy=f"Use homotopy or find_equilibria, {remedy}.",
+            ),
         )
-        return (ConvergenceWarning(text),)
 
     @cached_property
     def residual(self) -> float:
@@ -253,13 +254,15 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
     def _doubt_on_limit(self) -> tuple[ProdfnWarning, ...]:
         if self.game._has_natural_start or not (others := self._missed_classes()):
             return ()
-        text = (
-            f"The long run depends on the start. This one is from the first state, and misses "
-            f"{others:,} other sets of states that are never left, as when a market's size cannot "
-            "change. Choose a start: use statistics(start=...), or start=found.long_run(...) in "
-            "place of 'limit', with a state or a distribution."
+        return (
+            IdentificationWarning(
+                "The long run depends on the start.",
+                details=f"This one is from the first state, and misses {others:,} other sets of "
+                "states that are never left, as when a market's size cannot change.",
+                remedy="Choose a start: use statistics(start=...), or start=found.long_run(...) in "
+                "place of 'limit', with a state or a distribution.",
+            ),
         )
-        return (IdentificationWarning(text),)
 
     def _missed_classes(self) -> int:
         return missed_classes(self._moves, self._limit)

@@ -98,8 +98,9 @@ def find_equilibria(
         warn(
             ConvergenceWarning(
                 f"The indices of these {len(known)} equilibria sum to {total}, and those of all "
-                "equilibria sum to one. So some are missing, or one lies at a kink or a turning "
-                "point. Try other ranges, or count_equilibria on a grid around these parameters."
+                "equilibria sum to one.",
+                details="So some are missing, or one lies at a kink or a turning point.",
+                remedy="Try other ranges, or count_equilibria on a grid around these parameters.",
             )
         )
     return [game.equilibrium(x=each.x, found_by=each.how) for each in known]

@@ -145,11 +145,17 @@ def _is_near(place: Array, other: Array) -> bool:
 
 def lost_path_warnings(broken: int) -> tuple[ConvergenceWarning, ...]:
     """Point out the places where a search could not follow its path."""
-    text = (
-        f"The search lost its path in {broken} places, as it can at a kink or a singular point. "
-        "What it returns are equilibria, but it may have missed more."
+    return (
+        (
+            ConvergenceWarning(
+                f"The search lost its path in {broken} places, as it can at a kink or a singular "
+                "point.",
+                details="What it returns are equilibria, but it may have missed more.",
+            ),
+        )
+        if broken
+        else ()
     )
-    return (ConvergenceWarning(text),) if broken else ()
 
 
 def build_web(game: Game, grid: Mapping[str, Sequence[float]], ranges: Any) -> Web:

@@ -69,12 +69,14 @@ class ObliviousEquilibrium(Stored, Summarized, tag="oblivious_equilibrium"):
         """Every warning about this result."""
         if self.converged:
             return tuple(self.industry.warnings(self.firms))
-        text = (
-            f"The search ended with a residual of {self.residual:.1e}, so the result is no "
-            "equilibrium. With discrete choices there may be none in pure strategies: raise the "
-            "industry's smoothing."
+        return (
+            ConvergenceWarning(
+                f"The search ended with a residual of {self.residual:.1e}, so the result is no "
+                "equilibrium.",
+                remedy="With discrete choices there may be none in pure strategies: raise the "
+                "industry's smoothing.",
+            ),
         )
-        return (ConvergenceWarning(text),)
 
     @property
     def firms(self) -> Array:
@@ -194,8 +196,8 @@ def compare_scenarios(scenarios: Mapping[Any, Any]) -> pd.DataFrame:
         warnings.append(
             IdentificationWarning(
                 f"Identical firms play differently in scenario {listing(unlike)}, and not in the "
-                "others, so part of each gap comes from the choice of equilibrium. To compare like "
-                "with like, choose among each game's find_equilibria()."
+                "others, so part of each gap comes from the choice of equilibrium.",
+                remedy="To compare like with like, choose among each game's find_equilibria().",
             )
         )
     return carrying(table, warnings)

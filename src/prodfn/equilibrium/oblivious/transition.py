@@ -230,14 +230,15 @@ def transition_path(
     if error >= _TOLERANCE:
         warnings = (
             ConvergenceWarning(
-                f"The transition's error is still {error:.1e}. Raise the smoothing."
+                f"The transition's error is still {error:.1e}.", remedy="Raise the smoothing."
             ),
         )
     elif distance > ARRIVED:
         warnings = (
             ConvergenceWarning(
                 f"After {periods} periods the industry is still {distance:.0%} from its new long "
-                "run, so the path is distorted. Use more periods."
+                "run, so the path is distorted.",
+                remedy="Use more periods.",
             ),
         )
     warnings += inherited((*before.warnings, *after.warnings), "equilibrium")

@@ -168,14 +168,15 @@ class RDIndustry(RDTechnology, tag="rd_industry"):
         """Point out a capital grid that stops firms from growing, and a market of no whole firm."""
         if firms.sum() < 1:
             yield DataWarning(
-                f"The industry has {firms.sum():.2g} firms, which makes sense only as a mass. If "
-                "you count firms, lower the entry cost or enlarge the market."
+                f"The industry has {firms.sum():.2g} firms, which makes sense only as a mass.",
+                remedy="If you count firms, lower the entry cost or enlarge the market.",
             )
         revenue = (firms * self.weights()).sum(axis=0)
         if len(revenue) > 1 and revenue[-1] > TOP_OF_GRID * revenue.sum():
             yield DataWarning(
                 f"Firms at the top of the capital grid have {revenue[-1] / revenue.sum():.0%} of "
-                f"value added, so the grid shapes the results. Extend it upward."
+                "value added, so the grid shapes the results.",
+                remedy="Extend it upward.",
             )
 
     def equilibrium(self, **fields: Any) -> RDEquilibrium:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from prodfn.core.errors import IdentificationWarning, ProdfnError, collecting
+from prodfn.core.errors import IdentificationWarning, ProdfnError, ProdfnWarning, collecting
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import LARGE_MOVE, REJECTION_LEVEL
@@ -50,21 +50,24 @@ class Judge:
         spread = np.sqrt(np.nan_to_num(inference.covariance.diagonal()[:size]))
         return cls(inputs, inference.values[:size], spread, cluster)
 
-    def __call__(self, trials: dict[str, Challenge], more: Iterable[str] = ()) -> Diagnostics:
-        """Return the verdicts, and one warning for those that matter and any `more` doubts."""
+    def __call__(
+        self, trials: dict[str, Challenge], of_exit: Iterable[ProdfnWarning] = ()
+    ) -> Diagnostics:
+        """Return the verdicts, and one warning for those that matter and any doubt of exit."""
         verdicts = tuple(self._verdict(name, trial) for name, trial in trials.items())
-        doubts, sentences = [x for x in verdicts if x.word == "matters"], []
-        if doubts:
-            sentences = [
-                f"The data reject assumptions that matter for the estimate: "
+        warnings = tuple(of_exit)
+        if doubts := [x for x in verdicts if x.word == "matters"]:
+            details = [f"As fitted, it is {describe_point(self.inputs, self.estimates)}."]
+            details += [*(self._sentence(x, trials[x.name]) for x in doubts), *map(str, warnings)]
+            warning = IdentificationWarning(
+                "The data reject assumptions that matter for the estimate: "
                 f"{', '.join(x.name for x in doubts)}.",
-                f"As fitted, it is {describe_point(self.inputs, self.estimates)}.",
-                *(self._sentence(x, trials[x.name]) for x in doubts),
-                "One fault often trips several tests, and the wrong remedy can do harm, so report "
-                "the estimates side by side. See `assumptions`.",
-            ]
-        text = " ".join([*sentences, *more])
-        return Diagnostics(None, verdicts, (IdentificationWarning(text),) if text else ())
+                details=" ".join(details),
+                remedy="One fault often trips several tests, and the wrong remedy can do harm, so "
+                "report the estimates side by side. See `assumptions`.",
+            )
+            warnings = (warning,)
+        return Diagnostics(None, verdicts, warnings)
 
     def refit(self, models: Callable[[], Sequence[Estimator[Any]]] | None) -> tuple[Array, Array]:
         """Return the mean elasticities of some models, and their errors; NaN for none."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from prodfn.core.data.columns import varies_within
 from prodfn.core.data.sample import Lag, Sample
-from prodfn.core.errors import DataError
+from prodfn.core.errors import DataError, IdentificationWarning
 from prodfn.core.numerics.polynomial import full_exponents, monomials
 from prodfn.core.numerics.regression import Design, Projection, scale_rows, take_rows
 from prodfn.core.thresholds import EXIT_ERRORS, EXIT_MOVE, REJECTION_LEVEL
@@ -174,7 +174,7 @@ def exit_doubts(
     *,
     uncorrected: Array,
     remedy: str,
-) -> Iterator[str]:
+) -> Iterator[IdentificationWarning]:
     """Point out exit that depends on productivity, if allowing for it moves the estimate."""
     survived = survival_outcomes(model.panel, sample, True)
     if not (survived == 0).any():
@@ -189,9 +189,9 @@ def exit_doubts(
     estimates = judge.refit(corrected)[0]
     if (np.abs(estimates - uncorrected) > np.maximum(EXIT_ERRORS * judge.errors, EXIT_MOVE)).any():
         before, after = (describe_point(model.inputs, x) for x in (uncorrected, estimates))
-        yield (
-            "Which firms exit depends on their productivity, and this fit does not allow for it. "
-            f"{remedy} moves the estimate from {before} to {after}."
+        yield IdentificationWarning(
+            "Which firms exit depends on their productivity, and this fit does not allow for it.",
+            remedy=f"{remedy} moves the estimate from {before} to {after}.",
         )
 
 

@@ -323,8 +323,9 @@ class BlundellBond(RobustEstimator[BlundellBondResults], tag="blundell_bond"):
         if (move := np.max(abs(other - estimate.values(self.inputs)) / errors)) > UNIT_MOVE:
             yield IdentificationWarning(
                 "The estimate depends on the units of the data, since levels and the zeros for "
-                "missing lags are instruments. centre=True frees it of them, and moves it by "
-                f"{move:.1f} standard errors, to {describe_point(self.inputs, other)}."
+                "missing lags are instruments.",
+                remedy=f"centre=True frees it of them, and moves it by {move:.1f} standard errors, "
+                f"to {describe_point(self.inputs, other)}.",
             )
 
     @property
@@ -474,8 +475,9 @@ def _test_warnings(
         units = count(int(clusters), "firm" if sample.clusters is None else "cluster")
         harm = "They bias the estimates towards OLS, and J" if size > firms else "J then"
         yield InferenceWarning(
-            f"The {size:,} instruments outnumber the {units} that they serve. {harm} has no "
-            f"power. {equations.fewer or 'Use more firms.'}"
+            f"The {size:,} instruments outnumber the {units} that they serve.",
+            details=f"{harm} has no power.",
+            remedy=equations.fewer or "Use more firms.",
         )
     deeper = f"first_lag={options.first_lag + 1}"
     if options.last_lag == options.first_lag:
@@ -485,18 +487,22 @@ def _test_warnings(
     if rejects(serial := dict(tests["_serial_correlation"]).get(options.first_lag)):
         yield IdentificationWarning(
             f"The differenced errors are correlated at order {options.first_lag} ({serial}), as "
-            "when output is measured with error, so the newest instruments are invalid. "
-            f"Use {deeper}."
+            "when output is measured with error, so the newest instruments are invalid.",
+            remedy=f"Use {deeper}.",
         )
     elif rejects(levels := tests["difference_in_j_test"]) and is_confirmed():
         yield IdentificationWarning(
             f"The difference in J rejects the moments in levels ({levels}): changes in the inputs "
-            "are related to the firm effects. Use system=False."
+            "are related to the firm effects.",
+            remedy="Use system=False.",
         )
     else:
-        yield from j_warnings(tests["j_test"], f"If output is measured with error, use {deeper}.")
+        yield from j_warnings(
+            tests["j_test"], "", f"If output is measured with error, use {deeper}."
+        )
     if rejects(tests["common_factor_test"]):
         yield IdentificationWarning(
             f"The data reject the common factor ({tests['common_factor_test']}), so productivity "
-            f"is not AR(1), or an instrument is invalid. Try {deeper}, and see `unrestricted`."
+            "is not AR(1), or an instrument is invalid.",
+            remedy=f"Try {deeper}, and see `unrestricted`.",
         )

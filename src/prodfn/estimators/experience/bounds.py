@@ -328,8 +328,8 @@ class Bounds(SetEstimates, tag="bounds"):
             warn(
                 IdentificationWarning(
                     "The statistic is undefined in part of the identified set, as the "
-                    "counterfactual is where the flexible input's elasticity reaches 1. The "
-                    "bounds cover the rest; narrow the box to leave that part out."
+                    "counterfactual is where the flexible input's elasticity reaches 1.",
+                    remedy="The bounds cover the rest; narrow the box to leave that part out.",
                 )
             )
         return found
@@ -339,22 +339,24 @@ class Bounds(SetEstimates, tag="bounds"):
         if self.empty and self._reject:
             yield IdentificationWarning(
                 "The identified set is empty: Hansen's J rejects every point of the box that has "
-                "positive elasticities. Widen the box, add year effects, or reconsider the model."
+                "positive elasticities.",
+                remedy="Widen the box, add year effects, or reconsider the model.",
             )
         elif self.empty:
             yield IdentificationWarning(
-                "The identified set is empty: no point of the box gives positive elasticities. "
-                "The data reject the model there; widen the box, or reconsider the model."
+                "The identified set is empty: no point of the box gives positive elasticities.",
+                remedy="The data reject the model there; widen the box, or reconsider the model.",
             )
         if endless := [self._names[i] for i in np.flatnonzero(np.isinf(found.values).any(axis=1))]:
             yield IdentificationWarning(
-                f"The identified set is unbounded for {listing(endless)}. `points` shows where; "
-                "narrow the box to leave that out."
+                f"The identified set is unbounded for {listing(endless)}.",
+                remedy="`points` shows where; narrow the box to leave that out.",
             )
         if found.n_undefined:
             yield ConvergenceWarning(
                 f"There is no estimate at {found.n_undefined} points of the first grid, and the "
-                "bounds leave them out. Narrow the box, or try motion_degree=1."
+                "bounds leave them out.",
+                remedy="Narrow the box, or try motion_degree=1.",
             )
 
 

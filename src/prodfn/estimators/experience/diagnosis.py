@@ -36,12 +36,14 @@ class Diagnosis:
         if theta[-1] < 0:
             yield IdentificationWarning(
                 "The fit has a negative elasticity of experience, so this persistence and discount "
-                "factor are outside the identified set. `bounds` shows which are inside."
+                "factor are outside the identified set.",
+                remedy="`bounds` shows which are inside.",
             )
         if self.j_test is not None and self.j_test.pvalue < REJECTION_LEVEL:
             yield IdentificationWarning(
                 f"Hansen's J rejects the timing moments ({self.j_test}) at this persistence and "
-                "discount factor. Try others, or year effects."
+                "discount factor.",
+                remedy="Try others, or year effects.",
             )
 
 
@@ -72,9 +74,9 @@ def backcast_warnings(
             if (np.abs(reach * (solve(short) - solve(long))) < BACKCAST_MOVE * errors).all():
                 return
     yield BackcastWarning(
-        f"The backcast makes up {own.mean():.0%} of the average stock of experience. Its error "
-        "biases the elasticities, and the intervals do not allow for it. Give the first stocks in "
-        "`initial`, or raise burn_in until this warning goes."
+        f"The backcast makes up {own.mean():.0%} of the average stock of experience.",
+        details="Its error biases the elasticities, and the intervals do not allow for it.",
+        remedy="Give the first stocks in `initial`, or raise burn_in until this warning goes.",
     )
 
 

@@ -569,10 +569,10 @@ class Experience(RobustEstimator[ExperienceResults], tag="experience"):
             rise, periods = trend(values, sample.time), np.ptp(sample.time) / sample.step
             if rise > max(TOTAL_INFLATION, INFLATION * periods):
                 yield DataWarning(
-                    f"{what} rises by {np.expm1(rise / periods):.0%} a period. If that is "
-                    "inflation, the elasticity of experience is wrong: the model needs real "
-                    "prices. Deflate the price and the spending by one general index, such as the "
-                    "GDP deflator."
+                    f"{what} rises by {np.expm1(rise / periods):.0%} a period.",
+                    remedy="If that is inflation, the elasticity of experience is wrong: the model "
+                    "needs real prices. Deflate the price and the spending by one general index, "
+                    "such as the GDP deflator.",
                 )
                 return
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.data.groups import split_rows
-from prodfn.core.errors import DataError, IdentificationWarning, warn
+from prodfn.core.errors import DataError, IdentificationWarning, published, warn
 from prodfn.core.jobs.fingerprints import digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
@@ -36,12 +36,12 @@ def group_bounds(model: Model, box: Array, reject: float | None, **grouping: Any
 def _rate_row(point: Mapping[str, Any], model: Model) -> list[Any]:
     results = model._problem.fit(**point)
     rate = results.auxiliary.loc["learning_rate", ["estimate", "std_error", "lower", "upper"]]
-    return [*rate, *results.params, results.n_pairs, " ".join(map(str, results.warnings))]
+    return [*rate, *results.params, results.n_pairs, " ".join(map(published, results.warnings))]
 
 
 def _bounds_row(box: Array, reject: float | None, model: Model) -> list[Any]:
     bounds = Bounds(model, box, reject)
-    return [*bounds.table.to_numpy().ravel(), " ".join(map(str, bounds.warnings))]
+    return [*bounds.table.to_numpy().ravel(), " ".join(map(published, bounds.warnings))]
 
 
 def _by_group(
@@ -65,13 +65,14 @@ def _by_group(
         known = problem.data.sample.fingerprints() | {"groups": digest(*groups.rows)}
         return known | {"the options": options, "the stocks": stocks}
 
-    job = Resumable(checkpoint, arguments)
+    job = Resumable(checkpoint, arguments, numbers_of=lambda row: row[:-1])
     rows = map_in_batches(run, groups.rows, batch_size=4, label="Groups", resumable=job, **running)
     table = pd.DataFrame(rows, groups.labels, [*failed_row, "problem"])
     if flagged := int((table["problem"] != "").sum()):
         warn(
             IdentificationWarning(
-                f"{flagged} of {len(table)} groups failed or gave a warning. See column 'problem'."
+                f"{flagged} of {len(table)} groups failed or gave a warning.",
+                remedy="See column 'problem'.",
             )
         )
     return table
@@ -89,5 +90,5 @@ def _rows(
         try:
             rows.append(row_of(model.subset(pd.Series(chosen, model.panel.index))))
         except DataError as error:
-            rows.append([*failed_row, str(error)])
+            rows.append([*failed_row, published(error)])
     return rows

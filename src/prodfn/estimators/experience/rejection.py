@@ -100,7 +100,7 @@ class BoxTests:
         if self.rejects_all:
             yield IdentificationWarning(
                 "Hansen's J rejects every point of the box that has positive elasticities, so the "
-                "identified set is empty, and these bounds are those of a rejected model. An error "
-                "in measured output does this, and can pass for learning. Widen the box, add year "
-                "effects, or reconsider the model."
+                "identified set is empty, and these bounds are those of a rejected model.",
+                details="An error in measured output does this, and can pass for learning.",
+                remedy="Widen the box, add year effects, or reconsider the model.",
             )

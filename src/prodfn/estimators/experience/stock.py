@@ -10,7 +10,7 @@ import numpy as np
 from prodfn.core.data.columns import as_numbers, offending_rows
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample, select_sample
-from prodfn.core.errors import DataError, SpecificationError, count
+from prodfn.core.errors import DataError, SpecificationError, count, count_rows
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 
@@ -157,8 +157,9 @@ def _check_gaps(panel: Panel, seen: Sample, lengths: Indices) -> None:
         ends[seen.rows[lengths.argmax() - 1 : lengths.argmax() + 1]] = True
         raise DataError(
             f"A firm's output would be interpolated across {lengths.max():,} periods of "
-            f"{panel.time!r}, between {offending_rows(panel.column(panel.time), ends)}. Correct "
-            "the time if it is mistyped, or use gaps='restart'."
+            f"{panel.time!r}, between {count_rows(ends)}. Correct the time if it is mistyped, or "
+            "use gaps='restart'.",
+            rows=offending_rows(panel.column(panel.time), ends),
         )
 
 
@@ -171,8 +172,9 @@ def _initial_stocks(panel: Panel, seen: Sample, initial: Column, present: Indice
     bad[rows] = np.isinf(values[rows])
     if bad.any():
         raise DataError(
-            f"Column {initial!r} must hold finite log stocks, but does not in "
-            f"{offending_rows(column, bad)}. For a firm with no experience, use NaN and age 0."
+            f"Column {initial!r} must hold finite log stocks, but does not in {count_rows(bad)}. "
+            "For a firm with no experience, use NaN and age 0.",
+            rows=offending_rows(column, bad),
         )
     stocks = np.where(np.isin(rows, firm_starts), values[rows], np.nan)
     if np.isnan(stocks).all():
@@ -196,7 +198,8 @@ def _ages(panel: Panel, rows: Indices, age: float | Column, needed: Mask) -> Arr
     bad[rows] = needed & ~(values[rows] >= 0)
     if bad.any():
         raise DataError(
-            f"Column {age!r} must give an age of zero or more where a stock is backcast, but "
-            f"does not in {offending_rows(column, bad)}."
+            f"Column {age!r} must give an age of zero or more where a stock is backcast, but does "
+            f"not in {count_rows(bad)}.",
+            rows=offending_rows(column, bad),
         )
     return values[rows]

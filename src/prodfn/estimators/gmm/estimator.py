@@ -44,11 +44,13 @@ from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 _RESTARTS = 3
 _ROWS_VARY = IdentificationWarning(
     "Which rows of moments are NaN depends on the parameters, so the estimate may select its own "
-    "sample. Write the moments so that every row has them, or give a `start` at which it does."
+    "sample.",
+    remedy="Write the moments so that every row has them, or give a `start` at which it does.",
 )
 _UNWEIGHTED = InferenceWarning(
     "moments estimates something from all the rows without sample.weights, so neither the errors "
-    "nor any sampling weights allow for it. Weight each row there by sample.weights."
+    "nor any sampling weights allow for it.",
+    remedy="Weight each row there by sample.weights.",
 )
 
 

@@ -89,15 +89,18 @@ class RobustSet(SetEstimates, tag="robust_set"):
         """Every warning about this set."""
         table = self.table
         if self._points.empty:
-            text = "The S-set is empty within the bounds: the data reject the moments there."
+            own = IdentificationWarning(
+                "The S-set is empty within the bounds: the data reject the moments there."
+            )
         elif len(open_sided := table.index[np.isinf(table).any(axis=1)]):
-            text = (
+            own = IdentificationWarning(
                 f"The S-set reaches the bounds for {listing(open_sided)}, so the data do not pin "
-                "it down there. Ordinary intervals mislead; spare instruments may help."
+                "it down there.",
+                remedy="Ordinary intervals mislead; spare instruments may help.",
             )
         else:
             return self._data_warnings
-        return (*self._data_warnings, IdentificationWarning(text))
+        return (*self._data_warnings, own)
 
     def summary(self) -> Summary:
         """Show the projections beside the ordinary intervals, and the box."""

@@ -176,14 +176,16 @@ def _warnings(
         found = "moments have {} roots" if exact else "criterion has {} local minima"
         yield IdentificationWarning(
             f"The {found.format(n_solutions)}, and the data may not tell the estimate {estimate} "
-            f"from the plausible {' or '.join(rivals[:3])}. Its interval ignores that doubt. "
-            f"Report both: {selection(names, values[1])} in the model selects the other, and "
-            f"`roots` lists all.{' Spare instruments may tell them apart.' * bool(exact)}"
+            f"from the plausible {' or '.join(rivals[:3])}.",
+            details="Its interval ignores that doubt.",
+            remedy=f"Report both: {selection(names, values[1])} in the model selects the other."
+            + (" Spare instruments may tell them apart." if exact else ""),
         )
     if spurious:
         yield IdentificationWarning(
-            f"The estimate {estimate} looks like the spurious root, where the free inputs take "
-            "an elasticity of one and the states none. Spare instruments may reveal another."
+            f"The estimate {estimate} looks like the spurious root, where the free inputs take an "
+            "elasticity of one and the states none.",
+            remedy="Spare instruments may reveal another.",
         )
 
 
@@ -195,20 +197,21 @@ def other_minimum_warnings(
     if is_other.any():
         other = describe_point(inputs, ends[is_other][0])
         yield IdentificationWarning(
-            f"The criterion has another plausible minimum, {other}. "
-            "The interval ignores that doubt: report the model's robust_set() instead."
+            f"The criterion has another plausible minimum, {other}.",
+            remedy="The interval ignores that doubt: report the model's robust_set() instead.",
         )
 
 
 def j_warnings(
     test: ChiSquareTest | None,
     meaning: str = "An instrument is invalid, or the law of motion is misspecified.",
+    remedy: str = "",
 ) -> tuple[IdentificationWarning, ...]:
     """Point out moments that Hansen's J rejects."""
     if test is None or not test.pvalue < REJECTION_LEVEL:
         return ()
-    text = f"Hansen's J rejects the moments ({test}): no elasticities satisfy them all. {meaning}"
-    return (IdentificationWarning(text),)
+    summary = f"Hansen's J rejects the moments ({test}): no elasticities satisfy them all."
+    return (IdentificationWarning(summary, details=meaning, remedy=remedy),)
 
 
 def no_solution_warning(
@@ -220,6 +223,7 @@ def no_solution_warning(
     closest = ends.search.points[np.argmin(np.nan_to_num(ends.search.criterion, nan=np.inf))]
     problem = "moments have no root" if ends.is_exact else "criterion has no minimum"
     return ConvergenceWarning(
-        f"The {problem} that the search could find, so there is no estimate. It came closest at "
-        f"{describe_point(names, closest)}, which is not a solution. Try {remedy}."
+        f"The {problem} that the search could find, so there is no estimate.",
+        details=f"It came closest at {describe_point(names, closest)}, which is not a solution.",
+        remedy=f"Try {remedy}.",
     )

@@ -103,5 +103,6 @@ def weight_warnings(
     if np.array_equal(plain.phi, other.phi):
         yield InferenceWarning(
             "first_stage ignores sample.weights, so the bootstrap does not redo it, and the "
-            "standard errors are too small. Weight each row by sample.weights."
+            "standard errors are too small.",
+            remedy="Weight each row by sample.weights.",
         )

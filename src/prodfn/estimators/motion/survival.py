@@ -11,7 +11,7 @@ from prodfn.core.data.columns import as_numbers, offending_rows
 from prodfn.core.data.coverage import survey_edges
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import DataError, DataWarning, EstimationError, count, ignoring
+from prodfn.core.errors import DataError, DataWarning, EstimationError, count, count_rows, ignoring
 from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.thresholds import MASS_EXIT
 from prodfn.core.types import Array, Column, Mask
@@ -32,8 +32,9 @@ def survival_outcomes(panel: Panel, sample: Sample, exit: Column) -> Array:
     if bad.any():
         raise DataError(
             f"Exit column {exit!r} must be 1 in a firm's last period before it exits, and 0 "
-            f"elsewhere, but is not in {offending_rows(column, bad)}. To infer exit from the "
-            "firms that leave for good, use exit=True."
+            f"elsewhere, but is not in {count_rows(bad)}. To infer exit from the firms that leave "
+            "for good, use exit=True.",
+            rows=offending_rows(column, bad),
         )
     if not (flags == 0).any():  # the column marks exits, and leaves the rest blank
         flags = np.nan_to_num(flags)
@@ -79,8 +80,9 @@ class SurvivalProbit:
             label = panel.periods()[int(times[worst])]
             yield DataWarning(
                 f"{exits[worst]:,.0f} of {at_risk[worst]:,} firms count as exits after {label}, "
-                "because a few others go on. If the data end there, drop the later rows, or pass "
-                "a column of true exits."
+                "because a few others go on.",
+                remedy="If the data end there, drop the later rows, or pass a column of true "
+                "exits.",
             )
 
     def fit(self, weights: Array, is_draw: bool = False) -> "Survival":

@@ -393,11 +393,12 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
             return
         price = lacking[0] if lacking else "price"
         yield IdentificationWarning(
-            f"The proxy {listing(both)} is also an input. Gandhi, Navarro and Rivers (2020) show "
-            "that its elasticity is weakly identified unless input prices vary across firms or "
-            "time. A price shifts the demand for the proxy too, so it must be both an instrument "
-            f"and a control: instruments=[{price!r}], controls={{{price!r}: 'proxy'}}. Without "
-            "prices, use GNR or value added."
+            f"The proxy {listing(both)} is also an input.",
+            details="Gandhi, Navarro and Rivers (2020) show that its elasticity is weakly "
+            "identified unless input prices vary across firms or time. A price shifts the demand "
+            "for the proxy too, so it must be both an instrument and a control: "
+            f"instruments=[{price!r}], controls={{{price!r}: 'proxy'}}.",
+            remedy="Without prices, use GNR or value added.",
         )
 
     def _equations(self) -> tuple[str, ...]:

@@ -30,7 +30,8 @@ from prodfn.estimators.solution import Estimate
 
 DRAFT_WARNING = IdentificationWarning(
     "method='draft' is inconsistent: its residual mixes the output shock with the innovation, and "
-    "its estimates depend on the units of the data. Use it only to replicate the 2020 paper."
+    "its estimates depend on the units of the data.",
+    remedy="Use it only to replicate the 2020 paper.",
 )
 
 
@@ -65,12 +66,13 @@ def mean_warnings(mean: Estimate) -> Iterator[ProdfnWarning]:
     if not mean.converged:
         yield IdentificationWarning(
             "The mean estimator has no solution, so each quantile's is the one nearest to least "
-            "squares. The model is weakly identified; try spare instruments."
+            "squares.",
+            remedy="The model is weakly identified; try spare instruments.",
         )
     else:
         for warning in mean.warnings:
-            text = str(warning).replace(", and `roots` lists all", "")
-            yield type(warning)(f"{text} This is the mean estimate, which the quantiles follow.")
+            note = "This is the mean estimate, which the quantiles follow."
+            yield warning.replace(details=f"{warning.details} {note}".strip())
 
 
 def crossing_warnings(fitted: Array, quantiles: Sequence[float]) -> Iterator[ProdfnWarning]:
@@ -80,8 +82,9 @@ def crossing_warnings(fitted: Array, quantiles: Sequence[float]) -> Iterator[Pro
         i = int(shares.argmax())
         yield IdentificationWarning(
             f"The fitted quantiles {quantiles[i]:g} and {quantiles[i + 1]:g} cross in "
-            f"{shares[i]:.0%} of the rows. Quantiles may not be linear in the inputs, or they are "
-            "too close together for this many rows and terms."
+            f"{shares[i]:.0%} of the rows.",
+            details="Quantiles may not be linear in the inputs, or they are too close together for "
+            "this many rows and terms.",
         )
 
 
@@ -107,8 +110,8 @@ def smoothing_warnings(
             found.setdefault(fault, []).append(problem.quantile)
     for fault, quantiles in found.items():
         yield InferenceWarning(
-            f"At quantile {listing(quantiles)}, {fault}. The estimate may be biased by far more "
-            "than its standard error."
+            f"At quantile {listing(quantiles)}, {fault}.",
+            details="The estimate may be biased by far more than its standard error.",
         )
 
 
@@ -130,9 +133,9 @@ def spread_warnings(
     test = hansen_test(sums.sum(axis=1), inverse_root(sums @ sums.T), null="equal spread")
     if test is not None and test.pvalue < SPREAD_LEVEL:
         yield IdentificationWarning(
-            f"The spread of productivity's innovations varies with the instruments ({test}). "
-            "Smoothed GMM reads that as elasticities that vary by quantile. Compare "
-            "method='two_step', which does not."
+            f"The spread of productivity's innovations varies with the instruments ({test}).",
+            details="Smoothed GMM reads that as elasticities that vary by quantile.",
+            remedy="Compare method='two_step', which does not.",
         )
 
 
@@ -142,17 +145,19 @@ def estimate_warnings(table: pd.DataFrame, n_free: int, is_acf: bool) -> Iterato
     if (failed := np.isnan(values).any(axis=1)).any():
         yield ConvergenceWarning(
             f"There is no solution near the mean estimate at quantile {_at(table, failed)}, so "
-            "those rows are NaN. Try spare instruments, or method='two_step'."
+            "those rows are NaN.",
+            remedy="Try spare instruments, or method='two_step'.",
         )
     if (odd := implausibility(values).sum(axis=1) > 0).any():
         yield IdentificationWarning(
             f"At quantile {_at(table, odd)}, an elasticity is negative or returns to scale lie "
-            f"outside {low} to {high}. Check the specification before you use the estimate."
+            f"outside {low} to {high}.",
+            remedy="Check the specification before you use the estimate.",
         )
     if is_acf and (spurious := looks_spurious(values, n_free)).any():
         yield IdentificationWarning(
-            f"At quantile {_at(table, spurious)}, the estimate looks like ACF's spurious root. "
-            "Spare instruments, or `near`, may reveal another."
+            f"At quantile {_at(table, spurious)}, the estimate looks like ACF's spurious root.",
+            remedy="Spare instruments, or `near`, may reveal another.",
         )
 
 
@@ -170,8 +175,9 @@ def draw_warnings(table: pd.DataFrame, draws: Array | None) -> Iterator[ProdfnWa
         )
     if (heavy := np.array([x.has_heavy_tails.any() for x in each])).any():
         yield InferenceWarning(
-            f"The bootstrap draws have heavy tails at quantile {_at(table, heavy)}, so a few "
-            "draws decide the standard errors. Rely on conf_int(), and look at `draws`."
+            f"The bootstrap draws have heavy tails at quantile {_at(table, heavy)}, so a few draws "
+            "decide the standard errors.",
+            remedy="Rely on conf_int(), and look at `draws`.",
         )
 
 

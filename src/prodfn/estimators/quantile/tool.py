@@ -168,8 +168,9 @@ def smoothed_quantile_gmm(
     else:
         warnings.append(
             ConvergenceWarning(
-                "The smoothed moments have no solution that the search could find. Check that the "
-                "instruments identify every parameter, or give `bounds` or a wider bandwidth."
+                "The smoothed moments have no solution that the search could find.",
+                remedy="Check that the instruments identify every parameter, or give `bounds` or a "
+                "wider bandwidth.",
             )
         )
     warn(*warnings)

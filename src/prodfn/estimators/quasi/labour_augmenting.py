@@ -221,8 +221,9 @@ class LabourAugmenting(QuasiDifferenced, tag="labour_augmenting"):
         wages, materials = self.sample.matrix(self.bills).T
         if abs(gap := np.median(wages - materials)) > np.log(USUAL_BILL_RATIO):
             yield DataWarning(
-                f"{self.bills[0]!r} is typically {np.exp(gap):.3g} times {self.bills[1]!r}. Their "
-                "ratio sets the elasticities, so both must be logs of spending in the same money."
+                f"{self.bills[0]!r} is typically {np.exp(gap):.3g} times {self.bills[1]!r}.",
+                remedy="Their ratio sets the elasticities, so both must be logs of spending in "
+                "the same money.",
             )
 
     def _production_terms(self) -> str:
@@ -238,9 +239,10 @@ def _substitution_warnings(inference: Inference) -> Iterator[IdentificationWarni
     value, error = inference.table().loc[_SUBSTITUTION, ["estimate", "std_error"]]
     if value < 0 or abs(value - 1) < 2 * error:
         yield IdentificationWarning(
-            f"The elasticity of substitution, {value:.2f}, is negative or cannot be told from "
-            "one, so labour's own productivity is not identified. Add input prices to "
-            "`instruments`. If neutrality_test does not reject, use QuasiDifference."
+            f"The elasticity of substitution, {value:.2f}, is negative or cannot be told from one, "
+            "so labour's own productivity is not identified.",
+            remedy="Add input prices to `instruments`. If neutrality_test does not reject, use "
+            "QuasiDifference.",
         )
 
 

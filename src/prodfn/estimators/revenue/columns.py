@@ -7,7 +7,7 @@ from prodfn.core.arguments import check_number
 from prodfn.core.data.columns import as_codes, as_numbers, check_amounts, offending_rows
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.survey import read_weights
-from prodfn.core.errors import DataError, SpecificationError
+from prodfn.core.errors import DataError, SpecificationError, count_rows
 from prodfn.core.types import Array, Column, Mask
 
 NET, OWN, RIVALS, SUCCESS = "net revenue", "own R&D", "rival R&D", "chance of success"
@@ -23,7 +23,8 @@ def labour_shares(panel: Panel, labour_share: Column | float, present: Mask) -> 
     if (bad := shares < 0).any() or np.nanmedian(shares) > 1:
         raise DataError(
             f"Column {labour_share!r} must be a share in levels, mostly between 0 and 1, but is "
-            f"not in {offending_rows(column, bad | (shares > 1))}."
+            f"not in {count_rows(bad | (shares > 1))}.",
+            rows=offending_rows(column, bad | (shares > 1)),
         )
     return shares
 

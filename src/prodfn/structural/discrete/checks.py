@@ -54,9 +54,10 @@ def idle_players(markets: Markets, actions: Sequence[Column]) -> Iterator[DataWa
     is_idle = (markets.actions[:, now] == markets.actions[:, markets.earlier[now]]).all(axis=1)
     if len(now) and is_idle.any():
         yield DataWarning(
-            f"{listing(a for a, idle in zip(actions, is_idle, strict=True) if idle)} never changes "
-            "within a market, though the model's shocks would make it change. Its payoffs rest on "
-            "the other players' moves. Check the column, or leave that player out."
+            f"{listing((a for a, idle in zip(actions, is_idle, strict=True) if idle))} never "
+            "changes within a market, though the model's shocks would make it change.",
+            details="Its payoffs rest on the other players' moves.",
+            remedy="Check the column, or leave that player out.",
         )
 
 
@@ -80,7 +81,7 @@ def thin_covariates(
             raise DataError(f"{seen} of markets, too few for a clustered standard error. {remedy}")
         if number < MARKETS_OF_A_COVARIATE[1]:
             yield InferenceWarning(
-                f"{seen} of markets, so its standard error is too small. {remedy}"
+                f"{seen} of markets, so its standard error is too small.", remedy=remedy
             )
 
 
@@ -88,9 +89,10 @@ def runs_off(names: Sequence[Column], params: Array) -> ConvergenceWarning:
     """Explain a likelihood that has no maximum."""
     largest = names[int(np.nan_to_num(np.abs(params)).argmax())]
     return ConvergenceWarning(
-        f"The estimates run off without limit, {largest!r} most of all, so they mean nothing. "
-        "That happens when an action is never taken in some kind of state, as when no firm "
-        "ever enters. Hold that parameter with fixed=, or use more markets."
+        f"The estimates run off without limit, {largest!r} most of all, so they mean nothing.",
+        details="That happens when an action is never taken in some kind of state, as when no firm "
+        "ever enters.",
+        remedy="Hold that parameter with fixed=, or use more markets.",
     )
 
 
@@ -100,13 +102,14 @@ def not_converged(method: str, fit: Fit, names: Sequence[Column]) -> Convergence
         return runs_off(names, fit.params[0])
     if method == "npl":
         return ConvergenceWarning(
-            f"NPL cycles: it has not settled in {fit.rounds} rounds, so these are no estimates. It "
-            "does so when the equilibrium is unstable under best replies. Use method='epl'."
+            f"NPL cycles: it has not settled in {fit.rounds} rounds, so these are no estimates.",
+            details="It does so when the equilibrium is unstable under best replies.",
+            remedy="Use method='epl'.",
         )
     return ConvergenceWarning(
-        f"EPL has not settled in {fit.rounds} rounds, so these are no estimates. Use method='ml', "
-        "which solves the game at each trial. If a state variable never changes in a market, pass "
-        "it in covariates= instead."
+        f"EPL has not settled in {fit.rounds} rounds, so these are no estimates.",
+        remedy="Use method='ml', which solves the game at each trial. If a state variable never "
+        "changes in a market, pass it in covariates= instead.",
     )
 
 
@@ -118,17 +121,21 @@ def against_epl(
     if method == "npl" and radius >= 1:
         # Having drifted off, NPL may rest at a stable point, so its own radius cannot tell.
         yield IdentificationWarning(
-            f"The estimated equilibrium is unstable under best replies (spectral radius "
-            f"{radius:.2f}). NPL can then settle at a wrong point, even in large samples "
-            "(Pesendorfer and Schmidt-Dengler 2010). Use method='epl'."
+            "The estimated equilibrium is unstable under best replies (spectral radius "
+            f"{radius:.2f}).",
+            details="NPL can then settle at a wrong point, even in large samples (Pesendorfer and "
+            "Schmidt-Dengler 2010).",
+            remedy="Use method='epl'.",
         )
         return
     gap = np.abs((fit.params - efficient.params)[0] / errors).max() if efficient.converged[0] else 0
     if method == "two_step" and gap > FAR_FROM_EPL and (thin := _thin_states(game.rules, counts)):
         yield IdentificationWarning(
             f"In {thin:,} of {counts.shape[-1]:,} states some action is seen fewer than "
-            f"{THIN_STATE} times, or never. Two steps are then biased, and here lie {gap:.1f} "
-            "standard errors from maximum likelihood. Use method='epl'."
+            f"{THIN_STATE} times, or never.",
+            details=f"Two steps are then biased, and here lie {gap:.1f} standard errors from "
+            "maximum likelihood.",
+            remedy="Use method='epl'.",
         )
 
 

@@ -12,7 +12,7 @@ from prodfn.core.arguments import as_columns, check_integer, suggestion
 from prodfn.core.data.columns import as_numbers, offending_rows
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag
-from prodfn.core.errors import DataError, SpecificationError, collecting, listing
+from prodfn.core.errors import DataError, SpecificationError, collecting, count_rows, listing
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.entry import EntryGame
 from prodfn.equilibrium.discrete.game import DiscreteGame
@@ -260,7 +260,8 @@ def _sizes(panel: Panel, name: Column, size_moves: Any) -> Array:
     values = as_numbers(column)
     if np.isinf(values).any():
         raise DataError(
-            f"Column {name!r} is infinite in {offending_rows(column, np.isinf(values))}."
+            f"Column {name!r} is infinite in {count_rows(np.isinf(values))}.",
+            rows=offending_rows(column, np.isinf(values)),
         )
     sizes = np.unique(values[~np.isnan(values)])
     if not 0 < len(sizes) <= _MOST_SIZES:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.data.columns import as_numbers, as_text, offending_rows
+from prodfn.core.data.columns import as_numbers, as_text, offending_rows, row_labels
 from prodfn.core.data.lags import check_enough_lags, lag_warnings
 from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, rows_before, select_sample
 from prodfn.core.data.survey import read_clusters
-from prodfn.core.errors import DataError, DataWarning, count, listing
+from prodfn.core.errors import DataError, DataWarning, count, count_rows, listing
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete.tables import Grid, Rules, places_among
 
@@ -142,15 +142,19 @@ def _covariate(panel: Panel, name: Column) -> Array:
     column = panel.column(name).iloc[panel.rows]
     values = pd.Series(as_numbers(column))
     if np.isinf(values).any():
-        rows = offending_rows(column, np.isinf(values.to_numpy()))
-        raise DataError(f"Column {name!r} is infinite in {rows}.")
+        is_bad = np.isinf(values.to_numpy())
+        raise DataError(
+            f"Column {name!r} is infinite in {count_rows(is_bad)}.",
+            rows=offending_rows(column, is_bad),
+        )
     first = values.groupby(panel.firm_codes).transform("first").to_numpy()
     if (moves := np.abs(values.to_numpy() - first) > 1e-9 * np.abs(first)).any():
         raise DataError(
             f"A covariate must be constant in each market, but {name!r} changes in "
-            f"{offending_rows(column, moves)}. Use each market's mean, as by data[{name!r}] = "
+            f"{count_rows(moves)}. Use each market's mean, as by data[{name!r}] = "
             f"data.groupby({list(panel.firm_columns)!r})[{name!r}].transform('mean'), or make it a "
-            "state variable."
+            "state variable.",
+            rows=offending_rows(column, moves),
         )
     return first
 
@@ -169,7 +173,8 @@ def source_codes(panel: Panel, source: Any, levels: Array) -> Indices:
     if (stray := (codes < 0) & ~pd.isna(values)).any():
         raise DataError(
             f"Column {source!r} must hold {listing(levels.tolist(), most=8)}, but holds something "
-            f"else in {offending_rows(column, stray)}."
+            f"else in {count_rows(stray)}.",
+            rows=offending_rows(column, stray),
         )
     return codes
 
@@ -198,7 +203,9 @@ def check_possible(
         chance += (chances[cell] * arrives).sum(axis=1)
     if len(odd := now[chance == 0]):
         yield ImpossibleMoveWarning(
-            f"In {count(len(odd), 'row')} ({listing(labels[markets.rows[odd]], most=3)}) the state "
-            "cannot follow from the market's state and actions a period before. Check that the "
-            "columns of last actions are in the players' order, and the matrix of moves."
+            f"In {count(len(odd), 'row')} the state cannot follow from the market's state and "
+            "actions a period before.",
+            rows=row_labels(labels[markets.rows[odd]]),
+            remedy="Check that the columns of last actions are in the players' order, and the "
+            "matrix of moves.",
         )

@@ -174,14 +174,17 @@ class Maximum:
         elif not self.climb.converged:
             yield ConvergenceWarning(
                 f"The likelihood still rises after {self.climb.steps} steps, so these are no "
-                "estimates. The equilibrium that was followed may end near here, or a parameter be "
-                "at the edge of what is valid. Give the game other values to start from, or hold "
-                "some parameters with fixed=."
+                "estimates.",
+                details="The equilibrium that was followed may end near here, or a parameter be at "
+                "the edge of what is valid.",
+                remedy="Give the game other values to start from, or hold some parameters with "
+                "fixed=.",
             )
         elif held := [n for n, *x in zip(names, values, low, high, strict=True) if x[0] in x[1:]]:
             yield InferenceWarning(
                 f"The estimate of {listing(held)} is at the limit of its range, where standard "
-                f"errors do not hold. Hold it there, as with fixed={{{held[0]!r}: ...}}."
+                "errors do not hold.",
+                remedy=f"Hold it there, as with fixed={{{held[0]!r}: ...}}.",
             )
         variances = self.likelihood.inverse(self.likelihood.curvature(trial)).diagonal()
         errors = np.sqrt(variances[:size]) + 1e-300
@@ -191,9 +194,10 @@ class Maximum:
                 k = int(gaps.argmax())
                 yield IdentificationWarning(
                     f"Another maximum is only {trial.height - other.height:.2f} lower in log "
-                    f"likelihood, and has {names[k]!r} at {other.values[k]:.4g}. The data cannot "
-                    "choose between the two, and the errors leave that out. Report both, or hold "
-                    "that parameter with fixed=."
+                    f"likelihood, and has {names[k]!r} at {other.values[k]:.4g}.",
+                    details="The data cannot choose between the two, and the errors leave that "
+                    "out.",
+                    remedy="Report both, or hold that parameter with fixed=.",
                 )
                 return
 
@@ -203,14 +207,15 @@ class Maximum:
         if not np.linalg.eigvalsh(self._curvature / np.outer(units, units))[0] > 1e-7:
             yield IdentificationWarning(
                 "The likelihood is flat in some direction, so the estimates and their errors mean "
-                "little. The data may not show so much that is unseen: try fewer types or levels, "
-                "or hold some parameters with fixed=."
+                "little.",
+                remedy="The data may not show so much that is unseen: try fewer types or levels, "
+                "or hold some parameters with fixed=.",
             )
         if len(self.eigenvalues) and np.abs(self.eigenvalues - 1).min() < NEAR_ONE:
             yield InferenceWarning(
                 "An estimated equilibrium lies near a turning point or a branch point, where the "
-                "likelihood's errors can be several times too small. Compare them with those of "
-                "se='bootstrap'."
+                "likelihood's errors can be several times too small.",
+                remedy="Compare them with those of se='bootstrap'.",
             )
 
     @cached_property

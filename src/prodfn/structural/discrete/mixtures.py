@@ -72,8 +72,9 @@ def doubts(
     else:
         return
     yield IdentificationWarning(
-        f"The data do not show {specification.types} types: {seen}. The types' estimates, and all "
-        f"errors, are then unreliable. Use types={specification.types - 1}, or see compare_types()."
+        f"The data do not show {specification.types} types: {seen}.",
+        details="The types' estimates, and all errors, are then unreliable.",
+        remedy=f"Use types={specification.types - 1}, or see compare_types().",
     )
 
 

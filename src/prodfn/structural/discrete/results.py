@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_integer, check_level
-from prodfn.core.errors import EstimationError, InferenceWarning, inherited
+from prodfn.core.errors import EstimationError, IdentificationWarning, InferenceWarning, inherited
 from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
@@ -268,14 +268,22 @@ def _marked(table: pd.DataFrame, experiment: Any) -> pd.DataFrame:
         mark(
             table,
             f"Not unique: {text}",
-            f"The counterfactual is not unique: {text}. The table follows the estimated "
-            "equilibrium, and the data cannot say that firms would. Compare it with those of "
-            "find_equilibria(results.game.replace(...)).",
+            IdentificationWarning(
+                f"The counterfactual is not unique: {text}.",
+                details="The table follows the estimated equilibrium, and the data cannot say that "
+                "firms would.",
+                remedy="Compare it with those of find_equilibria(results.game.replace(...)).",
+            ),
         )
     elif not experiment.is_searched:
-        text = (
-            "This game is too large for a routine search, so the scenarios may have other "
-            "equilibria. To look for them, run find_equilibria(results.game.replace(...))."
+        carrying(
+            table,
+            [
+                InferenceWarning(
+                    "This game is too large for a routine search, so the scenarios may have other "
+                    "equilibria.",
+                    remedy="To look for them, run find_equilibria(results.game.replace(...)).",
+                )
+            ],
         )
-        carrying(table, [InferenceWarning(text)])
     return table

@@ -31,21 +31,25 @@ class Tests(NamedTuple):
         history, moves = self
         if history and history.statistic > HISTORY_Z[1]:
             yield IdentificationWarning(
-                f"Markets differ in a lasting way that the model does not see: one that has been "
-                f"more active than predicted stays so (history test, {history}). That biases the "
-                f"estimates, and can make rivals seem to help each other. {if_unseen}"
+                "Markets differ in a lasting way that the model does not see: one that has been "
+                f"more active than predicted stays so (history test, {history}).",
+                details="That biases the estimates, and can make rivals seem to help each other.",
+                remedy=if_unseen,
             )
         elif history and history.statistic < HISTORY_Z[0]:
             yield IdentificationWarning(
-                f"A market that has been more active than predicted is later less so (history "
-                f"test, {history}). Unseen types would do the opposite. So the state lacks "
-                "something else, such as a trend or the time since a move, which may bias the "
-                "estimates. Add it to the states, or compare fits to early and late periods."
+                "A market that has been more active than predicted is later less so (history test, "
+                f"{history}).",
+                details="Unseen types would do the opposite. So the state lacks something else, "
+                "such as a trend or the time since a move, which may bias the estimates.",
+                remedy="Add it to the states, or compare fits to early and late periods.",
             )
         if moves and moves.pvalue < MOVES_PVALUE and not has_impossible_moves:
             yield IdentificationWarning(
-                f"The data reject {moves.null} ({moves}). Players' expectations rest on those "
-                f"moves, so the estimates may be biased. {if_moves}"
+                f"The data reject {moves.null} ({moves}).",
+                details="Players' expectations rest on those moves, so the estimates may be "
+                "biased.",
+                remedy=if_moves,
             )
 
 

@@ -12,7 +12,7 @@ from prodfn.core.data.columns import as_codes, as_numbers, offending_rows
 from prodfn.core.data.matching import shared_codes
 from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel
-from prodfn.core.errors import DataError, DataWarning, count
+from prodfn.core.errors import DataError, DataWarning, count, count_rows
 from prodfn.core.thresholds import LEFT_THE_SAMPLE, RARE_REFILLS
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.equilibrium.ladder.game import LadderGame
@@ -75,15 +75,17 @@ def read_decisions(panel: Panel, game: LadderGame, names: Mapping[str, Column]) 
     ):
         if is_bad.any():
             raise DataError(
-                f"A firm {fault}, in {offending_rows(rungs_column, is_bad)}. Correct the panel, "
-                "or split such an industry in two at that period."
+                f"A firm {fault}, in {count_rows(is_bad)}. Correct the panel, or split such an "
+                "industry in two at that period.",
+                rows=offending_rows(rungs_column, is_bad),
             )
     stays = np.where(is_last, np.nan, goes_on)
     slot = pd.Series(market).groupby(market).cumcount().to_numpy()
     if (is_over := slot >= game.firms).any():
         raise DataError(
             f"An industry has {slot.max() + 1} firms in a period, and the game only {game.firms} "
-            f"slots, as in {offending_rows(rungs_column, is_over)}. Use game.replace(firms=...)."
+            f"slots, as in {count_rows(is_over)}. Use game.replace(firms=...).",
+            rows=offending_rows(rungs_column, is_over),
         )
     rungs = np.zeros((lengths.sum(), game.firms), dtype=int)
     rungs[market, slot] = rung
@@ -126,8 +128,9 @@ def _read_columns(
     every_rung = panel.column(names["rung"])
     if (is_lost := _lacks_firm(panel) & (as_numbers(every_rung) > 0)).any():
         raise DataError(
-            f"A firm on a rung has no label, in {offending_rows(every_rung, is_lost)}. Fill it in, "
-            "since its rivals' state depends on it."
+            f"A firm on a rung has no label, in {count_rows(is_lost)}. Fill it in, since its "
+            "rivals' state depends on it.",
+            rows=offending_rows(every_rung, is_lost),
         )
     rung, investment = (as_numbers(columns[role]) for role in ("rung", "investment"))
     exits = as_numbers(columns["exit"]) if "exit" in columns else np.full(len(panel), np.nan)
@@ -138,8 +141,8 @@ def _read_columns(
     ):
         if is_bad.any():
             raise DataError(
-                f"Column {names[role]!r} must hold {wanted}, but does not in "
-                f"{offending_rows(columns[role], is_bad)}."
+                f"Column {names[role]!r} must hold {wanted}, but does not in {count_rows(is_bad)}.",
+                rows=offending_rows(columns[role], is_bad),
             )
     return rung, investment, exits
 
@@ -212,7 +215,8 @@ def _is_far_above(high: float, low: float) -> bool:
 def _extra_entry(entrants: Array, is_open: Mask) -> Iterator[DataWarning]:
     if extra := int(np.nansum(np.maximum(entrants - is_open, 0))):
         yield DataWarning(
-            f"The game lets one firm enter in a period, and only if a slot is empty. The panel has "
-            f"{count(extra, 'entrant')} beyond that, so the setup cost is overstated. Use shorter "
-            "periods, or more slots."
+            "The game lets one firm enter in a period, and only if a slot is empty.",
+            details=f"The panel has {count(extra, 'entrant')} beyond that, so the setup cost is "
+            "overstated.",
+            remedy="Use shorter periods, or more slots.",
         )

@@ -294,7 +294,8 @@ class LadderProblem:
                 if number < FEW_TURNOVERS:
                     yield IdentificationWarning(
                         f"The panel has only {count(number, 'case')} of {event}, so "
-                        f"{listing(names)} and its error are unreliable. {remedy}"
+                        f"{listing(names)} and its error are unreliable.",
+                        remedy=remedy,
                     )
 
     def _wrong_moves(self) -> Iterator[ProdfnWarning]:
@@ -317,30 +318,34 @@ class LadderProblem:
             test = NormalTest("the game's moves", totals.sum() / np.sqrt(totals @ totals + 1e-300))
             if test.pvalue < MOVES_PVALUE:
                 yield IdentificationWarning(
-                    f"Rungs do not change as the game says ({test}), so the costs are biased. "
-                    "Check its effectiveness and depreciation, and the units of investment."
+                    f"Rungs do not change as the game says ({test}), so the costs are biased.",
+                    remedy="Check its effectiveness and depreciation, and the units of investment.",
                 )
                 return
 
     def _doubts_on_forward(self) -> Iterator[ProdfnWarning]:
         if np.isnan(self._forward.estimate).any():
             yield ConvergenceWarning(
-                "No costs make the panel's policies best replies on average. Check the game's "
-                "profits, or estimate fewer parameters: the spreads are the hardest to learn."
+                "No costs make the panel's policies best replies on average.",
+                remedy="Check the game's profits, or estimate fewer parameters: the spreads are "
+                "the hardest to learn.",
             )
         if (share := self._forward.unseen_share()) > UNSEEN_STATES:
             yield IdentificationWarning(
                 f"The states are thin: {share:.0%} of moves lead to one that the panel never "
-                "shows, for which the nearest stands in. That biases forward simulation. Use "
-                "method='moments', or fewer rungs."
+                "shows, for which the nearest stands in.",
+                details="That biases forward simulation.",
+                remedy="Use method='moments', or fewer rungs.",
             )
             return
         rows = self._forward.policies.stays_rows
         if (share := rows[rows < ROWS_IN_STATE].sum() / rows.sum()) > ROWS_IN_RARE_STATES:
             yield InferenceWarning(
                 f"The states are thin: {share:.0%} of the rows are in states seen under "
-                f"{ROWS_IN_STATE} times. Forward simulation then overstates the cost of investment "
-                "a little, and its interval is too narrow. Use method='moments'."
+                f"{ROWS_IN_STATE} times.",
+                details="Forward simulation then overstates the cost of investment a little, and "
+                "its interval is too narrow.",
+                remedy="Use method='moments'.",
             )
 
 

@@ -93,15 +93,17 @@ class HiddenStates(Stored, tag="hidden_states"):
         yield from (*ladder.warnings, *route.observed.warnings(), *steps[2].warnings())
         if (blur := ladder.noise_sd / np.diff(ladder.grid).min()) > LADDER_NOISE:
             yield InferenceWarning(
-                f"Noise in productivity is {blur:.0%} of the least step, which blurs the rungs. "
-                "In simulations that left rd_cost about 5% low, and 90% intervals covered nearer "
-                "80%. Report by_rungs() beside the estimates."
+                f"Noise in productivity is {blur:.0%} of the least step, which blurs the rungs.",
+                details="In simulations that left rd_cost about 5% low, and 90% intervals covered "
+                "nearer 80%.",
+                remedy="Report by_rungs() beside the estimates.",
             )
         ratio = industry.market_size / route.observed.market_size
         if route.entry_rate is None and not 1 / MARKET_RATIO < ratio < MARKET_RATIO:
             yield InferenceWarning(
-                f"The model's long-run market is {ratio:.2g} times the data's. Either the industry "
-                "is far from its steady state, or the model misses how firms grow and exit."
+                f"The model's long-run market is {ratio:.2g} times the data's.",
+                details="Either the industry is far from its steady state, or the model misses how "
+                "firms grow and exit.",
             )
 
 
@@ -119,8 +121,9 @@ def _demand(first_stage: Any, parameters: Mapping[str, float]) -> Demand:
     if first_stage.row_keys is not None and first_stage.row_keys.weights is not None:
         warn(
             InferenceWarning(
-                "The first stage has sampling weights, and the dynamic step takes none. Its "
-                "estimates describe the sample's firms as if they were the whole industry."
+                "The first stage has sampling weights, and the dynamic step takes none.",
+                details="Its estimates describe the sample's firms as if they were the whole "
+                "industry.",
             )
         )
     return Demand.of(first_stage)

@@ -49,9 +49,10 @@ class KnownStates(Stored, tag="known_states"):
         yield from (*self.data_warnings, *found.warnings)
         if self.grids_from_data:
             yield InferenceWarning(
-                "The grids come from the data. States cut from estimated productivity are not the "
-                "model's own, and in simulations that biases some estimates by far more than their "
-                "errors. Pass productivity= or first_stage= in place of knowledge=."
+                "The grids come from the data.",
+                details="States cut from estimated productivity are not the model's own, and in "
+                "simulations that biases some estimates by far more than their errors.",
+                remedy="Pass productivity= or first_stage= in place of knowledge=.",
             )
 
 

@@ -119,19 +119,21 @@ class KnowledgeLadder(Stored, Summarized, tag="knowledge_ladder"):
         if self.outlier_share + self.jump_share > LADDER_STRAYS:
             yield DataWarning(
                 f"The ladder takes {self.outlier_share:.0%} of values for outliers and "
-                f"{self.jump_share:.0%} of moves for jumps. Firms that move one rung at a time "
-                "describe this productivity badly. Check it for errors, or try other rungs."
+                f"{self.jump_share:.0%} of moves for jumps.",
+                details="Firms that move one rung at a time describe this productivity badly.",
+                remedy="Check it for errors, or try other rungs.",
             )
         if hidden.splits_an_end(self.grid):
             yield DataWarning(
                 "A rung at one end of the ladder is very near the next, and may only collect its "
-                "errors. That biases the dynamic parameters. Leave rungs out, so that the data "
-                "choose the number."
+                "errors.",
+                details="That biases the dynamic parameters.",
+                remedy="Leave rungs out, so that the data choose the number.",
             )
         if len(self.scores) > 1 and len(self.grid) == _MOST_RUNGS:
             yield DataWarning(
-                f"The data ask for at least {len(self.grid)} rungs, the most that were tried. "
-                "Give rungs to try more, and see how the answers move."
+                f"The data ask for at least {len(self.grid)} rungs, the most that were tried.",
+                remedy="Give rungs to try more, and see how the answers move.",
             )
 
 

@@ -10,7 +10,7 @@ from prodfn.core.data.columns import as_numbers, check_amounts, offending_rows
 from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
-from prodfn.core.errors import DataError, DataWarning
+from prodfn.core.errors import DataError, DataWarning, count_rows
 from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import MISSING_SPENDING
 from prodfn.core.types import Array, Column, Indices, Mask
@@ -26,9 +26,9 @@ def check_columns(panel: Panel, rows: Indices, names: Sequence[Column]) -> tuple
     for name in names[:2]:
         if (bad := np.abs(columns[name][rows]) > _LARGEST_LOG).any():
             raise DataError(
-                f"Column {name!r} must hold logs, but does not in "
-                f"{offending_rows(panel.column(name).iloc[rows], bad)}. Take numpy.log of levels, "
-                "and set codes for missing values to NaN."
+                f"Column {name!r} must hold logs, but does not in {count_rows(bad)}. Take "
+                "numpy.log of levels, and set codes for missing values to NaN.",
+                rows=offending_rows(panel.column(name).iloc[rows], bad),
             )
     spent = columns[names[2]][rows]
     check_amounts(panel.column(names[2]).iloc[rows], np.where(spent == np.inf, 0, spent), "R&D")
@@ -154,7 +154,8 @@ class Observed(Stored, tag="observed"):
             if (share := np.isnan(values[self._moves()[0]]).mean()) > MISSING_SPENDING:
                 yield DataWarning(
                     f"Column {name!r} is missing in {share:.0%} of the rows, which its moments "
-                    "leave out. If missing means that the firm spent nothing, fill it with zeros."
+                    "leave out.",
+                    remedy="If missing means that the firm spent nothing, fill it with zeros.",
                 )
 
     def _moves(self) -> tuple[Indices, Indices]:

@@ -12,6 +12,7 @@ from prodfn.core.arguments import check_integer, check_level
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.errors import (
     EstimationError,
+    IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
     collecting,
@@ -245,7 +246,8 @@ class RDResults(Estimates, tag="rd_results"):
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
         if missed := self.estimates.missed_moments:
             text = f"The model does not fit: it misses {', '.join(map(str, missed))}"
-            mark(table, text, f"{text}. So these counterfactuals cannot be trusted.")
+            details = "So these counterfactuals cannot be trusted."
+            mark(table, text, IdentificationWarning(f"{text}.", details=details))
         return carrying(table, inherited(self.warnings))
 
     def _answers(self, scenarios: Scenarios) -> pd.Series:

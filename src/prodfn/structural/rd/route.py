@@ -142,6 +142,7 @@ class Route(Stored, tag="route"):
             reps=reps,
             seed=seed,
             numbers_of=lambda draw: draw and draw[0],
+            pickles=True,
             batch_size=25,
             **running,
         )

@@ -26,8 +26,8 @@ class TimeColumn:
         """The column's name, quoted for a message."""
         return repr(self.column.name)
 
-    def offending(self, bad: Mask) -> str:
-        """Describe the rows that hold the marked values."""
+    def offending(self, bad: Mask) -> list[str]:
+        """Quote the rows that hold the marked values."""
         return offending_rows(self.column.iloc[self.rows], bad[self.codes])
 
 

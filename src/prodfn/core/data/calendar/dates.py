@@ -71,7 +71,7 @@ def _fiscal_years(time: TimeColumn, days: Indices, spacing: Spacing) -> Calendar
         "datetime64[D]"
     ).astype(np.int64)
     years, reading = (_months(days) // 12)[time.codes][spacing.order], ""
-    own_years = "To decide for yourself, give time= a column of fiscal years."
+    remedy = "To decide for yourself, give time= a column of fiscal years."
     warnings, closes_early = [], None
     if day_of_year.min() + 365 - day_of_year.max() < _CLEAR_DAYS:
         fiscal, early = _years_of_runs(spacing)
@@ -79,9 +79,13 @@ def _fiscal_years(time: TimeColumn, days: Indices, spacing: Spacing) -> Calendar
         if by_rule <= max(2 * by_date, _FEW_PAIRS * spacing.same_firm.sum()):
             if np.ptp(fiscal) > np.ptp(years):
                 warnings.append(
-                    f"Year-ends in column {time.name} differ, and one by May counts as the year "
-                    "before. The data seem to be cut at a calendar date, so the first and the last "
-                    f"year hold only some of the firms. {own_years}"
+                    DataWarning(
+                        f"Year-ends in column {time.name} differ, and one by May counts as the "
+                        "year before.",
+                        details="The data seem to be cut at a calendar date, so the first and the "
+                        "last year hold only some of the firms.",
+                        remedy=remedy,
+                    )
                 )
             years, closes_early = fiscal, spacing.unsorted(early)
             reading = " of fiscal year-ends; a year that ends by May counts as the year before"
@@ -92,18 +96,24 @@ def _fiscal_years(time: TimeColumn, days: Indices, spacing: Spacing) -> Calendar
     odd = (spacing.same_firm & odd) | (_misplaced(years, spacing, YEAR) & ~short)
     if short.any():
         warnings.append(
-            f"In {count(int(short.sum()), 'row')}, column {time.name} holds a firm's second date "
-            "in one fiscal year, as when its year-end moves. Such a report covers part of a year, "
-            f"so it is left out. {own_years}"
+            DataWarning(
+                f"In {count(int(short.sum()), 'row')}, column {time.name} holds a firm's second "
+                "date in one fiscal year, as when its year-end moves.",
+                details="Such a report covers part of a year, so it is left out.",
+                remedy=remedy,
+            )
         )
     if odd.any():
         reading += f"; {count(int(odd.sum()), 'year-end')} moved by months"
     if odd.sum() > _FEW_PAIRS * spacing.same_firm.sum():
         warnings.append(
-            f"In {count(int(odd.sum()), 'row')}, the year-end in column {time.name} moves by "
-            f"months, so the lag is lost or is not a year earlier. {own_years}"
+            DataWarning(
+                f"In {count(int(odd.sum()), 'row')}, the year-end in column {time.name} moves by "
+                "months, so the lag is lost or is not a year earlier.",
+                remedy=remedy,
+            )
         )
-    is_short, found = spacing.unsorted(np.append(False, short)), tuple(map(DataWarning, warnings))
+    is_short, found = spacing.unsorted(np.append(False, short)), tuple(warnings)
     return Calendar(spacing.unsorted(years), "year", reading, is_short, found, closes_early)
 
 

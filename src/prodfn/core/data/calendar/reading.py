@@ -15,7 +15,7 @@ from prodfn.core.data.calendar.dates import as_days, from_days
 from prodfn.core.data.calendar.waves import on_waves, runs_forward
 from prodfn.core.data.columns import as_text, parse_numbers
 from prodfn.core.data.identifiers import lost_digits
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, listing
+from prodfn.core.errors import DataError, DataWarning, SpecificationError, count_rows, listing
 from prodfn.core.types import Indices
 
 _PERIOD_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
@@ -73,12 +73,13 @@ def _read_values(time: TimeColumn, step: int | None) -> Calendar:
     if unreadable.any() and unreadable[time.codes].mean() > 0.5:
         return _read_text(time, as_text(values).str.upper(), order, step)
     if cause := lost_digits(values):
-        raise DataError(cause)
+        raise DataError().replace(**vars(cause))
     if (bad := ~(np.abs(numbers) < _LARGEST_TIME) | (numbers != np.round(numbers))).any():
         raise DataError(
             f"Time column {time.name} must hold whole numbers, dates or periods, but does not in "
-            f"{time.offending(bad)}. Correct or drop those rows, or list the column's values in "
-            "order with waves=[...]."
+            f"{count_rows(bad[time.codes])}. Correct or drop those rows, or list the column's "
+            "values in order with waves=[...].",
+            rows=time.offending(bad),
         )
     return from_numbers(time, numbers.astype(np.int64), step)
 
@@ -100,28 +101,33 @@ def _read_text(
     if order is not None and not _is_alphabetical(order, text, digits_only=True):
         labels = time.values.iloc[np.argsort(order)].tolist()
         by_accident = DataWarning(
-            f"The categories of {time.name} are in the order of the alphabet ({listing(labels)}). "
-            "Confirm or correct that order with waves=[...]."
+            f"The categories of {time.name} are in the order of the alphabet ({listing(labels)}).",
+            remedy="Confirm or correct that order with waves=[...].",
         )
         warnings = (by_accident,) if len(labels) > 2 and _is_alphabetical(order, text) else ()
         return Calendar(
             order[time.codes], "wave", "ordered labels, which are consecutive", warnings=warnings
         )
 
+    remedy = (
+        "Convert it with pandas.to_datetime and an explicit format, or list its values in order "
+        "with waves=[...]."
+    )
     if readings:
-        cause = f"dates such as {example}, whose day and month could be either way round"
-    else:
-        # Show the values that are spelled unlike most of the rows.
-        shapes = text.str.replace(r"\d+", "0", regex=True).str.replace(r"[A-Z]+", "A", regex=True)
-        unusual = (shapes != shapes.iloc[time.codes].mode().iloc[0]).to_numpy(dtype=bool)
-        bad = unusual if unusual.any() else spellings.iso_dates(text).isna().to_numpy()
-        cause = (
-            "text that is not one spelling of years (FY2001, 1999-00), quarters (2001Q3) or dates "
-            f"(2001-12-31, 31dec2001) in {time.offending(bad)}"
+        raise DataError(
+            f"Time column {time.name} holds dates such as {example}, whose day and month could be "
+            "either way round.",
+            remedy=remedy,
         )
+    # Show the values that are spelled unlike most of the rows.
+    shapes = text.str.replace(r"\d+", "0", regex=True).str.replace(r"[A-Z]+", "A", regex=True)
+    unusual = (shapes != shapes.iloc[time.codes].mode().iloc[0]).to_numpy(dtype=bool)
+    bad = unusual if unusual.any() else spellings.iso_dates(text).isna().to_numpy()
     raise DataError(
-        f"Time column {time.name} holds {cause}. Convert it with pandas.to_datetime and an "
-        "explicit format, or list its values in order with waves=[...]."
+        f"Time column {time.name} holds text that is not one spelling of years (FY2001, 1999-00), "
+        f"quarters (2001Q3) or dates (2001-12-31, 31dec2001) in {count_rows(bad[time.codes])}.",
+        rows=time.offending(bad),
+        remedy=remedy,
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from prodfn.core.data.calendar.column import Calendar, TimeColumn
 from prodfn.core.data.columns import plain_labels
-from prodfn.core.errors import DataError, SpecificationError, listing
+from prodfn.core.errors import DataError, SpecificationError, count_rows, listing
 from prodfn.core.types import Array
 
 
@@ -47,7 +47,8 @@ def on_waves(time: TimeColumn, waves: tuple[Any, ...], years: Any = None) -> Cal
         unlisted = np.bincount(time.codes, places < 0, len(time.values)) > 0
         raise DataError(
             f"Time column {time.name} holds values that waves does not list, in "
-            f"{time.offending(unlisted)}. Add {listing(time.values[unlisted].tolist())} to waves, "
-            "or drop those rows."
+            f"{count_rows(unlisted[time.codes])}. Add {listing(time.values[unlisted].tolist())} to "
+            "waves, or drop those rows.",
+            rows=time.offending(unlisted),
         )
     return Calendar(places.astype(np.int64), "wave", f"the waves {listing(waves, most=8)}")
