@@ -64,7 +64,7 @@ def test_the_errors_of_a_fit_inside_are_its_own():
 def test_draws_stay_at_the_full_samples_root_though_the_rule_would_hop():
     panel = pf.Panel(pf.simulate.acf_panel(firms=400).reset_index(), firm="firm", time="year")
     with collecting():
-        roots = fitted(panel._frame()).roots[["l", "k"]].iloc[:2]
+        roots = fitted(panel.to_frame()).roots[["l", "k"]].iloc[:2]
         between, hops = dict(roots.mean() + 0.001 * -roots.diff().iloc[1]), []
 
         def labour(frame):

@@ -27,7 +27,7 @@ def panel_of(raw):
 
 
 PANEL = panel_of(RAW)
-FRAME = PANEL._frame()
+FRAME = PANEL.to_frame()
 
 
 def markups_of(results, panel, name, **options):

@@ -50,7 +50,7 @@ def test_revenues_series_still_add_up_with_year_effects():
 
 @pytest.mark.parametrize("folder", [FIRST, SECOND, THIRD], ids=lambda x: x.name)
 def test_a_stored_fit_holds_its_period_effects_too(folder):
-    frame = stored("panel", folder)._frame()
+    frame = stored("panel", folder).to_frame()
     fit = stored("ols", folder)
     assert_allclose(fit.productivity, frame["y"] - frame[["l", "k"]] @ fit.params, atol=1e-10)
     assert np.ptp(fit.period_effects) > 0.01

@@ -139,16 +139,11 @@ def test_long_polars_ids_keep_their_digits_beside_nulls(firms, kind):
 
 
 @pytest.mark.skipif(not hasattr(pl, "Int128"), reason="older polars has no wide integers")
-def test_polars_columns_are_converted_only_when_they_are_used(firms, monkeypatch):
+def test_polars_structs_and_wide_integers_do_no_harm(firms):
     frame = pl.DataFrame({x: firms[x].tolist() for x in ["firm", "year", "industry", *"ylk"]})
     frame = frame.with_columns(pair=pl.struct("y", "l"), key=pl.col("firm").cast(pl.Int128) * 2**70)
-    converted, real = [], pf.core.data.frames._from_polars
-    monkeypatch.setattr(
-        pf.core.data.frames, "_from_polars", lambda x: converted.append(x.name) or real(x)
-    )
     panel = panel_of(frame.reverse())
     fits = pf.fit_by_group(pf.OLS, panel, window=6, **OLS, controls="industry")
-    assert not {"pair", "key"} & set(converted)
     expected = pf.fit_by_group(pf.OLS, panel_of(firms), window=6, **OLS, controls="industry")
     assert_allclose(fits.params, expected.params)
     assert pickle.loads(pickle.dumps(panel)).column("key").iloc[0] == str(

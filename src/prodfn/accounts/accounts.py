@@ -173,7 +173,7 @@ class Accounts(Stored, Summarized, tag="accounts"):
         materials over revenue. A row that a step drops has NaN for output and revenue. A column
         of yours that has one of these names gains the suffix `_given`.
         """
-        return self.panel._frame().set_axis(self.panel.index).copy()
+        return self.panel.to_frame().set_axis(self.panel.index).copy()
 
     def summary(self) -> Summary:
         """Show what was built, the sample table, and any warnings."""
@@ -276,7 +276,7 @@ class Accounts(Stored, Summarized, tag="accounts"):
         if moved:
             self._notes["Renamed"] = ", ".join(f"{old} to {new}" for new, old in moved.items())
         panel = raw.assign({})
-        panel._data = panel._frame().rename(columns={old: new for new, old in moved.items()})
+        panel._data = panel.to_frame().rename(columns={old: new for new, old in moved.items()})
         return panel.assign({name: raw.unsorted(values) for name, values in logs.items()})
 
     def _support(self) -> Support:

@@ -94,7 +94,7 @@ def bootstrap(
     frames = FrameDraws(panel, errors.cluster)
     errors.check_clusters(len(frames.sizes), panel.firm)
     with recording() as said, following(None) as trail:
-        estimates = _as_series(analysis(panel._frame().copy()))
+        estimates = _as_series(analysis(panel.to_frame()))
     own = [*_once([*panel.warnings, *said])]
     if len(lacking := estimates.index[~np.isfinite(estimates)]):
         warn(*own)

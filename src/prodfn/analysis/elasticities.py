@@ -12,7 +12,7 @@ import pandas as pd
 from prodfn.analysis.caveats import fit_warnings
 from prodfn.analysis.drift import drift_warnings
 from prodfn.analysis.group_results import fits_of, separate_shocks
-from prodfn.analysis.markup_results import EVERYWHERE, IN_CELLS, NOWHERE
+from prodfn.analysis.markup_averages import EVERYWHERE, IN_CELLS, NOWHERE
 from prodfn.core.arguments import as_columns, check_choice, check_flag
 from prodfn.core.data.columns import row_labels
 from prodfn.core.data.lookup import values_by_row
@@ -163,7 +163,7 @@ def _keeps_mean(fit: Any, expected_shock: bool | None) -> bool:
 
 
 def _match_by_index(index: pd.Index, panel: Panel) -> Match:
-    """Pair a panel with results of format 1, which hold no firms and periods."""
+    """Pair a panel with results that hold no firms and periods."""
     if not index.equals(panel.index):
         raise DataError(
             "These results were saved without their firms and periods, so the panel must be the "

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.markup_averages import unforeseen
-from prodfn.analysis.markup_results import EVERYWHERE, IN_CELLS, NOWHERE, Markups
+from prodfn.analysis.markup_averages import EVERYWHERE, IN_CELLS, NOWHERE, MarkupRows, unforeseen
+from prodfn.analysis.markup_results import Markups
 from prodfn.core.data.matching import Match, tagged
 from prodfn.core.errors import (
     DataError,
@@ -55,12 +55,12 @@ class Markdowns(Stored, Summarized, tag="markdowns"):
     @property
     def values(self) -> pd.Series:
         """Labour's markup over materials', on the caller's index. Trimming does not touch these."""
-        return tagged(self._values, self._labour._keys, source=self)
+        return tagged(self._values, self._observed.keys, source=self)
 
     @property
     def correlation(self) -> float:
         """That of the two log markups, within markets and periods, which is Raval's (2023) test."""
-        rows, cells, _ = self._labour._cells(self._labour._by_names, 0.0)
+        rows, cells, _ = self._observed.cells(self._observed.by_names, 0.0)
         logs, weights = np.log(rows[["markup", "materials"]]), rows["weight"]
         if "shock" in rows:  # it is in both realised markups, and would pass for a common markup
             logs = logs.sub(unforeseen(rows, cells), axis=0)
@@ -73,7 +73,7 @@ class Markdowns(Stored, Summarized, tag="markdowns"):
     @property
     def table(self) -> pd.DataFrame:
         """For each market and period: the `rows`, their `aggregate`, `mean` and `median`."""
-        ratios = self._ratios()._averages(self._labour._by_names, 0.0)
+        ratios = self._ratios().averages(self._observed.by_names, 0.0)
         table = ratios[["rows", "equal", "median"]].rename(columns={"equal": "mean"})
         table.insert(1, "aggregate", self._markets()["aggregate"])
         return table
@@ -85,7 +85,7 @@ class Markdowns(Stored, Summarized, tag="markdowns"):
         """
         markets = self._markets()
         sums = markets.assign(aggregate=markets.prod(axis=1)).groupby(level=-1).sum()
-        means, periods = sums["aggregate"] / sums["size"], self._labour._periods
+        means, periods = sums["aggregate"] / sums["size"], self._observed.periods
         return means.reindex(periods[periods.isin(sums.index)]).rename("markdown")
 
     def summary(self) -> Summary:
@@ -103,8 +103,11 @@ class Markdowns(Stored, Summarized, tag="markdowns"):
     @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each period's aggregate and median."""
-        lines = {"Aggregate": self.aggregate(), "Median": self._ratios().aggregate("median")}
-        return series_plots.plot_lines(lines, self._labour._periods, ("Markdown", None), ax)
+        lines = {
+            "Aggregate": self.aggregate(),
+            "Median": self._ratios().averages([], 0.0)["median"],
+        }
+        return series_plots.plot_lines(lines, self._observed.periods, ("Markdown", None), ax)
 
     def __repr__(self) -> str:
         values = self._values
@@ -112,22 +115,26 @@ class Markdowns(Stored, Summarized, tag="markdowns"):
 
     @property
     def _size(self) -> str:
-        rows = self._labour._rows
+        rows = self._observed.rows
         is_known = "input" in rows and rows["input"][rows["markup"].notna()].notna().all()
         return "input" if is_known else "cost"
 
-    def _ratios(self) -> Markups:
-        return replace(self._labour, _rows=self._labour._rows.eval("markup = markup / materials"))
+    @property
+    def _observed(self) -> MarkupRows:
+        return self._labour._observed
+
+    def _ratios(self) -> MarkupRows:
+        return replace(self._observed, rows=self._observed.rows.eval("markup = markup / materials"))
 
     def _markets(self) -> pd.DataFrame:
-        rows, cells, labels = self._labour._cells(self._labour._by_names, 0.0)
+        rows, cells, labels = self._observed.cells(self._observed.by_names, 0.0)
         parts = {x: rows["sales"] / rows[x] for x in ("materials", "markup")}
         sums = pd.DataFrame(parts | {"size": rows[self._size]}).groupby(cells).sum()
         columns = {"aggregate": sums["materials"] / sums["markup"], "size": sums["size"]}
         return pd.DataFrame(columns).set_axis(labels)
 
     def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
-        safe = self._ratios()._exported(rule)[1]["table"].rename(columns={"equal": "mean"})
+        safe = self._ratios().exported(rule).rename(columns={"equal": "mean"})
         table = self.table.loc[safe.index].assign(mean=safe["mean"], median=safe["median"])
         # The aggregate is a ratio of sums of the bills, and `cost` is by default labour's.
         table["aggregate"] = table["aggregate"].where(safe[["sales", "cost"]].notna().all(axis=1))
@@ -161,23 +168,22 @@ def markdowns(from_labour: Markups, from_materials: Markups) -> Markdowns:
     >>> pf.markdowns(labour, materials).aggregate().round(1).tolist()[:3]
     [1.5, 1.5, 1.5]
     """
-    if not all(isinstance(x, Markups) and x._keys for x in (from_labour, from_materials)):
+    labour, other = (getattr(x, "_observed", None) for x in (from_labour, from_materials))
+    if not (labour and labour.keys and other and other.keys):
         raise SpecificationError("markdowns takes two results of pf.markups from this release.")
-    assert from_labour._keys
-    assert from_materials._keys
-    match = Match(from_materials._keys.positions_of(from_labour._keys))
-    rows, theirs = from_labour._rows, from_materials._rows
+    match = Match(other.keys.positions_of(labour.keys))
+    rows, theirs = labour.rows, other.rows
     materials = match.take(theirs["markup"].where(theirs["markup"] > 0))
     values = (rows["markup"].where(rows["markup"] > 0) / materials).rename("markdown")
-    kept = from_labour._kept(from_labour.trim) & values.notna().to_numpy()
-    kept &= match.take(from_materials._kept(from_materials.trim), False).astype(bool)
+    kept = labour.kept(from_labour.trim) & values.notna().to_numpy()
+    kept &= match.take(other.kept(from_materials.trim), False).astype(bool)
     if not kept.any():
         raise DataError("No firm and period has a positive markup from both inputs.")
     both = rows.assign(markup=rows["markup"].where(kept), materials=materials)
-    if from_labour._correction != IN_CELLS:
+    if labour.correction != IN_CELLS:
         both = both.drop(columns="shock", errors="ignore")
     # The output shock cancels from a ratio of markups, so no average need take it out.
-    labour = replace(
+    uncorrected = replace(
         from_labour,
         _rows=both,
         trim=0.0,
@@ -186,18 +192,20 @@ def markdowns(from_labour: Markups, from_materials: Markups) -> Markdowns:
         _correction=NOWHERE,
         _is_of_revenue=False,
     )
-    found = Markdowns(labour, values, converged=from_labour.converged and from_materials.converged)
+    found = Markdowns(
+        uncorrected, values, converged=from_labour.converged and from_materials.converged
+    )
     ratio = (rows["sales"] / match.take(theirs["sales"]))[kept].dropna()
     known = {str(x): x for each in (from_labour, from_materials) for x in each.warnings}
-    is_alike = _is_corrected(from_labour) == _is_corrected(from_materials)
+    is_alike = _is_corrected(labour) == _is_corrected(other)
     is_alike &= np.allclose(ratio, ratio.mean(), atol=0)
     found = replace(found, warnings=(*known.values(), *_doubts(found, is_alike)))
     warn(*found.warnings)
     return found
 
 
-def _is_corrected(markups: Markups) -> bool:
-    return markups._correction == EVERYWHERE and bool(markups._first_stages)
+def _is_corrected(markups: MarkupRows) -> bool:
+    return markups.correction == EVERYWHERE and bool(markups.first_stages)
 
 
 def _doubts(found: Markdowns, is_alike: bool) -> Iterator[ProdfnWarning]:

@@ -11,8 +11,8 @@ from prodfn.analysis.caveats import fit_warnings, implausible_rows, implausible_
 from prodfn.analysis.cells import Cells
 from prodfn.analysis.drift import drift_warnings
 from prodfn.analysis.group_results import GroupResults, fits_of, separate_shocks
-from prodfn.analysis.markup_averages import unforeseen
-from prodfn.analysis.markup_results import IN_CELLS, Markups
+from prodfn.analysis.markup_averages import IN_CELLS, unforeseen
+from prodfn.analysis.markup_results import Markups
 from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.columns import as_numbers, joint_codes, varies_within
 from prodfn.core.data.coverage import survey_edges
@@ -87,7 +87,7 @@ class FirmsByMarket(Cells):
         if hasattr(type(given), "productivity"):
             productivity = given.productivity
         elif isinstance(given, Markups):
-            productivity = given._averaged_values()
+            productivity = given.values.where(given._observed.kept(given.trim))
         found, results = origin_of(productivity), source_of(productivity)
         origin = found if isinstance(found, Origin) else None
         given_panel = panel = as_panel(data, origin.keys if origin else None)
@@ -143,9 +143,9 @@ class FirmsByMarket(Cells):
             sizes *= np.exp(np.maximum(sample[size] - sample[size].max(), -700))
         if origin is not None and hasattr(type(results), "period_effects"):
             self.warnings += self._doubts_on_fit(results, sample[productivity], sizes)
-        if isinstance(results, Markups) and results._correction == IN_CELLS:
+        if isinstance(results, Markups) and (observed := results._observed).correction == IN_CELLS:
             if given is results:
-                omega, sizes = self._as_planned(results._rows.iloc[positions], sizes)
+                omega, sizes = self._as_planned(observed.rows.iloc[positions], sizes)
             else:
                 self.warnings.append(_REALISED)
         self.everyone = Firms(firms[sample.rows], omega, sizes, self.weights)

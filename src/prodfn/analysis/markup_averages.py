@@ -3,19 +3,164 @@
 `rows` are those of `Markups`, and `cells` numbers each one's group and period from zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from prodfn.analysis.shocks import predictable_part
+from prodfn.core.data.groups import period_index
+from prodfn.core.data.matching import RowKeys
+from prodfn.core.data.numbers import far_rows
+from prodfn.core.errors import (
+    DataWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    ProdfnWarning,
+    count,
+    warn,
+)
+from prodfn.core.numerics.order import in_tails
 from prodfn.core.numerics.regression import scale_rows
-from prodfn.core.types import Array, Indices
+from prodfn.core.thresholds import EXTREME_MARKUP
+from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.shock_errors import ShockErrors
-from prodfn.report.disclosure import Disclosure
+from prodfn.report.disclosure import Disclosure, Support
 
+# Where the output shock is taken out: of no number, of each cell's averages, or of every row.
+NOWHERE, IN_CELLS, EVERYWHERE = "nowhere", "in cells", "everywhere"
+_WITHOUT_FIRST_STAGE = InferenceWarning(
+    "These errors leave out that of any output shock that was divided out, so they may be too "
+    "small.",
+    remedy="If the results were stored without their first stage, fit again. A first stage of your "
+    "own needs a bootstrap of the whole analysis, or correct=False.",
+)
+_USUAL_TRIMS = (0.01, 0.02, 0.05, 0.1)
 # Each mean, and the column of its weights.
 WEIGHTS = {"sales": "sales", "cost": "cost", "equal": "weight"}
+
+
+@dataclass(frozen=True, eq=False)
+class MarkupRows:
+    """Each observation's markup, and the way to average them. `Markups` describes the fields."""
+
+    rows: pd.DataFrame
+    periods: pd.Index
+    groups: pd.Index | None
+    keys: RowKeys | None
+    trim: float
+    correction: str
+    first_stages: tuple[tuple[ShockErrors | None, bool], ...] | None
+
+    def exported(self, rule: Disclosure) -> pd.DataFrame:
+        """Return the averages, without any that the rule withholds."""
+        rows, cells, labels = self.cells(self.by_names, self.trim)
+        table = averages(rows, cells).set_axis(labels)
+        for cell, part in rows.groupby(cells):
+            for name, column in WEIGHTS.items():
+                if not rule.allows(Support.of(part[column].to_numpy())):
+                    table.iat[cell, table.columns.get_loc(name)] = np.nan
+            markups, weights = part.loc[part["weight"] > 0, ["markup", "weight"]].to_numpy().T
+            median = (
+                rule.quantile(markups, weights, 0.5) if rule.allows(Support.of(weights)) else np.nan
+            )
+            table.iat[cell, table.columns.get_loc("median")] = median
+        table["harmonic"] = table["harmonic"].where(table["sales"].notna())
+        return table.dropna(subset=[*WEIGHTS, "median", "harmonic"], how="all")
+
+    @property
+    def error_parts(self) -> list[str]:
+        """The columns that hold independent parts of the errors, if every row has them."""
+        parts = [name for name in self.rows if name.startswith("error")]
+        return [] if self.rows.loc[self.kept(self.trim), parts].isna().any(axis=None) else parts
+
+    @property
+    def by_names(self) -> list[Column]:
+        """The columns that make the groups."""
+        return [] if self.groups is None else list(self.groups.names)
+
+    def kept(self, trim: float) -> Mask:
+        """Mark the rows with a markup that is not among its period's most extreme."""
+        markup, periods = (self.rows[name].to_numpy() for name in ("markup", "period"))
+        kept = ~np.isnan(markup) & (periods >= 0)
+        if not trim:
+            return kept
+        if self.correction == IN_CELLS:
+            # To trim realised markups would select on the shock, and shrink gaps between groups.
+            is_sound = kept & ~(self._log_distances() > np.log(EXTREME_MARKUP))
+            rows, markup = self.rows[is_sound], markup.copy()
+            cells = rows.groupby(["group", "period"]).ngroup().to_numpy()
+            markup[is_sound] *= np.exp(-unforeseen(rows, cells))
+        return kept & ~in_tails(markup, periods, trim)
+
+    def _log_distances(self) -> Array:
+        """Return how far each positive markup lies from its group's median, in logs."""
+        markup = pd.Series(self.rows["markup"].to_numpy()).where(lambda x: x > 0)
+        medians = markup.groupby(self.rows["group"].to_numpy()).transform("median")
+        return np.abs(np.log(markup / medians)).to_numpy()
+
+    def cells(self, by: list[Column], trim: float) -> tuple[pd.DataFrame, Indices, pd.Index]:
+        """Return the rows as they enter the averages, each one's cell, and the cells' labels."""
+        rows, cells, labels = self._realised_cells(by, trim)
+        return as_planned(rows, cells) if self.correction == IN_CELLS else rows, cells, labels
+
+    def _realised_cells(
+        self, by: list[Column], trim: float
+    ) -> tuple[pd.DataFrame, Indices, pd.Index]:
+        rows = self.rows[self.kept(trim)].reset_index(drop=True)
+        periods = self.periods.rename("period")
+        if not by or self.groups is None:
+            used, cells = np.unique(rows["period"], return_inverse=True)
+            return rows, cells, periods[used]
+        names = [name for name in self.by_names if name in by]
+        others = [name for name in self.by_names if name not in by]
+        coarse, groups = pd.factorize(self.groups.droplevel(others))
+        rows = rows[rows["group"] >= 0]
+        keys = coarse[rows["group"]] * len(periods) + rows["period"].to_numpy()
+        used, cells = np.unique(keys, return_inverse=True)
+        labels = period_index(groups[used // len(periods)], periods[used % len(periods)])
+        return rows, cells, labels.set_names([*names, "period"])
+
+    def averages(self, by: list[Column], trim: float) -> pd.DataFrame:
+        """Return each cell's averages."""
+        rows, cells, labels = self.cells(by, trim)
+        return averages(rows, cells).set_axis(labels)
+
+    def variances(self, mean: str, by: list[Column]) -> pd.Series:
+        """Return the variance of each cell's mean; NaN if it is not known."""
+        (rows, cells, labels), stages = self.cells(by, self.trim), self.first_stages
+        if not (self.error_parts and len(rows)):
+            return pd.Series(np.nan, labels)
+        if stages is None or any(stage is None for stage, _ in stages):
+            warn(_WITHOUT_FIRST_STAGE)
+        are_planned = self.correction == IN_CELLS
+        return pd.Series(variances(rows, cells, mean, stages or (), are_planned), labels)
+
+    def value_warnings(self, spending: Column, kept: Mask) -> Iterator[ProdfnWarning]:
+        """Point out markups that no firm sets, among those that enter the averages."""
+        markup = self.rows["markup"].reset_index(drop=True)
+        if negative := int((kept & (markup <= 0)).sum()):
+            yield IdentificationWarning(
+                f"The markup is negative in {count(negative, 'row')} of {kept.sum():,}, because "
+                "the fit gives the flexible input a negative elasticity there.",
+                remedy="Use a simpler technology, or broader groups."
+                + self._trim_advice(markup.to_numpy() <= 0),
+            )
+        distances = self._log_distances()
+        is_extreme = distances > np.log(EXTREME_MARKUP)
+        if len(far := np.flatnonzero(kept & is_extreme)):
+            far = far[np.argsort(-distances[far], kind="stable")]
+            yield DataWarning(
+                f"The markup is extreme in {count(len(far), 'row')}.",
+                rows=far_rows(self.rows.index[far], markup.to_numpy()[far], markup.median()),
+                remedy=f"A few such rows can decide an average: check the units of {spending!r} "
+                f"and of revenue there.{self._trim_advice(is_extreme)}",
+            )
+
+    def _trim_advice(self, bad: Mask) -> str:
+        enough = (trim for trim in _USUAL_TRIMS if not (bad & self.kept(trim)).any())
+        return next((f" Or pass trim={trim} to leave them out." for trim in enough), "")
 
 
 def unforeseen(rows: pd.DataFrame, cells: Indices) -> Array:

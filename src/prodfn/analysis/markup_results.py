@@ -1,6 +1,6 @@
 """Firms' markups, and their averages by group and period."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
@@ -10,54 +10,31 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.markup_averages import (
+    EVERYWHERE,
+    IN_CELLS,
+    NOWHERE,
     WEIGHTS,
-    as_planned,
-    averages,
-    unforeseen,
-    variances,
+    MarkupRows,
     weighted_percentiles,
 )
 from prodfn.analysis.tables import TableRow, measured
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number, check_trim
-from prodfn.core.data.groups import period_index
 from prodfn.core.data.matching import RowKeys, tagged
-from prodfn.core.data.numbers import far_rows
-from prodfn.core.errors import (
-    DataWarning,
-    EstimationError,
-    IdentificationWarning,
-    InferenceWarning,
-    ProdfnWarning,
-    SpecificationError,
-    by_cause,
-    count,
-    listing,
-    warn,
-)
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, by_cause, listing
 from prodfn.core.labels import label_texts
-from prodfn.core.numerics.order import in_tails
-from prodfn.core.thresholds import EXTREME_MARKUP
-from prodfn.core.types import Array, Axes, Column, Columns, Indices, Mask
+from prodfn.core.types import Axes, Column, Columns
 from prodfn.estimators.shock_errors import ShockErrors
 from prodfn.report import plots, series_plots
-from prodfn.report.disclosure import Disclosure, Support
+from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import Estimates
 from prodfn.report.summary import Summary, build_summary
 
-# Where the output shock is taken out: of no number, of each cell's averages, or of every row.
-NOWHERE, IN_CELLS, EVERYWHERE = "nowhere", "in cells", "everywhere"
 _NO_LEVEL = "level not identified"
 _WHY_NO_LEVEL = (
     "Not identified. Output is deflated revenue, so the elasticity is that of revenue, and the "
     "typical ratio is near one whatever the true markup. Compare firms, and not levels."
 )
-_USUAL_TRIMS, _LEVELS = (0.01, 0.02, 0.05, 0.1), (0.5, 0.75, 0.9)
-_WITHOUT_FIRST_STAGE = InferenceWarning(
-    "These errors leave out that of any output shock that was divided out, so they may be too "
-    "small.",
-    remedy="If the results were stored without their first stage, fit again. A first stage of your "
-    "own needs a bootstrap of the whole analysis, or correct=False.",
-)
+_LEVELS = (0.5, 0.75, 0.9)
 _AVERAGES = {
     "sales": "weighted by sales",
     "cost": "weighted by cost",
@@ -122,13 +99,15 @@ class Markups(Estimates, tag="markups"):
     @property
     def dropped(self) -> dict[str, int]:
         """The number of the frame's rows that the averages leave out, by cause."""
-        trimmed = int(self._rows["markup"].count() - self._kept(self.trim).sum())
+        trimmed = int(self._rows["markup"].count() - self._observed.kept(self.trim).sum())
         return dict(self._dropped) | ({"trimmed": trimmed} if trimmed else {})
 
     @property
     def table(self) -> pd.DataFrame:
         """For each group and period: the `rows` used, three means, and the median."""
-        return self._noted(self._averages(self._by_names, self.trim).drop(columns="harmonic"))
+        return self._noted(
+            self._observed.averages(self._observed.by_names, self.trim).drop(columns="harmonic")
+        )
 
     def aggregate(
         self, weights: str = "sales", *, by: Columns = None, trim: float | None = None
@@ -150,7 +129,7 @@ class Markups(Estimates, tag="markups"):
         """
         check_choice("weights", weights, list(_AVERAGES))
         trim = self.trim if trim is None else check_trim(trim)
-        return self._averages(self._known_groups(by), trim)[weights].dropna()
+        return self._observed.averages(self._known_groups(by), trim)[weights].dropna()
 
     def percentiles(
         self, levels: Iterable[float] = _LEVELS, *, weights: str = "sales", by: Columns = None
@@ -186,7 +165,7 @@ class Markups(Estimates, tag="markups"):
         """
         check_choice("weights", weights, list(WEIGHTS))
         levels = [check_number("Each level", x, 0, 1) for x in np.ravel(cast(Any, levels)).tolist()]
-        rows, cells, labels = self._cells(self._known_groups(by), self.trim)
+        rows, cells, labels = self._observed.cells(self._known_groups(by), self.trim)
         lines = []
         for _, part in rows[["markup", WEIGHTS[weights]]].fillna(0).groupby(cells):
             markups, sizes = part.to_numpy().T
@@ -228,7 +207,7 @@ class Markups(Estimates, tag="markups"):
         ['estimate', 'std_error', 'lower', 'upper']
         """
         table = self.tidy(level, weights=weights, by=by)
-        if not self._error_parts:
+        if not self._observed.error_parts:
             raise SpecificationError(
                 "These markups have no errors. That takes a fit with errors, other than GNR, which "
                 "assumes that markups are one. For the error of drawing firms, use pf.bootstrap."
@@ -247,7 +226,9 @@ class Markups(Estimates, tag="markups"):
         """Return the table of `intervals`, with NaN for errors that are not known."""
         check_choice("weights", weights, (*WEIGHTS, "harmonic"))
         estimate = self.aggregate(weights, by=by)
-        error = np.sqrt(self._variances(weights, list(as_columns(by))).reindex(estimate.index))
+        error = np.sqrt(
+            self._observed.variances(weights, list(as_columns(by))).reindex(estimate.index)
+        )
         reach = error * NormalDist().inv_cdf((1 + check_level(level)) / 2)
         columns = {"estimate": estimate, "std_error": error}
         columns |= {"lower": estimate - reach, "upper": estimate + reach}
@@ -255,7 +236,7 @@ class Markups(Estimates, tag="markups"):
 
     def summary(self) -> Summary:
         """Show the distribution, each period's averages, and any warnings."""
-        known = self._cells([], 0.0)[0]["markup"]
+        known = self._observed.cells([], 0.0)[0]["markup"]
         quantiles = ", ".join(f"{value:.3f}" for value in known.quantile([0.1, 0.5, 0.9]))
         facts = {"Rows": f"{len(known):,}", "10%, median and 90%": quantiles}
         if "shock" in self._rows:
@@ -267,8 +248,14 @@ class Markups(Estimates, tag="markups"):
         if self.dropped:
             facts["Left out of averages"] = by_cause(self.dropped.items())
         if self._groups is not None:
-            facts["Groups"] = f"{len(self._groups):,} by {listing(self._by_names)}; see `table`"
-        means = self._averages([], self.trim).drop(columns="harmonic").rename(columns=_AVERAGES)
+            facts["Groups"] = (
+                f"{len(self._groups):,} by {listing(self._observed.by_names)}; see `table`"
+            )
+        means = (
+            self._observed.averages([], self.trim)
+            .drop(columns="harmonic")
+            .rename(columns=_AVERAGES)
+        )
         return build_summary("Markups", [facts, means], self.warnings)
 
     @plots.with_warnings
@@ -299,13 +286,13 @@ class Markups(Estimates, tag="markups"):
         matplotlib.axes.Axes
         """
         check_choice("kind", kind, ("distribution", "time", "intervals"))
-        if not self._kept(self.trim).any():
+        if not self._observed.kept(self.trim).any():
             raise EstimationError("No row has a markup, so there is nothing to plot.")
         note = f" ({_NO_LEVEL})" if self._is_of_revenue else ""
         if kind == "distribution":
             if weights is not None or by is not None:
                 raise SpecificationError("weights and by are for kind='time'.")
-            known = self._cells([], self.trim)[0]["markup"].to_numpy()
+            known = self._observed.cells([], self.trim)[0]["markup"].to_numpy()
             return plots.plot_distributions({"Markups": known}, f"Markup{note}", ax)
         names = [str(name) for name in as_columns(weights)]
         if by is None and kind == "time":
@@ -350,119 +337,19 @@ class Markups(Estimates, tag="markups"):
         )
 
     def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
-        rows, cells, labels = self._cells(self._by_names, self.trim)
-        table = averages(rows, cells).set_axis(labels)
-        for cell, part in rows.groupby(cells):
-            for name, column in WEIGHTS.items():
-                if not rule.allows(Support.of(part[column].to_numpy())):
-                    table.iat[cell, table.columns.get_loc(name)] = np.nan
-            markups, weights = part.loc[part["weight"] > 0, ["markup", "weight"]].to_numpy().T
-            median = (
-                rule.quantile(markups, weights, 0.5) if rule.allows(Support.of(weights)) else np.nan
-            )
-            table.iat[cell, table.columns.get_loc("median")] = median
-        table["harmonic"] = table["harmonic"].where(table["sales"].notna())
+        table = self._observed.exported(rule)
         title = f"Markups, {_NO_LEVEL}" if self._is_of_revenue else "Markups"
-        return title, {"table": self._noted(table.dropna(subset=list(_AVERAGES), how="all"))}
-
-    @property
-    def _error_parts(self) -> list[str]:
-        """The columns that hold independent parts of the errors, if every row has them."""
-        parts = [name for name in self._rows if name.startswith("error")]
-        return [] if self._rows.loc[self._kept(self.trim), parts].isna().any(axis=None) else parts
-
-    @property
-    def _by_names(self) -> list[Column]:
-        return [] if self._groups is None else list(self._groups.names)
+        return title, {"table": self._noted(table)}
 
     def _known_groups(self, by: Columns) -> list[Column]:
-        if unknown := [name for name in as_columns(by) if name not in self._by_names]:
+        if unknown := [name for name in as_columns(by) if name not in self._observed.by_names]:
             raise SpecificationError(
                 f"These markups hold no column {listing(unknown)}. Pass by={list(as_columns(by))!r}"
                 " to markups too."
             )
         return list(as_columns(by))
 
-    def _kept(self, trim: float) -> Mask:
-        """Mark the rows with a markup that is not among its period's most extreme."""
-        markup, periods = (self._rows[name].to_numpy() for name in ("markup", "period"))
-        kept = ~np.isnan(markup) & (periods >= 0)
-        if not trim:
-            return kept
-        if self._correction == IN_CELLS:
-            # To trim realised markups would select on the shock, and shrink gaps between groups.
-            is_sound = kept & ~(self._log_distances() > np.log(EXTREME_MARKUP))
-            rows, markup = self._rows[is_sound], markup.copy()
-            cells = rows.groupby(["group", "period"]).ngroup().to_numpy()
-            markup[is_sound] *= np.exp(-unforeseen(rows, cells))
-        return kept & ~in_tails(markup, periods, trim)
-
-    def _log_distances(self) -> Array:
-        """Return how far each positive markup lies from its group's median, in logs."""
-        markup = pd.Series(self._rows["markup"].to_numpy()).where(lambda x: x > 0)
-        medians = markup.groupby(self._rows["group"].to_numpy()).transform("median")
-        return np.abs(np.log(markup / medians)).to_numpy()
-
-    def _averaged_values(self) -> pd.Series:
-        """Return `values`, without those that are trimmed."""
-        return tagged(self._rows["markup"].where(self._kept(self.trim)), self._keys, source=self)
-
-    def _cells(self, by: list[Column], trim: float) -> tuple[pd.DataFrame, Indices, pd.Index]:
-        """Return the rows as they enter the averages, each one's cell, and the cells' labels."""
-        rows, cells, labels = self._realised_cells(by, trim)
-        return as_planned(rows, cells) if self._correction == IN_CELLS else rows, cells, labels
-
-    def _realised_cells(
-        self, by: list[Column], trim: float
-    ) -> tuple[pd.DataFrame, Indices, pd.Index]:
-        rows = self._rows[self._kept(trim)].reset_index(drop=True)
-        periods = self._periods.rename("period")
-        if not by or self._groups is None:
-            used, cells = np.unique(rows["period"], return_inverse=True)
-            return rows, cells, periods[used]
-        names = [name for name in self._by_names if name in by]
-        others = [name for name in self._by_names if name not in by]
-        coarse, groups = pd.factorize(self._groups.droplevel(others))
-        rows = rows[rows["group"] >= 0]
-        keys = coarse[rows["group"]] * len(periods) + rows["period"].to_numpy()
-        used, cells = np.unique(keys, return_inverse=True)
-        labels = period_index(groups[used // len(periods)], periods[used % len(periods)])
-        return rows, cells, labels.set_names([*names, "period"])
-
-    def _averages(self, by: list[Column], trim: float) -> pd.DataFrame:
-        rows, cells, labels = self._cells(by, trim)
-        return averages(rows, cells).set_axis(labels)
-
-    def _variances(self, mean: str, by: list[Column]) -> pd.Series:
-        (rows, cells, labels), stages = self._cells(by, self.trim), self._first_stages
-        if not (self._error_parts and len(rows)):
-            return pd.Series(np.nan, labels)
-        if stages is None or any(stage is None for stage, _ in stages):
-            warn(_WITHOUT_FIRST_STAGE)
-        are_planned = self._correction == IN_CELLS
-        return pd.Series(variances(rows, cells, mean, stages or (), are_planned), labels)
-
-    def _value_warnings(self, spending: Column, kept: Mask) -> Iterator[ProdfnWarning]:
-        """Point out markups that no firm sets, among those that enter the averages."""
-        markup = self._rows["markup"].reset_index(drop=True)
-        if negative := int((kept & (markup <= 0)).sum()):
-            yield IdentificationWarning(
-                f"The markup is negative in {count(negative, 'row')} of {kept.sum():,}, because "
-                "the fit gives the flexible input a negative elasticity there.",
-                remedy="Use a simpler technology, or broader groups."
-                + self._trim_advice(markup.to_numpy() <= 0),
-            )
-        distances = self._log_distances()
-        is_extreme = distances > np.log(EXTREME_MARKUP)
-        if len(far := np.flatnonzero(kept & is_extreme)):
-            far = far[np.argsort(-distances[far], kind="stable")]
-            yield DataWarning(
-                f"The markup is extreme in {count(len(far), 'row')}.",
-                rows=far_rows(self._rows.index[far], markup.to_numpy()[far], markup.median()),
-                remedy=f"A few such rows can decide an average: check the units of {spending!r} "
-                f"and of revenue there.{self._trim_advice(is_extreme)}",
-            )
-
-    def _trim_advice(self, bad: Mask) -> str:
-        enough = (trim for trim in _USUAL_TRIMS if not (bad & self._kept(trim)).any())
-        return next((f" Or pass trim={trim} to leave them out." for trim in enough), "")
+    @property
+    def _observed(self) -> MarkupRows:
+        own = self._rows, self._periods, self._groups, self._keys, self.trim
+        return MarkupRows(*own, self._correction, self._first_stages)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from prodfn.analysis.caveats import implausible_rows, implausible_warnings
 from prodfn.analysis.elasticities import as_given, from_fit
-from prodfn.analysis.markup_results import EVERYWHERE, Markups
+from prodfn.analysis.markup_averages import EVERYWHERE
+from prodfn.analysis.markup_results import Markups
 from prodfn.analysis.shocks import predictability_warnings
 from prodfn.analysis.units import Amounts
 from prodfn.core.arguments import as_columns, check_trim, one_column
@@ -181,8 +182,9 @@ def markups(
         _correction=known.correction,
         _is_of_revenue=is_revenue,
     )
-    is_kept = found._kept(found.trim)
-    of_values = [*found._value_warnings(spending, is_kept)]
+    observed = found._observed
+    is_kept = observed.kept(found.trim)
+    of_values = [*observed.value_warnings(spending, is_kept)]
     for each in read_numbers(panel, np.flatnonzero(is_kept), names).warnings:
         if not (
             str(each) in map(str, getattr(results, "warnings", ()))

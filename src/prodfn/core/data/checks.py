@@ -50,7 +50,7 @@ def check_independent(values: Array, names: Sequence[Column]) -> None:
 
 def index_base_warnings(sample: Sample, columns: Sequence[Column]) -> Iterator[DataWarning]:
     """Point out one row of zeros in each firm, which was kept though it may be padding."""
-    zeros = zero_rows([sample[name] for name in columns])[1]
+    zeros = zero_rows([sample[name] for name in columns])
     if zeros.any() and is_index_base(zeros, sample.firm):
         yield DataWarning(
             f"Columns {listing(columns)} are all zero in one row of nearly every firm.",

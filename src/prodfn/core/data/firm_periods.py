@@ -1,8 +1,7 @@
 """Read the firm and the period of each row of a frame."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,7 @@ from prodfn.core.data.columns import (
     parse_numbers,
     plain_labels,
 )
-from prodfn.core.data.frames import (
-    COPY_ON_WRITE,
-    as_frame,
-    converted,
-    name_index_levels,
-    swap_warnings,
-)
+from prodfn.core.data.frames import COPY_ON_WRITE, as_frame, name_index_levels, swap_warnings
 from prodfn.core.data.identifiers import duplicates_error, precision_warnings
 from prodfn.core.data.matching import Match
 from prodfn.core.data.missing_codes import time_codes
@@ -49,7 +42,6 @@ class FirmPeriods:
     _known_presence: Mask | None = None
     _drops_empty_periods = True
     _remedy_for_duplicates = ""
-    _unread: Mapping[Column, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -60,7 +52,7 @@ class FirmPeriods:
         step: int | None = None,
         waves: Iterable[Any] | None = None,
     ) -> None:
-        self._data, self._unread = as_frame(data)
+        self._data = as_frame(data)
         self.index: pd.Index = self._data.index
         if firm is None and time is None:
             self._data, firm, time = name_index_levels(self._data)
@@ -73,7 +65,6 @@ class FirmPeriods:
         self._given_step = None if step is None else check_integer("step", step, 1)
         self.waves = None if waves is None else read_waves(waves, step)
 
-        self._read((*self.firm_columns, self.time))
         ids = [self.column(name) for name in self.firm_columns]
         times = self._identified_rows(joint_codes([*map(as_codes, ids)]))
         calendar = read_time(times, self._given_step, self.waves)
@@ -93,7 +84,7 @@ class FirmPeriods:
         if len(repeats):
             pairs = self.rows[repeats], self.rows[repeats + 1]
             raise duplicates_error(
-                self._frame(), [*ids, times.column], *pairs, self.unit, self._remedy_for_duplicates
+                self._data, [*ids, times.column], *pairs, self.unit, self._remedy_for_duplicates
             )
         self.warnings += (*precision_warnings(ids), *calendar.warnings)
         if len(ids) == 1 and self.unit == "period" and len(times.values) > self.n_firms:
@@ -129,8 +120,6 @@ class FirmPeriods:
             found = data[name]
             if isinstance(found, pd.DataFrame):
                 raise DataError(f"The frame has {found.shape[1]} columns named {name!r}.")
-            if name in self._unread:
-                return converted(self._unread[name], found)
             return found if COPY_ON_WRITE else found.copy()
         levels = [level for level in data.index.names if level is not None]
         if name in levels:
@@ -199,17 +188,6 @@ class FirmPeriods:
         places = np.full(len(self.index), -1)
         places[self.rows] = np.arange(len(self))
         return places
-
-    def _read(self, names: Iterable[Column]) -> None:
-        """Convert these columns for good, if they are still unread."""
-        if read := {str(name): self.column(name) for name in names if name in self._unread}:
-            self._data = self._data.assign(**read)
-            self._unread = {name: x for name, x in self._unread.items() if name not in read}
-
-    def _frame(self) -> pd.DataFrame:
-        """Return the whole frame."""
-        self._read(self._unread)
-        return self._data
 
     def _coded_times(self, column: pd.Series, times: pd.Series, codes: Indices) -> Mask:
         """Mark the distinct times that are codes for a missing one, and warn of them."""

@@ -19,78 +19,52 @@ _TIME_NAME = re.compile(
 _FIRM_NAME = re.compile(r"firm|plant|compan|establ|gvkey|permno|(^|_|\b)id|id$", re.I)
 
 
-def evaluated(table: Any) -> Any:
-    """Return a lazy or foreign table as a frame of polars or of pandas, if it can become one."""
-    for evaluate in ("collect", "compute"):  # lazy frames: polars and Dask
-        if callable(getattr(type(table), evaluate, None)) and not hasattr(table, "toPandas"):
-            table = getattr(table, evaluate)()
-    for convert in ("to_pandas", "toPandas", "df"):  # Arrow, Spark, DuckDB
-        if callable(getattr(type(table), convert, None)) and not _is_polars(table):
-            table = getattr(table, convert)()
-    return table
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return any table as a pandas frame that later changes to it do not reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=not COPY_ON_WRITE)
+    import narwhals
 
-
-def as_frame(data: Any) -> tuple[pd.DataFrame, dict[Column, Any]]:
-    """Return a pandas frame that later changes to `data` do not reach, and its unread columns.
-
-    A polars frame's numbers cost nothing to convert. Each other column waits until a model names
-    it, and the frame holds only its row numbers, for `converted`.
-    """
-    table = evaluated(data)
-    if _is_polars(table):
-        columns = {column.name: column.clone() for column in table.get_columns()}
-        unread = {name: x for name, x in columns.items() if not _is_number(x.dtype)}
-        read = {n: _row_numbers(x) if n in unread else _from_polars(x) for n, x in columns.items()}
-        return pd.DataFrame(read, copy=not COPY_ON_WRITE), unread
-    if not isinstance(table, pd.DataFrame):
+    table = narwhals.from_native(data, pass_through=True)
+    table = table.collect() if isinstance(table, narwhals.LazyFrame) else table
+    if isinstance(table, narwhals.DataFrame) and not table.implementation.is_pandas():
+        # Its own to_pandas would need pyarrow, and round long ids that lie beside nulls.
+        return pd.DataFrame({name: _as_array(table[name]) for name in table.columns})
+    if not hasattr(table, "to_pandas"):
         raise DataError(
-            "The data must be a pandas DataFrame, or a frame with a to_pandas method such as "
-            f"polars', not {type(data).__name__}. Use pandas.DataFrame(data)."
+            "The data must be a pandas DataFrame, or another library's such as polars', not "
+            f"{type(data).__name__}. Use pandas.DataFrame(data)."
         )
-    return table.copy(deep=not COPY_ON_WRITE), {}
+    return table.to_pandas()
 
 
-def converted(source: Any, places: pd.Series) -> pd.Series:
-    """Return an unread column, given what stands for it in the frame."""
-    values = pd.Series(_from_polars(source)).array
-    rows = np.where(places.isna(), -1, places.to_numpy().view(np.int64))
-    return pd.Series(values.take(rows, allow_fill=True), places.index, name=places.name)
+def _as_array(column: Any) -> Any:
+    import narwhals
 
-
-def _is_polars(table: Any) -> bool:
-    return callable(getattr(type(table), "get_columns", None))
-
-
-def _is_number(dtype: Any) -> bool:
-    return bool(dtype.is_numeric() and "128" not in str(dtype))
-
-
-def _row_numbers(column: Any) -> Any:
-    """Number the rows as durations, which can be missing and which no check takes for data."""
-    places = np.arange(len(column)).view("m8[ns]")
-    places[column.is_null().to_numpy()] = np.timedelta64("NaT", "ns")
-    return places
-
-
-def _from_polars(column: Any) -> Any:
-    kind, is_null = type(column.dtype).__name__, column.is_null().to_numpy()
-    if kind == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    if kind == "Categorical":
-        return pd.Categorical(column.to_list())
-    if kind == "Datetime":  # a date is the one on the local calendar
-        return column.dt.replace_time_zone(None).to_numpy()
-    if kind == "Decimal" and column.dtype.scale:
-        return column.cast(float).to_numpy()
-    if kind == "Decimal" or "128" in kind:
-        if (narrow := column.cast(int, strict=False)).null_count() > is_null.sum():
-            return column.cast(str).to_numpy()
-        column = narrow
-    if column.dtype.is_integer() and is_null.any():  # as floats, long ids would lose digits
-        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), is_null)
-    if kind == "Null":
+    dtype, is_null = column.dtype, column.is_null().to_numpy()
+    if is_null.all():
         return np.full(len(column), np.nan)
-    return column.to_list() if column.dtype.is_nested() else column.to_numpy()
+    if dtype == narwhals.Enum:
+        return pd.Categorical(column.to_list(), list(dtype.categories), ordered=True)
+    if dtype == narwhals.Categorical:
+        return pd.Categorical(column.to_list())
+    if dtype == narwhals.Datetime:  # a date is the one on the local calendar
+        return column.dt.replace_time_zone(None).to_numpy()
+    if dtype in (narwhals.Decimal, narwhals.Int128, narwhals.UInt128):
+        return _exact_numbers(column.to_list())
+    if dtype.is_integer() and is_null.any():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), is_null)
+    return column.to_list() if dtype.is_nested() else column.to_numpy()
+
+
+def _exact_numbers(values: list[Any]) -> Any:
+    """Return decimals as floats; whole numbers as integers, or as text if they are too long."""
+    known = [x for x in values if x is not None]
+    if any(x != int(x) for x in known):
+        return np.array(values, dtype=float)
+    if max(map(abs, known)) < 2**63:
+        return pd.array([None if x is None else int(x) for x in values], dtype="Int64")
+    return [None if x is None else str(int(x)) for x in values]
 
 
 def name_index_levels(data: pd.DataFrame) -> tuple[pd.DataFrame, list[Column], Column]:

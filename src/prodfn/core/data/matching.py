@@ -226,7 +226,8 @@ def follow(series: pd.Series, origin: Origin, found: Match, index: pd.Index) -> 
     """Return a fit's Series in a frame's order, after whatever its owner has done to it.
 
     Its labels are either still the fit's, or by now the frame's. Where the two readings differ,
-    the right one is that which agrees with the fit's own values.
+    the one counts that keeps the fit's values or their order, as scaling and clipping do. Failing
+    that, the Series must have the fit's very index.
     """
     values, own = parse_numbers(series)[0], origin.own_values(series.name)
     expected = found.take(own)
@@ -242,12 +243,8 @@ def follow(series: pd.Series, origin: Origin, found: Match, index: pd.Index) -> 
         )
         if is_whole and np.array_equal(reading[known], expected[known]):
             return reading
-    is_shuffled = np.isin(values[~np.isnan(values)], own).all()
-    disputed = np.ones(len(index), dtype=bool)
-    if len(readings) == 2:
-        disputed = (readings[0] != readings[1]) & ~np.isnan(readings).all(axis=0)
-    scores = np.array([_agreement(x[disputed], expected[disputed]) for x in readings])
-    if len(readings) == 2 and not disputed.any():
+    if len(readings) == 2 and np.array_equal(readings[0], readings[1], equal_nan=True):
+        is_shuffled = np.isin(values[~np.isnan(values)], own).all()
         if is_shuffled and _agreement(readings[0], expected) <= 0.5:
             warn(
                 DataWarning(
@@ -256,8 +253,13 @@ def follow(series: pd.Series, origin: Origin, found: Match, index: pd.Index) -> 
                 )
             )
         return readings[0]
-    if len(scores) and scores.max() > 0.5 and (len(scores) == 1 or np.ptp(scores) > 0.02):
-        return readings[scores.argmax()]
+    chosen = [reading for reading in readings if _keeps_order(reading, expected)]
+    if len(chosen) != 1:
+        is_fits = by_fit is not None and series.index.is_(own.index)
+        chosen = readings[:1] if is_fits or (by_fit is None and readings) else []
+    # A reading that is unlike the fit's values is refused, whatever its labels say.
+    if chosen and _agreement(chosen[0], expected) > 0.5:
+        return chosen[0]
     raise DataError(
         f"The Series {series.name!r} came from a fit, but has changed since, and its index no "
         "longer tells which rows it belongs to. Pass it as the fit gave it, or put "
@@ -290,6 +292,13 @@ def _on_labels(values: Array, labels: pd.Index, wanted: pd.Index) -> Array | Non
         return None
     positions = labels.get_indexer(wanted)
     return Match(positions).take(values) if (positions >= 0).any() else None
+
+
+def _keeps_order(values: Array, expected: Array) -> bool:
+    """Tell whether values never fall, or never rise, as the expected ones rise."""
+    both = pd.DataFrame({"expected": expected, "values": values}).dropna()
+    ordered = both.sort_values("expected")["values"]
+    return len(both) > 2 and (ordered.is_monotonic_increasing or ordered.is_monotonic_decreasing)
 
 
 def _agreement(values: Array, expected: Array) -> float:

@@ -12,7 +12,7 @@ import pandas as pd
 from prodfn.core.data import matching
 from prodfn.core.data.columns import parse_numbers
 from prodfn.core.data.firm_periods import FirmPeriods
-from prodfn.core.data.frames import as_frame, evaluated
+from prodfn.core.data.frames import as_frame
 from prodfn.core.data.matching import Match, RowKeys
 from prodfn.core.errors import DataError, DataWarning, listing, warn
 from prodfn.core.storage.stored import Stored
@@ -27,7 +27,7 @@ class Panel(FirmPeriods, Stored, tag="panel"):
 
     Parameters
     ----------
-    data : pandas.DataFrame, or a frame that converts to one, such as polars'
+    data : pandas.DataFrame, or another library's frame, such as polars' or Arrow's
         The data, in long form.
     firm : column name or list of them, optional
         The columns or index levels that identify a firm: numbers, text or categories.
@@ -139,7 +139,6 @@ class Panel(FirmPeriods, Stored, tag="panel"):
         for name, values in columns.items():
             matched = self.match(values) if isinstance(values, pd.Series) else values
             panel._data[name] = np.asarray(matched)
-        panel._unread = {name: x for name, x in self._unread.items() if name not in columns}
         return panel
 
     def only(self, names: Iterable[Column]) -> Self:
@@ -147,7 +146,6 @@ class Panel(FirmPeriods, Stored, tag="panel"):
         panel, kept = self.with_presence(self.measured), {*names, *self.firm_columns, self.time}
         panel._data = self._data.loc[:, [name in kept for name in self._data]]
         panel._data.attrs = {}
-        panel._unread = {name: x for name, x in self._unread.items() if name in kept}
         return panel
 
     def with_presence(self, present: Mask) -> Self:
@@ -156,9 +154,13 @@ class Panel(FirmPeriods, Stored, tag="panel"):
         panel._known_presence = present
         return panel
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return a copy of the frame."""
+        return self._data.copy()
+
     def resampled(self, places: Indices, new_labels: Mapping[Column, Array]) -> pd.DataFrame:
         """Return some of the sorted rows, with new labels in the columns that identify firms."""
-        frame = self._frame().take(self.rows[places])
+        frame = self._data.take(self.rows[places])
         for name, labels in new_labels.items():
             if name in frame.index.names:
                 levels = frame.index.to_frame(index=False)
@@ -209,10 +211,6 @@ class Panel(FirmPeriods, Stored, tag="panel"):
         warn(*warnings)
         return values
 
-    def __getstate__(self) -> dict[str, Any]:
-        self._frame()  # so that opening the pickle needs no polars
-        return {name: x for name, x in super().__getstate__().items() if name != "_unread"}
-
     @cached_property
     def _id_column(self) -> Column:
         """The firm's column with the most labels, as the id beside a country."""
@@ -243,8 +241,7 @@ def as_panel(data: Any, like: RowKeys | None = None) -> Panel:
     if isinstance(data, Panel):
         return data
     if like:
-        data = evaluated(data)
-        frame, names = as_frame(data)[0], like.names
-        if all(name in (*frame.columns, *frame.index.names) for name in names):
+        data, names = as_frame(data), like.names
+        if all(name in (*data.columns, *data.index.names) for name in names):
             return Panel(data, firm=names[:-1], time=names[-1], step=like.step, waves=like.waves)
     return Panel(data)

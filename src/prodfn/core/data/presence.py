@@ -72,18 +72,18 @@ def measured_rows(data: pd.DataFrame, rows: Indices, firms: Indices, times: Indi
     return found | (n_measured == 0) | ((zeros == 1) & (n_measured == 1))
 
 
-def zero_rows(logs: Sequence[Array]) -> tuple[Mask, Mask]:
-    """Mark the rows whose only finite logs are zeros, and those of them that have many zeros."""
+def zero_rows(logs: Sequence[Array]) -> Mask:
+    """Mark the rows whose only finite logs are zeros, if those are too many to be true values."""
     blank = np.ones(len(logs[0]), dtype=bool)
     for values in logs:
         blank &= ~_is_filled(values)
         if not blank.any():
-            return blank, blank.copy()
+            return blank
     zeros = np.zeros(len(blank), dtype=int)
     zeros[blank] = sum(values[blank] == 0 for values in logs)
     # Nor are two of them, in row after row.
     enough = _MANY_ZEROS - ((zeros == _MANY_ZEROS - 1).sum() >= _MANY_ROWS)
-    return zeros > 0, zeros >= enough
+    return zeros >= enough
 
 
 def is_index_base(zeros: Mask, firms: Indices) -> bool:

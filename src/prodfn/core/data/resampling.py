@@ -173,7 +173,7 @@ class FrameDraws:
 
     def keys(self) -> list[Array]:
         """Return each unit's least value in each column with decimals, which is hardly a label."""
-        frame = self.panel._frame().iloc[self.panel.rows].select_dtypes("number")
+        frame = self.panel.to_frame().iloc[self.panel.rows].select_dtypes("number")
         measured = frame.loc[:, (frame % 1 > 0).any().to_numpy()]
         least = measured.groupby(self.units[self._firm_of_row]).min()
         return [*least.to_numpy(dtype=float, na_value=np.nan).T, self.sizes]

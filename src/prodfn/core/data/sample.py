@@ -325,9 +325,7 @@ def present_rows(panel: Panel, logs: Sequence[Array]) -> Mask:
     if not logs:
         return np.ones(len(panel), dtype=bool)
     present = np.any([np.isfinite(values) for values in logs], axis=0)
-    some_zeros, many_zeros = presence.zero_rows(logs)
-    if (some_zeros & ~many_zeros).any():
-        many_zeros |= some_zeros & ~panel.measured
+    many_zeros = presence.zero_rows(logs)
     if many_zeros.any() and not presence.is_index_base(many_zeros, panel.firm_codes):
         present &= ~many_zeros
     return present

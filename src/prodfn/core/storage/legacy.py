@@ -143,10 +143,6 @@ def _built(tag: str, **fields: Any) -> Any:
     return built
 
 
-def _changed(stored: Any, **fields: Any) -> Any:
-    return _built(stored._tag, **vars(stored) | fields)
-
-
 def _without(fields: Fields, *names: str) -> Fields:
     return {name: value for name, value in fields.items() if name not in names}
 

@@ -1,7 +1,11 @@
 """Read times written as text, where the spelling has one meaning."""
 
-import pandas as pd
+import re
 
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from prodfn.core.errors import ignoring
 from prodfn.core.types import Indices
 
 _SPLIT_YEAR = r"(?:FY)? ?(\d{4}) ?[-/–_] ?(\d{2}|\d{4})"
@@ -14,15 +18,9 @@ _PARTS = (
     (r"(?P<year>\d{4})[ _-]?[HS](?P<part>[12])", 6),
     (r"(?P<year>\d{4})[ _-]?M(?P<part>0?[1-9]|1[0-2])", 1),
 )
-# Formats for text whose separators have become spaces.
-_DATE_FORMATS = (
-    *(
-        layout.replace("%b", month)
-        for layout in ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %Y", "%Y %b", "%d %b %y")
-        for month in ("%b", "%B")
-    ),
-    *("%d %m %Y", "%m %d %Y", "%Y %m %d", "%m %Y"),
-)
+# pandas guesses the format of a whole date, but none of these. Separators have become spaces.
+_UNGUESSED = ("%b %Y", "%B %Y", "%Y %b", "%Y %B", "%m %Y", "%d %b %y", "%d %B %y")
+_GUESSED_FROM = 50
 
 
 def split_years(text: pd.Series) -> Indices | None:
@@ -52,9 +50,16 @@ def date_readings(text: pd.Series) -> list[pd.Series]:
     if (iso := iso_dates(text)).notna().all():
         return [iso]
     spaced = text.str.replace(r"[ :]\d{1,2}:\d\d(:\d\d)?( [AP]M)?$", "", regex=True)
-    spaced = spaced.str.findall(r"\d+|[A-Z]+").str.join(" ")
+    spaced = spaced.str.findall(r"\d+|[A-Z]+").str.join(" ").str.title()
+    with ignoring(UserWarning):
+        guessed = {
+            guess_datetime_format(value, dayfirst=is_first and not value[:4].isdigit())
+            for value in spaced.iloc[:: len(spaced) // _GUESSED_FROM + 1]
+            for is_first in (False, True)
+        }
+    layouts = [x for x in guessed if x and re.fullmatch(r"%[dmbBY] %[dmbBY] %[dmbBY]", x)]
     readings: list[pd.Series] = []
-    for layout in _DATE_FORMATS:
+    for layout in (*sorted({*layouts} - {"%Y %d %m"}), *_UNGUESSED):
         dates = pd.to_datetime(spaced, format=layout, errors="coerce")
         if dates.notna().all() and not any((dates == known).all() for known in readings):
             readings.append(dates)
