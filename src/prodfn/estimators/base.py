@@ -335,9 +335,9 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
             errors.check_clusters(np.count_nonzero(sample.cluster_sums(sizes)), self.panel.firm)
             if errors.checks and errors.se is not None:
                 diagnostics = self._diagnostics(sample, estimate, inference, errors.cluster)
-            strength = diagnostics.identification
             warnings += diagnostics.warnings
-            warnings += weakness_warnings(self.inputs, strength, self._weakness_remedy)
+            if (statistics := diagnostics.identification) is not None:
+                warnings += weakness_warnings(self.inputs, statistics, self._weakness_remedy)
             warnings += errors.warnings(sample.cluster_sums(sizes))
             warnings += self._weight_warnings(sample, estimate, influence)
         warn(*warnings)

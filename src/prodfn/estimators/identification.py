@@ -104,11 +104,9 @@ def identification_table(inputs: Sequence[Column], statistics: Array | None) -> 
 
 
 def weakness_warnings(
-    inputs: Sequence[Column], statistics: Array | None, other_remedy: str = ""
+    inputs: Sequence[Column], statistics: Array, other_remedy: str = ""
 ) -> Iterator[IdentificationWarning]:
     """Point out the inputs whose intervals cannot be trusted."""
-    if statistics is None:
-        return
     if weak := [name for name, x in zip(inputs, statistics, strict=True) if x < WEAK]:
         yield IdentificationWarning(
             f"The elasticity of {listing(weak)} is weakly identified, so its estimate may be "

@@ -5,6 +5,7 @@ SciPy's solvers take one start at a time, and their overhead would be most of a 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -42,17 +43,12 @@ class Search:
 
 def gauss_newton(residuals: Residuals, starts: Array, max_iterations: int = 40) -> Search:
     """Descend sums of squares by first derivatives alone, which is cheap but slow to finish."""
-
-    def local_model(points: Array, problems: Indices) -> tuple[Array, Array, Array]:
-        values, jacobian = residuals(points, problems)
-        return *_criterion(values, jacobian), np.swapaxes(jacobian, 1, 2) @ jacobian
-
-    return _descend(local_model, starts, max_iterations)
+    return _descend(partial(_gauss_newton_model, residuals), starts, max_iterations)
 
 
 def find_roots(residuals: Residuals, starts: Array, max_iterations: int = 40) -> Search:
     """Look for zeros of square systems. A local minimum that is no zero has not converged."""
-    search = gauss_newton(residuals, starts, max_iterations)
+    search = _descend(partial(_gauss_newton_model, residuals), starts, max_iterations)
     # A tiny step also occurs where the Jacobian is singular, so look at the residuals themselves.
     found = np.flatnonzero(search.converged)
     if len(found):
@@ -67,7 +63,7 @@ def find_minima(residuals: Residuals, starts: Array, max_iterations: int = 100) 
 
     Gauss-Newton crawls when residuals stay large, so this differences the exact gradient.
     """
-    return _descend(lambda x, which: curvature(residuals, x, which), starts, max_iterations)
+    return _descend(partial(curvature, residuals), starts, max_iterations)
 
 
 def curvature(residuals: Residuals, points: Array, problems: Indices) -> tuple[Array, Array, Array]:
@@ -80,6 +76,13 @@ def curvature(residuals: Residuals, points: Array, problems: Indices) -> tuple[A
     gradient = gradient.reshape(n_points, size + 1, size)
     hessian = (gradient[:, 1:] - gradient[:, :1]) / _DIFFERENCE_STEP
     return criterion[:: size + 1], gradient[:, 0], (hessian + np.swapaxes(hessian, 1, 2)) / 2
+
+
+def _gauss_newton_model(
+    residuals: Residuals, points: Array, problems: Indices
+) -> tuple[Array, Array, Array]:
+    values, jacobian = residuals(points, problems)
+    return *_criterion(values, jacobian), np.swapaxes(jacobian, 1, 2) @ jacobian
 
 
 def _criterion(values: Array, jacobian: Array) -> tuple[Array, Array]:

@@ -44,5 +44,5 @@ def minimum_distance(unrestricted: Array, roots: Array) -> list[Solutions]:
     def gaps(points: Array, searches: Indices) -> tuple[Array, Array]:
         return restricted(points) - unrestricted[owners[searches]], restricted_slopes(points)
 
-    ends = search(gaps, starts, roots[owners])
+    ends = search(gaps, starts, roots[owners], np.arange(len(starts)))
     return [ends.select(np.flatnonzero(owners == i)).distinct() for i in range(len(roots))]

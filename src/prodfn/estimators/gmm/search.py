@@ -45,23 +45,28 @@ class Solutions:
         return self.select(self.search.distinct(tolerance))
 
 
-def weighted(moments: Residuals, roots: Array) -> Residuals:
-    """Multiply each search's moments, and their Jacobian, by the root of its weighting matrix."""
+def weighted(moments: Residuals, roots: Array, samples: Indices) -> Residuals:
+    """Multiply each search's moments, and their Jacobian, by the root of its weighting matrix.
+
+    Roots without rows stand for least squares, where `moments` gives the residuals themselves.
+    """
 
     def residuals(points: Array, searches: Indices) -> tuple[Array, Array]:
-        values, jacobian = moments(points, searches)
+        values, jacobian = moments(points, samples[searches])
+        if not roots.shape[1]:
+            return values, jacobian
         return (roots[searches] @ values[:, :, None])[:, :, 0], roots[searches] @ jacobian
 
     return residuals
 
 
-def search(moments: Residuals, starts: Array, roots: Array) -> Solutions:
+def search(moments: Residuals, starts: Array, roots: Array, samples: Indices) -> Solutions:
     """Find roots if there are as many moments as parameters, and otherwise minima.
 
-    Roots without rows stand for least squares, where `moments` gives the residuals themselves.
+    `samples` numbers the sample in which each search runs.
     """
     find = find_roots if roots.shape[1] == starts.shape[1] else find_minima
-    return Solutions(find(weighted(moments, roots) if roots.shape[1] else moments, starts), roots)
+    return Solutions(find(weighted(moments, roots, samples), starts), roots)
 
 
 def near_and_far(n_points: int, size: int) -> Array:

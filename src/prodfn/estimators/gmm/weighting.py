@@ -62,15 +62,17 @@ class Steps:
         roots, points = np.tile(root, (len(starts), 1, 1)), starts / self.scale
         if not self.is_exact and len(starts) > 1:
             # Second derivatives are dear, so only one start for each valley gets them.
-            rough = gauss_newton(weighted(self._residuals, roots), points, 25)
+            rough = gauss_newton(
+                weighted(self._residuals, roots, np.zeros(len(roots), int)), points, 25
+            )
             valleys = replace(rough, converged=np.isfinite(rough.criterion)).distinct(1e-2)
             points, roots = rough.points[valleys], roots[valleys]
-        return self._unscaled(search(self._residuals, points, roots))
+        return self._search(points, roots)
 
     def second(self, first: Solutions) -> Solutions:
         """Minimise again, under the inverse variance of the moments at each first solution."""
         roots = np.array([*map(self.efficient_root, first.search.points)])
-        return self._unscaled(search(self._residuals, first.search.points / self.scale, roots))
+        return self._search(first.search.points / self.scale, roots)
 
     def continuous(self, second: Solutions) -> Solutions:
         """Minimise Hansen, Heaton and Yaron's (1996) criterion, whose variance moves with θ."""
@@ -99,6 +101,9 @@ class Steps:
         """Return the root of the moments' inverse variance."""
         contributions = self.moments.direct_contributions(point)
         return inverse_root(self.moments.sample.population_variance(contributions))
+
+    def _search(self, points: Array, roots: Array) -> Solutions:
+        return self._unscaled(search(self._residuals, points, roots, np.zeros(len(roots), int)))
 
     def _residuals(self, points: Array, _: Indices) -> tuple[Array, Array]:
         points = points * self.scale

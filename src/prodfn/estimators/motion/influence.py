@@ -105,7 +105,8 @@ def moments_at(stage: SecondStage, law: Law, elasticities: Array) -> tuple[Array
     """
     if stage.layout.n_instruments:
         motion, instruments = Motion(stage, law, elasticities), stage.layout.instruments
-        return motion.timing_moments(instruments), moment_contributions(motion, instruments)
+        means = instruments.T @ (stage.weights * motion.residuals) / stage.total_weight
+        return means, moment_contributions(motion, instruments)
     # The first-order condition is the criterion's slope, so difference the criterion's
     # influence. Unlike Gauss-Newton's, this stays right when the model is only approximate.
     contributions = central_differences(

@@ -277,7 +277,16 @@ class InnovationMoments:
 
         See :eq:`proxy-moments` in the manual.
         """
-        return self._evaluated(points, samples)[:2]
+        parts = []
+        for start in range(0, len(points), self._batch):
+            batch = slice(start, start + self._batch)
+            values = self._motion(points[batch], samples[batch])[0]
+            values[:, :, :1] += _pick(self._shock, samples[batch])
+            if self._instruments.size:
+                values = _pick(self._instruments, samples[batch]) @ values
+            parts.append(values)
+        values = np.concatenate(parts) if parts[1:] else parts[0]
+        return values[:, :, 0], values[:, :, 1:]
 
     def residual_variance(self, points: Array, samples: Indices) -> Array:
         """Return the variance of the innovations, with any output shock."""
@@ -288,20 +297,6 @@ class InnovationMoments:
         """Return the coefficients of the law of motion, with their Jacobian."""
         values = self._motion(points, samples)[1]
         return values[:, :, 0], values[:, :, 1:]
-
-    def _evaluated(self, points: Array, samples: Indices) -> tuple[Array, Array, Array]:
-        """Return `residuals`, and then g's coefficients followed by their derivatives."""
-        parts = []
-        for start in range(0, len(points), self._batch):
-            batch = slice(start, start + self._batch)
-            values, coefficients = self._motion(points[batch], samples[batch])
-            values[:, :, :1] += _pick(self._shock, samples[batch])
-            if self._instruments.size:
-                values = _pick(self._instruments, samples[batch]) @ values
-            parts.append((values, coefficients))
-        if parts[1:]:
-            values, coefficients = map(np.concatenate, zip(*parts, strict=True))
-        return values[:, :, 0], values[:, :, 1:], coefficients
 
     def _motion(self, points: Array, samples: Indices) -> tuple[Array, Array]:
         """Return the innovations and g's coefficients, each followed by its derivatives."""

@@ -146,7 +146,8 @@ def starting_points(linear: LinearLaw, n_starts: int) -> Array:
 
 def first_step(moments: InnovationMoments, starts: Array, samples: Indices) -> Solutions:
     """Find roots or minima, weighting moments by the instruments' inverse variance."""
-    return _search(moments, starts, samples, inverse_root(moments.instrument_variance())[samples])
+    roots = inverse_root(moments.instrument_variance())[samples]
+    return search(moments.residuals, starts, roots, samples)
 
 
 def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> Solutions:
@@ -160,14 +161,10 @@ def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> So
         motion = Motion(stage, moments.law, first.search.points[i])
         contributions = moment_contributions(motion, layout.instruments)
         roots[i] = inverse_root(stage.sample.population_variance(contributions))
-    second = _search(moments, first.search.points, samples, roots)
+    second = search(moments.residuals, first.search.points, roots, samples)
     identified = np.array([root_rank(root) >= layout.n_inputs for root in roots])
     second.search.converged[:] &= first.search.converged & identified
     return second
-
-
-def _search(moments: InnovationMoments, starts: Array, samples: Indices, roots: Array) -> Solutions:
-    return search(lambda points, each: moments.residuals(points, samples[each]), starts, roots)
 
 
 def _fits_worse(stage: SecondStage, law: Law, minima: Solutions, plausible: Mask) -> Mask:

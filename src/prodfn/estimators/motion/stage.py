@@ -173,13 +173,6 @@ class Motion:
         """ξ, or for Olley-Pakes and Levinsohn-Petrin ξ + ε."""
         return self.innovations + self.shock
 
-    def timing_moments(self, instruments: Array) -> Array:
-        """Return E[z·ξ], which is zero if the instruments were chosen before ξ was known.
-
-        See :eq:`proxy-moments` in the manual.
-        """
-        return instruments.T @ (self.stage.weights * self.residuals) / self.stage.total_weight
-
     def on_all_rows(self) -> Array:
         """Return the innovations for the sample's rows, with NaN where there is no lag."""
         innovations = np.full(len(self.stage.sample), np.nan)

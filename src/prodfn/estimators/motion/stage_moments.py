@@ -46,16 +46,10 @@ class StageMoments(InnovationMoments):
     def around(self, point: Array) -> Around:
         """Evaluate the only sample at the estimate, once for the fit and its errors."""
         if (key := point.tobytes()) not in self._known:
-            laws, at = [], (point[None], np.zeros(1, dtype=int))
-
-            def residuals(points: Array, samples: Indices) -> tuple[Array, Array]:
-                values, jacobian, law = self._evaluated(points, samples)
-                laws.append(law[0])
-                return values, jacobian
-
-            is_gmm = self.layout.n_instruments > 0
-            slopes = residuals(*at)[1] if is_gmm else curvature(residuals, *at)[2]
-            self._known = {key: Around(slopes[0], laws[0][:, 0], laws[0][:, 1:])}
+            at, is_gmm = (point[None], np.zeros(1, dtype=int)), self.layout.n_instruments > 0
+            slopes = self.residuals(*at)[1] if is_gmm else curvature(self.residuals, *at)[2]
+            coefficients, their_slopes = self.motion_coefficients(*at)
+            self._known = {key: Around(slopes[0], coefficients[0], their_slopes[0])}
         return self._known[key]
 
 
