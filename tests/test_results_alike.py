@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.core import thresholds
-from prodfn.core.statistics.draws import DrawSet
-from prodfn.estimators.plausibility import implausibility
+from prodfn.core.statistics.inference import DrawSet
+from prodfn.estimators.solution import implausibility
 from tests.designs import any_warning
 from tests.stored.later_specimens import stored
 from tests.stored.test_released_formats import FIRST, RESULTS, SECOND, short

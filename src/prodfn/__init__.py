@@ -7,22 +7,20 @@ from prodfn import bayes, simulate
 from prodfn.accounts.accounts import Accounts
 from prodfn.analysis.analysis_results import AnalysisResults, HallResults
 from prodfn.analysis.bootstrap import bootstrap
+from prodfn.analysis.cells import plot_table
 from prodfn.analysis.decompositions import (
     fhk_decomposition,
     melitz_polanec_decomposition,
     olley_pakes_decomposition,
 )
-from prodfn.analysis.dispersion import dispersion
 from prodfn.analysis.export import Aggregates, aggregates
 from prodfn.analysis.group_results import GroupResults
 from prodfn.analysis.groups import fit_by_group
 from prodfn.analysis.growth_markups import hall_markup, roeger_markup
-from prodfn.analysis.indices import productivity_index
 from prodfn.analysis.markdowns import Markdowns, markdowns
 from prodfn.analysis.markup_results import Markups
 from prodfn.analysis.markups import markups
-from prodfn.analysis.misallocation import misallocation
-from prodfn.analysis.tables import plot_table
+from prodfn.analysis.measures import dispersion, misallocation, productivity_index
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import (
@@ -46,30 +44,32 @@ from prodfn.estimators.assumptions.neutrality import neutrality_test
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.compare import compare
 from prodfn.estimators.cost_shares import CostShares
-from prodfn.estimators.dynamic_panel.estimator import BlundellBond
-from prodfn.estimators.dynamic_panel.results import BlundellBondResults
+from prodfn.estimators.dynamic_panel.estimator import BlundellBond, BlundellBondResults
 from prodfn.estimators.experience.bounds import Bounds
 from prodfn.estimators.experience.counterfactual import Counterfactual
 from prodfn.estimators.experience.estimator import Experience
 from prodfn.estimators.experience.results import ExperienceResults
-from prodfn.estimators.gmm.estimator import GMMEstimator
-from prodfn.estimators.gmm.results import GMMResults
+from prodfn.estimators.first_stage import FirstStage
+from prodfn.estimators.gmm.estimator import GMMEstimator, GMMResults
 from prodfn.estimators.gmm.robust_set import RobustSet
-from prodfn.estimators.gnr import GNR
-from prodfn.estimators.motion.first_stage import FirstStage
+from prodfn.estimators.gnr.estimator import GNR
 from prodfn.estimators.ols import OLS, TranslogOLS
-from prodfn.estimators.proxy.estimator import ProxyEstimator
-from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin, OlleyPakes
-from prodfn.estimators.proxy.results import ProxyResults
+from prodfn.estimators.proxy.estimator import (
+    ACF,
+    LevinsohnPetrin,
+    OlleyPakes,
+    ProxyEstimator,
+    ProxyResults,
+)
 from prodfn.estimators.proxy.translog import TranslogACF
 from prodfn.estimators.proxy.wooldridge import Wooldridge, WooldridgeResults
 from prodfn.estimators.quantile.estimator import QuantileACF, QuantileLP
 from prodfn.estimators.quantile.results import BootstrapTest, QuantileResults
-from prodfn.estimators.quantile.tool import QuantileGMMResults, smoothed_quantile_gmm
+from prodfn.estimators.quantile.smoothed_gmm import QuantileGMMResults, smoothed_quantile_gmm
 from prodfn.estimators.quasi.labour_augmenting import LabourAugmenting, LabourAugmentingResults
 from prodfn.estimators.quasi.quasi_difference import QuasiDifference
 from prodfn.estimators.results import Results
-from prodfn.estimators.revenue import Revenue, RevenueResults
+from prodfn.estimators.revenue.estimator import Revenue, RevenueResults
 from prodfn.estimators.solution import Estimate
 from prodfn.report.comparison import Comparison
 

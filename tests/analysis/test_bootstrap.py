@@ -9,7 +9,7 @@ import pytest
 import prodfn as pf
 from prodfn.core.data.resampling import FrameDraws
 from prodfn.core.errors import collecting
-from prodfn.estimators.following import LOST_ROOT
+from prodfn.estimators.roots import LOST_ROOT
 from tests import economies
 from tests.designs import SPEC
 

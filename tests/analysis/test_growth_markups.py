@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.analysis.anderson_rubin import confidence_set, moment_sums
+from prodfn.analysis.analysis_results import confidence_set, moment_sums
 from tests.designs import any_warning, panel_of
 from tests.entry_points import LOGS
 

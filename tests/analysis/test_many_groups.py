@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.estimators.motion.stage import Motion
+from prodfn.estimators.second_stage.stage import Motion
 
 pytestmark = pytest.mark.filterwarnings("ignore::prodfn.ProdfnWarning")
 SPEC = {"output": "y", "free": "l", "state": "k", "proxy": "m"}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.data.lookup import values_by_row
+from prodfn.core.data.groups import values_by_row
 from tests.designs import SPEC, any_warning, panel_of, rich_panel
 from tests.entry_points import COSTS, FIRMS, INPUTS, LOGS
 from tests.stored.later_specimens import stored

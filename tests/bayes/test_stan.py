@@ -10,7 +10,7 @@ from scipy import stats
 
 import prodfn as pf
 from prodfn.bayes import engines, mixture
-from prodfn.bayes.coordinates import Coordinates
+from prodfn.bayes.mixture import Coordinates
 
 needs_cmdstan = pytest.mark.skipif("CMDSTAN" not in os.environ, reason="CMDSTAN is not set")
 # CmdStan compiles for a minute or two.

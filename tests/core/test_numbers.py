@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.data.missing_codes import find_codes
+from prodfn.core.data.columns import find_codes
 from prodfn.core.labels import label_texts
 from tests.designs import any_warning, panel_of
 

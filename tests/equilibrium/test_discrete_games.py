@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 
 import prodfn as pf
-from prodfn.core.numerics.differences import central_differences
+from prodfn.core.numerics.newton import central_differences
 from prodfn.equilibrium import (
     DiscreteGame,
     EntryGame,

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.core.numerics.regression import Design, Projection
-from prodfn.estimators.quantile.interior import interior_point
-from prodfn.estimators.quantile.regression import QuantileRegression
+from prodfn.estimators.quantile.regression import QuantileRegression, interior_point
 from tests.designs import SPEC, any_warning, panel_of, rich_panel
 
 pytestmark = any_warning

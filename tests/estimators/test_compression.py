@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.numerics.differences import central_differences
+from prodfn.core.numerics.newton import central_differences
 from prodfn.core.numerics.order import quantiles
-from prodfn.estimators.motion.moments import monomial_gram
 from prodfn.estimators.proxy.joint_equations import JointMoments
 from prodfn.estimators.quantile.moments import QuantileMoments
+from prodfn.estimators.second_stage.law_of_motion import monomial_gram
 from tests.designs import any_warning
 
 pytestmark = any_warning

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.core.errors import collecting
-from prodfn.core.numerics.differences import central_differences
-from prodfn.estimators.dynamic_panel.common_factor import restricted, restricted_slopes
+from prodfn.core.numerics.newton import central_differences
+from prodfn.estimators.dynamic_panel.linear_gmm import restricted, restricted_slopes
 from tests.designs import TRUTH, any_warning, assert_near_truth
 
 INPUTS = {"output": "y", "free": "l", "state": "k"}

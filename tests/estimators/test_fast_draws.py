@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.core.numerics.polynomial import full_exponents, monomials
-from prodfn.core.numerics.weighted_grams import weighted_grams
+from prodfn.core.numerics.polynomial import full_exponents, monomials, weighted_grams
 from prodfn.core.statistics.gmm import cholesky_root, inverse_root
 from prodfn.estimators.dynamic_panel import equations
 from tests.designs import rich_panel

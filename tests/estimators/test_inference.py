@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
 from prodfn.core.data.resampling import bootstrap
-from prodfn.estimators.motion.stage_moments import StageMoments
+from prodfn.estimators.second_stage.stage import StageMoments
 from tests.designs import SPEC, any_warning, fit, panel_of, rich_panel
 
 pytestmark = any_warning

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import prodfn as pf
 from prodfn.core.data.resampling import bootstrap
-from prodfn.estimators.quantile.smoothing import smoothed_step
+from prodfn.estimators.quantile.moments import smoothed_step
 from prodfn.simulate import quantile_panel, quantile_truth
 from tests.designs import SPEC, any_warning, panel_of, rich_panel, several_roots
 

@@ -13,7 +13,7 @@ from scipy import integrate, optimize, stats
 import prodfn as pf
 from prodfn.core.numerics.polynomial import polynomial_basis
 from prodfn.core.numerics.regression import Design
-from prodfn.estimators.quantile import smoothing
+from prodfn.estimators.quantile import moments as smoothing
 from prodfn.estimators.quantile.moments import QuantileMoments
 from prodfn.estimators.quantile.regression import QuantileRegression
 from prodfn.estimators.quantile.second_stage import Innovations

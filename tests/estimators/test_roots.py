@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.estimators.gmm.roots import Rule, choose_solution
+from prodfn.estimators.roots import Rule, choose_solution
 from tests.designs import SPEC, TRUTH, any_warning, several_roots
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from prodfn.accounts.ledger import Ledger, positive
+from prodfn.accounts.deflation import Ledger, positive
 from prodfn.core.data.checks import share_warnings
 from prodfn.core.data.columns import as_numbers, plain_labels
 from prodfn.core.errors import DataError, DataWarning, count, count_rows, listing

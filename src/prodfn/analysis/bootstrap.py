@@ -14,7 +14,7 @@ import pandas as pd
 from prodfn.analysis.analysis_results import AnalysisResults
 from prodfn.core.data.columns import parse_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import FrameDraws, Generators, resample
+from prodfn.core.data.resampling import ErrorOptions, FrameDraws, Generators, resample
 from prodfn.core.errors import (
     EstimationError,
     InferenceWarning,
@@ -28,15 +28,13 @@ from prodfn.core.errors import (
     recording,
     warn,
 )
-from prodfn.core.jobs.fingerprints import digest
+from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.jobs.memory import check_memory
-from prodfn.core.statistics.draws import DrawSet
-from prodfn.core.statistics.inference import Inference
+from prodfn.core.statistics.inference import DrawSet, Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.thresholds import WARNED_DRAWS
 from prodfn.core.types import Array, Column
-from prodfn.estimators.following import LOST_ROOT, Roots, following
-from prodfn.estimators.inference import ErrorOptions
+from prodfn.estimators.roots import LOST_ROOT, Roots, following
 
 Analysis: TypeAlias = Callable[[pd.DataFrame], Any]
 # A draw's numbers, why it failed if it did, and the kinds of warning that it gave.

@@ -1,18 +1,273 @@
-"""Decompositions of a share-weighted mean: of log productivity, or of markups."""
+"""Decompositions of a share-weighted mean, of log productivity or markups, with entry and exit."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.markets import Firms, FirmsByMarket
-from prodfn.analysis.tables import TableRow
+from prodfn.analysis.cells import Cells, TableRow
+from prodfn.analysis.group_results import (
+    GroupResults,
+    fit_warnings,
+    fits_of,
+    implausible_rows,
+    implausible_warnings,
+    separate_shocks,
+)
+from prodfn.analysis.markup_averages import IN_CELLS, unforeseen
+from prodfn.analysis.markup_results import Markups
+from prodfn.analysis.shocks import drift_warnings
 from prodfn.core.arguments import one_column
-from prodfn.core.errors import DataError, DataWarning, SpecificationError, count, listing
-from prodfn.core.thresholds import LEFT_OUT_CHANGE
-from prodfn.core.types import Column, Columns
+from prodfn.core.data.checks import refuse_shares
+from prodfn.core.data.columns import as_numbers, joint_codes, varies_within
+from prodfn.core.data.matching import Levels, Origin, origin_of, source_of
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.survey import survey_edges
+from prodfn.core.errors import (
+    DataError,
+    DataWarning,
+    ProdfnWarning,
+    SpecificationError,
+    collecting,
+    count,
+    listing,
+)
+from prodfn.core.thresholds import LEFT_OUT_CHANGE, WIDEST_LOG_RANGE
+from prodfn.core.types import Array, Column, Columns, Indices, Mask
+
+_REALISED = DataWarning(
+    "These are realised markups, whose output shock inflates their means and their spread.",
+    remedy="To allow for it, pass the result of pf.markups itself, and not its `values`.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Firms:
+    """Some firms in one period: their codes, log productivity, size in levels and weights.
+
+    A firm's size is already multiplied by its sampling weight.
+    """
+
+    ids: Indices
+    omega: Array
+    size: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, which: Mask | Indices) -> Self:
+        return type(self)(self.ids[which], self.omega[which], self.size[which], self.weights[which])
+
+    @property
+    def aggregate(self) -> float:
+        """The share-weighted mean of log productivity."""
+        return float(self.omega @ self.size / self.size.sum())
+
+    @property
+    def mean(self) -> float:
+        """The plain mean."""
+        return float(self.omega @ self.weights / self.weights.sum())
+
+    @property
+    def covariance(self) -> float:
+        """Olley and Pakes's sum of products of the deviations of shares and productivity."""
+        shares = self.size / self.size.sum()
+        return float((shares - self.weights / self.weights.sum()) @ (self.omega - self.mean))
+
+    def lead(self, level: float) -> float:
+        """Return the sum of each firm's size times its lead over a level."""
+        return float(self.size @ (self.omega - level))
+
+
+class FirmsByMarket(Cells):
+    """A panel's `firms` by group and period, and who is in business in each period.
+
+    Their values are log productivity, or markups in levels. Without `size`, all are equally large.
+    """
+
+    def __init__(
+        self, data: Any, productivity: Any, size: Column, by: Columns, weights: Column = None
+    ) -> None:
+        given = productivity
+        if hasattr(type(given), "productivity"):
+            productivity = given.productivity
+        elif isinstance(given, Markups):
+            productivity = given.values.where(given._observed.kept(given.trim))
+        found, results = origin_of(productivity), source_of(productivity)
+        origin = found if isinstance(found, Origin) else None
+        given_panel = panel = as_panel(data, origin.keys if origin else None)
+        is_markup = isinstance(results, Markups)
+        self.what = "markup" if is_markup else "log productivity"
+        with collecting() as of_match:
+            if isinstance(productivity, pd.Series):
+                panel, productivity = panel.assign({self.what: productivity}), self.what
+        logs = [productivity] * (not is_markup) + _checked_size(panel, size)
+        super().__init__(panel, logs, by, weights, [productivity] * is_markup)
+        of_levels = getattr(results, "level_warnings", ())
+        self.warnings[:0] = [*fit_warnings(results, panel), *of_levels, *of_match]
+        self.panel, sample, group = given_panel, self.sample, self.group
+
+        omega = sample[productivity]
+        if size is not None:
+            refuse_shares(sample.matrix([size]), [size], sample.time, self.cell_codes)
+        in_business = self.panel.measured | np.isin(panel.rows, sample.present)
+        self._fitted, self.has_unlinked_windows = None, False
+        if origin is not None:
+            match = self.panel.meet(origin.keys)
+            known = match.take(origin.keys.present, False)[panel.rows]
+            in_business = np.where(match.positions[panel.rows] < 0, in_business, known)
+            in_business |= np.isin(panel.rows, sample.rows)
+            self._fitted = origin.keys, match
+            if weights is None and (sampling := match.weights(origin.keys)) is not None:
+                # In a column it would have lost them.
+                if isinstance(given, pd.Series) and pd.Series(sampling).nunique() > 1:
+                    raise SpecificationError(
+                        "This Series was estimated with sampling weights. Name their column in "
+                        "weights=, or pass the results themselves."
+                    )
+                self.weights = self.weights * np.nan_to_num(sampling[sample.rows])
+            group = np.where(self.weights > 0, group, -1)
+            positions = match.positions[sample.rows]
+            if origin.levels is not None:
+                is_fits = isinstance(given, GroupResults)
+                omega = self._on_one_scale(omega, origin.levels, positions, group, is_fits)
+        # Firms at the start or the end of their survey, which are neither entrants nor exits.
+        present, firms, times = (
+            panel.rows[in_business],
+            *(panel.unsorted(x, -1) for x in (panel.firm_codes, panel.calendar)),
+        )
+        self._edges: dict[tuple[bool, int], list[int]] = {}
+        for last in (False, True):
+            for rows in survey_edges(panel, present, last):
+                self._edges.setdefault((last, int(times[rows[0]])), []).extend(firms[rows])
+        ids = pd.Series(panel.firm_codes[in_business])
+        self._in_business = {t: x.to_numpy() for t, x in ids.groupby(panel.calendar[in_business])}
+
+        sizes = self.weights.copy()
+        if size is not None:
+            sizes *= np.exp(np.maximum(sample[size] - sample[size].max(), -700))
+        if origin is not None and hasattr(type(results), "period_effects"):
+            self.warnings += self._doubts_on_fit(results, sample[productivity], sizes)
+        if isinstance(results, Markups) and (observed := results._observed).correction == IN_CELLS:
+            if given is results:
+                omega, sizes = self._as_planned(observed.rows.iloc[positions], sizes)
+            else:
+                self.warnings.append(_REALISED)
+        self.everyone = Firms(firms[sample.rows], omega, sizes, self.weights)
+        self.firms: dict[int, dict[int, Firms]] = {}
+        for (code, time), rows in self.split(group, sample.time):
+            self.firms.setdefault(int(code), {})[int(time)] = self.everyone[rows]
+
+    def _as_planned(self, rows: pd.DataFrame, sizes: Array) -> tuple[Array, Array]:
+        """Take the output shock out of markups within each market, as their own averages do."""
+        factors = np.exp(-unforeseen(rows.assign(weight=self.weights), self.cell_codes))
+        ratios = (rows["sales"] / np.where(sizes > 0, sizes, np.nan)).dropna()
+        is_revenue = np.allclose(ratios, ratios.mean(), atol=0)
+        return rows["markup"].to_numpy() * factors, sizes * factors if is_revenue else sizes
+
+    def _on_one_scale(
+        self, omega: Array, levels: Levels, positions: Indices, markets: Indices, is_fits: bool
+    ) -> Array:
+        """Measure groups that share a market from their own means, whatever the unit of money.
+
+        Each fit has its own constant. A Series is used as it is, as a column would be, or refused.
+        """
+        groups, chains = levels.groups[positions], levels.chains[positions]
+        used = markets >= 0
+        pairs = joint_codes([markets[used], pd.factorize(groups[used])[0]])
+        self.has_unlinked_windows = varies_within(chains[used], pairs)
+        if not varies_within(groups[used], markets[used]):
+            return omega
+        centred = omega - pd.Series(omega).groupby(groups).transform("mean").to_numpy()
+        cause = "Levels of productivity from different groups' fits do not compare"
+        if is_fits:
+            self.warnings.append(
+                DataWarning(
+                    f"{cause}, so each is measured from its group's mean.",
+                    details="A shift of sales between groups then counts for little.",
+                    remedy=f"To keep them apart, pass by={[*levels.by]!r}.",
+                )
+            )
+            return centred
+        if np.ptp((omega - centred)[used]) > 1e-8:
+            raise DataError(
+                f"{cause}. Pass by={[*levels.by]!r} to keep them apart; or pass the fits "
+                "themselves, to measure each from its group's mean."
+            )
+        return omega
+
+    def _doubts_on_fit(self, results: Any, given: Array, sizes: Array) -> Iterator[ProdfnWarning]:
+        own, rows = results.productivity, self.sample.rows
+        assert self._fitted is not None
+        (keys, match), own_keys = self._fitted, origin_of(own).keys
+        match = match if own_keys is keys else self.panel.meet(own_keys)
+        marked, own = implausible_rows(results, match)[rows], match.take(own)[rows]
+        yield from implausible_warnings(results, marked, given, sizes, "log productivity")
+        if np.mean(np.isclose(given, own)) > 0.5 and separate_shocks(fits := fits_of(results)):
+            shocks, otherwise = results.residuals, "add the residuals to productivity"
+            if isinstance(results, GroupResults) and results._has_windows:
+                # Each window centres its own shock, which hides a drift across them.
+                shocks, otherwise = (
+                    results._link("residuals")["residuals"],
+                    "use productivity_index",
+                )
+            outcome = "productivity's growth lacks it"
+            yield from drift_warnings(fits, match.take(shocks), self.panel, outcome, otherwise)
+
+    def check_linked(self) -> None:
+        """Refuse to compare periods whose levels of productivity have no link."""
+        if self.has_unlinked_windows:
+            raise DataError(
+                "Some windows share no row with the last usable one before them, so their levels "
+                "of productivity cannot be linked. Use longer windows, or keep only the periods on "
+                "one side of the break. The fits' `status` shows where it is."
+            )
+
+    def absent(self, ids: Indices, seen: int, other: int) -> Mask:
+        """Mark the firms of one period that are in no group in another, though it covers them."""
+        known = self._in_business[other]
+        absent = known[np.minimum(np.searchsorted(known, ids), len(known) - 1)] != ids
+        for (last, edge), firms in self._edges.items():
+            if (seen <= edge < other) if last else (other < edge <= seen):
+                absent &= ~np.isin(ids, firms)
+        return absent
+
+    def trimming_warnings(self) -> Iterator[DataWarning]:
+        """Point out rows that the fit had, and whose removal looks like exit and entry."""
+        if self._fitted is None:
+            return
+        keys, match = self._fitted
+        is_kept = np.isin(np.arange(len(keys.present)), match.positions)
+        if not (is_gone := keys.present & ~is_kept).any():
+            return
+        *firms, times = (pd.factorize(pd.Series(each))[0] for each in keys.labels)
+        for codes in (joint_codes(firms), times):
+            is_gone &= np.isin(codes, codes[is_kept])
+        if is_gone.any():
+            yield DataWarning(
+                f"The frame lacks {count(int(is_gone.sum()), 'row')} that the fit had, of firms "
+                "and periods that it keeps.",
+                details="Those count as exit and entry.",
+                remedy="To trim outliers, keep their rows, and set their productivity to NaN.",
+            )
+
+
+def _checked_size(panel: Panel, size: Column) -> list[Column]:
+    if size is None:
+        return []
+    sizes = as_numbers(panel.column(size))
+    sizes = sizes[np.isfinite(sizes) & (sizes != 0)]
+    if len(sizes) and sizes.max() - np.median(sizes) > WIDEST_LOG_RANGE:
+        raise DataError(
+            f"Column {size!r} is not in logs, so one firm would have the whole market.",
+            rows=[f"its largest, {sizes.max():.4g}"],
+            remedy="Take numpy.log of levels, and set codes for missing values to NaN.",
+        )
+    return [size]
 
 
 def olley_pakes_decomposition(

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from prodfn.analysis.tables import exported_table
+from prodfn.analysis.cells import exported_table
 from prodfn.core.arguments import check_integer, check_number
 from prodfn.core.errors import DataError, ProdfnWarning, SpecificationError, count
 from prodfn.core.storage.stored import Stored

@@ -1,4 +1,4 @@
-"""The results of fits by industry, or by rolling windows of periods."""
+"""The results of fits by group, and the warnings that their averages inherit."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,22 +10,25 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
-from prodfn.core.data.matching import Levels, RowKeys, tagged
+from prodfn.core.data.matching import Levels, Match, RowKeys, tagged
+from prodfn.core.data.panel import Panel
 from prodfn.core.errors import (
     EstimationError,
     IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
+    as_first_given,
     by_cause,
     count,
+    inherited,
+    listing,
     published,
 )
 from prodfn.core.labels import label_texts
 from prodfn.core.types import Array, Axes, Column, Indices, Mask
-from prodfn.estimators.plausibility import implausibility
-from prodfn.estimators.results import Results
-from prodfn.estimators.verdicts import worst_verdict
-from prodfn.report import group_plots, plots, series_plots
+from prodfn.estimators.results import Results, worst_verdict
+from prodfn.estimators.solution import implausibility
+from prodfn.report import plots, series_plots
 from prodfn.report.comparison import Comparison, FitColumn
 from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import TIDY, Estimates
@@ -264,7 +267,7 @@ class GroupResults(Estimates, tag="group_results"):
         table = table[TIDY].assign(marked=self.status["status"].array[groups] == "implausible")
         table.index = pd.MultiIndex.from_frame(labels, names=[None] * labels.shape[1])
         if not self._has_windows:
-            return group_plots.plot_groups(table, (str(parameter), self._title), ax)
+            return series_plots.plot_groups(table, (str(parameter), self._title), ax)
         periods = self._labels.get_level_values(-1).unique().rename("First period of the window")
         title = ", ".join(map(str, labels.columns[:-1])) or None
         lines = series_plots.by_group(table)
@@ -478,3 +481,50 @@ def _tidy(fit: Any, with_scale: bool = False) -> pd.DataFrame:
         return pd.DataFrame({"parameter": [None]} | {name: [np.nan] for name in TIDY})
     table = fit._tidy_with_scale() if with_scale else fit.tidy()
     return table.rename_axis(["parameter", *table.index.names[1:]]).reset_index()
+
+
+def fit_warnings(results: Any, panel: Panel) -> tuple[ProdfnWarning, ...]:
+    """Return the warnings of any fit, or fits by group, and then those of the panel."""
+    own, source = getattr(results, "warnings", ()), "fit"
+    if isinstance(results, GroupResults):
+        source = "fits"
+    known = {*map(as_first_given, own)}
+    return (*inherited(own, source), *(x for x in panel.warnings if str(x) not in known))
+
+
+def implausible_rows(results: Any, match: Match) -> Mask:
+    """Mark a frame's rows whose values come from a group that is implausible."""
+    if not isinstance(results, GroupResults):
+        return np.zeros(len(match.positions), dtype=bool)
+    return match.take(results._is_implausible, False)
+
+
+def implausible_warnings(
+    results: Any, marked: Mask, values: Array, sizes: Array, what: str
+) -> Iterator[IdentificationWarning]:
+    """Say how much of an average the `marked` rows make up, and what it is without them."""
+    known = np.isfinite(values + sizes)
+    marked, values, sizes = marked[known], values[known], sizes[known]
+    if not marked.any():
+        return
+    labels, effect = _implausible(results), ""
+    if not marked.all():
+        means = [
+            np.average(values[rows], weights=weights[rows])
+            for weights in (sizes, np.ones(len(sizes)))
+            for rows in (slice(None), ~marked)
+        ]
+        effect = (
+            "Over all periods, the weighted mean of {} is {:.3g} with them and {:.3g} without; "
+            "the plain mean is {:.3g} and {:.3g}."
+        ).format(what, *means)
+    yield IdentificationWarning(
+        f"{count(int(marked.sum()), 'row')}, with {sizes[marked].sum() / sizes.sum():.1%} of the "
+        f"weight, come from {count(len(labels), 'implausible group')} ({listing(labels)}).",
+        details=effect,
+        remedy="To leave them out, pass results.plausible() in place of the results.",
+    )
+
+
+def _implausible(results: GroupResults) -> Any:
+    return results.status.index[results.status["status"] == "implausible"]

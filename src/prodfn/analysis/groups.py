@@ -24,13 +24,12 @@ from prodfn.core.errors import (
     collecting,
     warn,
 )
-from prodfn.core.jobs.checkpoint import checkpointing
-from prodfn.core.jobs.fingerprints import digest, spelled
+from prodfn.core.jobs.checkpoint import checkpointing, digest, spelled
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.legacy import stored_failure
 from prodfn.core.types import Columns, Indices
-from prodfn.estimators.following import is_following, within
+from prodfn.estimators.roots import is_following, within
 
 _LOG_ROLES = ("output", "free", "flexible", "state", "labour", "capital", "proxy")
 

@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.analysis_results import AnalysisResults, HallResults
-from prodfn.analysis.anderson_rubin import moment_sums
+from prodfn.analysis.analysis_results import AnalysisResults, HallResults, moment_sums
 from prodfn.analysis.cells import Cells
 from prodfn.core.arguments import as_columns, check_flag, one_column
-from prodfn.core.data.checks import refuse_shares, share_warnings
+from prodfn.core.data.checks import read_numbers, refuse_shares, share_warnings
 from prodfn.core.data.columns import varies_within
-from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import as_panel
 from prodfn.core.errors import (
     DataError,

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from prodfn.analysis.shocks import predictable_part
+from prodfn.core.data.checks import far_rows
 from prodfn.core.data.groups import period_index
 from prodfn.core.data.matching import RowKeys
-from prodfn.core.data.numbers import far_rows
 from prodfn.core.errors import (
     DataWarning,
     IdentificationWarning,
@@ -25,7 +25,7 @@ from prodfn.core.numerics.order import in_tails
 from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.thresholds import EXTREME_MARKUP
 from prodfn.core.types import Array, Column, Indices, Mask
-from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.estimators.first_stage import ShockErrors
 from prodfn.report.disclosure import Disclosure, Support
 
 # Where the output shock is taken out: of no number, of each cell's averages, or of every row.

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from prodfn.analysis.cells import TableRow, measured
 from prodfn.analysis.markup_averages import (
     EVERYWHERE,
     IN_CELLS,
@@ -17,13 +18,12 @@ from prodfn.analysis.markup_averages import (
     MarkupRows,
     weighted_percentiles,
 )
-from prodfn.analysis.tables import TableRow, measured
 from prodfn.core.arguments import as_columns, check_choice, check_level, check_number, check_trim
 from prodfn.core.data.matching import RowKeys, tagged
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, by_cause, listing
 from prodfn.core.labels import label_texts
 from prodfn.core.types import Axes, Column, Columns
-from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.estimators.first_stage import ShockErrors
 from prodfn.report import plots, series_plots
 from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import Estimates

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core import thresholds
-from prodfn.core.data.trends import period_medians, trend
+from prodfn.core.data.checks import period_medians, trend
 from prodfn.core.errors import DataWarning
 from prodfn.core.types import Array, Column, Indices
 

@@ -19,7 +19,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.labels import as_index
 from prodfn.core.statistics.chains import chain_table, chain_warnings, to_arviz
-from prodfn.core.statistics.draws import NORMAL_IQR
+from prodfn.core.statistics.inference import NORMAL_IQR
 from prodfn.core.thresholds import EMPTY_SETS
 from prodfn.core.types import Array, Axes, Column, Mask
 from prodfn.report import plots

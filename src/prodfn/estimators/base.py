@@ -12,12 +12,17 @@ from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import as_columns, one_column
-from prodfn.core.data.checks import check_independent, identical_row_warnings, index_base_warnings
-from prodfn.core.data.lags import lag_warnings
-from prodfn.core.data.numbers import number_warnings, read_numbers
+from prodfn.core.arguments import as_columns, checked_array, hook, one_column
+from prodfn.core.data.checks import (
+    check_independent,
+    identical_row_warnings,
+    index_base_warnings,
+    lag_warnings,
+    number_warnings,
+    read_numbers,
+)
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import bootstrap
+from prodfn.core.data.resampling import ErrorOptions, bootstrap
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
@@ -31,17 +36,15 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.hooks import checked_array, hook
 from prodfn.core.statistics.gmm import clustered_covariance
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Prepared, Stored, uncached
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
-from prodfn.estimators.description import Description
-from prodfn.estimators.following import within
+from prodfn.estimators.first_stage import ShockErrors
 from prodfn.estimators.identification import weakness_warnings
-from prodfn.estimators.inference import ErrorOptions
-from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.estimators.results import Description, Verdict
+from prodfn.estimators.roots import within
 from prodfn.estimators.solution import (
     FAILED,
     Diagnostics,
@@ -52,7 +55,6 @@ from prodfn.estimators.solution import (
     split_output,
 )
 from prodfn.estimators.subclassing import HOOKS, Overrides, keeping_arguments
-from prodfn.estimators.verdicts import Verdict
 from prodfn.report.disclosure import Support
 
 Parameters: TypeAlias = Estimate | Mapping[Column, float] | Sequence[float] | Array

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import named_columns
+from prodfn.core.arguments import hook, named_columns
 from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.hooks import hook
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import TINY_COST_SHARE
 from prodfn.core.types import Array, Column

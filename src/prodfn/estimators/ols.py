@@ -7,19 +7,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from prodfn.core.arguments import hook
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import ProdfnWarning
-from prodfn.core.hooks import hook
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.base import Estimator, refuse_repeats
 from prodfn.estimators.controls import Controls
+from prodfn.estimators.first_stage import PartialFit, PartiallyLinear
 from prodfn.estimators.identification import REACH, input_errors
-from prodfn.estimators.partially_linear import PartialFit, PartiallyLinear
 from prodfn.estimators.results import Results
-from prodfn.estimators.second_order import SecondOrder
 from prodfn.estimators.solution import Diagnostics, Estimate, Solution
+from prodfn.estimators.translog import SecondOrder
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,6 +1,6 @@
-"""The results of a fit."""
+"""The results of a fit, with the description of its model and the verdicts on its assumptions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -9,21 +9,167 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.data.matching import RowKeys, tagged
-from prodfn.core.errors import EstimationError, SpecificationError, count
+from prodfn.core.errors import EstimationError, SpecificationError, by_cause, count
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column
-from prodfn.estimators.description import Described, Description
-from prodfn.estimators.shock_errors import ShockErrors
-from prodfn.estimators.verdicts import Verdict, assumption_blocks, worst_verdict
+from prodfn.estimators.first_stage import ShockErrors
+from prodfn.estimators.identification import identification_table
 from prodfn.report import plots
-from prodfn.report.coefficients import Coefficients, shown
-from prodfn.report.disclosure import Disclosure
-from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY
+from prodfn.report.disclosure import Disclosure, Support
+from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY, Coefficients, Estimates, shown
 from prodfn.report.summary import Summary, build_summary
 
+PROXY_ASSUMPTIONS: tuple[str, ...] = ("degree", "stable", "proxy", "memory", "timing")
+WORST_FIRST = ("matters", "harmless", "passes", "untested")
 # A constant, plus a factor times the series of this name.
 Slope: TypeAlias = tuple[float, float, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict(Stored, tag="verdict"):
+    """One assumption's test, and if it rejects, the elasticities without that assumption.
+
+    `remedy` is what to type for those, or else the reason that there is no test or no remedy.
+    """
+
+    name: str
+    remedy: str
+    word: str = "untested"
+    pvalue: float = np.nan
+    estimates: Array | float = np.nan
+    errors: Array | float = np.nan
+
+
+def assumptions_table(inputs: Sequence[Column], verdicts: Sequence[Verdict]) -> pd.DataFrame:
+    """Give each assumption a row."""
+    rows = [(x.pvalue, x.word, x.remedy, *np.zeros(len(inputs)) + x.estimates) for x in verdicts]
+    columns = pd.Index(["pvalue", "verdict", "remedy", *inputs], tupleize_cols=False)
+    return pd.DataFrame(rows, pd.Index([x.name for x in verdicts], name="assumption"), columns)
+
+
+def assumption_blocks(
+    inputs: Sequence[Column], verdicts: Sequence[Verdict]
+) -> list[pd.DataFrame | dict[str, str]]:
+    """Return the table for a summary, and under it the remedies and reasons that it calls for."""
+    if all(x.word == "untested" for x in verdicts):
+        return [{"Assumptions": f"untested. {verdicts[0].remedy}"}] if verdicts else []
+    table = assumptions_table(inputs, verdicts)
+    shown = table.iloc[:, [0, 1, *range(3, table.shape[1])]].dropna(axis=1, how="all")
+    return [shown, {x.name: x.remedy for x in verdicts if x.word in ("matters", "untested")}]
+
+
+def worst_verdict(verdicts: Sequence[Verdict]) -> str:
+    """Return the verdict that most needs a look."""
+    return min((x.word for x in verdicts), key=WORST_FIRST.index, default="untested")
+
+
+@dataclass(frozen=True, eq=False)
+class Description(Stored, tag="description"):
+    """What a summary says about the model and its sample."""
+
+    method: str
+    equations: tuple[str, ...]
+    roles: Mapping[str, str]
+    output: Column
+    inputs: tuple[Column, ...]
+    nobs: int
+    n_firms: int
+    lag: str
+    dropped: Mapping[str, int]
+    state: tuple[Column, ...]
+    support: Support
+
+    def sample_facts(self) -> dict[str, str]:
+        """Say which rows were used, and why the others were not."""
+        causes = by_cause(self.dropped.items())
+        return {
+            "Rows used": f"{self.nobs:,} from {self.n_firms:,} firms",
+            "Rows dropped": f"{sum(self.dropped.values()):,} ({causes})" if causes else "0",
+            "One period": self.lag,
+        }
+
+
+class Described(Estimates):
+    """The estimates of a production function, with the public face of their `Description`."""
+
+    _description: Description
+    _strength: Array | None
+    _verdicts: tuple[Verdict, ...]
+
+    @property
+    def method(self) -> str:
+        """The estimator's name."""
+        return self._description.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._description.nobs
+
+    @property
+    def n_firms(self) -> int:
+        """The number of firms used."""
+        return self._description.n_firms
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The number of rows left out, by cause."""
+        return dict(self._description.dropped)
+
+    @property
+    def inputs(self) -> tuple[Column, ...]:
+        """The input columns: free inputs, and then states."""
+        return self._description.inputs
+
+    @property
+    def state(self) -> tuple[Column, ...]:
+        """Those inputs that are chosen beforehand."""
+        return self._description.state
+
+    @property
+    def identification(self) -> pd.DataFrame:
+        """How far each input's interval can be trusted: its `statistic`, and a `verdict`.
+
+        The statistic tests a value four standard errors from the estimate, and is near 16 if the
+        interval is right. The verdict is "strong", "fair", "weak" or "not checked". Quantile
+        estimators report that of their mean estimate.
+        """
+        return identification_table(self.inputs, self._strength)
+
+    @property
+    def assumptions(self) -> pd.DataFrame:
+        """A row for each assumption that the estimator tests: its `pvalue`, `verdict` and `remedy`.
+
+        Where a test rejects at 1%, the model is fitted again without that assumption, and the last
+        columns hold those elasticities. The verdict is then "matters" if one moves by more than
+        both 0.03 and its standard error, and otherwise "harmless". `remedy` is what to type for
+        that fit, or the reason for the verdict "untested". Quantile estimators report the table of
+        their mean estimate.
+
+        Examples
+        --------
+        >>> import prodfn as pf
+        >>> model = pf.ACF(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m")
+        >>> model.fit().assumptions.loc["memory", ["verdict", "remedy"]].tolist()
+        ['passes', 'memory=True']
+        """
+        return assumptions_table(self.inputs, self._verdicts)
+
+    def _tidy_with_scale(self) -> pd.DataFrame:
+        """Return `tidy`, and then returns to scale."""
+        raise NotImplementedError
+
+    def _support(self) -> Support:
+        return self._description.support
+
+    def _facts(self) -> dict[str, float]:
+        return {"rows": self.nobs, "firms": self.n_firms}
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return str(self._description.output)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

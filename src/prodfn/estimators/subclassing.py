@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import Any, Self, TypeVar, cast
 
+from prodfn.core.arguments import is_written_for, overrides
 from prodfn.core.errors import SpecificationError
-from prodfn.core.hooks import is_written_for, overrides
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 

@@ -1,5 +1,6 @@
-"""Several fits side by side."""
+"""Several fits side by side, as text, HTML or LaTeX."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,14 +12,73 @@ import scipy
 from prodfn.core.arguments import check_integer, check_number, suggestion
 from prodfn.core.errors import ProdfnWarning, SpecificationError, as_warning, gist
 from prodfn.core.storage.stored import Stored
-from prodfn.report import latex
 from prodfn.report.estimates import RETURNS_TO_SCALE
 from prodfn.report.summary import format_number, html_table, text_table, warning_html, warning_text
 
+_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    # A bracket or a star that opens a row would be read as an argument of the line break.
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
+    | {"≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$"}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+)
 _USUAL_STARS = (0.1, 0.05, 0.01)
 _MOST_NOTES = 6
-
 Rows = list[list[str]]
+
+
+def escaped(text: str) -> str:
+    """Return text that LaTeX prints as it stands, on one line."""
+    return " ".join(text.split()).translate(_ESCAPES)
+
+
+def latex_number(text: str, stars: int = 0) -> str:
+    """Typeset a number with a true minus sign, and stars that do not push it off centre."""
+    marks = rf"\rlap{{$^{{{'*' * stars}}}$}}" if stars else ""
+    return re.sub(r"^-(?=\d)", "$-$", text) + marks
+
+
+def latex_table(
+    sections: Sequence[Sequence[Sequence[str]]],
+    *,
+    caption: str | None,
+    label: str | None,
+    notes: Sequence[str],
+    long: bool,
+    has_stars: bool,
+) -> str:
+    """Set sections of rows between rules. The first is the header, and all text is escaped."""
+    if label is not None and (caption is None or re.search(r"[\\{}%#~&$^\n]", label)):
+        raise SpecificationError(
+            f"label={label!r} needs a caption to refer to, and must be a plain key such as "
+            "'tab:elasticities'."
+        )
+    head, *body = (
+        [" & ".join(row) + r" \\" for row in section] for section in sections if len(section)
+    )
+    # Stars hang into the space between columns.
+    gap = r"@{\hspace{1.8em}}" if has_stars else ""
+    columns = "l" + ("c" + gap) * (len(sections[0][0]) - 1)
+    top = [r"\toprule", *head, r"\midrule"]
+    rows = [line for section in body for line in (r"\midrule", *section)][1:]
+    title = [] if caption is None else [rf"\caption{{{caption}}}"]
+    title += [] if label is None else [rf"\label{{{label}}}"]
+    foot = []
+    if notes:
+        foot = [r"\par\smallskip", r"\begin{minipage}{0.9\linewidth}\footnotesize"]
+        foot += [" ".join(notes), r"\end{minipage}"]
+    if long:
+        first = ["".join(title) + r" \\"] * bool(title)
+        lines = [rf"\begin{{longtable}}{{{columns}}}", *first, *top, r"\endfirsthead", *top]
+        lines += [r"\endhead", *rows, r"\bottomrule", r"\end{longtable}"]
+        return "\n".join([*lines, *([r"\begin{center}", *foot, r"\end{center}"] if foot else [])])
+    lines = [rf"\begin{{tabular}}{{{columns}}}", *top, *rows, r"\bottomrule", r"\end{tabular}"]
+    if title:
+        opening = [r"\begin{table}[htbp]", r"\centering", *title, r"\smallskip"]
+        lines = [*opening, *lines, *foot, r"\end{table}"]
+    elif foot:
+        lines += foot
+    return "\n".join(lines)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +225,7 @@ class Comparison(Stored, tag="comparison"):
             self.transpose if transpose is None else transpose,
             self.title,
         )
-        own = latex.escaped if escape else str
+        own = escaped if escape else str
         words = {str(name): own(str(word)) for name, word in (names or {}).items()}
         known = [*map(str, self.to_frame().index), *self.columns, *self._fact_names, self.title]
         for name in words.keys() - set(known):
@@ -173,13 +233,13 @@ class Comparison(Stored, tag="comparison"):
 
         def cell(value: float, n_stars: int) -> str:
             # A paper's table has no exponents, and no minus before a zero.
-            return latex.number(f"{value:z.{table.digits}f}", n_stars)
+            return latex_number(f"{value:z.{table.digits}f}", n_stars)
 
-        sections = table._sections(lambda text: words.get(text, latex.escaped(text)), cell)
+        sections = table._sections(lambda text: words.get(text, escaped(text)), cell)
         texts = [own(note) for note in ([notes] if isinstance(notes, str) else notes)]
         # The table counts the warnings. Their text is for its author, so it goes in comments.
         comments = (f"% Warning: {gist(note)}\n" for note in self._notes)
-        return "".join(comments) + latex.table(
+        return "".join(comments) + latex_table(
             sections,
             caption=None if caption is None else own(caption),
             label=label,

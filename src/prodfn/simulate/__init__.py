@@ -1,11 +1,14 @@
 """Panels with a known truth, and Monte Carlo studies."""
 
-from prodfn.simulate.accounts import accounts_panel
-from prodfn.simulate.acf import acf_panel
-from prodfn.simulate.augmenting import labour_augmenting_panel
-from prodfn.simulate.dynamic import dynamic_panel
 from prodfn.simulate.experience import experience_panel
-from prodfn.simulate.quantile import quantile_panel, quantile_truth
+from prodfn.simulate.production import (
+    accounts_panel,
+    acf_panel,
+    dynamic_panel,
+    labour_augmenting_panel,
+    quantile_panel,
+    quantile_truth,
+)
 from prodfn.simulate.study import MonteCarloResults, monte_carlo
 
 __all__ = [

@@ -12,7 +12,7 @@ from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.numerics.polynomial import full_exponents, monomials
 from prodfn.core.types import Array
-from prodfn.simulate.frames import long_frame
+from prodfn.simulate.production import long_frame
 
 # The exogenous state is (productivity, capital, price, input price), in logs. Capital responds to
 # the productivity of the period before.

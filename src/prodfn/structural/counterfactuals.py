@@ -15,7 +15,7 @@ from prodfn.core.errors import (
     collecting,
 )
 from prodfn.core.jobs.parallel import Resumable, map_in_batches
-from prodfn.core.statistics.draws import DrawSet
+from prodfn.core.statistics.inference import DrawSet
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
 from prodfn.report.summary import carrying

@@ -10,13 +10,12 @@ import pandas as pd
 
 from prodfn.core.arguments import named_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import FrameDraws, Generators, resample_clusters
+from prodfn.core.data.resampling import ErrorOptions, FrameDraws, Generators, resample_clusters
 from prodfn.core.errors import EstimationError, warn
-from prodfn.core.jobs.fingerprints import digest
-from prodfn.core.statistics.draws import DrawSet
+from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.statistics.inference import DrawSet
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.inference import ErrorOptions
 
 
 class Moments(NamedTuple):

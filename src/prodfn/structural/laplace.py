@@ -18,7 +18,7 @@ from prodfn.core.statistics.gmm import inverse_root
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Axes, Column
-from prodfn.report import chain_plots, plots
+from prodfn.report import plots
 from prodfn.structural.chain import ChainState
 from prodfn.structural.criterion import Criterion
 from prodfn.structural.msm import find_minimum, search_options
@@ -85,7 +85,7 @@ class LaplaceResults(MomentResults, tag="laplace_results"):
         check_choice("kind", kind, ("fit", "trace", "pairs"))
         if kind == "fit":
             return super().plot(ax)
-        return (chain_plots.traces if kind == "trace" else chain_plots.pairs)(self._by_name())
+        return (plots.traces if kind == "trace" else plots.pairs)(self._by_name())
 
     def _by_name(self) -> dict[Column, Array]:
         return dict(zip(self.params.index, np.moveaxis(self._chains, 2, 0), strict=True))

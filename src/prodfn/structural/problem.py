@@ -10,7 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_number, named_numbers, named_ranges
 from prodfn.core.errors import DataError, SpecificationError, listing
-from prodfn.core.jobs.fingerprints import Fingerprint, estimates_digest
+from prodfn.core.jobs.checkpoint import Fingerprint, estimates_digest
 from prodfn.core.statistics.gmm import inverse_root, root_rank
 from prodfn.core.types import Array, Column
 

@@ -19,7 +19,7 @@ from prodfn.core.errors import (
 from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
 from prodfn.core.types import Array, Axes, Column
 from prodfn.report import plots
-from prodfn.report.coefficients import Coefficients, shown
+from prodfn.report.estimates import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary
 from prodfn.structural.criterion import Criterion
 

@@ -1,4 +1,4 @@
-"""Seeds, and the resampling of whole firms or clusters."""
+"""The options of standard errors, seeds, and the resampling of whole firms or clusters."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,20 +8,19 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer
+from prodfn.core.arguments import check_choice, check_flag, check_integer, one_column
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.data.survey import read_clusters
-from prodfn.core.errors import InferenceWarning, listing
+from prodfn.core.errors import DataError, InferenceWarning, count, listing
 from prodfn.core.jobs.checkpoint import CheckpointOrFile, checkpointing
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.jobs.parallel import Outcome, Resumable, map_in_batches
 from prodfn.core.numerics.order import runs
-from prodfn.core.thresholds import OWN_LABELS
+from prodfn.core.thresholds import FEW_CLUSTERS, OWN_LABELS
 from prodfn.core.types import Array, Column, Indices
 
 Generators: TypeAlias = Sequence[np.random.Generator]
-
 # Draws go in batches, so that an estimator can solve them together, of about this many rows in all.
 _BATCH_ROWS = 300_000
 _LARGEST_BATCH = 100
@@ -248,3 +247,67 @@ def _from_seeds(statistic: Callable[[Generators], Any], seeds: Sequence[Any]) ->
 
 def _of_samples(statistic: Any, sample: Sample, ranks: Indices, rngs: Generators) -> Any:
     return statistic([sample.reweighted(times_drawn(x, sample.n_clusters)[ranks]) for x in rngs])
+
+
+@dataclass(frozen=True)
+class ErrorOptions:
+    """How to find standard errors. `Estimator.fit` describes the fields."""
+
+    se: str | None = "auto"
+    cluster: Column = None
+    reps: int = 200
+    seed: int = 0
+    n_jobs: int = 1
+    progress: bool = True
+    checkpoint: CheckpointOrFile = None
+    checks: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("se", self.se, ("auto", "analytic", "bootstrap", None))
+        check_flag("checks", self.checks)
+        check_draws(check_integer("reps", self.reps, 2))
+        if self.cluster is not None:
+            object.__setattr__(self, "cluster", one_column("cluster", self.cluster))
+
+    def unit(self, default: str = "firm") -> str:
+        """Say what the errors cluster by."""
+        return default if self.cluster is None else str(self.cluster)
+
+    @property
+    def drawing(self) -> dict[str, Any]:
+        """The options that the resampler takes."""
+        return {
+            name: x for name, x in vars(self).items() if name not in ("se", "cluster", "checks")
+        }
+
+    def check_clusters(self, number: Any, ids: Column, unit: str = "firm") -> None:
+        """Refuse errors from one cluster, which would be zero."""
+        if self.se is not None and number < 2:
+            name, noun = (ids, unit) if self.cluster is None else (self.cluster, "cluster")
+            raise DataError(
+                f"Column {name!r} has one {noun} in the rows that the estimate rests on, and "
+                f"errors that cluster by {self.unit(unit)} need more. Use se=None for the "
+                "estimates alone."
+            )
+
+    def warnings(self, sizes: Array, unit: str = "firm") -> Iterator[InferenceWarning]:
+        """Point out clusters that are few, or of which a few hold most of the weight in `sizes`."""
+        if self.se is None:
+            return
+        noun = unit if self.cluster is None else "cluster"
+        remedy = f"pool more {unit}s" if self.cluster is None else "cluster by smaller units"
+        sizes = sizes[sizes > 0]
+        effective = sizes.sum() ** 2 / (sizes @ sizes)
+        if len(sizes) < FEW_CLUSTERS:
+            seen = f"With {count(len(sizes), noun)} in the equation"
+        elif effective < FEW_CLUSTERS / 2:
+            seen = (
+                f"A few of the {count(len(sizes), noun)} hold most of the weight, so they "
+                f"count as about {effective:.0f}. With so few"
+            )
+        else:
+            return
+        yield InferenceWarning(
+            f"{seen}, errors that cluster by {self.unit(unit)} tend to be too small.",
+            remedy=f"Treat them as rough, or {remedy}.",
+        )

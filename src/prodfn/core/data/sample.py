@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer, suggestion
-from prodfn.core.data import presence
+from prodfn.core.data import panel as presence
 from prodfn.core.data.columns import as_codes, as_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.survey import read_weights
 from prodfn.core.errors import DataError, SpecificationError
-from prodfn.core.jobs.fingerprints import Fingerprint, digest
+from prodfn.core.jobs.checkpoint import Fingerprint, digest
 from prodfn.core.labels import as_index
 from prodfn.core.numerics.order import run_starts, runs
 from prodfn.core.statistics.gmm import sum_variance

@@ -59,10 +59,9 @@ def _process_limits() -> Iterator[float]:
     with suppress(ImportError):
         import resource
 
-        limits = (
-            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
-        )
-        yield from (limit for limit in limits if limit > 0)
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            if (limit := resource.getrlimit(kind)[0]) > 0:
+                yield limit
 
 
 def _windows_memory() -> float:

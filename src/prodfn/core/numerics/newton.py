@@ -14,7 +14,6 @@ from prodfn.core.types import Array, Indices, Mask
 # Maps points (one row each), and the numbers of their problems, to residuals and Jacobians.
 Residuals = Callable[[Array, Indices], tuple[Array, Array]]
 _LocalModel = Callable[[Array, Indices], tuple[Array, Array, Array]]
-
 _STEP_TOLERANCE, _ROUNDING = 1e-9, 1e-6
 _FARTHEST = 1e3
 _DIFFERENCE_STEP = 1e-6
@@ -147,3 +146,14 @@ def spread_points(n_points: int, size: int) -> Array:
     for _ in range(30):
         ratio = (1 + ratio) ** (1 / (size + 1))
     return (0.5 + np.arange(1, n_points + 1)[:, None] / ratio ** np.arange(1, size + 1)) % 1
+
+
+def central_differences(
+    function: Callable[[Array], Array], point: Array, step: Array | float
+) -> Array:
+    """Return the derivative along each coordinate, indexed [coordinate, ...].
+
+    `step` is one number, or one for each coordinate.
+    """
+    shifts = np.eye(len(point)) * step
+    return np.array([(function(point + s) - function(point - s)) / (2 * s.sum()) for s in shifts])

@@ -1,4 +1,4 @@
-"""Estimates with their covariance: errors, intervals and Wald tests."""
+"""Estimates with their covariance or bootstrap draws: standard errors, intervals and Wald tests."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,21 +9,84 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_number, suggestion
-from prodfn.core.errors import InferenceWarning, ProdfnWarning, SpecificationError, listing
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    InferenceWarning,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+)
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.labels import as_index
-from prodfn.core.numerics.differences import central_differences
-from prodfn.core.statistics.draws import DrawSet
+from prodfn.core.numerics.newton import central_differences
 from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root, root_rank
 from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column
+from prodfn.core.thresholds import BIASED_DRAWS, HEAVY_TAILS
+from prodfn.core.types import Array, Column, Mask
 
+# The distance between a normal distribution's quartiles, in standard deviations.
+NORMAL_IQR = 1.349
+# The standard error of a normal sample's median, over that of its mean.
+_ERROR_OF_A_MEDIAN = 1.253
 Restriction: TypeAlias = Column | Mapping[Column, float]
-
 _FEWEST_DRAWS = 2
 _WEAK_ADVICE = (
     "Many failures point to weak identification: try a simpler model or spare instruments."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class DrawSet:
+    """The draws that succeeded, one in each row of `good`, and the number that `failed`."""
+
+    good: Array
+    failed: int
+
+    @classmethod
+    def of_rows(cls, rows: Array) -> Self:
+        """Count each row with a number that is not finite as a failure."""
+        good = rows[np.isfinite(rows).all(axis=1)]
+        return cls(good, len(rows) - len(good))
+
+    @classmethod
+    def of_outcomes(cls, outcomes: Sequence[Array | None]) -> Self:
+        """Count each None as a failure."""
+        good = np.array([each for each in outcomes if each is not None])
+        return cls(good, len(outcomes) - len(good))
+
+    def limits(self, level: float, rule: Any = "linear") -> Array:
+        """Return the lower and the upper ends of percentile intervals."""
+        return np.quantile(self.good, [(1 - level) / 2, (1 + level) / 2], axis=0, method=rule)
+
+    @property
+    def has_heavy_tails(self) -> Mask:
+        """For each column: whether its deviation is far above what its quartiles imply."""
+        if len(self.good) < 20:
+            return np.zeros(self.good.shape[1], dtype=bool)
+        lower, upper = self.limits(0.5)
+        return self.good.std(axis=0) > HEAVY_TAILS * (upper - lower) / NORMAL_IQR
+
+    def bias(self, estimates: Array, chance: float = 0.01) -> Array:
+        """Return how far each median lies from its estimate, or zero where that is slight.
+
+        Without any bias, each is nonzero with at most this `chance`.
+        """
+        gaps, errors = np.median(self.good, axis=0) - estimates, self.good.std(axis=0)
+        size = len(self.good)
+        critical = scipy.special.stdtrit(size - 1, 1 - chance / 2)
+        by_chance = critical * _ERROR_OF_A_MEDIAN / np.sqrt(size - 1)
+        return np.where(np.abs(gaps) > max(BIASED_DRAWS, by_chance) * errors, gaps, 0.0)
+
+    def warnings(
+        self, advice: str, what: str = "bootstrap draws failed"
+    ) -> Iterator[ConvergenceWarning]:
+        """Point out any failure. `advice` gives the likely cause, and a remedy if there is one."""
+        if self.failed:
+            yield ConvergenceWarning(
+                f"{self.failed:,} of {self.failed + len(self.good):,} {what}, and are left out, so "
+                "the errors and intervals may be too narrow.",
+                remedy=advice,
+            )
 
 
 @dataclass(frozen=True, eq=False)

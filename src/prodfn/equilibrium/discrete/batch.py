@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from prodfn.core.arguments import overrides
 from prodfn.core.errors import EstimationError, SpecificationError, listing
-from prodfn.core.hooks import overrides
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.play import Play, is_sparse

@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.arguments import check_choice, check_integer, check_number, hook, overrides
 from prodfn.core.errors import ProdfnError, SpecificationError
-from prodfn.core.hooks import hook, overrides
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.play import MOST_DENSE, Play, check_size, is_factored
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium

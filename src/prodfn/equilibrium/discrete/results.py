@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import check_integer
-from prodfn.core.hooks import overrides
+from prodfn.core.arguments import check_integer, overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.markov.limit import missed_classes

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.hooks import hook, overrides
+from prodfn.core.arguments import hook, overrides
 from prodfn.core.jobs.memory import check_memory
-from prodfn.core.jobs.threads import in_threads
+from prodfn.core.jobs.parallel import in_threads
 from prodfn.core.types import Array
 from prodfn.equilibrium.anonymous import rank_terms
 from prodfn.equilibrium.ladder import kernels

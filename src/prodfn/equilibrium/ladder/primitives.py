@@ -8,9 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.arguments import check_choice, check_integer, checked_array, hook, overrides
 from prodfn.core.errors import SpecificationError
-from prodfn.core.hooks import checked_array, hook, overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.ladder.kernels import Costs

@@ -15,7 +15,7 @@ from prodfn.equilibrium.ladder.panel import firm_histories
 from prodfn.equilibrium.ladder.primitives import LadderPrimitives
 from prodfn.equilibrium.markov.results import Equilibrium
 from prodfn.report import plots
-from prodfn.report.game_plots import plot_by_state
+from prodfn.report.plots import plot_by_state
 from prodfn.report.summary import carrying
 
 # A discounted sum ends where all later periods together have this weight.

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from prodfn.core.hooks import hook, overrides
+from prodfn.core.arguments import hook, overrides
 from prodfn.core.types import Array
 from prodfn.equilibrium.learning import pricing, turnover
 from prodfn.equilibrium.learning.bordered import entry_factors

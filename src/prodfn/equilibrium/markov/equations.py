@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core.arguments import hook, overrides
 from prodfn.core.errors import SpecificationError
-from prodfn.core.hooks import hook, overrides
 from prodfn.core.parameters import Parametrized
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.colouring import SMALL, Differences, dense_differences

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from prodfn.core.arguments import check_choice, check_integer, check_number
+from prodfn.core.arguments import check_choice, check_integer, check_number, overrides
 from prodfn.core.errors import SpecificationError, warn
-from prodfn.core.hooks import overrides
 from prodfn.core.jobs.checkpoint import Checkpoint, State, checkpointing
 from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.notice import noting_compiles

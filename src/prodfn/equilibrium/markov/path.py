@@ -30,7 +30,7 @@ from prodfn.equilibrium.markov.results import Equilibrium, game_header
 from prodfn.equilibrium.markov.thinning import by_bisection, turning_points
 from prodfn.equilibrium.markov.tracing import Point, Tracer, same, size_of
 from prodfn.report import plots
-from prodfn.report.game_plots import plot_branches
+from prodfn.report.plots import plot_branches
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 MOST_STEPS = 20_000

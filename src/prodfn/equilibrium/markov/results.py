@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import MOST_PERIODS, check_choice, check_integer
+from prodfn.core.arguments import MOST_PERIODS, check_choice, check_integer, overrides
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -20,7 +20,6 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.hooks import overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.storage.archive import FileName, write_archive
 from prodfn.core.storage.stored import Stored
@@ -30,7 +29,7 @@ from prodfn.equilibrium.markov.histories import draw_histories
 from prodfn.equilibrium.markov.limit import limiting_distribution, missed_classes
 from prodfn.equilibrium.markov.stability import spectral_radius
 from prodfn.report import plots
-from prodfn.report.game_plots import plot_by_state
+from prodfn.report.plots import plot_by_state
 from prodfn.report.summary import Summarized, Summary, build_summary
 
 BY_NEWTON = "Newton's method"

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from prodfn.core.arguments import hook, overrides
 from prodfn.core.errors import SpecificationError
-from prodfn.core.hooks import hook, overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.oblivious.industry import Industry

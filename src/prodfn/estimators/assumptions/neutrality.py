@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import as_columns, check_integer, one_column
-from prodfn.core.data.checks import check_independent, refuse_shares
-from prodfn.core.data.lags import check_enough_lags
-from prodfn.core.data.numbers import number_warnings
+from prodfn.core.data.checks import (
+    check_enough_lags,
+    check_independent,
+    number_warnings,
+    refuse_shares,
+)
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import select_sample
 from prodfn.core.data.survey import read_clusters
@@ -17,7 +20,7 @@ from prodfn.core.numerics.polynomial import polynomial_basis
 from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.types import Column, Columns
-from prodfn.estimators.assumptions.trials import FirstStageTests
+from prodfn.estimators.assumptions.score_tests import FirstStageTests
 from prodfn.estimators.base import refuse_repeats
 
 _NULL = "Hicks-neutral productivity"

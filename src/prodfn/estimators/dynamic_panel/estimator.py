@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import as_columns, check_choice, check_flag, check_integer
+from prodfn.core.arguments import as_columns, check_choice, check_flag, check_integer, hook
+from prodfn.core.data.checks import check_enough_lags
 from prodfn.core.data.columns import varies_within
-from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, Sample, as_lags
 from prodfn.core.errors import (
@@ -26,9 +26,9 @@ from prodfn.core.errors import (
     count,
     listing,
 )
-from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import (
     ChiSquareTest,
+    NormalTest,
     gmm_influence,
     hansen_test,
     inverse_root,
@@ -45,25 +45,92 @@ from prodfn.core.thresholds import (
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.dynamic_panel.common_factor import (
+from prodfn.estimators.dynamic_panel.equations import DynamicOptions, Equations
+from prodfn.estimators.dynamic_panel.linear_gmm import (
+    LinearGMM,
+    Unidentified,
     minimum_distance,
     restricted,
     restricted_slopes,
 )
-from prodfn.estimators.dynamic_panel.equations import DynamicOptions, Equations
-from prodfn.estimators.dynamic_panel.linear_gmm import LinearGMM, Unidentified
-from prodfn.estimators.dynamic_panel.results import UNRESTRICTED, BlundellBondResults
-from prodfn.estimators.gmm.robust import RobustEstimator, Testable, check_testable, whitened_s
-from prodfn.estimators.gmm.roots import describe_point, j_warnings
-from prodfn.estimators.gmm.search import Solutions
+from prodfn.estimators.gmm.estimator import GMMResults
+from prodfn.estimators.gmm.s_test import RobustEstimator, Testable, check_testable, whitened_s
 from prodfn.estimators.identification import allowing_for, from_bias, from_pvalue
+from prodfn.estimators.roots import Solutions, describe_point, j_warnings
 from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution
 
+UNRESTRICTED = " (unrestricted)"
 _PERSISTENCE = "persistence"
 # In simulations the bias is about this times the part that comes from each firm's own errors.
 _UNDERSTATED = 1.3
 # And it is about this times the gap from the estimate with collapsed instruments.
 _BEYOND_COLLAPSED = 1.5
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BlundellBondResults(GMMResults, tag="blundell_bond_results"):
+    """All of `GMMResults`, with the dynamic equation and its tests.
+
+    `params` holds the elasticities under the common-factor restriction, and `roots` the local
+    minima of its distance. Productivity is output net of the inputs, so it includes the firm
+    effect, the period effect and any error of measurement. A test that the data cannot support
+    is None.
+
+    Attributes
+    ----------
+    common_factor_test : ChiSquareTest or None
+        The test that the dynamic equation comes from a static one with an AR(1) error.
+    difference_in_j_test : ChiSquareTest or None
+        In a system, the test of the moments in levels.
+    rank_test : ChiSquareTest or None
+        The test that the instruments do not identify the dynamic equation. It should reject.
+    n_instruments : int
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> model = pf.BlundellBond(pf.simulate.dynamic_panel(), output="y", free="l", state="k")
+    >>> list(model.fit().unrestricted.index)
+    ['l', 'l[t-1]', 'k', 'k[t-1]', 'y[t-1]']
+    """
+
+    common_factor_test: ChiSquareTest | None
+    difference_in_j_test: ChiSquareTest | None
+    rank_test: ChiSquareTest | None
+    n_instruments: int
+    _serial_correlation: tuple[tuple[int, NormalTest], ...]
+
+    @property
+    def persistence(self) -> float:
+        """ρ, the persistence of productivity. `auxiliary` has its error."""
+        return float(self.auxiliary["estimate"].iloc[0])
+
+    @property
+    def unrestricted(self) -> pd.DataFrame:
+        """The dynamic equation's coefficients, with columns `estimate` and `std_error`."""
+        table = self.auxiliary[["estimate", "std_error"]]
+        table = table[[str(name).endswith(UNRESTRICTED) for name in table.index]]
+        names = {str(name): name for name in self.inputs}
+        labels = (label.removesuffix(UNRESTRICTED) for label in table.index)
+        return table.set_axis([names.get(label, label) for label in labels])
+
+    @property
+    def serial_correlation_tests(self) -> dict[int, NormalTest]:
+        """Arellano and Bond's tests on the differenced errors, by order.
+
+        Order 1 should reject. The order `first_lag` should not.
+        """
+        return dict(self._serial_correlation)
+
+    def _diagnostics(self) -> dict[str, str]:
+        tests = {
+            "Difference in J, for levels": self.difference_in_j_test,
+            "No identification": self.rank_test,
+            "Common factor": self.common_factor_test,
+            **{f"Serial correlation, order {n}": test for n, test in self._serial_correlation},
+        }
+        lines = {"Instruments": f"{self.n_instruments:,}"} | super()._diagnostics()
+        return lines | {name: str(test) for name, test in tests.items() if test is not None}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

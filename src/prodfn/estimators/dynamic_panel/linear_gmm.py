@@ -1,4 +1,4 @@
-"""Linear GMM on the stacked equations, in one or two steps, with its tests."""
+"""Linear GMM on the stacked equations, its tests, and the common factor by minimum distance."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,8 +17,11 @@ from prodfn.core.statistics.gmm import (
     hansen_test,
     spare_root,
 )
-from prodfn.core.types import Array, Mask
+from prodfn.core.types import Array, Indices, Mask
 from prodfn.estimators.dynamic_panel.equations import Equations
+from prodfn.estimators.roots import Solutions, search
+
+_PERSISTENCES = np.linspace(-1.5, 2.0, 141)
 
 
 class Unidentified(EstimationError):
@@ -181,3 +184,43 @@ class LinearGMM:
             raise Unidentified((right[values >= 1e-9 * values[0]] ** 2).sum(axis=0) < 1 - 1e-6)
         sensitivity = scale_rows((right.T / values) @ left.T, 1 / sizes) @ root
         return Step(sensitivity @ self.on_output, root, sensitivity)
+
+
+def restricted(params: Array) -> Array:
+    """Return π = (β_1, -ρ·β_1, β_2, -ρ·β_2, ..., ρ), given (β, ρ) or a stack of them."""
+    found = np.repeat(params, 2, axis=-1)[..., :-1]
+    found[..., 1::2] *= -params[..., -1:]
+    return found
+
+
+def restricted_slopes(params: Array) -> Array:
+    """Return the derivative of each π (rows) in each of (β, ρ)."""
+    own = np.arange(params.shape[-1])
+    slopes = np.zeros((*params.shape[:-1], 2 * len(own) - 1, len(own)))
+    slopes[..., 2 * own, own] = 1.0
+    slopes[..., 2 * own[:-1] + 1, own[:-1]] = -params[..., -1:]
+    slopes[..., 1::2, -1] = -params[..., :-1]
+    return slopes
+
+
+def minimum_distance(unrestricted: Array, roots: Array) -> list[Solutions]:
+    """Find the local minima of |root·(π̂ - π(β, ρ))|², lowest first, for each of a stack.
+
+    Given ρ the problem is linear in β, so a scan over ρ finds each valley.
+    """
+    size, grid = unrestricted.shape[1] // 2, _PERSISTENCES[:, None, None]
+    loads = roots[:, None, :, :-1:2] - grid * roots[:, None, :, 1::2]
+    targets = (roots @ unrestricted[:, :, None])[:, None] - grid * roots[:, None, :, -1:]
+    squares = loads.swapaxes(2, 3) @ loads
+    ridge = np.eye(size) * (1e-14 * squares + 1e-300)
+    elasticities = np.linalg.solve(squares + ridge, loads.swapaxes(2, 3) @ targets)
+    distance = np.full((len(roots), len(grid) + 2), np.inf)
+    inner = distance[:, 1:-1] = ((targets - loads @ elasticities) ** 2).sum(axis=(2, 3))
+    owners, valleys = np.nonzero((inner < distance[:, :-2]) & (inner <= distance[:, 2:]))
+    starts = np.column_stack([elasticities[owners, valleys, :, 0], _PERSISTENCES[valleys]])
+
+    def gaps(points: Array, searches: Indices) -> tuple[Array, Array]:
+        return restricted(points) - unrestricted[owners[searches]], restricted_slopes(points)
+
+    ends = search(gaps, starts, roots[owners], np.arange(len(starts)))
+    return [ends.select(np.flatnonzero(owners == i)).distinct() for i in range(len(roots))]

@@ -1,4 +1,4 @@
-"""A model's rows, and the pairs of consecutive periods that they form."""
+"""A model's observations, and the pairs of consecutive periods that the estimator works on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,13 +8,84 @@ import numpy as np
 
 from prodfn.core.data.sample import Sample
 from prodfn.core.jobs.memory import check_memory
-from prodfn.core.numerics.chebyshev import enough_nodes
+from prodfn.core.numerics.polynomial import enough_nodes, interpolation_weights
+from prodfn.core.numerics.regression import Design
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.experience.counterfactual import Replay
-from prodfn.estimators.experience.pairs import Pairs
 from prodfn.estimators.experience.stock import OutputHistories
+
+# What every fit reports beside the elasticities.
+DERIVED = ("learning_rate", "mean_markup")
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """One row for each pair of a firm's consecutive periods.
+
+    `data` is indexed [period, variable, pair], where period 0 is the earlier one and the
+    variables are the logs of (output, the flexible input, the states, spending, price). `stocks`
+    is indexed [node, period, pair], with log experience at each of the persistences in `nodes`.
+    """
+
+    data: Array
+    nodes: Array
+    stocks: Array
+    absorbed: Design
+
+    def __len__(self) -> int:
+        return self.data.shape[2]
+
+    @cached_property
+    def price(self) -> Array:
+        """P, indexed [period, pair]."""
+        return np.exp(self.data[:, -1])
+
+    @cached_property
+    def unit_cost(self) -> Array:
+        """Spending for each unit of output, c = C/Q, indexed [period, pair]."""
+        return np.exp(self.data[:, -2] - self.data[:, 0])
+
+    def stock(self, persistence: float) -> Array:
+        """Return log experience, indexed [period, pair]."""
+        weights = interpolation_weights(self.nodes, np.array([persistence]))[0]
+        return np.tensordot(weights, self.stocks, 1)
+
+    def production(self, stock: Array) -> Array:
+        """Return (output, flexible input, states, experience), indexed [period, variable, pair]."""
+        return np.concatenate([self.data[:, :-2], stock[:, None]], axis=1)
+
+    def euler_terms(self, stock: Array) -> Array:
+        """Return (P_t, P_{t+1}, c_t, c_{t+1}, C_{t+1}/S_{t+1}), one row each."""
+        spending_per_stock = np.exp(self.data[1, -2] - stock[1])
+        return np.concatenate([self.price, self.unit_cost, spending_per_stock[None]])
+
+
+def euler_equation(terms: Array, persistence: Array | float, discount: Array | float) -> Array:
+    """Return (D, M, N), such that the Euler equation is D·θ_v + M·θ_s = N.
+
+    See :eq:`experience-euler` in the manual.
+    """
+    price, next_price, cost, next_cost, spending_per_stock = terms
+    carry = discount * persistence
+    return np.array(
+        [price - carry * next_price, discount * spending_per_stock, cost - carry * next_cost]
+    )
+
+
+def timing_instruments(production: Array) -> Array:
+    """Return (k_t, s_t, q_{t-1}, v_{t-1}, k_{t-1}, s_{t-1}), one row each.
+
+    See :eq:`experience-timing` in the manual.
+    """
+    return np.concatenate([production[1, 2:], production[0]])
+
+
+def learning_rate(elasticities: Array) -> Array:
+    """Return the share by which all inputs can fall, at given output, when experience doubles."""
+    with np.errstate(all="ignore"):
+        return 1 - np.exp2(-elasticities[..., -1] / elasticities[..., :-1].sum(axis=-1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

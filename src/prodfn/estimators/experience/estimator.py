@@ -14,14 +14,14 @@ from prodfn.core.arguments import (
     check_choice,
     check_integer,
     check_number,
+    hook,
     one_column,
 )
-from prodfn.core.data.checks import check_independent, share_warnings
+from prodfn.core.data.checks import check_enough_lags, check_independent, share_warnings, trend
 from prodfn.core.data.columns import as_numbers
-from prodfn.core.data.lags import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.resampling import ErrorOptions
 from prodfn.core.data.sample import Sample
-from prodfn.core.data.trends import trend
 from prodfn.core.errors import (
     DataError,
     DataWarning,
@@ -30,30 +30,27 @@ from prodfn.core.errors import (
     collecting,
     warn,
 )
-from prodfn.core.hooks import hook
-from prodfn.core.numerics.differences import central_differences
+from prodfn.core.numerics.newton import central_differences
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.thresholds import HIGHEST_LEARNING_SHARE, INFLATION, TOTAL_INFLATION
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.experience.bounds import Bounds
-from prodfn.estimators.experience.data import ExperienceData
-from prodfn.estimators.experience.diagnosis import Diagnosis, backcast_warnings
-from prodfn.estimators.experience.gmm import MomentEstimator
-from prodfn.estimators.experience.gmm_inference import MomentFit
-from prodfn.estimators.experience.groups import group_bounds, learning_rates
-from prodfn.estimators.experience.identified_set import ExperienceSet, read_box
-from prodfn.estimators.experience.pairs import DERIVED, Pairs, learning_rate
-from prodfn.estimators.experience.plug_in import PlugInEstimator
-from prodfn.estimators.experience.point import Statistic
-from prodfn.estimators.experience.problem import ExperienceProblem
+from prodfn.estimators.experience.bounds import Bounds, group_bounds, learning_rates
+from prodfn.estimators.experience.data import DERIVED, ExperienceData, Pairs, learning_rate
+from prodfn.estimators.experience.diagnosis import Diagnosis, PlugInEstimator, backcast_warnings
+from prodfn.estimators.experience.gmm import MomentEstimator, MomentFit
+from prodfn.estimators.experience.identified_set import (
+    ExperienceProblem,
+    ExperienceSet,
+    Statistic,
+    read_box,
+)
 from prodfn.estimators.experience.results import ExperienceResults
 from prodfn.estimators.experience.stock import OutputHistories
-from prodfn.estimators.gmm.robust import RobustEstimator, Testable
+from prodfn.estimators.gmm.s_test import RobustEstimator, Testable
 from prodfn.estimators.identification import from_f_statistic, input_errors
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 from prodfn.report.disclosure import Support
 

@@ -1,10 +1,12 @@
 """The identified set over a box of (persistence, discount), in the data or in a posterior draw."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from prodfn.core.arguments import check_number
 from prodfn.core.data.resampling import cluster_ranks, smooth_weights
@@ -13,15 +15,149 @@ from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationErro
 from prodfn.core.numerics.extremes import CAREFUL, QUICK, Effort, Maxima, RegionSearch
 from prodfn.core.numerics.regression import Design
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.experience.pairs import DERIVED, Pairs, learning_rate
-from prodfn.estimators.experience.point import PointFit, Statistic, WeightedPairs
-from prodfn.estimators.experience.problem import ExperienceProblem
-from prodfn.estimators.experience.rejection import BoxTests
+from prodfn.estimators.experience.counterfactual import Counterfactual
+from prodfn.estimators.experience.data import DERIVED, ExperienceData, Pairs, learning_rate
+from prodfn.estimators.experience.diagnosis import BackcastWarning, PlugInEstimator
+from prodfn.estimators.experience.gmm import BoxTests, MomentEstimator
+from prodfn.estimators.experience.results import ExperienceResults
 
+Statistic: TypeAlias = Callable[[Any], float]
 # The search for a minimum gives up at elasticities of 1,000, so one this large is on its way there.
 _UNBOUNDED_ELASTICITY = 100.0
 _STOCK_COMPONENTS = 4
 _TRIALS, _TRIAL_TOLERANCE = 4, 2e-3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExperienceProblem:
+    """The data and the method, with the model's quiet `fit` and its `data_warnings` and `facts`."""
+
+    data: ExperienceData
+    parameters: list[Column]
+    method: str
+    motion_degree: int
+    fit: Callable[..., ExperienceResults]
+    data_warnings: Callable[[], Iterator[ProdfnWarning]]
+    facts: Callable[[], dict[str, str]]
+
+    def estimator(
+        self, pairs: Pairs, weights: Array | None = None
+    ) -> MomentEstimator | PlugInEstimator:
+        """Return the estimator on some pairs of periods, by default with the sampling weights."""
+        weights = self.data.pair_weights if weights is None else weights
+        if self.method == "plug_in":
+            return PlugInEstimator(pairs, weights)
+        return MomentEstimator(pairs, weights, self.motion_degree)
+
+    def box_tests(
+        self, pairs: Pairs, box: Array, sample: Sample, reject: float | None
+    ) -> BoxTests | None:
+        """Return Hansen's J over the box, if the method has one."""
+        if reject is not None:
+            check_number("reject, the level of the J test,", reject, 0, 0.5, "(]")
+        if isinstance(estimator := self.estimator(pairs), MomentEstimator):
+            return BoxTests(estimator, self.data.firm_sums, sample, box)
+        if reject is not None:
+            raise SpecificationError("Only method='moments' has a J test by which to reject.")
+        return None
+
+    def backcast_warnings(self, points: Array) -> Iterator[ProdfnWarning]:
+        """Check the backcast at the most persistent of the points that attain some bounds."""
+        points = points.reshape(-1, 2)
+        points = points[np.isfinite(points).all(axis=1)]
+        if len(points) and np.isnan(self.data.histories.given).any():
+            persistence, discount = points[points[:, 0].argmax()]
+            for warning in self.fit(persistence=persistence, discount=discount, se=None).warnings:
+                if isinstance(warning, BackcastWarning):
+                    place = f"A bound is attained at a persistence of {persistence:.2f}."
+                    yield warning.replace(details=f"{warning.details} {place}".strip())
+
+
+class WeightedPairs:
+    """Weighted pairs of periods that stand for the distribution of the data.
+
+    `sample` holds the same weights for the model's rows; it is None for synthetic pairs.
+    """
+
+    def __init__(
+        self, problem: ExperienceProblem, pairs: Pairs, weights: Array, sample: Sample | None
+    ) -> None:
+        self.problem, self.pairs, self.weights, self.sample = problem, pairs, weights, sample
+        self.names = pd.Index(problem.parameters, tupleize_cols=False)
+        self.mean_inverse_share = np.average(pairs.price[0] / pairs.unit_cost[0], weights=weights)
+
+
+class PointFit:
+    """A fit at one (persistence, discount) that computes only what is asked of it.
+
+    It has the attributes of `ExperienceResults`. In a posterior draw it has no standard errors
+    or tests, and on a synthetic sample nothing that needs firms' histories.
+    """
+
+    converged = True
+
+    def __init__(self, population: WeightedPairs, point: Array, elasticities: Array) -> None:
+        self._population, self._elasticities = population, elasticities
+        self.persistence, self.discount = map(float, point)
+        self.learning_rate = float(learning_rate(elasticities))
+        self.returns_to_scale = float(elasticities[:-1].sum())
+        self.mean_markup = float(elasticities[0] * population.mean_inverse_share)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The elasticities."""
+        return pd.Series(self._elasticities.copy(), self._population.names, name="estimate")
+
+    def counterfactual(self) -> Counterfactual:
+        """Replay each firm as if it ignored the value of experience."""
+        sample = self._population.sample
+        if sample is None:
+            raise _needs_histories("counterfactual")
+        replay = self._population.problem.data.replay
+        return replay.counterfactual(self._elasticities, self.persistence, sample.weights)
+
+    @cached_property
+    def _series(self) -> pd.DataFrame:
+        population, theta = self._population, self._elasticities
+        if population.sample is not None:
+            series = population.problem.data.series_at(theta, self.persistence, population.sample)
+            return population.sample.to_frame(series)
+        # Synthetic rows have unequal weights, so repeat them to make plain means and medians right.
+        pairs, edges = population.pairs, np.cumsum(population.weights)
+        rows = np.searchsorted(edges, (np.arange(len(edges)) + 0.5) / len(edges) * edges[-1])
+        production = pairs.production(pairs.stock(self.persistence))[1]
+        columns = {
+            "productivity": np.append(1.0, -theta) @ production,
+            "markups": theta[0] * pairs.price[1] / pairs.unit_cost[1],
+            "experience": production[-1],
+            "weights": np.ones(len(pairs)),
+        }
+        return pd.DataFrame({name: values[rows] for name, values in columns.items()})
+
+    @cached_property
+    def _results(self) -> Any:
+        return self._population.problem.fit(persistence=self.persistence, discount=self.discount)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in ("productivity", "markups", "experience", "weights"):
+            return self._series[name].copy()
+        if self._population.sample is None:
+            raise _needs_histories(name)
+        if self._population.sample is not self._population.problem.data.sample:
+            raise SpecificationError(
+                f"A posterior draw has no {name!r}. It has params, learning_rate, mean_markup, "
+                "returns_to_scale, productivity, markups, experience, weights and counterfactual()."
+            )
+        return getattr(self._results, name)
+
+
+def _needs_histories(name: str) -> SpecificationError:
+    return SpecificationError(
+        f"{name!r} needs whole histories of firms, and the mixture draws only pairs of periods. "
+        "Use method='bootstrap' for this statistic."
+    )
 
 
 def read_box(persistence: Any, discount: Any) -> Array:

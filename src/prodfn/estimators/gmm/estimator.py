@@ -1,4 +1,4 @@
-"""The base class of an estimator that is a set of moments."""
+"""The base class of an estimator that is a set of moments, and its results."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core import hooks
-from prodfn.core.arguments import MOST_STARTS, as_columns, check_integer, named_numbers
+from prodfn.core import arguments
+from prodfn.core.arguments import MOST_STARTS, as_columns, check_integer, hook, named_numbers
 from prodfn.core.data.panel import Panel
+from prodfn.core.data.resampling import ErrorOptions
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
     EstimationError,
@@ -19,26 +20,26 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
-from prodfn.core.hooks import hook
 from prodfn.core.statistics.gmm import ChiSquareTest, gmm_influence, hansen_test, spare_root
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import refuse_repeats
-from prodfn.estimators.gmm.moments import RowMoments
-from prodfn.estimators.gmm.results import GMMResults
-from prodfn.estimators.gmm.robust import RobustEstimator, Testable, s_statistic
-from prodfn.estimators.gmm.roots import (
+from prodfn.estimators.gmm.moments import WEIGHTINGS, RowMoments, Steps, matrix_root, read_weighting
+from prodfn.estimators.gmm.s_test import RobustEstimator, Testable, s_statistic
+from prodfn.estimators.identification import far_statistics, input_errors
+from prodfn.estimators.results import Results
+from prodfn.estimators.roots import (
     Choice,
     Rule,
+    Solutions,
     choose_solution,
+    describe_point,
     j_warnings,
+    near_and_far,
     no_solution_warning,
+    selection,
 )
-from prodfn.estimators.gmm.search import Solutions, near_and_far
-from prodfn.estimators.gmm.weighting import WEIGHTINGS, Steps, matrix_root, read_weighting
-from prodfn.estimators.identification import far_statistics, input_errors
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 
 _RESTARTS = 3
@@ -52,6 +53,57 @@ _UNWEIGHTED = InferenceWarning(
     "nor any sampling weights allow for it.",
     remedy="Weight each row there by sample.weights.",
 )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GMMResults(Results, tag="gmm_results"):
+    """The results of a `GMMEstimator`: all of `Results`, with the roots and Hansen's J.
+
+    Attributes
+    ----------
+    j_test : ChiSquareTest or None
+        Hansen's test of the spare moments, if there are any.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> spec = dict(output="y", free="l", state="k", proxy="m")
+    >>> results = pf.ACF(pf.simulate.acf_panel(), **spec, instruments=[pf.Lag("k")]).fit()
+    >>> results.j_test.df, len(results.rivals)
+    (1, 0)
+    """
+
+    j_test: ChiSquareTest | None
+    _roots: pd.DataFrame
+
+    @property
+    def roots(self) -> pd.DataFrame:
+        """Every solution found, best first: a column for each parameter, then diagnostics.
+
+        For least squares and spare moments, the solutions are the criterion's local minima.
+        """
+        return self._roots.copy()
+
+    @property
+    def rivals(self) -> pd.DataFrame:
+        """The other solutions that are plausible, and that the data do not rule out."""
+        roots = self._roots
+        marked = roots.columns[-1:].tolist() == ["rival"]
+        return roots[roots.iloc[:, -1].to_numpy(dtype=bool) if marked else slice(0)].iloc[
+            :, : len(self.params)
+        ]
+
+    def _diagnostics(self) -> dict[str, str]:
+        lines = {"Solutions found": str(len(self._roots))}
+        for number, values in enumerate(self.rivals.to_numpy(dtype=float)[:3], start=1):
+            names = list(self.params.index)
+            label = "Rival solution" + f" {number}" * (number > 1)
+            lines[label] = (
+                f"{describe_point(names, values)}; select it with {selection(names, values)}"
+            )
+        if self.j_test is not None:
+            lines["Hansen's J"] = str(self.j_test)
+        return lines | super()._diagnostics()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -379,7 +431,7 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
         names = self._names
         if isinstance(start, Mapping | pd.Series):
             start = [start.get(name, np.nan) for name in names]
-        return hooks.checked_array(
+        return arguments.checked_array(
             "start", start, (len(names),), f"a value for each of {listing(names)}"
         )
 
@@ -405,7 +457,7 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
         if not isinstance(weighting, str):
             root, weighting = matrix_root("weighting", weighting, size), "one_step"
         elif (own := self.first_weighting(sample)) is not None:
-            matrix = hooks.checked_array("first_weighting", own, (size, size), "a matrix")
+            matrix = arguments.checked_array("first_weighting", own, (size, size), "a matrix")
             root = matrix_root("first_weighting", matrix, size)
         ends = steps.first(starts, root)
         found = ends.distinct()

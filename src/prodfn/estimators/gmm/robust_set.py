@@ -17,8 +17,8 @@ from prodfn.core.errors import (
     ignoring,
     listing,
 )
+from prodfn.core.jobs.parallel import one_thread
 from prodfn.core.jobs.progress import progress_bar
-from prodfn.core.jobs.threads import one_thread
 from prodfn.core.numerics.newton import spread_points
 from prodfn.core.types import Array, Axes, Column
 from prodfn.report import plots

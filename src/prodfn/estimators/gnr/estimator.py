@@ -15,10 +15,11 @@ from prodfn.core.arguments import (
     as_columns,
     check_flag,
     check_integer,
+    hook,
     named_numbers,
     one_column,
 )
-from prodfn.core.data.lags import check_enough_lags
+from prodfn.core.data.checks import check_enough_lags
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import (
@@ -28,41 +29,48 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
-from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import full_exponents, whiten
 from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import WEAK, WEAK_IN_GNR
 from prodfn.core.types import Array, Column, Columns, Indices
-from prodfn.estimators.assumptions.rule import Challenge, Judge
-from prodfn.estimators.assumptions.trials import (
+from prodfn.estimators.assumptions.score_tests import (
     REMEMBERED,
     FirstStageTests,
     quasi_difference_trial,
     second_stage_tests,
 )
+from prodfn.estimators.assumptions.sensitivity import Challenge, Judge
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.gmm.robust import RobustEstimator, Testable
-from prodfn.estimators.gmm.roots import Rule
-from prodfn.estimators.gnr.shares import ShareStage, share_stage
-from prodfn.estimators.gnr.technology import Technology
+from prodfn.estimators.gmm.s_test import RobustEstimator, Testable
+from prodfn.estimators.gnr.shares import ShareStage, Technology, share_stage
 from prodfn.estimators.identification import REACH, input_errors
-from prodfn.estimators.motion.laws import Law, PolynomialLaw, check_law, user_law
-from prodfn.estimators.motion.layout import build_layout, checked_instruments
-from prodfn.estimators.motion.linear_law import LinearLaw
-from prodfn.estimators.motion.moments import pseudo_rows
-from prodfn.estimators.motion.profiled import mean_elasticity_test
-from prodfn.estimators.motion.solve import (
+from prodfn.estimators.proxy.estimator import ProxyResults
+from prodfn.estimators.results import PROXY_ASSUMPTIONS
+from prodfn.estimators.roots import Rule
+from prodfn.estimators.second_stage.law_of_motion import (
+    Law,
+    PolynomialLaw,
+    check_law,
+    pseudo_rows,
+    user_law,
+)
+from prodfn.estimators.second_stage.s_test import mean_elasticity_test
+from prodfn.estimators.second_stage.solve import (
     TwoStageEstimate,
     follow_solution,
     second_stage_strength,
     solve_second_stage,
 )
-from prodfn.estimators.motion.stage import Layout, SecondStage
-from prodfn.estimators.proxy.results import ProxyResults
+from prodfn.estimators.second_stage.stage import (
+    Layout,
+    LinearLaw,
+    SecondStage,
+    build_layout,
+    checked_instruments,
+)
 from prodfn.estimators.solution import Diagnostics, Estimate, Production, Solution
-from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS
 
 # A draw's root that moves an elasticity farther than this may be another one.
 _NEAR = 0.2

@@ -1,52 +1,99 @@
-"""What Olley-Pakes, Levinsohn-Petrin and ACF share."""
+"""Olley-Pakes, Levinsohn-Petrin and ACF: what they share, and their results."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from prodfn.core.arguments import hook
 from prodfn.core.data.resampling import batch_size
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
-from prodfn.core.hooks import hook
 from prodfn.core.labels import as_index
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.assumptions.rule import Judge
-from prodfn.estimators.gmm.robust import Testable, check_testable, s_statistic, s_statistics
-from prodfn.estimators.gmm.roots import Rule
-from prodfn.estimators.identification import REACH, input_errors
-from prodfn.estimators.motion.batch import batch_grams, can_batch, follow_batch
-from prodfn.estimators.motion.first_stage import (
+from prodfn.estimators.assumptions.sensitivity import Judge
+from prodfn.estimators.first_stage import (
     FirstStage,
     RegressionFirstStage,
     check_first_stage,
     weight_warnings,
 )
-from prodfn.estimators.motion.influence import law_influence, moments_at
-from prodfn.estimators.motion.laws import PolynomialLaw, check_law
-from prodfn.estimators.motion.layout import build_layout
-from prodfn.estimators.motion.linear_law import LinearLaw
-from prodfn.estimators.motion.s_test import CompressedStage, can_compress
-from prodfn.estimators.motion.scan import scan_points
-from prodfn.estimators.motion.solve import (
+from prodfn.estimators.gmm.estimator import GMMResults
+from prodfn.estimators.gmm.s_test import Testable, check_testable, s_statistic, s_statistics
+from prodfn.estimators.identification import REACH, input_errors
+from prodfn.estimators.proxy.specification import ProxySpecification
+from prodfn.estimators.roots import Rule
+from prodfn.estimators.second_stage.batch import batch_grams, can_batch, follow_batch
+from prodfn.estimators.second_stage.influence import law_influence, moments_at
+from prodfn.estimators.second_stage.law_of_motion import PolynomialLaw, check_law
+from prodfn.estimators.second_stage.s_test import CompressedStage, can_compress
+from prodfn.estimators.second_stage.solve import (
     TwoStageEstimate,
     follow_solution,
+    scan_points,
     second_stage_strength,
     solve_second_stage,
     starting_points,
 )
-from prodfn.estimators.motion.stage import Layout, Motion, SecondStage
-from prodfn.estimators.motion.stage_moments import StageMoments
-from prodfn.estimators.motion.survival import SurvivalProbit, survival_outcomes
-from prodfn.estimators.proxy.results import ProxyResults
-from prodfn.estimators.proxy.specification import ProxySpecification
+from prodfn.estimators.second_stage.stage import (
+    Layout,
+    LinearLaw,
+    Motion,
+    SecondStage,
+    StageMoments,
+    build_layout,
+)
+from prodfn.estimators.second_stage.survival import SurvivalProbit, survival_outcomes
 from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution, named_estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProxyResults(GMMResults, tag="proxy_results"):
+    """The results of a proxy estimator: all of `GMMResults`, and its second stage.
+
+    Attributes
+    ----------
+    nobs_second_stage : int
+        The number of rows with the lags that the second stage needs.
+    persistence : float
+        The slope of productivity on its lag, given the other variables of the law of motion.
+    takes_prices : bool
+        Whether the estimator assumes that firms take prices and maximise expected profit.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> results = pf.ACF(pf.simulate.acf_panel(), output="y", free="l", state="k", proxy="m").fit()
+    >>> round(results.persistence, 1), results.nobs_second_stage
+    (0.7, 9000)
+    """
+
+    nobs_second_stage: int
+    persistence: float
+    takes_prices: bool = False
+
+    @property
+    def innovations(self) -> pd.Series:
+        """The innovation ξ to productivity; NaN outside the second stage's rows."""
+        return self._row_values("innovations")
+
+    @property
+    def survival(self) -> pd.Series | None:
+        """The probability of going on to the next period; None without the exit correction."""
+        return self._row_values("survival") if "survival" in self._series else None
+
+    def _diagnostics(self) -> dict[str, str]:
+        lines = {
+            "Second stage": f"{self.nobs_second_stage:,} rows with a lag",
+            "Persistence": f"{self.persistence:.3f}",
+        }
+        return lines | super()._diagnostics()
 
 
 class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
@@ -363,3 +410,145 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
             source = "firms that leave for good" if options.exit is True else options.exit
             roles["Exit"] = f"survival probit on {self._probit.n_exits:,} exits, from {source}"
         return roles
+
+
+class OlleyPakes(ProxyEstimator, tag="olley_pakes"):
+    """The estimator of Olley and Pakes (1996), usually with investment as the proxy.
+
+    The first stage regresses output on the free inputs and a polynomial in the states and the
+    proxy. The second finds the states' elasticities by least squares of ξ + ε.
+
+    Parameters
+    ----------
+    panel, output, free, state
+        As in `ACF`.
+    proxy : column name or list of them
+        Log investment. Rows where it is zero are dropped.
+    other_states, weights, degree, motion_degree, controls, categorical, motion_variables
+        As in `ACF`.
+    motion_interactions, memory, time_varying, exit, instruments, near, starts
+        As in `ACF`.
+
+    References
+    ----------
+    Olley and Pakes (1996).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2)  # the true elasticities are 0.6 and 0.4
+    >>> frame["i"] = frame["omega"] + 0.5 * frame["k"]  # investment that rises with ω
+    >>> model = pf.OlleyPakes(frame, output="y", free="l", state="k", proxy="i")
+    >>> model.fit().params.round(2).to_dict()
+    {'l': 0.6, 'k': 0.4}
+    """
+
+    name = "Olley-Pakes"
+    free_in_first_stage = True
+
+
+class LevinsohnPetrin(ProxyEstimator, tag="levinsohn_petrin"):
+    """The estimator of Levinsohn and Petrin (2003), usually with materials as the proxy.
+
+    The stages are those of `OlleyPakes`. If the proxy is also a free input, its elasticity comes
+    from the second stage, with its lag as the instrument.
+
+    Parameters
+    ----------
+    panel, output, free, state
+        As in `ACF`.
+    proxy : column name or list of them
+        Log materials, or another flexible input such as electricity.
+    other_states, weights, degree, motion_degree, controls, categorical, motion_variables
+        As in `ACF`.
+    motion_interactions, memory, time_varying, exit, instruments, near, starts
+        As in `ACF`.
+
+    References
+    ----------
+    Levinsohn and Petrin (2003).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=2)  # the true elasticities are 0.6 and 0.4
+    >>> model = pf.LevinsohnPetrin(frame, output="y", free="l", state="k", proxy="m")
+    >>> model.fit().params.round(2).to_dict()
+    {'l': 0.6, 'k': 0.4}
+    """
+
+    name = "Levinsohn-Petrin"
+    free_in_first_stage = True
+
+
+class ACF(ProxyEstimator, tag="acf"):
+    """Estimate a production function by the method of Ackerberg, Caves and Frazer (2015).
+
+    The first stage regresses output on a polynomial in all inputs and the proxy. The second
+    solves E[ξ_t·(free inputs at t - 1, states at t)] = 0. These moments often have several
+    roots. The results list them in `roots`, and the fit warns if a rival is as credible.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
+    output : column name
+        Log value added or log gross output. For gross output, list materials in `free`.
+    free : column name or list of them
+        Log inputs that are chosen in the period itself. One of them may be the proxy.
+    state : column name or list of them
+        Log inputs that are chosen beforehand.
+    proxy : column name or list of them
+        Log investment or log materials. Several enter the first stage's polynomial together.
+    other_states : column name or list of them, optional
+        States that are no inputs, such as age, in any units. Each enters like a state, but its
+        coefficient is in `auxiliary`, and no part of returns to scale.
+    weights : column name, optional
+        Sampling weights, in levels.
+    degree : int, default 3
+        The degree of the first stage's polynomial, and of the survival probit's.
+    motion_degree : int, default 3
+        The degree of g.
+    controls : column names, or a mapping from names to stages, optional
+        Variables in any units. Stage "output" puts a control in the first stage and nets it out
+        of productivity; "proxy" puts it there and keeps it in productivity; "motion" adds its
+        values at t and t - 1 to the law of motion. A plain list means ("output", "motion").
+        Text, categories and the panel's time column get an effect for each value.
+    categorical : column name or list of them, optional
+        Those controls that hold numbers but are codes, such as industries.
+    motion_variables : column name or list of them, optional
+        Variables in any units, such as R&D or exporting, whose lags enter g.
+    motion_interactions : bool, default False
+        Put `motion_variables` inside g's polynomial, rather than add them linearly.
+    memory : bool, default False
+        For firms that differ permanently: add each firm's means of the proxy and the states, up to
+        t - 1, to the law of motion.
+    time_varying : bool, default False
+        Put time inside the first stage's polynomial.
+    exit : bool or column name, default False
+        Correct for exit. True infers it from firms that leave for good before the last period.
+        A column is 1 in a firm's last period before it exits.
+    instruments : list of column names and Lag, optional
+        Spare instruments, in any units, for two-step GMM. A bare name is the current value.
+    near : mapping from inputs to numbers, optional
+        Choose the solution nearest to these elasticities, in place of the usual rule.
+    starts : int, default 32
+        The number of starts in the search for solutions, beside the linear law's roots.
+
+    References
+    ----------
+    Ackerberg, Caves and Frazer (2015); Kim, Luo and Su (2019).
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> frame = pf.simulate.acf_panel(design=1)  # the true elasticities are 0.6 and 0.4
+    >>> results = pf.ACF(frame, output="y", free="l", state="k", proxy="m").fit()
+    >>> results.table[["estimate", "lower", "upper"]].round(2)
+       estimate  lower  upper
+    l       0.6   0.59   0.62
+    k       0.4   0.37   0.43
+    """
+
+    name = "Ackerberg-Caves-Frazer"
+    free_in_first_stage = False

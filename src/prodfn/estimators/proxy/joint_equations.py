@@ -1,17 +1,22 @@
-"""Wooldridge's two equations on the rows with a lag, and their moments in a weighted sample.
+"""Wooldridge's two equations, their moments in a weighted sample, and Robinson's variant.
+
+Lagged productivity is a combination of a few columns, so its powers are combinations of their
+monomials. One pass crosses those with the instruments, and the search then costs nothing per row.
 
 A categorical control with many levels is absorbed where an equation has an effect of its own for
 each level. Where the two equations share its effects, its dummies stay sparse.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy
 
 from prodfn.core.data.sample import Sample
+from prodfn.core.errors import EstimationError, listing
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.numerics.polynomial import full_exponents, monomials
 from prodfn.core.numerics.regression import (
@@ -19,17 +24,63 @@ from prodfn.core.numerics.regression import (
     Design,
     Projection,
     independent_columns,
+    row_blocks,
     scale_rows,
     take_rows,
 )
-from prodfn.core.statistics.gmm import inverse_root
+from prodfn.core.statistics.gmm import (
+    ChiSquareTest,
+    gmm_influence,
+    hansen_test,
+    inverse_root,
+    spare_root,
+)
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.motion.laws import Law, term_slopes
-from prodfn.estimators.partially_linear import PartiallyLinear
-from prodfn.estimators.proxy.joint_tensor import PowerMoments
+from prodfn.estimators.first_stage import PartiallyLinear
+from prodfn.estimators.gmm.s_test import check_testable, whitened_s
+from prodfn.estimators.proxy.specification import ProxyOptions
+from prodfn.estimators.second_stage.law_of_motion import Law, power_coefficients, term_slopes
 
+_MOST_MONOMIALS, _BLOCK_ROWS = 600, 1024
 _BLOCK_COLUMNS, _MOST_STEPS = 64, 60
+
+
+class PowerMoments:
+    """Σ w·z·ω^p for each power p from 1, where ω = columns·a + a constant."""
+
+    def __init__(self, columns: Array, instruments: Array, weights: Array, degree: int) -> None:
+        self.degree, self.means = degree, weights @ columns / weights.sum()
+        centred = columns - self.means
+        gram = Design(centred).gram(weights) / weights.sum()
+        scales = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        sizes, axes = np.linalg.eigh(gram / np.outer(scales, scales))
+        sizes, axes = np.sqrt(sizes[sizes > 1e-13]), axes[:, sizes > 1e-13]
+        # Uncorrelated variables are fewer, and keep ω from being a small difference of large terms.
+        self.to_variables, whitener = (axes * sizes).T * scales, (axes / sizes).T / scales
+        orders = range(degree + 1)
+        self.choices = np.array([[math.comb(p, q) for q in orders] for p in orders])
+        exponents = full_exponents(len(sizes), degree)
+        self.cross = np.zeros((len(exponents), instruments.shape[1]))
+        for rows in row_blocks(weights, _BLOCK_ROWS):
+            variables = whitener @ take_rows(centred, rows).T
+            self.cross += monomials(variables.T, exponents, weights[rows]).T @ instruments[rows]
+
+    @staticmethod
+    def suits(n_columns: int, degree: int) -> bool:
+        """Tell whether the monomials are few enough to pay."""
+        return math.comb(n_columns + degree, degree) <= _MOST_MONOMIALS
+
+    def __call__(self, loading: Array) -> tuple[Array, Array]:
+        """Return the sums, indexed [power, instrument], and on a last axis their slopes in a."""
+        level, orders = self.means @ loading, np.arange(self.degree + 1)
+        coefficients = power_coefficients((self.to_variables @ loading)[None], self.degree, True)[0]
+        # Both are of centred ω: the sums, and after them their slopes in each variable's loading.
+        centred = coefficients @ self.cross
+        binomial = self.choices * level ** np.maximum(orders[:, None] - orders, 0)
+        sums, on_variables = binomial @ centred[0], binomial @ centred[1:]
+        on_level = (orders[1:, None] * sums[:-1])[..., None] * self.means
+        return sums[1:], np.moveaxis(on_variables[:, 1:], 0, 2) @ self.to_variables + on_level
 
 
 class Net:
@@ -385,3 +436,83 @@ def _basis(columns: Array) -> Array:
     columns[:, 1:] -= columns[:, 1:].mean(axis=0)
     root = inverse_root(columns.T @ columns / len(columns))
     return (root[root.any(axis=1)] @ columns.T).T
+
+
+class RobinsonEquation:
+    """y_t = β·x_t + h(states, proxy at t - 1) + controls + error, on the rows with a lag.
+
+    h depends on all that the first stage does, so every control enters at t and t - 1.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        usable: Mask,
+        output: Column,
+        names: Sequence[Column],
+        instruments: Array,
+        basis: Array,
+        options: ProxyOptions,
+    ) -> None:
+        self.names, self.rows, earlier = names, np.flatnonzero(usable), sample.lag_rows()[usable]
+        self.data, self.instruments = sample.matrix([output, *names])[usable], instruments[usable]
+        everywhere = dict.fromkeys(options.controls.stages, ("motion",))
+        shifts = replace(options.controls, stages=everywhere).motion_design(
+            sample, self.rows, earlier
+        )
+        drivers = sample.matrix(options.motion_variables)[earlier]
+        dense = np.hstack([shifts.dense, basis[earlier, 1:], drivers - drivers.mean(axis=0)])
+        self.design: Design = replace(shifts, dense=dense)
+
+
+class RobinsonFit:
+    """Two-stage least squares in one weighted sample."""
+
+    def __init__(self, equation: RobinsonEquation, sample: Sample) -> None:
+        self.sample, self.rows, weights = sample, equation.rows, sample.weights[equation.rows]
+        net, raw = Projection(equation.design, weights).residuals, equation.instruments
+        self.data, left = net(equation.data), net(raw)
+        squares = weights @ (raw - raw.mean(axis=0)) ** 2
+        left = left[:, independent_columns(left.T @ scale_rows(left, weights), squares)]
+        self.instruments = left @ inverse_root(left.T @ scale_rows(left, weights)).T
+        self.cross = self.instruments.T @ scale_rows(self.data, weights)
+        if len(self.cross) < len(equation.names) or (
+            np.linalg.matrix_rank(self.cross[:, 1:]) < len(equation.names)
+        ):
+            raise EstimationError(
+                f"Given last period's states and proxy, the instruments do not identify "
+                f"{listing(equation.names)}. Add instruments, or use variant='system'."
+            )
+        self.coefficients = np.linalg.lstsq(self.cross[:, 1:], self.cross[:, 0], rcond=None)[0]
+
+    def influence(self) -> Array:
+        """Return each firm's influence on the coefficients."""
+        parts = self._contributions(np.append(1.0, -self.coefficients))
+        return gmm_influence(parts, -self.cross[:, 1:], np.eye(len(self.cross)))
+
+    def hansen(self) -> ChiSquareTest | None:
+        """Return J, if any instrument is spare."""
+        return hansen_test(*self._spare(np.append(1.0, -self.coefficients), self.cross[:, 1:]))
+
+    def s_test(self, elasticities: Array) -> ChiSquareTest:
+        """Test the first coefficients, with any others left free."""
+        given, others = np.split(self.cross, [1 + len(elasticities)], axis=1)
+        loading = np.append(1.0, -elasticities)
+        loading = np.append(loading, -np.linalg.lstsq(others, given @ loading, rcond=None)[0])
+        check_testable(len(given), self.sample, np.abs(self._contributions(loading)).sum(axis=1))
+        return whitened_s(*self._spare(loading, others))
+
+    def weakest_f(self) -> float:
+        """Return the clustered F statistic of the mix of regressors that is predicted worst."""
+        regressors, loads = self.data[:, 1:], self.cross[:, 1:]
+        total = regressors.T @ scale_rows(regressors, self.sample.weights[self.rows])
+        mixes = scipy.linalg.eigh(loads.T @ loads, total)[1]
+        test = hansen_test(*self._spare(np.append(0.0, mixes[:, 0]), loads @ mixes[:, 1:]))
+        return test.statistic / test.df if test else 0.0
+
+    def _contributions(self, loading: Array) -> Array:
+        return self.sample.firm_sums(scale_rows(self.instruments, self.data @ loading), self.rows)
+
+    def _spare(self, loading: Array, fitted: Array) -> tuple[Array, Array]:
+        variance = self.sample.sampling_variance(self._contributions(loading), centred=False)
+        return self.cross @ loading, spare_root(variance, fitted)

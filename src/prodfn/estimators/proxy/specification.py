@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -15,40 +15,85 @@ from prodfn.core.arguments import (
     as_columns,
     check_flag,
     check_integer,
+    hook,
     named_numbers,
 )
 from prodfn.core.data.checks import check_independent
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Lag, Sample, as_lags
 from prodfn.core.errors import IdentificationWarning, ProdfnWarning, SpecificationError, listing
-from prodfn.core.hooks import hook
 from prodfn.core.numerics.polynomial import polynomial_basis
 from prodfn.core.statistics.inference import Inference
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Mask
-from prodfn.estimators.assumptions.rule import Challenge, Judge
-from prodfn.estimators.assumptions.trials import (
+from prodfn.estimators.assumptions.score_tests import (
     REMEMBERED,
     FirstStageTests,
     exit_doubts,
     quasi_difference_trial,
     second_stage_tests,
 )
+from prodfn.estimators.assumptions.sensitivity import Challenge, Judge
 from prodfn.estimators.base import ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
-from prodfn.estimators.gmm.robust import RobustEstimator
-from prodfn.estimators.motion.first_stage import RegressionFirstStage, with_constant
-from prodfn.estimators.motion.laws import Law, PolynomialLaw, user_law
-from prodfn.estimators.motion.layout import checked_instruments
-from prodfn.estimators.motion.solve import TwoStageEstimate
-from prodfn.estimators.partially_linear import PartiallyLinear
-from prodfn.estimators.proxy.basis import dated_basis, standardised
-from prodfn.estimators.proxy.options import ProxyOptions
-from prodfn.estimators.shock_errors import ShockErrors
+from prodfn.estimators.first_stage import (
+    PartiallyLinear,
+    RegressionFirstStage,
+    ShockErrors,
+    dated_basis,
+    standardised,
+    with_constant,
+)
+from prodfn.estimators.gmm.s_test import RobustEstimator
+from prodfn.estimators.results import PROXY_ASSUMPTIONS
+from prodfn.estimators.second_stage.law_of_motion import Law, PolynomialLaw, user_law
+from prodfn.estimators.second_stage.solve import TwoStageEstimate
+from prodfn.estimators.second_stage.stage import checked_instruments
 from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 from prodfn.estimators.subclassing import STAGES
-from prodfn.estimators.verdicts import PROXY_ASSUMPTIONS
 
 Twin = TypeVar("Twin", bound="ProxySpecification[Any]")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProxyOptions(Stored, tag="proxy_options"):
+    """A proxy estimator's specification beyond its output and inputs."""
+
+    proxies: tuple[Column, ...]
+    degree: int
+    motion_degree: int
+    controls: Controls
+    motion_variables: tuple[Column, ...]
+    motion_interactions: bool
+    exit: Column
+    instruments: tuple[Lag, ...]
+    near: Mapping[Column, float] | None
+    starts: int
+    other_states: tuple[Column, ...]
+    time_varying: bool
+
+    @property
+    def corrects_exit(self) -> bool:
+        """Whether a survival probability enters the law of motion."""
+        return self.exit is not False and self.exit is not None
+
+    @property
+    def drivers(self) -> list[str]:
+        """The names of the law of motion's arguments after productivity."""
+        return [*map(str, self.motion_variables), *(["survival"] if self.corrects_exit else [])]
+
+    def equations(self, output: Column, production: str) -> tuple[str, str]:
+        """Write the production function and the law of motion."""
+        production += "".join(f" + b_{name}*{name}" for name in self.other_states)
+        stages = {stage for given in self.controls.stages.values() for stage in given}
+        arguments = ", ".join(f"{name}[t-1]" for name in ["omega", *self.drivers])
+        others = " + controls" * ("motion" in stages) + " + past means" * bool(
+            self.controls.remembered
+        )
+        return (
+            f"{output} = {production}{' + controls' * ('output' in stages)} + omega + shock",
+            f"omega[t] = g({arguments}){others} + innovation",
+        )
 
 
 class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"):

@@ -6,18 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from prodfn.core.arguments import hook
 from prodfn.core.data.sample import Sample
-from prodfn.core.hooks import hook
 from prodfn.core.thresholds import MANY_NEGATIVE_ROWS
 from prodfn.core.types import Array, Column
-from prodfn.estimators.gmm.robust import Testable
-from prodfn.estimators.motion.profiled import mean_elasticity_test
-from prodfn.estimators.motion.solve import TwoStageEstimate
-from prodfn.estimators.motion.stage import SecondStage
-from prodfn.estimators.proxy.estimator import ProxyEstimator
-from prodfn.estimators.proxy.methods import ACF
-from prodfn.estimators.proxy.results import ProxyResults
-from prodfn.estimators.second_order import SecondOrder
+from prodfn.estimators.gmm.s_test import Testable
+from prodfn.estimators.proxy.estimator import ACF, ProxyEstimator, ProxyResults
+from prodfn.estimators.second_stage.s_test import mean_elasticity_test
+from prodfn.estimators.second_stage.solve import TwoStageEstimate
+from prodfn.estimators.second_stage.stage import SecondStage
+from prodfn.estimators.translog import SecondOrder
 
 
 class TranslogACF(SecondOrder[ProxyResults], ACF, tag="translog_acf"):

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import check_choice
-from prodfn.core.data.lags import check_enough_lags
+from prodfn.core.arguments import check_choice, hook
+from prodfn.core.data.checks import check_enough_lags
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import EstimationError, ProdfnError, ProdfnWarning
-from prodfn.core.hooks import hook
 from prodfn.core.numerics.regression import Projection
 from prodfn.core.statistics.gmm import (
     ChiSquareTest,
@@ -27,10 +26,10 @@ from prodfn.core.statistics.gmm import (
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import HARMFUL_BIAS, LARGE_BIAS
 from prodfn.core.types import Array, Column, Columns, Indices
-from prodfn.estimators.assumptions.rule import Judge
+from prodfn.estimators.assumptions.sensitivity import Judge
 from prodfn.estimators.controls import ControlsArgument
-from prodfn.estimators.gmm.robust import Testable, profiled_s
-from prodfn.estimators.gmm.roots import j_warnings, other_minimum_warnings
+from prodfn.estimators.first_stage import PartiallyLinear
+from prodfn.estimators.gmm.s_test import Testable, profiled_s
 from prodfn.estimators.identification import (
     REACH,
     allowing_for,
@@ -39,13 +38,18 @@ from prodfn.estimators.identification import (
     from_f_statistic,
     input_errors,
 )
-from prodfn.estimators.motion.laws import check_law
-from prodfn.estimators.partially_linear import PartiallyLinear
-from prodfn.estimators.proxy.joint_equations import JointEquations, JointMoments, absorbed_controls
-from prodfn.estimators.proxy.methods import LevinsohnPetrin
-from prodfn.estimators.proxy.robinson import RobinsonEquation, RobinsonFit
+from prodfn.estimators.proxy.estimator import LevinsohnPetrin
+from prodfn.estimators.proxy.joint_equations import (
+    JointEquations,
+    JointMoments,
+    RobinsonEquation,
+    RobinsonFit,
+    absorbed_controls,
+)
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.results import Results
+from prodfn.estimators.roots import j_warnings, other_minimum_warnings
+from prodfn.estimators.second_stage.law_of_motion import check_law
 from prodfn.estimators.solution import Diagnostics, Estimate, Solution, named_estimate
 from prodfn.estimators.subclassing import STAGES
 

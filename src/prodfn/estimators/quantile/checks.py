@@ -17,16 +17,13 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.numerics.regression import Design, Projection
-from prodfn.core.statistics.draws import DrawSet
 from prodfn.core.statistics.gmm import hansen_test, inverse_root
+from prodfn.core.statistics.inference import DrawSet
 from prodfn.core.thresholds import MANY_ROWS, PLAUSIBLE_RETURNS, SPREAD_LEVEL
 from prodfn.core.types import Array, Column, Mask
-from prodfn.estimators.gmm.roots import looks_spurious
-from prodfn.estimators.plausibility import implausibility
-from prodfn.estimators.quantile.continuation import QuantileSolution
-from prodfn.estimators.quantile.moments import QuantileMoments
-from prodfn.estimators.quantile.smoothing import plug_in_bandwidth
-from prodfn.estimators.solution import Estimate
+from prodfn.estimators.quantile.moments import QuantileMoments, QuantileSolution, plug_in_bandwidth
+from prodfn.estimators.roots import looks_spurious
+from prodfn.estimators.solution import Estimate, implausibility
 
 DRAFT_WARNING = IdentificationWarning(
     "method='draft' is inconsistent: its residual mixes the output shock with the innovation, and "

@@ -8,29 +8,26 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_number
+from prodfn.core.arguments import check_choice, check_number, checked_array, hook
 from prodfn.core.data.panel import Panel
+from prodfn.core.data.resampling import ErrorOptions
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
-from prodfn.core.hooks import checked_array, hook
 from prodfn.core.numerics.regression import Design
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.controls import ControlsArgument
-from prodfn.estimators.gmm.robust import Testable
-from prodfn.estimators.inference import ErrorOptions
-from prodfn.estimators.motion.stage import Layout
-from prodfn.estimators.proxy.estimator import ProxyEstimator
-from prodfn.estimators.proxy.methods import ACF, LevinsohnPetrin
+from prodfn.estimators.gmm.s_test import Testable
+from prodfn.estimators.proxy.estimator import ACF, LevinsohnPetrin, ProxyEstimator
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.quantile import checks
 from prodfn.estimators.quantile.checks import read_quantiles
-from prodfn.estimators.quantile.continuation import QuantileSolution, solve_again
+from prodfn.estimators.quantile.moments import QuantileSolution, solve_again
 from prodfn.estimators.quantile.regression import QuantileRegression
 from prodfn.estimators.quantile.results import QuantileResults, quantile_results
-from prodfn.estimators.quantile.s_test import quantile_s_test
-from prodfn.estimators.quantile.second_stage import StageColumns, solve_nearest
+from prodfn.estimators.quantile.second_stage import StageColumns, quantile_s_test, solve_nearest
+from prodfn.estimators.second_stage.stage import Layout
 from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution
 
 DEFAULT_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)

@@ -10,8 +10,7 @@ from prodfn.core.arguments import as_columns, check_choice, check_level
 from prodfn.core.errors import ProdfnWarning, SpecificationError, ignoring
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column, Columns
-from prodfn.estimators.description import Described, Description
-from prodfn.estimators.verdicts import Verdict, assumption_blocks
+from prodfn.estimators.results import Described, Description, Verdict, assumption_blocks
 from prodfn.report import plots
 from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import RETURNS_TO_SCALE, TIDY

@@ -1,6 +1,6 @@
-"""The second stage of a quantile production function, at one quantile."""
+"""The second stage of a quantile production function, and its S test, at one quantile."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -10,17 +10,88 @@ import scipy
 
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError
-from prodfn.core.numerics.regression import Design, Projection, independent_columns
-from prodfn.core.types import Array
-from prodfn.estimators.motion.stage import Layout
-from prodfn.estimators.quantile.absorbed import AbsorbedMoments
-from prodfn.estimators.quantile.continuation import QuantileSolution, search_globally, solve_from
-from prodfn.estimators.quantile.moments import QuantileMoments
+from prodfn.core.numerics.regression import Design, Projection, independent_columns, scale_rows
+from prodfn.core.statistics.gmm import ChiSquareTest, inverse_root
+from prodfn.core.types import Array, Indices
+from prodfn.estimators.first_stage import PartiallyLinear
+from prodfn.estimators.gmm.s_test import profiled_s
+from prodfn.estimators.quantile.moments import (
+    QuantileMoments,
+    QuantileSolution,
+    Residuals,
+    plug_in_bandwidth,
+    robust_scale,
+    search_globally,
+    smoothed_step,
+    solve_from,
+)
+from prodfn.estimators.second_stage.stage import Layout
 
+_MOST_STEPS = 60
+# The kernel is negative in its tails and zero beyond, and a regression's weights must be positive.
+_LEAST_DENSITY = 1e-6
 # A solution further than this from the mean estimate is another root, not this quantile's.
 _REACH = 1.0
 _ROWS_FOR_A_LEVEL = 5
 _PERSISTENCE_RANGE = (0.0, 1.1)
+
+
+class AbsorbedMoments(QuantileMoments):
+    """At any parameters, each level's effect sets that level's own smoothed moment to zero."""
+
+    def __init__(
+        self,
+        residuals: Residuals,
+        instruments: Array,
+        quantile: float,
+        clusters: Indices,
+        cluster_weights: Array,
+        sampling_weights: Array | None,
+        effects: Design,
+    ) -> None:
+        super().__init__(
+            residuals, instruments, quantile, clusters, cluster_weights, sampling_weights
+        )
+        self.effects, self.n_absorbed = effects, Projection(effects, self.weights).rank
+        # Each solution starts the next.
+        self._coefficients = np.zeros(effects.n_columns)
+
+    def __call__(self, parameters: Array, bandwidth: float) -> tuple[Array, Array]:
+        """Return the sums of the moments, and their Jacobian, in which the effects respond."""
+        residuals, slopes = self.residuals(parameters)
+        step, density = smoothed_step(self._net(residuals, bandwidth) / -bandwidth)
+        local = self._local(density)
+        instruments, slopes = local.residuals(self.instruments.T), local.residuals(slopes.T)
+        jacobian = (instruments.T * (self.weights * density)) @ slopes / -bandwidth
+        return instruments.T @ (self.weights * (step - self.quantile)), jacobian
+
+    def errors(self, parameters: Array, bandwidth: float) -> Array:
+        """Return Λ net of the effects."""
+        return self._net(self.residuals(parameters)[0], bandwidth)
+
+    def _local(self, density: Array) -> Projection:
+        return Projection(self.effects, self.weights * np.maximum(density, _LEAST_DENSITY))
+
+    def _net(self, residuals: Array, bandwidth: float) -> Array:
+        """Solve for the effects by Newton's method, each in a radius that shrinks on a turn."""
+        if not np.isfinite(residuals).all():
+            return residuals
+        coefficients = self._coefficients
+        radius, last = np.full(len(coefficients), bandwidth / 2), np.zeros(len(coefficients))
+        totals = self.effects.squares(self.weights)
+        for _ in range(_MOST_STEPS):
+            net = residuals - self.effects.predict(coefficients)
+            step, density = smoothed_step(net / -bandwidth)
+            moments = self.effects.cross(self.weights * (self.quantile - step))
+            if (np.abs(moments) <= 1e-11 * totals).all():
+                break
+            change = bandwidth * self._local(density).solve(moments)
+            is_long = np.abs(change) > radius
+            radius = np.where(change * last < 0, radius / 2, radius * (1 + 0.3 * is_long))
+            last = np.clip(change, -radius, radius)
+            coefficients = coefficients + last
+        self._coefficients = coefficients
+        return net
 
 
 class StageColumns:
@@ -164,7 +235,7 @@ class _FusedMoments(QuantileMoments):
 
 @cache
 def _kernel() -> Any:
-    from prodfn.estimators.quantile.fused import smoothed_moments
+    from prodfn.estimators.quantile.kernels import smoothed_moments
 
     return smoothed_moments
 
@@ -189,3 +260,61 @@ def solve_nearest(
             box += [(-spread, spread)] * len(residuals.linear)
             best = search_globally(moments, np.array(box), bandwidth, seed=0)
     return replace(best, converged=bool(distance(best) <= _REACH))
+
+
+def quantile_s_test(
+    first: PartiallyLinear,
+    coefficients: Array,
+    columns: StageColumns,
+    sample: Sample,
+    quantile: float,
+    n_early: int,
+) -> Callable[[Array], ChiSquareTest]:
+    """Return the test of the first stage's elasticities, then the second's; the law is free.
+
+    `coefficients` are those of the first stage's quantile regression of centred output.
+    """
+    design, early = first.design, first.slope_columns[:n_early]
+    errors = first.output - first.output.mean() - design.predict(coefficients)
+    # Powell's (1991) kernel estimate of the regression's Hessian, with Silverman's bandwidth.
+    width = 0.9 * robust_scale(errors) * len(errors) ** -0.2
+    density = np.exp(-((errors / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+    hessian = Projection(design, sample.weights * density)
+
+    def through_first_stage(gradient: Array) -> Array:
+        rows = scale_rows(design.predict(hessian.solve(gradient)), quantile - (errors < 0))
+        return sample.firm_sums(rows)
+
+    on_early = through_first_stage(np.eye(design.n_columns)[:, early])
+    phi = design.predict(coefficients * first.in_phi)[:, None]
+    (moments,) = columns.problems(sample, phi, phi, (quantile,))
+    innovations, kept = moments.residuals, sample.weights[columns.rows] > 0
+    assert isinstance(innovations, Innovations)
+    now, before = design[columns.rows[kept]], design[columns.lag_rows[kept]]
+
+    def test(point: Array) -> ChiSquareTest:
+        gaps, late = coefficients[early] - point[:n_early], point[n_early:]
+        start = innovations.from_anchor(late)
+        residuals = innovations(start)[0]
+        shift = np.quantile(residuals, quantile) * innovations.linear.mean(axis=1)
+        start[len(late) + 1 :] += shift
+        bandwidth = plug_in_bandwidth(residuals, quantile, len(start))
+
+        def means(law: Array) -> tuple[Array, Array]:
+            sums, jacobian = moments(np.append(late, law), bandwidth)
+            unmoved = np.zeros((n_early, len(law)))
+            return np.append(gaps, sums), np.vstack([unmoved, jacobian[:, len(late) :]])
+
+        def contributions(law: Array) -> Array:
+            parameters = np.append(late, law)
+            slope = smoothed_step(innovations(parameters)[0] / -bandwidth)[1] / -bandwidth
+            on_phi = (moments.instruments * slope * moments.weights).T
+            gradient = (now.cross(on_phi) - law[0] * before.cross(on_phi)) * first.in_phi[:, None]
+            direct = moments.contributions(parameters, bandwidth)
+            return np.hstack([on_early, direct + through_first_stage(gradient)])
+
+        law = start[len(late) :]
+        root = inverse_root(sample.sampling_variance(contributions(law), centred=False))
+        return profiled_s(means, contributions, law, root, sample)
+
+    return test

@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import one_column
+from prodfn.core.arguments import hook, one_column
 from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import DataError, DataWarning, IdentificationWarning, ProdfnWarning
-from prodfn.core.hooks import hook
 from prodfn.core.labels import as_index
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import USUAL_BILL_RATIO
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import refuse_repeats
+from prodfn.estimators.gmm.estimator import GMMResults
 from prodfn.estimators.gmm.moments import RowMoments
-from prodfn.estimators.gmm.results import GMMResults
-from prodfn.estimators.quasi.base import QuasiDifferenced
+from prodfn.estimators.quasi.quasi_difference import QuasiDifferenced
 from prodfn.estimators.solution import Estimate, Production, Solution
 
 _RETURNS, _LOG_SHARE, _SUBSTITUTION = "flexible returns", "log materials share", "substitution"

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prodfn.core.data.resampling import resample_clusters
+from prodfn.core.data.resampling import ErrorOptions, resample_clusters
 from prodfn.core.errors import ProdfnWarning
-from prodfn.core.jobs.fingerprints import digest
+from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete import play
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.discrete import checks, likelihood, surprises
 from prodfn.structural.discrete.likelihood import Fit
 from prodfn.structural.discrete.markets import Markets

@@ -11,12 +11,12 @@ import pandas as pd
 from prodfn.core.arguments import as_columns, check_integer, suggestion
 from prodfn.core.data.columns import as_numbers, offending_rows
 from prodfn.core.data.panel import Panel
+from prodfn.core.data.resampling import ErrorOptions
 from prodfn.core.data.sample import Lag
 from prodfn.core.errors import DataError, SpecificationError, collecting, count_rows, listing
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.entry import EntryGame
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.discrete import in_full, mixtures
 from prodfn.structural.discrete.by_rounds import Outcome
 from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial

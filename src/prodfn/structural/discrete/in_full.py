@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.data.resampling import resample_clusters
+from prodfn.core.data.resampling import ErrorOptions, resample_clusters
 from prodfn.core.errors import ProdfnWarning
-from prodfn.core.jobs.fingerprints import digest
+from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.discrete.by_rounds import Outcome
 from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
 from prodfn.structural.discrete.maximum import Maximum

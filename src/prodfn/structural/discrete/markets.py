@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from prodfn.core.data.checks import check_enough_lags, lag_warnings, read_numbers
 from prodfn.core.data.columns import as_numbers, as_text, offending_rows, row_labels
-from prodfn.core.data.lags import check_enough_lags, lag_warnings
-from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, rows_before, select_sample
 from prodfn.core.data.survey import read_clusters

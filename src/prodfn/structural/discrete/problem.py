@@ -17,12 +17,12 @@ from prodfn.core.arguments import (
     suggestion,
 )
 from prodfn.core.data.panel import Panel
+from prodfn.core.data.resampling import ErrorOptions
 from prodfn.core.errors import ProdfnWarning, SpecificationError, count, warn
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.discrete import checks, in_full
 from prodfn.structural.discrete.by_rounds import Outcome, Rounds
 from prodfn.structural.discrete.family import Family

@@ -18,9 +18,9 @@ from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.equilibrium.markov.by_newton import damped_newton
 from prodfn.report import plots
-from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.disclosure import Support
-from prodfn.report.game_plots import plot_choice_fit
+from prodfn.report.estimates import Coefficients, shown
+from prodfn.report.plots import plot_choice_fit
 from prodfn.report.summary import Summary, build_summary, carrying
 from prodfn.structural.counterfactuals import mark, with_limits
 from prodfn.structural.discrete.policy import Experiment, Scenarios

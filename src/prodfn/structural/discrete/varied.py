@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import check_choice
+from prodfn.core.arguments import check_choice, checked_array
 from prodfn.core.errors import EstimationError, SpecificationError
-from prodfn.core.hooks import checked_array
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete.batch import Batch
 from prodfn.equilibrium.discrete.game import DiscreteGame

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prodfn.core.data.checks import read_numbers
 from prodfn.core.data.columns import as_codes, as_numbers, offending_rows
 from prodfn.core.data.matching import shared_codes
-from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, DataWarning, count, count_rows
 from prodfn.core.thresholds import LEFT_THE_SAMPLE, RARE_REFILLS

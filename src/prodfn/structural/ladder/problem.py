@@ -9,7 +9,7 @@ import numpy as np
 
 from prodfn.core.arguments import as_columns, check_choice, named_ranges, suggestion
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import history_key, resample_clusters
+from prodfn.core.data.resampling import ErrorOptions, history_key, resample_clusters
 from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
     ConvergenceWarning,
@@ -24,8 +24,7 @@ from prodfn.core.errors import (
     listing,
     warn,
 )
-from prodfn.core.jobs.checkpoint import checkpointing
-from prodfn.core.jobs.fingerprints import digest
+from prodfn.core.jobs.checkpoint import checkpointing, digest
 from prodfn.core.statistics.gmm import NormalTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
@@ -38,7 +37,6 @@ from prodfn.core.thresholds import (
 )
 from prodfn.core.types import Column, Columns, Indices
 from prodfn.equilibrium.ladder.game import LadderGame
-from prodfn.estimators.inference import ErrorOptions
 from prodfn.structural.ladder.forward import COSTS, Forward
 from prodfn.structural.ladder.moments import LadderMoments
 from prodfn.structural.ladder.observed import read_decisions

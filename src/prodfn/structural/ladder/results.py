@@ -15,8 +15,8 @@ from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.ladder.game import LadderGame
 from prodfn.equilibrium.ladder.results import LadderEquilibrium
 from prodfn.report import plots
-from prodfn.report.coefficients import Coefficients, shown
 from prodfn.report.disclosure import Support
+from prodfn.report.estimates import Coefficients, shown
 from prodfn.report.summary import Summary, build_summary, carrying
 from prodfn.structural.counterfactuals import (
     BENCHMARK,

@@ -14,7 +14,7 @@ from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import LADDER_NOISE, MARKET_RATIO
 from prodfn.core.types import Column
 from prodfn.equilibrium import RDEquilibrium
-from prodfn.estimators.revenue import RevenueResults
+from prodfn.estimators.revenue.estimator import RevenueResults
 from prodfn.structural.data import Moments
 from prodfn.structural.rd.estimation import SEARCH, Plan, weighted_problem
 from prodfn.structural.rd.ladder import (

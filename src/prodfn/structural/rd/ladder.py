@@ -9,8 +9,8 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import check_integer
+from prodfn.core.data.checks import OutlierWarning, read_numbers
 from prodfn.core.data.matching import source_of, tagged
-from prodfn.core.data.numbers import OutlierWarning, read_numbers
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.errors import DataError, DataWarning, ProdfnWarning, inherited, warn

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from prodfn.core.data.checks import read_numbers
 from prodfn.core.data.columns import as_numbers, check_amounts, offending_rows
-from prodfn.core.data.numbers import read_numbers
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, DataWarning, count_rows

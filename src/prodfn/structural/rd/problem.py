@@ -16,7 +16,7 @@ from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Column
 from prodfn.equilibrium import RDIndustry
-from prodfn.estimators.revenue import RevenueResults
+from prodfn.estimators.revenue.estimator import RevenueResults
 from prodfn.structural.data import Moments
 from prodfn.structural.laplace import Laplace
 from prodfn.structural.msm import MSM

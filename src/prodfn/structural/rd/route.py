@@ -11,12 +11,12 @@ import scipy
 
 from prodfn.core.data.resampling import Generators, firm_ranks, resample, smooth_weights
 from prodfn.core.errors import DataError, EstimationError, ProdfnWarning, SpecificationError
-from prodfn.core.statistics.draws import DrawSet
+from prodfn.core.statistics.inference import DrawSet
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDIndustry
 from prodfn.equilibrium.rd.panel import nearest
-from prodfn.estimators.revenue import RevenueResults
+from prodfn.estimators.revenue.estimator import RevenueResults
 from prodfn.structural.data import Moments, from_draws
 from prodfn.structural.rd import hidden, moments
 from prodfn.structural.rd.expected import LadderModel, Setting, lottery

@@ -1,1 +1,0 @@
-"""Turn a time column, however it is spelled, into whole numbers on a calendar."""
