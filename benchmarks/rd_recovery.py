@@ -29,7 +29,7 @@ def judged(problem, truth, seed):
 
 
 def one_panel(equilibrium, truth, noise, seed):
-    """Judge the fit on the true number of rungs, and on the chosen one."""
+    """SensitivityCheck the fit on the true number of rungs, and on the chosen one."""
     warnings.simplefilter("ignore")
     try:
         if noise is None:

@@ -15,7 +15,7 @@ from matplotlib.text import Text
 
 import prodfn as pf
 from prodfn.core.errors import collecting
-from prodfn.estimators.assumptions.sensitivity import Judge
+from prodfn.estimators.assumptions.sensitivity import SensitivityCheck
 from tests import economies
 
 SPEC = {"output": "y", "free": "l", "state": "k"}
@@ -191,7 +191,9 @@ def test_a_second_fit_that_exceeds_the_memory_is_named_and_not_run(monkeypatch):
 
 def test_checks_change_no_estimate_and_run_once_or_not_at_all():
     model = pf.LevinsohnPetrin(panel_of(permanent().query("firm < 500")), **PROXY)
-    with mock.patch.object(Judge, "__call__", autospec=True, side_effect=Judge.__call__) as judged:
+    with mock.patch.object(
+        SensitivityCheck, "__call__", autospec=True, side_effect=SensitivityCheck.__call__
+    ) as judged:
         skipped = [model.fit(checks=False), model.fit(se=None)]
         assert not judged.called
         drawn = quietly(model.fit, se="bootstrap", reps=10)

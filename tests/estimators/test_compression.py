@@ -39,7 +39,7 @@ def frame():
 )
 def test_the_s_test_of_many_points_is_that_of_each(frame, kind, options, cluster):
     model = kind(frame, **SPEC, **options)
-    problem = model._testable(model._sample_for(cluster), None)
+    problem = model._s_test(model._sample_for(cluster), None)
     points = np.random.default_rng(1).uniform(-0.5, 1.5, (8, len(problem.names)))
     points[0, :2] = 0.6, 0.4
     statistics, df = problem.tests(points)

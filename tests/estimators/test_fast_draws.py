@@ -102,7 +102,7 @@ def test_a_batch_of_draws_is_each_draw_alone(kind, options, monkeypatch):
     weights = rng.poisson(size=(6, model.sample.n_firms)) * 1.0
     samples = [*map(model.sample.reweighted, weights)]
     assert model._is_batched
-    batch = model._batch_of_draws(samples, estimate.values(model._late_inputs)).values()
+    batch = model._batch_of_draws(samples, estimate.values(model._second_stage_inputs)).values()
     monkeypatch.setattr(kind, "_is_batched", False)
     for quick, slow in zip(batch, model.estimate_draws(samples, estimate), strict=True):
         assert (quick.names, quick.converged) == (slow.names, slow.converged)

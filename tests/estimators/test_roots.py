@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.estimators.roots import Rule, choose_solution
+from prodfn.estimators.roots import RootSelection, choose_solution
 from tests.designs import SPEC, TRUTH, any_warning, several_roots
 
 
@@ -94,6 +94,6 @@ def test_among_roots_that_are_otherwise_alike_the_most_persistent_is_chosen(orde
     model = pf.ACF(pf.simulate.acf_panel(firms=100), **SPEC)
     found = model.estimate(model.sample).choice.solution.select(np.zeros(3, dtype=int))
     roots = pd.DataFrame({"l": [0.6, 0.7, 0.5], "k": [0.4, 0.3, 0.5]}).iloc[order]
-    choice = choose_solution(roots, 1, np.array([0.5, 0.9, 0.7])[order], found, Rule())
+    choice = choose_solution(roots, 1, np.array([0.5, 0.9, 0.7])[order], found, RootSelection())
     assert choice.table["l"].tolist() == [0.7, 0.5, 0.6]
     assert (choice.persistence, choice.table["rival"].tolist()) == (0.9, [False, True, True])

@@ -14,7 +14,7 @@ import pandas as pd
 from prodfn.analysis.analysis_results import AnalysisResults
 from prodfn.core.data.columns import parse_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import ErrorOptions, FrameDraws, Generators, resample
+from prodfn.core.data.resampling import FrameDraws, Generators, InferenceOptions, resample
 from prodfn.core.errors import (
     EstimationError,
     InferenceWarning,
@@ -88,7 +88,7 @@ def bootstrap(
     if not callable(analysis):
         raise SpecificationError("The first argument must be a function of a frame.")
     panel = as_panel(panel)
-    errors = ErrorOptions("bootstrap", cluster, reps, seed, n_jobs, progress, checkpoint)
+    errors = InferenceOptions("bootstrap", cluster, reps, seed, n_jobs, progress, checkpoint)
     frames = FrameDraws(panel, errors.cluster)
     errors.check_clusters(len(frames.sizes), panel.firm)
     with recording() as said, following(None) as trail:

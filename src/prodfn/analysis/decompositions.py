@@ -151,7 +151,7 @@ class FirmsByMarket(Cells):
         if size is not None:
             sizes *= np.exp(np.maximum(sample[size] - sample[size].max(), -700))
         if origin is not None and hasattr(type(results), "period_effects"):
-            self.warnings += self._doubts_on_fit(results, sample[productivity], sizes)
+            self.warnings += self._fit_warnings(results, sample[productivity], sizes)
         if isinstance(results, Markups) and (observed := results._observed).correction == IN_CELLS:
             if given is results:
                 omega, sizes = self._as_planned(observed.rows.iloc[positions], sizes)
@@ -200,7 +200,7 @@ class FirmsByMarket(Cells):
             )
         return omega
 
-    def _doubts_on_fit(self, results: Any, given: Array, sizes: Array) -> Iterator[ProdfnWarning]:
+    def _fit_warnings(self, results: Any, given: Array, sizes: Array) -> Iterator[ProdfnWarning]:
         own, rows = results.productivity, self.sample.rows
         assert self._fitted is not None
         (keys, match), own_keys = self._fitted, origin_of(own).keys

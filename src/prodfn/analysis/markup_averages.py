@@ -25,7 +25,7 @@ from prodfn.core.numerics.order import in_tails
 from prodfn.core.numerics.regression import scale_rows
 from prodfn.core.thresholds import EXTREME_MARKUP
 from prodfn.core.types import Array, Column, Indices, Mask
-from prodfn.estimators.first_stage import ShockErrors
+from prodfn.estimators.first_stage import FirstStageCorrection
 from prodfn.report.disclosure import Disclosure, Support
 
 # Where the output shock is taken out: of no number, of each cell's averages, or of every row.
@@ -51,7 +51,7 @@ class MarkupRows:
     keys: RowKeys | None
     trim: float
     correction: str
-    first_stages: tuple[tuple[ShockErrors | None, bool], ...] | None
+    first_stages: tuple[tuple[FirstStageCorrection | None, bool], ...] | None
 
     def exported(self, rule: Disclosure) -> pd.DataFrame:
         """Return the averages, without any that the rule withholds."""
@@ -197,7 +197,7 @@ def variances(
     rows: pd.DataFrame,
     cells: Indices,
     mean: str,
-    stages: Sequence[tuple[ShockErrors | None, bool]],
+    stages: Sequence[tuple[FirstStageCorrection | None, bool]],
     are_planned: bool,
 ) -> Array:
     """Return the variance of each cell's mean. The fits of one period's groups are independent.

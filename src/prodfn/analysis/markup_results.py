@@ -23,7 +23,7 @@ from prodfn.core.data.matching import RowKeys, tagged
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, by_cause, listing
 from prodfn.core.labels import label_texts
 from prodfn.core.types import Axes, Column, Columns
-from prodfn.estimators.first_stage import ShockErrors
+from prodfn.estimators.first_stage import FirstStageCorrection
 from prodfn.report import plots, series_plots
 from prodfn.report.disclosure import Disclosure
 from prodfn.report.estimates import Estimates
@@ -83,7 +83,7 @@ class Markups(Estimates, tag="markups"):
     warnings: tuple[ProdfnWarning, ...] = ()
     converged: bool = True
     # For each fit, if the shock is taken out: its first stage, and whether the shock's mean stays.
-    _first_stages: tuple[tuple[ShockErrors | None, bool], ...] | None = None
+    _first_stages: tuple[tuple[FirstStageCorrection | None, bool], ...] | None = None
     _correction: str = EVERYWHERE
     _is_of_revenue: bool = False
 

@@ -44,7 +44,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.thresholds import PLAUSIBLE_RETURNS, USUAL_SHARES
 from prodfn.core.types import Array, Column, Columns, Mask
-from prodfn.estimators.first_stage import ShockErrors
+from prodfn.estimators.first_stage import FirstStageCorrection
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Elasticities:
     keys: RowKeys | None = None
     by: Sequence[Column] = ()
     converged: bool = True
-    first_stages: tuple[tuple[ShockErrors | None, bool], ...] = ()
+    first_stages: tuple[tuple[FirstStageCorrection | None, bool], ...] = ()
 
     @property
     def present(self) -> Mask:
@@ -167,7 +167,7 @@ def _centred_variables(fit: Any) -> Array:
 
 def _first_stages(
     fits: list[Any], flexible: Column, expected_shock: bool | None
-) -> Iterator[tuple[ShockErrors | None, bool]]:
+) -> Iterator[tuple[FirstStageCorrection | None, bool]]:
     for fit in (fit for fit in fits if fit.converged):
         yield fit._shock_errors_beside(flexible), _keeps_mean(fit, expected_shock)
 

@@ -22,7 +22,7 @@ from prodfn.core.data.checks import (
     read_numbers,
 )
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import ErrorOptions, bootstrap
+from prodfn.core.data.resampling import InferenceOptions, bootstrap
 from prodfn.core.data.sample import Sample, select_sample
 from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
@@ -41,7 +41,7 @@ from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Prepared, Stored, uncached
 from prodfn.core.types import Array, Column, Columns, Indices, Mask
-from prodfn.estimators.first_stage import ShockErrors
+from prodfn.estimators.first_stage import FirstStageCorrection
 from prodfn.estimators.identification import weakness_warnings
 from prodfn.estimators.results import Description, Verdict
 from prodfn.estimators.roots import within
@@ -261,7 +261,7 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
         Results
         """
         return self._fit(
-            ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
+            InferenceOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
         )
 
     def replace(self, panel: Panel | pd.DataFrame | None = None, **options: Any) -> Self:
@@ -312,19 +312,19 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
 
     # The driver
 
-    def _fit(self, errors: ErrorOptions, options: object = None) -> ResultsType:
-        """Take the data through a fit. `options` are a method's own arguments of `fit`."""
+    def _fit(self, options: InferenceOptions, method_options: object = None) -> ResultsType:
+        """Take the data through a fit. `method_options` are a method's own arguments of `fit`."""
         # 1. The sample
         self._resolve_overrides()
-        sample = self._sample_for(errors.cluster, options)
-        errors = self._resolved(errors, sample)
+        sample = self._sample_for(options.cluster, method_options)
+        options = self._resolved(options, sample)
 
         # 2. The estimate
         estimate = self._solve(sample)
         is_solved = self._is_solved(estimate)
 
         # 3. Its standard errors
-        inference, influence = self._inference(sample, estimate, errors)
+        inference, influence = self._inference(sample, estimate, options)
         warnings = [*self._data_warnings()]
         solution = self._solution(sample, estimate, inference)
         warnings += solution.warnings
@@ -334,13 +334,13 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
         # 4. Diagnostics
         diagnostics = Diagnostics()
         if is_solved:
-            errors.check_clusters(np.count_nonzero(sample.cluster_sums(sizes)), self.panel.firm)
-            if errors.checks and errors.se is not None:
-                diagnostics = self._diagnostics(sample, estimate, inference, errors.cluster)
+            options.check_clusters(np.count_nonzero(sample.cluster_sums(sizes)), self.panel.firm)
+            if options.checks and options.se is not None:
+                diagnostics = self._diagnostics(sample, estimate, inference, options.cluster)
             warnings += diagnostics.warnings
             if (statistics := diagnostics.identification) is not None:
                 warnings += weakness_warnings(self.inputs, statistics, self._weakness_remedy)
-            warnings += errors.warnings(sample.cluster_sums(sizes))
+            warnings += options.warnings(sample.cluster_sums(sizes))
             warnings += self._weight_warnings(sample, estimate, influence)
         warn(*warnings)
 
@@ -378,27 +378,27 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
         for name in vars(self).keys() - uncached(self).keys():
             del vars(self)[name]
 
-    def _sample_for(self, cluster: Column, options: object = None) -> Sample:
+    def _sample_for(self, cluster: Column, method_options: object = None) -> Sample:
         """Return the sample with a fit's clusters and options, which reach the hooks with it."""
         sample = self.sample
         if cluster is not None:
             clusters = read_clusters(self.panel, cluster, sample.rows, sample.firm)
             sample = replace(sample, clusters=clusters)
-        return sample if options is None else replace(sample, options=options)
+        return sample if method_options is None else replace(sample, options=method_options)
 
-    def _resolved(self, errors: ErrorOptions, sample: Sample) -> ErrorOptions:
+    def _resolved(self, options: InferenceOptions, sample: Sample) -> InferenceOptions:
         """Choose the default method, and refuse one that this model or sample cannot have."""
-        if errors.se == "auto":
-            errors = replace(
-                errors, se="analytic" if self._overrides.has_influence else "bootstrap"
+        if options.se == "auto":
+            options = replace(
+                options, se="analytic" if self._overrides.has_influence else "bootstrap"
             )
-        if errors.se == "analytic" and not self._overrides.has_influence:
+        if options.se == "analytic" and not self._overrides.has_influence:
             raise SpecificationError(
                 f"{type(self).__name__} has no analytic errors for the stages that it defines. "
                 "Use se='bootstrap'."
             )
-        errors.check_clusters(sample.n_clusters, self.panel.firm)
-        return errors
+        options.check_clusters(sample.n_clusters, self.panel.firm)
+        return options
 
     def _check_columns(self, logs: Sequence[Column] = (), others: Sequence[Column] = ()) -> None:
         """Check columns that the model reads beside its sample."""
@@ -430,25 +430,25 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
     # 3. Its standard errors
 
     def _inference(
-        self, sample: Sample, estimate: Estimate, errors: ErrorOptions
+        self, sample: Sample, estimate: Estimate, options: InferenceOptions
     ) -> tuple[Inference, Array | None]:
         """Return the estimate with its covariance, and firms' influence if that gave it."""
         names, influence, draws = estimate.names, None, None
         values = estimate.values(names)
-        if errors.se is None or not self._is_solved(estimate):
+        if options.se is None or not self._is_solved(estimate):
             return Inference.without_errors(names, values), None
-        if errors.se == "analytic":
+        if options.se == "analytic":
             shape = sample.n_firms, len(names)
             meaning = "a row for each firm, and a column for each coefficient"
             influence = checked_array("influence", self.influence(sample, estimate), shape, meaning)
             covariance = clustered_covariance(sample.cluster_sums(influence))
-            inference = Inference(names, values, covariance, errors.se)
+            inference = Inference(names, values, covariance, options.se)
         else:
             statistic = partial(Prepared(self._draw_values), estimate)
-            draws = bootstrap(statistic, sample, **errors.drawing)
+            draws = bootstrap(statistic, sample, **options.drawing)
             self._refuse_unweighted(draws, values)
             inference = Inference.from_draws(names, values, draws)
-        inference = replace(inference, clusters=errors.unit())
+        inference = replace(inference, clusters=options.unit())
         return self._adjusted(estimate, inference, draws), influence
 
     def _draw_values(self, estimate: Estimate, samples: Sequence[Sample]) -> list[Array]:
@@ -474,10 +474,10 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
     def _refit(self, cluster: Column) -> Inference:
         """Return the estimate with any analytic errors, as the remedy of another fit needs it."""
         estimate = self._as_estimate(self.estimate(self._sample_for(None)))
-        errors = ErrorOptions("analytic" if self._overrides.has_influence else None, cluster)
+        options = InferenceOptions("analytic" if self._overrides.has_influence else None, cluster)
         values = estimate.values(estimate.names) * (1.0 if estimate.converged else np.nan)
         with suppress(ProdfnError, np.linalg.LinAlgError):
-            inference = self._inference(self._sample_for(cluster), estimate, errors)[0]
+            inference = self._inference(self._sample_for(cluster), estimate, options)[0]
             return replace(inference, values=values)
         return Inference.without_errors(estimate.names, values)
 
@@ -604,7 +604,7 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
 
     def _shock_errors(
         self, sample: Sample, estimate: Estimate, influence: Array | None
-    ) -> ShockErrors | None:
+    ) -> FirstStageCorrection | None:
         """Return what the errors of mean markups need of a first stage, if there is one."""
         return None
 

@@ -283,7 +283,7 @@ def weight_warnings(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ShockErrors(Stored, tag="shock_errors"):
+class FirstStageCorrection(Stored, tag="shock_errors"):
     """What it takes to run the first stage again, which is far smaller than its regressors.
 
     `basis` is a user's own, or else the degree of the polynomial in `basis_columns`. `influence`

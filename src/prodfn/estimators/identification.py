@@ -22,7 +22,7 @@ REACH = 4.0
 _PROFILE_STEPS = 3
 
 
-def far_statistics(
+def weak_identification_statistics(
     criterion: Criterion,
     point: Array,
     slopes: Array,

@@ -14,7 +14,7 @@ from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Column
-from prodfn.estimators.first_stage import ShockErrors
+from prodfn.estimators.first_stage import FirstStageCorrection
 from prodfn.estimators.identification import identification_table
 from prodfn.report import plots
 from prodfn.report.disclosure import Disclosure, Support
@@ -202,7 +202,7 @@ class Results(Coefficients, Described, tag="results"):
     _series: pd.DataFrame
     row_keys: RowKeys | None = None
     _strength: Array | None = None
-    _shock_errors: ShockErrors | None = None
+    _shock_errors: FirstStageCorrection | None = None
     _verdicts: tuple[Verdict, ...] = ()
     # The method has no output shock apart from productivity, so markups leave it in by default.
     _keeps_shock: bool = False
@@ -470,7 +470,7 @@ class Results(Coefficients, Described, tag="results"):
         variances, directions = np.linalg.eigh(covariance)
         return directions * np.sqrt(np.maximum(variances, 0))
 
-    def _shock_errors_beside(self, name: Column) -> ShockErrors | None:
+    def _shock_errors_beside(self, name: Column) -> FirstStageCorrection | None:
         """Return the first stage's errors, with the influence on each of `elasticity_errors`."""
         if (errors := self._shock_errors) is None:
             return None

@@ -107,7 +107,7 @@ def near_and_far(n_points: int, size: int) -> Array:
 
 
 @dataclass
-class Trail:
+class RootTracker:
     """The roots of one run, and in a draw those of the `full` sample."""
 
     full: Roots | None
@@ -125,13 +125,13 @@ class Trail:
             raise EstimationError(self.trouble)
 
 
-_trail: ContextVar[Trail | None] = ContextVar("trail", default=None)
+_trail: ContextVar[RootTracker | None] = ContextVar("trail", default=None)
 
 
 @contextmanager
-def following(full: Roots | None) -> Iterator[Trail]:
+def following(full: Roots | None) -> Iterator[RootTracker]:
     """Run an analysis: of the full sample, or of a draw that follows it."""
-    token = _trail.set(trail := Trail(full))
+    token = _trail.set(trail := RootTracker(full))
     try:
         yield trail
     finally:
@@ -174,19 +174,19 @@ def followed(ranked: Array) -> int:
 
 
 @dataclass(frozen=True)
-class Rule:
+class RootSelection:
     """How to choose among solutions: by distance to `near`, or else as `choose_solution` says."""
 
     near: Mapping[Column, float] | None = None
     # A further condition on the point of a solution that would be a rival.
-    can_rival: Callable[[Array], bool] | None = None
+    is_credible: Callable[[Array], bool] | None = None
     # Quasi-differences have a root where productivity is the markup's first-order condition, with
     # flexible returns above one, and another where it is capital, with a persistence near one.
     is_quasi: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class SelectedRoot:
     """All solutions as a table, and the chosen one, if there is any."""
 
     table: pd.DataFrame
@@ -211,11 +211,11 @@ def choose_solution(
     n_free: int | None,
     persistence: Array,
     found: Solutions,
-    rule: Rule,
+    rule: RootSelection,
     *,
     others: pd.DataFrame | None = None,
     fits_worse: Mask | None = None,
-) -> Choice:
+) -> SelectedRoot:
     """Rank the solutions, choose the first, and mark its rivals.
 
     Elasticities in or nearest the plausible range come first; then solutions that the data do not
@@ -268,14 +268,14 @@ def choose_solution(
             name: diagnostics[name] for name in ("criterion", "j_pvalue") if name in diagnostics
         }
     if not len(order):
-        return Choice(pd.concat([parameters, pd.DataFrame(diagnostics)], axis=1), found)
+        return SelectedRoot(pd.concat([parameters, pd.DataFrame(diagnostics)], axis=1), found)
     best = order[0]
     # Beside an estimate that is itself implausible, any plausible solution deserves a look.
     rival = (credible if excess[best] == 0 else (excess == 0) & ~spurious) & (
         np.arange(len(order)) != best
     )
-    if rule.can_rival is not None and excess[best] == 0:
-        rival[rival] = [*map(rule.can_rival, found.search.points[rival])]
+    if rule.is_credible is not None and excess[best] == 0:
+        rival[rival] = [*map(rule.is_credible, found.search.points[rival])]
     names, numbers = parameters.columns.tolist(), parameters.to_numpy()
     columns = [*numbers.T, *diagnostics.values(), rival]
     table = pd.DataFrame({i: column[order] for i, column in enumerate(columns)}, copy=False)
@@ -283,7 +283,9 @@ def choose_solution(
     points = numbers[[best] if rule.near else [best, *order[rival[order]]]]
     warnings = _warnings(names, points, found.is_exact, len(order), spurious[best])
     j_test = tests[best] if tests[best].df > 0 else None
-    return Choice(table, found.select(order[:1]), float(persistence[best]), j_test, (*warnings,))
+    return SelectedRoot(
+        table, found.select(order[:1]), float(persistence[best]), j_test, (*warnings,)
+    )
 
 
 def _excess(elasticities: Array) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import named_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import ErrorOptions, FrameDraws, Generators, resample_clusters
+from prodfn.core.data.resampling import FrameDraws, Generators, InferenceOptions, resample_clusters
 from prodfn.core.errors import EstimationError, warn
 from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.inference import DrawSet
@@ -77,7 +77,7 @@ def data_moments(
     >>> moments.round(2).to_dict()
     {'sd': 0.3}
     """
-    panel, errors = as_panel(panel), ErrorOptions("bootstrap", cluster, reps)
+    panel, errors = as_panel(panel), InferenceOptions("bootstrap", cluster, reps)
     frames = FrameDraws(panel, errors.cluster)
     errors.check_clusters(len(frames.sizes), panel.firm)
     warn(*errors.warnings(frames.sizes * 1.0) if cluster is not None else ())

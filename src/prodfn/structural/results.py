@@ -16,7 +16,12 @@ from prodfn.core.errors import (
     by_cause,
     listing,
 )
-from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
+from prodfn.core.statistics.gmm import (
+    ChiSquareTest,
+    hansen_test,
+    inverse_root,
+    overidentification_root,
+)
 from prodfn.core.types import Array, Axes, Column
 from prodfn.report import plots
 from prodfn.report.estimates import Coefficients, shown
@@ -143,7 +148,7 @@ class Linearization:
         whitener = inverse_root(self.criterion.variance)
         if self.criterion.problem.is_efficient:
             return hansen_test(self.gap, whitener, self.slopes.shape[1], "a correct model")
-        root = spare_root(self.criterion.variance, self.slopes)
+        root = overidentification_root(self.criterion.variance, self.slopes)
         return hansen_test(self.gap, root, null="a correct model")
 
     def fields(self, gap: Array) -> dict[str, Any]:

@@ -250,7 +250,7 @@ def _of_samples(statistic: Any, sample: Sample, ranks: Indices, rngs: Generators
 
 
 @dataclass(frozen=True)
-class ErrorOptions:
+class InferenceOptions:
     """How to find standard errors. `Estimator.fit` describes the fields."""
 
     se: str | None = "auto"

@@ -143,19 +143,19 @@ def hansen_test(
     """Test that moments are zero, given the `inverse_root` of their variance.
 
     This is Hansen's J where `n_params` were chosen to minimise it, or where `root` is a
-    `spare_root`. At given parameters it is Stock and Wright's S. None if no moment is spare.
+    that root. At given parameters it is Stock and Wright's S. None if no moment is spare.
     """
     distance, spare = root @ moments, root_rank(root) - n_params
     return ChiSquareTest(null, float(distance @ distance), spare) if spare > 0 else None
 
 
-def spare_directions(jacobian: Array) -> Array:
+def overidentifying_directions(jacobian: Array) -> Array:
     """Return, as columns, the combinations of moments that no change of the parameters moves."""
     return np.linalg.svd(jacobian)[0][:, jacobian.shape[1] :]
 
 
-def spare_root(variance: Array, jacobian: Array) -> Array:
+def overidentification_root(variance: Array, jacobian: Array) -> Array:
     """Whiten the combinations of moments that an estimate leaves free, whatever its weighting."""
     root = inverse_root(variance)
     root = root[root.any(axis=1)]
-    return spare_directions(root @ jacobian).T @ root if len(root) else root
+    return overidentifying_directions(root @ jacobian).T @ root if len(root) else root

@@ -15,13 +15,13 @@ from prodfn.core.numerics.regression import Design, Projection, row_blocks, scal
 from prodfn.core.statistics.gmm import hansen_test, inverse_root
 from prodfn.core.thresholds import EXIT_ERRORS, EXIT_MOVE, REJECTION_LEVEL
 from prodfn.core.types import Array, Column
-from prodfn.estimators.assumptions.sensitivity import Challenge, Judge, Outcome
+from prodfn.estimators.assumptions.sensitivity import Outcome, SensitivityCheck, SpecificationTest
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.controls import Controls, past_means
 from prodfn.estimators.quasi.quasi_difference import QuasiDifference
 from prodfn.estimators.roots import describe_point
 from prodfn.estimators.second_stage.influence import moment_contributions, moment_slopes
-from prodfn.estimators.second_stage.stage import Motion
+from prodfn.estimators.second_stage.stage import LawOfMotion
 from prodfn.estimators.second_stage.survival import survival_outcomes
 
 # A column adds nothing if the model leaves less than this share of its variation.
@@ -66,7 +66,7 @@ def regression_test(
 
 
 def moment_test(
-    sample: Sample, motion: Motion, on_elasticities: Array, spares: Array, *, shocks: bool
+    sample: Sample, motion: LawOfMotion, on_elasticities: Array, spares: Array, *, shocks: bool
 ) -> Outcome:
     """Test that spare instruments are unrelated to the innovations, with any output `shocks`.
 
@@ -171,7 +171,7 @@ class FirstStageTests:
 
 def second_stage_tests(
     sample: Sample,
-    motion: Motion,
+    motion: LawOfMotion,
     on_elasticities: Array,
     proxies: Sequence[Column],
     states: Sequence[Column],
@@ -190,7 +190,7 @@ def second_stage_tests(
         return short, timing
 
 
-def quasi_difference_trial(
+def quasi_difference_remedy(
     test: Outcome,
     model: Estimator[Any],
     proxies: Sequence[Column],
@@ -199,7 +199,7 @@ def quasi_difference_trial(
     other_states: Sequence[Column] = (),
     motion_variables: Sequence[Column] = (),
     mismeasured: bool = False,
-) -> Challenge:
+) -> SpecificationTest:
     """Offer `QuasiDifference` on a model's columns, with the states `mismeasured` or not."""
     sample, flexible = model.sample, list(dict.fromkeys([*model.free, *proxies]))
     lags = [Lag(name) for name in proxies if name not in model.free]
@@ -226,11 +226,11 @@ def quasi_difference_trial(
     options = {name: value for name, value in options.items() if value not in ([], None)}
     written = ", ".join(f"{name}={_as_code(value)}" for name, value in options.items())
     remedy = f"pf.QuasiDifference(panel, {written})"
-    return Challenge(test, remedy, lambda: [QuasiDifference(model.panel, **options)])
+    return SpecificationTest(test, remedy, lambda: [QuasiDifference(model.panel, **options)])
 
 
-def exit_doubts(
-    judge: Judge,
+def exit_warnings(
+    check: SensitivityCheck,
     model: Estimator[Any],
     sample: Sample,
     productivity: Array,
@@ -250,8 +250,8 @@ def exit_doubts(
     test = regression_test("random exit", sample, projection, residuals, added - added.mean())
     if isinstance(test, str) or test.pvalue >= REJECTION_LEVEL:
         return
-    estimates = judge.refit(corrected)[0]
-    if (np.abs(estimates - uncorrected) > np.maximum(EXIT_ERRORS * judge.errors, EXIT_MOVE)).any():
+    estimates = check.refit(corrected)[0]
+    if (np.abs(estimates - uncorrected) > np.maximum(EXIT_ERRORS * check.errors, EXIT_MOVE)).any():
         before, after = (describe_point(model.inputs, x) for x in (uncorrected, estimates))
         yield IdentificationWarning(
             "Which firms exit depends on their productivity, and this fit does not allow for it.",

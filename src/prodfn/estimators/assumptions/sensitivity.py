@@ -26,7 +26,7 @@ _FLOATS_A_ROW = 170
 
 
 @dataclass(frozen=True)
-class Challenge:
+class SpecificationTest:
     """An assumption's test, what to type to do without it, and the models that this gives.
 
     Several models are parts of the sample, and their estimates are averaged.
@@ -38,7 +38,7 @@ class Challenge:
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class SensitivityCheck:
     """The elasticities of a fit with their errors, and what those cluster by."""
 
     inputs: Sequence[Column]
@@ -47,21 +47,23 @@ class Judge:
     cluster: Column
 
     @classmethod
-    def of(cls, inputs: Sequence[Column], inference: Inference, cluster: Column) -> "Judge":
+    def of(
+        cls, inputs: Sequence[Column], inference: Inference, cluster: Column
+    ) -> "SensitivityCheck":
         """Read a fit, whose elasticities come first."""
         size = len(inputs)
         spread = np.sqrt(np.nan_to_num(inference.covariance.diagonal()[:size]))
         return cls(inputs, inference.values[:size], spread, cluster)
 
     def __call__(
-        self, trials: dict[str, Challenge], of_exit: Iterable[ProdfnWarning] = ()
+        self, tests: dict[str, SpecificationTest], of_exit: Iterable[ProdfnWarning] = ()
     ) -> Diagnostics:
         """Return the verdicts, and one warning for those that matter and any doubt of exit."""
-        verdicts = tuple(self._verdict(name, trial) for name, trial in trials.items())
+        verdicts = tuple(self._verdict(name, test) for name, test in tests.items())
         warnings = tuple(of_exit)
         if doubts := [x for x in verdicts if x.word == "matters"]:
             details = [f"As fitted, it is {describe_point(self.inputs, self.estimates)}."]
-            details += [*(self._sentence(x, trials[x.name]) for x in doubts), *map(str, warnings)]
+            details += [*(self._sentence(x, tests[x.name]) for x in doubts), *map(str, warnings)]
             warning = IdentificationWarning(
                 "The data reject assumptions that matter for the estimate: "
                 f"{', '.join(x.name for x in doubts)}.",
@@ -85,19 +87,19 @@ class Judge:
         inference, size = model._refit(self.cluster), len(self.inputs)
         return inference.values[:size], np.sqrt(inference.covariance.diagonal()[:size])
 
-    def _verdict(self, name: str, trial: Challenge) -> Verdict:
-        if isinstance(trial.test, str):
-            return Verdict(name, trial.test)
-        if trial.test.pvalue >= REJECTION_LEVEL:
-            return Verdict(name, trial.remedy, "passes", trial.test.pvalue)
-        estimates, errors = self.refit(trial.models)
+    def _verdict(self, name: str, test: SpecificationTest) -> Verdict:
+        if isinstance(test.test, str):
+            return Verdict(name, test.test)
+        if test.test.pvalue >= REJECTION_LEVEL:
+            return Verdict(name, test.remedy, "passes", test.test.pvalue)
+        estimates, errors = self.refit(test.models)
         stays = (np.abs(estimates - self.estimates) <= np.maximum(self.errors, LARGE_MOVE)).all()
         word = "harmless" if stays else "matters"
-        return Verdict(name, trial.remedy, word, trial.test.pvalue, estimates, errors)
+        return Verdict(name, test.remedy, word, test.test.pvalue, estimates, errors)
 
-    def _sentence(self, verdict: Verdict, trial: Challenge) -> str:
+    def _sentence(self, verdict: Verdict, test: SpecificationTest) -> str:
         start = f"Without `{verdict.name}`"
-        if trial.models is None:
+        if test.models is None:
             return f"{start}: {verdict.remedy}"
         if np.isnan(estimates := np.asarray(verdict.estimates)).any():
             return f"{start}, {verdict.remedy} finds no estimate, or exceeds the memory here."

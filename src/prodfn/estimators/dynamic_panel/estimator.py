@@ -32,7 +32,7 @@ from prodfn.core.statistics.gmm import (
     gmm_influence,
     hansen_test,
     inverse_root,
-    spare_root,
+    overidentification_root,
 )
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import (
@@ -54,7 +54,7 @@ from prodfn.estimators.dynamic_panel.linear_gmm import (
     restricted_slopes,
 )
 from prodfn.estimators.gmm.estimator import GMMResults
-from prodfn.estimators.gmm.s_test import RobustEstimator, Testable, check_testable, whitened_s
+from prodfn.estimators.gmm.s_test import STest, STestEstimator, check_enough_clusters, whitened_s
 from prodfn.estimators.identification import allowing_for, from_bias, from_pvalue
 from prodfn.estimators.roots import Solutions, describe_point, j_warnings
 from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution
@@ -146,7 +146,7 @@ class _DynamicEstimate(Estimate):
         serial = ((order, gmm.serial_correlation(order)) for order in orders)
         point = self.minima.search.points[0]
         variance = gmm.sample.sampling_variance(gmm.influence[:, :size], centred=False)
-        root = spare_root(variance, restricted_slopes(point))
+        root = overidentification_root(variance, restricted_slopes(point))
         gap = gmm.last.coefficients[:size] - restricted(point)
         return {
             "j_test": gmm.hansen(),
@@ -165,7 +165,7 @@ class _DynamicEstimate(Estimate):
         )
 
 
-class BlundellBond(RobustEstimator[BlundellBondResults], tag="blundell_bond"):
+class BlundellBond(STestEstimator[BlundellBondResults], tag="blundell_bond"):
     """Dynamic panel GMM, which needs no proxy and allows for a fixed effect of each firm.
 
     The model is y = β·x + period effect + firm effect + v + measurement error, with
@@ -462,11 +462,11 @@ class BlundellBond(RobustEstimator[BlundellBondResults], tag="blundell_bond"):
     def _equation_rows(self) -> Indices:
         return self._stacked.differenced
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         """Pose the moments under the common factor, with the period effects solved out."""
         gmm, size = self._solved(sample), self._stacked.n_slopes
         stacked = self._stacked
-        check_testable(
+        check_enough_clusters(
             stacked.instruments.shape[1], sample, stacked.enters, stacked.fewer or "Use more firms."
         )
         on_effects, root = gmm.on_regressors[:, size:], gmm.first.root
@@ -477,7 +477,9 @@ class BlundellBond(RobustEstimator[BlundellBondResults], tag="blundell_bond"):
             coefficients[size:] = to_effects @ gmm.moments(coefficients)
             parts = gmm.contributions(gmm.errors(coefficients))
             variance = sample.sampling_variance(parts, centred=False)
-            return whitened_s(gmm.moments(coefficients), spare_root(variance, on_effects))
+            return whitened_s(
+                gmm.moments(coefficients), overidentification_root(variance, on_effects)
+            )
 
         def profiled(point: Array) -> ChiSquareTest:
             def at(persistence: float) -> float:
@@ -489,8 +491,8 @@ class BlundellBond(RobustEstimator[BlundellBondResults], tag="blundell_bond"):
             return ChiSquareTest(whole.null, whole.statistic, max(whole.df - 1, 1))
 
         if given is not None and _PERSISTENCE not in given:
-            return Testable(self._regressors, profiled)
-        return Testable([*self._regressors, _PERSISTENCE], test)
+            return STest(self._regressors, profiled)
+        return STest([*self._regressors, _PERSISTENCE], test)
 
     def _equations(self) -> tuple[str, ...]:
         effects = "".join(f" + b_{name}*{name}" for name in self._regressors[len(self.inputs) :])

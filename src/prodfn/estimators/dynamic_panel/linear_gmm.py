@@ -15,7 +15,7 @@ from prodfn.core.statistics.gmm import (
     NormalTest,
     cholesky_root,
     hansen_test,
-    spare_root,
+    overidentification_root,
 )
 from prodfn.core.types import Array, Indices, Mask
 from prodfn.estimators.dynamic_panel.equations import Equations
@@ -90,7 +90,7 @@ class LinearGMM:
     def hansen(self, kept: Mask | slice = slice(None)) -> ChiSquareTest | None:
         """Return J for some of the moments, with their variance at the first step."""
         variance = self._variance[kept][:, kept]
-        root = spare_root(variance, self.on_regressors[kept])
+        root = overidentification_root(variance, self.on_regressors[kept])
         return hansen_test(self.moments(self.first.coefficients)[kept], root)
 
     def difference_in_hansen(self) -> ChiSquareTest | None:
@@ -127,7 +127,7 @@ class LinearGMM:
         mixes = scipy.linalg.eigh(total, whitened.T @ whitened)[1][:, ::-1]
         mix, others = mixes[:, 0], self.on_regressors @ mixes[:, 1:]
         variance = self.sample.sampling_variance(self.contributions(regressors @ mix), False)
-        root = spare_root(variance, others)
+        root = overidentification_root(variance, others)
         return hansen_test(self.on_regressors @ mix, root, null="no identification")
 
     def serial_correlation(self, order: int) -> NormalTest | None:

@@ -20,7 +20,7 @@ from prodfn.core.arguments import (
 from prodfn.core.data.checks import check_enough_lags, check_independent, share_warnings, trend
 from prodfn.core.data.columns import as_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import ErrorOptions
+from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
     DataError,
@@ -49,7 +49,7 @@ from prodfn.estimators.experience.identified_set import (
 )
 from prodfn.estimators.experience.results import ExperienceResults
 from prodfn.estimators.experience.stock import OutputHistories
-from prodfn.estimators.gmm.s_test import RobustEstimator, Testable
+from prodfn.estimators.gmm.s_test import STest, STestEstimator
 from prodfn.estimators.identification import from_f_statistic, input_errors
 from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 from prodfn.report.disclosure import Support
@@ -79,7 +79,7 @@ class _ExperienceEstimate(Estimate):
     diagnosis: Diagnosis | None = None
 
 
-class Experience(RobustEstimator[ExperienceResults], tag="experience"):
+class Experience(STestEstimator[ExperienceResults], tag="experience"):
     """Flynn's (2019) production function, q = θ_v·v + θ_k·k + θ_s·s + a.
 
     Experience grows with output, S_t = δ·S_{t-1} + Q_{t-1}, and price-taking firms know it. The
@@ -239,7 +239,7 @@ class Experience(RobustEstimator[ExperienceResults], tag="experience"):
         -------
         ExperienceResults
         """
-        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
+        errors = InferenceOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
         return self._fit(errors, self._assuming(persistence, discount))
 
     def bounds(
@@ -497,10 +497,10 @@ class Experience(RobustEstimator[ExperienceResults], tag="experience"):
             raise SpecificationError("The S test takes persistence= and discount=, as fit does.")
         return self._assuming(**options)
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         assumed, data = _assumed(sample), self._data
         estimator = MomentEstimator(assumed.pairs, data.pair_weights, self.motion_degree)
-        return Testable(
+        return STest(
             self.parameters,
             lambda theta: MomentFit(estimator, assumed.point, theta, data.firm_sums).s_test(sample),
         )

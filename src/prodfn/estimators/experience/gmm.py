@@ -12,7 +12,12 @@ from prodfn.core.errors import IdentificationWarning
 from prodfn.core.numerics.newton import central_differences, curvature, find_minima
 from prodfn.core.numerics.polynomial import interpolation_weights
 from prodfn.core.numerics.regression import Design, Projection, scale_rows
-from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_directions
+from prodfn.core.statistics.gmm import (
+    ChiSquareTest,
+    hansen_test,
+    inverse_root,
+    overidentifying_directions,
+)
 from prodfn.core.thresholds import REJECTION_LEVEL
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.experience.data import Pairs, euler_equation, timing_instruments
@@ -214,7 +219,7 @@ class MomentFit:
         jacobian = self._whitened(self.elasticities[None], np.zeros(1, dtype=int))[1][0]
         # An error in the Euler equation moves θ, and with it the timing moments.
         response = jacobian @ self.normal / (self.normal @ self.normal)
-        spare = spare_directions(jacobian @ self.directions)
+        spare = overidentifying_directions(jacobian @ self.directions)
         contributions = (timing @ self.root.T - self._sums(self.euler_errors) * response) @ spare
         variance = sample.sampling_variance(contributions)
         # Lagged productivity is both a term of g and a mix of instruments, so one moment is void.

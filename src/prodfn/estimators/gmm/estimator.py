@@ -10,7 +10,7 @@ import pandas as pd
 from prodfn.core import arguments
 from prodfn.core.arguments import MOST_STARTS, as_columns, check_integer, hook, named_numbers
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import ErrorOptions
+from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import (
     EstimationError,
@@ -20,18 +20,29 @@ from prodfn.core.errors import (
     SpecificationError,
     listing,
 )
-from prodfn.core.statistics.gmm import ChiSquareTest, gmm_influence, hansen_test, spare_root
+from prodfn.core.statistics.gmm import (
+    ChiSquareTest,
+    gmm_influence,
+    hansen_test,
+    overidentification_root,
+)
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns
 from prodfn.estimators.base import refuse_repeats
-from prodfn.estimators.gmm.moments import WEIGHTINGS, RowMoments, Steps, matrix_root, read_weighting
-from prodfn.estimators.gmm.s_test import RobustEstimator, Testable, s_statistic
-from prodfn.estimators.identification import far_statistics, input_errors
+from prodfn.estimators.gmm.moments import (
+    WEIGHTINGS,
+    GMMSteps,
+    RowMoments,
+    matrix_root,
+    read_weighting,
+)
+from prodfn.estimators.gmm.s_test import STest, STestEstimator, s_statistic
+from prodfn.estimators.identification import input_errors, weak_identification_statistics
 from prodfn.estimators.results import Results
 from prodfn.estimators.roots import (
-    Choice,
-    Rule,
+    RootSelection,
+    SelectedRoot,
     Solutions,
     choose_solution,
     describe_point,
@@ -109,10 +120,10 @@ class GMMResults(Results, tag="gmm_results"):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _GMMEstimate(Estimate):
     moments: RowMoments
-    choice: Choice
+    choice: SelectedRoot
 
 
-class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
+class GMMEstimator(STestEstimator[GMMResults], tag="gmm_estimator"):
     """An estimator that is a set of moments. Subclass it and write `moments`.
 
     The subclass gets a search that lists its roots, three weightings, clustered errors, Hansen's
@@ -287,7 +298,7 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
         """
         chosen = self.weighting if weighting is None else read_weighting(weighting)
         return self._fit(
-            ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks), chosen
+            InferenceOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks), chosen
         )
 
     @hook
@@ -342,7 +353,7 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
                 )
             try:
                 found = self._solve_steps(
-                    Steps(self._row_moments(sample, point, estimate.moments.scale)), point[None]
+                    GMMSteps(self._row_moments(sample, point, estimate.moments.scale)), point[None]
                 )[1].search.points
             except (EstimationError, np.linalg.LinAlgError):
                 found = np.empty(0)
@@ -383,7 +394,7 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
         if not isinstance(estimate, _GMMEstimate) or errors is None or slopes is None:
             return Diagnostics()
         moments, point = estimate.moments, estimate.values(self._names)
-        root = Steps(moments).efficient_root(point)
+        root = GMMSteps(moments).efficient_root(point)
 
         def criterion(points: Array) -> tuple[Array, Array]:
             means, slopes = (np.array([*map(f, points)]) for f in (moments.means, moments.slopes))
@@ -395,7 +406,9 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
             ]
             return np.divide(sizes[1:], sizes[0])
 
-        return Diagnostics(far_statistics(criterion, point, slopes, errors, inflation))
+        return Diagnostics(
+            weak_identification_statistics(criterion, point, slopes, errors, inflation)
+        )
 
     @property
     def _names(self) -> list[Column]:
@@ -439,18 +452,18 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
         jacobian = self.jacobian if self._overrides.has_jacobian else None
         return RowMoments(self.moments, jacobian, sample, start, scale)
 
-    def _search(self, moments: RowMoments) -> tuple[Solutions, Choice]:
+    def _search(self, moments: RowMoments) -> tuple[Solutions, SelectedRoot]:
         centre, near = moments.start, self.near or {}
         wanted = [near.get(name, x) for name, x in zip(self._names, centre, strict=True)]
         spread = centre + 0.5 * moments.scale * near_and_far(self.starts, len(centre))
         starts = np.unique([centre, wanted, *spread, *moments.valleys()], axis=0)
-        ends, found = self._solve_steps(Steps(moments), starts)
+        ends, found = self._solve_steps(GMMSteps(moments), starts)
         return ends, self._choose(moments, found)
 
     def _weighting(self, sample: Sample) -> str | Array:
         return sample.options if isinstance(sample.options, str | np.ndarray) else self.weighting
 
-    def _solve_steps(self, steps: Steps, starts: Array) -> tuple[Solutions, Solutions]:
+    def _solve_steps(self, steps: GMMSteps, starts: Array) -> tuple[Solutions, Solutions]:
         """Return where the first step's searches ended, and the last step's distinct solutions."""
         sample, size = steps.moments.sample, steps.moments.n_moments
         weighting, root = self._weighting(sample), steps.moments.first_root
@@ -467,7 +480,7 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
                 found = step(found).distinct(1e-2)
         return ends, found
 
-    def _choose(self, moments: RowMoments, found: Solutions) -> Choice:
+    def _choose(self, moments: RowMoments, found: Solutions) -> SelectedRoot:
         """Rank the solutions as a proxy estimator does, as far as they are elasticities."""
         sample, points = moments.sample, found.search.points
         table, persistence = self._solution_table(sample, points), self._persistence(sample, points)
@@ -478,28 +491,30 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
             found, table = found.select(order), table.iloc[order].reset_index(drop=True)
         if not found.is_exact and not self._is_efficient(sample):
             # The rule reads the criterion as Hansen's J, which under other weights it is not.
-            tests = (self._spare_test(moments, x) for x in found.search.points)
+            tests = (self._overidentification_test(moments, x) for x in found.search.points)
             criterion = np.array([test.statistic if test else 0.0 for test in tests])
             found = replace(found, search=replace(found.search, criterion=criterion))
         n_free = len(self.free) if inputs and self.free and self.state else None
-        rule, others = Rule(self.near, is_quasi=self._is_quasi), table.drop(columns=inputs)
+        rule, others = RootSelection(self.near, is_quasi=self._is_quasi), table.drop(columns=inputs)
         return choose_solution(table[inputs], n_free, persistence, found, rule, others=others)
 
     def _is_efficient(self, sample: Sample) -> bool:
         weighting = self._weighting(sample)
         return isinstance(weighting, str) and weighting != "one_step"
 
-    def _j_test(self, moments: RowMoments, choice: Choice) -> ChiSquareTest | None:
+    def _j_test(self, moments: RowMoments, choice: SelectedRoot) -> ChiSquareTest | None:
         if choice.j_test is None or (moments.sample.is_simple and not moments.is_pooled):
             return choice.j_test
-        return self._spare_test(moments, choice.solution.search.points[0])
+        return self._overidentification_test(moments, choice.solution.search.points[0])
 
     @staticmethod
-    def _spare_test(moments: RowMoments, point: Array) -> ChiSquareTest | None:
+    def _overidentification_test(moments: RowMoments, point: Array) -> ChiSquareTest | None:
         variance = moments.sample.sampling_variance(moments.contributions(point))
-        return hansen_test(moments.means(point), spare_root(variance, moments.slopes(point)))
+        return hansen_test(
+            moments.means(point), overidentification_root(variance, moments.slopes(point))
+        )
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         moments = self._row_moments(sample, self._start(sample))
 
         def test(point: Array) -> ChiSquareTest:
@@ -509,7 +524,7 @@ class GMMEstimator(RobustEstimator[GMMResults], tag="gmm_estimator"):
                 return ChiSquareTest("these elasticities", np.inf, len(means))
             return s_statistic(means, moments.contributions(point), sample)
 
-        return Testable(self._names, test)
+        return STest(self._names, test)
 
     def _roles(self, sample: Sample) -> dict[str, str]:
         chosen = self._weighting(sample)

@@ -212,7 +212,7 @@ def matrix_root(name: str, matrix: Array, size: int) -> Array:
     return root
 
 
-class Steps:
+class GMMSteps:
     """The searches in one sample. They measure each parameter in its own unit."""
 
     def __init__(self, moments: RowMoments) -> None:

@@ -170,7 +170,7 @@ def explore(
         for start in starts[slacks(starts) < 0]:
             options = {"maxfun": 150 // (size + 1)}
             scipy.optimize.minimize(shortfall, start, jac=True, bounds=corners.T, options=options)
-        # Steps of every size from known points fill thin parts, which a spread misses.
+        # GMMSteps of every size from known points fill thin parts, which a spread misses.
         rng, left = np.random.default_rng(0), 2 * points // 3 if inside else 0
         by_turns = itertools.cycle([np.inf, _NEAR])
         while left:

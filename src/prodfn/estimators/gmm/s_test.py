@@ -11,7 +11,12 @@ from prodfn.core.arguments import check_integer, check_level, named_numbers, nam
 from prodfn.core.data.resampling import check_draws
 from prodfn.core.data.sample import Sample
 from prodfn.core.errors import DataError, SpecificationError, collecting, listing, warn
-from prodfn.core.statistics.gmm import ChiSquareTest, hansen_test, inverse_root, spare_root
+from prodfn.core.statistics.gmm import (
+    ChiSquareTest,
+    hansen_test,
+    inverse_root,
+    overidentification_root,
+)
 from prodfn.core.types import Array, Column
 from prodfn.estimators.base import Estimator, ResultsType
 from prodfn.estimators.gmm.robust_set import RobustSet, explore
@@ -22,7 +27,7 @@ _PROFILE_STEPS = 8
 
 
 @dataclass(frozen=True)
-class Testable:
+class STest:
     """The S test as a function of the parameters in `names`, and if it is faster, of many."""
 
     names: Sequence[Column]
@@ -37,7 +42,7 @@ class Testable:
         return np.array([each.statistic for each in found]), np.array([each.df for each in found])
 
 
-def check_testable(
+def check_enough_clusters(
     n_moments: int, sample: Sample, enters: Array, remedy: str = "Use fewer, or smaller clusters."
 ) -> None:
     """Refuse moments whose variance these clusters cannot estimate: S would be a constant.
@@ -77,9 +82,9 @@ def profiled_s(
                 break
             point, means, jacobian = better
     parts = contributions(point)
-    check_testable(len(means), sample, np.abs(parts).sum(axis=1))
+    check_enough_clusters(len(means), sample, np.abs(parts).sum(axis=1))
     variance = sample.sampling_variance(parts, centred=False)
-    return whitened_s(means, spare_root(variance, jacobian))
+    return whitened_s(means, overidentification_root(variance, jacobian))
 
 
 def s_statistic(means: Array, contributions: Array, sample: Sample) -> ChiSquareTest:
@@ -87,7 +92,7 @@ def s_statistic(means: Array, contributions: Array, sample: Sample) -> ChiSquare
 
     See :eq:`s-statistic` in the manual.
     """
-    check_testable(len(means), sample, np.abs(contributions).sum(axis=1))
+    check_enough_clusters(len(means), sample, np.abs(contributions).sum(axis=1))
     # The contributions have mean zero under the null; centring them over-rejects with few firms.
     return whitened_s(means, inverse_root(sample.sampling_variance(contributions, centred=False)))
 
@@ -105,7 +110,7 @@ def whitened_s(means: Array, root: Array) -> ChiSquareTest:
     return hansen_test(means, root, null=null) or ChiSquareTest(null, 0.0, 1)
 
 
-class RobustEstimator(Estimator[ResultsType]):
+class STestEstimator(Estimator[ResultsType]):
     """An estimator with `s_test` and `robust_set`."""
 
     def s_test(
@@ -129,7 +134,7 @@ class RobustEstimator(Estimator[ResultsType]):
             Stock and Wright's (2000) S, whose variance allows for every stage.
         """
         given = named_numbers("elasticities", elasticities)
-        problem = self._testable(self._testable_sample(cluster, options), list(given))
+        problem = self._s_test(self._s_test_sample(cluster, options), list(given))
         if set(given) != set(problem.names):
             raise SpecificationError(f"Give a value for each of {listing(problem.names, 20)}.")
         warn(*self._data_warnings())
@@ -168,7 +173,7 @@ class RobustEstimator(Estimator[ResultsType]):
         """
         level, points = check_level(level), check_integer("points", points, 30)
         check_draws(points)
-        problem = self._testable(sample := self._testable_sample(cluster, options), None)
+        problem = self._s_test(sample := self._s_test_sample(cluster, options), None)
         support = Support.of(self._firm_sizes(sample))
         names = list(problem.names)
         given = named_ranges("bounds", bounds or {}, names)
@@ -193,11 +198,11 @@ class RobustEstimator(Estimator[ResultsType]):
         roots = getattr(results, "roots", wald[["estimate"]].T)
         return wald, roots.loc[:, ~roots.columns.duplicated()]
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         """Pose the S test, for the parameters `given` if the estimator can, or for a set."""
         raise NotImplementedError
 
-    def _testable_sample(self, cluster: Column, options: Mapping[str, Any]) -> Sample:
+    def _s_test_sample(self, cluster: Column, options: Mapping[str, Any]) -> Sample:
         self._resolve_overrides()
         sample = self._sample_for(cluster, self._test_options(options))
         if sample.n_clusters < 2:

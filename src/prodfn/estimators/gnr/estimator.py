@@ -37,38 +37,38 @@ from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.assumptions.score_tests import (
     REMEMBERED,
     FirstStageTests,
-    quasi_difference_trial,
+    quasi_difference_remedy,
     second_stage_tests,
 )
-from prodfn.estimators.assumptions.sensitivity import Challenge, Judge
+from prodfn.estimators.assumptions.sensitivity import SensitivityCheck, SpecificationTest
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
-from prodfn.estimators.gmm.s_test import RobustEstimator, Testable
+from prodfn.estimators.gmm.s_test import STest, STestEstimator
 from prodfn.estimators.gnr.shares import ShareStage, Technology, share_stage
 from prodfn.estimators.identification import REACH, input_errors
 from prodfn.estimators.proxy.estimator import ProxyResults
 from prodfn.estimators.results import PROXY_ASSUMPTIONS
-from prodfn.estimators.roots import Rule
+from prodfn.estimators.roots import RootSelection
 from prodfn.estimators.second_stage.law_of_motion import (
     Law,
     PolynomialLaw,
     check_law,
-    pseudo_rows,
+    cholesky_rows,
     user_law,
 )
 from prodfn.estimators.second_stage.s_test import mean_elasticity_test
 from prodfn.estimators.second_stage.solve import (
     TwoStageEstimate,
     follow_solution,
-    second_stage_strength,
+    second_stage_identification,
     solve_second_stage,
 )
 from prodfn.estimators.second_stage.stage import (
-    Layout,
     LinearLaw,
     SecondStage,
-    build_layout,
+    SecondStageData,
     checked_instruments,
+    second_stage_data,
 )
 from prodfn.estimators.solution import Diagnostics, Estimate, Production, Solution
 
@@ -76,7 +76,7 @@ from prodfn.estimators.solution import Diagnostics, Estimate, Production, Soluti
 _NEAR = 0.2
 
 
-class GNR(RobustEstimator[ProxyResults], tag="gnr"):
+class GNR(STestEstimator[ProxyResults], tag="gnr"):
     """A flexible gross-output production function, from the flexible input's share of revenue.
 
     Price-taking firms set that share to the input's elasticity, up to the output shock. Integrating
@@ -205,7 +205,7 @@ class GNR(RobustEstimator[ProxyResults], tag="gnr"):
             starts=_starts,
             elasticities=partial(self._mean_elasticities, first),
             n_free=1,
-            rule=Rule(self.near),
+            rule=RootSelection(self.near),
         )
         means = self._mean_elasticities(first, second.point[None]).iloc[0]
         return second.estimate(params=means.to_dict())
@@ -246,7 +246,7 @@ class GNR(RobustEstimator[ProxyResults], tag="gnr"):
         # A state's elasticity counts as negative only where it is so by more than its error.
         is_negative = elasticities < 0
         if len(rows := np.flatnonzero(is_negative[:, 1:].any(axis=1))):
-            root = pseudo_rows(estimate.influence.T @ estimate.influence)
+            root = cholesky_rows(estimate.influence.T @ estimate.influence)
             is_negative[rows, 1:] = elasticities[rows, 1:] < -self._function.state_errors(
                 root, rows
             )
@@ -279,13 +279,17 @@ class GNR(RobustEstimator[ProxyResults], tag="gnr"):
         identification, tested = None, Diagnostics()
         if (errors := input_errors(self.inputs, inference)) is not None:
             slopes = _shares(estimate).mean_slopes[1][1:]
-            states = second_stage_strength(estimate, slopes, errors[1:]) * WEAK / WEAK_IN_GNR
+            states = second_stage_identification(estimate, slopes, errors[1:]) * WEAK / WEAK_IN_GNR
             identification = np.minimum(np.append(np.inf, states), REACH**2)
         if "estimate" not in self._overrides:
-            tested = Judge.of(self.inputs, inference, cluster)(self._trials(sample, estimate))
+            tested = SensitivityCheck.of(self.inputs, inference, cluster)(
+                self._specification_tests(sample, estimate)
+            )
         return replace(tested, identification=identification)
 
-    def _trials(self, sample: Sample, estimate: TwoStageEstimate) -> dict[str, Challenge]:
+    def _specification_tests(
+        self, sample: Sample, estimate: TwoStageEstimate
+    ) -> dict[str, SpecificationTest]:
         """Test the share regression, as the linear one that its last Gauss-Newton step solves."""
         shares, controls, inputs = _shares(estimate), self.controls, self.inputs
         factors = 1 / (self._function.terms @ shares.share_coefficients)
@@ -308,15 +312,19 @@ class GNR(RobustEstimator[ProxyResults], tag="gnr"):
                 f"a surprise. Lasting markups do that, and bias the elasticity of {self.free[0]!r}."
             )
         return {
-            "degree": Challenge(higher, f"degree={degree}", lambda: [self._with(degree=degree)]),
-            "stable": Challenge(first.stable(inputs), halves, lambda: self._first_and_last(window)),
-            "proxy": Challenge("GNR inverts no proxy. See share."),
-            "memory": Challenge(
+            "degree": SpecificationTest(
+                higher, f"degree={degree}", lambda: [self._with(degree=degree)]
+            ),
+            "stable": SpecificationTest(
+                first.stable(inputs), halves, lambda: self._first_and_last(window)
+            ),
+            "proxy": SpecificationTest("GNR inverts no proxy. See share."),
+            "memory": SpecificationTest(
                 REMEMBERED if controls.remembered else memory,
                 "memory=True",
                 lambda: [self._with(controls=replace(controls, remembered=inputs))],
             ),
-            "timing": quasi_difference_trial(
+            "timing": quasi_difference_remedy(
                 timing,
                 self,
                 self.free,
@@ -324,7 +332,7 @@ class GNR(RobustEstimator[ProxyResults], tag="gnr"):
                 motion_variables=self.motion_variables,
                 mismeasured=True,
             ),
-            "share": Challenge(past, remedy),
+            "share": SpecificationTest(past, remedy),
         }
 
     def _first_and_last(self, window: int) -> list[Self]:
@@ -341,7 +349,7 @@ class GNR(RobustEstimator[ProxyResults], tag="gnr"):
         direct = (rows - sample.mean(rows)) / sample.weights.sum()
         return sample.firm_sums(direct + first.through_flexible(first.mean_slopes[0].T))
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         estimate = GNR.estimate(self, sample)
         first = _shares(estimate)
         test = mean_elasticity_test(
@@ -351,7 +359,7 @@ class GNR(RobustEstimator[ProxyResults], tag="gnr"):
             first.mean_slopes[1],
             partial(self._on_means, sample, first),
         )
-        return Testable(self.inputs, test)
+        return STest(self.inputs, test)
 
     def _with(self, **attributes: Any) -> Self:
         """Return this model, with any overrides, under other options or on other rows."""
@@ -376,10 +384,10 @@ class GNR(RobustEstimator[ProxyResults], tag="gnr"):
         return user_law(self.law_of_motion) if is_own else self._polynomial_law
 
     @cached_property
-    def _layout(self) -> Layout:
+    def _layout(self) -> SecondStageData:
         sample, terms = self.sample, self._function.state_terms
         instruments = checked_instruments(self.instruments(sample), sample)
-        return build_layout(
+        return second_stage_data(
             self.panel,
             sample,
             inputs={f"term {i + 1} in the states": term for i, term in enumerate(terms.T)},

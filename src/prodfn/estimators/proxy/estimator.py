@@ -17,7 +17,7 @@ from prodfn.core.labels import as_index
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.assumptions.sensitivity import Judge
+from prodfn.estimators.assumptions.sensitivity import SensitivityCheck
 from prodfn.estimators.first_stage import (
     FirstStage,
     RegressionFirstStage,
@@ -25,10 +25,10 @@ from prodfn.estimators.first_stage import (
     weight_warnings,
 )
 from prodfn.estimators.gmm.estimator import GMMResults
-from prodfn.estimators.gmm.s_test import Testable, check_testable, s_statistic, s_statistics
+from prodfn.estimators.gmm.s_test import STest, check_enough_clusters, s_statistic, s_statistics
 from prodfn.estimators.identification import REACH, input_errors
 from prodfn.estimators.proxy.specification import ProxySpecification
-from prodfn.estimators.roots import Rule
+from prodfn.estimators.roots import RootSelection
 from prodfn.estimators.second_stage.batch import batch_grams, can_batch, follow_batch
 from prodfn.estimators.second_stage.influence import law_influence, moments_at
 from prodfn.estimators.second_stage.law_of_motion import PolynomialLaw, check_law
@@ -37,17 +37,17 @@ from prodfn.estimators.second_stage.solve import (
     TwoStageEstimate,
     follow_solution,
     scan_points,
-    second_stage_strength,
+    second_stage_identification,
     solve_second_stage,
     starting_points,
 )
 from prodfn.estimators.second_stage.stage import (
-    Layout,
+    LawOfMotion,
     LinearLaw,
-    Motion,
     SecondStage,
+    SecondStageData,
     StageMoments,
-    build_layout,
+    second_stage_data,
 )
 from prodfn.estimators.second_stage.survival import SurvivalProbit, survival_outcomes
 from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution, named_estimate
@@ -160,15 +160,15 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
             self._law,
             starts=self._starts,
             elasticities=partial(self._elasticities, stage.first),
-            n_free=None if self._early_inputs else len(self.free),
-            rule=Rule(self.options.near, self._can_rival),
+            n_free=None if self._first_stage_inputs else len(self.free),
+            rule=RootSelection(self.options.near, self._is_credible),
         )
         return fit.estimate(**self._named(stage, fit.point, fit.law_coefficients))
 
     @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Estimate) -> list[Estimate]:
         """Redo every stage in each draw, and follow the chosen solution from the estimate."""
-        start, stages = estimate.values(self._late_inputs), {}
+        start, stages = estimate.values(self._second_stage_inputs), {}
         draws = self._batch_of_draws(samples, start) if samples and self._is_batched else {}
         for i, sample in enumerate(samples):
             if i not in draws:
@@ -226,12 +226,14 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         if isinstance(first, RegressionFirstStage):
             effects = first.fit.control_effects()
         else:
-            early = sample.matrix(self._early_inputs) @ estimate.values(self._early_inputs)
+            early = sample.matrix(self._first_stage_inputs) @ estimate.values(
+                self._first_stage_inputs
+            )
             effects = sample[self.output] - early - first.phi - first.residuals
         usual = self._proxy_solution(estimate, inference, effects, first.residuals)
         series = {**usual.series, "innovations": np.full(len(sample), np.nan)}
         if estimate.converged:
-            late = estimate.values(self._late_inputs)
+            late = estimate.values(self._second_stage_inputs)
             series["innovations"] = stage.motion(estimate.moments.law, late).on_all_rows()
         if stage.survival is not None:
             series["survival"] = stage.survival.probability
@@ -250,21 +252,21 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
             return Diagnostics()
         identification, tested = self._identification(estimate, inference), Diagnostics()
         if self._assumption_names and "estimate" not in self._overrides and estimate.converged:
-            judge, with_exit = (
-                Judge.of(self.inputs, inference, cluster),
+            check, with_exit = (
+                SensitivityCheck.of(self.inputs, inference, cluster),
                 partial(self._with, exit=True),
             )
-            tested = self._test_assumptions(judge, sample, estimate, with_exit, exit_remedy)
+            tested = self._test_assumptions(check, sample, estimate, with_exit, exit_remedy)
         return replace(tested, identification=identification)
 
     def _identification(self, estimate: TwoStageEstimate, inference: Inference) -> Array | None:
         if (errors := input_errors(self.inputs, inference)) is None:
             return None
         # The first stage is linear in the free inputs, so their criterion is a parabola.
-        statistics, late = np.full(len(self.inputs), REACH**2), self._late_inputs
+        statistics, late = np.full(len(self.inputs), REACH**2), self._second_stage_inputs
         which = [i for i, name in enumerate(self.inputs) if name in late]
         slopes = np.eye(len(late))[[late.index(self.inputs[i]) for i in which]]
-        statistics[which] = second_stage_strength(estimate, slopes, errors[which])
+        statistics[which] = second_stage_identification(estimate, slopes, errors[which])
         return statistics
 
     def _equation_rows(self) -> Indices:
@@ -277,31 +279,32 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
             else scan_points(linear, 2 * max(self.options.starts, 32))
         )
         if near := self.options.near:
-            usual = zip(self._late_inputs, self._layout.origin, strict=True)
+            usual = zip(self._second_stage_inputs, self._layout.origin, strict=True)
             starts = np.vstack([starts, [near.get(name, value) for name, value in usual]])
         return starts
 
-    def _can_rival(self, point: Array) -> bool:
+    def _is_credible(self, point: Array) -> bool:
         """Tell whether a solution with plausible mean elasticities deserves a warning."""
         return True
 
     def _elasticities(self, first: FirstStage, points: Array) -> pd.DataFrame:
         """Join the second stage's solutions with the first stage's elasticities."""
-        columns = dict(zip(self._late_inputs, points.T, strict=True))
+        columns = dict(zip(self._second_stage_inputs, points.T, strict=True))
         columns |= {
-            name: np.full(len(points), first.coefficients[name]) for name in self._early_inputs
+            name: np.full(len(points), first.coefficients[name])
+            for name in self._first_stage_inputs
         }
         values = np.array([columns[name] for name in self.inputs]).T
         return pd.DataFrame(values, columns=as_index(self.inputs), copy=False)
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         """Pose the second stage's moments, after the first stage's elasticities if any is given."""
         if not self._overrides.has_influence:
             raise SpecificationError("The S test needs analytic errors, which this subclass lacks.")
         stage, law = self._second_stage(sample), self._law
         assert isinstance(stage.first, RegressionFirstStage)
-        early = [name for name in self._early_inputs if given is None or name in given]
-        columns = [self._early_inputs.index(name) for name in early]
+        early = [name for name in self._first_stage_inputs if given is None or name in given]
+        columns = [self._first_stage_inputs.index(name) for name in early]
         on_early = sample.firm_sums(stage.first.fit.slope_influence())[:, columns]
         estimates = np.array([stage.first.coefficients[name] for name in early])
 
@@ -311,17 +314,17 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
             return s_statistic(gaps, np.hstack([on_early, contributions]), sample)
 
         if given is not None or not can_compress(stage, law):
-            return Testable([*early, *self._late_inputs], test)
+            return STest([*early, *self._second_stage_inputs], test)
         assert isinstance(law, PolynomialLaw)
         size = len(early) + (self._layout.n_instruments or self._layout.n_inputs)
-        check_testable(size, sample, stage.firm_sums(np.ones((len(stage.weights), 1)))[:, 0])
+        check_enough_clusters(size, sample, stage.firm_sums(np.ones((len(stage.weights), 1)))[:, 0])
         compressed = CompressedStage(stage, law, on_early)
 
         def tests(points: Array) -> tuple[Array, Array]:
             means, variances = compressed(points[:, len(early) :])
             return s_statistics(np.hstack([estimates - points[:, : len(early)], means]), variances)
 
-        return Testable([*early, *self._late_inputs], test, tests)
+        return STest([*early, *self._second_stage_inputs], test, tests)
 
     @cached_property
     def _probit(self) -> SurvivalProbit:
@@ -331,7 +334,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         return SurvivalProbit(self._basis(), outcomes, source)
 
     @cached_property
-    def _layout(self) -> Layout:
+    def _layout(self) -> SecondStageData:
         sample = self._sample_for(None)
         instruments = self._instruments(sample)
         names = [str(lag) for lag in self._instrument_lags]
@@ -342,18 +345,18 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         ):
             # With the states alone left to estimate, and no spares, the stage is least squares.
             instruments, names = np.empty((len(sample), 0)), []
-        regressors = [*self._early_inputs, *self._late_inputs]
+        regressors = [*self._first_stage_inputs, *self._second_stage_inputs]
         covariance = np.cov(
             sample.matrix([self.output, *regressors]).T, aweights=sample.sampling_weights
         )
         slopes = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0]).astype(float)
-        return build_layout(
+        return second_stage_data(
             self.panel,
             sample,
-            inputs={name: sample[name] for name in self._late_inputs},
+            inputs={name: sample[name] for name in self._second_stage_inputs},
             controls=self.options.controls,
             motion_variables=self.options.motion_variables,
-            origin=slopes[len(self._early_inputs) :],
+            origin=slopes[len(self._first_stage_inputs) :],
             instruments=instruments,
             instrument_names=names,
             n_terms=len(self._polynomial_law.exponents) - 1,
@@ -371,7 +374,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
     def _first_stage(self, sample: Sample) -> FirstStage:
         first = self.first_stage(sample)
         if "first_stage" in self._overrides:
-            return check_first_stage(first, len(sample), self._early_inputs)
+            return check_first_stage(first, len(sample), self._first_stage_inputs)
         return first
 
     def _term_names(self, n_terms: int) -> list[str]:
@@ -383,7 +386,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         """Label a control whose first-stage coefficient is only a part of its effect."""
         both = self.options.controls.of("motion")
         early = [f"{name} (first stage)" if name in both else name for name in early]
-        return [*early, *self._late_inputs, *self._term_names(n_terms)]
+        return [*early, *self._second_stage_inputs, *self._term_names(n_terms)]
 
     def _named(self, stage: SecondStage, late: Array, motion: Array) -> dict[str, Any]:
         """Name the coefficients of both stages, as the fields of an `Estimate`."""
@@ -391,7 +394,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         values = [*stage.first.coefficients.values(), *late.tolist(), *motion.tolist()]
         if self._layout.control_columns and len(motion) and np.isfinite(motion).all():
             names += self._layout.control_columns
-            values += Motion(stage, self._law, late).control_coefficients().tolist()
+            values += LawOfMotion(stage, self._law, late).control_coefficients().tolist()
         return named_estimate(self.inputs, names, values)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:

@@ -33,12 +33,12 @@ from prodfn.core.statistics.gmm import (
     gmm_influence,
     hansen_test,
     inverse_root,
-    spare_root,
+    overidentification_root,
 )
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.first_stage import PartiallyLinear
-from prodfn.estimators.gmm.s_test import check_testable, whitened_s
+from prodfn.estimators.gmm.s_test import check_enough_clusters, whitened_s
 from prodfn.estimators.proxy.specification import ProxyOptions
 from prodfn.estimators.second_stage.law_of_motion import Law, power_coefficients, term_slopes
 
@@ -83,7 +83,7 @@ class PowerMoments:
         return sums[1:], np.moveaxis(on_variables[:, 1:], 0, 2) @ self.to_variables + on_level
 
 
-class Net:
+class PartiallingOut:
     """Weighted cross-products, net of any absorbed effects."""
 
     def __init__(self, absorbed: Design | None, weights: Array) -> None:
@@ -105,7 +105,7 @@ class Net:
             absorbed = projection.design
             size = 3.0 * absorbed.n_columns * (left.n_columns + right.n_columns)
             check_memory(size, "These controls", "Give each large one the default stages.")
-            ours = Net(None, self.weights).cross(absorbed, left)
+            ours = PartiallingOut(None, self.weights).cross(absorbed, left)
             on_effects -= ours.T @ projection.solve(absorbed.cross_effects(right, self.weights))
         return np.hstack([dense, on_effects])
 
@@ -171,7 +171,7 @@ class JointEquations:
         )
         whole = first.design if len(first.design.absorbed) else Design(first.design.to_array())
         in_rows = whole[rows]
-        self.kept = Net(self.absorbed[0], np.ones(len(rows))).independent(in_rows)
+        self.kept = PartiallingOut(self.absorbed[0], np.ones(len(rows))).independent(in_rows)
         self.design, self.in_phi = whole.select(self.kept), first.in_phi[self.kept]
         self.level = sample.mean(first.output)
         self.output, self.now = first.output[rows] - self.level, in_rows.select(self.kept)
@@ -187,7 +187,9 @@ class JointEquations:
         self.drivers = drivers - weights @ drivers / weights.sum()
         shifts = controls.without(in_second).motion_design(sample, rows, lags).to_array()
         motion = Design(_basis(np.hstack([shifts, drivers[:, : drivers.shape[1] * (law is None)]])))
-        self.motion = motion.select(Net(self.absorbed[1], weights).independent(motion)).dense
+        self.motion = motion.select(
+            PartiallingOut(self.absorbed[1], weights).independent(motion)
+        ).dense
 
         netted, lagged = whole.select(first.is_control)[rows], whole.select(~first.is_control)[lags]
         later = _beside([shifts, drivers, take_rows(spares, rows), netted.dense, lagged.dense])
@@ -268,8 +270,8 @@ class JointMoments:
     def __init__(self, equations: JointEquations, sample: Sample) -> None:
         self.equations, self.sample = equations, sample
         self.weights = sample.weights[equations.rows]
-        self.nets = [Net(absorbed, self.weights) for absorbed in equations.absorbed]
-        self.roots = [*map(Net.whitener, self.nets, equations.instruments)]
+        self.nets = [PartiallingOut(absorbed, self.weights) for absorbed in equations.absorbed]
+        self.roots = [*map(PartiallingOut.whitener, self.nets, equations.instruments)]
         split, size = equations.splits[0], equations.design.n_columns
         # The places of the first equation's coefficients among all the unknowns.
         self._firsts: Indices = np.r_[:split, equations.splits[-1] + np.arange(size - split)]
@@ -499,7 +501,9 @@ class RobinsonFit:
         given, others = np.split(self.cross, [1 + len(elasticities)], axis=1)
         loading = np.append(1.0, -elasticities)
         loading = np.append(loading, -np.linalg.lstsq(others, given @ loading, rcond=None)[0])
-        check_testable(len(given), self.sample, np.abs(self._contributions(loading)).sum(axis=1))
+        check_enough_clusters(
+            len(given), self.sample, np.abs(self._contributions(loading)).sum(axis=1)
+        )
         return whitened_s(*self._spare(loading, others))
 
     def weakest_f(self) -> float:
@@ -515,4 +519,4 @@ class RobinsonFit:
 
     def _spare(self, loading: Array, fitted: Array) -> tuple[Array, Array]:
         variance = self.sample.sampling_variance(self._contributions(loading), centred=False)
-        return self.cross @ loading, spare_root(variance, fitted)
+        return self.cross @ loading, overidentification_root(variance, fitted)

@@ -29,22 +29,22 @@ from prodfn.core.types import Array, Column, Columns, Mask
 from prodfn.estimators.assumptions.score_tests import (
     REMEMBERED,
     FirstStageTests,
-    exit_doubts,
-    quasi_difference_trial,
+    exit_warnings,
+    quasi_difference_remedy,
     second_stage_tests,
 )
-from prodfn.estimators.assumptions.sensitivity import Challenge, Judge
+from prodfn.estimators.assumptions.sensitivity import SensitivityCheck, SpecificationTest
 from prodfn.estimators.base import ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
 from prodfn.estimators.first_stage import (
+    FirstStageCorrection,
     PartiallyLinear,
     RegressionFirstStage,
-    ShockErrors,
     dated_basis,
     standardised,
     with_constant,
 )
-from prodfn.estimators.gmm.s_test import RobustEstimator
+from prodfn.estimators.gmm.s_test import STestEstimator
 from prodfn.estimators.results import PROXY_ASSUMPTIONS
 from prodfn.estimators.second_stage.law_of_motion import Law, PolynomialLaw, user_law
 from prodfn.estimators.second_stage.solve import TwoStageEstimate
@@ -52,7 +52,7 @@ from prodfn.estimators.second_stage.stage import checked_instruments
 from prodfn.estimators.solution import Diagnostics, Estimate, Solution
 from prodfn.estimators.subclassing import STAGES
 
-Twin = TypeVar("Twin", bound="ProxySpecification[Any]")
+Auxiliary = TypeVar("Auxiliary", bound="ProxySpecification[Any]")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +96,7 @@ class ProxyOptions(Stored, tag="proxy_options"):
         )
 
 
-class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"):
+class ProxySpecification(STestEstimator[ResultsType], tag="proxy_specification"):
     """A model with a proxy. `ProxyEstimator` describes the arguments."""
 
     free_in_first_stage: ClassVar[bool] = False
@@ -169,7 +169,7 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
         options.controls.check(self.sample)
         known = [*self._logs[1:], *options.other_states]
         check_independent(self.sample.matrix(known), known)
-        if not set(late := self._late_inputs) <= set(known):
+        if not set(late := self._second_stage_inputs) <= set(known):
             check_independent(self.sample.matrix(late), late)
         if check_flag("memory", memory):
             self.options = replace(options, controls=self._controls_with_memory)
@@ -231,36 +231,36 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
         return self._polynomial_law(productivity, drivers)
 
     @cached_property
-    def _early_inputs(self) -> list[Column]:
+    def _first_stage_inputs(self) -> list[Column]:
         """The inputs whose elasticities the first stage gives."""
         early = self.free if self.free_in_first_stage else ()
         return [name for name in early if name not in self.options.proxies]
 
     @cached_property
-    def _late_inputs(self) -> list[Column]:
+    def _second_stage_inputs(self) -> list[Column]:
         """The columns whose coefficients the second stage gives."""
-        late = (name for name in self.inputs if name not in self._early_inputs)
+        late = (name for name in self.inputs if name not in self._first_stage_inputs)
         return [*late, *self.options.other_states]
 
     @property
     def _basis_columns(self) -> list[Column]:
         """The variables of the first stage's polynomial."""
-        late = (name for name in self.inputs if name not in self._early_inputs)
+        late = (name for name in self.inputs if name not in self._first_stage_inputs)
         return list(dict.fromkeys([*late, *self.options.other_states, *self.options.proxies]))
 
-    def _twin(
-        self, kind: Callable[..., Twin], hooks: Iterable[str] = STAGES, **changes: Any
-    ) -> Twin:
+    def _auxiliary_model(
+        self, kind: Callable[..., Auxiliary], hooks: Iterable[str] = STAGES, **changes: Any
+    ) -> Auxiliary:
         """Return another kind of proxy estimator, with this specification and a user's `hooks`."""
         options = dict(vars(self.options))
         controls, options["proxy"] = options.pop("controls"), options.pop("proxies")
         options |= {"output": self.output, "free": self.free, "state": self.state}
         options |= {"weights": self.weights, "memory": bool(controls.remembered)}
         options |= {"controls": controls.stages, "categorical": controls.categories}
-        twin = kind(self.panel, **options | changes)
+        auxiliary = kind(self.panel, **options | changes)
         for name in self._overrides.names.intersection(hooks):
-            setattr(twin, name, getattr(self, name))
-        return twin
+            setattr(auxiliary, name, getattr(self, name))
+        return auxiliary
 
     def _with(self, **options: Any) -> Self:
         """Return this model, with any overrides, under other options."""
@@ -298,7 +298,9 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
     @property
     def _instrument_lags(self) -> list[Lag]:
         usual = [
-            Lag(name, int(name in self.free)) for name in self.inputs if name in self._late_inputs
+            Lag(name, int(name in self.free))
+            for name in self.inputs
+            if name in self._second_stage_inputs
         ]
         others = (Lag(name, 0) for name in self.options.other_states)
         return list(dict.fromkeys([*usual, *others, *self.options.instruments]))
@@ -306,7 +308,7 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
     @cached_property
     def _regression(self) -> PartiallyLinear:
         return PartiallyLinear(
-            self.sample, self.output, self._basis(), self._early_inputs, self.options.controls
+            self.sample, self.output, self._basis(), self._first_stage_inputs, self.options.controls
         )
 
     def _basis(self) -> Array:
@@ -322,42 +324,48 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
             self._usual_solution(estimate, inference, effects, shock),
             self.options.controls,
         )
-        names = [*self._basis_columns, *self._early_inputs]
+        names = [*self._basis_columns, *self._first_stage_inputs]
         names += [*controls.numeric("output"), *controls.numeric("proxy")]
         columns = {f"first stage {i}": self.sample[name] for i, name in enumerate(names)}
         return replace(usual, series={**usual.series, **columns})
 
     def _test_assumptions(
         self,
-        judge: Judge,
+        check: SensitivityCheck,
         sample: Sample,
         estimate: TwoStageEstimate,
         with_exit: Callable[[], "ProxySpecification[Any]"],
         exit_remedy: str,
     ) -> Diagnostics:
-        """Judge the model by tests on an estimate in two stages: its own, or a twin's."""
+        """Test the assumptions on an estimate in two stages: its own, or an auxiliary model's."""
         if "first_stage" in self._overrides:
-            return judge(
-                dict.fromkeys(PROXY_ASSUMPTIONS, Challenge("The first stage is your own."))
+            return check(
+                dict.fromkeys(PROXY_ASSUMPTIONS, SpecificationTest("The first stage is your own."))
             )
         if not self._is_solved(estimate):
-            return judge(dict.fromkeys(PROXY_ASSUMPTIONS, Challenge("Two stages find no root.")))
-        options, stage, late = self.options, estimate.stage, estimate.values(self._late_inputs)
+            return check(
+                dict.fromkeys(PROXY_ASSUMPTIONS, SpecificationTest("Two stages find no root."))
+            )
+        options, stage, late = (
+            self.options,
+            estimate.stage,
+            estimate.values(self._second_stage_inputs),
+        )
         assert isinstance(stage.first, RegressionFirstStage)
         first = FirstStageTests(sample, stage.first.fit.projection, stage.first.residuals)
         known = list(dict.fromkeys([*self.inputs, *options.proxies]))
 
-        def changed(test: Any, remedy: str, **changes: Any) -> Challenge:
-            return Challenge(test, remedy, lambda: [self._with(**changes)])
+        def changed(test: Any, remedy: str, **changes: Any) -> SpecificationTest:
+            return SpecificationTest(test, remedy, lambda: [self._with(**changes)])
 
         if "first_stage_basis" in self._overrides:
-            untested = Challenge("The first stage's basis is your own.")
-            trials = {"degree": untested, "stable": untested}
+            untested = SpecificationTest("The first stage's basis is your own.")
+            tests = {"degree": untested, "stable": untested}
         else:
             time, degree = sample.time if options.time_varying else None, options.degree
             higher = first.degree(standardised(sample.matrix(self._basis_columns), time), degree)
             stable = "time_varying=True drops this assumption."
-            trials = {
+            tests = {
                 "degree": changed(higher, f"degree={degree + 2}", degree=degree + 2),
                 "stable": changed(
                     stable if options.time_varying else first.stable(known),
@@ -370,7 +378,7 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
         memory, timing = second_stage_tests(sample, motion, on_late, options.proxies, self.state)
         memory = REMEMBERED if options.controls.remembered else memory
         without_proxy = partial(
-            quasi_difference_trial,
+            quasi_difference_remedy,
             model=self,
             proxies=options.proxies,
             controls=options.controls,
@@ -378,14 +386,14 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
             motion_variables=options.motion_variables,
         )
         flexible = [name for name in known if name not in self.state]
-        trials["proxy"] = without_proxy(first.other_periods(flexible, self.state))
-        trials["memory"] = changed(memory, "memory=True", controls=self._controls_with_memory)
-        trials["timing"] = without_proxy(timing, mismeasured=True)
+        tests["proxy"] = without_proxy(first.other_periods(flexible, self.state))
+        tests["memory"] = changed(memory, "memory=True", controls=self._controls_with_memory)
+        tests["timing"] = without_proxy(timing, mismeasured=True)
         if options.corrects_exit:
-            return judge(trials)
-        productivity = stage.first.phi - sample.matrix(self._late_inputs) @ late
-        doubts = exit_doubts(
-            judge,
+            return check(tests)
+        productivity = stage.first.phi - sample.matrix(self._second_stage_inputs) @ late
+        doubts = exit_warnings(
+            check,
             self,
             sample,
             productivity,
@@ -393,22 +401,22 @@ class ProxySpecification(RobustEstimator[ResultsType], tag="proxy_specification"
             uncorrected=estimate.values(self.inputs),
             remedy=exit_remedy,
         )
-        return judge(trials, doubts)
+        return check(tests, doubts)
 
     def _shock_errors(
         self, sample: Sample, estimate: Estimate, influence: Array | None
-    ) -> ShockErrors | None:
+    ) -> FirstStageCorrection | None:
         if self._overrides.names & {"estimate", "influence", "first_stage"}:
             return None
         influence = self.influence(sample, estimate) if influence is None else influence
         controls, is_own = self.options.controls, "first_stage_basis" in self._overrides
-        used = self.output, *self._basis_columns, *self._early_inputs, *controls.stages
-        return ShockErrors(
+        used = self.output, *self._basis_columns, *self._first_stage_inputs, *controls.stages
+        return FirstStageCorrection(
             sample=replace(sample, columns={name: sample[name] for name in used}),
             output=self.output,
             basis=self._basis() if is_own or self.options.time_varying else self.options.degree,
             basis_columns=self._basis_columns,
-            linear=self._early_inputs,
+            linear=self._first_stage_inputs,
             controls=controls,
             influence=sample.cluster_sums(influence),
         )

@@ -10,7 +10,7 @@ from prodfn.core.arguments import hook
 from prodfn.core.data.sample import Sample
 from prodfn.core.thresholds import MANY_NEGATIVE_ROWS
 from prodfn.core.types import Array, Column
-from prodfn.estimators.gmm.s_test import Testable
+from prodfn.estimators.gmm.s_test import STest
 from prodfn.estimators.proxy.estimator import ACF, ProxyEstimator, ProxyResults
 from prodfn.estimators.second_stage.s_test import mean_elasticity_test
 from prodfn.estimators.second_stage.solve import TwoStageEstimate
@@ -64,28 +64,28 @@ class TranslogACF(SecondOrder[ProxyResults], ACF, tag="translog_acf"):
         return found
 
     @cached_property
-    def _late_inputs(self) -> list[Column]:
+    def _second_stage_inputs(self) -> list[Column]:
         return [*self.inputs, *self._products, *self.options.other_states]
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         """Pose the mean elasticities, unless the second-order coefficients are given too."""
-        whole, size = super()._testable(sample, given), len(self.inputs)
+        whole, size = super()._s_test(sample, given), len(self.inputs)
         if given is not None and set(given) != set(self.inputs):
             return whole
         estimate = ProxyEstimator.estimate(self, sample)
-        start = np.nan_to_num(estimate.values(self._late_inputs))
+        start = np.nan_to_num(estimate.values(self._second_stage_inputs))
         on_means = sample.firm_sums(self._centred) / len(sample)
 
         def influence(point: Array) -> Array:
             return on_means @ self._curvature(point[size : size + len(self._products)])
 
         slopes = np.eye(size, len(start))
-        return Testable(
+        return STest(
             self.inputs,
             mean_elasticity_test(estimate.moments, start, np.zeros(size), slopes, influence),
         )
 
-    def _can_rival(self, point: Array) -> bool:
+    def _is_credible(self, point: Array) -> bool:
         size = len(self.inputs)
         slopes = point[:size] + self._centred @ self._curvature(point[size:][: len(self._products)])
         return bool(self.sample.mean((slopes < 0).any(axis=1)) < MANY_NEGATIVE_ROWS)

@@ -21,22 +21,22 @@ from prodfn.core.statistics.gmm import (
     gmm_influence,
     hansen_test,
     inverse_root,
-    spare_directions,
+    overidentifying_directions,
 )
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import HARMFUL_BIAS, LARGE_BIAS
 from prodfn.core.types import Array, Column, Columns, Indices
-from prodfn.estimators.assumptions.sensitivity import Judge
+from prodfn.estimators.assumptions.sensitivity import SensitivityCheck
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.first_stage import PartiallyLinear
-from prodfn.estimators.gmm.s_test import Testable, profiled_s
+from prodfn.estimators.gmm.s_test import STest, profiled_s
 from prodfn.estimators.identification import (
     REACH,
     allowing_for,
-    far_statistics,
     from_bias,
     from_f_statistic,
     input_errors,
+    weak_identification_statistics,
 )
 from prodfn.estimators.proxy.estimator import LevinsohnPetrin
 from prodfn.estimators.proxy.joint_equations import (
@@ -101,7 +101,7 @@ class _JointEstimate(Estimate):
 
     def hansen(self) -> ChiSquareTest | None:
         """Return J, adjusted for weights that are not efficient."""
-        spare, moments = spare_directions(self.jacobian), self.moments
+        spare, moments = overidentifying_directions(self.jacobian), self.moments
         variance = moments.sample.sampling_variance(moments.contributions(self.point, spare))
         return hansen_test(spare.T @ moments(self.point), inverse_root(variance))
 
@@ -210,9 +210,9 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
         places = dict(
             zip(first.slope_names, np.cumsum(system.kept)[first.slope_columns] - 1, strict=True)
         )
-        places |= dict(zip([*self._late_inputs, *law], range(start, end), strict=True))
+        places |= dict(zip([*self._second_stage_inputs, *law], range(start, end), strict=True))
         others = [*self.options.other_states, *law]
-        has_slopes = system.kept[first.slope_columns[: len(self._early_inputs)]].all()
+        has_slopes = system.kept[first.slope_columns[: len(self._first_stage_inputs)]].all()
         return _JointEstimate(
             params={name: best.x[places[name]] for name in self.inputs},
             auxiliary={name: best.x[places[name]] for name in others},
@@ -315,11 +315,17 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
             identification = self._identification(sample, estimate, errors, self._widens(inference))
         if "estimate" not in self._overrides:
             with suppress(ProdfnError, np.linalg.LinAlgError):
-                twin = partial(self._twin, LevinsohnPetrin, set(STAGES) - {"instruments"})
-                staged, judge = twin(), Judge.of(self.inputs, inference, cluster)
+                auxiliary = partial(
+                    self._auxiliary_model, LevinsohnPetrin, set(STAGES) - {"instruments"}
+                )
+                staged, check = auxiliary(), SensitivityCheck.of(self.inputs, inference, cluster)
                 remedy = "In pf.LevinsohnPetrin, exit=True"
                 tested = self._test_assumptions(
-                    judge, sample, staged.estimate(staged.sample), partial(twin, exit=True), remedy
+                    check,
+                    sample,
+                    staged.estimate(staged.sample),
+                    partial(auxiliary, exit=True),
+                    remedy,
                 )
         return replace(tested, identification=identification)
 
@@ -332,9 +338,9 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
             return np.array([*map(moments, points)]), np.array([*map(moments.jacobian, points)])
 
         statistics = np.full(len(errors), REACH**2)
-        late = [i for i, name in enumerate(self.inputs) if name in self._late_inputs]
+        late = [i for i, name in enumerate(self.inputs) if name in self._second_stage_inputs]
         slopes = np.eye(len(point))[[estimate.places[i] for i in late]]
-        statistics[late] = far_statistics(criterion, point, slopes, errors[late])
+        statistics[late] = weak_identification_statistics(criterion, point, slopes, errors[late])
         if np.isnan(statistics).any():
             return statistics
         # The moments are linear in the free inputs, whose danger is the bias of many instruments.
@@ -343,7 +349,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
             statistics, from_bias(estimate.bias[: len(errors)], allowed, HARMFUL_BIAS)
         )
         # An error far below the first equation's own claims variation that the input lacks.
-        early = [self.inputs.index(name) for name in self._early_inputs]
+        early = [self.inputs.index(name) for name in self._first_stage_inputs]
         influence = self._regression.fit(sample.weights).slope_influence()[:, : len(early)]
         alone = (sample.cluster_sums(sample.firm_sums(influence)) ** 2).sum(axis=0)
         statistics[early] = np.minimum(statistics[early], REACH**2 * errors[early] ** 2 / alone)
@@ -356,13 +362,19 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
         if not (absorbed := absorbed_controls(self.sample, controls)[0]):
             return whole
         return PartiallyLinear(
-            self.sample, self.output, self._basis(), self._early_inputs, controls.without(absorbed)
+            self.sample,
+            self.output,
+            self._basis(),
+            self._first_stage_inputs,
+            controls.without(absorbed),
         )
 
     @cached_property
     def _robinson(self) -> RobinsonEquation:
         sample, options, first = self.sample, self.options, self._regression
-        spares = np.hstack([sample.matrix(map(Lag, self._early_inputs)), self._instruments(sample)])
+        spares = np.hstack(
+            [sample.matrix(map(Lag, self._first_stage_inputs)), self._instruments(sample)]
+        )
         if set(options.proxies) & set(self.free):  # the polynomial spans the proxy's first lag
             spares = np.hstack([spares, sample.matrix(Lag(x, 2) for x in self.free)])
         usable = (sample.lag_rows() >= 0) & np.isfinite(spares).all(axis=1) & (sample.weights > 0)
@@ -387,7 +399,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
             first,
             options.controls,
             usable=usable,
-            inputs=sample.matrix(self._late_inputs),
+            inputs=sample.matrix(self._second_stage_inputs),
             drivers=drivers,
             spares=spares,
             degree=options.motion_degree,
@@ -400,11 +412,11 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
     def _widens(self, inference: Inference) -> bool:
         return self.allow_for_bias and inference.method == "analytic"
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         """Pose the moments in the elasticities, with all the other coefficients left free."""
         estimate = Wooldridge.estimate(self, sample)
         if self.variant == "robinson":
-            return Testable(self.inputs, estimate.fit.s_test)
+            return STest(self.inputs, estimate.fit.s_test)
         moments, places = estimate.moments, list(estimate.places[: len(self.inputs)])
         free, identity = (
             np.delete(np.arange(len(estimate.point)), places),
@@ -425,7 +437,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
                 sample,
             )
 
-        return Testable(self.inputs, test)
+        return STest(self.inputs, test)
 
     def _roles(self, sample: Sample) -> dict[str, str]:
         roles = super()._roles(sample)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_number, checked_array, hook
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import ErrorOptions
+from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.data.sample import Lag, Sample
 from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError
 from prodfn.core.numerics.regression import Design
@@ -18,7 +18,7 @@ from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.estimators.controls import ControlsArgument
-from prodfn.estimators.gmm.s_test import Testable
+from prodfn.estimators.gmm.s_test import STest
 from prodfn.estimators.proxy.estimator import ACF, LevinsohnPetrin, ProxyEstimator
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.quantile import checks
@@ -27,7 +27,7 @@ from prodfn.estimators.quantile.moments import QuantileSolution, solve_again
 from prodfn.estimators.quantile.regression import QuantileRegression
 from prodfn.estimators.quantile.results import QuantileResults, quantile_results
 from prodfn.estimators.quantile.second_stage import StageColumns, quantile_s_test, solve_nearest
-from prodfn.estimators.second_stage.stage import Layout
+from prodfn.estimators.second_stage.stage import SecondStageData
 from prodfn.estimators.solution import FAILED, Diagnostics, Estimate, Solution
 
 DEFAULT_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -137,7 +137,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
         -------
         QuantileResults
         """
-        errors = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
+        errors = InferenceOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint, checks)
         return self._fit(errors, read_quantiles(quantiles))
 
     @hook
@@ -181,7 +181,9 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
             table[:] = values.reshape(table.shape)
         draws = None if inference.draws is None else inference.draws.reshape(-1, *table.shape)
         solved = [
-            (x.bandwidth, x.parameters[len(self._late_inputs)]) if x.converged else (np.nan,) * 2
+            (x.bandwidth, x.parameters[len(self._second_stage_inputs)])
+            if x.converged
+            else (np.nan,) * 2
             for x in (estimate.solutions if isinstance(estimate, QuantileEstimate) else ())
         ]
         bandwidths, persistence = np.reshape(solved, (-1, 2)).T
@@ -200,7 +202,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
     ) -> Diagnostics:
         """Check the mean estimate, whose moments draw on the same variation."""
         mean, sample = self._mean, replace(sample, options=None)
-        errors = ErrorOptions("analytic" if mean._overrides.has_influence else None)
+        errors = InferenceOptions("analytic" if mean._overrides.has_influence else None)
         of_mean = mean._inference(sample, self._mean_estimate, errors)[0]
         remedy = f"In pf.{self._mean_class.__name__}, exit=True"
         return mean._diagnostics(sample, self._mean_estimate, of_mean, cluster, remedy)
@@ -216,18 +218,18 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
             raise SpecificationError("The S test is of one quantile. Give it, as in quantile=0.5.")
         return read_quantiles([options["quantile"]])
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         if self.method != "smoothed_gmm" or self._columns.effects is not None:
             raise SpecificationError(
                 "The S test needs method='smoothed_gmm', and no control with very many levels. "
                 f"Use that of {self._mean_class.__name__}, which gives the mean estimate."
             )
-        first, early, quantiles = self._regression, self._early_inputs, quantiles_of(sample)
+        first, early, quantiles = self._regression, self._first_stage_inputs, quantiles_of(sample)
         coefficients = self._first_regression.fit(
             first.output - first.output.mean(), sample.weights, quantiles, None
         )[0][:, 0]
         test = quantile_s_test(first, coefficients, self._columns, sample, quantiles[0], len(early))
-        return Testable([*early, *self._late_inputs], test)
+        return STest([*early, *self._second_stage_inputs], test)
 
     def _usual_answer(self, level: float, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
         results = self.fit(quantiles=options.pop("quantile"), **options)
@@ -238,16 +240,16 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
         """Whether a linear first stage will not do."""
         if set(self.options.proxies) <= set(self.free):
             return True
-        names = dict.fromkeys([*self._late_inputs, *self.options.proxies])
+        names = dict.fromkeys([*self._second_stage_inputs, *self.options.proxies])
         return checks.rejects_linearity(self._regression.design, self.sample, self.output, names)
 
     @cached_property
     def _mean(self) -> ProxyEstimator:
         """The mean estimator, with this model's hooks."""
-        return self._twin(self._mean_class)
+        return self._auxiliary_model(self._mean_class)
 
     @property
-    def _layout(self) -> Layout:
+    def _layout(self) -> SecondStageData:
         return self._mean._layout
 
     @cached_property
@@ -266,7 +268,9 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
     def _columns(self) -> StageColumns:
         sample, draft = self.sample, self.method == "draft"
         instruments = self._instruments(sample)
-        return StageColumns(self._layout, sample.matrix(self._late_inputs), instruments, draft)
+        return StageColumns(
+            self._layout, sample.matrix(self._second_stage_inputs), instruments, draft
+        )
 
     def _smoothed(self, sample: Sample, start: QuantileEstimate | None) -> Estimate:
         first, quantiles = self._regression, quantiles_of(sample)
@@ -274,7 +278,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
         coefficients, bases = self._first_regression.fit(
             first.output - level, sample.weights, quantiles, start.bases if start else None
         )
-        early = coefficients[first.slope_columns[: len(self._early_inputs)]]
+        early = coefficients[first.slope_columns[: len(self._first_stage_inputs)]]
         phis = first.design.predict(coefficients * first.in_phi[:, None])
         phis += level - first.means @ early
         targets, fitted = phis, np.empty(0)
@@ -295,8 +299,10 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
                 warnings += checks.spread_warnings(problems, solutions)
         else:
             solutions = solve_again(problems, start.solutions)
-        late = np.array([solution.parameters[: len(self._late_inputs)] for solution in solutions])
-        names = [*self._early_inputs, *self._late_inputs]
+        late = np.array(
+            [solution.parameters[: len(self._second_stage_inputs)] for solution in solutions]
+        )
+        names = [*self._first_stage_inputs, *self._second_stage_inputs]
         values = np.hstack([early.T, late])[:, [names.index(name) for name in self.inputs]]
         values[[not solution.converged for solution in solutions]] = np.nan
         params, raised = self._named(values, quantiles), tuple(warnings)
@@ -327,8 +333,10 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
     def _anchor(self) -> Array:
         """The late inputs' elasticities that choose among solutions."""
         mean, near = self._mean_estimate, self.options.near or {}
-        usual = mean.values(self._late_inputs) if mean.converged else self._layout.origin
-        return np.array([near.get(n, x) for n, x in zip(self._late_inputs, usual, strict=True)])
+        usual = mean.values(self._second_stage_inputs) if mean.converged else self._layout.origin
+        return np.array(
+            [near.get(n, x) for n, x in zip(self._second_stage_inputs, usual, strict=True)]
+        )
 
     def _named(self, values: Array, quantiles: Sequence[float]) -> dict[Column, float]:
         names = ((quantile, name) for quantile in quantiles for name in self.inputs)

@@ -1,8 +1,5 @@
 """Quantile regression on one design, by the simplex method or an interior-point one.
 
-A solution fits one row exactly for each coefficient: the basis. Each step frees one of those rows,
-and follows that edge as far as the objective falls. From a nearby basis it takes a few steps.
-
 This is Portnoy and Koenker's (1997) primal-dual method, with Mehrotra's correction. Each step is a
 weighted regression, so it absorbs the dummies, where the simplex method would make them dense.
 """
@@ -13,130 +10,14 @@ import numpy as np
 import scipy
 
 from prodfn.core.errors import EstimationError
-from prodfn.core.jit import kernel
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.types import Array, Indices
 
-_REFRESH_STEPS = 100
 _MOST_STEPS = 200
 _GAP = 1e-12
 # Ties let the simplex method cycle. Noise of this size, relative to the target's, breaks them.
 _JITTER = 1e-10
-
-
-@kernel
-def descend(columns: Array, target: Array, weights: Array, quantile: float, basis: Indices) -> bool:
-    """Move the basis, in place, to a minimum. `columns` holds orthonormal regressors as rows."""
-    size, n_rows = columns.shape
-    change, times, places = np.empty(n_rows), np.empty(n_rows), np.empty(n_rows, np.int64)
-    residuals, signs = np.empty(n_rows), np.empty(n_rows)
-    tolerance = 1e-9 * weights.max()
-    for _ in range(50 + size):
-        # Start afresh, so that rounding in the updates cannot pass for optimality.
-        edges = np.ascontiguousarray(np.linalg.inv(columns[:, basis]))
-        np.dot(target[basis] @ edges, columns, change)
-        for i in range(n_rows):
-            residuals[i] = target[i] - change[i]
-            signs[i] = weights[i] * (quantile - (residuals[i] < 0))
-        residuals[basis], signs[basis] = 0.0, 0.0
-        gradient = columns @ signs
-
-        for step in range(_REFRESH_STEPS):
-            freed, side, slope = _steepest(edges, gradient, weights[basis], quantile, tolerance)
-            if freed < 0 and step == 0:
-                return True
-            if freed < 0:
-                break
-            np.dot(side * edges[freed], columns, change)
-            change[basis] = 0.0
-            n_ahead = 0
-            for i in range(n_rows):
-                times[n_ahead], places[n_ahead] = residuals[i] / change[i], i
-                n_ahead += residuals[i] * change[i] > 0
-            stop = _turning_point(times, places, n_ahead, weights, change, -slope)
-            if stop < 0:
-                return False
-            entering, leaving, length = places[stop], basis[freed], times[stop]
-            for i in range(n_rows):
-                residuals[i] -= length * change[i]
-            residuals[leaving], residuals[entering] = -side * length, 0.0
-            places[stop + 1] = leaving
-            for i in places[: stop + 2]:
-                sign = 0.0 if i == entering else weights[i] * (quantile - (residuals[i] < 0))
-                for j in range(size):
-                    gradient[j] += (sign - signs[i]) * columns[j, i]
-                signs[i] = sign
-            _exchange(edges, freed, columns[:, entering].copy())
-            basis[freed] = entering
-    return False
-
-
-@kernel
-def _steepest(
-    edges: Array, gradient: Array, weights: Array, quantile: float, tolerance: float
-) -> tuple[int, float, float]:
-    """Return the edge with the steepest descent, its direction and its slope; -1 if none."""
-    best, found = 0.0, (-1, 0.0, 0.0)
-    pulls = edges @ gradient
-    for j in range(len(edges)):
-        up, down = weights[j] * (1 - quantile) - pulls[j], weights[j] * quantile + pulls[j]
-        slope = min(up, down)
-        if slope < -tolerance:
-            steepness = slope * slope / (edges[j] @ edges[j])
-            if steepness > best:
-                best, found = steepness, (j, 1.0 if up < down else -1.0, slope)
-    return found
-
-
-@kernel
-def _turning_point(
-    times: Array, places: Indices, number: int, weights: Array, change: Array, needed: float
-) -> int:
-    """Find the row at which the slope reaches zero, and put the rows passed before it.
-
-    Each row that the fit passes adds weight × |change| to the slope. This is a weighted selection.
-    """
-    low, high = 0, number
-    while low < high:
-        # Few rows are passed, so the least of several times is a better pivot than a median.
-        pivot = low
-        for i in range(low, high, (high - low) // 12 + 1):
-            pivot = i if times[i] < times[pivot] else pivot
-        _swap(times, places, pivot, high - 1)
-        split, passed = low, 0.0
-        for i in range(low, high - 1):
-            if times[i] < times[high - 1]:
-                _swap(times, places, i, split)
-                passed += weights[places[split]] * abs(change[places[split]])
-                split += 1
-        _swap(times, places, split, high - 1)
-        own = weights[places[split]] * abs(change[places[split]])
-        if passed >= needed:
-            high = split
-        elif passed + own >= needed * (1 - 1e-12):
-            return split
-        else:
-            low, needed = split + 1, needed - passed - own
-    return low if low < number else -1
-
-
-@kernel
-def _swap(times: Array, places: Indices, i: int, j: int) -> None:
-    times[i], times[j] = times[j], times[i]
-    places[i], places[j] = places[j], places[i]
-
-
-@kernel
-def _exchange(edges: Array, freed: int, row: Array) -> None:
-    """Update the inverse of the basis for a new row in place of the freed one."""
-    loads = edges @ row
-    for k in range(len(row)):
-        edges[freed, k] /= loads[freed]
-    for j in range(len(row)):
-        if j != freed:
-            for k in range(len(row)):
-                edges[j, k] -= loads[j] * edges[freed, k]
 
 
 def interior_point(design: Design, target: Array, weights: Array, quantile: float) -> Array:
@@ -220,7 +101,7 @@ class QuantileRegression:
         if len(self.design.absorbed):
             fits = [interior_point(self.design, target, weights, q) for q in quantiles]
             return np.transpose(fits), np.empty(0, dtype=int)
-        from prodfn.estimators.quantile.regression import descend
+        from prodfn.estimators.quantile.kernels import descend
 
         target, weights = target[self._order], weights[self._order]
         if bases is None:

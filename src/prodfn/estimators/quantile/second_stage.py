@@ -25,7 +25,7 @@ from prodfn.estimators.quantile.moments import (
     smoothed_step,
     solve_from,
 )
-from prodfn.estimators.second_stage.stage import Layout
+from prodfn.estimators.second_stage.stage import SecondStageData
 
 _MOST_STEPS = 60
 # The kernel is negative in its tails and zero beyond, and a regression's weights must be positive.
@@ -102,7 +102,9 @@ class StageColumns:
     `effects` instead, and every column is net of them.
     """
 
-    def __init__(self, layout: Layout, inputs: Array, instruments: Array, draft: bool) -> None:
+    def __init__(
+        self, layout: SecondStageData, inputs: Array, instruments: Array, draft: bool
+    ) -> None:
         self.rows, self.lag_rows, self.draft = layout.rows, layout.lag_rows, draft
         absorbed, self.effects = layout.absorbed, None
         if len(absorbed.absorbed):

@@ -10,7 +10,7 @@ import scipy
 
 from prodfn.core.arguments import check_integer, check_number, named_numbers, named_ranges
 from prodfn.core.data.checks import column_warnings
-from prodfn.core.data.resampling import ErrorOptions
+from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -24,8 +24,8 @@ from prodfn.core.statistics.gmm import (
     clustered_covariance,
     gmm_influence,
     hansen_test,
+    overidentification_root,
     root_rank,
-    spare_root,
 )
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
@@ -169,7 +169,7 @@ def smoothed_quantile_gmm(
     if found.converged:
         inference, j_test = _inference(moments, found, names)
         warnings += smoothing_warnings([moments], [found])
-        warnings += ErrorOptions().warnings(sizes, "row" if clusters is None else "cluster")
+        warnings += InferenceOptions().warnings(sizes, "row" if clusters is None else "cluster")
     else:
         warnings.append(
             ConvergenceWarning(
@@ -266,6 +266,6 @@ def _inference(
     root = moments.efficient_root(at, found.bandwidth)
     test = hansen_test(contributions.sum(axis=0), root, len(at))
     if np.ptp(moments.weights) > 0:
-        free = spare_root(contributions.T @ contributions, jacobian)
+        free = overidentification_root(contributions.T @ contributions, jacobian)
         test = hansen_test(contributions.sum(axis=0), free)
     return Inference(names, at, covariance, "analytic"), test

@@ -35,7 +35,7 @@ from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.gmm.estimator import GMMEstimator
 from prodfn.estimators.gmm.moments import RowMoments
-from prodfn.estimators.gmm.s_test import Testable, profiled_s, s_statistic
+from prodfn.estimators.gmm.s_test import STest, profiled_s, s_statistic
 from prodfn.estimators.solution import Estimate, Solution
 
 _PERSISTENCES = np.linspace(-0.5, 1.5, 201)
@@ -226,12 +226,12 @@ class QuasiDifferenced(GMMEstimator, tag="quasi_differenced"):
         """Return the elasticities and the other parameters; and in them, the moments."""
         return self._names, lambda x: (moments.means(x), moments.slopes(x)), moments.contributions
 
-    def _testable(self, sample: Sample, given: Sequence[Column] | None) -> Testable:
+    def _s_test(self, sample: Sample, given: Sequence[Column] | None) -> STest:
         """Pose the elasticities with the other parameters free, unless those are given too."""
         moments, size = self._row_moments(sample, self._start(sample)), len(self.inputs)
         names, values, parts = self._posed(sample, moments)
         if given is None or set(given) != set(self.inputs):
-            return Testable(names, lambda x: s_statistic(values(x)[0], parts(x), sample))
+            return STest(names, lambda x: s_statistic(values(x)[0], parts(x), sample))
         others = np.nan_to_num(self.estimate(sample).values(names[size:]), nan=0.5)
 
         def test(elasticities: Array) -> ChiSquareTest:
@@ -245,7 +245,7 @@ class QuasiDifferenced(GMMEstimator, tag="quasi_differenced"):
             root = inverse_root(sample.sampling_variance(contributions(others), centred=False))
             return profiled_s(free, contributions, others, root, sample)
 
-        return Testable(self.inputs, test)
+        return STest(self.inputs, test)
 
     def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
         usual = super()._solution(sample, estimate, inference)

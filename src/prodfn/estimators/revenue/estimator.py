@@ -11,7 +11,7 @@ import pandas as pd
 from prodfn.core.arguments import as_columns, check_choice, overrides
 from prodfn.core.data.columns import as_numbers
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.resampling import ErrorOptions
+from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.data.sample import Sample, present_rows
 from prodfn.core.errors import DataError, IdentificationWarning, ProdfnWarning, SpecificationError
 from prodfn.core.jobs.checkpoint import checkpointing
@@ -161,13 +161,13 @@ class _Equation(ProxyEstimator, tag="revenue_equation"):
         """Return each row's capital, and its productivity as far as the estimate tells it."""
         slope, capital = estimate.params[self._capital], self.sample[self._capital]
         if not np.isfinite(slope):
-            slope = self._layout.origin[self._late_inputs.index(self._capital)]
+            slope = self._layout.origin[self._second_stage_inputs.index(self._capital)]
         return capital, self._first_stage(self.sample).phi - slope * capital
 
-    def inference(self, estimate: Estimate, errors: ErrorOptions) -> Inference:
+    def inference(self, estimate: Estimate, options: InferenceOptions) -> Inference:
         """Return the estimate with its standard errors."""
-        sample = self._sample_for(errors.cluster)
-        return self._inference(sample, estimate, self._resolved(errors, sample))[0]
+        sample = self._sample_for(options.cluster)
+        return self._inference(sample, estimate, self._resolved(options, sample))[0]
 
 
 class _Success(NamedTuple):
@@ -320,7 +320,7 @@ class Revenue(_Equation, tag="revenue"):
     def _success(self) -> _Success:
         """Fit the printed law of motion, and then equation 8 to the productivity that it gives."""
         hooks = set(STAGES) - {"law_of_motion"}
-        printed = self._twin(_Equation, hooks, motion_variables=(OWN, RIVALS))
+        printed = self._auxiliary_model(_Equation, hooks, motion_variables=(OWN, RIVALS))
         sample, estimate = printed.sample, printed.estimate(printed.sample)
         capital, omega = printed.capital_and_productivity(estimate)
         markets = pd.factorize(self.panel.column(MARKET).to_numpy()[sample.rows])[0]
@@ -332,8 +332,8 @@ class Revenue(_Equation, tag="revenue"):
         found = chance_of_success(sample, omega, capital, sample[OWN], industries, degree)
         return _Success(*found, printed, estimate)
 
-    def _sample_for(self, cluster: Column, options: object = None) -> Sample:
-        sample = super()._sample_for(cluster, options)
+    def _sample_for(self, cluster: Column, method_options: object = None) -> Sample:
+        sample = super()._sample_for(cluster, method_options)
         return sample.with_columns({SUCCESS: self._success.chance}) if self._has_chance else sample
 
     def _adjusted(self, estimate: Estimate, inference: Inference, draws: Array | None) -> Inference:
@@ -389,11 +389,13 @@ class Revenue(_Equation, tag="revenue"):
             roles["Law of motion"] = f"g is linear in the chance, and of degree {degree} in omega"
         return roles
 
-    def _fit(self, errors: ErrorOptions, options: object = None) -> ProxyResults:
+    def _fit(self, options: InferenceOptions, method_options: object = None) -> ProxyResults:
         """Fit, and add the errors of the printed law, on which the tests of R&D rest."""
-        with checkpointing(errors.checkpoint, "Bootstrap") as shared:
-            results: Any = super()._fit(errors := replace(errors, checkpoint=shared), options)
+        with checkpointing(options.checkpoint, "Bootstrap") as shared:
+            results: Any = super()._fit(
+                options := replace(options, checkpoint=shared), method_options
+            )
             if not (self._has_chance and isinstance(results, RevenueResults)):
                 return results
             *_, printed, estimate = self._success
-            return replace(results, _printed=printed.inference(estimate, errors))
+            return replace(results, _printed=printed.inference(estimate, options))

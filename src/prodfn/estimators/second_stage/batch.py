@@ -18,12 +18,12 @@ from prodfn.estimators.second_stage.law_of_motion import (
     net_of,
 )
 from prodfn.estimators.second_stage.solve import first_step
-from prodfn.estimators.second_stage.stage import Layout
+from prodfn.estimators.second_stage.stage import SecondStageData
 
 _MOST_MONOMIALS = 60
 
 
-def can_batch(layout: Layout, law: Law) -> bool:
+def can_batch(layout: SecondStageData, law: Law) -> bool:
     """Tell whether `follow_batch` can solve this stage."""
     return (
         isinstance(law, PolynomialLaw)
@@ -35,7 +35,7 @@ def can_batch(layout: Layout, law: Law) -> bool:
 
 
 def batch_grams(
-    layout: Layout, law: PolynomialLaw, phi: Array, shocks: Array, weights: Array
+    layout: SecondStageData, law: PolynomialLaw, phi: Array, shocks: Array, weights: Array
 ) -> Array:
     """Cross the constant and the columns of `SecondStage.gram`, centred alike in all draws.
 
@@ -59,7 +59,7 @@ def batch_grams(
 
 
 def follow_batch(
-    layout: Layout, law: PolynomialLaw, grams: Array, start: Array
+    layout: SecondStageData, law: PolynomialLaw, grams: Array, start: Array
 ) -> tuple[Search, Array]:
     """Do what `follow_solution` does, from `batch_grams`."""
     grams, each = grams / grams[:, :1, :1], np.arange(len(grams))

@@ -8,13 +8,13 @@ from prodfn.core.statistics.gmm import gmm_influence
 from prodfn.core.types import Array
 from prodfn.estimators.first_stage import EstimatedFirstStage
 from prodfn.estimators.second_stage.law_of_motion import Law, term_slopes
-from prodfn.estimators.second_stage.stage import Motion, SecondStage, StageMoments
+from prodfn.estimators.second_stage.stage import LawOfMotion, SecondStage, StageMoments
 
 DIFFERENCE_STEP = 1e-5
 _MOST_FLOATS = 3_000_000
 
 
-def moment_contributions(motion: Motion, instruments: Array, shocks: bool = True) -> Array:
+def moment_contributions(motion: LawOfMotion, instruments: Array, shocks: bool = True) -> Array:
     """Return the derivative of the mean of z·(ξ + ε), or of z·ξ, in each firm's weight."""
     instruments = motion.stage.absorbed.residuals(instruments)
     # Refitting g makes ξ orthogonal to its terms, so only the rest of z matters for ξ.
@@ -28,7 +28,7 @@ def moment_contributions(motion: Motion, instruments: Array, shocks: bool = True
     return np.concatenate(parts, axis=1) / motion.stage.total_weight
 
 
-def moment_slopes(motion: Motion, instruments: Array) -> Array:
+def moment_slopes(motion: LawOfMotion, instruments: Array) -> Array:
     """Return the derivative of the mean of each z·ξ (rows) in the elasticities, with g refitted."""
     stage, instruments = motion.stage, motion.stage.absorbed.residuals(instruments)
     loadings = motion.projection.coefficients(instruments)
@@ -41,7 +41,7 @@ def moment_slopes(motion: Motion, instruments: Array) -> Array:
 
 
 def _contributions(
-    motion: Motion, base: Array | None, loadings: Array, shocks: bool = False
+    motion: LawOfMotion, base: Array | None, loadings: Array, shocks: bool = False
 ) -> Array:
     """Differentiate Σ (base + terms·loadings)·ξ, plus Σ base·ε with `shocks`, in firms' weights.
 
@@ -90,7 +90,7 @@ def _contributions(
     return sums
 
 
-def criterion_contributions(motion: Motion) -> Array:
+def criterion_contributions(motion: LawOfMotion) -> Array:
     """Return half the derivative of the mean of (ξ + ε)² in each firm's weight."""
     residuals = motion.residuals[:, None]
     squares = motion.stage.firm_sums(residuals * residuals) / motion.stage.total_weight
@@ -103,13 +103,13 @@ def moments_at(stage: SecondStage, law: Law, elasticities: Array) -> tuple[Array
     For least squares the moments are its first-order conditions.
     """
     if stage.layout.n_instruments:
-        motion, instruments = Motion(stage, law, elasticities), stage.layout.instruments
+        motion, instruments = LawOfMotion(stage, law, elasticities), stage.layout.instruments
         means = instruments.T @ (stage.weights * motion.residuals) / stage.total_weight
         return means, moment_contributions(motion, instruments)
     # The first-order condition is the criterion's slope, so difference the criterion's
     # influence. Unlike Gauss-Newton's, this stays right when the model is only approximate.
     contributions = central_differences(
-        lambda each: criterion_contributions(Motion(stage, law, each)),
+        lambda each: criterion_contributions(LawOfMotion(stage, law, each)),
         elasticities,
         DIFFERENCE_STEP,
     ).T
@@ -140,7 +140,7 @@ def law_influence(moments: StageMoments, elasticities: Array, on_elasticities: A
     return np.hstack([on_motion, _on_controls(motion, elasticities, on_elasticities)])
 
 
-def _on_controls(motion: Motion, elasticities: Array, on_elasticities: Array) -> Array:
+def _on_controls(motion: LawOfMotion, elasticities: Array, on_elasticities: Array) -> Array:
     """Return firms' influence on the coefficients of the law of motion's controls."""
     stage, columns = motion.stage, [*motion.stage.layout.control_columns.values()]
     picks = np.zeros((stage.layout.absorbed.n_columns, len(columns)))
@@ -148,7 +148,7 @@ def _on_controls(motion: Motion, elasticities: Array, on_elasticities: Array) ->
     base = stage.layout.absorbed.predict(stage.absorbed.solve(picks))
     loadings = -motion.projection.solve(motion.terms.T @ scale_rows(base, stage.weights))
     slopes = central_differences(
-        lambda at: Motion(stage, motion.law, at).control_coefficients(),
+        lambda at: LawOfMotion(stage, motion.law, at).control_coefficients(),
         elasticities,
         DIFFERENCE_STEP,
     )

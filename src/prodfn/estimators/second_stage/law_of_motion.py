@@ -293,7 +293,7 @@ def net_of(gram: Array, explained: Array) -> Array:
     return left if alive.all() else left * (alive[..., None] & alive[..., None, :])
 
 
-def pseudo_rows(gram: Array) -> Array:
+def cholesky_rows(gram: Array) -> Array:
     """Return a square array whose columns have these cross-products."""
     factor, order = pivoted_cholesky(gram, 1e-15)
     rows = np.zeros_like(gram)
@@ -306,7 +306,7 @@ class GramColumns:
 
     def __init__(self, grams: Iterable[Array], law: PolynomialLaw, n_inputs: int) -> None:
         self.expansion = _expand(law, n_inputs)
-        compressed, split = np.array([*map(pseudo_rows, grams)]), len(self.expansion.term)
+        compressed, split = np.array([*map(cholesky_rows, grams)]), len(self.expansion.term)
         self.monomials, self.fixed = compressed[:, :, :split].copy(), compressed[:, :, split:]
 
     def terms(self, loadings: Array, samples: Indices) -> Array:

@@ -16,15 +16,15 @@ from prodfn.core.statistics.gmm import (
     ChiSquareTest,
     hansen_test,
     inverse_root,
+    overidentification_root,
     root_rank,
-    spare_root,
 )
 from prodfn.core.thresholds import WORSE_FIT
 from prodfn.core.types import Array, Indices, Mask
-from prodfn.estimators.identification import far_statistics
+from prodfn.estimators.identification import weak_identification_statistics
 from prodfn.estimators.roots import (
-    Choice,
-    Rule,
+    RootSelection,
+    SelectedRoot,
     Solutions,
     choose_solution,
     is_plausible,
@@ -39,7 +39,7 @@ from prodfn.estimators.second_stage.influence import (
     moment_contributions,
 )
 from prodfn.estimators.second_stage.law_of_motion import InnovationMoments, Law
-from prodfn.estimators.second_stage.stage import LinearLaw, Motion, SecondStage, StageMoments
+from prodfn.estimators.second_stage.stage import LawOfMotion, LinearLaw, SecondStage, StageMoments
 from prodfn.estimators.solution import Estimate
 
 # An interval is split into parts if its rise differs by this share from what its ends suggest.
@@ -94,7 +94,7 @@ class SecondStageFit:
     """The second stage's solutions, and the chosen one with g's coefficients; NaN if none."""
 
     moments: StageMoments
-    choice: Choice
+    choice: SelectedRoot
     point: Array
     law_coefficients: Array
 
@@ -115,7 +115,7 @@ class TwoStageEstimate(Estimate):
     """An estimate, with the second stage that gave it and that stage's own parameters."""
 
     moments: StageMoments
-    choice: Choice
+    choice: SelectedRoot
     point: Array
 
     @property
@@ -136,7 +136,7 @@ def solve_second_stage(
     starts: Callable[[StageMoments, LinearLaw], Array],
     elasticities: Callable[[Array], pd.DataFrame],
     n_free: int | None,
-    rule: Rule,
+    rule: RootSelection,
 ) -> SecondStageFit:
     """List the solutions, and choose one by the `elasticities` that they imply.
 
@@ -203,7 +203,7 @@ def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> So
     roots = first.weight_roots.copy()
     for i in np.flatnonzero(first.search.converged):
         stage = moments.stages[samples[i]]
-        motion = Motion(stage, moments.law, first.search.points[i])
+        motion = LawOfMotion(stage, moments.law, first.search.points[i])
         contributions = moment_contributions(motion, layout.instruments)
         roots[i] = inverse_root(stage.sample.population_variance(contributions))
     second = search(moments.residuals, first.search.points, roots, samples)
@@ -217,15 +217,17 @@ def _fits_worse(stage: SecondStage, law: Law, minima: Solutions, plausible: Mask
     criterion, points = minima.search.criterion, minima.search.points
     worse, others = np.zeros(len(points), dtype=bool), 1 + np.flatnonzero(plausible[1:])
     if len(others):
-        halves = np.array([criterion_contributions(Motion(stage, law, x)) for x in points[others]])
+        halves = np.array(
+            [criterion_contributions(LawOfMotion(stage, law, x)) for x in points[others]]
+        )
         halves -= criterion_contributions(stage.motion(law, points[0]))
         variance = stage.sample.population_variance(2 * halves.T).diagonal()
         worse[others] = criterion[others] - criterion[0] > WORSE_FIT * np.sqrt(variance)
     return worse
 
 
-def second_stage_strength(estimate: TwoStageEstimate, slopes: Array, errors: Array) -> Array:
-    """Return `far_statistics` for elasticities with these slopes in the stage's parameters."""
+def second_stage_identification(estimate: TwoStageEstimate, slopes: Array, errors: Array) -> Array:
+    """Return the identification statistics of elasticities with these slopes in the parameters."""
     moments, point, (root,) = (
         estimate.moments,
         estimate.point,
@@ -242,15 +244,17 @@ def second_stage_strength(estimate: TwoStageEstimate, slopes: Array, errors: Arr
         variances = moments.residual_variance(points, np.zeros(len(points), dtype=int))
         return variances[1:] / variances[0]
 
-    return far_statistics(criterion, point, slopes, errors, inflation, is_gmm=bool(len(root)))
+    return weak_identification_statistics(
+        criterion, point, slopes, errors, inflation, is_gmm=bool(len(root))
+    )
 
 
 def _survey_j_test(moments: StageMoments, solution: Solutions) -> ChiSquareTest | None:
     """Test the spare moments with weights or clusters, under which the criterion is not J."""
     (stage,), point = moments.stages, solution.search.points
     (means,), (jacobian,) = moments.residuals(point, _ONE_SAMPLE)
-    motion = Motion(stage, moments.law, point[0])
+    motion = LawOfMotion(stage, moments.law, point[0])
     variance = stage.sample.sampling_variance(
         moment_contributions(motion, stage.layout.instruments)
     )
-    return hansen_test(means, spare_root(variance, jacobian))
+    return hansen_test(means, overidentification_root(variance, jacobian))

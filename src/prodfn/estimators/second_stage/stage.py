@@ -26,11 +26,11 @@ from prodfn.estimators.second_stage.law_of_motion import (
     InnovationMoments,
     Law,
     PolynomialLaw,
+    cholesky_rows,
     loadings,
     monomial_gram,
     n_monomials,
     nested_gram,
-    pseudo_rows,
     term_slopes,
 )
 from prodfn.estimators.second_stage.survival import Survival
@@ -40,7 +40,7 @@ _MOST_MONOMIALS = 500
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Layout:
+class SecondStageData:
     """What all draws share: the rows with a lag, and their data.
 
     `inputs`, called `names`, are those that the second stage estimates. `absorbed` holds the law
@@ -84,7 +84,7 @@ class SecondStage:
     """
 
     def __init__(
-        self, layout: Layout, sample: Sample, first: FirstStage, survival: Survival | None
+        self, layout: SecondStageData, sample: Sample, first: FirstStage, survival: Survival | None
     ) -> None:
         self.layout, self.sample, self.first, self.survival = layout, sample, first, survival
         self.weights = sample.weights.take(layout.rows)
@@ -133,12 +133,12 @@ class SecondStage:
         kept = [*range(self.lagged.shape[1] + n_drivers), *range(-n_fixed, 0)]
         return known[kept][:, kept]
 
-    def motion(self, law: Law, elasticities: Array) -> "Motion":
+    def motion(self, law: Law, elasticities: Array) -> "LawOfMotion":
         """Return the law of motion at the estimate, which the errors and the series both need."""
         key = law, elasticities.tobytes()
         if self._last_motion[0] != key:
             # A copy spares a circle of references, which would hold the rows until a collection.
-            self._last_motion = key, Motion(copy.copy(self), law, elasticities)
+            self._last_motion = key, LawOfMotion(copy.copy(self), law, elasticities)
         return self._last_motion[1]
 
     def firm_sums(self, values: Array) -> Array:
@@ -165,7 +165,7 @@ def innovation(omega: Array, terms: Array, coefficients: Array) -> Array:
     return omega - terms @ coefficients
 
 
-class Motion:
+class LawOfMotion:
     """The regression ω_t = g(ω_{t-1}, drivers) + controls + ξ_t at given elasticities."""
 
     def __init__(self, stage: SecondStage, law: Law, elasticities: Array) -> None:
@@ -201,7 +201,7 @@ class Motion:
         return innovations
 
 
-def build_layout(
+def second_stage_data(
     panel: Panel,
     sample: Sample,
     *,
@@ -214,7 +214,7 @@ def build_layout(
     n_terms: int,
     with_shock: bool,
     input_exponents: Exponents = (),
-) -> Layout:
+) -> SecondStageData:
     """Gather the rows that have a lag and all instruments, and refuse what cannot identify."""
     if 0 != (n_instruments := instruments.shape[1]) < len(inputs):
         raise SpecificationError(
@@ -251,7 +251,7 @@ def build_layout(
         dated = controls.dated(sample, controls.numeric("motion"), rows, lag_rows)
         slopes = {name: i for i, name in enumerate(dated, start=1) if projection.identifies(i)}
     lagged = _centred(values, lag_rows)
-    return Layout(
+    return SecondStageData(
         rows=rows,
         lag_rows=lag_rows,
         inputs=_centred(values, rows),
@@ -350,7 +350,7 @@ class LinearLaw:
     def __init__(self, stage: SecondStage) -> None:
         self.layout = stage.layout
         size, n_drivers = self.layout.n_inputs + 1, stage.drivers.shape[1]
-        columns = pseudo_rows(stage.linear_gram())
+        columns = cholesky_rows(stage.linear_gram())
         if n_drivers:
             drivers = columns[:, size : size + n_drivers]
             drivers = drivers @ inverse_root(drivers.T @ drivers).T

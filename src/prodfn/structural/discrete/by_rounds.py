@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prodfn.core.data.resampling import ErrorOptions, resample_clusters
+from prodfn.core.data.resampling import InferenceOptions, resample_clusters
 from prodfn.core.errors import ProdfnWarning
 from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.inference import Inference
@@ -61,7 +61,7 @@ class Rounds:
         """EPL. From the data's own choices, it finds their equilibrium even if that repels."""
         return self._repeated("epl", self.first) if self.two_steps.converged[0] else self.two_steps
 
-    def outcome(self, method: str, options: ErrorOptions, by_outer_product: bool) -> Outcome:
+    def outcome(self, method: str, options: InferenceOptions, by_outer_product: bool) -> Outcome:
         """Fit by one of the three methods."""
         fit, warnings = self._estimate(method)
         joint, is_singular = self.errors(method, fit, options, by_outer_product)
@@ -72,7 +72,7 @@ class Rounds:
         return Outcome(joint, bool(fit.converged[0]), warnings, tests, fields)
 
     def errors(
-        self, method: str, fit: Fit, options: ErrorOptions, by_outer_product: bool
+        self, method: str, fit: Fit, options: InferenceOptions, by_outer_product: bool
     ) -> tuple[Inference, bool]:
         """Return inference for the parameters and then any estimated chances of moves.
 

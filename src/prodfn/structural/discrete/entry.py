@@ -11,7 +11,7 @@ import pandas as pd
 from prodfn.core.arguments import as_columns, check_integer, suggestion
 from prodfn.core.data.columns import as_numbers, offending_rows
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import ErrorOptions
+from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.data.sample import Lag
 from prodfn.core.errors import DataError, SpecificationError, collecting, count_rows, listing
 from prodfn.core.types import Array, Column, Columns, Indices
@@ -228,7 +228,7 @@ class EntryProblem(DiscreteProblem):
         return mixtures.in_order(likelihood, climb)
 
     def _in_full(
-        self, clusters: Indices, options: ErrorOptions, is_outer: bool, starts: int | None
+        self, clusters: Indices, options: InferenceOptions, is_outer: bool, starts: int | None
     ) -> Outcome:
         found = super()._in_full(clusters, options, is_outer, starts)
         if self.types > 1 and found.converged:

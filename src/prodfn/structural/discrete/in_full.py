@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.data.resampling import ErrorOptions, resample_clusters
+from prodfn.core.data.resampling import InferenceOptions, resample_clusters
 from prodfn.core.errors import ProdfnWarning
 from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.inference import Inference
@@ -45,7 +45,7 @@ def scattered(
 
 
 def outcome(
-    maximum: Maximum, others: Sequence[Climb], options: ErrorOptions, by_outer_product: bool
+    maximum: Maximum, others: Sequence[Climb], options: InferenceOptions, by_outer_product: bool
 ) -> Outcome:
     """Check a maximum, and find its errors."""
     likelihood, trial, values = maximum.likelihood, maximum.climb.trial, maximum.estimates

@@ -17,7 +17,7 @@ from prodfn.core.arguments import (
     suggestion,
 )
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import ErrorOptions
+from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.errors import ProdfnWarning, SpecificationError, count, warn
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
@@ -208,7 +208,7 @@ class DiscreteProblem:
         """
         method, is_outer = self._checked(method, se, cluster), se == "outer_product"
         kind = "analytic" if is_outer else se
-        options = ErrorOptions(kind, cluster, reps, seed, n_jobs, progress, checkpoint)
+        options = InferenceOptions(kind, cluster, reps, seed, n_jobs, progress, checkpoint)
         warn(*self._data_warnings)
         clusters = self._markets.clusters(self.panel, options.cluster)
         if by_row := is_outer and len(self._types) == 1:
@@ -350,7 +350,7 @@ class DiscreteProblem:
 
     def _history_by_market(self, method: str, starts: int | None) -> Any:
         """Return the history test, whose errors must cluster by market."""
-        options, clusters = ErrorOptions(progress=False), self._markets.market
+        options, clusters = InferenceOptions(progress=False), self._markets.market
         if method == "ml":
             return self._in_full(clusters, options, False, starts).tests.history
         return self._rounds(clusters).outcome(method, options, False).tests.history
@@ -397,7 +397,7 @@ class DiscreteProblem:
         return climb
 
     def _in_full(
-        self, clusters: Indices, options: ErrorOptions, is_outer: bool, starts: int | None
+        self, clusters: Indices, options: InferenceOptions, is_outer: bool, starts: int | None
     ) -> Outcome:
         maximum, others = self._maximum(clusters, starts, options.progress)
         found = in_full.outcome(maximum, others, options, is_outer)

@@ -9,7 +9,7 @@ import numpy as np
 
 from prodfn.core.arguments import as_columns, check_choice, named_ranges, suggestion
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import ErrorOptions, history_key, resample_clusters
+from prodfn.core.data.resampling import InferenceOptions, history_key, resample_clusters
 from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import (
     ConvergenceWarning,
@@ -161,7 +161,7 @@ class LadderProblem:
         """
         check_choice("method", method, tuple(METHODS))
         check_choice("se", se, ("auto", "bootstrap", None))
-        options = ErrorOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
+        options = InferenceOptions(se, cluster, reps, seed, n_jobs, progress, checkpoint)
         found: list[ProdfnWarning] = [*self._data_warnings, *self._wrong_moves()]
         clusters, moments = self._clusters(options.cluster), None
         if method == "forward" or cluster is not None:
@@ -212,7 +212,7 @@ class LadderProblem:
         clusters[seen] = nested + len(clusters)
         return np.unique(clusters, return_inverse=True)[1]
 
-    def _by_forward(self, options: ErrorOptions, clusters: Indices) -> Inference:
+    def _by_forward(self, options: InferenceOptions, clusters: Indices) -> Inference:
         forward, names = self._forward, list[Column](self.names)
         if options.se is None or np.isnan(forward.estimate).any():
             return Inference.without_errors(names, forward.estimate)
@@ -235,7 +235,11 @@ class LadderProblem:
         )
 
     def _by_moments(
-        self, bounds: Any, options: ErrorOptions, clusters: Indices, sampling: dict[str, int] | None
+        self,
+        bounds: Any,
+        options: InferenceOptions,
+        clusters: Indices,
+        sampling: dict[str, int] | None,
     ) -> Any:
         """Fit in two steps, since the moments' covariance is that around the true policy."""
         given, start = named_ranges("bounds", bounds or {}), self._forward.estimate
