@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import prodfn as pf
-from prodfn.core import jit
+from prodfn.core import kernel_cache
 from prodfn.core.jit import uninterrupted
 from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.jobs.parallel import map_in_batches
@@ -126,7 +126,7 @@ def kernels(tmp_path, monkeypatch):
     def run(factor, shift=0):
         text = f"SHIFT = {shift}\n@inlined\ndef scaled(x): return {factor} * x\n"
         (tmp_path / "its_helper.py").write_text(head + text, "utf-8")
-        jit._file_digest.cache_clear()
+        kernel_cache._file_digest.cache_clear()
         importlib.invalidate_caches()
         compiled = importlib.import_module("a_kernel").run
         found = compiled(10), bool(compiled.stats.cache_hits)
