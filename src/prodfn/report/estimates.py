@@ -187,6 +187,9 @@ class Coefficients(Estimates):
         """Plot the estimates with their 95% confidence intervals, and return the axes."""
         return plots.plot_intervals(self.table, "Estimate and 95% interval", ax)
 
+    def __repr__(self) -> str:
+        return f"<{getattr(self, 'method', 'Estimates')}: {self._brief()}{self._flag}>"
+
     def _brief(self) -> str:
         estimates = ", ".join(f"{name}={value:.4f}" for name, value in self.params.items())
         return estimates if self.converged else "not converged"

@@ -49,6 +49,11 @@ class LaplaceResults(MomentResults, tag="laplace_results"):
     _diagnostics: pd.DataFrame
 
     @property
+    def method(self) -> str:
+        """The estimator's name."""
+        return "Laplace-type estimate"
+
+    @property
     def draws(self) -> pd.DataFrame:
         """The draws after the warm-up, one row each."""
         return pd.DataFrame(np.concatenate(self._chains), columns=self.params.index)
@@ -90,8 +95,8 @@ class LaplaceResults(MomentResults, tag="laplace_results"):
     def _by_name(self) -> dict[Column, Array]:
         return dict(zip(self.params.index, np.moveaxis(self._chains, 2, 0), strict=True))
 
-    def _method(self) -> tuple[str, list[Any]]:
-        return "Laplace-type estimate", [pd.concat([self.median, self._diagnostics], axis=1)]
+    def _details(self) -> list[pd.DataFrame]:
+        return [pd.concat([self.median, self._diagnostics], axis=1)]
 
 
 class Laplace(MomentProblem):

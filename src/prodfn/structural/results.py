@@ -62,6 +62,16 @@ class MomentResults(Coefficients, tag="moment_results"):
     _fit: pd.DataFrame
 
     @property
+    def method(self) -> str:
+        """The estimator's name."""
+        return "Simulated moments"
+
+    @property
+    def nobs(self) -> int | None:
+        """None, since moments do not tell how many observations they rest on."""
+        return None
+
+    @property
     def failures(self) -> dict[str, int]:
         """The number of calls in which the simulator failed, by cause."""
         return dict(self._failures)
@@ -95,9 +105,9 @@ class MomentResults(Coefficients, tag="moment_results"):
             "Criterion": f"{self.criterion:.4g}",
             **({"J test": str(self.j_test)} if self.j_test else {}),
         }
-        title, details = self._method()
-        title += "" if self.converged else ": NOT CONVERGED"
-        return build_summary(title, [facts, shown(self.table), *details, self._fit], self.warnings)
+        title = self.method if self.converged else f"{self.method}: NOT CONVERGED"
+        blocks = [facts, shown(self.table), *self._details(), self._fit]
+        return build_summary(title, blocks, self.warnings)
 
     @plots.with_warnings
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -107,11 +117,8 @@ class MomentResults(Coefficients, tag="moment_results"):
         ax.axvspan(-1.96, 1.96, color="0.92", zorder=-1)
         return ax
 
-    def __repr__(self) -> str:
-        return f"<{self._method()[0]}: {self._brief()}{self._flag}>"
-
-    def _method(self) -> tuple[str, list[Any]]:
-        return "Simulated moments", []
+    def _details(self) -> list[pd.DataFrame]:
+        return []
 
 
 def _missed(test: ChiSquareTest | None, gaps: pd.Series) -> list[Column]:

@@ -9,7 +9,7 @@ import json
 import pkgutil
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib import resources
 from importlib.abc import Loader, MetaPathFinder
@@ -143,7 +143,7 @@ def _built(tag: str, **fields: Any) -> Any:
     return built
 
 
-def _without(fields: Fields, *names: str) -> Fields:
+def _without(fields: Mapping[str, Any], *names: str) -> Fields:
     return {name: value for name, value in fields.items() if name not in names}
 
 
@@ -380,6 +380,12 @@ def _markups(fields: Fields) -> Fields:
 
 
 # Dynamic models
+
+
+@_migrates("rd_results")
+def _rd_results(fields: Fields) -> Fields:
+    """Take over the fit of the moments, which these results only wrapped."""
+    return _without(vars(fields["estimates"]), "_chains", "_diagnostics") | fields
 
 
 @_migrates("rd_problem")

@@ -78,9 +78,6 @@ class QuantileGMMResults(Coefficients, tag="quantile_gmm_results"):
             facts["Hansen's J"] = str(self.j_test)
         return build_summary(self.method, [facts, shown(self.table)], self.warnings)
 
-    def __repr__(self) -> str:
-        return f"<{self.method}: {self._brief()}>"
-
 
 def smoothed_quantile_gmm(
     residuals: Callable[[Array], Any],

@@ -1,6 +1,6 @@
 """Counterfactuals of an estimated discrete game."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -8,30 +8,73 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.errors import EstimationError, SpecificationError, collecting
+from prodfn.core.arguments import checked_array
+from prodfn.core.errors import (
+    EstimationError,
+    IdentificationWarning,
+    InferenceWarning,
+    ProdfnWarning,
+    SpecificationError,
+    collecting,
+)
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
+from prodfn.equilibrium.discrete.batch import Batch
 from prodfn.equilibrium.discrete.following import follow
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.equilibrium.markov.linear import newton
 from prodfn.equilibrium.markov.search import find_equilibria
 from prodfn.equilibrium.markov.tracing import same
-from prodfn.structural.counterfactuals import BENCHMARK, refuse_unread, with_changes
+from prodfn.structural.counterfactuals import (
+    BENCHMARK,
+    Experiment,
+    game_numbers,
+    refuse_unread,
+    tabulated,
+)
 from prodfn.structural.discrete.specification import Specification
 
 Scenarios = Callable[[Any], Mapping[Any, Any]] | Mapping[Any, Mapping[Any, Any]]
 
 
-@dataclass(frozen=True, eq=False)
-class Experiment:
-    """Scenarios around a benchmark equilibrium, and how their outcomes are averaged."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _DiscreteExperiment(Experiment):
+    """`names` are the first of the `joint` estimates. The usual outcomes average `periods`."""
 
     specification: Specification
-    benchmark: Any
-    scenarios: Scenarios
-    start: Array
+    joint: Inference
+    names: list[Column]
     periods: int
-    relative: bool
+
+    batch_size = 10
+
+    def draws(self, number: int, seed: int) -> list[Array]:
+        return self.joint.sample(number, seed)
+
+    def _caveat(self, others: Iterable[str], size: int) -> tuple[str, ProdfnWarning] | None:
+        if text := "; ".join(others):
+            return f"Not unique: {text}", IdentificationWarning(
+                f"The counterfactual is not unique: {text}.",
+                details="The table follows the estimated equilibrium, and the data cannot say that "
+                "firms would.",
+                remedy="Compare it with those of find_equilibria(results.game.replace(...)).",
+            )
+        if size <= MOST_DENSE:
+            return None
+        return "", InferenceWarning(
+            "This game is too large for a routine search, so the scenarios may have other "
+            "equilibria.",
+            remedy="To look for them, run find_equilibria(results.game.replace(...)).",
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PooledExperiment(_DiscreteExperiment):
+    """Scenarios where all markets play one equilibrium, from a distribution of states."""
+
+    benchmark: Any
+    start: Array
 
     def games(self, benchmark: Any) -> dict[Any, Any]:
         """Return each scenario's game, or the equilibrium that a function has already solved."""
@@ -58,36 +101,32 @@ class Experiment:
         for label, each in self.games(self.benchmark).items():
             found[label] = each, np.empty(0)
             if isinstance(each, DiscreteGame):
-                refuse_unread(
-                    label, self.benchmark.game, each, partial(numbers_at, self.benchmark.x)
-                )
+                numbers = partial(game_numbers, self.benchmark.x, self.outcome)
+                refuse_unread(label, self.benchmark.game, each, numbers)
                 x, folds = follow(self.benchmark.game, self.benchmark.x, each)
                 found[label] = each.equilibrium(x=x), folds
         return found
 
-    def at_estimates(self) -> pd.DataFrame:
-        """Return the `outcomes` of the scenarios as they are `solved`."""
-        return self.outcomes({label: x for label, (x, _) in self.solved.items()})
+    def outcomes(self, draw: Any = None) -> tuple[pd.DataFrame, pd.Series]:
+        """Move each scenario's equilibrium to a draw, and read its outcomes."""
+        equilibria = {label: each for label, (each, _) in self.solved.items()}
+        if draw is not None:
+            base = _nearby(self.benchmark, self.specification.at(self.names, draw))
+            equilibria = {BENCHMARK: base} | {
+                label: _nearby(equilibria[label], x) if isinstance(x, DiscreteGame) else x
+                for label, x in self.games(base).items()
+            }
+        table = tabulated(equilibria, self.outcome or self._mean_outcomes)
+        return table, table[BENCHMARK]
 
-    def outcomes(self, equilibria: Mapping[Any, Any]) -> pd.DataFrame:
-        """Return each scenario's mean outcomes over the periods, and their changes."""
-        means = {}
-        for label, each in equilibria.items():
-            if not each.converged:
-                raise EstimationError(f"The equilibrium of scenario {label!r} has not converged.")
-            means[label] = each.expected(self.periods - 1, start=self.start).mean()
-        return with_changes(pd.DataFrame(means), means[BENCHMARK], self.relative)
+    def caveat(self) -> tuple[str, ProdfnWarning] | None:
+        """Point out scenarios with several equilibria."""
+        return self._caveat(self._other_equilibria(), len(self.benchmark.x))
 
-    def outcomes_at(self, names: list[Column], values: Array) -> pd.DataFrame:
-        """Return the `outcomes` at a draw of the estimates."""
-        base = _nearby(self.benchmark, self.specification.at(names, values))
-        moved = {
-            label: _nearby(self.solved[label][0], x) if isinstance(x, DiscreteGame) else x
-            for label, x in self.games(base).items()
-        }
-        return self.outcomes({BENCHMARK: base} | moved)
+    def _mean_outcomes(self, equilibrium: Any) -> pd.Series:
+        return equilibrium.expected(self.periods - 1, start=self.start).mean()
 
-    def other_equilibria(self) -> Iterator[str]:
+    def _other_equilibria(self) -> Iterator[str]:
         """Say where a path turns, and where a scenario has other equilibria."""
         for label, (found, folds) in self.solved.items():
             if len(folds):
@@ -98,15 +137,85 @@ class Experiment:
             if label != BENCHMARK and (others := count_others(found)):
                 yield f"{label!r} has at least {others + 1} equilibria"
 
-    @property
-    def is_searched(self) -> bool:
-        """Whether the game is small enough to search for other equilibria."""
-        return len(self.benchmark.x) <= MOST_DENSE
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MarketExperiment(_DiscreteExperiment):
+    """Scenarios in every market's game at once.
+
+    The first `of_game` joint estimates state the games. `mass` gives the share of the markets in
+    each game and state, at any values of those estimates.
+    """
+
+    of_game: int
+    covariates: Array
+    gains: Array
+    mass: Callable[[Array], Array]
+
+    @cached_property
+    def solved(self) -> dict[Any, tuple[Batch, Array]]:
+        """Each scenario's games, and their equilibria."""
+        batches = self._batches(self.joint.values)
+        base, numbers = (
+            batches[BENCHMARK],
+            partial(game_numbers, self.gains[0].ravel(), self.outcome),
+        )
+        for label, batch in batches.items():
+            refuse_unread(label, base.member(0), batch.member(0), numbers)
+        return {label: (batch, base.follow(self.gains, batch)) for label, batch in batches.items()}
+
+    def outcomes(self, draw: Any = None) -> tuple[pd.DataFrame, pd.Series]:
+        """Move each scenario's equilibria to a draw, and average outcomes over the markets."""
+        solved = self.solved
+        if draw is not None:
+            solved = {
+                label: (batch, solved[label][0].follow(solved[label][1], batch))
+                for label, batch in self._batches(draw).items()
+            }
+        mass = self.mass(self.joint.values if draw is None else draw)
+        table = pd.DataFrame({label: self._mean(*each, mass) for label, each in solved.items()})
+        return table, table[BENCHMARK]
+
+    def caveat(self) -> tuple[str, ProdfnWarning] | None:
+        """Point out scenarios with several equilibria."""
+        return self._caveat(self._other_equilibria(), self.gains[0].size)
+
+    def _mean(self, batch: Batch, gains: Array, mass: Array) -> Any:
+        if self.outcome is None:
+            return batch.mean_outcomes(gains, mass, self.periods)
+        equilibria = {i: batch.member(i).equilibrium(x=x.ravel()) for i, x in enumerate(gains)}
+        return tabulated(equilibria, self.outcome) @ mass.sum(axis=1)
+
+    def _other_equilibria(self) -> Iterator[str]:
+        """Search the games of the least, the most and a middling active market."""
+        for label, (batch, gains) in list(self.solved.items())[1:]:
+            order = np.argsort(gains.mean(axis=(1, 2, 3)))
+            for i in np.unique(order[[0, len(order) // 2, -1]]).tolist():
+                if others := count_others(batch.member(i).equilibrium(x=gains[i].ravel())):
+                    yield f"{label!r} has at least {others + 1} equilibria in some markets"
+                    break
+
+    def _batches(self, values: Array) -> dict[Any, Batch]:
+        base, batches = self.specification.with_values(self.names, values[: self.of_game]), {}
+        for label, changes in {BENCHMARK: {}, **self.scenarios}.items():
+            covariates = self.covariates.copy()
+            for column, name in zip(covariates.T, base.covariates, strict=True):
+                if name in changes:
+                    column[:] = _changed(name, column, changes[name], bool(base.firms))
+            others = {name: x for name, x in changes.items() if name not in base.covariates}
+            batches[label] = base.with_changes(others).batch(covariates)
+        return batches
 
 
-def numbers_at(x: Array, game: DiscreteGame) -> Array:
-    """Return all that a game's fields could change, at some choices."""
-    return np.append(game.residual(x.copy()), game.by_state(x.copy()).select_dtypes("number"))
+def _changed(name: Column, values: Array, change: Any, has_coefficient: bool) -> Array:
+    if has_coefficient and not callable(change):
+        raise SpecificationError(
+            f"{name!r} is both a covariate and its coefficient, so a number is ambiguous. Give a "
+            f"function of the covariate, as in {{{name!r}: lambda x: 1.1 * x}}. To scale the "
+            "coefficient is to scale the covariate."
+        )
+    new = change(values.copy()) if callable(change) else change
+    new = np.full(len(values), new) if np.ndim(new) == 0 else new
+    return checked_array(f"The change of {name!r}", new, values.shape, "a value for each value")
 
 
 def _nearby(known: Any, game: DiscreteGame) -> Any:

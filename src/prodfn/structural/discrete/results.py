@@ -1,15 +1,15 @@
 """An estimated game with discrete choices."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_integer, check_level
-from prodfn.core.errors import EstimationError, IdentificationWarning, InferenceWarning, inherited
+from prodfn.core.arguments import check_choice, check_integer
+from prodfn.core.errors import EstimationError
 from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
@@ -21,9 +21,9 @@ from prodfn.report import plots
 from prodfn.report.disclosure import Support
 from prodfn.report.estimates import Coefficients, shown
 from prodfn.report.plots import plot_choice_fit
-from prodfn.report.summary import Summary, build_summary, carrying
-from prodfn.structural.counterfactuals import mark, with_limits
-from prodfn.structural.discrete.policy import Experiment, Scenarios
+from prodfn.report.summary import Summary, build_summary
+from prodfn.structural.counterfactuals import Experiment, counterfactuals
+from prodfn.structural.discrete.policy import PooledExperiment, Scenarios
 from prodfn.structural.discrete.specification import Specification
 
 METHODS = {"epl": "EPL", "npl": "NPL", "two_step": "Two-step", "ml": "ML"}
@@ -81,7 +81,6 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
     _gains: Array
     _starts: Mapping[str, Array]
     _periods: int
-    # Version 1 had none of these.
     history_test: NormalTest | None = None
     moves_test: ChiSquareTest | None = None
     _estimates_moves: bool = False
@@ -142,6 +141,7 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
         self,
         scenarios: Scenarios,
         *,
+        outcome: Callable[[DiscreteEquilibrium], pd.Series] | None = None,
         start: str = "first",
         periods: int | None = None,
         relative: bool = False,
@@ -161,6 +161,9 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
             maps the estimated equilibrium to such a dict, whose values may also be games or
             equilibria. With covariates or types, give changes. A covariate's change is a function
             of its values, as in ``{"richer": {"income": lambda x: 1.1 * x}}``.
+        outcome : callable, optional
+            Maps an equilibrium to a Series, which takes the place of the usual outcomes and so of
+            `start` and `periods`. Where markets differ, it is averaged over them.
         start : {"first", "last"}
             Each market starts from its first or its last state in the data.
         periods : int, optional
@@ -182,17 +185,17 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
             turns or a scenario has other equilibria, a warning and the table's corner say so.
         """
         check_choice("start", start, tuple(self._starts))
-        level = check_level(level)
-        points = self._joint.sample(
-            check_integer("draws", draws, 2), check_integer("seed", seed, 0)
+        experiment = self._experiment(
+            start,
+            scenarios=scenarios,
+            outcome=outcome,
+            specification=self._specification,
+            joint=self._joint,
+            names=self._inference.names,
+            periods=check_integer("periods", self._periods if periods is None else periods, 1),
         )
-        periods = check_integer("periods", self._periods if periods is None else periods, 1)
-        experiment = self._experiment(scenarios, start, periods, relative)
-        table = experiment.at_estimates()
-        at_draw = partial(experiment.outcomes_at, self._inference.names)
-        running: dict[str, Any] = {"batch_size": 10, "n_jobs": n_jobs, "progress": progress}
-        table = with_limits(table, at_draw, points, level, seed, checkpoint, **running)
-        return carrying(_marked(table, experiment), inherited(self.warnings))
+        running = relative, draws, level, seed, n_jobs, progress, checkpoint
+        return counterfactuals(experiment, self.warnings, *running)
 
     def summary(self) -> Summary:
         """Show the estimates, the shares of actions in data and model, and any warnings."""
@@ -233,9 +236,6 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
         """Plot each action's frequency in each state against its chance, and return the axes."""
         return plot_choice_fit(self.choice_fit, ax)
 
-    def __repr__(self) -> str:
-        return f"<{self.method}: {self._brief()}{self._flag}>"
-
     @cached_property
     def _choices(self) -> Any:
         return self._specification.game._rules.choices(self._gains)
@@ -252,38 +252,12 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
         """Return blocks of the summary on how the markets differ."""
         return []
 
-    def _experiment(self, scenarios: Scenarios, start: str, periods: int, relative: bool) -> Any:
+    def _experiment(self, start: str, **common: Any) -> Experiment:
         mass = self._starts[start] / self.n_markets
-        return Experiment(self._specification, self.equilibrium, scenarios, mass, periods, relative)
+        return PooledExperiment(**common, benchmark=self.equilibrium, start=mass)
 
     def _support(self) -> Support:
         return Support(self.n_markets)
 
     def _facts(self) -> dict[str, float]:
         return {"rows": self.nobs, "markets": self.n_markets, "log likelihood": self.log_likelihood}
-
-
-def _marked(table: pd.DataFrame, experiment: Any) -> pd.DataFrame:
-    if text := "; ".join(experiment.other_equilibria()):
-        mark(
-            table,
-            f"Not unique: {text}",
-            IdentificationWarning(
-                f"The counterfactual is not unique: {text}.",
-                details="The table follows the estimated equilibrium, and the data cannot say that "
-                "firms would.",
-                remedy="Compare it with those of find_equilibria(results.game.replace(...)).",
-            ),
-        )
-    elif not experiment.is_searched:
-        carrying(
-            table,
-            [
-                InferenceWarning(
-                    "This game is too large for a routine search, so the scenarios may have other "
-                    "equilibria.",
-                    remedy="To look for them, run find_equilibria(results.game.replace(...)).",
-                )
-            ],
-        )
-    return table

@@ -1,6 +1,5 @@
-"""Results and counterfactuals where markets differ, by covariates or unseen."""
+"""Results where markets differ, by covariates or unseen."""
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,16 +8,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import check_choice, checked_array
+from prodfn.core.arguments import check_choice
 from prodfn.core.errors import EstimationError, SpecificationError
-from prodfn.core.types import Array, Column, Indices
-from prodfn.equilibrium.discrete.batch import Batch
+from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.report.disclosure import Disclosure, Support
-from prodfn.structural.counterfactuals import BENCHMARK, check_changes, refuse_unread, with_changes
-from prodfn.structural.discrete.policy import Scenarios, count_others, numbers_at
+from prodfn.structural.counterfactuals import Experiment, check_changes
+from prodfn.structural.discrete.policy import MarketExperiment
 from prodfn.structural.discrete.results import DiscreteResults
 from prodfn.structural.discrete.specification import Specification
 
@@ -150,84 +147,15 @@ class MarketResults(DiscreteResults, tag="market_results"):
         is_sure = self._weights[0] > 0.9
         return [self.type_shares.to_frame().assign(**{"over 90% sure": is_sure.mean(axis=0)})]
 
-    def _experiment(self, scenarios: Scenarios, start: str, periods: int, relative: bool) -> Any:
+    def _experiment(self, start: str, **common: Any) -> Experiment:
         if not self.converged:
             raise EstimationError("The fit has no estimates. See its warnings.")
-        check_changes(scenarios, "{'no rivalry': {'competition': 0.0}}", "Where markets differ, ")
-        return _Experiments(self, scenarios, _ENDS.index(start), periods, relative)
-
-
-@dataclass(frozen=True, eq=False)
-class _Experiments:
-    """An `Experiment` in every market's game at once."""
-
-    results: MarketResults
-    scenarios: Any
-    end: int
-    periods: int
-    relative: bool
-
-    @cached_property
-    def solved(self) -> dict[Any, tuple[Batch, Array]]:
-        batches = self._batches(self.results._joint.values)
-        base, gains = batches[BENCHMARK], self.results._gains
-        numbers = partial(numbers_at, gains[0].ravel())
-        for label, batch in batches.items():
-            refuse_unread(label, base.member(0), batch.member(0), numbers)
-        return {label: (batch, base.follow(gains, batch)) for label, batch in batches.items()}
-
-    @property
-    def is_searched(self) -> bool:
-        return self.results._gains[0].size <= MOST_DENSE
-
-    def at_estimates(self) -> pd.DataFrame:
-        return self._outcomes(self.solved, self.results._joint.values)
-
-    def outcomes_at(self, _: list[Column], values: Array) -> pd.DataFrame:
-        moved = {
-            label: (batch, self.solved[label][0].follow(self.solved[label][1], batch))
-            for label, batch in self._batches(values).items()
-        }
-        return self._outcomes(moved, values)
-
-    def other_equilibria(self) -> Iterator[str]:
-        """Search the games of the least, the most and a middling active market."""
-        for label, (batch, gains) in list(self.solved.items())[1:]:
-            order = np.argsort(gains.mean(axis=(1, 2, 3)))
-            for i in np.unique(order[[0, len(order) // 2, -1]]).tolist():
-                if others := count_others(batch.member(i).equilibrium(x=gains[i].ravel())):
-                    yield f"{label!r} has at least {others + 1} equilibria in some markets"
-                    break
-
-    def _outcomes(self, solved: Mapping[Any, tuple[Batch, Array]], values: Array) -> pd.DataFrame:
-        mass = self.results._mass(self.end, values)
-        means = pd.DataFrame(
-            {
-                label: batch.mean_outcomes(gains, mass, self.periods)
-                for label, (batch, gains) in solved.items()
-            }
+        example = "{'no rivalry': {'competition': 0.0}}"
+        check_changes(common["scenarios"], example, "Where markets differ, ")
+        return MarketExperiment(
+            **common,
+            of_game=self._of_game,
+            covariates=self._covariates,
+            gains=self._gains,
+            mass=partial(self._mass, _ENDS.index(start)),
         )
-        return with_changes(means, means[BENCHMARK], self.relative)
-
-    def _batches(self, values: Array) -> dict[Any, Batch]:
-        base, batches = self.results._at(values), {}
-        for label, changes in {BENCHMARK: {}, **self.scenarios}.items():
-            covariates = self.results._covariates.copy()
-            for column, name in zip(covariates.T, base.covariates, strict=True):
-                if name in changes:
-                    column[:] = _changed(name, column, changes[name], bool(base.firms))
-            others = {name: x for name, x in changes.items() if name not in base.covariates}
-            batches[label] = base.with_changes(others).batch(covariates)
-        return batches
-
-
-def _changed(name: Column, values: Array, change: Any, has_coefficient: bool) -> Array:
-    if has_coefficient and not callable(change):
-        raise SpecificationError(
-            f"{name!r} is both a covariate and its coefficient, so a number is ambiguous. Give a "
-            f"function of the covariate, as in {{{name!r}: lambda x: 1.1 * x}}. To scale the "
-            "coefficient is to scale the covariate."
-        )
-    new = change(values.copy()) if callable(change) else change
-    new = np.full(len(values), new) if np.ndim(new) == 0 else new
-    return checked_array(f"The change of {name!r}", new, values.shape, "a value for each value")

@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer, check_level
-from prodfn.core.errors import EstimationError, inherited
+from prodfn.core.errors import EstimationError
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
-from prodfn.core.types import Array, Axes
+from prodfn.core.types import Array
 from prodfn.equilibrium.ladder.game import LadderGame
 from prodfn.equilibrium.ladder.results import LadderEquilibrium
-from prodfn.report import plots
 from prodfn.report.disclosure import Support
 from prodfn.report.estimates import Coefficients, shown
-from prodfn.report.summary import Summary, build_summary, carrying
+from prodfn.report.summary import Summary, build_summary
 from prodfn.structural.counterfactuals import (
     BENCHMARK,
+    Experiment,
     check_changes,
+    counterfactuals,
+    game_numbers,
     refuse_unread,
-    with_changes,
-    with_limits,
+    tabulated,
 )
 from prodfn.structural.ladder.moments import solved
 from prodfn.structural.results import MomentResults
@@ -113,24 +114,15 @@ class LadderResults(Coefficients, tag="ladder_results"):
             the same for its `change` from the benchmark.
         """
         check_changes(scenarios, "{'cartel': {'cartel': True}}")
-        changes, level = {BENCHMARK: {}, **scenarios}, check_level(level)
-        points = self._inference.sample(
-            check_integer("draws", draws, 2), check_integer("seed", seed, 0)
+        experiment = _LadderExperiment(
+            scenarios=scenarios,
+            outcome=outcome or LadderEquilibrium.statistics,
+            game=self.game,
+            x=self.equilibrium.x,
+            inference=self._inference,
         )
-        outcome = outcome or LadderEquilibrium.statistics
-        for label, each in scenarios.items():
-            numbers = partial(_numbers, self.equilibrium.x, outcome)
-            refuse_unread(label, self.game, self.game.replace(**each), numbers)
-        starts = {
-            label: solved(self.game.replace(**x), self.equilibrium.x).x
-            for label, x in changes.items()
-        }
-        at = partial(self._outcomes, changes, starts, outcome, relative)
-        running: dict[str, Any] = {"batch_size": 5, "n_jobs": n_jobs, "progress": progress}
-        table = with_limits(
-            at(self.params.to_numpy()), at, points, level, seed, checkpoint, **running
-        )
-        return carrying(table, inherited(self.warnings))
+        running = relative, draws, level, seed, n_jobs, progress, checkpoint
+        return counterfactuals(experiment, self.warnings, *running)
 
     def summary(self) -> Summary:
         """Show the sample, the estimates, the fit of any moments, and any warnings."""
@@ -144,36 +136,36 @@ class LadderResults(Coefficients, tag="ladder_results"):
             title + ("" if self.converged else ": NOT CONVERGED"), blocks, self.warnings
         )
 
-    @plots.with_warnings
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the estimates with their 95% intervals, and return the axes."""
-        return plots.plot_intervals(self.table, "Estimate and 95% interval", ax)
-
-    def __repr__(self) -> str:
-        return f"<{self.method}: {self._brief()}{self._flag}>"
-
     def _support(self) -> Support:
         return Support(self.n_industries)
 
     def _facts(self) -> dict[str, float]:
         return {"rows": self.nobs, "industries": self.n_industries}
 
-    def _outcomes(
-        self,
-        changes: Mapping[Any, Any],
-        starts: Mapping[Any, Array],
-        outcome: Any,
-        relative: bool,
-        values: Array,
-    ) -> pd.DataFrame:
-        game = self.game.replace(**dict(zip(self.params.index, values.tolist(), strict=True)))
-        found = {
-            label: outcome(solved(game.replace(**x), starts[label])) for label, x in changes.items()
-        }
-        table = pd.DataFrame({label: pd.Series(each) for label, each in found.items()})
-        return with_changes(table, table[BENCHMARK], relative)
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _LadderExperiment(Experiment):
+    outcome: Callable[[Any], Any]
+    game: LadderGame
+    x: Array
+    inference: Inference
 
-def _numbers(x: Array, outcome: Callable[[Any], Any], game: LadderGame) -> Array:
-    """Return all that a game's fields could change, at some policies."""
-    return np.append(game.residual(x.copy()), pd.Series(outcome(game.equilibrium(x=x))))
+    @cached_property
+    def starts(self) -> dict[Any, Array]:
+        """Each scenario's equilibrium at the estimates, from which its draws start."""
+        game, x = self.game, self.x
+        games = {label: game.replace(**changes) for label, changes in self.scenarios.items()}
+        for label, each in games.items():
+            refuse_unread(label, game, each, partial(game_numbers, x, self.outcome))
+        return {label: solved(each, x).x for label, each in ({BENCHMARK: game} | games).items()}
+
+    def draws(self, number: int, seed: int) -> list[Array]:
+        return self.inference.sample(number, seed)
+
+    def outcomes(self, draw: Any = None) -> tuple[pd.DataFrame, pd.Series]:
+        values = self.inference.values if draw is None else draw
+        estimates = dict(zip(map(str, self.inference.names), values.tolist(), strict=True))
+        game, changes = self.game.replace(**estimates), {BENCHMARK: {}, **self.scenarios}
+        equilibria = {x: solved(game.replace(**changes[x]), self.starts[x]) for x in changes}
+        table = tabulated(equilibria, self.outcome)
+        return table, table[BENCHMARK]

@@ -218,6 +218,13 @@ class RDProblem(Stored, tag="rd_problem"):
             options |= {"seed": seed, "n_jobs": n_jobs, "progress": progress, "checkpoint": kept}
             problem, steps, options = self._states.pose(kind, self.model, data, plan, options)
             limits, estimates = np.array([problem.low, problem.high]), problem.fit(**options)
-        results = RDResults(estimates, problem.simulate, problem.fixed, limits, self.ladder, steps)
-        warn(*(more := tuple(self._states.warnings(results.equilibrium, steps))))
-        return replace(results, estimates=replace(estimates, warnings=estimates.warnings + more))
+        own = {
+            "_model": problem.simulate,
+            "_fixed": problem.fixed,
+            "_bounds": limits,
+            "_chain": steps,
+        }
+        equilibrium = RDResults.of(estimates, **own).equilibrium
+        warn(*(more := tuple(self._states.warnings(equilibrium, steps))))
+        estimates = replace(estimates, warnings=estimates.warnings + more)
+        return RDResults.of(estimates, ladder=self.ladder, **own)

@@ -1,50 +1,40 @@
 """An estimated R&D industry, and its counterfactuals."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_integer, check_level
-from prodfn.core.data.resampling import check_draws
-from prodfn.core.errors import (
-    EstimationError,
-    IdentificationWarning,
-    ProdfnWarning,
-    SpecificationError,
-    collecting,
-    inherited,
-)
+from prodfn.core.arguments import check_integer
+from prodfn.core.errors import EstimationError, SpecificationError, collecting
 from prodfn.core.jobs.parallel import map_in_batches
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium import RDEquilibrium, competition_experiments
-from prodfn.report.disclosure import Disclosure, Support
-from prodfn.report.estimates import Estimates
-from prodfn.report.summary import Summary, build_summary, carrying
-from prodfn.structural.counterfactuals import mark, with_limits
-from prodfn.structural.laplace import LaplaceResults
+from prodfn.report.disclosure import Support
+from prodfn.report.summary import Summary, build_summary
+from prodfn.structural.counterfactuals import counterfactuals
 from prodfn.structural.msm import MSM
 from prodfn.structural.rd.estimation import SEARCH, Plan, weighted_problem
 from prodfn.structural.rd.expected import LadderModel
 from prodfn.structural.rd.ladder import KnowledgeLadder
 from prodfn.structural.rd.model import RDModel
-from prodfn.structural.rd.policy import Scenarios, outcomes, outcomes_at
+from prodfn.structural.rd.policy import RDExperiment, Scenarios
 from prodfn.structural.rd.route import Draws, Route
 from prodfn.structural.results import MomentResults
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class RDResults(Estimates, tag="rd_results"):
-    """The results of `RDProblem.fit`.
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RDResults(MomentResults, tag="rd_results"):
+    """The results of `RDProblem.fit`: all of `MomentResults`, and the industry.
 
     Attributes
     ----------
     estimates : MomentResults or LaplaceResults
-        The parameters and their intervals (Table 6), and `moment_fit` (Table 7).
+        The fit of the moments alone, which with "laplace" has the chains and their diagnostics.
     ladder : KnowledgeLadder or None
         None if the states were given.
 
@@ -71,24 +61,26 @@ class RDResults(Estimates, tag="rd_results"):
     ladder: KnowledgeLadder | None = None
     _chain: tuple[Route, Plan, Draws] | None = None
 
-    @property
-    def converged(self) -> bool:
-        """Whether the estimator reached a solution."""
-        return self.estimates.converged
+    @classmethod
+    def of(cls, estimates: MomentResults, **own: Any) -> Self:
+        """Add the industry to the fit of its moments."""
+        shared = {each.name: getattr(estimates, each.name) for each in fields(MomentResults)}
+        return cls(**shared, estimates=estimates, **own)
 
     @property
-    def warnings(self) -> tuple[ProdfnWarning, ...]:
-        """Every warning that the fit gave."""
-        return self.estimates.warnings
+    def method(self) -> str:
+        """The estimator's name."""
+        return self.estimates.method
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of observations behind the moments, if the results keep it."""
+        return None if self._chain is None else len(self._chain[0].observed.sample)
 
     @property
     def failed_draws(self) -> int:
         """The number of bootstrap draws that failed."""
         return 0 if self._chain is None else self._chain[2].failed
-
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each parameter's `estimate`, `std_error`, and limits with this coverage."""
-        return self.estimates.tidy(level)
 
     @cached_property
     def equilibrium(self) -> RDEquilibrium:
@@ -104,6 +96,7 @@ class RDResults(Estimates, tag="rd_results"):
         self,
         scenarios: Scenarios = competition_experiments,
         *,
+        outcome: Callable[[RDEquilibrium], pd.Series] | None = None,
         relative: bool = False,
         draws: int = 100,
         level: float = 0.9,
@@ -120,6 +113,8 @@ class RDResults(Estimates, tag="rd_results"):
             Labels with their changes to `RDIndustry`, as in ``{"subsidy": {"rd_cost": 0.2}}``.
             Entry is then free, unless `entry_rate` is among the changes. A function maps the
             benchmark equilibrium to a dict of equilibria. By default, the paper's experiments.
+        outcome : callable, optional
+            Maps an equilibrium to a Series; by default its `statistics`.
         relative : bool, default False
             Give changes as shares of the benchmark.
         draws : int, default 100
@@ -137,16 +132,8 @@ class RDResults(Estimates, tag="rd_results"):
             and the same for its `change` from the benchmark. If the J test rejects the model, the
             table's corner says so, and names the moments that miss.
         """
-        rng = np.random.default_rng(check_integer("seed", seed, 0))
-        level = check_level(level)
-        check_draws(check_integer("draws", draws, 2))
-        tasks = self._draws(draws, rng)
-        table = outcomes(self.equilibrium, scenarios, relative)
-        at_draw = partial(outcomes_at, scenarios, relative)
-        rule = "linear" if self._chain is None else "weibull"
-        running = {"batch_size": 5, "n_jobs": n_jobs, "progress": progress}
-        table = with_limits(table, at_draw, tasks, level, seed, checkpoint, rule, **running)
-        return self._marked(table)
+        running = relative, draws, level, seed, n_jobs, progress, checkpoint
+        return counterfactuals(self._experiment(scenarios, outcome), self.warnings, *running)
 
     def by_rungs(
         self,
@@ -181,7 +168,7 @@ class RDResults(Estimates, tag="rd_results"):
         refits = partial(self._refits, scenarios)
         found = map_in_batches(refits, numbers, n_jobs=n_jobs, progress=progress, label="Fits")
         table = pd.DataFrame(dict(zip(numbers, found, strict=True)), known.index)
-        return self._marked(table.rename_axis(columns="rungs"))
+        return self._experiment(scenarios).marked(table.rename_axis(columns="rungs"), self.warnings)
 
     def summary(self) -> Summary:
         """Show Tables 6 and 7, the ladder, and the implied entry cost."""
@@ -203,55 +190,27 @@ class RDResults(Estimates, tag="rd_results"):
         first, second = self.estimates.summary(), build_summary(title, [facts])
         return Summary(f"{first}\n\n{second}", first.html + second.html)
 
-    def __repr__(self) -> str:
-        return repr(self.estimates)
-
     def _support(self) -> Support:
         if self._chain is not None:
             return Support.of(np.bincount(self._chain[0].observed.sample.firm) * 1.0)
         assert isinstance(self._model, RDModel)
         return Support(len(self._model._first) // self._model.simulations)
 
-    def _exported(self, rule: Disclosure) -> tuple[str, dict[str, pd.DataFrame]]:
-        return type(self).__name__, self.estimates._exported(rule)[1]
-
-    def _draws(self, number: int, rng: np.random.Generator) -> list[tuple[Any, pd.Series]]:
-        """Return pairs of a model and its parameters."""
-        fit, models = self.estimates, list[Any]([self._model] * number)
-        if isinstance(fit, LaplaceResults) and fit._inference.draws is not None and not self._chain:
-            points = rng.choice(fit.draws.to_numpy(), number)
-        elif fit.cov.isna().any(axis=None):
-            raise EstimationError("A parameter is not identified. Fix it, and fit again.")
-        elif self._chain is None:
-            points = rng.multivariate_normal(fit.params, fit.cov, number)
-        else:
-            chain, slopes = self._chain[2], fit.sensitivity.to_numpy()
-            picked = rng.permutation(len(chain.errors))[:number]
-            models = [chain.settings[i] for i in picked]
-            # Roughness adds variance that the bootstrap lacks.
-            scale = fit.std_errors.to_numpy()
-            more = (fit.cov.to_numpy() - slopes @ chain.covariance() @ slopes.T) / np.outer(
-                scale, scale
-            )
-            sizes, directions = np.linalg.eigh(more)
-            # The symmetric root, as the eigenvectors' signs differ from machine to machine.
-            root = directions * np.sqrt(np.maximum(sizes, 0)) @ directions.T
-            extra = rng.standard_normal((len(picked), len(sizes))) @ root * scale
-            points = fit.params.to_numpy() - chain.errors[picked] @ slopes.T + extra
-        values = (
-            dict(zip(fit.params.index, p, strict=True)) for p in np.clip(points, *self._bounds)
+    def _experiment(self, scenarios: Scenarios, outcome: Any = None) -> RDExperiment:
+        return RDExperiment(
+            scenarios=scenarios,
+            outcome=outcome,
+            benchmark=self.equilibrium,
+            estimates=self.estimates,
+            samples_posterior=self._inference.draws is not None and self._chain is None,
+            model=self._model,
+            fixed=self._fixed,
+            bounds=self._bounds,
+            chain=self._chain,
         )
-        return [(m, pd.Series({**x, **self._fixed})) for m, x in zip(models, values, strict=True)]
-
-    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
-        if missed := self.estimates.missed_moments:
-            text = f"The model does not fit: it misses {', '.join(map(str, missed))}"
-            details = "So these counterfactuals cannot be trusted."
-            mark(table, text, IdentificationWarning(f"{text}.", details=details))
-        return carrying(table, inherited(self.warnings))
 
     def _answers(self, scenarios: Scenarios) -> pd.Series:
-        test, changes = self.estimates.j_test, outcomes(self.equilibrium, scenarios, True)["change"]
+        test, changes = self.j_test, self._experiment(scenarios).table(relative=True)["change"]
         fit = {"J p-value": test.pvalue if test else np.nan, "warnings": len(self.warnings)}
         parts = pd.concat({"fit": pd.Series(fit), "parameters": self.params})
         return pd.concat([parts, changes.drop("benchmark", errors="ignore")])
@@ -271,6 +230,7 @@ class RDResults(Estimates, tag="rd_results"):
             data = route.sampling(plan.seed)
             problem, _, start = weighted_problem(MSM, route, data, plan, self.params, **quiet)
             fit = problem.fit(start=start, seed=plan.seed, **SEARCH, **quiet)
-            return RDResults(fit, problem.simulate, self._fixed, self._bounds)._answers(scenarios)
+            own = {"_model": problem.simulate, "_fixed": self._fixed, "_bounds": self._bounds}
+            return RDResults.of(fit, **own)._answers(scenarios)
         except EstimationError:
             return np.nan
