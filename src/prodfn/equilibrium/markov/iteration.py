@@ -1,11 +1,9 @@
 """The Pakes-McGuire (1994) iteration."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -103,64 +101,34 @@ def pakes_mcguire(
     check_game(game)
     check_choice("updates", updates, ("jacobi", "gauss_seidel"))
     start = read_initial(game, initial)
-    options: dict[str, Any] = {
-        "damping": None if damping is None else check_number("damping", damping, 0, 1, "[)"),
-        "gauss_seidel": updates == "gauss_seidel",
-        "polish": polish,
-        "tolerance": check_number("tolerance", tolerance, 0),
-        "max_iterations": check_integer("max_iterations", max_iterations, 1),
-    }
+    settings = Settings(
+        damping=None if damping is None else check_number("damping", damping, 0, 1, "[)"),
+        gauss_seidel=updates == "gauss_seidel",
+        polish=polish,
+        tolerance=check_number("tolerance", tolerance, 0),
+        max_iterations=check_integer("max_iterations", max_iterations, 1),
+        pushes=True,
+        is_warm=initial is not None,
+    )
     with checkpointing(checkpoint, "Pakes-McGuire") as kept:
+        state = _State.at(start)
         if kept is not None:
-            options |= _resumed(game, start, [damping, updates], kept)
-        found = iterate(
-            game, start, progress=progress, pushes=True, is_warm=initial is not None, **options
-        )
-    warn(*found.warnings)
-    return found
+            kept.stage("Iteration", _identity(game, start, [damping, updates]))
+            state = _State.restored(*kept.stored) if kept.stored[1] else state
+        equilibrium = _Iteration(game, settings, state, kept).solve(progress)
+    warn(*equilibrium.warnings)
+    return equilibrium
 
 
-class _Progress(NamedTuple):
-    """All that the iteration carries from one check to the next, so that it resumes exactly."""
-
-    x: Array
-    pushed_at: Array
-    watch: "_CycleWatch"
-    done: int = 0
-    damping: float = 0.0
-    change: float = math.inf
-    run: int = 0
-    next_polish: int = 0
-
-    def stored(self) -> State:
-        arrays = {"x": self.x, "pushed_at": self.pushed_at, "origin": self.watch.origin}
-        header = {name: getattr(self, name) for name in self._field_defaults}
-        watched = [self.watch.travelled, self.watch.times, self.watch.earlier]
-        return header | {"watched": watched}, arrays
-
-    @classmethod
-    def restored(cls, header: dict[str, Any], arrays: dict[str, Array]) -> Self:
-        """Read what `stored` gave. Format 2 kept only x, the iterations and the damping."""
-        x = arrays["x"]
-        watch = _CycleWatch(arrays.get("origin", x), *header.get("watched", ()))
-        numbers = {name: header[name] for name in cls._field_defaults if name in header}
-        return cls(x, arrays.get("pushed_at", x * np.nan), watch, **numbers)
+def iterate(game: Game, x: Array, **settings: Any) -> Any:
+    """Run the iteration on checked arguments, without a warning."""
+    return _Iteration(game, Settings(**settings), _State.at(x)).solve(progress=False)
 
 
-def _resumed(game: Game, start: Array, options: list[Any], kept: Checkpoint) -> dict[str, Any]:
-    """Return the options that go on from a checkpoint of this same problem, and that keep it."""
-    # Two replies show most changes in a game's code that its fields do not.
-    replies = game.iterate(start.copy(), 2, 0.0)
-    weights = random_direction(len(start))
-    problem = {"the game": repr(game), "the options": options, "the start": float(weights @ start)}
-    kept.stage("Iteration", problem | {"the game's best replies": float(weights @ replies)})
-
-    def keep(now: _Progress) -> None:
-        kept.state = now.stored
-        kept.progressed()
-
-    header, arrays = kept.stored
-    return {"reached": _Progress.restored(header, arrays) if arrays else None, "keep": keep}
+def any_equilibrium(game: Game, x: Array) -> Array | None:
+    """Return the limit of a short iteration from x, if it has one."""
+    limit = iterate(game, x, max_iterations=8000)
+    return np.array(limit.x) if limit.converged else None
 
 
 def read_initial(game: Game, initial: Equilibrium | Array | None) -> Array:
@@ -177,91 +145,216 @@ def read_initial(game: Game, initial: Equilibrium | Array | None) -> Array:
     return x
 
 
-def iterate(
-    game: Game,
-    x: Array,
-    *,
-    damping: float | None = None,
-    gauss_seidel: bool = False,
-    polish: bool = True,
-    tolerance: float = TOLERANCE,
-    max_iterations: int = 20_000,
-    progress: bool = False,
-    pushes: bool = False,
-    is_warm: bool = False,
-    reached: _Progress | None = None,
-    keep: Callable[[_Progress], None] | None = None,
-) -> Any:
-    """Run the iteration on checked arguments, without a warning.
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """As in `pakes_mcguire`, and two more.
 
     A symmetry of the start can hold the iteration on the way into a saddle. With `pushes`, x gets
     a small push wherever it begins to settle. Near a stable point that fades with the rest of the
-    error, at no cost. A warm start that is already an equilibrium gets none. `reached` is
-    what an earlier run last gave to `keep`.
+    error, at no cost. A start that `is_warm`, and already an equilibrium, gets none.
     """
-    advance = partial(_sweeps, game) if gauss_seidel else game.iterate
-    usual = _CHECK_EVERY if len(x) <= _MANY_UNKNOWNS else _CHECK_EVERY_IF_MANY
-    reached = reached or _Progress(x, x * np.nan, _CycleWatch(x))
-    x, pushed_at, watch, done, so_far, change, run, next_polish = reached
-    heavier = iter([d for d in _DAMPINGS if d > so_far] if damping is None else ())
-    damping, run = damping or so_far, run or usual
-    bar = progress_bar(None, "Pakes-McGuire", progress)
-    with bar, noting_compiles(progress), np.errstate(all="ignore"):
-        while done < max_iterations:
-            if keep and done > reached.done:
-                state = x, pushed_at, replace(watch), done, damping, change, run, next_polish
-                keep(_Progress(*state))
-            times = min(run, max_iterations - done)
-            old = advance(x, times - 1, damping)
-            x, done = advance(old, 1, damping), done + times
-            bar.update(times)
-            before, change, run = change, float(np.abs(x - old).max()), usual
-            if not math.isfinite(change):
-                break
-            enough, reach = reachable(tolerance, x), _POLISH_DISTANCE * (1 + np.abs(x).max())
-            settling = 0.02 * (1 - damping) * reach
-            is_solved = change < enough and np.abs(game.residual(x)).max() < enough
-            is_kept = is_solved and (done >= max_iterations or (is_warm and done == times))
-            is_new = pushes and change < settling and not np.abs(x - pushed_at).max() < reach
-            if is_new and not is_kept:
-                x = pushed_at = _pushed(game, x)
-            elif is_solved:
-                return game.equilibrium(x=x, iterations=done)
-            if watch.sees_cycle(x, change, times):
-                damping = next(heavier, damping)
-            if not 0 < change < before < math.inf:
-                continue
-            # While the iteration contracts, its rate says how long until something can happen.
-            pace = times / math.log(before / change)
-            to_near = pace * math.log(change / settling)
-            to_end = pace * math.log(change / ((1 - damping) * enough))
-            longest = max(usual, _LONGEST_RUN // len(x))
-            is_near_end = to_near <= 0 and to_end < _cost_of_polish(game, len(x), damping)
-            if is_near_end and 2 * done + to_end >= max_iterations:
-                # A run with a higher limit would not hurry, so it must resume from before this.
-                is_near_end, keep = False, None
-            if to_near > 0:
-                run = int(min(max(to_near + 3, usual // 2), 3 * _CHECK_EVERY, longest))
-            elif is_near_end:
-                run = int(min(max(0.8 * to_end, 3), 4 * _CHECK_EVERY, longest))
-            elif polish and done >= next_polish:
-                update = _Update(advance, damping, gauss_seidel)
-                root = _polished(game, update, x, reach, tolerance, min(to_end, max_iterations))
-                if root is not None:
-                    return game.equilibrium(x=root, iterations=done)
-                next_polish = done * 3 // 2
-    return game.equilibrium(x=x, converged=False, iterations=done)
+
+    damping: float | None = None
+    gauss_seidel: bool = False
+    polish: bool = True
+    tolerance: float = TOLERANCE
+    max_iterations: int = 20_000
+    pushes: bool = False
+    is_warm: bool = False
 
 
-class _Update(NamedTuple):
-    """The iteration as it now runs."""
+@dataclass
+class _State:
+    """All that the iteration carries from one check to the next, so that it resumes exactly."""
 
-    advance: Callable[[Array, int, float], Array]
-    damping: float
-    is_gauss_seidel: bool
+    x: Array
+    pushed_at: Array
+    watch: "_CycleWatch"
+    done: int = 0
+    damping: float = 0.0
+    # The largest change of the last iteration, and the number of iterations to the next check.
+    change: float = math.inf
+    run: int = 0
+    next_polish: int = 0
 
-    def run(self, x: Array, times: int) -> Array:
-        return self.advance(x, times, self.damping)
+    _NUMBERS: ClassVar = ("done", "damping", "change", "run", "next_polish")
+
+    @classmethod
+    def at(cls, x: Array) -> Self:
+        return cls(x, np.full_like(x, np.nan), _CycleWatch(x))
+
+    def stored(self) -> State:
+        arrays = {"x": self.x, "pushed_at": self.pushed_at, "origin": self.watch.origin}
+        header = {name: getattr(self, name) for name in self._NUMBERS}
+        watched = [self.watch.travelled, self.watch.times, self.watch.earlier]
+        return header | {"watched": watched}, arrays
+
+    @classmethod
+    def restored(cls, header: dict[str, Any], arrays: dict[str, Array]) -> Self:
+        """Read what `stored` gave. Whatever the file lacks starts afresh."""
+        x = arrays["x"]
+        watch = _CycleWatch(arrays.get("origin", x), *header.get("watched", ()))
+        numbers = {name: header[name] for name in cls._NUMBERS if name in header}
+        return cls(x, arrays.get("pushed_at", np.full_like(x, np.nan)), watch, **numbers)
+
+
+class _Check(NamedTuple):
+    """What a run of iterations has shown, and the sizes by which to judge it."""
+
+    iterations: int
+    # The largest change of the last iteration, now and at the check before.
+    change: float
+    before: float
+    # A residual below `tolerance` solves the game. Newton's method may move x as far as `reach`,
+    # and a change below `settling` means that x is about that near to its limit.
+    tolerance: float
+    reach: float
+    settling: float
+
+    @property
+    def contracts(self) -> bool:
+        return 0 < self.change < self.before < math.inf
+
+    def iterations_until(self, change: float) -> float:
+        """Return how long the change takes to fall so low, at its present rate."""
+        pace = self.iterations / math.log(self.before / self.change)
+        return pace * math.log(self.change / change)
+
+
+@dataclass
+class _Iteration:
+    """Runs of best replies, x ← d·x + (1 - d)·G(x), with a check after each run."""
+
+    game: Game
+    settings: Settings
+    state: _State
+    checkpoint: Checkpoint | None = None
+
+    def solve(self, progress: bool) -> Any:
+        """Return the equilibrium, or the last iterate marked as not converged."""
+        game, settings, state = self.game, self.settings, self.state
+        state.damping = settings.damping or state.damping
+        bar, resumed_at = progress_bar(None, "Pakes-McGuire", progress), state.done
+        with bar, noting_compiles(progress), np.errstate(all="ignore"):
+            while state.done < settings.max_iterations:
+                if state.done > resumed_at:
+                    self._save()
+                check = self._run()
+                bar.update(check.iterations)
+                if not math.isfinite(check.change):
+                    break
+                is_solved = self._is_solved(check)
+                if self._needs_push(check, is_solved):
+                    state.x = state.pushed_at = _pushed(game, state.x)
+                elif is_solved:
+                    return game.equilibrium(x=state.x, iterations=state.done)
+                if state.watch.sees_cycle(state.x, check.change, check.iterations):
+                    self._damp_more()
+                if check.contracts and (root := self._hasten(check)) is not None:
+                    return game.equilibrium(x=root, iterations=state.done)
+        return game.equilibrium(x=state.x, converged=False, iterations=state.done)
+
+    def _updated(self, x: Array, times: int) -> Array:
+        if not self.settings.gauss_seidel:
+            return self.game.iterate(x, times, self.state.damping)
+        for _ in range(times):
+            x = self.game.sweep(x, self.state.damping)
+        return x
+
+    @property
+    def _usual_run(self) -> int:
+        return _CHECK_EVERY if len(self.state.x) <= _MANY_UNKNOWNS else _CHECK_EVERY_IF_MANY
+
+    def _run(self) -> _Check:
+        """Iterate up to the next check."""
+        state, before = self.state, self.state.change
+        times = min(state.run or self._usual_run, self.settings.max_iterations - state.done)
+        last_but_one = self._updated(state.x, times - 1)
+        state.x = self._updated(last_but_one, 1)
+        state.change = float(np.abs(state.x - last_but_one).max())
+        state.done, state.run = state.done + times, self._usual_run
+        reach = _POLISH_DISTANCE * (1 + np.abs(state.x).max())
+        settling = 0.02 * (1 - state.damping) * reach
+        tolerance = reachable(self.settings.tolerance, state.x)
+        return _Check(times, state.change, before, tolerance, reach, settling)
+
+    def _is_solved(self, check: _Check) -> bool:
+        if not check.change < check.tolerance:
+            return False
+        return bool(np.abs(self.game.residual(self.state.x)).max() < check.tolerance)
+
+    def _needs_push(self, check: _Check, is_solved: bool) -> bool:
+        """Tell whether x begins to settle at a place where it has had no push."""
+        settings, state = self.settings, self.state
+        began_there = settings.is_warm and state.done == check.iterations
+        if is_solved and (began_there or state.done >= settings.max_iterations):
+            return False
+        was_pushed = np.abs(state.x - state.pushed_at).max() < check.reach
+        return settings.pushes and check.change < check.settling and not was_pushed
+
+    def _damp_more(self) -> None:
+        if self.settings.damping is None:
+            damping = self.state.damping
+            self.state.damping = next((more for more in _DAMPINGS if more > damping), damping)
+
+    def _hasten(self, check: _Check) -> Array | None:
+        """Put the next check where something can happen, or return the root by Newton's method."""
+        settings, state = self.settings, self.state
+        longest = max(self._usual_run, _LONGEST_RUN // len(state.x))
+        if (to_settle := check.iterations_until(check.settling)) > 0:
+            run = max(to_settle + 3, self._usual_run // 2)
+            state.run = int(min(run, 3 * _CHECK_EVERY, longest))
+            return None
+        to_end = check.iterations_until((1 - state.damping) * check.tolerance)
+        if to_end < _cost_of_polish(self.game, len(state.x), state.damping):
+            if 2 * state.done + to_end < settings.max_iterations:
+                state.run = int(min(max(0.8 * to_end, 3), 4 * _CHECK_EVERY, longest))
+                return None
+            # A run with a higher limit would not hurry, so it must resume from before this.
+            self.checkpoint = None
+        if not settings.polish or state.done < state.next_polish:
+            return None
+        state.next_polish = state.done * 3 // 2
+        return self._polished(check.reach, min(to_end, settings.max_iterations))
+
+    def _polished(self, reach: float, budget: float) -> Array | None:
+        """Return the root that Newton's method finds, if the iteration would end there too.
+
+        A root far away is another one. So is a saddle, which the iteration may approach and leave.
+        """
+        game, x, damping = self.game, self.state.x, self.state.damping
+        # One use does not repay a Jacobian by differences, unless it is small.
+        is_direct = len(x) <= FEW_UNKNOWNS or _has_factors(game)
+        system = game if is_direct else _ByProducts(game, max(int(budget) // 100, 1))
+        root, factors = newton_with_factors(system, x, self.settings.tolerance, steps=5)
+        if root is None or not np.abs(root - x).max() < reach:
+            return None
+        is_exact = game._residual_is_gap and not self.settings.gauss_seidel
+        if factors and factors.sign and is_exact and len(x) > FEW_UNKNOWNS:
+            if not has_no_way_out(factors, len(x)):
+                return None
+            # That sees the eigenvalues near one. An iteration that needs damping has others.
+            if damping == 0:
+                return root
+        return root if attracts(self._updated, root, x, damping) else None
+
+    def _save(self) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.state = replace(self.state, watch=replace(self.state.watch)).stored
+            self.checkpoint.progressed()
+
+
+def _identity(game: Game, start: Array, options: list[Any]) -> dict[str, Any]:
+    """Return what tells a checkpoint of this problem from that of another."""
+    # Two replies show most changes in a game's code that its fields do not.
+    replies = game.iterate(start.copy(), 2, 0.0)
+    weights = random_direction(len(start))
+    return {
+        "the game": repr(game),
+        "the options": options,
+        "the start": float(weights @ start),
+        "the game's best replies": float(weights @ replies),
+    }
 
 
 def _pushed(game: Game, x: Array) -> Array:
@@ -282,29 +375,6 @@ def _cost_of_polish(game: Game, size: int, damping: float) -> float:
     return cost / (1 - damping) if size > FEW_UNKNOWNS else cost
 
 
-def _polished(
-    game: Game, update: _Update, x: Array, reach: float, tolerance: float, budget: float
-) -> Array | None:
-    """Return the root that Newton's method finds, if the iteration would end there too.
-
-    A root far away is another one. So is a saddle, which the iteration may approach and then leave.
-    """
-    # One use does not repay a Jacobian by differences, unless it is small.
-    is_direct = len(x) <= FEW_UNKNOWNS or _has_factors(game)
-    system = game if is_direct else _ByProducts(game, max(int(budget) // 100, 1))
-    root, factors = newton_with_factors(system, x, tolerance, steps=5)
-    if root is None or not np.abs(root - x).max() < reach:
-        return None
-    is_exact = factors and factors.sign and game._residual_is_gap and not update.is_gauss_seidel
-    if factors and is_exact and len(x) > FEW_UNKNOWNS:
-        if not has_no_way_out(factors, len(x)):
-            return None
-        # That sees the eigenvalues near one. An iteration that needs damping has others far away.
-        if update.damping == 0:
-            return root
-    return root if attracts(update.run, root, x, update.damping) else None
-
-
 @dataclass(frozen=True)
 class _ByProducts:
     game: Game
@@ -315,18 +385,6 @@ class _ByProducts:
 
     def factorize(self, x: Array) -> Factors:
         return iterative_factors(products(self.game.residual, x), 1e-3, self.rounds)
-
-
-def _sweeps(game: Game, x: Array, times: int, damping: float) -> Array:
-    for _ in range(times):
-        x = game.sweep(x, damping)
-    return x
-
-
-def any_equilibrium(game: Game, x: Array) -> Array | None:
-    """Return the limit of a short iteration from x, if it has one."""
-    found = iterate(game, x, max_iterations=8000)
-    return np.array(found.x) if found.converged else None
 
 
 @dataclass
