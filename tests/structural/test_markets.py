@@ -224,7 +224,7 @@ def test_the_forward_pass_sums_over_every_hidden_history_and_has_its_gradient():
     game, names = Farm(boost=2.0, seasons=2), ["cost", "switch", "up", "discount", "power"]
     data = farms(game, 30, 4)
     problem = farm_problem(data.drop(columns="season"), game, names, hidden="season")
-    full = problem._maximum(problem._markets.market, 1, False)[0].likelihood
+    full = problem._maximum(problem._markets.market, 1, False).likelihood
     values = np.append(full.family.own_values, [0.0, 0.0])
     trial = full.from_afar(values, np.zeros((1, 1, 1, 8)))
     chances, total = pakes_mcguire(game).probabilities[0], 0.0
@@ -254,7 +254,7 @@ def test_moves_that_the_data_reject_warn():
 
 def test_epl_shortens_steps_from_a_bad_start():
     problem = entry_problem(shifted_markets(THREE, [0], [300]))
-    rounds = problem._rounds(problem._markets.market)
+    rounds = problem._pseudo_estimate(problem._markets.market)
     start = np.array([[2.0, 2.0, 2.0, -1.0, 4.0, 0.5]])
     fit = likelihood.repeat("epl", problem._game, rounds.counts, start, 3 * rounds.first, 1e-9)
     assert_allclose(fit.params, rounds.efficient.params, atol=1e-6)

@@ -98,7 +98,7 @@ class Accounts(Stored, Summarized, tag="accounts"):
     """
 
     converged = True
-    # The firms whose revenue each step drops. Version 1 did not count them.
+    # The firms whose revenue each step drops.
     _losses: tuple[Support, ...] | None = None
 
     def __init__(

@@ -15,9 +15,11 @@ from prodfn.core.errors import EstimationError, warn
 from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.inference import DrawSet
 from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.stored import stored_tuple
 from prodfn.core.types import Array, Column, Indices
 
 
+@stored_tuple("data_moments")
 class Moments(NamedTuple):
     """Moments by name, and their covariance.
 

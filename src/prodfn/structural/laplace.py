@@ -99,7 +99,7 @@ class LaplaceResults(MomentResults, tag="laplace_results"):
         return [pd.concat([self.median, self._diagnostics], axis=1)]
 
 
-class Laplace(MomentProblem):
+class Laplace(MomentProblem, tag="laplace"):
     """Sample the quasi-posterior, prior × exp(-g'Wg/2), which smooths over a rough criterion.
 
     Parameters

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import LARGEST_GRID, check_choice, check_integer
 from prodfn.core.errors import DataError, EstimationError, SpecificationError, listing
+from prodfn.core.storage.stored import Stored
 from prodfn.equilibrium import LearningGame, find_equilibria, homotopy
 from prodfn.equilibrium.markov.iteration import any_equilibrium
 
@@ -84,7 +85,7 @@ def learning_problem(
     if len(by_industry) <= 2 * by_industry.shape[1]:
         raise DataError("The covariance needs more than twice as many industries as moments.")
     return {
-        "simulate": partial(_expected, game, selection, spans),
+        "simulate": _ExpectedMeans(game, selection, spans),
         "moments": by_industry.mean(),
         "moments_cov": by_industry.cov() / len(by_industry),
         "bounds": {"progress_ratio": (0.5, 0.99), "forgetting": (0.0, 0.3)},
@@ -102,18 +103,24 @@ def _window_means(wide: Any, spans: list[tuple[int, int]]) -> pd.DataFrame:
     )
 
 
-def _expected(
-    game: LearningGame, selection: Any, spans: list[tuple[int, int]], params: pd.Series, _: Any
-) -> pd.DataFrame:
-    game = game.replace(**params)
-    if callable(selection):
-        found = [selection(find_equilibria(game, nearby=False, progress=False))]
-    elif selection == "homotopy" and game.forgetting > 0:
-        path = homotopy(game, "forgetting", start=0.0, stop=game.forgetting, progress=False)
-        found = path.at(game.forgetting) if path.converged else []
-    else:
-        x = any_equilibrium(game, game.initial_guess())
-        found = [] if x is None else [game.equilibrium(x=x)]
-    if not found:
-        raise EstimationError("The selection rule reaches no equilibrium")
-    return _window_means(found[0].expected(spans[-1][1] - 1), spans)
+@dataclass(frozen=True, eq=False)
+class _ExpectedMeans(Stored, tag="learning_simulator"):
+    """The simulator: exact means in each span of periods, in the equilibrium that is selected."""
+
+    game: LearningGame
+    selection: Any
+    spans: list[tuple[int, int]]
+
+    def __call__(self, params: pd.Series, _: Any) -> pd.DataFrame:
+        game = self.game.replace(**params)
+        if callable(self.selection):
+            found = [self.selection(find_equilibria(game, nearby=False, progress=False))]
+        elif self.selection == "homotopy" and game.forgetting > 0:
+            path = homotopy(game, "forgetting", start=0.0, stop=game.forgetting, progress=False)
+            found = path.at(game.forgetting) if path.converged else []
+        else:
+            x = any_equilibrium(game, game.initial_guess())
+            found = [] if x is None else [game.equilibrium(x=x)]
+        if not found:
+            raise EstimationError("The selection rule reaches no equilibrium")
+        return _window_means(found[0].expected(self.spans[-1][1] - 1), self.spans)

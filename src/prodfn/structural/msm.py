@@ -17,7 +17,7 @@ from prodfn.structural.problem import MomentProblem
 from prodfn.structural.results import Linearization, MomentResults
 
 
-class MSM(MomentProblem):
+class MSM(MomentProblem, tag="msm"):
     """The method of simulated moments: minimise g'Wg, where g is the gap in the moments.
 
     Parameters

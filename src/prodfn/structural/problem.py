@@ -12,6 +12,7 @@ from prodfn.core.arguments import check_choice, check_number, named_numbers, nam
 from prodfn.core.errors import DataError, SpecificationError, listing
 from prodfn.core.jobs.checkpoint import Fingerprint, estimates_digest
 from prodfn.core.statistics.gmm import inverse_root, root_rank
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 
 # These may rest on an earlier search, which another processor ends a little elsewhere.
@@ -22,7 +23,7 @@ class AbsentMomentError(SpecificationError):
     """A simulation lacks a moment. That is a mistake only if every one does."""
 
 
-class MomentProblem:
+class MomentProblem(Stored, tag="moment_problem"):
     """Parameters that bring simulated moments close to those of the data.
 
     Its parameters are those of `MSM`.

@@ -103,7 +103,7 @@ class Inference(Stored, tag="inference"):
     covariance: Array
     method: str | None
     draws: Array | None = None
-    # What the errors cluster by. Version 1 knew only firms.
+    # What the errors cluster by.
     clusters: str = "firm"
     bias: Array | None = None
 

@@ -382,6 +382,35 @@ def _markups(fields: Fields) -> Fields:
 # Dynamic models
 
 
+@_migrates("discrete_problem")
+def _discrete_problem(fields: Fields) -> Fields:
+    """Drop the tables of the game. The earliest problems knew no covariates or types."""
+    if "covariates" not in fields:
+        markets, choices = fields["_markets"], fields["_game"].rules.bars.shape[-2]
+        markets.__dict__.update(
+            profiles=np.ravel_multi_index(markets.actions, (choices,) * len(markets.actions)),
+            unseen=np.zeros(1, dtype=int),
+            covariates=np.empty((1, 0)),
+            group=np.zeros(markets.market.max() + 1, dtype=int),
+        )
+        fields |= {"covariates": (), "hidden": None, "types": 1, "_parameters": fields["names"]}
+    caches = "names", "_game", "_refusal", "_of_one_type", "_doubts", "_data_warnings"
+    return _without(fields, *caches)
+
+
+_migrates("ladder_problem")(lambda fields: _without(fields, "_forward"))
+
+
+def learning_simulator(*arguments: Any) -> Any:
+    """Stand for the function of which `learning_problem` gave a partial."""
+    return class_of("learning_simulator")(*arguments[:-2])(*arguments[-2:])
+
+
+def discrete_simulator(*arguments: Any) -> Any:
+    """Stand for the function of which `DiscreteProblem.moment_problem` gave a partial."""
+    return class_of("discrete_simulator")(*arguments[:-2])(*arguments[-2:])
+
+
 @_migrates("rd_results")
 def _rd_results(fields: Fields) -> Fields:
     """Take over the fit of the moments, which these results only wrapped."""

@@ -10,13 +10,15 @@ import pkgutil
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core import errors
 from prodfn.core.errors import FormatError, ProdfnWarning
+
+Class = TypeVar("Class", bound=type)
 
 # Raise this whenever a stored field changes, and write the migration in `legacy.py`.
 VERSION = 6
@@ -61,6 +63,18 @@ class Stored:
         return copy
 
 
+def stored_tuple(tag: str) -> Callable[[Class], Class]:
+    """Give a tag to a NamedTuple, which cannot inherit from `Stored`."""
+
+    def tagged(kind: Any) -> Any:
+        kind.__reduce__ = lambda self: (restore, (tag, VERSION, portable(self._asdict())))
+        kind.__copy__ = lambda self: self
+        CLASSES[tag] = kind
+        return kind
+
+    return tagged
+
+
 def uncached(holder: object) -> dict[str, Any]:
     """Return an object's attributes, without its cached properties."""
     return {
@@ -73,7 +87,7 @@ def uncached(holder: object) -> dict[str, Any]:
 def restore(tag: str, version: int, detail: Any = None) -> Any:
     """Return the object that a pickle then fills. `detail` names a user's subclass, if any.
 
-    For a part of pandas, `detail` holds all of its data.
+    For a tuple or a part of pandas, `detail` holds all of its data.
     """
     if version > VERSION:
         raise FormatError(
@@ -82,6 +96,8 @@ def restore(tag: str, version: int, detail: Any = None) -> Any:
         )
     if tag in _PANDAS:
         return _PANDAS[tag](**detail)
+    if isinstance(detail, dict):
+        return class_of(tag)(**detail)
     kind = (_users_class(detail) if detail else None) or class_of(tag)
     if issubclass(kind, ProdfnWarning):
         return kind.__new__(kind)

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from prodfn.core.storage.stored import stored_tuple
 from prodfn.core.types import Array, Indices
 
 
+@stored_tuple("market_outcome")
 class MarketOutcome(NamedTuple):
     """What `LadderGame.market` returns. All but the profits may be None.
 

@@ -39,7 +39,7 @@ class EquilibriumCounts(Stored, Summarized, tag="equilibrium_counts"):
     _grid: Mapping[str, Array]
     _shown: tuple[str, ...]
     _solutions: Mapping[Node, Sequence[Array]]
-    # The places where the search lost its path. Version 1 did not keep their number.
+    # The places where the search lost its path.
     _broken: int = 0
 
     @property

@@ -9,9 +9,11 @@ import scipy
 
 from prodfn.core.errors import ProdfnWarning
 from prodfn.core.parameters import Parametrized
+from prodfn.core.storage.stored import stored_tuple
 from prodfn.core.types import Array
 
 
+@stored_tuple("firm_policy")
 class Policy(NamedTuple):
     """A firm's best choices in each state, after it has earned the period's profit.
 

@@ -55,7 +55,6 @@ class Transition(Stored, Summarized, tag="transition"):
     _firms: Array
     _values: Array
     _spillovers: Array
-    # Version 1 kept no warnings.
     warnings: tuple[ProdfnWarning, ...] = ()
 
     @property

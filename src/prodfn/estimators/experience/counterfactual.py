@@ -132,7 +132,7 @@ class Counterfactual(Stored, Summarized, tag="counterfactual"):
     _replay: Replay
     _sizes: Array
     _statistics: Array
-    # Those of the fit. Version 1 kept none.
+    # Those of the fit.
     warnings: tuple[ProdfnWarning, ...] = ()
 
     # A replay involves no search, and one that is undefined raises an error.

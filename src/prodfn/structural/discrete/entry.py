@@ -11,16 +11,23 @@ import pandas as pd
 from prodfn.core.arguments import as_columns, check_integer, suggestion
 from prodfn.core.data.columns import as_numbers, offending_rows
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.data.sample import Lag
-from prodfn.core.errors import DataError, SpecificationError, collecting, count_rows, listing
+from prodfn.core.errors import (
+    DataError,
+    ProdfnWarning,
+    SpecificationError,
+    collecting,
+    count_rows,
+    listing,
+)
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.entry import EntryGame
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.structural.discrete import in_full, mixtures
-from prodfn.structural.discrete.by_rounds import Outcome
 from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
 from prodfn.structural.discrete.markets import source_codes, tally
+from prodfn.structural.discrete.maximum import Maximum
 from prodfn.structural.discrete.problem import DiscreteProblem, market_panel
 from prodfn.structural.discrete.specification import Specification
 
@@ -28,7 +35,7 @@ _SHARED = ("size", "competition", "entry_cost")
 _MOST_SIZES, _MOST_TYPES = 50, 20
 
 
-class EntryProblem(DiscreteProblem):
+class EntryProblem(DiscreteProblem, tag="entry_problem"):
     """Estimate an `EntryGame` from which firms were active in which markets.
 
     The parameters are a fixed profit for each column of `active`, and then `size`, `competition`
@@ -201,7 +208,7 @@ class EntryProblem(DiscreteProblem):
     @cached_property
     def _of_one_type(self) -> SolvedTrial:
         """The maximum if no market differs unseen."""
-        return self._with_types(1)._maximum(self._markets.market, 1, False)[0].climb.trial
+        return self._with_types(1)._maximum(self._markets.market, 1, False).climb.trial
 
     def _trials(
         self, likelihood: FullLikelihood, gains: Array, number: int
@@ -214,7 +221,7 @@ class EntryProblem(DiscreteProblem):
             own.update(zip(self._with_types(1).names, self._of_one_type.values, strict=True))
         elif (
             self._pooled_names
-            and (fit := self._rounds(self._markets.market).efficient).converged[0]
+            and (fit := self._pseudo_estimate(self._markets.market).efficient).converged[0]
         ):
             own.update(zip(self._pooled_names, fit.params[0], strict=True))
         values = in_full.with_even_weights(likelihood, np.array(list(own.values())))
@@ -227,14 +234,10 @@ class EntryProblem(DiscreteProblem):
     def _ordered(self, likelihood: FullLikelihood, climb: Climb) -> Climb:
         return mixtures.in_order(likelihood, climb)
 
-    def _in_full(
-        self, clusters: Indices, options: InferenceOptions, is_outer: bool, starts: int | None
-    ) -> Outcome:
-        found = super()._in_full(clusters, options, is_outer, starts)
-        if self.types > 1 and found.converged:
-            one = self._of_one_type
-            found.warnings.extend(mixtures.doubts(self._specification, self.names, found, one))
-        return found
+    def _doubts_on_types(self, maximum: Maximum, joint: Inference) -> Iterable[ProdfnWarning]:
+        if self.types == 1 or not maximum.ending.converged:
+            return ()
+        return mixtures.doubts(maximum, joint, self._of_one_type)
 
     def _moves(self, clusters: Indices) -> Any:
         if self._size_moves is None:

@@ -14,12 +14,13 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, rows_before, select_sample
 from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import DataError, DataWarning, count, count_rows, listing
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete.tables import Grid, Rules, places_among
 
 
 @dataclass(frozen=True, eq=False)
-class Markets:
+class Markets(Stored, tag="market_rows"):
     """The complete rows, sorted by market and time."""
 
     # Each row's position in the caller's frame, its market from zero, and its calendar place.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from prodfn.core.data.resampling import Generators
+from prodfn.core.data.resampling import Generators, InferenceOptions
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -23,7 +23,7 @@ from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.play import MOST_DENSE
 from prodfn.structural.discrete import checks, surprises
 from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial, by_cluster
-from prodfn.structural.discrete.sampling import ClusterCounts
+from prodfn.structural.discrete.sampling import Ending, GameEstimate, sandwich
 
 # Each start is climbed until a step would gain this little, and only the best one further.
 _ROUGHLY, _IN_A_DRAW = 1e-2, 1e-6
@@ -82,19 +82,56 @@ def refined(
     return last._replace(steps=rough.steps + last.steps), moved
 
 
-@dataclass(frozen=True, eq=False)
-class Maximum:
-    """A climb's end. Its estimates are the parameters, any chances of moves, and the rest."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Maximum(GameEstimate):
+    """The highest `climb` of the likelihood, and the `others` from other starts."""
 
     likelihood: FullLikelihood
     climb: Climb
-    observed: ClusterCounts
-    clusters: Indices
+    others: Sequence[Climb]
 
     @property
-    def estimates(self) -> Array:
-        """All estimates, in the order of `influence`."""
+    def values(self) -> Array:
+        """The parameters, any transition probabilities, and then the types' first weights."""
         return self._with_chances(self.climb.trial.values, self.likelihood.chances)
+
+    @cached_property
+    def ending(self) -> Ending:
+        """Where the climb stopped."""
+        solved, on_moves = self.climb.trial.solved, self.climb.trial.solved.changes.chances
+        followed = "the one that continues the data's choices"
+        if len(self.eigenvalues):
+            radius = np.abs(self.eigenvalues).max()
+            followed += f"; {'stable' if radius < 1 else 'unstable'}, spectral radius {radius:.2f}"
+        return Ending(
+            converged=self.climb.converged and not self.runs_off,
+            steps=self.climb.steps,
+            gains=solved.gains[0],
+            counts=self.expected_counts.sum(axis=0),
+            estimates_moves=on_moves is not None and bool(on_moves.any()),
+            followed=followed,
+        )
+
+    @property
+    def expected_counts(self) -> Array:
+        """The actions by game and state, with what is unseen spread by its probability."""
+        trial = self.climb.trial
+        counts = self.likelihood.histories.picks.T @ trial.weights.smoothed.ravel()
+        return np.reshape(counts, trial.solved.choices.chances.shape)
+
+    def covariance(self) -> Array:
+        """Return the sandwich."""
+        return sandwich(self.influence(self.by_outer_product))
+
+    def bootstrap(self, options: InferenceOptions) -> Array:
+        """Resample clusters."""
+        return self._resampled(self._draws, options, 5, self.clusters)
+
+    def warnings(self, has_errors: bool) -> Iterator[ProdfnWarning]:
+        """Point out doubts on the maximum, and then on its errors."""
+        yield from self._doubts_on_maximum()
+        if has_errors:
+            yield from self._doubts_on_errors()
 
     @cached_property
     def slopes(self) -> LikelihoodSlopes:
@@ -132,7 +169,7 @@ class Maximum:
         influence = self._with_chances(own @ self.likelihood.inverse(curvature), on_moves)
         return influence - influence.mean(axis=0)
 
-    def draws(self, ranks: Indices, rngs: Generators) -> list[Array]:
+    def _draws(self, ranks: Indices, rngs: Generators) -> list[Array]:
         """Resample clusters, and climb from the estimate in each draw."""
         weights, trial, found = self.observed.drawn_weights(ranks, rngs), self.climb.trial, []
         for times, chances in zip(weights, self.observed.drawn_chances(weights), strict=True):
@@ -158,6 +195,8 @@ class Maximum:
 
     def check_identified(self) -> None:
         """Refuse parameters that can move together and change the chance of nothing seen."""
+        if self.likelihood.histories.guesses > 1 or self.runs_off:
+            return
         size, solved = self.likelihood.size, self.climb.trial.solved
         scores = self.climb.trial.scores[:, :size]
         tables = [table.values for table in solved.changes.payoffs]
@@ -165,7 +204,7 @@ class Maximum:
         units = np.max([np.abs(x).swapaxes(0, 1).reshape(size, -1).max(axis=1) for x in tables], 0)
         checks.refuse_flat(scores.T @ scores, units, self.likelihood.family.names)
 
-    def warnings(self, others: Sequence[Climb]) -> Iterator[ProdfnWarning]:
+    def _doubts_on_maximum(self) -> Iterator[ProdfnWarning]:
         """Point out a climb that failed, a limit that binds, and maxima that fit as well."""
         trial, names, size = self.climb.trial, self.likelihood.family.names, self.likelihood.size
         values, (low, high) = trial.values[:size], self.likelihood.family.limits
@@ -188,7 +227,9 @@ class Maximum:
             )
         variances = self.likelihood.inverse(self.likelihood.curvature(trial)).diagonal()
         errors = np.sqrt(variances[:size]) + 1e-300
-        for other in (each.trial for each in others if each.converged and self.climb.converged):
+        for other in (
+            each.trial for each in self.others if each.converged and self.climb.converged
+        ):
             gaps = np.abs(other.values[:size] - values) / errors
             if 0.05 < trial.height - other.height < RIVAL_MAXIMUM and gaps.max() > 2:
                 k = int(gaps.argmax())
@@ -201,7 +242,7 @@ class Maximum:
                 )
                 return
 
-    def doubts_on_errors(self) -> Iterator[ProdfnWarning]:
+    def _doubts_on_errors(self) -> Iterator[ProdfnWarning]:
         """Point out a likelihood that is not curved down, and equilibria close to singular."""
         units = np.sqrt(np.abs(self._curvature.diagonal())) + 1e-300
         if not np.linalg.eigvalsh(self._curvature / np.outer(units, units))[0] > 1e-7:
@@ -224,7 +265,7 @@ class Maximum:
         gains = self.climb.trial.solved.gains
         if gains[0].size > MOST_DENSE:
             return np.empty(0)
-        batch = self.likelihood.family.batch(self.estimates[: self._of_game])
+        batch = self.likelihood.family.batch(self.values[: self.of_game])
         sizes = np.abs(self.climb.trial.solved.response).max(axis=(2, 3, 4))
         some = np.argsort((sizes / (np.median(sizes, axis=0) + 1e-12)).max(axis=1))[-10:]
         slopes = (batch.member(i)._slopes(gains[i].ravel()).matrix()[0] for i in some)
@@ -240,7 +281,8 @@ class Maximum:
         return bool(np.abs(trial.solved.slopes[:, 0] @ step[:size]).max() > 0.1)
 
     @property
-    def _of_game(self) -> int:
+    def of_game(self) -> int:
+        """How many of the values state the game. The rest give the types' first weights."""
         return self.likelihood.size + len(self.likelihood.chances)
 
     @cached_property

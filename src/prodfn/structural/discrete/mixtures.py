@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from prodfn.core.errors import IdentificationWarning
+from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import RARE_TYPE
 from prodfn.core.types import Column
-from prodfn.structural.discrete.by_rounds import Outcome
 from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
+from prodfn.structural.discrete.maximum import Maximum
 from prodfn.structural.discrete.specification import Specification
 
 # For each start: the gap between types, as its effect on a typical gain, and how much likelier each
@@ -50,12 +51,14 @@ def in_order(likelihood: FullLikelihood, climb: Climb) -> Climb:
 
 
 def doubts(
-    specification: Specification, names: list[Column], found: Outcome, of_one_type: SolvedTrial
+    maximum: Maximum, joint: Inference, of_one_type: SolvedTrial
 ) -> Iterator[IdentificationWarning]:
     """Point out types that fit no better than one by Akaike's criterion, are rare, or are alike."""
-    fields, joint = found.fields, found.joint
-    added = len(names) - len(of_one_type.values) + len(joint.values) - fields["_of_game"]
-    gain = fields["_log_likelihood"] - of_one_type.weights.of_actions.sum()
+    family, trial = maximum.likelihood.family, maximum.climb.trial
+    specification, names = family.specification, family.names
+    added = len(trial.values) - len(of_one_type.values)
+    gain = trial.weights.of_actions.sum() - of_one_type.weights.of_actions.sum()
+    shares = trial.weights.smoothed[maximum.markets.ends[0]].mean(axis=0)
     ranks = np.array([_rank(specification, name) for name in names])
     contrasts = np.zeros((specification.types - 1, len(names)))
     for k in range(1, specification.types):
@@ -65,7 +68,7 @@ def doubts(
     gaps = np.diff([0.0, *shifts[len(specification.covariates) :]])
     if gain < added:
         seen = f"they raise the log likelihood by only {max(gain, 0):.1f} over one type"
-    elif (least := fields["_weights"][0].mean(axis=0).min()) < RARE_TYPE:
+    elif (least := shares.min()) < RARE_TYPE:
         seen = f"one of them holds only {least:.1%} of the markets"
     elif (gaps**2 < 4 * variances).any():
         seen = "the profits of two of them are within two standard errors"

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.errors import EstimationError
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.markov.by_newton import damped_newton
 from prodfn.equilibrium.markov.iteration import any_equilibrium
@@ -38,7 +39,7 @@ def moment_problem(
     surprises = stacked - (stacked * rules.choices(gains).chances).sum(axis=2, keepdims=True)
     by_market = observed.actions @ surprises.reshape(len(names), -1).T
     return {
-        "simulate": partial(_expected, specification, gains.ravel(), names, stacked * seen),
+        "simulate": _ExpectedChoices(specification, gains.ravel(), names, stacked * seen),
         "moments": pd.Series((stacked * counts).sum(axis=(1, 2, 3)), names),
         "moments_cov": pd.DataFrame(by_market, columns=names).cov() * size,
         "bounds": bounds,
@@ -46,16 +47,18 @@ def moment_problem(
     }
 
 
-def _expected(
-    specification: Specification,
-    start: Array,
-    names: list[str],
-    weights: Array,
-    params: Mapping[Any, float],
-    _: Any,
-) -> pd.Series:
-    game = specification.changed(specification.game, dict(params))
-    found, solved, _ = damped_newton(game, start, most=30)
-    if (x := found if solved else any_equilibrium(game, start)) is None:
-        raise EstimationError("No equilibrium is reached from the data's choices")
-    return pd.Series((weights * game._play(x).chances).sum(axis=(1, 2, 3)), names)
+@dataclass(frozen=True, eq=False)
+class _ExpectedChoices(Stored, tag="discrete_simulator"):
+    """The simulator: weighted sums of the choice probabilities, in the equilibrium near `start`."""
+
+    specification: Specification
+    start: Array
+    names: list[str]
+    weights: Array
+
+    def __call__(self, params: Mapping[Any, float], _: Any) -> pd.Series:
+        game = self.specification.changed(self.specification.game, dict(params))
+        found, solved, _ = damped_newton(game, self.start, most=30)
+        if (x := found if solved else any_equilibrium(game, self.start)) is None:
+            raise EstimationError("No equilibrium is reached from the data's choices")
+        return pd.Series((self.weights * game._play(x).chances).sum(axis=(1, 2, 3)), self.names)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -21,10 +22,11 @@ from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.errors import ProdfnWarning, SpecificationError, count, warn
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.structural.discrete import checks, in_full
-from prodfn.structural.discrete.by_rounds import Outcome, Rounds
+from prodfn.structural.discrete.by_rounds import PseudoEstimate
 from prodfn.structural.discrete.family import Family
 from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
 from prodfn.structural.discrete.likelihood import first_gains
@@ -38,8 +40,9 @@ from prodfn.structural.discrete.markets import (
 from prodfn.structural.discrete.maximum import Maximum, highest, refined
 from prodfn.structural.discrete.moments import moment_problem
 from prodfn.structural.discrete.results import METHODS, DiscreteResults
-from prodfn.structural.discrete.sampling import ClusterCounts
+from prodfn.structural.discrete.sampling import ClusterCounts, GameEstimate
 from prodfn.structural.discrete.specification import Specification
+from prodfn.structural.discrete.surprises import Tests
 from prodfn.structural.discrete.varied import MarketResults
 
 # With more distinct markets, the long part of the climb is made with rounded covariates.
@@ -51,7 +54,7 @@ _RESHAPE = (
 )
 
 
-class DiscreteProblem:
+class DiscreteProblem(Stored, tag="discrete_problem"):
     """Estimate a `DiscreteGame` from a panel of markets that play one equilibrium.
 
     Parameters
@@ -133,34 +136,7 @@ class DiscreteProblem:
         self._specification = self._specify(game).with_changes(self.fixed)
         if not self.names:
             raise SpecificationError("No parameter is left to estimate.")
-        rooms = np.array([*map(self._room, self._pooled_names)]).reshape(-1, 2)
-        game_at = partial(self._specification.at, self._pooled_names)
-        try:
-            self._game, self._refusal = LinearGame.read(game_at, self._pooled_names, *rooms.T), ""
-        except SpecificationError as error:
-            own = self._specification.game
-            self._game, self._refusal = LinearGame(own._rules, own._payoffs), str(error)
-            if not isinstance(error, NotLinear):
-                self._refusal = (
-                    "This method needs payoffs that are linear in the parameters, but a large step "
-                    f"in one makes the game invalid ({error}) Use fit(method='ml')."
-                )
         _ = self._data_warnings  # so that an impossible action is refused here
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open a pickle, also one of release 0.1.0, which knew no covariates or types."""
-        if "covariates" not in state:
-            markets, choices = state["_markets"], state["_game"].rules.bars.shape[-2]
-            state["_markets"] = Markets(
-                **vars(markets),
-                profiles=np.ravel_multi_index(markets.actions, (choices,) * len(markets.actions)),
-                unseen=np.zeros(1, dtype=int),
-                covariates=np.empty((1, 0)),
-                group=np.zeros(markets.market.max() + 1, dtype=int),
-            )
-            state |= {"covariates": (), "hidden": None, "types": 1, "_refusal": ""}
-            state["_parameters"] = state.pop("names")
-        vars(self).update(state)
 
     @property
     def names(self) -> list[Column]:
@@ -217,34 +193,41 @@ class DiscreteProblem:
         thin = []
         if se is not None and self.covariates:
             thin = [*checks.thin_covariates(self._markets, self.covariates, self.names, clusters)]
+
         with np.errstate(all="ignore"):
+            estimate: GameEstimate
             if method == "ml":
-                found = self._in_full(clusters, options, is_outer, starts)
+                estimate = self._maximum(clusters, starts, progress, is_outer)
+                estimate.check_identified()
             else:
-                found = self._rounds(clusters).outcome(method, options, is_outer)
-            tests = found.tests
-            if by_row and tests.history is not None:
-                tests = tests._replace(history=self._history_by_market(method, starts))
-        joint, size, unit = found.joint, len(self.names), options.unit("market")
+                estimate = self._pseudo_estimate(clusters, method, is_outer)
+            joint, ending = estimate.inference(options), estimate.ending
+            has_errors, size = joint.method is not None, len(self.names)
+            tests = self._tests(estimate, by_row) if has_errors else Tests()
+            doubts = [*estimate.warnings(has_errors)]
+            if isinstance(estimate, Maximum):
+                doubts += self._doubts_on_types(estimate, joint)
+
         draws = None if joint.draws is None else joint.draws[:, :size]
-        covariance = joint.covariance[:size, :size]
+        covariance, unit = joint.covariance[:size, :size], options.unit("market")
         inference = Inference(
             self.names, joint.values[:size], covariance, joint.method, draws, unit
         )
         has_odd_moves = any(isinstance(x, ImpossibleMoveWarning) for x in self._data_warnings)
         warnings = (
-            *found.warnings,
+            *doubts,
             *thin,
             *tests.warnings(*self._remedies(), has_odd_moves),
             *inference.bootstrap_warnings(size),
-            *(options.warnings(np.bincount(clusters), "market") if joint.method else ()),
+            *(options.warnings(np.bincount(clusters), "market") if has_errors else ()),
         )
         warn(*warnings)
         note = f"outer product of the {'rows' if by_row else 'markets'}' scores"
-        return (MarketResults if self._is_varied else DiscreteResults)(
-            converged=found.converged,
+        results = DiscreteResults(
+            converged=ending.converged,
             warnings=(*self.panel.warnings, *self._data_warnings, *warnings),
             method=METHODS[method],
+            rounds=ending.steps,
             n_markets=int(self._markets.market.max()) + 1,
             fixed=dict(self.fixed),
             dropped=dict(self._markets.dropped),
@@ -253,12 +236,20 @@ class DiscreteProblem:
             _inference=inference,
             _n_params=size,
             _joint=joint,
-            _errors_note=note if is_outer and joint.method else "",
+            _is_singular=has_errors and estimate.is_singular,
+            _errors_note=note if is_outer and has_errors else "",
             _specification=self._specification,
             _players=self.actions,
-            **found.fields,
-            **self._starts(),
+            _counts=ending.counts,
+            _gains=ending.gains,
+            _estimates_moves=ending.estimates_moves,
+            _followed=ending.followed,
+            _starts=self._end_states(),
+            _periods=math.ceil(np.median(np.bincount(self._markets.market))),
         )
+        if isinstance(estimate, Maximum) and self._is_varied:
+            return MarketResults.of(results, estimate, self._market_labels(), self._types)
+        return results
 
     def moment_problem(self, bounds: Mapping[Column, tuple[float, float]]) -> dict[str, Any]:
         """Pose the same estimation for `MSM` or `Laplace`, which solve the game at each trial.
@@ -282,6 +273,31 @@ class DiscreteProblem:
         warn(*self._data_warnings)
         observed = self._cluster_counts(self._markets.market)
         return moment_problem(self._specification, observed, self.actions, bounds)
+
+    @cached_property
+    def _linear(self) -> tuple[LinearGame, str]:
+        """The game with a column of payoffs for each parameter, or why only "ml" can fit it."""
+        rooms = np.array([*map(self._room, self._pooled_names)]).reshape(-1, 2)
+        game_at = partial(self._specification.at, self._pooled_names)
+        try:
+            return LinearGame.read(game_at, self._pooled_names, *rooms.T), ""
+        except NotLinear as error:
+            refusal = str(error)
+        except SpecificationError as error:
+            refusal = (
+                "This method needs payoffs that are linear in the parameters, but a large step "
+                f"in one makes the game invalid ({error}) Use fit(method='ml')."
+            )
+        own = self._specification.game
+        return LinearGame(own._rules, own._payoffs), refusal
+
+    @property
+    def _game(self) -> LinearGame:
+        return self._linear[0]
+
+    @property
+    def _refusal(self) -> str:
+        return self._linear[1]
 
     @cached_property
     def _data_warnings(self) -> tuple[ProdfnWarning, ...]:
@@ -345,19 +361,21 @@ class DiscreteProblem:
             raise SpecificationError(self._refusal)
         return "ml" if self._is_varied else method
 
-    def _rounds(self, clusters: Indices) -> Rounds:
-        return Rounds(self._pooled_names, self._markets, self._cluster_counts(clusters), clusters)
-
-    def _history_by_market(self, method: str, starts: int | None) -> Any:
-        """Return the history test, whose errors must cluster by market."""
-        options, clusters = InferenceOptions(progress=False), self._markets.market
-        if method == "ml":
-            return self._in_full(clusters, options, False, starts).tests.history
-        return self._rounds(clusters).outcome(method, options, False).tests.history
+    def _pseudo_estimate(
+        self, clusters: Indices, method: str = "epl", by_outer_product: bool = False
+    ) -> PseudoEstimate:
+        return PseudoEstimate(
+            markets=self._markets,
+            clusters=clusters,
+            observed=self._cluster_counts(clusters),
+            by_outer_product=by_outer_product,
+            names=self._pooled_names,
+            method=method,
+        )
 
     def _maximum(
-        self, clusters: Indices, starts: int | None, progress: bool
-    ) -> tuple[Maximum, list[Climb]]:
+        self, clusters: Indices, starts: int | None, progress: bool, by_outer_product: bool = False
+    ) -> Maximum:
         """Climb the full likelihood from each start."""
         observed, markets = self._cluster_counts(clusters), self._markets
         gains = first_gains(self._game.rules, observed.grid, markets.spread(observed.counts()))
@@ -378,7 +396,15 @@ class DiscreteProblem:
             rough, cells = markets.rounded()
             found = refined(likelihood, *search(likelihood_of(rough)), cells, progress)
         best, others = found or search(likelihood)
-        return Maximum(likelihood, self._ordered(likelihood, best), observed, clusters), others
+        return Maximum(
+            markets=markets,
+            clusters=clusters,
+            observed=observed,
+            by_outer_product=by_outer_product,
+            likelihood=likelihood,
+            climb=self._ordered(likelihood, best),
+            others=others,
+        )
 
     def _trials(
         self, likelihood: FullLikelihood, gains: Array, number: int
@@ -388,7 +414,7 @@ class DiscreteProblem:
         trials = [first := likelihood.from_afar(own, gains)]
         trials += in_full.scattered(likelihood, first, number - 1) if first else ()
         if not (self._refusal or self._is_varied):
-            fit = self._rounds(self._markets.market).efficient
+            fit = self._pseudo_estimate(self._markets.market).efficient
             trials += [likelihood.at(fit.params[0], fit.gains)] if fit.converged[0] else []
         return trials
 
@@ -396,20 +422,20 @@ class DiscreteProblem:
         """Put any types in order."""
         return climb
 
-    def _in_full(
-        self, clusters: Indices, options: InferenceOptions, is_outer: bool, starts: int | None
-    ) -> Outcome:
-        maximum, others = self._maximum(clusters, starts, options.progress)
-        found = in_full.outcome(maximum, others, options, is_outer)
-        if self._is_varied:
-            first = self._markets.rows[self._markets.ends[0]]
-            ids = pd.DataFrame(
-                {c: self.panel.column(c).iloc[first].array for c in self.panel.firm_columns}
-            )
-            labels = ids.set_index(list(ids)).index
-            has_errors = found.joint.method is not None
-            found.fields.update(in_full.market_fields(maximum, has_errors, labels, self._types))
-        return found
+    def _doubts_on_types(self, maximum: Maximum, joint: Inference) -> Iterable[ProdfnWarning]:
+        return ()
+
+    def _tests(self, estimate: GameEstimate, by_row: bool) -> Tests:
+        """Test the model. The history test clusters by market, even where the errors do not."""
+        if by_row:
+            market = self._markets.market
+            estimate = replace(estimate, clusters=market, observed=self._cluster_counts(market))
+        return estimate.tests()
+
+    def _market_labels(self) -> pd.Index:
+        first, columns = self._markets.rows[self._markets.ends[0]], self.panel.firm_columns
+        ids = pd.DataFrame({name: self.panel.column(name).iloc[first].array for name in columns})
+        return ids.set_index(list(ids)).index
 
     def _moves(self, clusters: Indices) -> Any:
         """Return `ClusterCounts.moves`."""
@@ -426,9 +452,9 @@ class DiscreteProblem:
             )
         value = named_numbers("game", {name: getattr(game, str(name))})[name]
         low, high = game.closed_range(str(name))
-        return value, min(1.0, (high - value) / 2) if high - value >= value - low else -min(
-            1.0, (value - low) / 2
-        )
+        if high - value >= value - low:
+            return value, min(1.0, (high - value) / 2)
+        return value, -min(1.0, (value - low) / 2)
 
     def _cluster_counts(self, clusters: Indices) -> ClusterCounts:
         actions = self._markets.counts(clusters, self._game.rules.bars.shape)
@@ -436,12 +462,11 @@ class DiscreteProblem:
             self._game, self._specification.game._grid, actions, self._moves(clusters)
         )
 
-    def _starts(self) -> dict[str, Any]:
-        """Return how many markets begin and end in each state, and their usual length."""
+    def _end_states(self) -> dict[str, Array]:
+        """Return how many markets begin and end in each state."""
         markets, size = self._markets, self._game.rules.bars.shape[-1]
         ends = zip(("first", "last"), markets.ends, strict=True)
-        starts = {name: np.bincount(markets.states[rows], minlength=size) for name, rows in ends}
-        return {"_starts": starts, "_periods": math.ceil(np.median(np.bincount(markets.market)))}
+        return {name: np.bincount(markets.states[rows], minlength=size) for name, rows in ends}
 
 
 def market_panel(data: Any, market: Columns, time: Column, step: int | None, waves: Any) -> Panel:

@@ -1,24 +1,40 @@
 """Sampling error, clustered by market: by each cluster's influence, or by a bootstrap."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from prodfn.core.data.resampling import Generators, history_key, times_drawn
-from prodfn.core.errors import SpecificationError
-from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.play import MOST_DENSE
-from prodfn.equilibrium.discrete.slopes import Slopes, solve_each
-from prodfn.equilibrium.discrete.tables import Grid, Table
-from prodfn.structural.discrete import likelihood
-from prodfn.structural.discrete.likelihood import Fit
-from prodfn.structural.discrete.linear import LinearGame, Replies, combined
+from prodfn.core.data.resampling import (
+    Generators,
+    InferenceOptions,
+    history_key,
+    resample_clusters,
+    times_drawn,
+)
+from prodfn.core.errors import ProdfnWarning
+from prodfn.core.jobs.checkpoint import digest
+from prodfn.core.statistics.inference import Inference
+from prodfn.core.types import Array, Column, Indices
+from prodfn.equilibrium.discrete.tables import Grid
+from prodfn.structural.discrete.linear import LinearGame
 from prodfn.structural.discrete.markets import Markets
+from prodfn.structural.discrete.surprises import Tests
 
-# A draw's error of this size is far below what any number of draws could show.
-_DRAW_TOLERANCE = 1e-5
-_BATCH_ENTRIES = 4e5
+
+class Ending(NamedTuple):
+    """The end of the rounds or steps, and the equilibrium there."""
+
+    converged: bool
+    steps: int
+    gains: Array
+    # The actions by state, with whatever is unseen spread by its probability.
+    counts: Array
+    # Whether a parameter changes the transitions, and which equilibrium the steps followed.
+    estimates_moves: bool = False
+    followed: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +60,6 @@ class ClusterCounts:
         """The estimated chances of moves, indexed [row, outcome]; empty if they are known."""
         return np.empty((0, 0)) if self.moves is None else self.game.rules.chances[0, :, :, 0].T
 
-    @property
-    def batch_size(self) -> int:
-        """How many draws to solve together."""
-        unknowns = self.game.rules.bars[:, 1:].size
-        return int(np.clip(_BATCH_ENTRIES / unknowns**2, 1, 100))
-
     def keys(self, markets: Markets, clusters: Indices) -> list[Array]:
         """Return what tells each cluster from the others, without their labels."""
         codes = markets.states, markets.profiles, markets.time, markets.group[markets.market]
@@ -69,70 +79,6 @@ class ClusterCounts:
         seen = (weights @ self.moves).reshape(-1, *self.chances.shape) + 1e-12 * self.chances
         return seen / seen.sum(axis=2, keepdims=True)
 
-    def draws(self, method: str, fit: Fit, ranks: Indices, rngs: Generators) -> list[Array]:
-        """Resample clusters, and return each draw's parameters and then its chances of moves."""
-        weights, game = self.drawn_weights(ranks, rngs), self.game
-        counts, chances = self.counts(weights), self.drawn_chances(weights)
-        if self.moves is not None:
-            game = replace(
-                game, rules=replace(game.rules, chances=chances.swapaxes(1, 2)[..., None])
-            )
-        with np.errstate(all="ignore"):
-            if method == "two_step":
-                gains = likelihood.first_gains(game.rules, self.grid, counts)
-                found = likelihood.two_step(game.best_replies(gains), counts)
-            else:
-                # The first round starts every draw at the estimate, so one set of columns serves.
-                columns = likelihood.regressors(method, self.game, fit.params, fit.gains)
-                start = np.repeat(fit.params, len(rngs), axis=0)
-                params = likelihood.maximize(game.rules, columns, counts, start, 1e-2)
-                gains = combined(columns, params)
-                found = likelihood.repeat(method, game, counts, params, gains, _DRAW_TOLERANCE)
-        rows = np.hstack([found.params, chances.reshape(len(rngs), -1)])
-        return list(np.where(found.converged[:, None], rows, np.nan))
-
-    def covariance(self, method: str, fit: Fit, first: Array) -> Array:
-        """Return the sandwich for the parameters and then the chances of moves."""
-        return sandwich(self.influence(method, fit, first)[0])
-
-    def influence(
-        self, method: str, fit: Fit, first: Array, by_outer_product: bool = False
-    ) -> tuple[Array, Array]:
-        """Return each cluster's effect on those estimates, and the gains' response to them.
-
-        Each estimator sets some columns' scores to zero. The gains respond to the parameters and
-        the moves through the equilibrium, or in two steps through one best reply to `first`.
-        """
-        size, counts = fit.params.shape[1], self.counts()
-        replies = self.game.best_replies(first if method == "two_step" else fit.gains)
-        slopes, choices = replies.slopes(fit.params), self.game.rules.choices(fit.gains)
-        columns = (fit.columns if method == "epl" else replies.gains)[:, :size]
-        response = slopes.solve(columns) if method == "npl" else columns
-        if self.moves is not None:
-            respond = replies.play.direct_response if method == "two_step" else slopes.response
-            response = np.hstack([response, respond(self._on_moves(slopes))])
-        by_cell = np.einsum("iabs,kibs->iask", choices.scores[0], columns[0])
-        if method == "two_step":
-            by_cell -= self._first_step(replies, slopes.operator(), choices, counts, columns)
-        scores = self.actions @ by_cell.reshape(-1, size)
-        curvature = likelihood.information(choices, counts, columns, response)
-        if by_outer_product:
-            curvature[0, :, :size] = scores.T @ scores
-        on_moves = self.influence_on_moves()
-        scores -= on_moves[:, self.chances.ravel() > 0] @ curvature[0, :, size:].T
-        influence = np.hstack([solve_each(curvature[:, :, :size], scores.T[None])[0].T, on_moves])
-        return influence - influence.mean(axis=0), response
-
-    def _on_moves(self, slopes: Slopes) -> Array:
-        """Return the flows of each chance above zero, which acts like a change in payoffs."""
-        (rows, outcomes), rules = np.nonzero(self.chances), self.game.rules
-        payoffs = []
-        for values in slopes.values[0]:
-            table = np.zeros((1, len(rows), *rules.later.shape[1:]))
-            table[0, range(len(rows)), rows] = rules.discount * values[rules.later[outcomes, rows]]
-            payoffs.append(Table(table, rules.groups))
-        return slopes.play.flows(payoffs)
-
     def influence_on_moves(self) -> Array:
         """Return each cluster's effect on the flattened `chances`."""
         if self.moves is None:
@@ -141,25 +87,66 @@ class ClusterCounts:
         totals = seen.sum(axis=2, keepdims=True)
         return ((seen - totals * self.chances) / totals.sum(axis=0)).reshape(len(seen), -1)
 
-    @staticmethod
-    def _first_step(
-        replies: Replies, slopes: Any, choices: Any, counts: Array, columns: Array
-    ) -> Array:
-        """Return what one more observation takes from the scores, by moving the first estimate."""
-        if not isinstance(slopes, np.ndarray):
-            raise SpecificationError(
-                f"Two-step errors are analytic for up to {MOST_DENSE:,} unknowns. Use "
-                "se='bootstrap', or method='epl'."
-            )
-        seen, first = counts[0].sum(axis=1), replies.play.choices
-        weighted = np.einsum(
-            "is,isab,kibs->kias", seen, likelihood.own_information(choices)[0], columns[0]
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GameEstimate(ABC):
+    """What either optimiser finds in a sample, and the inference that they share."""
+
+    markets: Markets
+    clusters: Indices
+    observed: ClusterCounts
+    by_outer_product: bool = False
+
+    @property
+    @abstractmethod
+    def values(self) -> Array:
+        """The parameters, then any estimated transition probabilities, and then the rest."""
+
+    @property
+    @abstractmethod
+    def ending(self) -> Ending:
+        """Where the optimiser stopped."""
+
+    @abstractmethod
+    def warnings(self, has_errors: bool) -> Iterator[ProdfnWarning]:
+        """Point out what casts doubt on the estimate, and on its errors if it has any."""
+
+    @abstractmethod
+    def covariance(self) -> Array:
+        """Return the analytic covariance of the `values`."""
+
+    @abstractmethod
+    def bootstrap(self, options: InferenceOptions) -> Array:
+        """Return draws of the `values`, by `_resampled`."""
+
+    @abstractmethod
+    def tests(self) -> Tests:
+        """Test the model's specification."""
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the errors are those of two steps, as the equilibrium is nearly singular."""
+        return False
+
+    def inference(self, options: InferenceOptions) -> Inference:
+        """Return the `values` with the errors that were asked for."""
+        names: list[Column] = list(range(len(self.values)))
+        if options.se is None or not self.ending.converged:
+            return Inference.without_errors(names, self.values)
+        if options.se == "bootstrap":
+            return Inference.from_draws(names, self.values, self.bootstrap(options))
+        return Inference(names, self.values, self.covariance(), "analytic")
+
+    def _resampled(self, draw: Any, options: InferenceOptions, size: int, layout: Indices) -> Array:
+        """Draw in batches of this size. A checkpoint knows the clusters by their `layout`."""
+        draws = resample_clusters(
+            draw,
+            self.observed.keys(self.markets, self.clusters),
+            lambda: {"the estimates": self.values, "clusters": digest(layout)},
+            batch_size=size,
+            **options.drawing,
         )
-        pull = (weighted.reshape(len(weighted), -1) @ slopes).reshape(weighted.shape)
-        moved = np.linalg.solve(
-            likelihood.own_information(first)[0], first.scores[0].transpose(0, 3, 2, 1)
-        )
-        return np.einsum("kibs,isba,is->iask", pull, moved, 1 / (seen + likelihood.PRIOR_ROWS))
+        return np.array(draws)
 
 
 def sandwich(influence: Array) -> Array:

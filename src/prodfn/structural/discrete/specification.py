@@ -22,7 +22,6 @@ class Specification(Stored, tag="specification"):
 
     game: DiscreteGame
     firms: tuple[Column, ...] = ()
-    # Version 1 had none of these.
     covariates: tuple[Column, ...] = ()
     types: int = 1
     shifts: tuple[float, ...] = ()

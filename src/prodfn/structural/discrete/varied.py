@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,13 @@ import scipy
 
 from prodfn.core.arguments import check_choice
 from prodfn.core.errors import EstimationError, SpecificationError
+from prodfn.core.storage.stored import uncached
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.report.disclosure import Disclosure, Support
 from prodfn.structural.counterfactuals import Experiment, check_changes
+from prodfn.structural.discrete.maximum import Maximum
 from prodfn.structural.discrete.policy import MarketExperiment
 from prodfn.structural.discrete.results import DiscreteResults
 from prodfn.structural.discrete.specification import Specification
@@ -55,6 +57,33 @@ class MarketResults(DiscreteResults, tag="market_results"):
     _states: Indices
     _weights: Array
     _log_weight_slopes: Array
+
+    @classmethod
+    def of(
+        cls, usual: DiscreteResults, maximum: Maximum, labels: pd.Index, types: pd.Index
+    ) -> Self:
+        """Add what the maximum says of each market to the usual results."""
+        likelihood, trial = maximum.likelihood, maximum.climb.trial
+        histories, ends = likelihood.histories, maximum.markets.ends
+        seen = maximum.expected_counts.sum(axis=2, keepdims=True) + 1e-300
+        slopes = np.zeros((len(maximum.values), *ends.shape, histories.guesses))
+        if usual._joint.method is not None:
+            places = np.delete(np.arange(len(slopes)), np.arange(likelihood.size, maximum.of_game))
+            slopes[places] = maximum.slopes.log_weights
+        common: dict[str, Any] = uncached(usual) | {"_gains": trial.solved.gains}
+        return cls(
+            **common,
+            _log_likelihood=float(trial.weights.of_actions.sum()),
+            _fitted=(seen * trial.solved.choices.chances).sum(axis=0) / seen.sum(axis=0),
+            _of_game=maximum.of_game,
+            _covariates=maximum.markets.covariates,
+            _labels=labels,
+            _types=types,
+            _games=histories.games[ends],
+            _states=histories.states[ends],
+            _weights=trial.weights.smoothed[ends],
+            _log_weight_slopes=slopes,
+        )
 
     @property
     def type_probabilities(self) -> pd.DataFrame:

@@ -13,13 +13,14 @@ from prodfn.core.data.columns import as_codes, as_numbers, offending_rows
 from prodfn.core.data.matching import shared_codes
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import DataError, DataWarning, count, count_rows
+from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import LEFT_THE_SAMPLE, RARE_REFILLS
 from prodfn.core.types import Array, Column, Indices, Mask
 from prodfn.equilibrium.ladder.game import LadderGame
 
 
 @dataclass(frozen=True, eq=False)
-class LadderDecisions:
+class LadderDecisions(Stored, tag="ladder_decisions"):
     """A row for each active firm and period, and for each chance to enter, at a rung of 0.
 
     The firms' rows come first, in the panel's order.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from prodfn.core.jobs.checkpoint import checkpointing, digest
 from prodfn.core.statistics.gmm import NormalTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.stored import Stored
 from prodfn.core.thresholds import (
     FEW_TURNOVERS,
     MOVES_PVALUE,
@@ -47,7 +48,7 @@ from prodfn.structural.msm import MSM
 _POOL = "Some cost rests on few industries: estimate fewer."
 
 
-class LadderProblem:
+class LadderProblem(Stored, tag="ladder_problem"):
     """Estimate the costs of a `LadderGame` from a panel of firms in many industries.
 
     Profits, the discount factor and the moves are the game's own, and count as known. All
@@ -115,8 +116,7 @@ class LadderProblem:
             raise SpecificationError("Pass the frame itself, and name its industry, firm and time.")
         self.panel = Panel(data, firm=[industry, firm], time=time, step=step, waves=waves)
         columns = {"industry": industry, "rung": rung, "investment": investment, "exit": exit}
-        self._decisions = read_decisions(self.panel, game, columns)
-        self._forward, self._industry = Forward(game, self._decisions, self.names), industry
+        self._decisions, self._industry = read_decisions(self.panel, game, columns), industry
         self._data_warnings = (*self._decisions.warnings, *self._thin_turnover(investment))
 
     def fit(
@@ -196,6 +196,10 @@ class LadderProblem:
             _sample=sample,
             _clusters=options.unit("observation"),
         )
+
+    @cached_property
+    def _forward(self) -> Forward:
+        return Forward(self.game, self._decisions, self.names)
 
     def _clusters(self, name: Column) -> Indices:
         """Return each industry's cluster. One that never has a firm is a cluster of its own."""

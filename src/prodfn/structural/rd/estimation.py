@@ -9,6 +9,7 @@ import pandas as pd
 
 from prodfn.core.errors import EstimationError
 from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.storage.stored import stored_tuple
 from prodfn.core.types import Array
 from prodfn.structural import search
 from prodfn.structural.criterion import Criterion
@@ -24,6 +25,7 @@ _PILOT_DRAWS, _SHRINKAGE = 32, 0.3
 SEARCH: dict[str, Any] = {"points": 0}
 
 
+@stored_tuple("rd_plan")
 class Plan(NamedTuple):
     """What a fit was asked for. `options` are arguments of `MSM`, but for the moments."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prodfn.core.jit import kernel, uninterrupted
+from prodfn.core.storage.stored import stored_tuple
 from prodfn.core.types import Array, Indices
 
 
@@ -23,6 +24,7 @@ class Histories(NamedTuple):
     kinds: Array
 
 
+@stored_tuple("hidden_chain")
 class Chain(NamedTuple):
     """A hidden Markov chain on a grid of rungs, seen with period effects and noise.
 

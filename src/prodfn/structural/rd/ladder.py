@@ -72,7 +72,6 @@ class KnowledgeLadder(Stored, Summarized, tag="knowledge_ladder"):
     jump_share: float
     scores: pd.Series
     _net: Array
-    # Version 1 kept none.
     _data_warnings: tuple[ProdfnWarning, ...] = ()
 
     converged: ClassVar[bool] = True

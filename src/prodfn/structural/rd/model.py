@@ -10,6 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import LARGEST_GRID, check_integer, check_number
 from prodfn.core.errors import EstimationError, SpecificationError
+from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDEquilibrium, RDIndustry
 from prodfn.equilibrium.oblivious.solver import TOLERANCE, solve
@@ -22,7 +23,7 @@ _MOMENT_TOLERANCE, _ANCHOR_TOLERANCE = 1e-4, 1e-3
 _ANCHOR_STEP = 0.2
 
 
-class RDModel:
+class RDModel(Stored, tag="rd_model"):
     """A simulator for `MSM` and `Laplace`, which returns the 13 moments of each simulated cohort.
 
     Parameters
@@ -117,7 +118,7 @@ def _additions(found: RDEquilibrium, moves: Moves) -> Array:
 
 
 @dataclass(frozen=True)
-class _Family:
+class _Family(Stored, tag="rd_family"):
     """What the anchors of one model share. Its key lets a worker recognise a pickled copy."""
 
     industry: RDIndustry = field(compare=False)

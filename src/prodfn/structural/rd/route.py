@@ -12,7 +12,7 @@ import scipy
 from prodfn.core.data.resampling import Generators, firm_ranks, resample, smooth_weights
 from prodfn.core.errors import DataError, EstimationError, ProdfnWarning, SpecificationError
 from prodfn.core.statistics.inference import DrawSet
-from prodfn.core.storage.stored import Stored
+from prodfn.core.storage.stored import Stored, stored_tuple
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDIndustry
 from prodfn.equilibrium.rd.panel import nearest
@@ -33,6 +33,7 @@ _INVESTMENT_ERROR = 0.04
 _FEWEST_MOVES, _SAMPLING_DRAWS = 20, 500
 
 
+@stored_tuple("rd_demand")
 class Demand(NamedTuple):
     """The first stage's coefficients on capital and industry output, and labour's share."""
 
@@ -70,6 +71,7 @@ class Demand(NamedTuple):
         }
 
 
+@stored_tuple("rd_draws")
 class Draws(NamedTuple):
     """The errors of the moments' gaps in bootstrap draws of the whole chain, and the settings."""
 

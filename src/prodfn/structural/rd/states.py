@@ -52,7 +52,6 @@ class KnowledgeStates(Stored, Summarized, tag="knowledge_states"):
     knowledge: pd.Series
     entrants: pd.Series
     improvement: pd.DataFrame
-    # Version 1 kept none.
     warnings: tuple[ProdfnWarning, ...] = ()
 
     # Cutting productivity into states involves no search.
