@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import prodfn as pf
 from prodfn.equilibrium import DiscreteGame, pakes_mcguire
 from prodfn.equilibrium.discrete import play
+from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.structural import DiscreteProblem
 from prodfn.structural.discrete import likelihood
 from tests.entry_games import (
@@ -333,7 +334,7 @@ def test_a_game_known_by_products_solves_and_fits_as_with_its_matrix(changes, mo
         fit = entry_problem(found.simulate(6, industries=500, start=np.full(96, 1 / 96))).fit()
         paths = found.expected(3, start=(2, 1, 0, 0, 1, 0))
         return (
-            game._play(found.x).is_factored,
+            tables_of(game).play(found.x).is_factored,
             found.x,
             found.statistics(),
             paths,

@@ -15,6 +15,7 @@ from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.play import Play, is_sparse
 from prodfn.equilibrium.discrete.slopes import Slopes
 from prodfn.equilibrium.discrete.tables import Rules, Table
+from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 
 # Games are solved in groups whose Jacobians hold about this many numbers, which stay in the cache.
 _ENTRIES = 4e5
@@ -56,21 +57,23 @@ class Batch:
     def read(cls, game: DiscreteGame, fields: Mapping[str, Array], count: int) -> Self:
         """Call the game's methods once, with arrays as its fields; or else once for each copy."""
         if not fields:
-            return cls(game, fields, count, game._stated[0], game._rules)
+            return cls(game, fields, count, tables_of(game).stated[0], tables_of(game).rules)
         ends = [_member(game, fields, i) for i in (0, count - 1)]
         if count > _FEW_GAMES:
             # The user's code may fail on arrays in any way, or keep numbers that it derived before.
             with suppress(Exception):
                 batch = cls(game, fields, count, *_read_at_once(ends[0], fields, count))
-                if batch._agrees(0, ends[0]) and batch._agrees(-1, ends[1]):
+                if all(batch._agrees(i, tables_of(ends[i])) for i in (0, -1)):
                     return batch
         inner = [_member(game, fields, i) for i in range(1, count - 1)]
-        return cls(game, fields, count, *_stacked([ends[0], *inner, ends[1]][:count], fields))
+        members = [tables_of(each) for each in [ends[0], *inner, ends[1]][:count]]
+        return cls(game, fields, count, *_stacked(members, fields))
 
     @property
     def payoffs(self) -> list[Table]:
         """Each player's table."""
-        return [self.game._grid.pack([each], "payoff", self.count) for each in self.stated]
+        grid = tables_of(self.game).grid
+        return [grid.pack([each], "payoff", self.count) for each in self.stated]
 
     def member(self, i: int) -> DiscreteGame:
         """Return one copy as a game of its own."""
@@ -200,15 +203,12 @@ class Batch:
             rules = replace(rules, chances=mixed(self.rules.chances, new.rules.chances))
         return replace(new, stated=list(map(mixed, self.stated, new.stated)), rules=rules)
 
-    def _agrees(self, i: int, member: DiscreteGame) -> bool:
-        ours = [x[i] if x.ndim > member._grid.arguments[1][0].ndim else x for x in self.stated]
-        pairs = zip(
-            [*ours, self.rules.chances[i]],
-            [*member._stated[0], member._rules.chances[0]],
-            strict=True,
-        )
+    def _agrees(self, i: int, member: GameTables) -> bool:
+        ours = [x[i] if x.ndim > member.grid.arguments[1][0].ndim else x for x in self.stated]
+        theirs = [*member.stated[0], member.rules.chances[0]]
+        pairs = zip([*ours, self.rules.chances[i]], theirs, strict=True)
         is_close = all(np.allclose(*pair, rtol=1e-12, atol=1e-12) for pair in pairs)
-        return is_close and same_layout(self.rules, member._rules, "discount")
+        return is_close and same_layout(self.rules, member.rules, "discount")
 
 
 def same_layout(first: Rules, second: Rules, *also: str) -> bool:
@@ -235,32 +235,32 @@ def _member(game: DiscreteGame, fields: Mapping[str, Array], i: int) -> Discrete
 def _read_at_once(
     first: DiscreteGame, fields: Mapping[str, Array], count: int
 ) -> tuple[list[Array], Rules]:
-    wide, grid = copy.copy(first), first._grid
+    wide, grid = copy.copy(first), tables_of(first).grid
     shape = count, *[1] * (len(grid.shape) + grid.players)
     for name, x in fields.items():
         vars(wide)[name] = tuple(y.reshape(shape) for y in x.T) if x.ndim > 1 else x.reshape(shape)
     stated = []
     for i in range(grid.players):
-        payoff = np.asarray(wide._call("payoff", i), dtype=float)
+        payoff = np.asarray(tables_of(wide).call("payoff", i), dtype=float)
         is_barred = np.isneginf(payoff)
         is_uneven = payoff.ndim == len(shape) and (is_barred != is_barred[0]).any()
         if is_uneven or not (np.isfinite(payoff) | is_barred).all():
             raise ValueError("Reading each game by itself will name the fault.")
         stated.append(wide.precision * np.where(is_barred, 0.0, payoff))
-    later, chances, groups = grid.read_moves(wide._call("next_states"), count)
-    return stated, replace(first._rules, later=later, chances=chances, groups=groups)
+    later, chances, groups = grid.read_moves(tables_of(wide).call("next_states"), count)
+    return stated, replace(tables_of(first).rules, later=later, chances=chances, groups=groups)
 
 
-def _stacked(members: list[DiscreteGame], fields: Mapping[str, Array]) -> tuple[list[Array], Rules]:
-    rules, grid = members[0]._rules, members[0]._grid
-    if not all(same_layout(rules, each._rules, "discount") for each in members):
+def _stacked(members: list[GameTables], fields: Mapping[str, Array]) -> tuple[list[Array], Rules]:
+    rules, grid = members[0].rules, members[0].grid
+    if not all(same_layout(rules, each.rules, "discount") for each in members):
         raise SpecificationError(
             f"{listing(fields)} may change payoffs and the chances of moves, but not the discount "
             "factor, the actions that are barred or the states that may follow."
         )
     if len(members) == 1:
-        return members[0]._stated[0], rules
+        return members[0].stated[0], rules
     ones = np.ones((1,) * grid.arguments[1][0].ndim)
-    by_player = zip(*(each._stated[0] for each in members), strict=True)
+    by_player = zip(*(each.stated[0] for each in members), strict=True)
     stated = [np.array(np.broadcast_arrays(ones, *payoffs)[1:]) for payoffs in by_player]
-    return stated, replace(rules, chances=np.concatenate([each._rules.chances for each in members]))
+    return stated, replace(rules, chances=np.concatenate([each.rules.chances for each in members]))

@@ -100,7 +100,7 @@ class EntryGame(DiscreteGame, tag="entry_game"):
     def _outcomes(self, play: Play, payoffs: Sequence[Table]) -> dict[str, Array]:
         """Return the expected numbers of active firms, entries and exits, and firms' chances."""
         active = play.chances[:, :, 1]
-        states = self._grid.index
+        states = self._tables.grid.index
         last = np.array([states.get_level_values(f"last_{i}") for i in range(self.players)])
         totals = {
             "active firms": active,

@@ -8,6 +8,7 @@ import numpy as np
 from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.game import DiscreteGame, residual_factors
+from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import Factors, newton
 from prodfn.equilibrium.markov.path import trace
@@ -42,7 +43,7 @@ class _Blend(Game, tag="blend"):
 
 def follow(old: DiscreteGame, x: Array, new: DiscreteGame) -> tuple[Array, Array]:
     """Return where the equilibrium x leads, and the shares of the way at which its path turns."""
-    if new._shape != old._shape:
+    if tables_of(new).shape != tables_of(old).shape:
         raise SpecificationError("A scenario may not change the numbers of players and states.")
     path = trace(_Blend(old, new), "share", x, (-1.0, 1.0), 1.0, 1.0)
     found = newton(new, path._places[-1, :-1]) if path.ending == "stop" else None

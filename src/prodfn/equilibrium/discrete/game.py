@@ -1,6 +1,5 @@
 """A dynamic game that a user states by its payoffs and transitions."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,17 +10,16 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import check_choice, check_integer, check_number, hook, overrides
-from prodfn.core.errors import ProdfnError, SpecificationError
+from prodfn.core.arguments import check_choice, check_number, hook, overrides
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.play import MOST_DENSE, Play, check_size, is_factored
+from prodfn.equilibrium.discrete.play import MOST_DENSE, Play, is_factored
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.equilibrium.discrete.shocks import SHOCKS
-from prodfn.equilibrium.discrete.slopes import Slopes, by_krylov
-from prodfn.equilibrium.discrete.tables import Grid, Rules, Table
+from prodfn.equilibrium.discrete.slopes import by_krylov
+from prodfn.equilibrium.discrete.tables import Table
+from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import Factors, dense_factors
-from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
 
 _RANGES = {"discount": (0.0, 1 - 1e-6), "precision": (0.0, np.inf)}
 
@@ -114,20 +112,20 @@ class DiscreteGame(Game, tag="discrete_game"):
 
     def initial_guess(self) -> Array:
         """Return gains of zero. x holds each later action's gain, as [player, action, state]."""
-        return np.zeros(self._shape).ravel()
+        return np.zeros(self._tables.shape).ravel()
 
     @hook
     def best_reply(self, x: Array) -> Array:
         """Return Ψ(x): the gains from each action, if from tomorrow everyone plays by x."""
-        return self._replied(x)[1].flatten()
+        return self._tables.replied(x)[1].flatten()
 
     def iterate(self, x: Array, times: int, damping: float) -> Array:
         """Return x after some updates. In a large game each starts from the last one's values."""
-        if overrides(self, "best_reply", owner=DiscreteGame) or not is_factored(self._rules):
+        if overrides(self, "best_reply", owner=DiscreteGame) or not is_factored(self._tables.rules):
             return super().iterate(x, times, damping)
         values = None
         for _ in range(times):
-            flows = (play := self._play(x)).flows(self._payoffs)
+            flows = (play := self._tables.play(x)).flows(self._tables.payoffs)
             values = play.values(flows, 1.0, values)
             x = damping * x + (1 - damping) * play.best_gains(flows, values).ravel()
         return x
@@ -135,7 +133,7 @@ class DiscreteGame(Game, tag="discrete_game"):
     @hook
     def transition(self, x: Array) -> Any:
         """Return a period's moves between states."""
-        moves = self._play(x).transitions()
+        moves = self._tables.play(x).transitions()
         return moves if scipy.sparse.issparse(moves) else moves[0]
 
     @hook
@@ -143,14 +141,14 @@ class DiscreteGame(Game, tag="discrete_game"):
         """Return the analytic ∂Ψ/∂x: a matrix, or in a large game a SciPy `LinearOperator`."""
         if self._replies_by_differences:
             return super().reply_jacobian(x)
-        return self._slopes(x).operator()
+        return self._tables.slopes(x).operator()
 
     @hook
     def jacobian(self, x: Array) -> Any:
         """Return the analytic ∂Ψ/∂x - I."""
         if overrides(self, "best_reply", "residual", owner=DiscreteGame):
             return super().jacobian(x)
-        return self._slopes(x).matrix()[0] - np.eye(len(x))
+        return self._tables.slopes(x).matrix()[0] - np.eye(len(x))
 
     @hook
     def factorize(self, x: Array) -> Factors:
@@ -159,18 +157,23 @@ class DiscreteGame(Game, tag="discrete_game"):
             return super().factorize(x)
         if len(x) <= MOST_DENSE or overrides(self, "reply_jacobian"):
             return residual_factors(self.reply_jacobian(x))
-        solve = self._slopes(x).solver()
-        return Factors(lambda b: -solve(b.reshape(1, 1, *self._shape)).ravel(), 0.0)
+        solve = self._tables.slopes(x).solver()
+        return Factors(lambda b: -solve(b.reshape(1, 1, *self._tables.shape)).ravel(), 0.0)
 
     @hook
     def by_state(self, x: Array) -> pd.DataFrame:
         """Return each player's chance of each action but the first, and her value."""
-        outcomes = self._outcomes(self._play(x), self._payoffs)
-        return pd.DataFrame({name: each[0] for name, each in outcomes.items()}, self._grid.index)
+        outcomes = self._outcomes(self._tables.play(x), self._tables.payoffs)
+        return pd.DataFrame(
+            {name: each[0] for name, each in outcomes.items()}, self._tables.grid.index
+        )
 
     def _outcomes(self, play: Play, payoffs: Sequence[Table]) -> dict[str, Array]:
         """Return the columns of `by_state`, indexed [draw, state]."""
-        values, actions = play.values(play.flows(payoffs), 1.0)[:, 0], self._grid.choices.tolist()
+        values, actions = (
+            play.values(play.flows(payoffs), 1.0)[:, 0],
+            self._tables.grid.choices.tolist(),
+        )
         columns = {
             f"player {i} chooses {actions[a]}": play.chances[:, i, a]
             for i in range(play.players)
@@ -199,92 +202,23 @@ class DiscreteGame(Game, tag="discrete_game"):
         if name != "precision" or (unit := self._at_unit_precision) is None:
             return super()._at(name, value)
         game = self.replace(precision=value)
-        payoffs = [Table(value * table.values, table.groups) for table in unit._payoffs]
-        vars(game).update(_grid=unit._grid, _rules=unit._rules, _payoffs=payoffs)
+        tables = tables_of(game)
+        tables.grid, tables.rules = unit.grid, unit.rules
+        tables.payoffs = [Table(value * table.values, table.groups) for table in unit.payoffs]
         return game
 
     @cached_property
-    def _at_unit_precision(self) -> Self | None:
-        """The game at a precision of one; None if its own methods also read the precision."""
-        unit, other = self.replace(precision=1.0), self.replace(precision=0.5)
-        pairs = [
-            (a.values / 2, b.values) for a, b in zip(unit._payoffs, other._payoffs, strict=True)
-        ]
-        pairs += [
-            (getattr(unit._rules, part), getattr(other._rules, part))
-            for part in ("later", "chances", "bars")
-        ]
+    def _at_unit_precision(self) -> GameTables | None:
+        """The tables at a precision of one; None if the game's methods also read the precision."""
+        unit, half = (tables_of(self.replace(precision=x)) for x in (1.0, 0.5))
+        pairs = [(a.values / 2, b.values) for a, b in zip(unit.payoffs, half.payoffs, strict=True)]
+        parts = "later", "chances", "bars"
+        pairs += [(getattr(unit.rules, part), getattr(half.rules, part)) for part in parts]
         return unit if all(np.array_equal(*pair) for pair in pairs) else None
 
     @cached_property
-    def _grid(self) -> Grid:
-        given = self.states() if callable(self.states) else self.states
-        if not isinstance(given, Mapping) or not given:
-            raise SpecificationError("states must return a dict such as {'age': range(20)}.")
-        levels = {name: _distinct(f"states[{name!r}]", each, 1) for name, each in given.items()}
-        players = check_integer("players", self.players, 1)
-        grid = Grid(levels, _distinct("actions", self.actions, 2), players)
-        check_size(grid.size, players, len(grid.choices))
-        return grid
-
-    @property
-    def _shape(self) -> tuple[int, int, int]:
-        return self._grid.players, len(self._grid.choices) - 1, self._grid.size
-
-    @cached_property
-    def _stated(self) -> tuple[list[Array], Array]:
-        """Each player's payoff on the grid, and the bars on actions."""
-        grid = self._grid
-        read = [grid.read_payoff(self._call("payoff", i), i) for i in range(grid.players)]
-        return [self.precision * each[0] for each in read], np.array([each[1] for each in read])
-
-    @cached_property
-    def _payoffs(self) -> list[Table]:
-        return [self._grid.pack([payoff], "payoff") for payoff in self._stated[0]]
-
-    @cached_property
-    def _rules(self) -> Rules:
-        grid = self._grid
-        later, chances, groups = grid.read_moves(self._call("next_states"))
-        rules = Rules(self.discount, self.shocks, later, chances, groups, self._stated[1])
-        if not is_factored(rules):
-            check_size(grid.size, grid.players, len(grid.choices), len(later))
-        return rules
-
-    def _call(self, hook: str, *first: int) -> Any:
-        state, actions = self._grid.arguments
-        try:
-            found = getattr(self, hook)(*first, dict(state), list(actions))
-            return found if first else list(found)
-        except (TypeError, ValueError) as error:
-            if isinstance(error, ProdfnError):
-                raise
-            raise SpecificationError(
-                f"{hook} failed on arrays of all states and actions ({error}). Use numpy.where in "
-                "place of `if`, NumPy's functions in place of math's, and Python's sum(actions)."
-            ) from error
-
-    def _play(self, x: Array) -> Play:
-        if np.shape(x) != (size := math.prod(self._shape),):
-            raise SpecificationError(f"x must hold {size:,} numbers, not {np.shape(x)}.")
-        return Play(self._rules, np.reshape(x, (1, *self._shape)))
-
-    @cached_property
-    def _last_replied(self) -> dict[bytes, tuple[Play, Array, Array]]:
-        return {}
-
-    def _replied(self, x: Array) -> tuple[Play, Array, Array]:
-        """Return play by x, with Ψ and the values. Newton's method asks twice at each point."""
-        x = np.array(x, dtype=float)
-        if (found := self._last_replied.get(key := x.tobytes())) is None or x.ndim != 1:
-            found = (play := self._play(x)), *play.reply(self._payoffs)
-            if len(x) <= FEW_UNKNOWNS:
-                vars(self)["_last_replied"] = {key: found}
-        return found
-
-    def _slopes(self, x: Array) -> Slopes:
-        play, reply, values = self._replied(x)
-        return Slopes(play, self._payoffs, reply[:, 0], values[:, 0])
+    def _tables(self) -> GameTables:
+        return GameTables(self)
 
 
 def residual_factors(slopes: Any) -> Factors:
@@ -292,12 +226,3 @@ def residual_factors(slopes: Any) -> Factors:
     if isinstance(slopes, np.ndarray):
         return dense_factors(slopes - np.eye(len(slopes)))
     return Factors(lambda b: -by_krylov(slopes, b[:, None])[:, 0], 0.0)
-
-
-def _distinct(name: str, values: Any, least: int) -> Array:
-    levels = np.array(list(values) if isinstance(values, Iterable) else [])
-    if levels.ndim != 1 or len(levels) < least or len(set(levels.tolist())) < len(levels):
-        raise SpecificationError(
-            f"{name} must list at least {least} distinct values, such as (0, 1), not {values!r}."
-        )
-    return levels.astype(int) if levels.dtype == bool else levels

@@ -12,6 +12,7 @@ import scipy
 from prodfn.core.arguments import check_integer, overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 from prodfn.equilibrium.markov.limit import missed_classes
 from prodfn.equilibrium.markov.results import Equilibrium
 
@@ -34,9 +35,13 @@ class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
     game: Any
 
     @property
+    def _tables(self) -> GameTables:
+        return tables_of(self.game)
+
+    @property
     def probabilities(self) -> pd.DataFrame:
         """The chance of each action in each state; the columns are (player, action)."""
-        grid, chances = self.game._grid, self.game._play(self.x).chances[0]
+        grid, chances = self._tables.grid, self._tables.play(self.x).chances[0]
         columns = pd.MultiIndex.from_product(
             [range(grid.players), grid.choices], names=["player", "action"]
         )
@@ -45,9 +50,9 @@ class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
     @property
     def values(self) -> pd.DataFrame:
         """Each player's value in each state, before she sees her shocks."""
-        play = self.game._play(self.x)
-        values = play.values(play.flows(self.game._payoffs), 1.0)[0, 0]
-        return pd.DataFrame(values.T, self.game._grid.index).rename_axis(columns="player")
+        play = self._tables.play(self.x)
+        values = play.values(play.flows(self._tables.payoffs), 1.0)[0, 0]
+        return pd.DataFrame(values.T, self._tables.grid.index).rename_axis(columns="player")
 
     def simulate(
         self, periods: int, *, industries: int = 1, start: Any = None, seed: int = 0
@@ -70,7 +75,7 @@ class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
             `action_0`, `action_1` and so on.
         """
         shape = check_integer("industries", industries, 1), check_integer("periods", periods, 1)
-        grid, rules, play = self.game._grid, self.game._rules, self.game._play(self.x)
+        grid, rules, play = (self._tables.grid, self._tables.rules, self._tables.play(self.x))
         cells = 4.0 * shape[0] * shape[1] * (grid.players + len(grid.shape) + 2)
         check_memory(cells, "This simulation", "Use fewer industries or periods.")
         rng, first = np.random.default_rng(check_integer("seed", seed, 0)), self._start(start)
@@ -95,7 +100,7 @@ class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
         replies = np.zeros_like(self.x)
         for _ in range(3):
             replies = self.game.best_reply(replies)
-        alike, own = (np.sort(x.reshape(self.game._grid.players, -1)) for x in (replies, self.x))
+        alike, own = (np.sort(x.reshape(self._tables.grid.players, -1)) for x in (replies, self.x))
         return any(
             np.allclose(alike[i], alike[j], rtol=1e-9, atol=1e-9)
             and not np.allclose(own[i], own[j], rtol=1e-5, atol=1e-5)
@@ -104,15 +109,15 @@ class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
 
     @cached_property
     def _moves(self) -> Any:
-        play = self.game._play(self.x)
+        play = self._tables.play(self.x)
         is_ours = not overrides(self.game, "transition")
         return play.moves.operator() if play.is_factored and is_ours else super()._moves
 
     def _missed_classes(self) -> int:
         if scipy.sparse.issparse(self._moves):
             return super()._missed_classes()
-        by_row = np.bincount(self.game._rules.groups.rows, self._limit)
-        return missed_classes(self.game._play(self.x).moves.between_rows, by_row)
+        by_row = np.bincount(self._tables.rules.groups.rows, self._limit)
+        return missed_classes(self._tables.play(self.x).moves.between_rows, by_row)
 
 
 def _draw(chances: Array, rng: np.random.Generator) -> Indices:

@@ -13,6 +13,7 @@ from prodfn.core.types import Array, Axes, Indices
 from prodfn.equilibrium.anonymous import rank
 from prodfn.equilibrium.ladder.panel import firm_histories
 from prodfn.equilibrium.ladder.primitives import LadderPrimitives
+from prodfn.equilibrium.ladder.states import LadderStates
 from prodfn.equilibrium.markov.results import Equilibrium
 from prodfn.report import plots
 from prodfn.report.plots import plot_by_state
@@ -52,7 +53,7 @@ class LadderEquilibrium(Equilibrium, tag="ladder_equilibrium"):
     @property
     def policies(self) -> pd.DataFrame:
         """What `at` gives in every state, by own rung and then the rivals' from the top."""
-        states = self.game._space.states.astype(int)
+        states = self._space.states.astype(int)
         levels = [states[:, 0], *states.T[:0:-1]]
         names = ["own", *(f"rival_{k}" for k in range(1, self.game.firms))]
         table = self._of_firms(states).set_axis(pd.MultiIndex.from_arrays(levels, names=names))
@@ -183,6 +184,10 @@ class LadderEquilibrium(Equilibrium, tag="ladder_equilibrium"):
         title = "Chance of staying" if kind == "stays" else kind.capitalize()
         return plot_by_state(table[kind].set_axis(pairs).rename(title), ax)
 
+    @property
+    def _space(self) -> LadderStates:
+        return self.game._space
+
     def _rungs(self, given: Sequence[Any]) -> Indices:
         game = self.game
         is_valid = np.ndim(given) == 1 and all(x in range(game.rungs + 1) for x in given)
@@ -195,9 +200,9 @@ class LadderEquilibrium(Equilibrium, tag="ladder_equilibrium"):
     def _of_firms(self, rungs: Indices) -> pd.DataFrame:
         """Describe the first firm of each row."""
         game = self.game
-        own = game._rows(self.x.copy()).reshape(3, -1)[:, game._space.position(rungs)]
+        own = game._rows(self.x.copy()).reshape(3, -1)[:, self._space.position(rungs)]
         columns = dict(zip(("value", "investment", "stays"), own, strict=True))
-        cell = rank(rungs, game._space.levels), (rungs < rungs[:, :1]).sum(axis=1)
+        cell = rank(rungs, self._space.levels), (rungs < rungs[:, :1]).sum(axis=1)
         for name, part in zip(("profit", "price", "share"), game._static, strict=False):
             if part is not None:
                 paid = game.fixed_cost * (name == "profit")
@@ -209,5 +214,5 @@ class LadderEquilibrium(Equilibrium, tag="ladder_equilibrium"):
         if isinstance(start, int | np.integer) and start:
             raise SpecificationError(f"start must be a tuple of rungs, such as ({start},).")
         return super()._start(
-            int(rank(self._rungs(start), self.game._space.levels)) if is_state else start
+            int(rank(self._rungs(start), self._space.levels)) if is_state else start
         )

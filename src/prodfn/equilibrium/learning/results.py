@@ -13,6 +13,7 @@ from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array, Axes, Indices
 from prodfn.equilibrium.learning import outcomes, pricing
 from prodfn.equilibrium.learning.primitives import LearningPrimitives
+from prodfn.equilibrium.learning.states import StateSpace
 from prodfn.equilibrium.markov.results import Equilibrium
 from prodfn.report import plots
 
@@ -41,22 +42,22 @@ class LearningEquilibrium(Equilibrium, tag="learning_equilibrium"):
     @property
     def values(self) -> Array:
         """The firm's value at the start of a period."""
-        return self._rows[0][self.game._space.layout]
+        return self._rows[0][self._space.layout]
 
     @property
     def prices(self) -> Array:
         """The firm's price; NaN for a firm that is not in the market."""
-        return self._prices[self.game._space.layout]
+        return self._prices[self._space.layout]
 
     @property
     def shares(self) -> Array:
         """The firm's probability of making the sale."""
-        return self._demand[:, 0][self.game._space.layout]
+        return self._demand[:, 0][self._space.layout]
 
     @property
     def operating(self) -> Array:
         """The probability that an incumbent stays, or that a potential entrant enters."""
-        return self._operating[self.game._space.layout]
+        return self._operating[self._space.layout]
 
     @property
     def limiting_herfindahl(self) -> float:
@@ -170,13 +171,17 @@ class LearningEquilibrium(Equilibrium, tag="learning_equilibrium"):
             know_how, know_how, heights, ("Own know-how", "Rival's know-how", title), ax
         )
 
+    @property
+    def _space(self) -> StateSpace:
+        return self.game._space
+
     @cached_property
     def _rows(self) -> Array:
         return self.game._rows(self.x.copy())
 
     @property
     def _prices(self) -> Array:
-        return np.where(self.game._space.states[:, 0] > 0, self._rows[1], np.nan)
+        return np.where(self._space.states[:, 0] > 0, self._rows[1], np.nan)
 
     @property
     def _operating(self) -> Array:
@@ -200,18 +205,18 @@ class LearningEquilibrium(Equilibrium, tag="learning_equilibrium"):
                 f"start must give the know-how of each of {game.firms} firms, from "
                 f"{game.know_how[0]:g} to {game.states}, not {start!r}."
             )
-        return matches.argmax(axis=1) + game._space.lowest
+        return matches.argmax(axis=1) + self._space.lowest
 
     def _start(self, start: Any) -> Array:
         mass = np.zeros(self._rows.shape[1])
-        mass[self.game._space.position(self._levels(start))] = 1.0
+        mass[self._space.position(self._levels(start))] = 1.0
         return mass
 
     def _shaped_mass(self, mass: Array) -> Array:
-        return self.game._space.spread(mass)
+        return self._space.spread(mass)
 
     def _analysis(self) -> list[Any]:
-        first = self.game._space.position(self._levels(None))
+        first = self._space.position(self._levels(None))
         facts = {
             "At the start": f"value {self._rows[0, first]:.4f}, price {self._rows[1, first]:.4f}",
             "Likeliest in the long run": f"know-how {self.mode}",

@@ -8,6 +8,7 @@ import numpy as np
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete.batch import Batch, Changes, same_layout
+from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.structural.discrete.specification import Specification
 
 _STEP = 1e-5
@@ -95,7 +96,7 @@ class Family:
             chances.append((first.chances - second.chances) / (up - down))
             change = first.discount * first.chances - second.discount * second.chances
             discounted.append(change / (up - down))
-        grid = ahead.game._grid
+        grid = tables_of(ahead.game).grid
         tables = [grid.pack(own, "payoff", ahead.count) for own in zip(*payoffs, strict=True)]
         if not any(each.any() for each in discounted + chances):
             return Changes(tables, None, None)

@@ -81,7 +81,7 @@ class FullLikelihood:
         )
         on_moves = family.changes(values).chances
         uses_moves = len(markets.unseen) > 1 or (on_moves is not None and bool(on_moves.any()))
-        grid, types = specification.game._grid, specification.types
+        grid, types = specification.tables.grid, specification.types
         return cls(
             family, MarketHistories(markets, grid, batch.rules, types, uses_moves), family.chances
         )

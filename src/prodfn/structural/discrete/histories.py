@@ -13,7 +13,8 @@ import numpy as np
 import scipy
 
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.tables import Grid, Rules
+from prodfn.equilibrium.discrete.tables import Rules
+from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.structural.discrete.markets import Markets, tally
 
 # Normal priors keep the logit finite where a first state always has one type: the standard

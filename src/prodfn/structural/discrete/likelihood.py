@@ -12,7 +12,8 @@ import numpy as np
 from prodfn.core.types import Array, Indices, Mask
 from prodfn.equilibrium.discrete.shocks import ActionChances
 from prodfn.equilibrium.discrete.slopes import solve_each
-from prodfn.equilibrium.discrete.tables import Grid, Rules
+from prodfn.equilibrium.discrete.tables import Rules
+from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.structural.discrete.linear import Earlier, LinearGame, Replies, combined
 
 TOLERANCE, MOST_ROUNDS = 1e-9, 300

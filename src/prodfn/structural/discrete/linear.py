@@ -13,6 +13,7 @@ from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.play import Play
 from prodfn.equilibrium.discrete.slopes import Slopes
 from prodfn.equilibrium.discrete.tables import Rules, Table, with_first_action
+from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 
 # A solve that is suddenly slow means that a round overshot, and giving up gets that round halved.
 # After this many, it is the game that is hard.
@@ -35,29 +36,29 @@ class LinearGame:
         cls, game_at: Callable[[Array], DiscreteGame], names: list[Column], at: Array, steps: Array
     ) -> Self:
         """Find the columns by moving each parameter from `at`, and check that they add up."""
-        base, moved = game_at(at), [game_at(at + step) for step in np.diag(steps)]
+        base = tables_of(game_at(at))
+        moved = [tables_of(game_at(at + step)) for step in np.diag(steps)]
         if bad := [n for n, game in zip(names, moved, strict=True) if not _same_rules(base, game)]:
             raise NotLinear(
                 f"This method estimates only parameters of the payoffs, but {listing(bad)} changes "
                 "the discounting, the states or their moves. Use fit(method='ml')."
             )
         shares = np.random.default_rng(0).uniform(0.3, 0.7, len(at))
-        trial, payoffs = game_at(at + shares * steps), []
-        for i, payoff in enumerate(base._stated[0]):
+        trial, payoffs = tables_of(game_at(at + shares * steps)), []
+        for i, payoff in enumerate(base.stated[0]):
             slopes = [
-                (game._stated[0][i] - payoff) / h for game, h in zip(moved, steps, strict=True)
+                (game.stated[0][i] - payoff) / h for game, h in zip(moved, steps, strict=True)
             ]
             rest = payoff - sum(slope * value for slope, value in zip(slopes, at, strict=True))
-            payoffs.append(base._grid.pack([*slopes, rest], "payoff"))
+            payoffs.append(base.grid.pack([*slopes, rest], "payoff"))
             change = sum(slope * h for slope, h in zip(slopes, shares * steps, strict=True))
-            if np.abs(trial._stated[0][i] - payoff - change).max() > 1e-9 * (
-                1 + np.abs(payoff).max()
-            ):
+            gap = np.abs(trial.stated[0][i] - payoff - change).max()
+            if gap > 1e-9 * (1 + np.abs(payoff).max()):
                 raise NotLinear(
                     f"The payoffs are not linear in {listing(names, most=12)}, as this method "
                     "needs. Use fit(method='ml')."
                 )
-        return cls(base._rules, payoffs)
+        return cls(base.rules, payoffs)
 
     def of_draws(self, draws: Any) -> Self:
         """Return the game of some draws."""
@@ -141,6 +142,6 @@ def combined(columns: Array, params: Array) -> Array:
     return (weights @ columns.reshape(*columns.shape[:2], -1)).reshape(-1, *columns.shape[2:])
 
 
-def _same_rules(first: DiscreteGame, second: DiscreteGame) -> bool:
+def _same_rules(first: GameTables, second: GameTables) -> bool:
     parts = ("discount", "later", "chances", "bars")
-    return all(np.array_equal(getattr(first._rules, x), getattr(second._rules, x)) for x in parts)
+    return all(np.array_equal(getattr(first.rules, x), getattr(second.rules, x)) for x in parts)

@@ -16,7 +16,8 @@ from prodfn.core.data.survey import read_clusters
 from prodfn.core.errors import DataError, DataWarning, count, count_rows, listing
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices
-from prodfn.equilibrium.discrete.tables import Grid, Rules, places_among
+from prodfn.equilibrium.discrete.tables import Rules
+from prodfn.equilibrium.discrete.tabulation import Grid, places_among
 
 
 @dataclass(frozen=True, eq=False)

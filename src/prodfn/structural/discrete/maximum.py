@@ -21,6 +21,7 @@ from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.thresholds import NEAR_ONE, RIVAL_MAXIMUM
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.play import MOST_DENSE
+from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.structural.discrete import checks, surprises
 from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial, by_cluster
 from prodfn.structural.discrete.sampling import Ending, GameEstimate, sandwich
@@ -268,7 +269,7 @@ class Maximum(GameEstimate):
         batch = self.likelihood.family.batch(self.values[: self.of_game])
         sizes = np.abs(self.climb.trial.solved.response).max(axis=(2, 3, 4))
         some = np.argsort((sizes / (np.median(sizes, axis=0) + 1e-12)).max(axis=1))[-10:]
-        slopes = (batch.member(i)._slopes(gains[i].ravel()).matrix()[0] for i in some)
+        slopes = (tables_of(batch.member(i)).slopes(gains[i].ravel()).matrix()[0] for i in some)
         return np.concatenate([*map(np.linalg.eigvals, slopes)])
 
     @cached_property

@@ -11,6 +11,7 @@ import pandas as pd
 from prodfn.core.errors import EstimationError
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
+from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.equilibrium.markov.by_newton import damped_newton
 from prodfn.equilibrium.markov.iteration import any_equilibrium
 from prodfn.structural.discrete.likelihood import first_gains
@@ -61,4 +62,5 @@ class _ExpectedChoices(Stored, tag="discrete_simulator"):
         found, solved, _ = damped_newton(game, self.start, most=30)
         if (x := found if solved else any_equilibrium(game, self.start)) is None:
             raise EstimationError("No equilibrium is reached from the data's choices")
-        return pd.Series((self.weights * game._play(x).chances).sum(axis=(1, 2, 3)), self.names)
+        chances = tables_of(game).play(x).chances
+        return pd.Series((self.weights * chances).sum(axis=(1, 2, 3)), self.names)

@@ -25,6 +25,7 @@ from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.game import DiscreteGame
+from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.structural.discrete import checks, in_full
 from prodfn.structural.discrete.by_rounds import PseudoEstimate
 from prodfn.structural.discrete.family import Family
@@ -115,7 +116,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         if not isinstance(game, DiscreteGame):
             raise SpecificationError(f"game must be a DiscreteGame, not {game!r}.")
         self.panel = market_panel(data, market, time, step, waves)
-        self.actions, grid = as_columns(actions), game._grid
+        self.actions, grid = as_columns(actions), tables_of(game).grid
         if not len(set(self.actions)) == len(self.actions) == grid.players:
             raise SpecificationError(
                 f"actions must name a column for each of {count(grid.players, 'player')}, not "
@@ -288,8 +289,8 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
                 "This method needs payoffs that are linear in the parameters, but a large step "
                 f"in one makes the game invalid ({error}) Use fit(method='ml')."
             )
-        own = self._specification.game
-        return LinearGame(own._rules, own._payoffs), refusal
+        own = self._specification.tables
+        return LinearGame(own.rules, own.payoffs), refusal
 
     @property
     def _game(self) -> LinearGame:
@@ -317,7 +318,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         """The labels of what is unseen: the types, or the hidden variable's levels."""
         if self.hidden is None:
             return pd.RangeIndex(self._specification.types, name="type")
-        return pd.Index(self._specification.game._grid.levels[self.hidden], name=self.hidden)
+        return pd.Index(self._specification.tables.grid.levels[self.hidden], name=self.hidden)
 
     @property
     def _is_varied(self) -> bool:
@@ -459,7 +460,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
     def _cluster_counts(self, clusters: Indices) -> ClusterCounts:
         actions = self._markets.counts(clusters, self._game.rules.bars.shape)
         return ClusterCounts(
-            self._game, self._specification.game._grid, actions, self._moves(clusters)
+            self._game, self._specification.tables.grid, actions, self._moves(clusters)
         )
 
     def _end_states(self) -> dict[str, Array]:

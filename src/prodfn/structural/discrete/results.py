@@ -121,7 +121,7 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
 
         `data` is how often the action is taken there, and `model` its estimated chance.
         """
-        grid, rows = self._specification.game._grid, self._counts[0].sum(axis=0)
+        grid, rows = self._specification.tables.grid, self._counts[0].sum(axis=0)
         tables = {
             (player, action): pd.DataFrame(
                 {
@@ -238,7 +238,7 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
 
     @cached_property
     def _choices(self) -> Any:
-        return self._specification.game._rules.choices(self._gains)
+        return self._specification.tables.rules.choices(self._gains)
 
     @property
     def _chances(self) -> Array:

@@ -18,7 +18,7 @@ from prodfn.core.errors import ProdfnWarning
 from prodfn.core.jobs.checkpoint import digest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
-from prodfn.equilibrium.discrete.tables import Grid
+from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.structural.discrete.linear import LinearGame
 from prodfn.structural.discrete.markets import Markets
 from prodfn.structural.discrete.surprises import Tests

@@ -10,6 +10,7 @@ from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.discrete.batch import Batch
 from prodfn.equilibrium.discrete.game import DiscreteGame
+from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,11 @@ class Specification(Stored, tag="specification"):
     covariates: tuple[Column, ...] = ()
     types: int = 1
     shifts: tuple[float, ...] = ()
+
+    @property
+    def tables(self) -> GameTables:
+        """The game as arrays."""
+        return tables_of(self.game)
 
     @property
     def type_names(self) -> list[Column]:

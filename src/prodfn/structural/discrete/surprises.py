@@ -9,7 +9,8 @@ from prodfn.core.errors import IdentificationWarning
 from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.core.thresholds import HISTORY_Z, MOVES_PVALUE, THIN_STATE
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.tables import Grid, Rules
+from prodfn.equilibrium.discrete.tables import Rules
+from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.structural.discrete.markets import Markets
 
 # The moves are compared within this many ranges of a variable's level.
