@@ -11,7 +11,7 @@ from scipy import special
 
 from benchmarks.measure import beside_release, print_table, timed
 from prodfn.equilibrium import Game, LearningGame, find_equilibria
-from prodfn.equilibrium.markov.linear import newton
+from prodfn.equilibrium.markov.linear import nearby_root
 
 # The search was tuned on seeds from 10,000.
 SEEDS, STARTS = range(200, 300), 3000
@@ -132,7 +132,9 @@ def nine_at_random(points=10):
     while points:
         point, carried = rng.uniform([0.3, 0.063], [0.33, 0.068]), [each.x for each in nine]
         for game in map(game_at, np.linspace(centre, point, 30)):
-            carried = [x for start in carried if (x := newton(game, start, steps=5)) is not None]
+            carried = [
+                x for start in carried if (x := nearby_root(game, start, steps=5)) is not None
+            ]
         if sum(not is_among(x, carried[:k]) for k, x in enumerate(carried)) == 9:
             seconds, found = timed(lambda game=game: find_equilibria(game, progress=False), 1)
             points -= 1

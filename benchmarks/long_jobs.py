@@ -11,7 +11,7 @@ import numpy as np
 import prodfn as pf
 from benchmarks.measure import print_table, timed
 from prodfn.core.jobs import checkpoint, parallel
-from prodfn.structural import criterion
+from prodfn.structural import problem as criterion
 from tests import long_jobs as jobs
 
 KILLS = 20

@@ -8,7 +8,7 @@ from scipy import stats
 
 import prodfn as pf
 from prodfn.structural.counterfactuals import with_changes
-from prodfn.structural.rd.route import Draws
+from prodfn.structural.rd.pipeline import Draws
 from tests.designs import SPEC, any_warning
 
 OLS = {"output": "y", "free": "l", "state": "k"}

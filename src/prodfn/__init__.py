@@ -40,7 +40,7 @@ from prodfn.core.errors import (
 )
 from prodfn.core.statistics.gmm import ChiSquareTest, NormalTest
 from prodfn.core.storage.legacy import answer_for_released_names
-from prodfn.estimators.assumptions.neutrality import neutrality_test
+from prodfn.estimators.assumptions import neutrality_test
 from prodfn.estimators.base import Estimator
 from prodfn.estimators.compare import compare
 from prodfn.estimators.cost_shares import CostShares
@@ -51,7 +51,7 @@ from prodfn.estimators.experience.estimator import Experience
 from prodfn.estimators.experience.results import ExperienceResults
 from prodfn.estimators.first_stage import FirstStage
 from prodfn.estimators.gmm.estimator import GMMEstimator, GMMResults
-from prodfn.estimators.gmm.robust_set import RobustSet
+from prodfn.estimators.gmm.s_test import RobustSet
 from prodfn.estimators.gnr.estimator import GNR
 from prodfn.estimators.ols import OLS, TranslogOLS
 from prodfn.estimators.proxy.estimator import (

@@ -17,7 +17,7 @@ from prodfn.equilibrium import (
     newton,
     pakes_mcguire,
 )
-from prodfn.equilibrium.markov import limit
+from prodfn.equilibrium.markov import stationary
 from tests.entry_games import many_firms
 
 QUIET = {"progress": False}
@@ -126,9 +126,9 @@ def test_the_long_run_of_a_large_chain_keeps_each_closed_class_its_share(monkeyp
     moves[:40, 40:] = 0.01 * rng.random((40, 80))
     moves /= moves.sum(axis=1, keepdims=True)
     start = np.eye(120)[0]
-    monkeypatch.setattr(limit, "_MOST_OPERATIONS", 0)
+    monkeypatch.setattr(stationary, "_MOST_OPERATIONS", 0)
     expected = start @ np.linalg.matrix_power(moves, 4096)
-    assert_allclose(limit.limiting_distribution(moves, start), expected, atol=1e-11)
+    assert_allclose(stationary.limiting_distribution(moves, start), expected, atol=1e-11)
 
 
 def test_the_polish_does_not_stop_inside_a_small_cycle():

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 import prodfn as pf
 from prodfn.equilibrium import RDIndustry, oblivious_equilibrium
-from prodfn.equilibrium.rd import between
+from prodfn.equilibrium.rd import kernels
 
 
 def solved(points, **changes):
@@ -26,7 +26,7 @@ def test_the_choice_is_the_best_point_of_scipys_spline(capital, adjustment, loss
     spent = later - 0.94 * capital
     payoffs = values - spent * (1 - loss * (spent < 0)) - adjustment * spent**2 / capital
     costs = (0.06, adjustment, loss)
-    chosen = between.choose(worth[None], grid, np.zeros(1, int), np.array([capital]), costs, 0.0)
+    chosen = kernels.choose(worth[None], grid, np.zeros(1, int), np.array([capital]), costs, 0.0)
     assert chosen.payoffs[0] == pytest.approx(payoffs.max(), rel=1e-5, abs=1e-5 * capital)
     lottery = chosen.shares[0, 0] @ grid[chosen.targets[0, 0]]
     assert lottery == pytest.approx(0.94 * capital + chosen.investment[0, 0])

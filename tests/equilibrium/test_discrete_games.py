@@ -22,7 +22,7 @@ from prodfn.equilibrium import (
     newton,
     pakes_mcguire,
 )
-from prodfn.equilibrium.discrete import play, shocks, tables
+from prodfn.equilibrium.discrete import best_reply, tables, tabulation
 from tests.entry_games import Duopoly, Shops, many_firms
 
 
@@ -79,10 +79,10 @@ def test_one_player_is_rusts_model(miles):
 def test_normal_shocks_among_three_actions_match_simulation():
     values = np.array([[0.0], [0.7], [-0.4]])
     noise = np.random.default_rng(0).normal(size=(3, 1_000_000)) / np.sqrt(2)
-    best, found = (values + noise).argmax(axis=0), shocks.normal(values)
+    best, found = (values + noise).argmax(axis=0), tables.normal(values)
     assert_allclose(found.chances[:, 0], np.bincount(best) / len(best), atol=2e-3)
     assert found.bonus[0] == pytest.approx(noise[best, np.arange(len(best))].mean(), abs=2e-3)
-    two, barred = shocks.normal(values[:2]), shocks.normal(values - [[0], [0], [1e4]])
+    two, barred = tables.normal(values[:2]), tables.normal(values - [[0], [0], [1e4]])
     assert_allclose(barred.chances[:2], two.chances, atol=1e-10)
     assert_allclose(barred.bonus, two.bonus, atol=1e-10)
 
@@ -94,7 +94,7 @@ def test_derivatives_match_differences_away_from_equilibrium(game, kind, monkeyp
     x, b = np.random.default_rng(0).normal(size=(2, len(game.initial_guess())))
     jacobian = game.jacobian(x)
     assert_allclose(jacobian, central_differences(game.residual, x, 1e-5).T, atol=1e-7)
-    monkeypatch.setattr(play, "MOST_DENSE", 0)
+    monkeypatch.setattr(best_reply, "MOST_DENSE", 0)
     assert_allclose(jacobian @ game.factorize(x).solve(b), b, atol=1e-6)
 
 
@@ -103,7 +103,7 @@ def test_derivatives_match_differences_away_from_equilibrium(game, kind, monkeyp
     ("draws", "columns", "kept"), [(1, 1, (3, 1)), (1, 5, (1, 4)), (2, 1, (3, 4))]
 )
 def test_means_over_many_rivals_are_those_over_all_profiles(players, actions, draws, columns, kept):
-    rng, groups = np.random.default_rng(0), tables._groups((3, 4), kept)
+    rng, groups = np.random.default_rng(0), tabulation._groups((3, 4), kept)
     values = rng.normal(size=(draws, columns, np.prod(kept), actions**players))
     table, chances = tables.Table(values, groups), rng.random((draws, players, actions, 12))
     profiles = np.indices([actions] * players).reshape(players, -1)

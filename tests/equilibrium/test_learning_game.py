@@ -16,7 +16,7 @@ from prodfn.equilibrium import (
     forgetting_from_depreciation,
     pakes_mcguire,
 )
-from prodfn.equilibrium.markov.limit import limiting_distribution
+from prodfn.equilibrium.markov.stationary import limiting_distribution
 from tests.equilibrium.slow_game import SlowGame
 
 ENTRY = {"entry_exit": True, "outside_good": 0.0}

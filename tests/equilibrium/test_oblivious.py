@@ -18,7 +18,7 @@ from prodfn.equilibrium import (
     oblivious_equilibrium,
     transition_path,
 )
-from prodfn.equilibrium.oblivious.accuracy import finite_history
+from prodfn.equilibrium.oblivious.results import finite_history
 from tests.equilibrium.industries import DYNAMIC, made_up
 
 

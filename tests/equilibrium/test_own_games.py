@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.equilibrium import Game, LearningGame, homotopy, newton, pakes_mcguire
-from prodfn.equilibrium.markov.colouring import Differences
-from prodfn.equilibrium.markov.linear import sparse_factors
+from prodfn.equilibrium.markov.linear import Differences, sparse_factors
 from tests.equilibrium.test_completeness import Entry, Static
 
 Learning = runpy.run_path(Path(__file__).parents[2] / "examples/own_learning_game.py")["Learning"]

@@ -16,7 +16,7 @@ from prodfn.equilibrium import (
     load,
     pakes_mcguire,
 )
-from prodfn.equilibrium.markov.tracing import Tracer
+from prodfn.equilibrium.markov.continuation import Tracer
 
 # (ρ, δ): V(1,1), p(1,1), the limiting and largest Herfindahl indices, the mode and the radius.
 REFERENCE = {

@@ -15,7 +15,7 @@ from matplotlib.text import Text
 
 import prodfn as pf
 from prodfn.core.errors import collecting
-from prodfn.estimators.assumptions.sensitivity import SensitivityCheck
+from prodfn.estimators.assumptions import SensitivityCheck
 from tests import economies
 
 SPEC = {"output": "y", "free": "l", "state": "k"}

@@ -14,9 +14,9 @@ from scipy.optimize import minimize
 import prodfn as pf
 from prodfn.core.data.resampling import FrameDraws
 from prodfn.equilibrium import EntryGame, newton, pakes_mcguire
-from prodfn.equilibrium.discrete import play
+from prodfn.equilibrium.discrete import best_reply
 from prodfn.structural import MSM, DiscreteProblem, EntryProblem, Laplace
-from prodfn.structural.discrete import likelihood
+from prodfn.structural.discrete import pseudo_likelihood
 from tests.designs import any_warning
 from tests.entry_games import CLUB_MOVES, CLUBS, Duopoly, Shops, many_firms
 
@@ -161,8 +161,8 @@ def test_a_draw_is_the_fit_to_the_resampled_markets(markets):
 
 
 def test_large_games_reach_the_same_fit_without_the_matrix(markets, fit, monkeypatch):
-    monkeypatch.setattr(play, "MOST_DENSE", 0)
-    monkeypatch.setattr(play, "_FEW_STATES", 0)
+    monkeypatch.setattr(best_reply, "MOST_DENSE", 0)
+    monkeypatch.setattr(best_reply, "_FEW_STATES", 0)
     problem = EntryProblem(markets, **ENTRY)
     assert_allclose(problem.fit().table, fit.table, atol=1e-6)
     assert problem.fit("npl").converged
@@ -235,7 +235,7 @@ def test_firms_that_never_move_and_swapped_lags_warn(markets):
 
 
 def test_npl_that_cycles_is_marked(markets, monkeypatch):
-    monkeypatch.setattr(likelihood, "MOST_ROUNDS", 2)
+    monkeypatch.setattr(pseudo_likelihood, "MOST_ROUNDS", 2)
     with pytest.warns(pf.ConvergenceWarning, match="NPL cycles"):
         results = EntryProblem(markets, **ENTRY).fit("npl")
     assert results.std_errors.isna().all()

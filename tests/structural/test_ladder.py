@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.structural import knowledge_ladder
-from prodfn.structural.rd import hidden, kernels
+from prodfn.structural.rd import hmm
 
 GRID = np.array([-0.9, -0.6, -0.4, -0.2, 0.05, 0.35])
 
@@ -32,18 +32,18 @@ def walkers(noise=0.03, firms=500, seed=0):
 def test_the_posterior_and_likelihood_match_a_sum_over_all_paths():
     rng = np.random.default_rng(0)
     values, periods = rng.normal(size=3), np.array([0, 1, 3])
-    data, places = hidden.histories(np.zeros(3, int), periods, values, np.array([[0.3, 0.7]]))
+    data, places = hmm.histories(np.zeros(3, int), periods, values, np.array([[0.3, 0.7]]))
     data.stray[places] = [0.2, 0.1, 0.3]
     steps = np.array([[0, 0.6, 0.4], [0.2, 0.5, 0.3], [0.45, 0.55, 0]])
     grid, effects, initial = np.array([-1, 0, 0.8]), rng.normal(size=4), rng.dirichlet([1] * 3, 2)
-    chain = kernels.Chain(grid, effects, np.array([0.7]), steps, initial, np.array([0.1, 0.05]))
+    chain = hmm.Chain(grid, effects, np.array([0.7]), steps, initial, np.array([0.1, 0.05]))
     moves = 0.95 * np.array([[0.6, 0.4, 0], [0.2, 0.5, 0.3], [0, 0.45, 0.55]]) + 0.05 / 3
     posterior = np.zeros((4, 3))
     for path in map(np.array, product(range(3), repeat=4)):
         clean = scipy.stats.norm.pdf(values, grid[path[periods]] + effects[periods], 0.7)
         chance = ([0.3, 0.7] @ initial)[path[0]] * moves[path[:-1], path[1:]].prod()
         posterior[range(4), path] += chance * (0.9 * clean + 0.1 * data.stray[places]).prod()
-    counts = kernels.forward_backward(data, chain, np.array([2.0]))
+    counts = hmm.forward_backward(data, chain, np.array([2.0]))
     assert_allclose(counts.posterior, posterior / posterior[0].sum())
     assert counts.likelihood == pytest.approx(2 * np.log(posterior[0].sum()))
     assert counts.steps.sum() + counts.rare[1] == pytest.approx(2 * 3)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import prodfn as pf
 from prodfn.equilibrium import LadderGame, pakes_mcguire
 from prodfn.structural import LadderProblem
-from prodfn.structural.ladder.forward import COSTS
+from prodfn.structural.ladder.bbl import COSTS
 from tests.designs import any_warning
 
 TRUTH = LadderGame(firms=3, rungs=8, salvage=10, salvage_spread=10, setup_cost=20, setup_spread=10)

@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose
 
 import prodfn as pf
 from prodfn.equilibrium import DiscreteGame, pakes_mcguire
-from prodfn.equilibrium.discrete import play
+from prodfn.equilibrium.discrete import best_reply
 from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.structural import DiscreteProblem
-from prodfn.structural.discrete import likelihood
+from prodfn.structural.discrete import pseudo_likelihood
 from tests.entry_games import (
     THREE,
     Burgers,
@@ -257,7 +257,9 @@ def test_epl_shortens_steps_from_a_bad_start():
     problem = entry_problem(shifted_markets(THREE, [0], [300]))
     rounds = problem._pseudo_estimate(problem._markets.market)
     start = np.array([[2.0, 2.0, 2.0, -1.0, 4.0, 0.5]])
-    fit = likelihood.repeat("epl", problem._game, rounds.counts, start, 3 * rounds.first, 1e-9)
+    fit = pseudo_likelihood.repeat(
+        "epl", problem._game, rounds.counts, start, 3 * rounds.first, 1e-9
+    )
     assert_allclose(fit.params, rounds.efficient.params, atol=1e-6)
 
 
@@ -342,9 +344,9 @@ def test_a_game_known_by_products_solves_and_fits_as_with_its_matrix(changes, mo
             fit.cov,
         )
 
-    monkeypatch.setattr(play, "MOST_DENSE", 400)
+    monkeypatch.setattr(best_reply, "MOST_DENSE", 400)
     plain = run()
-    monkeypatch.setattr(play, "_FACTORED", 50)
+    monkeypatch.setattr(best_reply, "_FACTORED", 50)
     factored = run()
     assert (plain[0], factored[0]) == (False, True)
     for ours, theirs in zip(factored[1:], plain[1:], strict=True):

@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prodfn.accounts.deflation import Ledger, perpetual_inventory, steady_stock
-from prodfn.accounts.units import check_one_base, unit_warnings
+from prodfn.accounts.deflation import (
+    Ledger,
+    check_one_base,
+    perpetual_inventory,
+    steady_stock,
+    unit_warnings,
+)
 from prodfn.core.arguments import check_flag, check_trim, named_columns, one_column
 from prodfn.core.data.columns import as_codes, joint_codes
 from prodfn.core.data.panel import Panel

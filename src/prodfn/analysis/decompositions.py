@@ -18,14 +18,14 @@ from prodfn.analysis.group_results import (
     separate_shocks,
 )
 from prodfn.analysis.markup_averages import IN_CELLS, unforeseen
+from prodfn.analysis.markup_checks import drift_warnings
 from prodfn.analysis.markup_results import Markups
-from prodfn.analysis.shocks import drift_warnings
 from prodfn.core.arguments import one_column
 from prodfn.core.data.checks import refuse_shares
 from prodfn.core.data.columns import as_numbers, joint_codes, varies_within
 from prodfn.core.data.matching import Levels, Origin, origin_of, source_of
 from prodfn.core.data.panel import Panel, as_panel
-from prodfn.core.data.survey import survey_edges
+from prodfn.core.data.sample import survey_edges
 from prodfn.core.errors import (
     DataError,
     DataWarning,

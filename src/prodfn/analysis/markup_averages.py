@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from prodfn.analysis.shocks import predictable_part
+from prodfn.analysis.markup_checks import predictable_part
 from prodfn.core.data.checks import far_rows
 from prodfn.core.data.groups import period_index
 from prodfn.core.data.matching import RowKeys

@@ -17,9 +17,8 @@ from prodfn.analysis.group_results import (
     separate_shocks,
 )
 from prodfn.analysis.markup_averages import EVERYWHERE, IN_CELLS, NOWHERE
+from prodfn.analysis.markup_checks import Amounts, drift_warnings, predictability_warnings
 from prodfn.analysis.markup_results import Markups
-from prodfn.analysis.shocks import drift_warnings, predictability_warnings
-from prodfn.analysis.units import Amounts
 from prodfn.core.arguments import as_columns, check_choice, check_flag, check_trim, one_column
 from prodfn.core.data.checks import (
     OutlierWarning,
@@ -32,7 +31,7 @@ from prodfn.core.data.columns import as_numbers, parse_numbers, row_labels
 from prodfn.core.data.groups import group_codes, ungrouped_warnings, values_by_row
 from prodfn.core.data.matching import Match, RowKeys, origin_of, source_of
 from prodfn.core.data.panel import Panel, as_panel, unverified
-from prodfn.core.data.survey import read_weights
+from prodfn.core.data.sample import read_weights
 from prodfn.core.errors import (
     DataError,
     DataWarning,

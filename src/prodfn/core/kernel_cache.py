@@ -15,7 +15,7 @@ from numba import config
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
-from prodfn.core.notice import note_compile
+from prodfn.core.jobs.progress import note_compile
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]

@@ -23,8 +23,7 @@ from prodfn.core.data.checks import (
 )
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.resampling import InferenceOptions, bootstrap
-from prodfn.core.data.sample import Sample, select_sample
-from prodfn.core.data.survey import read_clusters
+from prodfn.core.data.sample import Sample, read_clusters, select_sample
 from prodfn.core.errors import (
     ConvergenceWarning,
     EstimationError,

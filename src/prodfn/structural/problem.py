@@ -1,22 +1,141 @@
-"""A problem of simulated moments: the data, the simulator, the bounds and the weights."""
+"""A problem of simulated moments: the data's moments, the simulator, and the criterion."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_number, named_numbers, named_ranges
-from prodfn.core.errors import DataError, SpecificationError, listing
-from prodfn.core.jobs.checkpoint import Fingerprint, estimates_digest
+from prodfn.core.data.panel import Panel, as_panel
+from prodfn.core.data.resampling import FrameDraws, Generators, InferenceOptions, resample_clusters
+from prodfn.core.errors import DataError, EstimationError, SpecificationError, listing, warn
+from prodfn.core.jobs.checkpoint import (
+    Checkpoint,
+    Fingerprint,
+    decode,
+    digest,
+    encode,
+    estimates_digest,
+    spread,
+)
+from prodfn.core.jobs.parallel import count_workers, stream
 from prodfn.core.statistics.gmm import inverse_root, root_rank
-from prodfn.core.storage.stored import Stored
-from prodfn.core.types import Array, Column
+from prodfn.core.statistics.inference import DrawSet
+from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.stored import Stored, stored_tuple
+from prodfn.core.types import Array, Column, Indices
 
 # These may rest on an earlier search, which another processor ends a little elsewhere.
 AFTER_A_SEARCH = ("moments_cov", "weights")
+
+
+@stored_tuple("data_moments")
+class Moments(NamedTuple):
+    """Moments by name, and their covariance.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> from prodfn.structural import data_moments
+    >>> frame = pf.simulate.acf_panel(firms=50)
+    >>> found = data_moments(frame, lambda f: {"mean": f["y"].mean()}, reps=20)
+    >>> list(found.moments.index), found.moments_cov.shape
+    (['mean'], (1, 1))
+    """
+
+    moments: pd.Series
+    moments_cov: pd.DataFrame
+
+
+def data_moments(
+    panel: Panel | pd.DataFrame,
+    statistic: Callable[[pd.DataFrame], Any],
+    *,
+    cluster: Column = None,
+    reps: int = 500,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool = True,
+    checkpoint: FileName | None = None,
+) -> Moments:
+    """Compute moments, and their covariance by a bootstrap of whole firms or clusters.
+
+    Parameters
+    ----------
+    panel : Panel or pandas.DataFrame
+        The data. A frame needs a (firm, time) MultiIndex.
+    statistic : callable
+        Maps a frame like yours, sorted by firm and time, to a Series or dict of moments. In a
+        draw, firms are numbered afresh, so a firm drawn twice counts as two.
+    cluster : column name, optional
+        Draw whole clusters, in which firms must nest. They are numbered afresh too.
+    reps : int, default 500
+        The number of bootstrap draws.
+    seed, n_jobs, progress, checkpoint
+        As in `Estimator.fit`.
+
+    Returns
+    -------
+    Moments
+        The pair (moments, moments_cov) for `MSM` and `Laplace`.
+
+    Examples
+    --------
+    >>> import prodfn as pf
+    >>> from prodfn.structural import data_moments
+    >>> def statistic(frame):
+    ...     return {"sd": frame["omega"].std()}
+    >>> moments, cov = data_moments(pf.simulate.acf_panel(firms=200), statistic, reps=50)
+    >>> moments.round(2).to_dict()
+    {'sd': 0.3}
+    """
+    panel, errors = as_panel(panel), InferenceOptions("bootstrap", cluster, reps)
+    frames = FrameDraws(panel, errors.cluster)
+    errors.check_clusters(len(frames.sizes), panel.firm)
+    warn(*errors.warnings(frames.sizes * 1.0) if cluster is not None else ())
+    moments = pd.Series(named_numbers("The result of statistic", statistic(frames.whole())))
+
+    def is_unchanged() -> bool:
+        with suppress(Exception):  # whatever fails under new labels has read the old ones
+            again = pd.Series(statistic(frames.whole())).reindex(moments.index).to_numpy(float)
+            return np.allclose(again, moments, rtol=1e-9, atol=0)
+        return False
+
+    warn(*frames.find_other_ids(is_unchanged))
+    clusters = {} if cluster is None else {"clusters": digest(frames.units)}
+    found = resample_clusters(
+        partial(_draws, frames, statistic, moments.index),
+        frames.keys(),
+        lambda: {"the data": moments.to_numpy(), **clusters},
+        reps=reps,
+        seed=seed,
+        checkpoint=checkpoint,
+        batch_size=25,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    return from_draws(moments, np.array(found))
+
+
+def from_draws(moments: pd.Series, rows: Array) -> Moments:
+    """Pair moments with the covariance of the draws in which all are finite."""
+    draws = DrawSet.of_rows(rows)
+    if (good := len(draws.good)) <= len(moments):
+        raise EstimationError(f"Only {good} draws give all {len(moments)} moments. Use more.")
+    warn(*draws.warnings("Some moment rests on very few firms.", "draws lack a moment"))
+    return Moments(moments, pd.DataFrame(draws.good, columns=moments.index).cov())
+
+
+def _draws(
+    frames: FrameDraws, statistic: Any, names: pd.Index, ranks: Indices, rngs: Generators
+) -> list[Array]:
+    return [pd.Series(statistic(frames(rng, ranks))).reindex(names).to_numpy(float) for rng in rngs]
 
 
 class AbsentMomentError(SpecificationError):
@@ -165,3 +284,132 @@ class MomentProblem(Stored, tag="moment_problem"):
         if rows.shape[1:] != (len(names),) or not len(rows):
             raise SpecificationError(f"simulate must return rows of {len(names)} moments.")
         return rows
+
+
+class Criterion:
+    """Evaluates a problem under one seed, and counts what it did. Points lie in the unit cube."""
+
+    def __init__(self, problem: MomentProblem, seed: int, n_jobs: int) -> None:
+        self.problem, self.seed, self.n_jobs = problem, seed, n_jobs
+        self.workers, self.evaluations, self.failures = count_workers(n_jobs), 0, Counter[str]()
+        self.simulations = problem.simulations or 1.0
+        self.bar: Any = None
+        self._checkpoint: Checkpoint | None = None
+        # Each point's encoded outcome, if there is a checkpoint.
+        self._kept: dict[str, str] = {}
+        self.set_roughness(np.zeros_like(problem.moments_cov))
+
+    @property
+    def sampling(self) -> Array:
+        """The variance of the gap between simulated and observed moments, if they are smooth."""
+        return (1 + 1 / self.simulations) * self.problem.moments_cov
+
+    @property
+    def variance(self) -> Array:
+        """That variance, with the roughness of a `rough` problem."""
+        return self.sampling + self.problem.rough * self.roughness
+
+    def set_roughness(self, roughness: Array) -> None:
+        """Record the moments' scatter around a linear fit, and weight them accordingly."""
+        self.roughness = roughness
+        self.weight_root = self.problem.weight_root(self.variance / (1 + 1 / self.simulations))
+
+    def resume(self, checkpoint: Checkpoint | None, arguments: Mapping[str, Any]) -> None:
+        """Keep every simulation, so that a search which runs again finds its steps ready."""
+        if checkpoint is None:
+            return
+        known = self.problem.fingerprints(self.seed)
+        if checkpoint.predates("tolerant fingerprints"):  # no simulation rests on these
+            known = {name: x for name, x in known.items() if name not in AFTER_A_SEARCH}
+        kept = checkpoint.stage("Simulations", known | dict(arguments))
+        keys = list(kept)
+        points = np.array([np.frombuffer(bytes.fromhex(key)) for key in keys])
+        picks = [i for i, key in enumerate(keys) if kept[key].startswith('"')][:2]  # failures
+        # The last half lies near the estimate, and the rest all over the bounds.
+        for first in (0, len(keys) // 2) if keys else ():
+            picks += [first + i for i in telling_rows(points[first:])]
+        picks = sorted(set(picks))
+        errors = np.sqrt(self.problem.moments_cov.diagonal())
+        for i, fresh in zip(picks, self._each([points[i] for i in picks]), strict=True):
+            if not _is_same(decode(kept[keys[i]]), fresh, errors):
+                raise checkpoint.mismatch("the simulator")
+        self._checkpoint, self._kept = checkpoint, kept
+
+    @contextmanager
+    def afresh(self) -> Iterator[None]:
+        """Simulate for a while without reading or writing the checkpoint."""
+        checkpoint, self._checkpoint = self._checkpoint, None
+        try:
+            yield
+        finally:
+            self._checkpoint = checkpoint
+
+    def gaps(self, points: Array) -> Array:
+        """Return simulated less observed moments at each point; NaN where the simulator fails.
+
+        See :eq:`msm-gap` in the manual.
+        """
+        if self._checkpoint is None:
+            outcomes = list(self._each(list(points)))
+        else:
+            keys = [point.tobytes().hex() for point in points]
+            new = {key: x for key, x in zip(keys, points, strict=True) if key not in self._kept}
+            for key, outcome in zip(new, self._each(list(new.values())), strict=True):
+                self._kept[key] = encode(outcome)
+                self._checkpoint.progressed()
+            outcomes = [decode(self._kept[key]) for key in keys]
+        gaps = np.full((len(points), len(self.problem.moments)), np.nan)
+        for gap, outcome in zip(gaps, outcomes, strict=True):
+            if isinstance(outcome, str):
+                self.failures[outcome] += 1
+            else:
+                gap[:] = outcome[0] - self.problem.moments.to_numpy()
+                self.simulations = self.problem.simulations or outcome[1]
+        self.evaluations += len(points)
+        if self.bar is not None:
+            self.bar.update(len(points))
+        return gaps
+
+    def values(self, gaps: Array) -> Array:
+        """Return g'Wg for each row of gaps; infinite where it is not known."""
+        return np.nan_to_num(
+            ((gaps @ self.weight_root.T) ** 2).sum(axis=-1), nan=np.inf, posinf=np.inf
+        )
+
+    def _each(self, points: Sequence[Array]) -> Iterator[Any]:
+        # One worker takes points one by one, so that a slow simulator loses none to a kill.
+        size = 1 if self.workers == 1 else min(max(-(-len(points) // self.workers), 1), 16)
+        batches = [points[start : start + size] for start in range(0, len(points), size)]
+        run, n_jobs = partial(_simulate, self.problem, self.seed), self.n_jobs if points[1:] else 1
+        return chain.from_iterable(stream(run, batches, n_jobs=n_jobs, progress=False))
+
+
+def telling_rows(points: Array) -> list[int]:
+    """Return a few evenly spaced points, and those that lie farthest out in each parameter."""
+    return sorted({*spread(len(points), 4), *points.argmin(axis=0), *points.argmax(axis=0)})
+
+
+def _is_same(stored: Any, fresh: Any, errors: Array) -> bool:
+    if isinstance(stored, str) or isinstance(fresh, str):
+        return isinstance(stored, str) and isinstance(fresh, str)
+    return stored[1] == fresh[1] and bool((np.abs(stored[0] - fresh[0]) < 1e-3 * errors).all())
+
+
+def _simulate(problem: MomentProblem, seed: int, points: Sequence[Array]) -> list[Any]:
+    """Return the mean moments and the number of data sets, or else the cause of a failure."""
+    outcomes: list[Any] = []
+    for point in points:
+        try:
+            simulated = problem.simulate(problem.parameters(point), np.random.default_rng(seed))
+        except EstimationError as error:
+            outcomes.append(error.summary.rstrip(".")[:100] or "EstimationError")
+            continue
+        try:
+            rows = problem.rows(simulated)
+        except AbsentMomentError as error:
+            outcomes.append(error.summary.rstrip("."))
+            continue
+        outcomes.append(
+            (rows.mean(axis=0), len(rows)) if np.isfinite(rows).all() else "NaN moments"
+        )
+    return outcomes

@@ -10,8 +10,7 @@ import pandas as pd
 
 from prodfn.core.arguments import check_choice, check_flag, check_integer, one_column
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.sample import Sample
-from prodfn.core.data.survey import read_clusters
+from prodfn.core.data.sample import Sample, read_clusters
 from prodfn.core.errors import DataError, InferenceWarning, count, listing
 from prodfn.core.jobs.checkpoint import CheckpointOrFile, checkpointing
 from prodfn.core.jobs.memory import check_memory

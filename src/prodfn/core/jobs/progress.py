@@ -1,12 +1,17 @@
-"""Progress: a bar at a terminal or in a notebook, and a few lines a minute in a log."""
+"""Show progress, and tell a user who is waiting that the wait is for the compiler."""
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ClassVar, Self
 
 from prodfn.core.errors import ignoring
 
 QUIET_SECONDS, SECONDS_BETWEEN_LINES = 2.0, 20.0
+_is_wanted = ContextVar("is_wanted", default=False)
+_given: list[bool] = []
 
 
 def progress_bar(total: int | None, label: str, show: bool) -> Any:
@@ -50,3 +55,20 @@ class _Lines:
 
     def __exit__(self, *details: object) -> None:
         pass
+
+
+@contextmanager
+def noting_compiles(show: bool) -> Iterator[None]:
+    """Run work during which a compile is worth a line, as its progress is."""
+    token = _is_wanted.set(show)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
+
+
+def note_compile() -> None:
+    """Say so once in a process."""
+    if _is_wanted.get() and not _given and sys.stderr is not None:
+        _given.append(True)
+        print("Compiling the solver. Later runs load it from a cache.", file=sys.stderr, flush=True)

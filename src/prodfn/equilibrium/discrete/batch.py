@@ -11,9 +11,8 @@ import numpy as np
 from prodfn.core.arguments import overrides
 from prodfn.core.errors import EstimationError, SpecificationError, listing
 from prodfn.core.types import Array, Indices
+from prodfn.equilibrium.discrete.best_reply import Play, Slopes, is_sparse
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.play import Play, is_sparse
-from prodfn.equilibrium.discrete.slopes import Slopes
 from prodfn.equilibrium.discrete.tables import Rules, Table
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 

@@ -9,8 +9,8 @@ import numpy as np
 from prodfn.core.arguments import check_number
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array
+from prodfn.equilibrium.discrete.best_reply import Play, check_size
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.play import Play, check_size
 from prodfn.equilibrium.discrete.tables import Table
 
 

@@ -12,11 +12,9 @@ import scipy
 
 from prodfn.core.arguments import check_choice, check_number, hook, overrides
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.play import MOST_DENSE, Play, is_factored
+from prodfn.equilibrium.discrete.best_reply import MOST_DENSE, Play, by_krylov, is_factored
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
-from prodfn.equilibrium.discrete.shocks import SHOCKS
-from prodfn.equilibrium.discrete.slopes import by_krylov
-from prodfn.equilibrium.discrete.tables import Table
+from prodfn.equilibrium.discrete.tables import SHOCKS, Table
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import Factors, dense_factors

@@ -13,8 +13,8 @@ from prodfn.core.arguments import check_integer, overrides
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
-from prodfn.equilibrium.markov.limit import missed_classes
 from prodfn.equilibrium.markov.results import Equilibrium
+from prodfn.equilibrium.markov.stationary import missed_classes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

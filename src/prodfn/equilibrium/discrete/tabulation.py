@@ -13,8 +13,7 @@ import pandas as pd
 from prodfn.core.arguments import check_integer, suggestion
 from prodfn.core.errors import ProdfnError, SpecificationError, listing
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.play import Play, check_size, is_factored
-from prodfn.equilibrium.discrete.slopes import Slopes
+from prodfn.equilibrium.discrete.best_reply import Play, Slopes, check_size, is_factored
 from prodfn.equilibrium.discrete.tables import Groups, Rules, Table
 from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
 

@@ -7,8 +7,8 @@ from prodfn.core.arguments import MOST_PERIODS, check_integer, check_number
 from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.types import Array
 from prodfn.equilibrium.learning.game import LearningGame
+from prodfn.equilibrium.markov.continuation import Tracer
 from prodfn.equilibrium.markov.iteration import any_equilibrium
-from prodfn.equilibrium.markov.tracing import Tracer
 
 _PRECISION = 1e-4
 

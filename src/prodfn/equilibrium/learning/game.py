@@ -8,9 +8,8 @@ import scipy
 
 from prodfn.core.arguments import hook, overrides
 from prodfn.core.types import Array
-from prodfn.equilibrium.learning import pricing, turnover
-from prodfn.equilibrium.learning.bordered import entry_factors
-from prodfn.equilibrium.learning.duopoly import duopoly_factors
+from prodfn.equilibrium.learning import kernels
+from prodfn.equilibrium.learning.duopoly import duopoly_factors, entry_factors
 from prodfn.equilibrium.learning.primitives import LearningPrimitives, gather
 from prodfn.equilibrium.learning.results import LearningEquilibrium
 from prodfn.equilibrium.markov.linear import Factors, iterative_factors
@@ -89,9 +88,9 @@ class LearningGame(LearningPrimitives, tag="learning_game"):
         """Return G(x). The vector holds values, prices, and any probabilities of operating."""
         old = self._rows(x)
         new = np.empty_like(old)
-        pricing.reply(self._market, old, new, 0.0)
+        kernels.reply(self._market, old, new, 0.0)
         if self.entry_exit:
-            turnover.decide(self._turnover, new[0].copy(), old, new, 0.0)
+            kernels.decide(self._turnover, new[0].copy(), old, new, 0.0)
         return new.ravel()
 
     def iterate(self, x: Array, times: int, damping: float) -> Array:
@@ -108,11 +107,11 @@ class LearningGame(LearningPrimitives, tag="learning_game"):
         new = self._rows(x).copy()
         if self.entry_exit:
             played = np.empty_like(new)
-            pricing.reply(self._market, new, played, 0.0)
+            kernels.reply(self._market, new, played, 0.0)
             new[1] = damping * new[1] + (1 - damping) * played[1]
-            turnover.decide(self._turnover, played[0], new, new, damping)
+            kernels.decide(self._turnover, played[0], new, new, damping)
         else:
-            pricing.reply(self._market, new, new, damping)
+            kernels.reply(self._market, new, new, damping)
         return new.ravel()
 
     @hook
@@ -121,10 +120,10 @@ class LearningGame(LearningPrimitives, tag="learning_game"):
         if overrides(self, "best_reply", owner=LearningGame):
             return super().residual(x)
         old = self._rows(x)
-        found = pricing.equations(self._market, old, False)[0]
+        found = kernels.equations(self._market, old, False)[0]
         if self.entry_exit:
             found = found[[0, 1, 1]]
-            turnover.decide(self._turnover, found[0].copy(), old, found, 0.0)
+            kernels.decide(self._turnover, found[0].copy(), old, found, 0.0)
         found[::2] -= old[::2]
         return found.ravel()
 
@@ -134,7 +133,7 @@ class LearningGame(LearningPrimitives, tag="learning_game"):
         if self._replies_by_differences:
             return super().jacobian(x)
         rows, space = self._rows(x), self._space
-        found, on_later, on_prices = pricing.equations(self._market, rows, True)
+        found, on_later, on_prices = kernels.equations(self._market, rows, True)
         value, price = (
             [
                 self._moves(self._market.discount * on_later[:, i]),
@@ -144,7 +143,7 @@ class LearningGame(LearningPrimitives, tag="learning_game"):
         )
         identity, blocks = scipy.sparse.identity(rows.shape[1]), [value, price]
         if self.entry_exit:
-            slopes, on_playing, on_rivals = turnover.derivatives(self._turnover, found[0], rows[2])
+            slopes, on_playing, on_rivals = kernels.derivatives(self._turnover, found[0], rows[2])
             staying = gather(on_playing, space.operating[:, on_playing.shape[1] :])
             worth = [staying @ value[0], staying @ value[1], gather(on_rivals, space.peers)]
             value, chance = ([scipy.sparse.diags(row) @ part for part in worth] for row in slopes)
@@ -173,7 +172,7 @@ class LearningGame(LearningPrimitives, tag="learning_game"):
 
     def transition(self, x: Array) -> Any:
         """Return a period's moves between states, with rivals' know-how in order."""
-        sale = self._moves(pricing.demand(self._market, self._rows(x)[1]))
+        sale = self._moves(kernels.demand(self._market, self._rows(x)[1]))
         moves = self._turnover_moves(x) @ sale
         for _ in range(self.sales - 1):
             moves = moves @ sale

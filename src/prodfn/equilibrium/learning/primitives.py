@@ -1,8 +1,9 @@
-"""The learning game's parameters, with the costs and moves that follow from them."""
+"""The learning game's parameters and states, with the costs and moves that follow from them."""
 
 import math
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import product
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,12 +13,85 @@ from prodfn.core.arguments import check_choice, check_integer
 from prodfn.core.errors import SpecificationError
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.learning import pricing, turnover
-from prodfn.equilibrium.learning.states import StateSpace, state_space
-from prodfn.equilibrium.learning.stencil import Stencil
+from prodfn.equilibrium.anonymous import AnonymousStates
+from prodfn.equilibrium.learning import kernels
+from prodfn.equilibrium.learning.kernels import Stencil
 from prodfn.equilibrium.markov.game import Game
 
 _ANY, _POSITIVE = (-math.inf, math.inf, "()"), (0.0, math.inf, "()")
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace(AnonymousStates):
+    """Anonymous states, each stored once, with tables of their neighbours.
+
+    Know-how runs from `lowest` to `top`, where 0 marks a potential entrant. An outcome is a sale
+    by firm k, or last by the outside good. A pattern has one bit for each firm.
+    """
+
+    outcomes: int
+    entry_state: int
+
+    @cached_property
+    def peers(self) -> Indices:
+        """The state in which each firm is, indexed [state, firm]."""
+        return self.views(self.states)
+
+    @cached_property
+    def patterns(self) -> Indices:
+        """All patterns, indexed [pattern, firm]. The first firm has the highest bit."""
+        return np.array([*product((0, 1), repeat=self.firms)])
+
+    @cached_property
+    def successors(self) -> Indices:
+        """The next state, indexed [state, outcome, pattern of forgetting]."""
+        now = self.states[:, None].astype(int)
+        blocks = []
+        for sales in np.eye(self.outcomes, self.firms, dtype=int):
+            later = np.clip(now + sales - self.patterns, 1, self.top) * (now > 0)
+            blocks.append(self.position(later))
+        return np.stack(blocks, axis=1)
+
+    @cached_property
+    def operating(self) -> Indices:
+        """The state after entry and exit, indexed [state, pattern of firms that operate]."""
+        inside = np.where(self.states > 0, self.states, self.entry_state)
+        return self.position(inside[:, None] * self.patterns)
+
+    @cached_property
+    def layout(self) -> Indices:
+        """The state of each cell of the full array, indexed by each firm's know-how."""
+        shape = (self.top + 1 - self.lowest,) * self.firms
+        return self.position(np.moveaxis(np.indices(shape), 0, -1) + self.lowest)
+
+    def spread(self, mass: Array) -> Array:
+        """Share each state's probability among its cells of the full array."""
+        return (mass / np.bincount(self.layout.ravel()))[self.layout]
+
+    @cached_property
+    def band_order(self) -> tuple[Indices, int, int]:
+        """A duopoly's place for each state in a banded matrix, and the widths below and above.
+
+        A state meets its neighbours and their mirror images, all of nearly the same total.
+        """
+        own, rival = self.states.T.astype(int)
+        places = np.argsort(np.lexsort((own, np.abs(own - rival), -(own + rival))))
+        near = np.concatenate([self.successors, self.successors[self.peers[:, 1]]], axis=1)
+        gaps = places[near] - places[:, None, None]
+        return places, int(-gaps.min()), int(gaps.max())
+
+    @cached_property
+    def bordered_order(self) -> tuple[Indices, int, int]:
+        """The same with entry and exit: two incumbents, then monopolists, then entrants."""
+        inner, below, above = StateSpace(2, self.top, 1, self.outcomes, 1).band_order
+        (own, rival), places = self.states.T, np.empty(len(self.states), dtype=int)
+        places[(own > 0) & (rival > 0)] = inner
+        places[(own > 0) & (rival == 0)] = len(inner) + np.arange(self.top)
+        places[own == 0] = len(inner) + self.top + np.arange(self.top + 1)
+        return places, below, above
+
+
+state_space = lru_cache(maxsize=8)(StateSpace)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -132,13 +206,13 @@ class LearningPrimitives(Game):
         return table
 
     @cached_property
-    def _market(self) -> pricing.Market:
+    def _market(self) -> kernels.Market:
         space, (costs, forgetting) = self._space, self._by_level
-        return pricing.Market(
+        return kernels.Market(
             space.states,
             space.peers,
             space.successors,
-            pricing.pattern_chances(space.states, forgetting),
+            kernels.pattern_chances(space.states, forgetting),
             costs,
             self.discount ** (1 / self.sales),
             self.differentiation,
@@ -152,10 +226,10 @@ class LearningPrimitives(Game):
         return Stencil.of(self._market, self._by_level[1])
 
     @cached_property
-    def _turnover(self) -> turnover.Turnover:
+    def _turnover(self) -> kernels.Turnover:
         space = self._space
         draws = (self.salvage, self.salvage_spread, self.setup_cost, self.setup_spread)
-        return turnover.Turnover(space.states, space.peers, space.operating, *draws, self.smoothing)
+        return kernels.Turnover(space.states, space.peers, space.operating, *draws, self.smoothing)
 
     def _at(self, name: str, value: float) -> Self:
         """Skip the checks, which take as long as the residual, unless a subclass has its own."""
@@ -185,7 +259,7 @@ class LearningPrimitives(Game):
         chances = np.clip(self._rows(x)[2], 0, 1)
         # Rounding must not let a firm leave a state that it never would.
         chances = np.where(np.abs(chances - 0.5) > 0.5 - 1e-9, np.round(chances), chances)
-        return gather(pricing.pattern_chances(self._space.peers, chances), self._space.operating)
+        return gather(kernels.pattern_chances(self._space.peers, chances), self._space.operating)
 
 
 def gather(weights: Array, columns: Indices) -> Any:

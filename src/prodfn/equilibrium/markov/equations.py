@@ -13,10 +13,12 @@ from prodfn.core.arguments import hook, overrides
 from prodfn.core.errors import SpecificationError
 from prodfn.core.parameters import Parametrized
 from prodfn.core.types import Array
-from prodfn.equilibrium.markov.colouring import SMALL, Differences, dense_differences
 from prodfn.equilibrium.markov.linear import (
+    SMALL,
+    Differences,
     Factors,
     any_factors,
+    dense_differences,
     dense_factors,
     is_operator,
     iterative_factors,

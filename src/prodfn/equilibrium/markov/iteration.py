@@ -10,8 +10,7 @@ import numpy as np
 from prodfn.core.arguments import check_choice, check_integer, check_number, overrides
 from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.jobs.checkpoint import Checkpoint, State, checkpointing
-from prodfn.core.jobs.progress import progress_bar
-from prodfn.core.notice import noting_compiles
+from prodfn.core.jobs.progress import noting_compiles, progress_bar
 from prodfn.core.storage.archive import FileName
 from prodfn.core.types import Array
 from prodfn.equilibrium.markov.game import Game, check_game

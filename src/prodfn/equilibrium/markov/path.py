@@ -1,5 +1,6 @@
 """The homotopy, and the path of equilibria that it traces."""
 
+import heapq
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields
@@ -23,12 +24,11 @@ from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.storage.archive import FileName, write_archive
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Mask
+from prodfn.equilibrium.markov.continuation import Point, Tracer, same, size_of
 from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.iteration import any_equilibrium, read_initial
-from prodfn.equilibrium.markov.linear import newton
+from prodfn.equilibrium.markov.linear import nearby_root
 from prodfn.equilibrium.markov.results import Equilibrium, game_header
-from prodfn.equilibrium.markov.thinning import by_bisection, turning_points
-from prodfn.equilibrium.markov.tracing import Point, Tracer, same, size_of
 from prodfn.report import plots
 from prodfn.report.plots import plot_branches
 from prodfn.report.summary import Summarized, Summary, build_summary
@@ -43,6 +43,51 @@ _ENDINGS = {
     "stalled": "it lost its way, as at a kink or a singular point",
     "steps": "it ran out of steps",
 }
+
+
+def turning_points(places: Array, kept: Mask, number: int) -> Mask:
+    """Keep the ends, and then always the point that lies farthest from the line drawn so far.
+
+    Each row of `places` is a point, with the parameter last. A gap in any one coordinate counts in
+    full, since a statistic may rest on a single state.
+    """
+    chosen = kept.copy()
+    chosen[[0, -1]] = True
+    units = np.ptp(places, axis=0) + 1e-3 * (1 + np.abs(places).max(axis=0))
+    units[-1] = np.ptp(places[:, -1]) or 1.0
+    gaps: list[tuple[float, int, int, int]] = []
+
+    def measure(first: int, last: int) -> None:
+        if last > first + 1:
+            offsets = (places[first + 1 : last + 1] - places[first]) / units
+            chord = offsets[-1]
+            shares = np.clip(offsets[:-1] @ chord / (chord @ chord or 1.0), 0, 1)
+            distances = np.abs(offsets[:-1] - shares[:, None] * chord).max(axis=1)
+            # A statistic may also bend with the parameter itself, where x does not.
+            priority = distances.max() + abs(chord[-1]) / 2
+            heapq.heappush(gaps, (-priority, first, first + 1 + int(distances.argmax()), last))
+
+    for first, last in pairwise(np.flatnonzero(chosen).tolist()):
+        measure(first, last)
+    for _ in range(min(number - 2, int((~chosen).sum()))):
+        _, first, middle, last = heapq.heappop(gaps)
+        chosen[middle] = True
+        measure(first, middle)
+        measure(middle, last)
+    return chosen
+
+
+def by_bisection(test: Callable[[int], bool], checked: Mask) -> Mask:
+    """Test the checked points, and bisect between neighbours that disagree."""
+    known = {i: test(i) for i in np.flatnonzero(checked).tolist()}
+    verdicts = np.empty(len(checked), dtype=bool)
+    for first, end in pairwise(list(known)):
+        low, high = first, end
+        while known[first] != known[end] and high > low + 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if test(middle) == known[first] else (low, middle)
+        verdicts[first:high], verdicts[high : end + 1] = known[first], known[end]
+    return verdicts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -287,7 +332,7 @@ class Path(Stored, Summarized, tag="path"):
         missed = 0
         for i in np.flatnonzero(gaps[:-1] * gaps[1:] <= 0).tolist():
             x = self._tracer.crossing(self._point(i), self._point(i + 1), value)
-            if x is None or (x := newton(game, x, steps=30)) is None:
+            if x is None or (x := nearby_root(game, x, steps=30)) is None:
                 missed += 1
             elif not any(same(x, other) for other in found):
                 found.append(x)
@@ -347,7 +392,7 @@ def homotopy(
         raise SpecificationError(f"start and stop are both {stop:g}.")
     game = game.replace(**{parameter: start})
     guess = read_initial(game, initial)
-    x = None if initial is None else newton(game, guess)
+    x = None if initial is None else nearby_root(game, guess)
     if x is None and (x := any_equilibrium(game, guess)) is None:
         raise EstimationError(
             f"Pakes-McGuire finds no equilibrium at {parameter} = {start:g} to start from. Start "

@@ -25,9 +25,12 @@ from prodfn.core.storage.archive import FileName, write_archive
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.markov.equations import GameEquations
-from prodfn.equilibrium.markov.histories import draw_histories
-from prodfn.equilibrium.markov.limit import limiting_distribution, missed_classes
 from prodfn.equilibrium.markov.stability import spectral_radius
+from prodfn.equilibrium.markov.stationary import (
+    draw_histories,
+    limiting_distribution,
+    missed_classes,
+)
 from prodfn.report import plots
 from prodfn.report.plots import plot_by_state
 from prodfn.report.summary import Summarized, Summary, build_summary

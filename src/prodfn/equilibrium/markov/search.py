@@ -1,20 +1,203 @@
-"""A search for all equilibria of one game, which checks itself by their indices."""
+"""Search for all equilibria of a game by continuation along a grid, and count them."""
 
-from collections.abc import Mapping
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, TypeAlias
 
-from prodfn.core.errors import ConvergenceWarning, EstimationError, warn
+import numpy as np
+import pandas as pd
+
+from prodfn.core.arguments import named_ranges
+from prodfn.core.errors import (
+    ConvergenceWarning,
+    EstimationError,
+    ProdfnWarning,
+    SpecificationError,
+    listing,
+    warn,
+)
+from prodfn.core.jobs.checkpoint import Checkpoint, State, checkpointing
+from prodfn.core.jobs.memory import check_memory
+from prodfn.core.jobs.parallel import stream
 from prodfn.core.jobs.progress import progress_bar
-from prodfn.equilibrium.markov.game import Game
-from prodfn.equilibrium.markov.scatter import scattered_roots
+from prodfn.core.storage.archive import FileName
+from prodfn.core.storage.stored import Stored
+from prodfn.core.types import Array, Axes
+from prodfn.equilibrium.markov.continuation import same
+from prodfn.equilibrium.markov.game import Game, check_game
+from prodfn.equilibrium.markov.global_newton import scattered_roots
+from prodfn.equilibrium.markov.iteration import any_equilibrium
+from prodfn.equilibrium.markov.linear import reachable
+from prodfn.equilibrium.markov.path import Path, check_parameter, trace
+from prodfn.equilibrium.markov.results import game_header
 from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
-from prodfn.equilibrium.markov.web import Known, build_web, lost_path_warnings
+from prodfn.report import plots
+from prodfn.report.summary import Summarized, Summary, build_summary
 
+Node: TypeAlias = tuple[int, ...]
+# Rounding can fake branch points without end where the Jacobian is nearly singular.
+_MOST_FORKS = 16
 # The search ends after this many curves in vain for each equilibrium known, up to a limit.
 _PATIENCE, _MOST_PATIENCE = 8, 200
 # A curve costs little in a tiny game, which gets more of them, unless a few cover its plane.
 _TINY_GAME = 12
+
+
+@dataclass(eq=False)
+class Known:
+    """An equilibrium at a node, the axes along which it has been followed, and how it was found."""
+
+    x: Array
+    followed: set[int] = field(default_factory=set)
+    how: str = ""
+
+
+@dataclass(eq=False)
+class Line:
+    """The nodes along one axis, and what is known at each."""
+
+    axis: int
+    nodes: list[Node]
+    known: list[list[Known]]
+    is_fresh: bool
+    broken: int = 0
+
+
+@dataclass(eq=False)
+class Web:
+    """The equilibria found so far at the nodes of a grid of parameters.
+
+    Lines along one axis share no node, so their order and any interruption change no result.
+    """
+
+    game: Game
+    grid: Mapping[str, Array]
+    ranges: Mapping[str, tuple[float, float]]
+    known: dict[Node, list[Known]] = field(default_factory=dict)
+    axis: int = 0
+    broken: int = 0
+
+    @property
+    def shape(self) -> Node:
+        """The number of nodes on each axis."""
+        return tuple(map(len, self.grid.values()))
+
+    def game_at(self, node: Node) -> Game:
+        """Return the game at a node."""
+        values = zip(self.grid.items(), node, strict=True)
+        return self.game.replace(**{name: float(axis[i]) for (name, axis), i in values})
+
+    def explore(self, n_jobs: int, progress: bool, after_line: Callable[[], None]) -> None:
+        """Follow each axis in turn, until no line has an equilibrium left to follow."""
+        idle = 0
+        while idle < len(self.grid):
+            lines = [line for line in self._lines() if line.is_fresh or _unfollowed(line)]
+            label = f"Following {list(self.grid)[self.axis]}"
+            work = partial(_follow_line, Web(self.game, self.grid, self.ranges))
+            for line in stream(work, lines, n_jobs=n_jobs, progress=progress, label=label):
+                self.known.update(zip(line.nodes, line.known, strict=True))
+                self.broken += line.broken
+                after_line()
+            idle = 0 if lines else idle + 1
+            self.axis = (self.axis + 1) % len(self.grid)
+
+    def _lines(self) -> Iterator[Line]:
+        axis = self.axis
+        for node in np.ndindex(self.shape):
+            if node[axis] == 0:
+                nodes = [(*node[:axis], i, *node[axis + 1 :]) for i in range(self.shape[axis])]
+                known = [
+                    [Known(k.x, {*k.followed}, k.how) for k in self.known.get(n, [])] for n in nodes
+                ]
+                yield Line(axis, nodes, known, is_fresh=node not in self.known)
+
+
+def _unfollowed(line: Line) -> tuple[int, Known] | None:
+    pairs = ((i, each) for i, known in enumerate(line.known) for each in known)
+    return next((pair for pair in pairs if line.axis not in pair[1].followed), None)
+
+
+def _follow_line(web: Web, line: Line) -> Line:
+    """Trace the whole curve through each equilibrium of a line, and note where it meets nodes."""
+    name = list(web.grid)[line.axis]
+    (low, high), forks = web.ranges[name], list[Array]()
+
+    def note(i: int, x: Array, followed: set[int], how: str) -> None:
+        if not (twins := [each for each in line.known[i] if same(each.x, x)]):
+            line.known[i].append(Known(x, followed, how))
+        for twin in twins:
+            twin.followed |= followed
+
+    def follow(game: Game, x: Array, how: str = f"a path in {name}") -> None:
+        for stop in {low, high} - {getattr(game, name)}:
+            try:
+                path: Path = trace(game, name, x, (low, high), stop, high - low)
+            except EstimationError:
+                line.broken += 1
+                continue
+            line.broken += path.ending in ("stalled", "steps")
+            for i, value in enumerate(web.grid[name]):
+                for crossing in path._crossings(float(value))[0]:
+                    note(i, crossing, {line.axis}, how)
+            for place, others in path._branches():
+                if len(forks) < _MOST_FORKS and not any(_is_near(place, f) for f in forks):
+                    forks.append(place)
+                    for other in (each for each in others if low < each[-1] < high):
+                        beside = game.replace(**{name: float(other[-1])})
+                        follow(beside, other[:-1], f"a branch off a path in {name}")
+            if path.closed:
+                break
+
+    if line.is_fresh:
+        game = web.game_at(line.nodes[0]).replace(**{name: low})
+        if (x := any_equilibrium(game, game.initial_guess())) is not None:
+            follow(game, x)
+        for i, game in enumerate(map(web.game_at, line.nodes)):
+            if (x := any_equilibrium(game, game.initial_guess())) is not None:
+                note(i, x, set(), "Pakes-McGuire")
+    while pair := _unfollowed(line):
+        pair[1].followed.add(line.axis)
+        follow(web.game_at(line.nodes[pair[0]]), pair[1].x)
+    return line
+
+
+def _is_near(place: Array, other: Array) -> bool:
+    return bool(np.allclose(place, other, rtol=1e-3, atol=1e-3))
+
+
+def lost_path_warnings(broken: int) -> tuple[ConvergenceWarning, ...]:
+    """Point out the places where a search could not follow its path."""
+    return (
+        (
+            ConvergenceWarning(
+                f"The search lost its path in {broken} places, as it can at a kink or a singular "
+                "point.",
+                details="What it returns are equilibria, but it may have missed more.",
+            ),
+        )
+        if broken
+        else ()
+    )
+
+
+def build_web(game: Game, grid: Mapping[str, Sequence[float]], ranges: Any) -> Web:
+    """Check a search's arguments. Parameters that the grid leaves out keep the game's value."""
+    check_game(game)
+    chosen = named_ranges("ranges", game.search_ranges if ranges is None else ranges)
+    axes = {}
+    for name in dict.fromkeys([*chosen, *grid]):
+        check_parameter(game, name, [*chosen.get(name, ()), *np.ravel(grid.get(name, ()))])
+        axes[name] = np.unique(grid.get(name, getattr(game, name))) * 1.0
+        ends = [*chosen.get(name, ()), *axes[name]]
+        if not len(axes[name]) or not min(ends) < max(ends):
+            raise SpecificationError(f"Give {name} a range, or at least two values.")
+        chosen[name] = float(min(ends)), float(max(ends))
+    if not axes:
+        raise SpecificationError(
+            f"{type(game).__name__} has no search_ranges. Pass ranges={{name: (low, high), ...}}."
+        )
+    return Web(game, axes, chosen)
 
 
 def find_equilibria(
@@ -104,3 +287,168 @@ def find_equilibria(
             )
         )
     return [game.equilibrium(x=each.x, found_by=each.how) for each in known]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EquilibriumCounts(Stored, Summarized, tag="equilibrium_counts"):
+    """The equilibria that `count_equilibria` found at each node of its grid.
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, count_equilibria
+    >>> game = LearningGame(progress_ratio=0.85, forgetting=0.1, states=8, floor=5)
+    >>> counts = count_equilibria(game, {"progress_ratio": [0.85], "forgetting": [0.1, 0.2]})
+    >>> len(counts.at(progress_ratio=0.85, forgetting=0.1))
+    1
+    """
+
+    game: Game
+    _grid: Mapping[str, Array]
+    _shown: tuple[str, ...]
+    _solutions: Mapping[Node, Sequence[Array]]
+    # The places where the search lost its path.
+    _broken: int = 0
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search followed every path to its end."""
+        return not self._broken
+
+    @property
+    def warnings(self) -> tuple[ProdfnWarning, ...]:
+        """Every warning about these counts."""
+        even = sum(len(found) % 2 == 0 for found in self._solutions.values())
+        return (
+            *lost_path_warnings(self._broken),
+            *[
+                ConvergenceWarning(
+                    f"The count is even at {even} of {len(self._solutions)} nodes.",
+                    details="A regular game has an odd number of equilibria, so some are missing "
+                    "there.",
+                    remedy="Try find_equilibria at those.",
+                )
+            ]
+            * bool(even),
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The counts, with the grid's first parameter in the rows and its second in the columns."""
+        index = pd.MultiIndex.from_product(self._grid.values(), names=list(self._grid))
+        counts = pd.Series([len(self._solutions[n]) for n in sorted(self._solutions)], index)
+        return counts.groupby(list(self._shown)).sum().unstack()
+
+    def at(self, **values: float) -> list[Any]:
+        """Return the equilibria at a node, such as ``at(progress_ratio=0.85, forgetting=0.02)``."""
+        node = []
+        for name, axis in self._grid.items():
+            wanted = values.get(name, axis[0] if len(axis) == 1 else np.nan)
+            if not (matches := np.isclose(axis, wanted, rtol=1e-9, atol=0)).any():
+                raise SpecificationError(f"{name} must be one of {listing(axis, most=12)}.")
+            node.append(int(matches.argmax()))
+        game = self.game.replace(**values)
+        return [game.equilibrium(x=x) for x in self._solutions[tuple(node)]]
+
+    def summary(self) -> Summary:
+        """Show the counts."""
+        note = [f"Columns are {self._shown[1]}. A search may miss equilibria."]
+        return build_summary(
+            "Number of equilibria",
+            [note, self.table.rename(columns="{:.4g}".format)],
+            self.warnings,
+        )
+
+    @plots.with_warnings
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Shade the grid by the number of equilibria, and return the axes."""
+        return plots.plot_counts(self.table, "Equilibria found", ax)
+
+    def __repr__(self) -> str:
+        return f"<Equilibria at {self.table.size:,} nodes: up to {self.table.max(axis=None)}>"
+
+
+def count_equilibria(
+    game: Game,
+    grid: Mapping[str, Sequence[float]],
+    *,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    checkpoint: FileName | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> EquilibriumCounts:
+    """Follow the paths of `find_equilibria` on a whole grid, whose nodes share what they find.
+
+    Parameters
+    ----------
+    game : Game
+        The game, at its parameters.
+    grid : mapping
+        Values for each of two parameters.
+    ranges : mapping, optional
+        As in `find_equilibria`.
+    checkpoint, n_jobs, progress
+        As in `Estimator.fit`.
+
+    Returns
+    -------
+    EquilibriumCounts
+
+    References
+    ----------
+    Besanko, Doraszelski, Kryukov and Satterthwaite (2007).
+
+    Examples
+    --------
+    >>> from prodfn.equilibrium import LearningGame, count_equilibria
+    >>> game = LearningGame(progress_ratio=0.85, forgetting=0.1, states=8, floor=5)
+    >>> count_equilibria(game, {"progress_ratio": [0.75, 0.85], "forgetting": [0.1, 0.2]}).table
+    forgetting      0.1  0.2
+    progress_ratio
+    0.75              3    1
+    0.85              1    1
+    """
+    if not isinstance(grid, Mapping) or len(grid) != 2:
+        raise SpecificationError("grid must map each of two parameters to its values.")
+    web = build_web(game, grid, ranges)
+    size = 6.0 * np.prod(web.shape) * len(game.initial_guess())
+    check_memory(size, "This grid of equilibria", "Use fewer nodes.")
+    with checkpointing(checkpoint, "search") as kept:
+        if kept is not None:
+            _resume(web, kept)
+        web.explore(n_jobs, progress, kept.progressed if kept else lambda: None)
+    solutions = {node: [each.x for each in known] for node, known in web.known.items()}
+    counts = EquilibriumCounts(game, web.grid, tuple(grid), solutions, web.broken)
+    warn(*counts.warnings)
+    return counts
+
+
+def _problem(web: Web) -> dict[str, Any]:
+    axes = [[name, axis.tolist(), list(web.ranges[name])] for name, axis in web.grid.items()]
+    return game_header(web.game_at((0,) * len(axes))) | {"axes": axes}
+
+
+def _state(web: Web, problem: dict[str, Any]) -> State:
+    nodes = [[node, [sorted(each.followed) for each in known]] for node, known in web.known.items()]
+    header = {"problem": problem, "axis": web.axis, "broken": web.broken, "nodes": nodes}
+    solutions = np.array([each.x for known in web.known.values() for each in known])
+    return header, {"solutions": solutions}
+
+
+def _resume(web: Web, checkpoint: Checkpoint) -> None:
+    """Take over any stored equilibria, once each has proved to be one of the game as it is now."""
+    (header, arrays), problem = checkpoint.stored, _problem(web)
+    if header and header["problem"] != problem:
+        raise checkpoint.mismatch("its parameters, as it is of another game or grid")
+    start = np.asarray(web.game_at((0,) * len(web.grid)).initial_guess(), dtype=float)
+    solutions = iter(arrays.get("solutions", ()))
+    for node, followed in header.get("nodes", ()):
+        game = web.game_at(node)
+        web.known[tuple(node)] = [Known(next(solutions), set(axes)) for axes in followed]
+        for x in (each.x for each in web.known[tuple(node)]):
+            if x.shape != start.shape or not np.abs(game.residual(x)).max() < reachable(1e-8, x):
+                raise checkpoint.mismatch(
+                    "the game's equations, which a stored point does not solve"
+                )
+    checkpoint.stage("Search", {"the game's initial_guess": start})
+    web.axis, web.broken = header.get("axis", 0), header.get("broken", 0)
+    checkpoint.state = partial(_state, web, problem)

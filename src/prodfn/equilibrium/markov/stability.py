@@ -8,8 +8,7 @@ import numpy as np
 import scipy
 
 from prodfn.core.types import Array
-from prodfn.equilibrium.markov.colouring import dense_differences
-from prodfn.equilibrium.markov.linear import Factors, is_operator, products
+from prodfn.equilibrium.markov.linear import Factors, dense_differences, is_operator, products
 
 FEW_UNKNOWNS = 100
 _SMALL_BLOCK, _LARGEST_DENSE = 200, 4000

@@ -15,7 +15,7 @@ from prodfn.core.errors import DataWarning, SpecificationError
 from prodfn.core.thresholds import TOP_OF_GRID
 from prodfn.core.types import Array
 from prodfn.equilibrium.oblivious.industry import Policy
-from prodfn.equilibrium.rd import between, kernels
+from prodfn.equilibrium.rd import kernels
 from prodfn.equilibrium.rd.results import RDEquilibrium
 from prodfn.equilibrium.rd.technology import RDTechnology
 
@@ -186,7 +186,7 @@ class RDIndustry(RDTechnology, tag="rd_industry"):
     def _invest_between(
         self, worth: Array, effort: Array, widths: Array
     ) -> tuple[Array, kernels.Actions]:
-        lowest, lotteries, matrix = between.options(len(self.capital))
+        lowest, lotteries, matrix = kernels.options(len(self.capital))
         found, actions = kernels.invest(
             worth @ matrix, effort @ matrix, self._costs_between, widths, self.max_scrap
         )

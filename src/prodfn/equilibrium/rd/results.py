@@ -1,4 +1,4 @@
-"""An equilibrium of the R&D industry."""
+"""An equilibrium of the R&D industry, and the policy experiments of section 5."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import MOST_PERIODS, check_choice, check_integer, check_number
+from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array, Axes
 from prodfn.equilibrium.oblivious.results import ObliviousEquilibrium
+from prodfn.equilibrium.oblivious.solver import oblivious_equilibrium
 from prodfn.equilibrium.rd.panel import simulate_panel
 from prodfn.equilibrium.rd.technology import RDTechnology
 from prodfn.report import plots
@@ -111,3 +113,51 @@ class RDEquilibrium(ObliviousEquilibrium, tag="rd_equilibrium"):
         ax = plots.plot_family(capital, heights, levels, labels, ax)
         ax.set_xscale("log")
         return ax
+
+
+def competition_experiments(
+    benchmark: RDEquilibrium, *, markup_cut: float = 0.05, more_entrants: float = 0.5
+) -> dict[str, RDEquilibrium]:
+    """Raise competition in the paper's two ways.
+
+    Parameters
+    ----------
+    benchmark : RDEquilibrium
+        The equilibrium to start from.
+    markup_cut : float, default 0.05
+        Make goods closer substitutes until η/(1 + η) falls by this share, at the benchmark's entry
+        cost.
+    more_entrants : float, default 0.5
+        Lower the entry cost until the entry rate rises by this share.
+
+    Returns
+    -------
+    dict
+        The equilibria "benchmark", "lower markup" and "more entrants", for `compare_scenarios`.
+
+    References
+    ----------
+    Xu (2008).
+
+    Examples
+    --------
+    >>> from prodfn import equilibrium as eq
+    >>> benchmark = eq.oblivious_equilibrium(eq.RDIndustry.electric_motors())
+    >>> eq.compare_scenarios(eq.competition_experiments(benchmark)).loc[["firms"]].round()
+           benchmark  lower markup  more entrants
+    firms      441.0         302.0          573.0
+    """
+    if not isinstance(benchmark, RDEquilibrium):
+        raise SpecificationError("The benchmark must be an equilibrium of an RDIndustry.")
+    benchmark._require_convergence()
+    industry = benchmark.industry.replace(entry_cost=benchmark.entry_cost)
+    markup = industry.markup * (
+        1 - check_number("markup_cut", markup_cut, -1, 1 - 1 / industry.markup)
+    )
+    tougher = industry.replace(demand_elasticity=markup / (1 - markup))
+    rate = benchmark.entry_rate * (1 + check_number("more_entrants", more_entrants, -1))
+    return {
+        "benchmark": benchmark,
+        "lower markup": oblivious_equilibrium(tougher, initial=benchmark),
+        "more entrants": oblivious_equilibrium(industry, entry_rate=rate, initial=benchmark),
+    }

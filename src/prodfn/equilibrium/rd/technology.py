@@ -12,7 +12,7 @@ from prodfn.core.errors import SpecificationError
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.oblivious.industry import Industry
-from prodfn.equilibrium.rd import between, kernels
+from prodfn.equilibrium.rd import kernels
 
 _POSITIVE, _NOT_NEGATIVE = (0.0, math.inf, "()"), (0.0, math.inf, "[)")
 
@@ -134,9 +134,9 @@ class RDTechnology(Industry):
 
     def _between(
         self, worth: Array, levels: Indices, capitals: Array, cell: float
-    ) -> between.Choices:
+    ) -> kernels.Choices:
         costs = float(self.depreciation), float(self.adjustment_cost), float(self.resale_loss)
-        return between.choose(worth, self.capital, levels, capitals, costs, cell)
+        return kernels.choose(worth, self.capital, levels, capitals, costs, cell)
 
     def _cost_of(self, investment: Array) -> Array:
         price = 1 - self.resale_loss * (investment < 0)
@@ -151,7 +151,7 @@ class RDTechnology(Industry):
 
     @cached_property
     def _costs_between(self) -> Array:
-        later = self.capital @ between.options(len(self.capital)).matrix
+        later = self.capital @ kernels.options(len(self.capital)).matrix
         return self._cost_of(later - (1 - self.depreciation) * self.capital[:, None])
 
     @cached_property

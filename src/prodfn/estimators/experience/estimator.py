@@ -39,7 +39,6 @@ from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.experience.bounds import Bounds, group_bounds, learning_rates
 from prodfn.estimators.experience.data import DERIVED, ExperienceData, Pairs, learning_rate
-from prodfn.estimators.experience.diagnosis import Diagnosis, PlugInEstimator, backcast_warnings
 from prodfn.estimators.experience.gmm import MomentEstimator, MomentFit
 from prodfn.estimators.experience.identified_set import (
     ExperienceProblem,
@@ -47,7 +46,12 @@ from prodfn.estimators.experience.identified_set import (
     Statistic,
     read_box,
 )
-from prodfn.estimators.experience.results import ExperienceResults
+from prodfn.estimators.experience.results import (
+    Diagnosis,
+    ExperienceResults,
+    PlugInEstimator,
+    backcast_warnings,
+)
 from prodfn.estimators.experience.stock import OutputHistories
 from prodfn.estimators.gmm.s_test import STest, STestEstimator
 from prodfn.estimators.identification import from_f_statistic, input_errors

@@ -21,7 +21,7 @@ from prodfn.core.statistics.gmm import (
 from prodfn.core.thresholds import REJECTION_LEVEL
 from prodfn.core.types import Array, Indices
 from prodfn.estimators.experience.data import Pairs, euler_equation, timing_instruments
-from prodfn.estimators.experience.diagnosis import RowSums, first_stage_f
+from prodfn.estimators.experience.results import RowSums, first_stage_f
 from prodfn.estimators.gmm.s_test import s_statistic
 from prodfn.estimators.second_stage.law_of_motion import (
     GramColumns,

@@ -17,9 +17,8 @@ from prodfn.core.numerics.regression import Design
 from prodfn.core.types import Array, Column, Indices
 from prodfn.estimators.experience.counterfactual import Counterfactual
 from prodfn.estimators.experience.data import DERIVED, ExperienceData, Pairs, learning_rate
-from prodfn.estimators.experience.diagnosis import BackcastWarning, PlugInEstimator
 from prodfn.estimators.experience.gmm import BoxTests, MomentEstimator
-from prodfn.estimators.experience.results import ExperienceResults
+from prodfn.estimators.experience.results import BackcastWarning, ExperienceResults, PlugInEstimator
 
 Statistic: TypeAlias = Callable[[Any], float]
 # The search for a minimum gives up at elasticities of 1,000, so one this large is on its way there.

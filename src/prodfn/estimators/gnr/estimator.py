@@ -34,13 +34,14 @@ from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import WEAK, WEAK_IN_GNR
 from prodfn.core.types import Array, Column, Columns, Indices
-from prodfn.estimators.assumptions.score_tests import (
+from prodfn.estimators.assumptions import (
     REMEMBERED,
     FirstStageTests,
+    SensitivityCheck,
+    SpecificationTest,
     quasi_difference_remedy,
     second_stage_tests,
 )
-from prodfn.estimators.assumptions.sensitivity import SensitivityCheck, SpecificationTest
 from prodfn.estimators.base import refuse_repeats
 from prodfn.estimators.controls import Controls
 from prodfn.estimators.gmm.s_test import STest, STestEstimator

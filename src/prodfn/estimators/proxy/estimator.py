@@ -17,7 +17,7 @@ from prodfn.core.labels import as_index
 from prodfn.core.statistics.gmm import ChiSquareTest
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column, Indices
-from prodfn.estimators.assumptions.sensitivity import SensitivityCheck
+from prodfn.estimators.assumptions import SensitivityCheck
 from prodfn.estimators.first_stage import (
     FirstStage,
     RegressionFirstStage,
@@ -29,12 +29,14 @@ from prodfn.estimators.gmm.s_test import STest, check_enough_clusters, s_statist
 from prodfn.estimators.identification import REACH, input_errors
 from prodfn.estimators.proxy.specification import ProxySpecification
 from prodfn.estimators.roots import RootSelection
-from prodfn.estimators.second_stage.batch import batch_grams, can_batch, follow_batch
 from prodfn.estimators.second_stage.influence import law_influence, moments_at
 from prodfn.estimators.second_stage.law_of_motion import PolynomialLaw, check_law
 from prodfn.estimators.second_stage.s_test import CompressedStage, can_compress
 from prodfn.estimators.second_stage.solve import (
     TwoStageEstimate,
+    batch_grams,
+    can_batch,
+    follow_batch,
     follow_solution,
     scan_points,
     second_stage_identification,

@@ -26,14 +26,15 @@ from prodfn.core.numerics.polynomial import polynomial_basis
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Mask
-from prodfn.estimators.assumptions.score_tests import (
+from prodfn.estimators.assumptions import (
     REMEMBERED,
     FirstStageTests,
+    SensitivityCheck,
+    SpecificationTest,
     exit_warnings,
     quasi_difference_remedy,
     second_stage_tests,
 )
-from prodfn.estimators.assumptions.sensitivity import SensitivityCheck, SpecificationTest
 from prodfn.estimators.base import ResultsType, refuse_repeats
 from prodfn.estimators.controls import Controls, ControlsArgument
 from prodfn.estimators.first_stage import (

@@ -26,7 +26,7 @@ from prodfn.core.statistics.gmm import (
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.thresholds import HARMFUL_BIAS, LARGE_BIAS
 from prodfn.core.types import Array, Column, Columns, Indices
-from prodfn.estimators.assumptions.sensitivity import SensitivityCheck
+from prodfn.estimators.assumptions import SensitivityCheck
 from prodfn.estimators.controls import ControlsArgument
 from prodfn.estimators.first_stage import PartiallyLinear
 from prodfn.estimators.gmm.s_test import STest, profiled_s

@@ -9,8 +9,7 @@ import scipy
 
 from prodfn.core.data.columns import as_numbers, offending_rows
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.sample import Sample
-from prodfn.core.data.survey import survey_edges
+from prodfn.core.data.sample import Sample, survey_edges
 from prodfn.core.errors import DataError, DataWarning, EstimationError, count, count_rows, ignoring
 from prodfn.core.numerics.regression import Design, Projection, scale_rows
 from prodfn.core.thresholds import MASS_EXIT

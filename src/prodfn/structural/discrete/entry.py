@@ -1,7 +1,7 @@
-"""Estimate the entry game."""
+"""Estimate the entry game, with any unobserved types of market."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag
 from prodfn.core.errors import (
     DataError,
+    IdentificationWarning,
     ProdfnWarning,
     SpecificationError,
     collecting,
@@ -21,18 +22,91 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.statistics.inference import Inference
+from prodfn.core.thresholds import RARE_TYPE
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.entry import EntryGame
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.structural.discrete import in_full, mixtures
-from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
+from prodfn.structural.discrete import nfxp
 from prodfn.structural.discrete.markets import source_codes, tally
-from prodfn.structural.discrete.maximum import Maximum
+from prodfn.structural.discrete.nfxp import Climb, FullLikelihood, SolvedTrial
+from prodfn.structural.discrete.nfxp_estimate import Maximum
 from prodfn.structural.discrete.problem import DiscreteProblem, market_panel
 from prodfn.structural.discrete.specification import Specification
 
+# For each start: the gap between types, as its effect on a typical gain, and how much likelier each
+# type is than the one before, in logs. Later starts are drawn.
+_STARTS = ((1.0, 0.0), (2.0, -1.5), (2.0, 1.5), (3.0, 0.0))
 _SHARED = ("size", "competition", "entry_cost")
 _MOST_SIZES, _MOST_TYPES = 50, 20
+
+
+def spread_starts(
+    likelihood: FullLikelihood, alike: SolvedTrial, number: int
+) -> Iterator[SolvedTrial | None]:
+    """Pull types that are all alike apart, keeping their mean profit."""
+    specification, names = likelihood.family.specification, likelihood.family.names
+    types, rng = specification.types, np.random.default_rng(0)
+    ranks = np.array([_rank(specification, name) for name in names])
+    is_firm = np.array([name in specification.firms for name in names])
+    on_profit = alike.solved.response[:, is_firm | (ranks > 0)]
+    unit = 1 / np.sqrt(np.square(on_profit).mean() * (on_profit.shape[1] or 1))
+    for k in range(number):
+        gap, tilt = _STARTS[k] if k < len(_STARTS) else (rng.uniform(0.5, 4), rng.normal(0, 1.5))
+        odds, values = tilt * np.arange(types) / (types - 1), alike.values.copy()
+        mean = np.average(np.arange(types), weights=np.exp(odds))
+        values[: len(names)] += gap * unit * (ranks - mean * is_firm)
+        values[len(names) :].reshape(types - 1, -1)[:, 0] = odds[1:]
+        yield likelihood.from_afar(values, alike.solved.gains)
+
+
+def in_order(likelihood: FullLikelihood, climb: Climb) -> Climb:
+    """Relabel the later types so that profit rises with the label."""
+    specification, names = likelihood.family.specification, likelihood.family.names
+    places = [names.index(name) for name in specification.type_names if name in names]
+    if not 2 <= len(places) == specification.types - 1:
+        return climb
+    values, gains = climb.trial.values.copy(), climb.trial.solved.gains
+    order = np.argsort(values[places])
+    values[places] = values[places][order]
+    values[len(names) :] = values[len(names) :].reshape(len(places), -1)[order].ravel()
+    by_type = gains.reshape(-1, specification.types, *gains.shape[1:])[:, [0, *(order + 1)]]
+    return climb._replace(trial=likelihood.at(values, by_type.reshape(gains.shape)) or climb.trial)
+
+
+def doubts(
+    maximum: Maximum, joint: Inference, of_one_type: SolvedTrial
+) -> Iterator[IdentificationWarning]:
+    """Point out types that fit no better than one by Akaike's criterion, are rare, or are alike."""
+    family, trial = maximum.likelihood.family, maximum.climb.trial
+    specification, names = family.specification, family.names
+    added = len(trial.values) - len(of_one_type.values)
+    gain = trial.weights.of_actions.sum() - of_one_type.weights.of_actions.sum()
+    shares = trial.weights.smoothed[maximum.markets.ends[0]].mean(axis=0)
+    ranks = np.array([_rank(specification, name) for name in names])
+    contrasts = np.zeros((specification.types - 1, len(names)))
+    for k in range(1, specification.types):
+        contrasts[k - 1] = 1.0 * (ranks == k) - (k > 1) * (ranks == k - 1)
+    variances = np.diag(contrasts @ joint.covariance[: len(names), : len(names)] @ contrasts.T)
+    shifts = specification.with_values(names, joint.values[: len(names)]).shifts
+    gaps = np.diff([0.0, *shifts[len(specification.covariates) :]])
+    if gain < added:
+        seen = f"they raise the log likelihood by only {max(gain, 0):.1f} over one type"
+    elif (least := shares.min()) < RARE_TYPE:
+        seen = f"one of them holds only {least:.1%} of the markets"
+    elif (gaps**2 < 4 * variances).any():
+        seen = "the profits of two of them are within two standard errors"
+    else:
+        return
+    yield IdentificationWarning(
+        f"The data do not show {specification.types} types: {seen}.",
+        details="The types' estimates, and all errors, are then unreliable.",
+        remedy=f"Use types={specification.types - 1}, or see compare_types().",
+    )
+
+
+def _rank(specification: Specification, name: Column) -> int:
+    """Return the type whose extra profit this is, or zero."""
+    return specification.type_names.index(name) + 1 if name in specification.type_names else 0
 
 
 class EntryProblem(DiscreteProblem, tag="entry_problem"):
@@ -224,20 +298,20 @@ class EntryProblem(DiscreteProblem, tag="entry_problem"):
             and (fit := self._pseudo_estimate(self._markets.market).efficient).converged[0]
         ):
             own.update(zip(self._pooled_names, fit.params[0], strict=True))
-        values = in_full.with_even_weights(likelihood, np.array(list(own.values())))
+        values = nfxp.with_even_weights(likelihood, np.array(list(own.values())))
         if (first := likelihood.from_afar(values, gains)) is None:
             return []
         if self.types == 1:
-            return [first, *in_full.scattered(likelihood, first, number - 1)]
-        return list(mixtures.spread_starts(likelihood, first, number))
+            return [first, *nfxp.scattered(likelihood, first, number - 1)]
+        return list(spread_starts(likelihood, first, number))
 
     def _ordered(self, likelihood: FullLikelihood, climb: Climb) -> Climb:
-        return mixtures.in_order(likelihood, climb)
+        return in_order(likelihood, climb)
 
     def _doubts_on_types(self, maximum: Maximum, joint: Inference) -> Iterable[ProdfnWarning]:
         if self.types == 1 or not maximum.ending.converged:
             return ()
-        return mixtures.doubts(maximum, joint, self._of_one_type)
+        return doubts(maximum, joint, self._of_one_type)
 
     def _moves(self, clusters: Indices) -> Any:
         if self._size_moves is None:

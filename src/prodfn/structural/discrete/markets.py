@@ -11,8 +11,7 @@ import scipy
 from prodfn.core.data.checks import check_enough_lags, lag_warnings, read_numbers
 from prodfn.core.data.columns import as_numbers, as_text, offending_rows, row_labels
 from prodfn.core.data.panel import Panel
-from prodfn.core.data.sample import Lag, rows_before, select_sample
-from prodfn.core.data.survey import read_clusters
+from prodfn.core.data.sample import Lag, read_clusters, rows_before, select_sample
 from prodfn.core.errors import DataError, DataWarning, count, count_rows, listing
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices

@@ -1,9 +1,9 @@
-"""Counterfactuals of an estimated discrete game."""
+"""Counterfactuals of an estimated discrete game, by a homotopy to each scenario."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,14 @@ from prodfn.core.errors import (
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.types import Array, Column
 from prodfn.equilibrium.discrete.batch import Batch
-from prodfn.equilibrium.discrete.following import follow
-from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.play import MOST_DENSE
-from prodfn.equilibrium.markov.linear import newton
+from prodfn.equilibrium.discrete.best_reply import MOST_DENSE
+from prodfn.equilibrium.discrete.game import DiscreteGame, residual_factors
+from prodfn.equilibrium.discrete.tabulation import tables_of
+from prodfn.equilibrium.markov.continuation import same
+from prodfn.equilibrium.markov.game import Game
+from prodfn.equilibrium.markov.linear import Factors, nearby_root
+from prodfn.equilibrium.markov.path import trace
 from prodfn.equilibrium.markov.search import find_equilibria
-from prodfn.equilibrium.markov.tracing import same
 from prodfn.structural.counterfactuals import (
     BENCHMARK,
     Experiment,
@@ -36,6 +38,48 @@ from prodfn.structural.counterfactuals import (
 from prodfn.structural.discrete.specification import Specification
 
 Scenarios = Callable[[Any], Mapping[Any, Any]] | Mapping[Any, Mapping[Any, Any]]
+
+
+@dataclass(frozen=True)
+class _Blend(Game, tag="blend"):
+    """Mixes two games' best replies. Ψ is linear in payoffs, so that is to mix the payoffs."""
+
+    old: DiscreteGame
+    new: DiscreteGame
+    share: float = 0.0
+
+    limits: ClassVar = {"share": (-1.0, 1.0, "[]")}
+
+    def initial_guess(self) -> Array:
+        return self.old.initial_guess()
+
+    def best_reply(self, x: Array) -> Array:
+        return self._mixed("best_reply", x)
+
+    def transition(self, x: Array) -> Any:
+        return self._mixed("transition", x)
+
+    def factorize(self, x: Array) -> Factors:
+        return residual_factors(self._mixed("reply_jacobian", x))
+
+    def _mixed(self, hook: str, x: Array) -> Any:
+        old, new = (getattr(game, hook)(x) for game in (self.old, self.new))
+        return old * (1 - self.share) + new * self.share
+
+
+def follow(old: DiscreteGame, x: Array, new: DiscreteGame) -> tuple[Array, Array]:
+    """Return where the equilibrium x leads, and the shares of the way at which its path turns."""
+    if tables_of(new).shape != tables_of(old).shape:
+        raise SpecificationError("A scenario may not change the numbers of players and states.")
+    path = trace(_Blend(old, new), "share", x, (-1.0, 1.0), 1.0, 1.0)
+    found = nearby_root(new, path._places[-1, :-1]) if path.ending == "stop" else None
+    if found is None:
+        raise EstimationError(
+            f"The estimated equilibrium lasts for {np.max(path.values):.0%} of the way to the "
+            "scenario, and its path does not arrive. Try a smaller change, or choose among "
+            "find_equilibria(results.game.replace(...))."
+        )
+    return found, path.folds
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -220,7 +264,7 @@ def _changed(name: Column, values: Array, change: Any, has_coefficient: bool) ->
 
 def _nearby(known: Any, game: DiscreteGame) -> Any:
     """Return the equilibrium of a slightly different game that continues a known one."""
-    x = newton(game, known.x.copy(), steps=4)
+    x = nearby_root(game, known.x.copy(), steps=4)
     # Newton's method may slip to another branch, and then goes far or changes the index.
     if x is None or np.abs(x - known.x).max() > 1 or game.index_at(x) != known.index:
         x, folds = follow(known.game, known.x, game)

@@ -1,8 +1,8 @@
-"""Estimate any discrete game from a panel of markets."""
+"""Estimate any discrete game from a panel of markets, or pose its moments for MSM."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,32 +19,30 @@ from prodfn.core.arguments import (
 )
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.resampling import InferenceOptions
-from prodfn.core.errors import ProdfnWarning, SpecificationError, count, warn
+from prodfn.core.errors import EstimationError, ProdfnWarning, SpecificationError, count, warn
 from prodfn.core.statistics.inference import Inference
 from prodfn.core.storage.archive import FileName
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Columns, Indices
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.tabulation import tables_of
-from prodfn.structural.discrete import checks, in_full
-from prodfn.structural.discrete.by_rounds import PseudoEstimate
-from prodfn.structural.discrete.family import Family
-from prodfn.structural.discrete.full import Climb, FullLikelihood, SolvedTrial
-from prodfn.structural.discrete.likelihood import first_gains
-from prodfn.structural.discrete.linear import LinearGame, NotLinear
+from prodfn.equilibrium.markov.global_newton import damped_newton
+from prodfn.equilibrium.markov.iteration import any_equilibrium
+from prodfn.structural.discrete import nfxp, specification_tests
+from prodfn.structural.discrete.inference import ClusterCounts, GameEstimate
 from prodfn.structural.discrete.markets import (
     ImpossibleMoveWarning,
     Markets,
     check_possible,
     read_markets,
 )
-from prodfn.structural.discrete.maximum import Maximum, highest, refined
-from prodfn.structural.discrete.moments import moment_problem
-from prodfn.structural.discrete.results import METHODS, DiscreteResults
-from prodfn.structural.discrete.sampling import ClusterCounts, GameEstimate
-from prodfn.structural.discrete.specification import Specification
-from prodfn.structural.discrete.surprises import Tests
-from prodfn.structural.discrete.varied import MarketResults
+from prodfn.structural.discrete.nfxp import Climb, FullLikelihood, SolvedTrial
+from prodfn.structural.discrete.nfxp_estimate import Maximum, highest, refined
+from prodfn.structural.discrete.pseudo_estimate import PseudoEstimate
+from prodfn.structural.discrete.pseudo_likelihood import LinearGame, NotLinear, first_gains
+from prodfn.structural.discrete.results import METHODS, DiscreteResults, MarketResults
+from prodfn.structural.discrete.specification import Family, Specification
+from prodfn.structural.discrete.specification_tests import Tests
 
 # With more distinct markets, the long part of the climb is made with rounded covariates.
 _MANY_GAMES = 100
@@ -53,6 +51,53 @@ _RESHAPE = (
     "a row for each player, reshape them, as by data.pivot(index=[market, time, *states], "
     "columns=player, values=action).add_prefix('action_').reset_index()."
 )
+
+
+def moment_problem(
+    specification: Specification, observed: ClusterCounts, players: Sequence[Column], bounds: Any
+) -> dict[str, Any]:
+    """Match how often each action is taken, alone and times each state variable's rank."""
+    grid, rules, size = observed.grid, observed.game.rules, observed.actions.shape[0]
+    counts = observed.counts()
+    seen, gains = counts[0, 0].sum(axis=0), first_gains(rules, grid, counts)
+    ranks = zip(grid.levels, np.indices(grid.shape).reshape(-1, grid.size), strict=True)
+    terms = {"": np.ones(grid.size)} | {f" × {name}": rank for name, rank in ranks}
+    weights = {}
+    for i, a in np.ndindex(len(players), len(grid.choices) - 1):
+        for label, term in terms.items():
+            cells = np.zeros(rules.bars.shape)
+            cells[i, a + 1] = term / seen.sum()
+            if (cells * counts[0]).any():
+                weights[f"{players[i]} = {grid.choices[a + 1]}{label}"] = cells
+    names, stacked = list(weights), np.array(list(weights.values()))
+    # The model is given the data's states, so only the actions in them are random.
+    surprises = stacked - (stacked * rules.choices(gains).chances).sum(axis=2, keepdims=True)
+    by_market = observed.actions @ surprises.reshape(len(names), -1).T
+    return {
+        "simulate": _ExpectedChoices(specification, gains.ravel(), names, stacked * seen),
+        "moments": pd.Series((stacked * counts).sum(axis=(1, 2, 3)), names),
+        "moments_cov": pd.DataFrame(by_market, columns=names).cov() * size,
+        "bounds": bounds,
+        "simulations": math.inf,
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class _ExpectedChoices(Stored, tag="discrete_simulator"):
+    """The simulator: weighted sums of the choice probabilities, in the equilibrium near `start`."""
+
+    specification: Specification
+    start: Array
+    names: list[str]
+    weights: Array
+
+    def __call__(self, params: Mapping[Any, float], _: Any) -> pd.Series:
+        game = self.specification.changed(self.specification.game, dict(params))
+        found, solved, _ = damped_newton(game, self.start, most=30)
+        if (x := found if solved else any_equilibrium(game, self.start)) is None:
+            raise EstimationError("No equilibrium is reached from the data's choices")
+        chances = tables_of(game).play(x).chances
+        return pd.Series((self.weights * chances).sum(axis=(1, 2, 3)), self.names)
 
 
 class DiscreteProblem(Stored, tag="discrete_problem"):
@@ -193,7 +238,11 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         options.check_clusters(clusters.max() + 1, self.panel.firm, "market")
         thin = []
         if se is not None and self.covariates:
-            thin = [*checks.thin_covariates(self._markets, self.covariates, self.names, clusters)]
+            thin = [
+                *specification_tests.thin_covariates(
+                    self._markets, self.covariates, self.names, clusters
+                )
+            ]
 
         with np.errstate(all="ignore"):
             estimate: GameEstimate
@@ -305,7 +354,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         return (
             *self._markets.warnings,
             *check_possible(self._markets, self._game.rules, self.panel.index, self.actions),
-            *checks.idle_players(self._markets, self.actions),
+            *specification_tests.idle_players(self._markets, self.actions),
         )
 
     @property
@@ -411,9 +460,9 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         self, likelihood: FullLikelihood, gains: Array, number: int
     ) -> list[SolvedTrial | None]:
         """Return the starts: the game's own values, others around them, and EPL's if it applies."""
-        own = in_full.with_even_weights(likelihood, likelihood.family.own_values)
+        own = nfxp.with_even_weights(likelihood, likelihood.family.own_values)
         trials = [first := likelihood.from_afar(own, gains)]
-        trials += in_full.scattered(likelihood, first, number - 1) if first else ()
+        trials += nfxp.scattered(likelihood, first, number - 1) if first else ()
         if not (self._refusal or self._is_varied):
             fit = self._pseudo_estimate(self._markets.market).efficient
             trials += [likelihood.at(fit.params[0], fit.gains)] if fit.converged[0] else []

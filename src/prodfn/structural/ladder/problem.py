@@ -10,7 +10,7 @@ import numpy as np
 from prodfn.core.arguments import as_columns, check_choice, named_ranges, suggestion
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.resampling import InferenceOptions, history_key, resample_clusters
-from prodfn.core.data.survey import read_clusters
+from prodfn.core.data.sample import read_clusters
 from prodfn.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -38,9 +38,8 @@ from prodfn.core.thresholds import (
 )
 from prodfn.core.types import Column, Columns, Indices
 from prodfn.equilibrium.ladder.game import LadderGame
-from prodfn.structural.ladder.forward import COSTS, Forward
-from prodfn.structural.ladder.moments import LadderMoments
-from prodfn.structural.ladder.observed import read_decisions
+from prodfn.structural.ladder.bbl import COSTS, Forward
+from prodfn.structural.ladder.observed import LadderMoments, read_decisions
 from prodfn.structural.ladder.results import METHODS, LadderResults
 from prodfn.structural.laplace import Laplace
 from prodfn.structural.msm import MSM

@@ -26,7 +26,7 @@ from prodfn.structural.counterfactuals import (
     refuse_unread,
     tabulated,
 )
-from prodfn.structural.ladder.moments import solved
+from prodfn.structural.ladder.observed import solved
 from prodfn.structural.results import MomentResults
 
 METHODS = {
