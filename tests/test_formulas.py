@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import prodfn as pf
-from prodfn.structural.counterfactuals import with_changes
+from prodfn.structural.counterfactuals import Experiment
 from prodfn.structural.rd.pipeline import Draws
 from tests.designs import SPEC, any_warning
 
@@ -72,7 +72,13 @@ def test_the_inverse_covariance_of_the_rd_moments_is_unbiased():
 
 @pytest.mark.parametrize(("relative", "change"), [(False, [1, -2]), (True, [0.5, -0.25])])
 def test_a_scenarios_change_is_from_the_benchmark(relative, change):
-    table = with_changes(pd.DataFrame({"tax": [3.0, 6.0]}), pd.Series([2.0, 8.0]), relative)
+    class Tax(Experiment):
+        draws = None
+
+        def outcomes(self, draw=None):
+            return pd.DataFrame({"tax": [3.0, 6.0]}), pd.Series([2.0, 8.0])
+
+    table = Tax(scenarios={}, outcome=None).table(relative)
     assert table["change"].tolist() == change
 
 

@@ -81,10 +81,12 @@ def test_normal_shocks_among_three_actions_match_simulation():
     noise = np.random.default_rng(0).normal(size=(3, 1_000_000)) / np.sqrt(2)
     best, found = (values + noise).argmax(axis=0), tables.normal(values)
     assert_allclose(found.chances[:, 0], np.bincount(best) / len(best), atol=2e-3)
-    assert found.bonus[0] == pytest.approx(noise[best, np.arange(len(best))].mean(), abs=2e-3)
+    assert found.expected_shock[0] == pytest.approx(
+        noise[best, np.arange(len(best))].mean(), abs=2e-3
+    )
     two, barred = tables.normal(values[:2]), tables.normal(values - [[0], [0], [1e4]])
     assert_allclose(barred.chances[:2], two.chances, atol=1e-10)
-    assert_allclose(barred.bonus, two.bonus, atol=1e-10)
+    assert_allclose(barred.expected_shock, two.expected_shock, atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["logit", "normal"])

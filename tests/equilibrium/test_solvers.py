@@ -16,7 +16,7 @@ from prodfn.equilibrium import (
     load,
     pakes_mcguire,
 )
-from prodfn.equilibrium.markov.continuation import Tracer
+from prodfn.equilibrium.markov.continuation import Continuation
 
 # (ρ, δ): V(1,1), p(1,1), the limiting and largest Herfindahl indices, the mode and the radius.
 REFERENCE = {
@@ -113,8 +113,10 @@ def test_the_homotopy_passes_kinks_and_returns_exact_equilibria(options):
 
 def test_a_path_through_a_singular_stretch_warns(monkeypatch):
     # Rounding decides whether the exact equations stall, so make sure that they do.
-    follow = Tracer.follow
-    monkeypatch.setattr(Tracer, "follow", lambda x, *way: follow(x, *way) if x.shift else [])
+    follow_cohort = Continuation.follow_cohort
+    monkeypatch.setattr(
+        Continuation, "follow", lambda x, *way: follow_cohort(x, *way) if x.shift else []
+    )
     with pytest.warns(pf.ConvergenceWarning, match="singular to rounding"):
         path = homotopy(GAME.replace(states=50), "forgetting", start=0, stop=0.03)
     assert path.at(0.03)[0].residual < 1e-9

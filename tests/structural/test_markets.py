@@ -237,10 +237,11 @@ def test_the_forward_pass_sums_over_every_hidden_history_and_has_its_gradient():
             seen = [chances.loc[(s, q), a] for s, q, a in zip(path, quality, acts, strict=True)]
             chance += 0.5 * np.where(np.diff(path), 0.1, 0.9).prod() * np.prod(seen) * moves
         total += np.log(chance)
-    assert trial.height == pytest.approx(total)
+    assert trial.log_likelihood == pytest.approx(total)
     steps = 1e-5 * np.eye(len(values))
     slopes = [
-        full.near(trial, values + h).height - full.near(trial, values - h).height for h in steps
+        full.near(trial, values + h).log_likelihood - full.near(trial, values - h).log_likelihood
+        for h in steps
     ]
     assert_allclose(trial.gradient, np.array(slopes) / 2e-5, rtol=1e-4, atol=1e-5)
 

@@ -1,7 +1,7 @@
 """Estimates with errors that are no production function's: any analysis's, or markups' by group.
 
-It holds each slope b at which the instruments are uncorrelated with y - b·x. So it is valid
-however weak they are, and regressing x on y gives the reciprocals of the same set.
+Anderson and Rubin's (1949) set holds each slope b at which the instruments are uncorrelated with
+y - b·x. So it is valid however weak they are, and regressing x on y gives its reciprocals.
 """
 
 from collections.abc import Sequence

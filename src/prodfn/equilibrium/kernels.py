@@ -1,7 +1,7 @@
 """Kernels that several models share: a banded LU, and a rounded kink.
 
-Entry (i, j) is stored at band[i, j - i + below], with `below` spare columns on the right for
-pivoting. `ends` holds each row's last column.
+A banded matrix has entry (i, j) at band[i, j - i + below], with `below` spare columns on the right
+for pivoting. `ends` holds each row's last column.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """Search for the roots of moments, choose among them, and keep that choice in bootstrap draws.
 
-The analysis is a user's function, so its fits are known by their models, their groups and their
+`pf.bootstrap` runs a user's function, so the fits inside it are known by their models, groups and
 order. The full sample's run notes the roots, and a draw's run looks them up.
 """
 

@@ -1,8 +1,8 @@
 """Polynomial bases and interpolation, and the cross-products of monomials under many weights.
 
-Each column is a monomial in variables of two kinds: those that move between draws, and those that
-stay. Products of columns repeat, and what stays is multiplied out once. The sums of all draws are
-then a few large products of matrices.
+In those cross-products each column is a monomial in variables of two kinds: those that move between
+draws, and those that stay. Products of columns repeat, and what stays is multiplied out once. The
+sums of all draws are then a few large products of matrices.
 """
 
 import math

@@ -11,9 +11,9 @@ import numpy as np
 from prodfn.core.arguments import overrides
 from prodfn.core.errors import EstimationError, SpecificationError, listing
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.best_reply import Play, Slopes, is_sparse
+from prodfn.equilibrium.discrete.best_reply import PolicyValuation, ReplyJacobian, is_sparse
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.tables import Rules, Table
+from prodfn.equilibrium.discrete.tables import Table, Transitions
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 
 # Games are solved in groups whose Jacobians hold about this many numbers, which stay in the cache.
@@ -50,7 +50,7 @@ class Batch:
     count: int
     # Each player's payoffs on the grid. The copy is a first axis, where they differ.
     stated: list[Array]
-    rules: Rules
+    rules: Transitions
 
     @classmethod
     def read(cls, game: DiscreteGame, fields: Mapping[str, Array], count: int) -> Self:
@@ -120,9 +120,9 @@ class Batch:
                 found[some] += (play.reply(tables)[0][:, 0] - play.gains) / 2
         return self.solve(found, steps=25)[0]
 
-    def follow(self, gains: Array, new: Self) -> Array:
+    def follow_to_scenario(self, gains: Array, new: Self) -> Array:
         """Carry the equilibria to another batch, along a straight line of payoffs and moves."""
-        if new.rules.bars.shape != self.rules.bars.shape:
+        if new.rules.infeasible.shape != self.rules.infeasible.shape:
             raise SpecificationError("A scenario may not change the numbers of players and states.")
         done, step = 0.0, 1.0
         while done < 1:
@@ -173,7 +173,7 @@ class Batch:
         sides = reply - play.gains[:, None]
         if enough > _CLOSE > np.abs(sides).max():
             return some[:0]
-        solve = Slopes(play, tables, reply[:, 0], values[:, 0]).solver()
+        solve = ReplyJacobian(play, tables, reply[:, 0], values[:, 0]).solver()
         if changes:
             sides = np.hstack([sides, _direct(play, values, changes.of_games(some))])
         found = solve(sides)
@@ -184,14 +184,16 @@ class Batch:
         return some[size.ravel() > enough]
 
     def _groups(self) -> Iterator[Indices]:
-        size = max(int(_ENTRIES / self.rules.bars[:, 1:].size ** 2), 1)
-        if is_sparse(self.rules.bars.shape[-1], self.rules.later[:, 0].size):
+        size = max(int(_ENTRIES / self.rules.infeasible[:, 1:].size ** 2), 1)
+        if is_sparse(self.rules.infeasible.shape[-1], self.rules.later[:, 0].size):
             size = 1
         return (np.arange(i, min(i + size, self.count)) for i in range(0, self.count, size))
 
-    def _play(self, some: Indices, gains: Array, payoffs: list[Table]) -> tuple[Play, list[Table]]:
+    def _play(
+        self, some: Indices, gains: Array, payoffs: list[Table]
+    ) -> tuple[PolicyValuation, list[Table]]:
         tables = [table.of_draws(some) for table in payoffs]
-        return Play(self.rules.of_draws(some), gains[some]), tables
+        return PolicyValuation(self.rules.of_draws(some), gains[some]), tables
 
     def _towards(self, new: Self, share: float) -> Self:
         def mixed(old: Any, later: Any) -> Any:
@@ -210,13 +212,13 @@ class Batch:
         return is_close and same_layout(self.rules, member.rules, "discount")
 
 
-def same_layout(first: Rules, second: Rules, *also: str) -> bool:
+def same_layout(first: Transitions, second: Transitions, *also: str) -> bool:
     """Tell whether two games allow the same actions and moves, whatever their chances."""
-    parts = ("later", "bars", *also)
+    parts = ("later", "infeasible", *also)
     return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
 
 
-def _direct(play: Play, values: Array, changes: Changes) -> Array:
+def _direct(play: PolicyValuation, values: Array, changes: Changes) -> Array:
     """Return ∂Ψ/∂θ. A change in the moves or the discount acts like one in the payoffs."""
     flows = play.flows(changes.payoffs)
     if changes.discounted is not None:
@@ -233,7 +235,7 @@ def _member(game: DiscreteGame, fields: Mapping[str, Array], i: int) -> Discrete
 
 def _read_at_once(
     first: DiscreteGame, fields: Mapping[str, Array], count: int
-) -> tuple[list[Array], Rules]:
+) -> tuple[list[Array], Transitions]:
     wide, grid = copy.copy(first), tables_of(first).grid
     shape = count, *[1] * (len(grid.shape) + grid.players)
     for name, x in fields.items():
@@ -250,7 +252,9 @@ def _read_at_once(
     return stated, replace(tables_of(first).rules, later=later, chances=chances, groups=groups)
 
 
-def _stacked(members: list[GameTables], fields: Mapping[str, Array]) -> tuple[list[Array], Rules]:
+def _stacked(
+    members: list[GameTables], fields: Mapping[str, Array]
+) -> tuple[list[Array], Transitions]:
     rules, grid = members[0].rules, members[0].grid
     if not all(same_layout(rules, each.rules, "discount") for each in members):
         raise SpecificationError(

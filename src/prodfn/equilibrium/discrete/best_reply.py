@@ -1,13 +1,9 @@
 """The best-reply map Ψ of Aguirregabiria and Mira (2007), and its Jacobian.
 
-Players choose independently, and the next state depends on their actions and on few state
-variables: in an entry game, on the size alone. So a mean over the next states is a product of two
-small tables, and the matrix of moves, with the square of the states' number of entries, is never
-formed.
-
-The unknowns are gains: the value of each later action less that of the first, before shocks. They
-are indexed [draw, player, action, state], so that many bootstrap draws go through at once. Where a
-column follows the draw, each column is one payoff, or one direction.
+The unknowns are gains: the choice-specific value of each later action less that of the first. They
+map one to one into conditional choice probabilities (Hotz and Miller 1993). They are indexed
+[draw, player, action, state], so that many bootstrap draws go through at once. Where a column
+follows the draw, each column is one payoff, or one direction.
 """
 
 import copy
@@ -23,11 +19,11 @@ import scipy
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.tables import (
-    Rules,
     Table,
+    Transitions,
     expect,
     over_first_action,
-    profile_chances,
+    profile_probabilities,
     rivals_effects,
     with_first_action,
 )
@@ -40,15 +36,20 @@ _ERROR_LEFT = 1e-2
 
 
 class FactoredMoves:
-    """The chain P of one draw. Values have the state last."""
+    """The transition matrix P of one large game, known by its products. Values have the state last.
 
-    def __init__(self, rules: Rules, chances: Array, kept: dict[Any, Any]) -> None:
-        self.rules, self.chances, self.size, self._kept = rules, chances, chances.shape[-1], kept
+    Players choose independently, and the next state depends on their actions and on few state
+    variables: in an entry game, on the size alone. So a mean over the next states is a product of
+    two small tables, and P, with the square of the states' number of entries, is never formed.
+    """
+
+    def __init__(self, rules: Transitions, ccps: Array, kept: dict[Any, Any]) -> None:
+        self.rules, self.ccps, self.size, self._kept = rules, ccps, ccps.shape[-1], kept
 
     def next_means(self, values: Array) -> Array:
         """Return P·values."""
         table = self.rules.next_means(values.reshape(1, -1, self.size))
-        return expect(table, self.chances, None, self._kept).reshape(values.shape)
+        return expect(table, self.ccps, None, self._kept).reshape(values.shape)
 
     def next_mass(self, mass: Array) -> Array:
         """Return mass·P."""
@@ -75,10 +76,10 @@ class FactoredMoves:
             return values - self.rules.discount * self.next_means(values)
 
         if near is not None:
-            return near + by_short_steps(image, self.hastened, flow - image(near), 1e-3)
-        return by_short_steps(image, self.hastened, flow, 1e-10 if flow.shape[1] > 1 else 1e-13)
+            return near + by_bicgstab(image, self.preconditioned, flow - image(near), 1e-3)
+        return by_bicgstab(image, self.preconditioned, flow, 1e-10 if flow.shape[1] > 1 else 1e-13)
 
-    def hastened(self, flow: Array) -> Array:
+    def preconditioned(self, flow: Array) -> Array:
         """Approximate `discounted`, by summing over time only the part that the rows explain.
 
         The slow moves are those of the variables that moves depend on, such as a market's size.
@@ -104,13 +105,13 @@ class FactoredMoves:
 
     @cached_property
     def _halves(self) -> list[Array]:
-        ordered = self.chances.take(self.rules.groups.order, axis=-1)
-        return [profile_chances(x)[0] for x in np.array_split(ordered, 2, axis=1)]
+        ordered = self.ccps.take(self.rules.groups.order, axis=-1)
+        return [profile_probabilities(x)[0] for x in np.array_split(ordered, 2, axis=1)]
 
 
-def by_short_steps(
+def by_bicgstab(
     image: Callable[[Array], Array],
-    hasten: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
     sides: Array,
     accuracy: float,
     dtype: Any = float,
@@ -127,7 +128,7 @@ def by_short_steps(
         return sides * np.nan
 
     def times(flat: Array) -> Array:
-        return image(hasten(flat.reshape(sides.shape))).ravel()
+        return image(precondition(flat.reshape(sides.shape))).ravel()
 
     system = scipy.sparse.linalg.LinearOperator((sides.size,) * 2, times, dtype=dtype)
     scaled = (sides / scales).astype(dtype, copy=False).ravel()
@@ -138,7 +139,7 @@ def by_short_steps(
         found, failed = scipy.sparse.linalg.gmres(
             system, scaled, rtol=10 * accuracy, restart=40, maxiter=10
         )
-    return hasten(found.reshape(sides.shape)) * (np.nan if failed else scales)
+    return precondition(found.reshape(sides.shape)) * (np.nan if failed else scales)
 
 
 def is_sparse(size: int, successors: float) -> bool:
@@ -146,9 +147,9 @@ def is_sparse(size: int, successors: float) -> bool:
     return size > MOST_DENSE / 2 and successors < 0.02 * size
 
 
-def is_factored(rules: Rules) -> bool:
+def is_factored(rules: Transitions) -> bool:
     """Tell whether the chain is large and full, but its moves depend on few state variables."""
-    (outcomes, rows, profiles), size = rules.later.shape, rules.bars.shape[-1]
+    (outcomes, rows, profiles), size = rules.later.shape, rules.infeasible.shape[-1]
     return size > _FACTORED and not is_sparse(size, outcomes * profiles) and rows <= size / 32
 
 
@@ -168,13 +169,13 @@ def check_size(size: int, players: int, actions: int, outcomes: int = 0) -> None
     )
 
 
-class Play:
-    """Everyone plays by some gains, now and in every later period."""
+class PolicyValuation:
+    """The value functions if everyone plays by some gains, now and in every later period."""
 
-    def __init__(self, rules: Rules, gains: Array) -> None:
+    def __init__(self, rules: Transitions, gains: Array) -> None:
         self.rules, self.gains, self.choices = rules, gains, rules.choices(gains)
-        self.chances = self.choices.chances
-        self.draws, self.players, self.actions, self.size = self.chances.shape
+        self.ccps = self.choices.ccps
+        self.draws, self.players, self.actions, self.size = self.ccps.shape
         self.is_factored = self.draws == 1 and is_factored(rules)
         self.is_dense = gains[0].size <= MOST_DENSE
         self._kept: dict[Any, Any] = {}
@@ -183,7 +184,7 @@ class Play:
         """Return the moves between states: dense for each draw, or sparse for the only one."""
         rules, size, rows = self.rules, self.size, self.rules.groups.rows
         check_size(size, self.players, self.actions, len(rules.later))
-        joint = profile_chances(self.chances).swapaxes(1, 2)
+        joint = profile_probabilities(self.ccps).swapaxes(1, 2)
         if is_sparse(size, rules.later[:, 0].size):
             weights = (joint[0] * rules.chances[0][:, rows]).ravel()
             later = rules.later[:, rows]
@@ -197,10 +198,10 @@ class Play:
         effects = np.empty((*self.gains.shape, self.size))
         for i, a in product(range(self.players), range(self.actions - 1)):
             # A profile's chance is linear in each player's, so a difference can stand in.
-            chances = self.chances.copy()
-            chances[:, i] = 0.0
-            chances[:, i, 0], chances[:, i, a + 1] = -1.0, 1.0
-            effects[:, i, a] = self._moves(profile_chances(chances).swapaxes(1, 2))
+            ccps = self.ccps.copy()
+            ccps[:, i] = 0.0
+            ccps[:, i, 0], ccps[:, i, a + 1] = -1.0, 1.0
+            effects[:, i, a] = self._moves(profile_probabilities(ccps).swapaxes(1, 2))
         return effects
 
     def _moves(self, joint: Array) -> Array:
@@ -221,14 +222,14 @@ class Play:
     def over_rivals(self, table: Table, player: int) -> Array:
         """Average a table over a player's rivals: [draw, column, her action, state]."""
         if table.groups is self.rules.groups:
-            return expect(table, self.chances, player, self._kept)
+            return expect(table, self.ccps, player, self._kept)
         if not self.is_factored:
-            return expect(table, self.chances, player)
+            return expect(table, self.ccps, player)
         # Many a parameter belongs to one player, and leaves the others' columns empty.
         values, groups = table
         found, used = np.zeros((1, values.shape[1], self.actions, self.size)), values.any((0, 2, 3))
         if used.any():
-            found[:, used] = expect(Table(values[:, used], groups), self.chances, player)
+            found[:, used] = expect(Table(values[:, used], groups), self.ccps, player)
         return found
 
     def later_flows(self, values: Array) -> Array:
@@ -238,17 +239,21 @@ class Play:
     def joined(self, flows: Array) -> Array:
         """Return the gains in these flows, with their mean in the first action's place."""
         found = np.empty_like(flows)
-        np.einsum("dias,dkias->dkis", self.chances, flows, out=found[..., 0, :])
+        np.einsum("dias,dkias->dkis", self.ccps, flows, out=found[..., 0, :])
         np.subtract(flows[..., 1:, :], flows[..., :1, :], out=found[..., 1:, :])
         return found
 
-    def values(self, flows: Array, bonus: Array | float, near: Array | None = None) -> Array:
-        """Value each player's policy. `bonus` says how much of the shocks each column holds.
+    def values(
+        self, flows: Array, expected_shock: Array | float, near: Array | None = None
+    ) -> Array:
+        """Value each player's policy. Each column holds this share of the `expected_shock`.
 
         A factored game may start from values that are `near`.
         """
-        earned = (self.chances[:, None] * flows).sum(axis=3)
-        earned = earned + self.choices.bonus[:, None] * np.reshape(bonus, (-1, 1, 1))
+        earned = (self.ccps[:, None] * flows).sum(axis=3)
+        earned = earned + self.choices.expected_shock[:, None] * np.reshape(
+            expected_shock, (-1, 1, 1)
+        )
         return self.discounted(earned) if near is None else self.moves.discounted(earned, near)
 
     def continuation(self, values: Array) -> Table:
@@ -267,23 +272,25 @@ class Play:
         """Return how Ψ responds to each column of changes in the flows."""
         return self.best_gains(flows, self.values(flows, 0.0))
 
-    def reply(self, payoffs: Sequence[Table], bonus: Array | float = 1.0) -> tuple[Array, Array]:
+    def reply(
+        self, payoffs: Sequence[Table], expected_shock: Array | float = 1.0
+    ) -> tuple[Array, Array]:
         """Return Ψ and the policies' values. Both are linear in the payoffs, column by column."""
         flows = self.flows(payoffs)
-        values = self.values(flows, bonus)
+        values = self.values(flows, expected_shock)
         return self.best_gains(flows, values), values
 
     def in_single_precision(self) -> Self:
         """Return a copy whose means take half the time, and have seven digits."""
         rough = copy.copy(self)
         rough.rules = replace(self.rules, chances=self.rules.chances.astype(np.float32))
-        rough.chances, rough._kept = self.chances.astype(np.float32), {}
+        rough.ccps, rough._kept = self.ccps.astype(np.float32), {}
         return rough
 
     @cached_property
     def moves(self) -> FactoredMoves:
         """The moves of the only draw, known by their products."""
-        return FactoredMoves(self.rules, self.chances, self._kept)
+        return FactoredMoves(self.rules, self.ccps, self._kept)
 
     @cached_property
     def discounted(self) -> Callable[[Array], Array]:
@@ -310,15 +317,17 @@ class Play:
         ).T.reshape(flow.shape)
 
 
-class Slopes:
+class ReplyJacobian:
     """∂Ψ. A change of play in a state acts in that state, and on all others through the values."""
 
-    def __init__(self, play: Play, payoffs: Sequence[Table], reply: Array, values: Array) -> None:
+    def __init__(
+        self, play: PolicyValuation, payoffs: Sequence[Table], reply: Array, values: Array
+    ) -> None:
         """Take one column of payoffs, and Ψ and the values that it gives, without that axis."""
         self.play, players, slopes = play, play.players, play.choices.slopes
         self.unknowns, self.reply, self.values = play.gains[0].size, reply, values
         # Within a state: [draw, player, her flow and then her gains, mover, his gain, state].
-        self._within = np.zeros((*play.chances.shape[:3], *play.gains.shape[1:]))
+        self._within = np.zeros((*play.ccps.shape[:3], *play.gains.shape[1:]))
         self.on_flow, self.direct = self._within[:, :, 0], self._within[:, :, 1:]
         # A player's own policy matters to her only where it is not yet her best.
         own = np.einsum("dias,diabs->dibs", reply - play.gains, slopes[:, :, 1:])
@@ -338,7 +347,7 @@ class Slopes:
             # Chances sum to one, so only the later actions' slopes count.
             effect = np.einsum("djcas,djcbs->dajbs", worth, slopes[:, rivals, 1:])
             self.direct[:, i][:, :, rivals] = effect[:, 1:] - effect[:, :1]
-            self.on_flow[:, i][:, rivals] = np.einsum("das,dajbs->djbs", play.chances[:, i], effect)
+            self.on_flow[:, i][:, rivals] = np.einsum("das,dajbs->djbs", play.ccps[:, i], effect)
 
     @property
     def is_factored(self) -> bool:
@@ -403,20 +412,22 @@ class Slopes:
     def with_values(self, sides: Array) -> Array:
         """Solve for the changes in values and in gains together, so that no solve nests another.
 
-        Both sides are indexed as in `Play.joined`.
+        Both sides are indexed as in `PolicyValuation.joined`.
         """
-        return by_short_steps(partial(_image, self.play, self._within), self._hastened, sides, 1e-7)
+        return by_bicgstab(
+            partial(_image, self.play, self._within), self._preconditioned, sides, 1e-7
+        )
 
     def improved(self, sides: Array, near: Array | None, is_hasty: bool) -> Array:
         """Take most of the error out of a guess at `with_values`, which needs only few digits."""
         left = sides if near is None else sides - _image(self.play, self._within, near)
         rough = partial(_image, self.play.in_single_precision(), self._within.astype(np.float32))
-        found = by_short_steps(rough, self._hastened, left, _ERROR_LEFT, np.float32, is_hasty)
+        found = by_bicgstab(rough, self._preconditioned, left, _ERROR_LEFT, np.float32, is_hasty)
         return found if near is None else near + found
 
-    def _hastened(self, both: Array) -> Array:
+    def _preconditioned(self, both: Array) -> Array:
         found = both.copy()
-        found[..., 0, :] = self.play.moves.hastened(both[..., 0, :])
+        found[..., 0, :] = self.play.moves.preconditioned(both[..., 0, :])
         return found
 
 
@@ -425,7 +436,7 @@ def _in_own_state(within: Array, changes: Array) -> Array:
     return np.asarray(np.einsum("diajbs,dkjbs->dkias", within, changes))
 
 
-def _image(play: Play, within: Array, both: Array) -> Array:
+def _image(play: PolicyValuation, within: Array, both: Array) -> Array:
     """Return changes in values and gains, less the changes that follow from them."""
     found = play.joined(play.later_flows(both[..., 0, :]))
     found += _in_own_state(within, both[..., 1:, :])

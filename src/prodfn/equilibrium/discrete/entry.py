@@ -9,7 +9,7 @@ import numpy as np
 from prodfn.core.arguments import check_number
 from prodfn.core.errors import SpecificationError
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.best_reply import Play, check_size
+from prodfn.equilibrium.discrete.best_reply import PolicyValuation, check_size
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.tables import Table
 
@@ -97,9 +97,9 @@ class EntryGame(DiscreteGame, tag="entry_game"):
         for size, chances in zip(self.sizes, moves.T, strict=True):
             yield chances.reshape(state["size"].shape), {"size": size, **last}
 
-    def _outcomes(self, play: Play, payoffs: Sequence[Table]) -> dict[str, Array]:
+    def _outcomes(self, play: PolicyValuation, payoffs: Sequence[Table]) -> dict[str, Array]:
         """Return the expected numbers of active firms, entries and exits, and firms' chances."""
-        active = play.chances[:, :, 1]
+        active = play.ccps[:, :, 1]
         states = self._tables.grid.index
         last = np.array([states.get_level_values(f"last_{i}") for i in range(self.players)])
         totals = {

@@ -12,7 +12,12 @@ import scipy
 
 from prodfn.core.arguments import check_choice, check_number, hook, overrides
 from prodfn.core.types import Array
-from prodfn.equilibrium.discrete.best_reply import MOST_DENSE, Play, by_krylov, is_factored
+from prodfn.equilibrium.discrete.best_reply import (
+    MOST_DENSE,
+    PolicyValuation,
+    by_krylov,
+    is_factored,
+)
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
 from prodfn.equilibrium.discrete.tables import SHOCKS, Table
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
@@ -166,14 +171,14 @@ class DiscreteGame(Game, tag="discrete_game"):
             {name: each[0] for name, each in outcomes.items()}, self._tables.grid.index
         )
 
-    def _outcomes(self, play: Play, payoffs: Sequence[Table]) -> dict[str, Array]:
+    def _outcomes(self, play: PolicyValuation, payoffs: Sequence[Table]) -> dict[str, Array]:
         """Return the columns of `by_state`, indexed [draw, state]."""
         values, actions = (
             play.values(play.flows(payoffs), 1.0)[:, 0],
             self._tables.grid.choices.tolist(),
         )
         columns = {
-            f"player {i} chooses {actions[a]}": play.chances[:, i, a]
+            f"player {i} chooses {actions[a]}": play.ccps[:, i, a]
             for i in range(play.players)
             for a in range(1, play.actions)
         }
@@ -210,7 +215,7 @@ class DiscreteGame(Game, tag="discrete_game"):
         """The tables at a precision of one; None if the game's methods also read the precision."""
         unit, half = (tables_of(self.replace(precision=x)) for x in (1.0, 0.5))
         pairs = [(a.values / 2, b.values) for a, b in zip(unit.payoffs, half.payoffs, strict=True)]
-        parts = "later", "chances", "bars"
+        parts = "later", "chances", "infeasible"
         pairs += [(getattr(unit.rules, part), getattr(half.rules, part)) for part in parts]
         return unit if all(np.array_equal(*pair) for pair in pairs) else None
 

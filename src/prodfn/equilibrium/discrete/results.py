@@ -41,7 +41,7 @@ class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
     @property
     def probabilities(self) -> pd.DataFrame:
         """The chance of each action in each state; the columns are (player, action)."""
-        grid, chances = self._tables.grid, self._tables.play(self.x).chances[0]
+        grid, chances = self._tables.grid, self._tables.play(self.x).ccps[0]
         columns = pd.MultiIndex.from_product(
             [range(grid.players), grid.choices], names=["player", "action"]
         )
@@ -82,7 +82,7 @@ class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
         states, actions = np.empty(shape, int), np.empty((grid.players, *shape), int)
         now = rng.choice(grid.size, industries, p=first / first.sum())
         for t in range(periods):
-            states[:, t], actions[..., t] = now, _draw(play.chances[0][..., now], rng)
+            states[:, t], actions[..., t] = now, _draw(play.ccps[0][..., now], rng)
             profile = np.ravel_multi_index(tuple(actions[..., t]), [play.actions] * grid.players)
             cell = rules.groups.rows[now], profile
             now = rules.later[_draw(rules.chances[0][:, *cell], rng), *cell]
@@ -108,13 +108,13 @@ class DiscreteEquilibrium(Equilibrium, tag="discrete_equilibrium"):
         )
 
     @cached_property
-    def _moves(self) -> Any:
+    def _transition_matrix(self) -> Any:
         play = self._tables.play(self.x)
         is_ours = not overrides(self.game, "transition")
-        return play.moves.operator() if play.is_factored and is_ours else super()._moves
+        return play.moves.operator() if play.is_factored and is_ours else super()._transition_matrix
 
     def _missed_classes(self) -> int:
-        if scipy.sparse.issparse(self._moves):
+        if scipy.sparse.issparse(self._transition_matrix):
             return super()._missed_classes()
         by_row = np.bincount(self._tables.rules.groups.rows, self._limit)
         return missed_classes(self._tables.play(self.x).moves.between_rows, by_row)

@@ -1,6 +1,4 @@
-"""A game's payoffs and transitions as arrays.
-
-Values are indexed [..., action, state]. Shocks have mean zero.
+"""A game's shocks, payoffs and transitions as arrays.
 
 A profile lists every player's action, and the first player's varies slowest. Each table is stored
 only for the state variables on which it depends: an entrant's payoff for the market's size and its
@@ -27,62 +25,68 @@ _FEW_PLAYERS, _MANY_VALUES = 5, 2000
 _CACHED = 60_000
 
 
-class ActionChances(NamedTuple):
-    """The chance of each action, and what follows from it."""
+class ChoiceProbabilities(NamedTuple):
+    """Conditional choice probabilities (CCPs), [..., action, state], under shocks of mean zero."""
 
-    chances: Array
+    ccps: Array
     logs: Array
     # The slope of each log chance in the value of each action but the first: [..., a, b, state].
     scores: Array
     # The expected shock of the action that is chosen: [..., state].
-    bonus: Array
+    expected_shock: Array
 
     @property
     def slopes(self) -> Array:
         """The slopes of the chances themselves, indexed like `scores`."""
-        return self.chances[..., None, :] * self.scores
+        return self.ccps[..., None, :] * self.scores
 
 
-def logit(values: Array) -> ActionChances:
+def logit(values: Array) -> ChoiceProbabilities:
     """Give each action a type-1 extreme value shock."""
     logs = values - values.max(axis=-2, keepdims=True)
-    chances = np.exp(logs)
-    total = chances.sum(axis=-2, keepdims=True)
-    chances /= total
+    ccps = np.exp(logs)
+    total = ccps.sum(axis=-2, keepdims=True)
+    ccps /= total
     logs -= np.log(total)
-    scores = np.eye(values.shape[-2])[:, 1:, None] - chances[..., None, 1:, :]
-    return ActionChances(chances, logs, scores, -(chances * logs).sum(axis=-2))
+    scores = np.eye(values.shape[-2])[:, 1:, None] - ccps[..., None, 1:, :]
+    return ChoiceProbabilities(ccps, logs, scores, -(ccps * logs).sum(axis=-2))
 
 
-def normal(values: Array) -> ActionChances:
+def normal(values: Array) -> ChoiceProbabilities:
     """Give each action a normal shock of variance ½, so that each difference is standard."""
     if values.shape[-2] > 2:
         return _by_quadrature(values)
     leads = values - values[..., ::-1, :]
     logs, log_density = scipy.special.log_ndtr(leads), _log_density(leads)
     scores = np.exp(log_density - logs) * [[-1], [1]]
-    return ActionChances(np.exp(logs), logs, scores[..., None, :], np.exp(log_density[..., 0, :]))
+    return ChoiceProbabilities(
+        np.exp(logs), logs, scores[..., None, :], np.exp(log_density[..., 0, :])
+    )
 
 
 def _log_density(z: Array) -> Array:
     return -(z * z + np.log(2 * np.pi)) / 2
 
 
-def _by_quadrature(values: Array) -> ActionChances:
+def _by_quadrature(values: Array) -> ChoiceProbabilities:
     """Given the shock to one action, it beats the others independently. Integrate over it."""
     own = np.eye(values.shape[-2])[:, :, None]
     leads = np.sqrt(2) * (values[..., :, None, :] - values[..., None, :, :])
-    chances, bonus, on_leads = np.zeros(values.shape), np.zeros(values.shape), np.zeros(leads.shape)
+    ccps, expected_shock, on_leads = (
+        np.zeros(values.shape),
+        np.zeros(values.shape),
+        np.zeros(leads.shape),
+    )
     for node, weight in zip(_NODES, _WEIGHTS, strict=True):
         beats = scipy.special.log_ndtr(leads + node) * (1 - own)
         wins = weight * np.exp(beats.sum(axis=-2))
-        chances += wins
-        bonus += wins * node / np.sqrt(2)
+        ccps += wins
+        expected_shock += wins * node / np.sqrt(2)
         on_leads += wins[..., None, :] * np.exp(_log_density(leads + node) - beats) * (1 - own)
     slopes = np.sqrt(2) * (own * on_leads.sum(axis=-2, keepdims=True) - on_leads)
-    floor = np.maximum(chances, _LEAST_PROBABILITY)
+    floor = np.maximum(ccps, _LEAST_PROBABILITY)
     scores = slopes[..., 1:, :] / floor[..., None, :]
-    return ActionChances(chances, np.log(floor), scores, bonus.sum(axis=-2))
+    return ChoiceProbabilities(ccps, np.log(floor), scores, expected_shock.sum(axis=-2))
 
 
 SHOCKS = {"logit": logit, "normal": normal}
@@ -109,8 +113,8 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
-    """All of a game but its payoffs."""
+class Transitions:
+    """The transition primitives: all of a game but its payoffs."""
 
     discount: float
     shocks: str
@@ -119,11 +123,11 @@ class Rules:
     chances: Array
     groups: Groups
     # 0 where an action is allowed, indexed [player, action, state].
-    bars: Array
+    infeasible: Array
 
-    def choices(self, gains: Array) -> ActionChances:
+    def choices(self, gains: Array) -> ChoiceProbabilities:
         """Return choices, given later actions' gains over the first: [..., player, a, state]."""
-        return SHOCKS[self.shocks](with_first_action(gains) + self.bars)
+        return SHOCKS[self.shocks](with_first_action(gains) + self.infeasible)
 
     def next_means(self, values: Array) -> Table:
         """Return the means of next period's values, which are given as [draw, column, state]."""
@@ -140,7 +144,7 @@ class Rules:
             np.arange(self.later[0].size), (len(self.later), self.later[0].size)
         )
         chances = np.broadcast_to(self.chances[0], self.later.shape).ravel()
-        shape = self.later[0].size, self.bars.shape[-1]
+        shape = self.later[0].size, self.infeasible.shape[-1]
         matrix = scipy.sparse.csr_array((chances, (sources.ravel(), self.later.ravel())), shape)
         matrix.eliminate_zeros()
         return matrix
@@ -161,14 +165,14 @@ def over_first_action(worth: Array) -> Array:
 
 
 def expect(
-    table: Table, chances: Array, player: int | None, kept: dict[Any, Any] | None = None
+    table: Table, ccps: Array, player: int | None, kept: dict[Any, Any] | None = None
 ) -> Array:
     """Average a table over the actions of a player's rivals, or with None over everyone's.
 
-    `chances` is indexed [draw, player, action, state], and the result [draw, column, the player's
+    `ccps` is indexed [draw, player, action, state], and the result [draw, column, the player's
     action, state]. `kept` holds the profiles' chances for a next call with these chances and rows.
     """
-    (draws, players, actions, size), (_, columns, rows, _) = chances.shape, table.values.shape
+    (draws, players, actions, size), (_, columns, rows, _) = ccps.shape, table.values.shape
     given, kept = [] if player is None else [player], {} if kept is None else kept
     if draws == 1 and size * actions**players <= _FEW_CELLS:
         whole = table.values.take(table.groups.rows, axis=2)
@@ -177,7 +181,7 @@ def expect(
             range(3 + players),
         ]
         for j in range(players):
-            operands += () if j == player else (chances[0, j], [3 + j, 2])
+            operands += () if j == player else (ccps[0, j], [3 + j, 2])
         return np.asarray(np.einsum(*operands, [0, 1, *(3 + j for j in given), 2]))
     near = _near_players(player, players, columns)
     far = [j for j in range(players) if j not in (*given, *near)]
@@ -189,7 +193,7 @@ def expect(
     def weights(some: list[int]) -> Array:
         """Return the chances of these players' profiles, indexed [draw, row, profile, state]."""
         if (key := tuple(some)) not in kept:
-            joint = profile_chances(chances[:, some].take(table.groups.order, axis=-1))
+            joint = profile_probabilities(ccps[:, some].take(table.groups.order, axis=-1))
             kept[key] = joint.reshape(draws, -1, rows, size // rows).swapaxes(1, 2)
         return np.asarray(kept[key])
 
@@ -223,13 +227,13 @@ def _near_players(player: int | None, players: int, columns: int) -> list[int]:
     return [j for j in range(first, min(first + width, players)) if j != player]
 
 
-def profile_chances(chances: Array) -> Array:
+def profile_probabilities(ccps: Array) -> Array:
     """Return the chance of each profile of these players, indexed [draw, profile, state]."""
-    draws, players, _, size = chances.shape
+    draws, players, _, size = ccps.shape
     if players < 2:
-        return chances[:, 0] if players else np.ones((draws, 1, size))
+        return ccps[:, 0] if players else np.ones((draws, 1, size))
     first, second = (
-        profile_chances(x) for x in (chances[:, : players // 2], chances[:, players // 2 :])
+        profile_probabilities(x) for x in (ccps[:, : players // 2], ccps[:, players // 2 :])
     )
     return (first[:, :, None] * second[:, None]).reshape(draws, -1, size)
 

@@ -13,8 +13,13 @@ import pandas as pd
 from prodfn.core.arguments import check_integer, suggestion
 from prodfn.core.errors import ProdfnError, SpecificationError, listing
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.best_reply import Play, Slopes, check_size, is_factored
-from prodfn.equilibrium.discrete.tables import Groups, Rules, Table
+from prodfn.equilibrium.discrete.best_reply import (
+    PolicyValuation,
+    ReplyJacobian,
+    check_size,
+    is_factored,
+)
+from prodfn.equilibrium.discrete.tables import Groups, Table, Transitions
 from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
 
 # Added to the value of an action that is not allowed, which makes its chance exactly zero.
@@ -80,7 +85,7 @@ class Grid:
         """Split a payoff into finite numbers, and the bars on actions, indexed [action, state]."""
         payoff = np.asarray(payoff, dtype=float)
         is_barred = np.isneginf(payoff)
-        bars: Array = np.zeros((len(self.choices), self.size))
+        infeasible: Array = np.zeros((len(self.choices), self.size))
         if not (np.isfinite(payoff) | is_barred).all():
             raise SpecificationError(
                 f"payoff is NaN or +inf for player {player} in some state. It is called for every "
@@ -89,18 +94,20 @@ class Grid:
         if is_barred.any():
             values, groups = self.pack([is_barred], "payoff")
             by_action = values.reshape(-1, *[len(self.choices)] * self.players)
-            by_action = np.moveaxis(by_action, 1 + player, 0).reshape(len(bars), len(by_action), -1)
+            by_action = np.moveaxis(by_action, 1 + player, 0).reshape(
+                len(infeasible), len(by_action), -1
+            )
             always = np.asarray(by_action.all(axis=2))
             if (always != by_action.any(axis=2)).any() or always.all(axis=0).any():
                 raise SpecificationError(
                     f"A payoff of -inf bars an action. For player {player} it may depend on the "
                     "state but not on rivals' actions, and must leave an action in every state."
                 )
-            bars = _BARRED * always[:, groups.rows]
-        return np.where(is_barred, 0.0, payoff), bars
+            infeasible = _BARRED * always[:, groups.rows]
+        return np.where(is_barred, 0.0, payoff), infeasible
 
     def read_moves(self, outcomes: Iterable[Any], draws: int = 1) -> tuple[Indices, Array, Groups]:
-        """Turn what `next_states` yields into the first arrays of `Rules`."""
+        """Turn what `next_states` yields into the first arrays of `Transitions`."""
         chances, later = [], []
         for outcome in outcomes:
             if not (
@@ -169,7 +176,7 @@ class GameTables:
     def __init__(self, game: Any) -> None:
         # The game keeps these tables, so a copy spares a cycle that would delay freeing them.
         self._game = copy.copy(game)
-        self._last_replied: dict[bytes, tuple[Play, Array, Array]] = {}
+        self._last_replied: dict[bytes, tuple[PolicyValuation, Array, Array]] = {}
 
     @cached_property
     def grid(self) -> Grid:
@@ -203,11 +210,11 @@ class GameTables:
         return [self.grid.pack([payoff], "payoff") for payoff in self.stated[0]]
 
     @cached_property
-    def rules(self) -> Rules:
+    def rules(self) -> Transitions:
         """All of the game but its payoffs."""
         grid = self.grid
         later, chances, groups = grid.read_moves(self.call("next_states"))
-        rules = Rules(
+        rules = Transitions(
             self._game.discount, self._game.shocks, later, chances, groups, self.stated[1]
         )
         if not is_factored(rules):
@@ -228,13 +235,13 @@ class GameTables:
                 "place of `if`, NumPy's functions in place of math's, and Python's sum(actions)."
             ) from error
 
-    def play(self, x: Array) -> Play:
+    def play(self, x: Array) -> PolicyValuation:
         """Return the valuation of the policies x."""
         if np.shape(x) != (size := math.prod(self.shape),):
             raise SpecificationError(f"x must hold {size:,} numbers, not {np.shape(x)}.")
-        return Play(self.rules, np.reshape(x, (1, *self.shape)))
+        return PolicyValuation(self.rules, np.reshape(x, (1, *self.shape)))
 
-    def replied(self, x: Array) -> tuple[Play, Array, Array]:
+    def replied(self, x: Array) -> tuple[PolicyValuation, Array, Array]:
         """Return play by x, with Ψ and the values. Newton's method asks twice at each point."""
         x = np.array(x, dtype=float)
         if (found := self._last_replied.get(key := x.tobytes())) is None or x.ndim != 1:
@@ -243,10 +250,10 @@ class GameTables:
                 self._last_replied = {key: found}
         return found
 
-    def slopes(self, x: Array) -> Slopes:
+    def slopes(self, x: Array) -> ReplyJacobian:
         """Return ∂Ψ at x."""
         play, reply, values = self.replied(x)
-        return Slopes(play, self.payoffs, reply[:, 0], values[:, 0])
+        return ReplyJacobian(play, self.payoffs, reply[:, 0], values[:, 0])
 
 
 def tables_of(game: Any) -> GameTables:

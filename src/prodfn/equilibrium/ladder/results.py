@@ -108,7 +108,7 @@ class LadderEquilibrium(Equilibrium, tag="ladder_equilibrium"):
     def discounted(self, *, start: Any = None) -> pd.Series:
         """Return the present value of each outcome of `expected`, from a `start`."""
         warn(*self.warnings)
-        mass, moves = self._start(start), self._moves.T
+        mass, moves = self._start(start), self._transition_matrix.T
         total = mass.copy()
         while mass.sum() > _NEGLIGIBLE:
             mass = self.game.discount * (moves @ mass)

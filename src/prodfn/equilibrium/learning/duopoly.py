@@ -1,7 +1,7 @@
 """The fast linear solves for a duopoly, with and without entry and exit.
 
-Prices and chances of operating are eliminated pair by pair, which leaves the values. Those of two
-incumbents form a band. Either may be left alone, so the states with an empty place form a border.
+Prices and any chances of operating are eliminated pair by pair, which leaves the values. Those of
+two incumbents form a band. With exit, the states with an empty place form a border.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,7 @@ from prodfn.core.arguments import MOST_PERIODS, check_integer, check_number
 from prodfn.core.errors import EstimationError, SpecificationError
 from prodfn.core.types import Array
 from prodfn.equilibrium.learning.game import LearningGame
-from prodfn.equilibrium.markov.continuation import Tracer
+from prodfn.equilibrium.markov.continuation import Continuation
 from prodfn.equilibrium.markov.iteration import any_equilibrium
 
 _PRECISION = 1e-4
@@ -43,7 +43,7 @@ def critical_forgetting(game: LearningGame) -> float:
     game = game.replace(forgetting=1.0)
     if (x := any_equilibrium(game, game.initial_guess())) is None:
         raise EstimationError("Pakes-McGuire finds no equilibrium at forgetting = 1 to start from.")
-    tracer = Tracer(game, "forgetting", 1.0)
+    tracer = Continuation(game, "forgetting", 1.0)
 
     def is_stifled(value: float, x: Array) -> bool:
         return max(tracer.game_at(value).equilibrium(x=x).mode) == 1

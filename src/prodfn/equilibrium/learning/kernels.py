@@ -3,8 +3,8 @@
 In each state, `later[k]` is the firm's discounted value if good k is sold: its own first, then its
 rivals', then any outside good. Derivatives are indexed [state, (value, price) equation, k or firm].
 
-It computes what `pricing.reply` does, several times faster. That kernel follows tables, calls the
-logarithm and branches in each state, and any of those keeps a loop from being vectorised.
+For the baseline duopoly, `Stencil` computes what `reply` does, several times faster. That kernel
+follows tables, calls the logarithm and branches in each state, so its loop cannot be vectorised.
 """
 
 import math

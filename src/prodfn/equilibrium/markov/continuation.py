@@ -107,7 +107,7 @@ class _Shifted:
         return self.game.factorize(x)
 
 
-class Tracer:
+class Continuation:
     """Follows the equilibria of a game in one parameter. `scale` is the length of its range.
 
     Two branches may pass so close that rounding decides how they join. Adding a small fixed

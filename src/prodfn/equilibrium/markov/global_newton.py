@@ -1,9 +1,9 @@
 """Newton's method as a solver of its own, and from random starts.
 
-On such a curve (Branin 1972) the errors of all equations keep the proportions u, and each point
-with t = 0 is an equilibrium. Newton's method follows one towards t = 0, and stops. We go on, around
-every turn, so one curve may thread several equilibria, stable or not. Random u give ever new
-curves, and no parameter changes.
+The second looks for equilibria that no path meets, along the curves on which F(x) = t·u (Branin
+1972). There the errors of all equations keep the proportions u, and each point with t = 0 is an
+equilibrium. Newton's method follows one curve towards t = 0, and stops. We go on, around every
+turn, so one curve may thread several equilibria, stable or not. Random u give ever new curves.
 """
 
 from collections.abc import Callable, Iterator, Sequence

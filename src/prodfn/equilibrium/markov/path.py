@@ -24,7 +24,7 @@ from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.storage.archive import FileName, write_archive
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Axes, Mask
-from prodfn.equilibrium.markov.continuation import Point, Tracer, same, size_of
+from prodfn.equilibrium.markov.continuation import Continuation, Point, same, size_of
 from prodfn.equilibrium.markov.game import Game, check_game
 from prodfn.equilibrium.markov.iteration import any_equilibrium, read_initial
 from prodfn.equilibrium.markov.linear import nearby_root
@@ -283,8 +283,8 @@ class Path(Stored, Summarized, tag="path"):
         )
 
     @cached_property
-    def _tracer(self) -> Tracer:
-        return Tracer(self.game, self.parameter, self._settings[0], self._settings[2])
+    def _tracer(self) -> Continuation:
+        return Continuation(self.game, self.parameter, self._settings[0], self._settings[2])
 
     @cached_property
     def _is_fork(self) -> Mask:
@@ -430,10 +430,10 @@ def trace(
 ) -> Path:
     """Follow the game's equilibrium x towards `stop`, until it leaves the limits or loops."""
     attempt = partial(_trace_with, game, x, limits, stop, max_steps, progress)
-    plain = attempt(Tracer(game, parameter, scale))
+    plain = attempt(Continuation(game, parameter, scale))
     for shift in _SHIFTS if plain.ending == "stalled" else ():
         with suppress(EstimationError):
-            shifted = attempt(Tracer(game, parameter, scale, shift))
+            shifted = attempt(Continuation(game, parameter, scale, shift))
             if shifted.ending != "stalled":
                 return shifted
     return plain
@@ -446,7 +446,7 @@ def _trace_with(
     stop: float,
     max_steps: int,
     progress: bool,
-    tracer: Tracer,
+    tracer: Continuation,
 ) -> Path:
     parameter, start = tracer.parameter, getattr(game, tracer.parameter)
     points, ending = [tracer.first_point(x, start, np.sign(stop - start))], "stalled"

@@ -121,7 +121,7 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
         -------
         numpy.ndarray
         """
-        mass, moves = self._start(start), self._moves.T
+        mass, moves = self._start(start), self._transition_matrix.T
         for _ in range(check_integer("periods", periods, 0, MOST_PERIODS)):
             mass = moves @ mass
         return self._shaped_mass(mass)
@@ -178,7 +178,7 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
         """
         shape = check_integer("periods", periods, 1), check_integer("industries", industries, 1)
         rng = np.random.default_rng(check_integer("seed", seed, 0))
-        states = draw_histories(self._moves, self._start(start), *shape, rng)
+        states = draw_histories(self._transition_matrix, self._start(start), *shape, rng)
         industry, period = np.indices(states.shape).reshape(2, -1)
         rows = self._table.reset_index().take(states.ravel()).reset_index(drop=True)
         return pd.concat([pd.DataFrame({"industry": industry, "period": period}), rows], axis=1)
@@ -242,7 +242,7 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
             raise EstimationError(str(self.warnings[0]))
 
     @cached_property
-    def _moves(self) -> Any:
+    def _transition_matrix(self) -> Any:
         moves = scipy.sparse.csr_array(self.game.transition(self.x.copy()))
         if not np.allclose(moves.sum(axis=1), 1) or moves.min() < -1e-12:
             raise SpecificationError("Each row of the game's transition must be a distribution.")
@@ -250,7 +250,7 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
 
     @cached_property
     def _limit(self) -> Array:
-        return limiting_distribution(self._moves, self._start(None))
+        return limiting_distribution(self._transition_matrix, self._start(None))
 
     @cached_property
     def _doubt_on_limit(self) -> tuple[ProdfnWarning, ...]:
@@ -267,17 +267,17 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
         )
 
     def _missed_classes(self) -> int:
-        return missed_classes(self._moves, self._limit)
+        return missed_classes(self._transition_matrix, self._limit)
 
     def _long_run(self, start: Any) -> Array:
         if start is not None:
-            return limiting_distribution(self._moves, self._start(start))
+            return limiting_distribution(self._transition_matrix, self._start(start))
         warn(*self._doubt_on_limit)
         return self._limit.copy()
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        table, size = self.game.by_state(self.x.copy()), self._moves.shape[0]
+        table, size = self.game.by_state(self.x.copy()), self._transition_matrix.shape[0]
         if not isinstance(table, pd.DataFrame) or len(table) != size:
             raise SpecificationError(
                 f"by_state must return a DataFrame with a row for each of the {size:,} states."
@@ -290,7 +290,7 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
 
     def _masses(self, periods: int, start: Any) -> Array:
         """Return the distribution in each period from 0."""
-        masses, moves = [self._start(start)], self._moves.T
+        masses, moves = [self._start(start)], self._transition_matrix.T
         floats = 2.0 * check_integer("periods", periods, 0) * (len(masses[0]) + 20)
         check_memory(
             floats, f"Following {periods:,} periods", "For the long run, use statistics()."
@@ -300,7 +300,7 @@ class Equilibrium(Stored, Summarized, tag="equilibrium"):
         return np.array(masses)
 
     def _start(self, start: Any) -> Array:
-        mass = np.zeros(self._moves.shape[0])
+        mass = np.zeros(self._transition_matrix.shape[0])
         if isinstance(start, str) and start == "limit":
             return self._long_run(None)
         if isinstance(start, np.ndarray) and start.ndim:

@@ -45,7 +45,7 @@ _TINY_GAME = 12
 
 
 @dataclass(eq=False)
-class Known:
+class KnownEquilibria:
     """An equilibrium at a node, the axes along which it has been followed, and how it was found."""
 
     x: Array
@@ -59,13 +59,13 @@ class Line:
 
     axis: int
     nodes: list[Node]
-    known: list[list[Known]]
+    known: list[list[KnownEquilibria]]
     is_fresh: bool
     broken: int = 0
 
 
 @dataclass(eq=False)
-class Web:
+class GridContinuation:
     """The equilibria found so far at the nodes of a grid of parameters.
 
     Lines along one axis share no node, so their order and any interruption change no result.
@@ -74,7 +74,7 @@ class Web:
     game: Game
     grid: Mapping[str, Array]
     ranges: Mapping[str, tuple[float, float]]
-    known: dict[Node, list[Known]] = field(default_factory=dict)
+    known: dict[Node, list[KnownEquilibria]] = field(default_factory=dict)
     axis: int = 0
     broken: int = 0
 
@@ -94,7 +94,7 @@ class Web:
         while idle < len(self.grid):
             lines = [line for line in self._lines() if line.is_fresh or _unfollowed(line)]
             label = f"Following {list(self.grid)[self.axis]}"
-            work = partial(_follow_line, Web(self.game, self.grid, self.ranges))
+            work = partial(_follow_line, GridContinuation(self.game, self.grid, self.ranges))
             for line in stream(work, lines, n_jobs=n_jobs, progress=progress, label=label):
                 self.known.update(zip(line.nodes, line.known, strict=True))
                 self.broken += line.broken
@@ -108,24 +108,25 @@ class Web:
             if node[axis] == 0:
                 nodes = [(*node[:axis], i, *node[axis + 1 :]) for i in range(self.shape[axis])]
                 known = [
-                    [Known(k.x, {*k.followed}, k.how) for k in self.known.get(n, [])] for n in nodes
+                    [KnownEquilibria(k.x, {*k.followed}, k.how) for k in self.known.get(n, [])]
+                    for n in nodes
                 ]
                 yield Line(axis, nodes, known, is_fresh=node not in self.known)
 
 
-def _unfollowed(line: Line) -> tuple[int, Known] | None:
+def _unfollowed(line: Line) -> tuple[int, KnownEquilibria] | None:
     pairs = ((i, each) for i, known in enumerate(line.known) for each in known)
     return next((pair for pair in pairs if line.axis not in pair[1].followed), None)
 
 
-def _follow_line(web: Web, line: Line) -> Line:
+def _follow_line(web: GridContinuation, line: Line) -> Line:
     """Trace the whole curve through each equilibrium of a line, and note where it meets nodes."""
     name = list(web.grid)[line.axis]
     (low, high), forks = web.ranges[name], list[Array]()
 
     def note(i: int, x: Array, followed: set[int], how: str) -> None:
         if not (twins := [each for each in line.known[i] if same(each.x, x)]):
-            line.known[i].append(Known(x, followed, how))
+            line.known[i].append(KnownEquilibria(x, followed, how))
         for twin in twins:
             twin.followed |= followed
 
@@ -181,7 +182,7 @@ def lost_path_warnings(broken: int) -> tuple[ConvergenceWarning, ...]:
     )
 
 
-def build_web(game: Game, grid: Mapping[str, Sequence[float]], ranges: Any) -> Web:
+def build_web(game: Game, grid: Mapping[str, Sequence[float]], ranges: Any) -> GridContinuation:
     """Check a search's arguments. Parameters that the grid leaves out keep the game's value."""
     check_game(game)
     chosen = named_ranges("ranges", game.search_ranges if ranges is None else ranges)
@@ -197,7 +198,7 @@ def build_web(game: Game, grid: Mapping[str, Sequence[float]], ranges: Any) -> W
         raise SpecificationError(
             f"{type(game).__name__} has no search_ranges. Pass ranges={{name: (low, high), ...}}."
         )
-    return Web(game, axes, chosen)
+    return GridContinuation(game, axes, chosen)
 
 
 def find_equilibria(
@@ -256,13 +257,13 @@ def find_equilibria(
         with progress_bar(None, "Curves between equilibria", progress) as bar:
             roots = [each.x for each in web.known[node]]
             web.known[node] += [
-                Known(x, how="a curve from a scattered start or direction")
+                KnownEquilibria(x, how="a curve from a scattered start or direction")
                 for x in scattered_roots(game, roots, patience, seed, bar.update)
             ]
         web.explore(1, progress, lambda: None)
 
     @cache
-    def index(known: Known) -> int:
+    def index(known: KnownEquilibria) -> int:
         return game.index_at(known.x)
 
     def index_sum() -> int:
@@ -422,19 +423,19 @@ def count_equilibria(
     return counts
 
 
-def _problem(web: Web) -> dict[str, Any]:
+def _problem(web: GridContinuation) -> dict[str, Any]:
     axes = [[name, axis.tolist(), list(web.ranges[name])] for name, axis in web.grid.items()]
     return game_header(web.game_at((0,) * len(axes))) | {"axes": axes}
 
 
-def _state(web: Web, problem: dict[str, Any]) -> State:
+def _state(web: GridContinuation, problem: dict[str, Any]) -> State:
     nodes = [[node, [sorted(each.followed) for each in known]] for node, known in web.known.items()]
     header = {"problem": problem, "axis": web.axis, "broken": web.broken, "nodes": nodes}
     solutions = np.array([each.x for known in web.known.values() for each in known])
     return header, {"solutions": solutions}
 
 
-def _resume(web: Web, checkpoint: Checkpoint) -> None:
+def _resume(web: GridContinuation, checkpoint: Checkpoint) -> None:
     """Take over any stored equilibria, once each has proved to be one of the game as it is now."""
     (header, arrays), problem = checkpoint.stored, _problem(web)
     if header and header["problem"] != problem:
@@ -443,7 +444,7 @@ def _resume(web: Web, checkpoint: Checkpoint) -> None:
     solutions = iter(arrays.get("solutions", ()))
     for node, followed in header.get("nodes", ()):
         game = web.game_at(node)
-        web.known[tuple(node)] = [Known(next(solutions), set(axes)) for axes in followed]
+        web.known[tuple(node)] = [KnownEquilibria(next(solutions), set(axes)) for axes in followed]
         for x in (each.x for each in web.known[tuple(node)]):
             if x.shape != start.shape or not np.abs(game.residual(x)).max() < reachable(1e-8, x):
                 raise checkpoint.mismatch(

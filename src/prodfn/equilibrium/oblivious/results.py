@@ -1,7 +1,8 @@
 """An oblivious equilibrium of any industry, and how accurate it is.
 
-Their bounds cover rivals' effect on profits. Here rivals also move a firm's state, through
-spillovers, so we bound the gain by perfect foresight instead (Brown, Smith and Sun 2010).
+The bounds of Weintraub, Benkard and Van Roy (2010) on what an oblivious firm loses cover rivals'
+effect on profits. Here rivals also move a firm's state, through spillovers, so we bound the loss by
+perfect foresight instead (Brown, Smith and Sun 2010).
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -73,7 +73,7 @@ class Moves(NamedTuple):
     spending: Array
 
 
-def follow(
+def follow_cohort(
     equilibrium: LongRun[RDTechnology], first: Indices, draws: Array
 ) -> tuple[Moves, Indices]:
     """Return the possible moves, and which one each firm takes; -1 from its exit on.
@@ -142,7 +142,7 @@ class _Lives(NamedTuple):
 
 def _lives_on_grid(equilibrium: LongRun[RDTechnology], first: Indices, draws: Array) -> _Lives:
     industry = equilibrium.industry
-    moves, taken = follow(equilibrium, first, draws)
+    moves, taken = follow_cohort(equilibrium, first, draws)
     states = np.column_stack([first, np.append(moves.ends, -1)[taken]])
     level, size = np.divmod(states, len(industry.capital))
     investment = industry._investment[size[:, :-1], size[:, 1:]]

@@ -1,8 +1,8 @@
 """Compiled loops: the smoothed moments of the second stage, and the simplex method.
 
-The simplex takes Barrodale and Roberts's long steps.
-A solution fits one row exactly for each coefficient: the basis. Each step frees one of those rows,
-and follows that edge as far as the objective falls. From a nearby basis it takes a few steps.
+The simplex takes Barrodale and Roberts's long steps. A solution fits one row exactly for each
+coefficient: the basis. Each step frees one of those rows, and follows that edge as far as the
+objective falls. From a nearby basis it takes a few steps.
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """Quantile regression on one design, by the simplex method or an interior-point one.
 
-This is Portnoy and Koenker's (1997) primal-dual method, with Mehrotra's correction. Each step is a
+The second is Portnoy and Koenker's (1997), with Mehrotra's correction. Each of its steps is a
 weighted regression, so it absorbs the dummies, where the simplex method would make them dense.
 """
 

@@ -1,7 +1,7 @@
 """Solve the second stage: from many starts in the data, and from the estimate in draws.
 
-That is the usual second stage of Olley-Pakes and Levinsohn-Petrin. Newton's method then needs a few
-steps from each valley, in place of many from each of many starts.
+With one unknown, as is usual in Olley-Pakes and Levinsohn-Petrin, a scan comes first. Newton's
+method then needs a few steps from each valley, in place of many from each of many starts.
 """
 
 import math

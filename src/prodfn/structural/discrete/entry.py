@@ -28,7 +28,7 @@ from prodfn.equilibrium.discrete.entry import EntryGame
 from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.structural.discrete import nfxp
 from prodfn.structural.discrete.markets import source_codes, tally
-from prodfn.structural.discrete.nfxp import Climb, FullLikelihood, SolvedTrial
+from prodfn.structural.discrete.nfxp import FullLikelihood, Optimum, SolvedTrial
 from prodfn.structural.discrete.nfxp_estimate import Maximum
 from prodfn.structural.discrete.problem import DiscreteProblem, market_panel
 from prodfn.structural.discrete.specification import Specification
@@ -59,25 +59,27 @@ def spread_starts(
         yield likelihood.from_afar(values, alike.solved.gains)
 
 
-def in_order(likelihood: FullLikelihood, climb: Climb) -> Climb:
+def in_order(likelihood: FullLikelihood, optimum: Optimum) -> Optimum:
     """Relabel the later types so that profit rises with the label."""
     specification, names = likelihood.family.specification, likelihood.family.names
     places = [names.index(name) for name in specification.type_names if name in names]
     if not 2 <= len(places) == specification.types - 1:
-        return climb
-    values, gains = climb.trial.values.copy(), climb.trial.solved.gains
+        return optimum
+    values, gains = optimum.trial.values.copy(), optimum.trial.solved.gains
     order = np.argsort(values[places])
     values[places] = values[places][order]
     values[len(names) :] = values[len(names) :].reshape(len(places), -1)[order].ravel()
     by_type = gains.reshape(-1, specification.types, *gains.shape[1:])[:, [0, *(order + 1)]]
-    return climb._replace(trial=likelihood.at(values, by_type.reshape(gains.shape)) or climb.trial)
+    return optimum._replace(
+        trial=likelihood.at(values, by_type.reshape(gains.shape)) or optimum.trial
+    )
 
 
 def doubts(
     maximum: Maximum, joint: Inference, of_one_type: SolvedTrial
 ) -> Iterator[IdentificationWarning]:
     """Point out types that fit no better than one by Akaike's criterion, are rare, or are alike."""
-    family, trial = maximum.likelihood.family, maximum.climb.trial
+    family, trial = maximum.likelihood.family, maximum.optimum.trial
     specification, names = family.specification, family.names
     added = len(trial.values) - len(of_one_type.values)
     gain = trial.weights.of_actions.sum() - of_one_type.weights.of_actions.sum()
@@ -282,7 +284,7 @@ class EntryProblem(DiscreteProblem, tag="entry_problem"):
     @cached_property
     def _of_one_type(self) -> SolvedTrial:
         """The maximum if no market differs unseen."""
-        return self._with_types(1)._maximum(self._markets.market, 1, False).climb.trial
+        return self._with_types(1)._maximum(self._markets.market, 1, False).optimum.trial
 
     def _trials(
         self, likelihood: FullLikelihood, gains: Array, number: int
@@ -305,15 +307,15 @@ class EntryProblem(DiscreteProblem, tag="entry_problem"):
             return [first, *nfxp.scattered(likelihood, first, number - 1)]
         return list(spread_starts(likelihood, first, number))
 
-    def _ordered(self, likelihood: FullLikelihood, climb: Climb) -> Climb:
-        return in_order(likelihood, climb)
+    def _ordered(self, likelihood: FullLikelihood, optimum: Optimum) -> Optimum:
+        return in_order(likelihood, optimum)
 
     def _doubts_on_types(self, maximum: Maximum, joint: Inference) -> Iterable[ProdfnWarning]:
         if self.types == 1 or not maximum.ending.converged:
             return ()
         return doubts(maximum, joint, self._of_one_type)
 
-    def _moves(self, clusters: Indices) -> Any:
+    def _transition_counts(self, clusters: Indices) -> Any:
         if self._size_moves is None:
             return None
         (markets, cells), panel = self._size_moves, self.panel

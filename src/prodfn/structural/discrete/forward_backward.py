@@ -1,6 +1,6 @@
-"""The likelihood of each market's history, when its type or a state variable is unseen.
+"""The likelihood of each market's history, under unobserved heterogeneity.
 
-Each row has a few guesses: one for each type, or each level of the hidden variable. The forward
+Each row has a few latent classes: one for each type, or level of the hidden variable. The forward
 algorithm weighs them period by period. A market's first state depends on what is unseen, so the
 first weights are a logit in that state and the covariates (Wooldridge 2005). That suits a young
 industry as well as one in its long run.
@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.tables import Rules
+from prodfn.equilibrium.discrete.tables import Transitions
 from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.structural.discrete.markets import Markets, tally
 
@@ -28,32 +28,32 @@ class Weights(NamedTuple):
     # The log chances of the actions given the past, and of the move into the row.
     of_actions: Array
     of_moves: Array
-    # Each guess's probability before the row's actions, after them, and given the whole history.
+    # Each class's probability before the row's actions, after them, and given the whole history.
     predicted: Array
     filtered: Array
     smoothed: Array
-    # The slope of the log likelihood in the chance of each move between two guesses.
+    # The slope of the log likelihood in the chance of each move between two classes.
     on_links: Array
 
 
-class MarketHistories:
+class ForwardBackward:
     """The markets' rows, as places in the tables of a batch of games.
 
     A spell is a market's whole history or, if the hidden variable moves, a run without a gap.
     """
 
     def __init__(
-        self, markets: Markets, grid: Grid, rules: Rules, types: int, uses_moves: bool
+        self, markets: Markets, grid: Grid, rules: Transitions, types: int, uses_moves: bool
     ) -> None:
         self.markets, self.grid, self.rules = markets, grid, rules
-        self.guesses = types * len(markets.unseen)
+        self.n_classes = types * len(markets.unseen)
         self.states = markets.states[:, None] + np.repeat(markets.unseen, types)
-        self.games = types * markets.group[markets.market, None] + np.arange(self.guesses) % types
+        self.games = types * markets.group[markets.market, None] + np.arange(self.n_classes) % types
         self.count = types * len(markets.covariates)
         self.links = self._links() if uses_moves else None
         chances = self.link_chances(rules.chances, fill=False)
         self.is_linked = chances.sum(axis=(1, 2)) > 0
-        is_lasting = not (chances * (1 - np.eye(self.guesses))).any()
+        is_lasting = not (chances * (1 - np.eye(self.n_classes))).any()
         self.opens = np.diff(markets.market, prepend=-1) > 0 if is_lasting else ~self.is_linked
         self.spells = self.opens.cumsum() - 1
         age = np.arange(len(self.spells)) - np.flatnonzero(self.opens)[self.spells]
@@ -62,12 +62,14 @@ class MarketHistories:
 
     @cached_property
     def picks(self) -> Any:
-        """For each row and guess, its cells among those flattened from [game, player, a, state]."""
-        players, actions, size = self.rules.bars.shape
+        """For each row and class, its cells among those flattened from [game, player, a, state]."""
+        players, actions, size = self.rules.infeasible.shape
         chosen = np.arange(players)[:, None] * actions + self.markets.actions
         cells = (self.games * players * actions + chosen[:, :, None]) * size + self.states
         places = np.tile(np.arange(self.states.size), players)
-        return tally(places, cells.ravel(), self.states.size, self.count * self.rules.bars.size)
+        return tally(
+            places, cells.ravel(), self.states.size, self.count * self.rules.infeasible.size
+        )
 
     @cached_property
     def features(self) -> Array:
@@ -82,11 +84,11 @@ class MarketHistories:
     def precisions(self) -> Array:
         """The prior's precision for each coefficient of the logit, flattened from [guess, term]."""
         spreads = np.append(_CONSTANT_SD, np.full(self.features.shape[1] - 1, _SLOPE_SD))
-        return np.tile(spreads**-2, self.guesses - 1)
+        return np.tile(spreads**-2, self.n_classes - 1)
 
     def first_weights(self, coefficients: Array) -> Array:
         """Return each spell's chance of each guess, before any action is seen."""
-        later = self.features @ coefficients.reshape(self.guesses - 1, self.features.shape[1]).T
+        later = self.features @ coefficients.reshape(self.n_classes - 1, self.features.shape[1]).T
         return scipy.special.softmax(np.column_stack([np.zeros(len(later)), later]), axis=1)
 
     def link_chances(self, chances: Array, fill: bool = True) -> Array:
@@ -94,11 +96,13 @@ class MarketHistories:
 
         Across a gap, or a move that the game cannot make, the guess stays as it was.
         """
-        shape = len(self.states), self.guesses, self.guesses
+        shape = len(self.states), self.n_classes, self.n_classes
         found = np.zeros(shape) if self.links is None else self.links @ chances.ravel()
         found = found.reshape(shape)
         return (
-            np.where(self.is_linked[:, None, None], found, np.eye(self.guesses)) if fill else found
+            np.where(self.is_linked[:, None, None], found, np.eye(self.n_classes))
+            if fill
+            else found
         )
 
     def weigh(self, logs: Array, links: Array, first: Array) -> Weights:
@@ -126,15 +130,15 @@ class MarketHistories:
     def _links(self) -> Any:
         """Return the sparse matrix that takes the rules' flattened chances to `link_chances`."""
         rules, now = self.rules, np.flatnonzero(self.markets.earlier >= 0)
-        before, guesses = self.markets.earlier[now], self.guesses
+        before, n_classes = self.markets.earlier[now], self.n_classes
         rows, profiles = rules.groups.rows[self.states[before]], self.markets.profiles[before, None]
         games = self.games[before] * (len(rules.chances) > 1)
         places: list[Indices] = []
         cells: list[Indices] = []
         for outcome, later in enumerate(rules.later):
             r, old, new = np.nonzero(later[rows, profiles][:, :, None] == self.states[now, None])
-            places.append((now[r] * guesses + old) * guesses + new)
+            places.append((now[r] * n_classes + old) * n_classes + new)
             cell = games[r, old], outcome, rows[r, old], profiles[r, 0]
             cells.append(np.ravel_multi_index(cell, rules.chances.shape))
-        shape = self.states.size * guesses, rules.chances.size
+        shape = self.states.size * n_classes, rules.chances.size
         return tally(np.concatenate(places), np.concatenate(cells), *shape)

@@ -21,7 +21,7 @@ from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.structural.discrete.markets import Markets
 from prodfn.structural.discrete.pseudo_likelihood import LinearGame
-from prodfn.structural.discrete.specification_tests import Tests
+from prodfn.structural.discrete.specification_tests import SpecificationTests
 
 
 class Ending(NamedTuple):
@@ -53,7 +53,7 @@ class ClusterCounts:
     def counts(self, weights: Array | None = None) -> Array:
         """Return the counts of actions, in the sample or for each row of clusters' weights."""
         weights = np.ones((1, self.actions.shape[0])) if weights is None else weights
-        return (weights @ self.actions).reshape(-1, *self.game.rules.bars.shape)
+        return (weights @ self.actions).reshape(-1, *self.game.rules.infeasible.shape)
 
     @property
     def chances(self) -> Array:
@@ -120,7 +120,7 @@ class GameEstimate(ABC):
         """Return draws of the `values`, by `_resampled`."""
 
     @abstractmethod
-    def tests(self) -> Tests:
+    def tests(self) -> SpecificationTests:
         """Test the model's specification."""
 
     @property

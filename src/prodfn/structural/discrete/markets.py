@@ -15,7 +15,7 @@ from prodfn.core.data.sample import Lag, read_clusters, rows_before, select_samp
 from prodfn.core.errors import DataError, DataWarning, count, count_rows, listing
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices
-from prodfn.equilibrium.discrete.tables import Rules
+from prodfn.equilibrium.discrete.tables import Transitions
 from prodfn.equilibrium.discrete.tabulation import Grid, places_among
 
 
@@ -184,12 +184,12 @@ class ImpossibleMoveWarning(DataWarning):
 
 
 def check_possible(
-    markets: Markets, rules: Rules, labels: pd.Index, actions: Sequence[Column]
+    markets: Markets, rules: Transitions, labels: pd.Index, actions: Sequence[Column]
 ) -> Iterator[DataWarning]:
     """Refuse actions that the game bars, and point out moves that it cannot make."""
     states = markets.states[:, None] + markets.unseen
-    for name, bars, chosen in zip(actions, rules.bars, markets.actions, strict=True):
-        if (barred := (bars[chosen[:, None], states] < 0).all(axis=1)).any():
+    for name, infeasible, chosen in zip(actions, rules.infeasible, markets.actions, strict=True):
+        if (barred := (infeasible[chosen[:, None], states] < 0).all(axis=1)).any():
             raise DataError(
                 f"Column {name!r} holds an action that the game's payoff bars in that state, in "
                 f"{count(int(barred.sum()), 'row')} "

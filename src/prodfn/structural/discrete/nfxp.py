@@ -11,11 +11,11 @@ from prodfn.core.errors import SpecificationError
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.batch import JUMP, Changes
-from prodfn.equilibrium.discrete.tables import ActionChances, Rules
-from prodfn.structural.discrete.forward_backward import MarketHistories, Weights
+from prodfn.equilibrium.discrete.tables import ChoiceProbabilities, Transitions
+from prodfn.structural.discrete.forward_backward import ForwardBackward, Weights
 from prodfn.structural.discrete.markets import tally
 from prodfn.structural.discrete.pseudo_likelihood import information
-from prodfn.structural.discrete.specification import Family
+from prodfn.structural.discrete.specification import GameFamily
 
 # The climb ends when a full step would gain this little.
 SETTLED, MOST_STEPS = 1e-10, 200
@@ -28,12 +28,12 @@ _SCORING_STEPS = 5
 class Solved(NamedTuple):
     """The games at some parameters, their equilibria, and how those respond."""
 
-    rules: Rules
+    rules: Transitions
     changes: Changes
     gains: Array
     response: Array
-    choices: ActionChances
-    # For each row and guess: the log chance of the actions, and its slopes.
+    choices: ChoiceProbabilities
+    # For each row and class: the log chance of the actions, and its slopes.
     logs: Array
     slopes: Array
 
@@ -44,13 +44,13 @@ class SolvedTrial(NamedTuple):
     values: Array
     solved: Solved
     weights: Weights
-    height: float
+    log_likelihood: float
     gradient: Array
     # By row. Columns follow the values, with any chances of moves of size after the parameters.
     scores: Array
 
 
-class Climb(NamedTuple):
+class Optimum(NamedTuple):
     """Where a climb ended."""
 
     trial: SolvedTrial
@@ -62,19 +62,19 @@ class Climb(NamedTuple):
 class FullLikelihood:
     """`times` is how often each row counts, as in a bootstrap draw."""
 
-    family: Family
-    histories: MarketHistories
+    family: GameFamily
+    histories: ForwardBackward
     chances: Array
     times: Array | None = None
 
     @classmethod
-    def of(cls, family: Family, markets: Any) -> Self:
+    def of(cls, family: GameFamily, markets: Any) -> Self:
         """Count the observed moves only if they depend on a parameter or on what is unseen."""
         values = np.append(family.own_values, family.chances)
         batch, specification = family.batch(values), family.specification
         columns = len(family.names) + len(family.free_chances)
         check_memory(
-            4.0 * columns * (batch.count * batch.rules.bars.size + len(markets.rows)),
+            4.0 * columns * (batch.count * batch.rules.infeasible.size + len(markets.rows)),
             f"The likelihood of {batch.count:,} distinct games",
             "Round the covariates, so that more markets share a game.",
         )
@@ -82,7 +82,7 @@ class FullLikelihood:
         uses_moves = len(markets.unseen) > 1 or (on_moves is not None and bool(on_moves.any()))
         grid, types = specification.tables.grid, specification.types
         return cls(
-            family, MarketHistories(markets, grid, batch.rules, types, uses_moves), family.chances
+            family, ForwardBackward(markets, grid, batch.rules, types, uses_moves), family.chances
         )
 
     @property
@@ -156,21 +156,21 @@ class FullLikelihood:
         """Return Fisher's information or, if something is unseen, the spells' outer product."""
         histories, solved = self.histories, trial.solved
         times = np.ones(len(trial.scores)) if self.times is None else self.times
-        if histories.guesses > 1:
+        if histories.n_classes > 1:
             scores = self.by_spell(trial.scores * np.sqrt(times)[:, None])
             precisions = np.append(np.zeros(solved.response.shape[1]), histories.precisions)
             return scores.T @ scores + np.diag(precisions)
-        counts = (histories.picks.T @ times).reshape(solved.choices.chances.shape)
+        counts = (histories.picks.T @ times).reshape(solved.choices.ccps.shape)
         of_moves = trial.scores - solved.slopes[:, 0]
         of_choices = information(solved.choices, counts, solved.response, solved.response)
         return of_choices.sum(axis=0) + (of_moves.T * times) @ of_moves
 
-    def climb(
+    def maximize(
         self,
         trial: SolvedTrial,
         enough: float = SETTLED,
         after_step: Callable[[], None] = lambda: None,
-    ) -> Climb:
+    ) -> Optimum:
         """Maximise from a trial, halving any step that fails or does not gain."""
         (low, high), curvature, is_fresh = self.limits, self.curvature(trial), True
         longest = _LONGEST_STEP
@@ -179,12 +179,12 @@ class FullLikelihood:
             is_held = ((values <= low) & (gradient < 0)) | ((values >= high) & (gradient > 0))
             step = self.inverse(curvature * np.outer(~is_held, ~is_held)) @ gradient
             if step @ gradient < enough:
-                return Climb(trial, True, done)
+                return Optimum(trial, True, done)
             better, longest = self._along(trial, step, longest)
             if better is None:
                 if is_fresh:
                     # Rounding hides a gain this small, and it is far below any sampling error.
-                    return Climb(trial, bool(step @ gradient < 1e-6), done)
+                    return Optimum(trial, bool(step @ gradient < 1e-6), done)
                 curvature, is_fresh = self.curvature(trial), True
                 continue
             moved, turned = better.values - values, gradient - better.gradient
@@ -196,7 +196,7 @@ class FullLikelihood:
                 curvature = curvature - np.outer(old, old) / (moved @ old)
                 curvature += np.outer(turned, turned) / (moved @ turned)
             after_step()
-        return Climb(trial, False, MOST_STEPS)
+        return Optimum(trial, False, MOST_STEPS)
 
     def _along(
         self, trial: SolvedTrial, step: Array, longest: float
@@ -207,12 +207,14 @@ class FullLikelihood:
         for k in range(12):
             share = min(longest / reach, 1) / 2.5**k
             new = self.near(trial, np.clip(trial.values + share * step, *self.limits))
-            if new is not None and new.height > trial.height - 1e-13 * abs(trial.height):
+            if new is not None and new.log_likelihood > trial.log_likelihood - 1e-13 * abs(
+                trial.log_likelihood
+            ):
                 return new, min(2 * (share * reach if k else longest), _LONGEST_STEP)
         return None, _LONGEST_STEP
 
     def _weighed(self, values: Array, solved: Solved) -> SolvedTrial | None:
-        """Sum over the guesses. A score is the mean of theirs, given the history."""
+        """Sum over the classes. A score is the mean of theirs, given the history."""
         histories, coefficients = self.histories, values[self.size :]
         first = histories.first_weights(coefficients)
         weights = histories.weigh(solved.logs, histories.link_chances(solved.rules.chances), first)
@@ -221,19 +223,19 @@ class FullLikelihood:
             on_moves = np.moveaxis(solved.changes.chances, 1, -1).reshape(-1, scores.shape[1])
             on_links = (histories.links @ on_moves).reshape(len(scores), -1, scores.shape[1])
             scores += np.einsum("rl,rlk->rk", weights.on_links.reshape(len(scores), -1), on_links)
-        surprises = (weights.smoothed[histories.opens] - first)[:, 1:, None]
+        residuals = (weights.smoothed[histories.opens] - first)[:, 1:, None]
         on_first = np.zeros((len(scores), len(coefficients)))
-        on_first[histories.opens] = (surprises * histories.features[:, None]).reshape(
+        on_first[histories.opens] = (residuals * histories.features[:, None]).reshape(
             len(first), -1
         )
         scores = np.hstack([scores, on_first])
         times = np.ones(len(scores)) if self.times is None else self.times
         pull, gradient = histories.precisions * coefficients, times @ scores
-        height = times @ (weights.of_actions + weights.of_moves) - pull @ coefficients / 2
+        log_likelihood = times @ (weights.of_actions + weights.of_moves) - pull @ coefficients / 2
         gradient[len(gradient) - len(pull) :] -= pull
-        is_valid = np.isfinite(height + gradient.sum())
+        is_valid = np.isfinite(log_likelihood + gradient.sum())
         return (
-            SolvedTrial(values, solved, weights, float(height), gradient, scores)
+            SolvedTrial(values, solved, weights, float(log_likelihood), gradient, scores)
             if is_valid
             else None
         )

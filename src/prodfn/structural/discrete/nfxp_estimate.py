@@ -24,7 +24,7 @@ from prodfn.equilibrium.discrete.best_reply import MOST_DENSE
 from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.structural.discrete import specification_tests
 from prodfn.structural.discrete.inference import Ending, GameEstimate, sandwich
-from prodfn.structural.discrete.nfxp import Climb, FullLikelihood, SolvedTrial, by_cluster
+from prodfn.structural.discrete.nfxp import FullLikelihood, Optimum, SolvedTrial, by_cluster
 
 # Each start is climbed until a step would gain this little, and only the best one further.
 _ROUGHLY, _IN_A_DRAW = 1e-2, 1e-6
@@ -42,7 +42,7 @@ class LikelihoodSlopes(NamedTuple):
 
 def highest(
     likelihood: FullLikelihood, starts: Sequence[SolvedTrial | None], gains: Array, progress: bool
-) -> tuple[Climb, list[Climb]]:
+) -> tuple[Optimum, list[Optimum]]:
     """Return the best climb from some starts, and the others.
 
     A climb may follow another equilibrium than the markets play. So the best one is tried again
@@ -54,20 +54,30 @@ def highest(
             "some observed action or move has no chance. Give the game other values."
         )
     with progress_bar(None, "Maximum likelihood", progress) as bar:
-        climbs = [likelihood.climb(start, _ROUGHLY, bar.update) for start in valid]
+        optima = [likelihood.maximize(start, _ROUGHLY, bar.update) for start in valid]
         # Of two maxima that only swap labels, the earlier start's is kept.
-        best = max(enumerate(climbs), key=lambda pair: pair[1].trial.height - 0.05 * pair[0])[1]
-        trial, others = best.trial, [each for each in climbs if each is not best]
+        best = max(
+            enumerate(optima), key=lambda pair: pair[1].trial.log_likelihood - 0.05 * pair[0]
+        )[1]
+        trial, others = best.trial, [each for each in optima if each is not best]
         if likelihood.family.specification.game.players > 1:
             again = likelihood.from_afar(trial.values, gains)
-            trial = again if again is not None and again.height > trial.height + 1e-3 else trial
-        last = likelihood.climb(trial, after_step=bar.update)
+            trial = (
+                again
+                if again is not None and again.log_likelihood > trial.log_likelihood + 1e-3
+                else trial
+            )
+        last = likelihood.maximize(trial, after_step=bar.update)
     return last._replace(steps=best.steps + last.steps), others
 
 
 def refined(
-    likelihood: FullLikelihood, rough: Climb, others: list[Climb], cells: Indices, progress: bool
-) -> tuple[Climb, list[Climb]] | None:
+    likelihood: FullLikelihood,
+    rough: Optimum,
+    others: list[Optimum],
+    cells: Indices,
+    progress: bool,
+) -> tuple[Optimum, list[Optimum]] | None:
     """Climb on from the maximum for markets whose covariates were rounded to a few cells."""
     gains, types = rough.trial.solved.gains, likelihood.family.specification.types
     gains = gains.reshape(-1, types, *gains.shape[1:])[cells].reshape(-1, *gains.shape[1:])
@@ -77,36 +87,39 @@ def refined(
     ):
         return None
     with progress_bar(None, "Maximum likelihood in every market", progress) as bar:
-        last = likelihood.climb(start, after_step=bar.update)
-    rise = last.trial.height - rough.trial.height
-    moved = [x._replace(trial=x.trial._replace(height=x.trial.height + rise)) for x in others]
+        last = likelihood.maximize(start, after_step=bar.update)
+    rise = last.trial.log_likelihood - rough.trial.log_likelihood
+    moved = [
+        x._replace(trial=x.trial._replace(log_likelihood=x.trial.log_likelihood + rise))
+        for x in others
+    ]
     return last._replace(steps=rough.steps + last.steps), moved
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Maximum(GameEstimate):
-    """The highest `climb` of the likelihood, and the `others` from other starts."""
+    """The highest `optimum` of the likelihood, and the `others` from other starts."""
 
     likelihood: FullLikelihood
-    climb: Climb
-    others: Sequence[Climb]
+    optimum: Optimum
+    others: Sequence[Optimum]
 
     @property
     def values(self) -> Array:
         """The parameters, any transition probabilities, and then the types' first weights."""
-        return self._with_chances(self.climb.trial.values, self.likelihood.chances)
+        return self._with_chances(self.optimum.trial.values, self.likelihood.chances)
 
     @cached_property
     def ending(self) -> Ending:
         """Where the climb stopped."""
-        solved, on_moves = self.climb.trial.solved, self.climb.trial.solved.changes.chances
+        solved, on_moves = self.optimum.trial.solved, self.optimum.trial.solved.changes.chances
         followed = "the one that continues the data's choices"
         if len(self.eigenvalues):
             radius = np.abs(self.eigenvalues).max()
             followed += f"; {'stable' if radius < 1 else 'unstable'}, spectral radius {radius:.2f}"
         return Ending(
-            converged=self.climb.converged and not self.runs_off,
-            steps=self.climb.steps,
+            converged=self.optimum.converged and not self.runs_off,
+            steps=self.optimum.steps,
             gains=solved.gains[0],
             counts=self.expected_counts.sum(axis=0),
             estimates_moves=on_moves is not None and bool(on_moves.any()),
@@ -116,9 +129,9 @@ class Maximum(GameEstimate):
     @property
     def expected_counts(self) -> Array:
         """The actions by game and state, with what is unseen spread by its probability."""
-        trial = self.climb.trial
+        trial = self.optimum.trial
         counts = self.likelihood.histories.picks.T @ trial.weights.smoothed.ravel()
-        return np.reshape(counts, trial.solved.choices.chances.shape)
+        return np.reshape(counts, trial.solved.choices.ccps.shape)
 
     def covariance(self) -> Array:
         """Return the sandwich."""
@@ -140,7 +153,7 @@ class Maximum(GameEstimate):
         likelihood, trial = self.likelihood, self._wide
         # Along the information's own axes, since a covariate far from zero ties values together.
         units = likelihood.units[:, None]
-        sizes, axes = np.linalg.eigh(units * likelihood.curvature(self.climb.trial) * units.T)
+        sizes, axes = np.linalg.eigh(units * likelihood.curvature(self.optimum.trial) * units.T)
         steps = (units * axes * _DIFFERENCE / np.sqrt(np.maximum(sizes, 1))).T
         base, rows = self._summaries(trial), []
         for step in steps:
@@ -157,7 +170,7 @@ class Maximum(GameEstimate):
         scores, on_moves = by_cluster(self._wide.scores, self.clusters), self._on_moves
         own = scores[:, self._own_columns]
         # As in EPL, Fisher's information serves where it is known.
-        is_seen = self.likelihood.histories.guesses == 1
+        is_seen = self.likelihood.histories.n_classes == 1
         slopes = (
             -self.likelihood.curvature(self._wide)[self._own_columns]
             if is_seen
@@ -172,36 +185,36 @@ class Maximum(GameEstimate):
 
     def _draws(self, ranks: Indices, rngs: Generators) -> list[Array]:
         """Resample clusters, and climb from the estimate in each draw."""
-        weights, trial, found = self.observed.drawn_weights(ranks, rngs), self.climb.trial, []
+        weights, trial, found = self.observed.drawn_weights(ranks, rngs), self.optimum.trial, []
         for times, chances in zip(weights, self.observed.drawn_chances(weights), strict=True):
             likelihood = self.likelihood.for_draw(times[self.clusters], chances.ravel())
             with np.errstate(all="ignore"):
                 start = likelihood.at(trial.values, trial.solved.gains)
-                end = start and likelihood.climb(start, _IN_A_DRAW)
+                end = start and likelihood.maximize(start, _IN_A_DRAW)
             values = end.trial.values if end and end.converged else trial.values * np.nan
             found.append(self._with_chances(values, chances.ravel()))
         return found
 
-    def tests(self) -> specification_tests.Tests:
+    def tests(self) -> specification_tests.SpecificationTests:
         """Test the surprises that are left once the types or hidden states are weighed."""
-        histories, trial = self.likelihood.histories, self.climb.trial
+        histories, trial = self.likelihood.histories, self.optimum.trial
         markets, size, chances = histories.markets, self.likelihood.size, self.likelihood.chances
         own = np.delete(self.influence(), size + np.arange(len(chances)), axis=1)
         history = specification_tests.history_test(
             markets, self._history(trial), self.clusters, own @ self.slopes.history
         )
-        guesses = histories.games, histories.states, trial.weights.filtered
+        n_classes = histories.games, histories.states, trial.weights.filtered
         moves = specification_tests.moves_test(
-            markets, histories.grid, trial.solved.rules, *guesses
+            markets, histories.grid, trial.solved.rules, *n_classes
         )
-        return specification_tests.Tests(history, moves)
+        return specification_tests.SpecificationTests(history, moves)
 
     def check_identified(self) -> None:
         """Refuse parameters that can move together and change the chance of nothing seen."""
-        if self.likelihood.histories.guesses > 1 or self.runs_off:
+        if self.likelihood.histories.n_classes > 1 or self.runs_off:
             return
-        size, solved = self.likelihood.size, self.climb.trial.solved
-        scores = self.climb.trial.scores[:, :size]
+        size, solved = self.likelihood.size, self.optimum.trial.solved
+        scores = self.optimum.trial.scores[:, :size]
         tables = [table.values for table in solved.changes.payoffs]
         tables += [] if solved.changes.discounted is None else [solved.changes.discounted]
         units = np.max([np.abs(x).swapaxes(0, 1).reshape(size, -1).max(axis=1) for x in tables], 0)
@@ -209,13 +222,13 @@ class Maximum(GameEstimate):
 
     def _doubts_on_maximum(self) -> Iterator[ProdfnWarning]:
         """Point out a climb that failed, a limit that binds, and maxima that fit as well."""
-        trial, names, size = self.climb.trial, self.likelihood.family.names, self.likelihood.size
+        trial, names, size = self.optimum.trial, self.likelihood.family.names, self.likelihood.size
         values, (low, high) = trial.values[:size], self.likelihood.family.limits
         if self.runs_off:
             yield specification_tests.runs_off(names, values)
-        elif not self.climb.converged:
+        elif not self.optimum.converged:
             yield ConvergenceWarning(
-                f"The likelihood still rises after {self.climb.steps} steps, so these are no "
+                f"The likelihood still rises after {self.optimum.steps} steps, so these are no "
                 "estimates.",
                 details="The equilibrium that was followed may end near here, or a parameter be at "
                 "the edge of what is valid.",
@@ -231,13 +244,14 @@ class Maximum(GameEstimate):
         variances = self.likelihood.inverse(self.likelihood.curvature(trial)).diagonal()
         errors = np.sqrt(variances[:size]) + 1e-300
         for other in (
-            each.trial for each in self.others if each.converged and self.climb.converged
+            each.trial for each in self.others if each.converged and self.optimum.converged
         ):
             gaps = np.abs(other.values[:size] - values) / errors
-            if 0.05 < trial.height - other.height < RIVAL_MAXIMUM and gaps.max() > 2:
+            lower = trial.log_likelihood - other.log_likelihood
+            if 0.05 < lower < RIVAL_MAXIMUM and gaps.max() > 2:
                 k = int(gaps.argmax())
                 yield IdentificationWarning(
-                    f"Another maximum is only {trial.height - other.height:.2f} lower in log "
+                    f"Another maximum is only {lower:.2f} lower in log "
                     f"likelihood, and has {names[k]!r} at {other.values[k]:.4g}.",
                     details="The data cannot choose between the two, and the errors leave that "
                     "out.",
@@ -265,11 +279,11 @@ class Maximum(GameEstimate):
     @cached_property
     def eigenvalues(self) -> Any:
         """Those of ∂Ψ in the games that respond most to the parameters; none if they are large."""
-        gains = self.climb.trial.solved.gains
+        gains = self.optimum.trial.solved.gains
         if gains[0].size > MOST_DENSE:
             return np.empty(0)
         batch = self.likelihood.family.batch(self.values[: self.of_game])
-        sizes = np.abs(self.climb.trial.solved.response).max(axis=(2, 3, 4))
+        sizes = np.abs(self.optimum.trial.solved.response).max(axis=(2, 3, 4))
         some = np.argsort((sizes / (np.median(sizes, axis=0) + 1e-12)).max(axis=1))[-10:]
         slopes = (tables_of(batch.member(i)).slopes(gains[i].ravel()).matrix()[0] for i in some)
         return np.concatenate([*map(np.linalg.eigvals, slopes)])
@@ -277,8 +291,8 @@ class Maximum(GameEstimate):
     @cached_property
     def runs_off(self) -> bool:
         """Whether the likelihood is highest where some parameter is infinite."""
-        trial, size = self.climb.trial, self.likelihood.size
-        if self.likelihood.histories.guesses > 1 or np.abs(trial.solved.gains).max() < 15:
+        trial, size = self.optimum.trial, self.likelihood.size
+        if self.likelihood.histories.n_classes > 1 or np.abs(trial.solved.gains).max() < 15:
             return False
         step = self.likelihood.inverse(self.likelihood.curvature(trial)) @ trial.gradient
         return bool(np.abs(trial.solved.slopes[:, 0] @ step[:size]).max() > 0.1)
@@ -290,7 +304,7 @@ class Maximum(GameEstimate):
 
     @cached_property
     def _wide(self) -> SolvedTrial:
-        trial = self.climb.trial
+        trial = self.optimum.trial
         if not len(self.likelihood.chances):
             return trial
         return self.likelihood.at(trial.values, trial.solved.gains, True) or trial
@@ -316,7 +330,7 @@ class Maximum(GameEstimate):
 
         A few markets near a tipping point can bend the likelihood sharply, but only very nearby.
         """
-        information = self.likelihood.curvature(self.climb.trial)
+        information = self.likelihood.curvature(self.optimum.trial)
         ridge = 1e-10 * np.diag(information.diagonal()) + 1e-200 * np.eye(len(information))
         ratios, axes = scipy.linalg.eigh((curvature + curvature.T) / 2, information + ridge)
         sides = (information + ridge) @ axes
@@ -328,19 +342,19 @@ class Maximum(GameEstimate):
 
     def _history(self, trial: SolvedTrial) -> Array:
         histories = self.likelihood.histories
-        means = specification_tests.mean_actions(trial.solved.choices.chances)
+        means = specification_tests.mean_actions(trial.solved.choices.ccps)
         expected = (trial.weights.predicted * means[histories.games, histories.states]).sum(axis=1)
         return specification_tests.history_moments(histories.markets, expected, self._earlier)[0]
 
     @cached_property
     def _earlier(self) -> Array:
         """The surprises before the panel. The first weights of types already allow for them."""
-        histories, solved = self.likelihood.histories, self.climb.trial.solved
-        means = specification_tests.mean_actions(solved.choices.chances).mean(axis=0)
-        found = specification_tests.earlier_surprises(
+        histories, solved = self.likelihood.histories, self.optimum.trial.solved
+        means = specification_tests.mean_actions(solved.choices.ccps).mean(axis=0)
+        found = specification_tests.earlier_residuals(
             histories.markets, means, solved.rules.groups.rows
         )
-        return found * (histories.guesses == 1)
+        return found * (histories.n_classes == 1)
 
     def _summaries(self, trial: SolvedTrial) -> list[Any]:
         ends = self.likelihood.histories.markets.ends

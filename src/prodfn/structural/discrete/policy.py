@@ -41,7 +41,7 @@ Scenarios = Callable[[Any], Mapping[Any, Any]] | Mapping[Any, Mapping[Any, Any]]
 
 
 @dataclass(frozen=True)
-class _Blend(Game, tag="blend"):
+class _ScenarioHomotopy(Game, tag="blend"):
     """Mixes two games' best replies. Ψ is linear in payoffs, so that is to mix the payoffs."""
 
     old: DiscreteGame
@@ -67,11 +67,11 @@ class _Blend(Game, tag="blend"):
         return old * (1 - self.share) + new * self.share
 
 
-def follow(old: DiscreteGame, x: Array, new: DiscreteGame) -> tuple[Array, Array]:
+def follow_to_scenario(old: DiscreteGame, x: Array, new: DiscreteGame) -> tuple[Array, Array]:
     """Return where the equilibrium x leads, and the shares of the way at which its path turns."""
     if tables_of(new).shape != tables_of(old).shape:
         raise SpecificationError("A scenario may not change the numbers of players and states.")
-    path = trace(_Blend(old, new), "share", x, (-1.0, 1.0), 1.0, 1.0)
+    path = trace(_ScenarioHomotopy(old, new), "share", x, (-1.0, 1.0), 1.0, 1.0)
     found = nearby_root(new, path._places[-1, :-1]) if path.ending == "stop" else None
     if found is None:
         raise EstimationError(
@@ -147,7 +147,7 @@ class PooledExperiment(_DiscreteExperiment):
             if isinstance(each, DiscreteGame):
                 numbers = partial(game_numbers, self.benchmark.x, self.outcome)
                 refuse_unread(label, self.benchmark.game, each, numbers)
-                x, folds = follow(self.benchmark.game, self.benchmark.x, each)
+                x, folds = follow_to_scenario(self.benchmark.game, self.benchmark.x, each)
                 found[label] = each.equilibrium(x=x), folds
         return found
 
@@ -205,14 +205,17 @@ class MarketExperiment(_DiscreteExperiment):
         )
         for label, batch in batches.items():
             refuse_unread(label, base.member(0), batch.member(0), numbers)
-        return {label: (batch, base.follow(self.gains, batch)) for label, batch in batches.items()}
+        return {
+            label: (batch, base.follow_to_scenario(self.gains, batch))
+            for label, batch in batches.items()
+        }
 
     def outcomes(self, draw: Any = None) -> tuple[pd.DataFrame, pd.Series]:
         """Move each scenario's equilibria to a draw, and average outcomes over the markets."""
         solved = self.solved
         if draw is not None:
             solved = {
-                label: (batch, solved[label][0].follow(solved[label][1], batch))
+                label: (batch, solved[label][0].follow_to_scenario(solved[label][1], batch))
                 for label, batch in self._batches(draw).items()
             }
         mass = self.mass(self.joint.values if draw is None else draw)
@@ -267,7 +270,7 @@ def _nearby(known: Any, game: DiscreteGame) -> Any:
     x = nearby_root(game, known.x.copy(), steps=4)
     # Newton's method may slip to another branch, and then goes far or changes the index.
     if x is None or np.abs(x - known.x).max() > 1 or game.index_at(x) != known.index:
-        x, folds = follow(known.game, known.x, game)
+        x, folds = follow_to_scenario(known.game, known.x, game)
         if len(folds):
             raise EstimationError("The equilibrium does not exist at this draw")
     return game.equilibrium(x=x)

@@ -36,13 +36,13 @@ from prodfn.structural.discrete.markets import (
     check_possible,
     read_markets,
 )
-from prodfn.structural.discrete.nfxp import Climb, FullLikelihood, SolvedTrial
+from prodfn.structural.discrete.nfxp import FullLikelihood, Optimum, SolvedTrial
 from prodfn.structural.discrete.nfxp_estimate import Maximum, highest, refined
 from prodfn.structural.discrete.pseudo_estimate import PseudoEstimate
 from prodfn.structural.discrete.pseudo_likelihood import LinearGame, NotLinear, first_gains
 from prodfn.structural.discrete.results import METHODS, DiscreteResults, MarketResults
-from prodfn.structural.discrete.specification import Family, Specification
-from prodfn.structural.discrete.specification_tests import Tests
+from prodfn.structural.discrete.specification import GameFamily, Specification
+from prodfn.structural.discrete.specification_tests import SpecificationTests
 
 # With more distinct markets, the long part of the climb is made with rounded covariates.
 _MANY_GAMES = 100
@@ -65,14 +65,14 @@ def moment_problem(
     weights = {}
     for i, a in np.ndindex(len(players), len(grid.choices) - 1):
         for label, term in terms.items():
-            cells = np.zeros(rules.bars.shape)
+            cells = np.zeros(rules.infeasible.shape)
             cells[i, a + 1] = term / seen.sum()
             if (cells * counts[0]).any():
                 weights[f"{players[i]} = {grid.choices[a + 1]}{label}"] = cells
     names, stacked = list(weights), np.array(list(weights.values()))
     # The model is given the data's states, so only the actions in them are random.
-    surprises = stacked - (stacked * rules.choices(gains).chances).sum(axis=2, keepdims=True)
-    by_market = observed.actions @ surprises.reshape(len(names), -1).T
+    residuals = stacked - (stacked * rules.choices(gains).ccps).sum(axis=2, keepdims=True)
+    by_market = observed.actions @ residuals.reshape(len(names), -1).T
     return {
         "simulate": _ExpectedChoices(specification, gains.ravel(), names, stacked * seen),
         "moments": pd.Series((stacked * counts).sum(axis=(1, 2, 3)), names),
@@ -96,7 +96,7 @@ class _ExpectedChoices(Stored, tag="discrete_simulator"):
         found, solved, _ = damped_newton(game, self.start, most=30)
         if (x := found if solved else any_equilibrium(game, self.start)) is None:
             raise EstimationError("No equilibrium is reached from the data's choices")
-        chances = tables_of(game).play(x).chances
+        chances = tables_of(game).play(x).ccps
         return pd.Series((self.weights * chances).sum(axis=(1, 2, 3)), self.names)
 
 
@@ -253,7 +253,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
                 estimate = self._pseudo_estimate(clusters, method, is_outer)
             joint, ending = estimate.inference(options), estimate.ending
             has_errors, size = joint.method is not None, len(self.names)
-            tests = self._tests(estimate, by_row) if has_errors else Tests()
+            tests = self._tests(estimate, by_row) if has_errors else SpecificationTests()
             doubts = [*estimate.warnings(has_errors)]
             if isinstance(estimate, Maximum):
                 doubts += self._doubts_on_types(estimate, joint)
@@ -435,10 +435,10 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         def likelihood_of(some: Markets) -> FullLikelihood:
             chances = observed.chances.ravel()
             return FullLikelihood.of(
-                Family(self._specification, self.names, some.covariates, chances), some
+                GameFamily(self._specification, self.names, some.covariates, chances), some
             )
 
-        def search(among: FullLikelihood) -> tuple[Climb, list[Climb]]:
+        def search(among: FullLikelihood) -> tuple[Optimum, list[Optimum]]:
             return highest(among, self._trials(among, gains, number), gains, progress)
 
         likelihood, found = likelihood_of(markets), None
@@ -452,7 +452,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
             observed=observed,
             by_outer_product=by_outer_product,
             likelihood=likelihood,
-            climb=self._ordered(likelihood, best),
+            optimum=self._ordered(likelihood, best),
             others=others,
         )
 
@@ -468,14 +468,14 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
             trials += [likelihood.at(fit.params[0], fit.gains)] if fit.converged[0] else []
         return trials
 
-    def _ordered(self, likelihood: FullLikelihood, climb: Climb) -> Climb:
+    def _ordered(self, likelihood: FullLikelihood, optimum: Optimum) -> Optimum:
         """Put any types in order."""
-        return climb
+        return optimum
 
     def _doubts_on_types(self, maximum: Maximum, joint: Inference) -> Iterable[ProdfnWarning]:
         return ()
 
-    def _tests(self, estimate: GameEstimate, by_row: bool) -> Tests:
+    def _tests(self, estimate: GameEstimate, by_row: bool) -> SpecificationTests:
         """Test the model. The history test clusters by market, even where the errors do not."""
         if by_row:
             market = self._markets.market
@@ -487,7 +487,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         ids = pd.DataFrame({name: self.panel.column(name).iloc[first].array for name in columns})
         return ids.set_index(list(ids)).index
 
-    def _moves(self, clusters: Indices) -> Any:
+    def _transition_counts(self, clusters: Indices) -> Any:
         """Return `ClusterCounts.moves`."""
         return None
 
@@ -507,14 +507,14 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         return value, -min(1.0, (value - low) / 2)
 
     def _cluster_counts(self, clusters: Indices) -> ClusterCounts:
-        actions = self._markets.counts(clusters, self._game.rules.bars.shape)
+        actions = self._markets.counts(clusters, self._game.rules.infeasible.shape)
         return ClusterCounts(
-            self._game, self._specification.tables.grid, actions, self._moves(clusters)
+            self._game, self._specification.tables.grid, actions, self._transition_counts(clusters)
         )
 
     def _end_states(self) -> dict[str, Array]:
         """Return how many markets begin and end in each state."""
-        markets, size = self._markets, self._game.rules.bars.shape[-1]
+        markets, size = self._markets, self._game.rules.infeasible.shape[-1]
         ends = zip(("first", "last"), markets.ends, strict=True)
         return {name: np.bincount(markets.states[rows], minlength=size) for name, rows in ends}
 

@@ -11,11 +11,11 @@ from prodfn.core.data.resampling import Generators, InferenceOptions
 from prodfn.core.errors import ProdfnWarning, SpecificationError
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete import best_reply
-from prodfn.equilibrium.discrete.best_reply import Slopes, solve_each
+from prodfn.equilibrium.discrete.best_reply import ReplyJacobian, solve_each
 from prodfn.equilibrium.discrete.tables import Table
 from prodfn.structural.discrete import pseudo_likelihood, specification_tests
 from prodfn.structural.discrete.inference import ClusterCounts, Ending, GameEstimate, sandwich
-from prodfn.structural.discrete.pseudo_likelihood import Fit, Replies, combined
+from prodfn.structural.discrete.pseudo_likelihood import LinearReplies, PseudoFit, combined
 
 # A draw's error of this size is far below what any number of draws could show.
 _DRAW_TOLERANCE = 1e-5
@@ -46,19 +46,19 @@ class PseudoEstimate(GameEstimate):
         )
 
     @cached_property
-    def two_steps(self) -> Fit:
+    def two_steps(self) -> PseudoFit:
         """The fit from which the others start."""
         replies = self.observed.game.best_replies(self.first)
         specification_tests.check_identified(replies, self.counts, self.names)
         return pseudo_likelihood.two_step(replies, self.counts)
 
     @cached_property
-    def efficient(self) -> Fit:
+    def efficient(self) -> PseudoFit:
         """EPL. From the data's own choices, it finds their equilibrium even if that repels."""
         return self._repeated("epl", self.first) if self.two_steps.converged[0] else self.two_steps
 
     @cached_property
-    def fit(self) -> Fit:
+    def fit(self) -> PseudoFit:
         """The method's own fit, or the two steps if those already failed."""
         if self.method == "two_step" or not self.two_steps.converged[0]:
             return self.two_steps
@@ -107,17 +107,17 @@ class PseudoEstimate(GameEstimate):
             draws[:, : len(self.names)] += self.fit.params - self.two_steps.params
         return draws
 
-    def tests(self) -> specification_tests.Tests:
+    def tests(self) -> specification_tests.SpecificationTests:
         """Test at maximum likelihood, so that no other method's bias passes for a fault."""
         if not self.efficient.converged[0]:
-            return specification_tests.Tests()
+            return specification_tests.SpecificationTests()
         markets, rules, states = self.markets, self.observed.game.rules, self.markets.states
         choices, (influence, response) = (
             rules.choices(self.efficient.gains),
             self._efficient_influence,
         )
-        means = specification_tests.mean_actions(choices.chances)[0]
-        earlier = specification_tests.earlier_surprises(markets, means, rules.groups.rows)
+        means = specification_tests.mean_actions(choices.ccps)[0]
+        earlier = specification_tests.earlier_residuals(markets, means, rules.groups.rows)
         moments, on_expected = specification_tests.history_moments(markets, means[states], earlier)
         on_chances = np.einsum("iabs,kibs->kias", choices.slopes[0], response[0])
         by_state = np.bincount(states, on_expected, self.observed.grid.size)
@@ -125,7 +125,7 @@ class PseudoEstimate(GameEstimate):
         is_free = np.append(np.ones(len(self.names), dtype=bool), self.observed.chances > 0)
         through = influence[:, is_free] @ slopes
         ones = np.ones((len(states), 1), dtype=int)
-        return specification_tests.Tests(
+        return specification_tests.SpecificationTests(
             specification_tests.history_test(markets, moments, self.clusters, through),
             specification_tests.moves_test(
                 markets, self.observed.grid, rules, np.zeros_like(ones), states[:, None], ones
@@ -160,7 +160,7 @@ class PseudoEstimate(GameEstimate):
         changes = [10 * (eigenvalue_near(nearest, shift / 10) - nearest) for shift in shifts]
         return bool(abs(nearest - 1) < _NEAR * np.linalg.norm(changes))
 
-    def _repeated(self, method: str, gains: Array) -> Fit:
+    def _repeated(self, method: str, gains: Array) -> PseudoFit:
         game, params = self.observed.game, self.two_steps.params
         return pseudo_likelihood.repeat(
             method, game, self.counts, params, gains, pseudo_likelihood.TOLERANCE
@@ -183,7 +183,7 @@ class PseudoEstimate(GameEstimate):
         return sandwich(self._influence("two_step", self.fit, self.fit.gains)[0])
 
     def _influence(
-        self, method: str, fit: Fit, first: Array, by_outer_product: bool = False
+        self, method: str, fit: PseudoFit, first: Array, by_outer_product: bool = False
     ) -> tuple[Array, Array]:
         """Return each cluster's effect on the values, and the gains' response to them.
 
@@ -210,7 +210,7 @@ class PseudoEstimate(GameEstimate):
         influence = np.hstack([solve_each(curvature[:, :, :size], scores.T[None])[0].T, on_moves])
         return influence - influence.mean(axis=0), response
 
-    def _on_moves(self, slopes: Slopes) -> Array:
+    def _on_moves(self, slopes: ReplyJacobian) -> Array:
         """Return the flows of each chance above zero, which acts like a change in payoffs."""
         (rows, outcomes), rules = np.nonzero(self.observed.chances), self.observed.game.rules
         payoffs = []
@@ -222,7 +222,7 @@ class PseudoEstimate(GameEstimate):
 
 
 def _first_step(
-    replies: Replies, slopes: Any, choices: Any, counts: Array, columns: Array
+    replies: LinearReplies, slopes: Any, choices: Any, counts: Array, columns: Array
 ) -> Array:
     """Return what one more observation takes from the scores, by moving the first estimate."""
     if not isinstance(slopes, np.ndarray):
@@ -242,7 +242,7 @@ def _first_step(
 
 
 def _draws(
-    observed: ClusterCounts, method: str, fit: Fit, ranks: Indices, rngs: Generators
+    observed: ClusterCounts, method: str, fit: PseudoFit, ranks: Indices, rngs: Generators
 ) -> list[Array]:
     """Resample clusters, and return each draw's parameters and then its chances of moves."""
     weights, game = observed.drawn_weights(ranks, rngs), observed.game

@@ -13,9 +13,14 @@ import numpy as np
 
 from prodfn.core.errors import SpecificationError, listing
 from prodfn.core.types import Array, Column, Indices, Mask
-from prodfn.equilibrium.discrete.best_reply import Play, Slopes, solve_each
+from prodfn.equilibrium.discrete.best_reply import PolicyValuation, ReplyJacobian, solve_each
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.tables import ActionChances, Rules, Table, with_first_action
+from prodfn.equilibrium.discrete.tables import (
+    ChoiceProbabilities,
+    Table,
+    Transitions,
+    with_first_action,
+)
 from prodfn.equilibrium.discrete.tabulation import GameTables, Grid, tables_of
 
 # A solve that is suddenly slow means that a round overshot, and giving up gets that round halved.
@@ -42,7 +47,7 @@ class NotLinear(SpecificationError):
 class LinearGame:
     """Each player's payoffs have a column for each parameter, and last one for the rest."""
 
-    rules: Rules
+    rules: Transitions
     payoffs: list[Table]
 
     @classmethod
@@ -78,10 +83,10 @@ class LinearGame:
         """Return the game of some draws."""
         return replace(self, rules=self.rules.of_draws(draws))
 
-    def best_replies(self, gains: Array) -> "Replies":
+    def best_replies(self, gains: Array) -> "LinearReplies":
         """Return Ψ at these gains, for any parameters."""
-        play = Play(self.rules, gains)
-        return Replies(self, play, play.flows(self.payoffs))
+        play = PolicyValuation(self.rules, gains)
+        return LinearReplies(self, play, play.flows(self.payoffs))
 
 
 @dataclass(eq=False)
@@ -94,11 +99,11 @@ class Earlier:
 
 
 @dataclass(frozen=True, eq=False)
-class Replies:
+class LinearReplies:
     """Ψ and the values at some gains, with a column for each parameter and one for the rest."""
 
     game: LinearGame
-    play: Play
+    play: PolicyValuation
     flows: Array
 
     @cached_property
@@ -111,16 +116,16 @@ class Replies:
         """The best replies."""
         return self.play.best_gains(self.flows, self.values)
 
-    def slopes(self, params: Array, near: Array | None = None) -> Slopes:
-        """Return ∂Ψ at parameters indexed [draw, parameter]. `near` is as in `Play.values`."""
+    def slopes(self, params: Array, near: Array | None = None) -> ReplyJacobian:
+        """Return ∂Ψ at parameters indexed [draw, parameter]. Values may start from `near`."""
         play = self.play
         payoffs = [Table(combined(t.values, params)[:, None], t.groups) for t in self.game.payoffs]
         if not play.is_factored:
-            return Slopes(
+            return ReplyJacobian(
                 play, payoffs, combined(self.gains, params), combined(self.values, params)
             )
         values = play.values(flows := combined(self.flows, params)[:, None], 1.0, near)
-        return Slopes(play, payoffs, play.best_gains(flows, values)[:, 0], values[:, 0])
+        return ReplyJacobian(play, payoffs, play.best_gains(flows, values)[:, 0], values[:, 0])
 
     def newton_step(self, params: Array, earlier: Earlier) -> Array:
         """Return one Newton step towards the equilibrium, again linear in the parameters.
@@ -157,11 +162,11 @@ def combined(columns: Array, params: Array) -> Array:
 
 
 def _same_rules(first: GameTables, second: GameTables) -> bool:
-    parts = ("discount", "later", "chances", "bars")
+    parts = ("discount", "later", "chances", "infeasible")
     return all(np.array_equal(getattr(first.rules, x), getattr(second.rules, x)) for x in parts)
 
 
-class Fit(NamedTuple):
+class PseudoFit(NamedTuple):
     """Each draw's parameters and gains, and how its rounds ended."""
 
     params: Array
@@ -172,12 +177,12 @@ class Fit(NamedTuple):
     columns: Array
 
 
-def log_likelihood(choices: ActionChances, counts: Array) -> Array:
+def log_likelihood(choices: ChoiceProbabilities, counts: Array) -> Array:
     """Return each draw's log likelihood of the actions, given the states."""
     return (counts * choices.logs).sum(axis=(1, 2, 3))
 
 
-def information(choices: ActionChances, counts: Array, left: Array, right: Array) -> Array:
+def information(choices: ChoiceProbabilities, counts: Array, left: Array, right: Array) -> Array:
     """Return Fisher's information between two sets of columns of changes in the gains."""
     seen = counts.sum(axis=2, keepdims=True)[:, :, :, None]
     by_state = ((seen * choices.slopes)[:, :, :, :, None] * choices.scores[:, :, :, None]).sum(
@@ -188,12 +193,17 @@ def information(choices: ActionChances, counts: Array, left: Array, right: Array
 
 
 def maximize(
-    rules: Rules, columns: Array, counts: Array, params: Array, enough: float, ridge: float = 0.0
+    rules: Transitions,
+    columns: Array,
+    counts: Array,
+    params: Array,
+    enough: float,
+    ridge: float = 0.0,
 ) -> Array:
     """Fit gains that are linear in the parameters, by scoring, until a step gains only `enough`."""
     slopes, params = columns[:, :-1], params.copy()
 
-    def objective(trial: Array) -> tuple[ActionChances, Array]:
+    def objective(trial: Array) -> tuple[ChoiceProbabilities, Array]:
         choices = rules.choices(combined(columns, trial))
         return choices, log_likelihood(choices, counts) - ridge * (trial**2).sum(axis=1) / 2
 
@@ -218,7 +228,7 @@ def maximize(
     return params
 
 
-def first_gains(rules: Rules, grid: Grid, counts: Array) -> Array:
+def first_gains(rules: Transitions, grid: Grid, counts: Array) -> Array:
     """Estimate choices by their frequencies, shrunk towards a fit that is linear in the state."""
     draws, players, actions, size = counts.shape
     places = (
@@ -232,21 +242,21 @@ def first_gains(rules: Rules, grid: Grid, counts: Array) -> Array:
         np.zeros((draws, columns.shape[1] - 1)),
     )
     for i in range(players):
-        own = replace(rules, bars=rules.bars[i : i + 1])
+        own = replace(rules, infeasible=rules.infeasible[i : i + 1])
         fitted = maximize(own, columns, counts[:, i : i + 1], start, 1e-10, ridge=0.05)
         gains[:, i] = combined(columns, fitted)[:, 0]
-    shares = counts + PRIOR_ROWS * rules.choices(gains).chances
+    shares = counts + PRIOR_ROWS * rules.choices(gains).ccps
     return _inverted(rules, shares / shares.sum(axis=2, keepdims=True), gains)
 
 
-def own_information(choices: ActionChances) -> Array:
+def own_information(choices: ChoiceProbabilities) -> Array:
     """Return one observation's information on a state's gains: [draw, player, state, a, b]."""
     found = np.einsum("dicas,dicbs->disab", choices.slopes, choices.scores)
     # The gain of a barred action moves nothing.
     return found + 1e-12 * np.eye(found.shape[-1])
 
 
-def _inverted(rules: Rules, shares: Array, gains: Array) -> Array:
+def _inverted(rules: Transitions, shares: Array, gains: Array) -> Array:
     """Return the gains at which actions have these chances (Hotz and Miller 1993)."""
     for _ in range(200):
         choices = rules.choices(gains)
@@ -258,7 +268,7 @@ def _inverted(rules: Rules, shares: Array, gains: Array) -> Array:
     return gains
 
 
-def two_step(replies: Replies, counts: Array) -> Fit:
+def two_step(replies: LinearReplies, counts: Array) -> PseudoFit:
     """Fit the best replies to a first estimate of the gains."""
     game, columns = replies.game, replies.gains
     start = np.zeros((len(counts), columns.shape[1] - 1))
@@ -266,7 +276,7 @@ def two_step(replies: Replies, counts: Array) -> Fit:
     # Under separation the likelihood flattens while the parameters run on.
     again = maximize(game.rules, columns, counts, params, np.inf)
     moved = np.abs(combined(columns, again) - combined(columns, params)).max(axis=(1, 2, 3))
-    return Fit(params, combined(columns, params), moved < 1e-4, 1, columns)
+    return PseudoFit(params, combined(columns, params), moved < 1e-4, 1, columns)
 
 
 def regressors(
@@ -279,7 +289,7 @@ def regressors(
 
 def repeat(
     method: str, game: LinearGame, counts: Array, params: Array, gains: Array, tolerance: float
-) -> Fit:
+) -> PseudoFit:
     """Run NPL or EPL until the gains settle, each draw for as long as it needs."""
     params, gains, converged = params.copy(), gains.copy(), np.zeros(len(counts), dtype=bool)
     going, rounds, before = np.arange(len(counts)), 0, np.zeros(len(counts))
@@ -303,7 +313,7 @@ def repeat(
         before[going], left = size, size * ratio / (1 - ratio)
         converged[going] = left < tolerance * (1 + np.abs(old).max(axis=(1, 2, 3)))
         going, rounds = going[~converged[going] & (size < 1e6)], rounds + 1
-    return Fit(params, gains, converged, rounds, columns)
+    return PseudoFit(params, gains, converged, rounds, columns)
 
 
 def _shorten(

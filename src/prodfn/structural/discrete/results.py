@@ -246,7 +246,7 @@ class DiscreteResults(Coefficients, tag="discrete_results"):
 
     @property
     def _chances(self) -> Array:
-        return self._choices.chances
+        return self._choices.ccps
 
     @property
     def _has_moves(self) -> bool:
@@ -306,10 +306,10 @@ class MarketResults(DiscreteResults, tag="market_results"):
         cls, usual: DiscreteResults, maximum: Maximum, labels: pd.Index, types: pd.Index
     ) -> Self:
         """Add what the maximum says of each market to the usual results."""
-        likelihood, trial = maximum.likelihood, maximum.climb.trial
+        likelihood, trial = maximum.likelihood, maximum.optimum.trial
         histories, ends = likelihood.histories, maximum.markets.ends
         seen = maximum.expected_counts.sum(axis=2, keepdims=True) + 1e-300
-        slopes = np.zeros((len(maximum.values), *ends.shape, histories.guesses))
+        slopes = np.zeros((len(maximum.values), *ends.shape, histories.n_classes))
         if usual._joint.method is not None:
             places = np.delete(np.arange(len(slopes)), np.arange(likelihood.size, maximum.of_game))
             slopes[places] = maximum.slopes.log_weights
@@ -317,7 +317,7 @@ class MarketResults(DiscreteResults, tag="market_results"):
         return cls(
             **common,
             _log_likelihood=float(trial.weights.of_actions.sum()),
-            _fitted=(seen * trial.solved.choices.chances).sum(axis=0) / seen.sum(axis=0),
+            _fitted=(seen * trial.solved.choices.ccps).sum(axis=0) / seen.sum(axis=0),
             _of_game=maximum.of_game,
             _covariates=maximum.markets.covariates,
             _labels=labels,

@@ -98,7 +98,7 @@ class Specification(Stored, tag="specification"):
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class GameFamily:
     """Values hold the named parameters, and then any estimated chances of moves of size."""
 
     specification: Specification

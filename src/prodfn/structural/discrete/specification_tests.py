@@ -26,12 +26,12 @@ from prodfn.core.thresholds import (
     THIN_STATE,
 )
 from prodfn.core.types import Array, Column, Indices
-from prodfn.equilibrium.discrete.tables import Rules
+from prodfn.equilibrium.discrete.tables import Transitions
 from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.equilibrium.markov.stability import spectral_radius
 from prodfn.structural.discrete import pseudo_likelihood
 from prodfn.structural.discrete.markets import Markets
-from prodfn.structural.discrete.pseudo_likelihood import Fit, LinearGame, Replies
+from prodfn.structural.discrete.pseudo_likelihood import LinearGame, LinearReplies, PseudoFit
 
 # The moves are compared within this many ranges of a variable's level.
 _RANGES = 5
@@ -39,7 +39,7 @@ _RANGES = 5
 _PERSISTENT = 0.05
 
 
-class Tests(NamedTuple):
+class SpecificationTests(NamedTuple):
     """Each is None where there is nothing to test."""
 
     history: NormalTest | None = None
@@ -79,7 +79,7 @@ def mean_actions(chances: Array) -> Array:
     return np.einsum("...ias,a->...s", chances, np.arange(chances.shape[-2]))
 
 
-def earlier_surprises(markets: Markets, means: Array, rows: Indices) -> Array:
+def earlier_residuals(markets: Markets, means: Array, rows: Indices) -> Array:
     """Guess the sum of each market's surprises before the panel, from its first state.
 
     `means` are the `mean_actions` by state. A state is busy if it beats others in its row of the
@@ -90,8 +90,8 @@ def earlier_surprises(markets: Markets, means: Array, rows: Indices) -> Array:
     usual = np.bincount(rows[first], means[first], rows.max() + 1)
     leads = means - (usual / np.maximum(np.bincount(rows[first], minlength=len(usual)), 1))[rows]
     now = np.flatnonzero(markets.earlier >= 0)
-    surprises = (markets.actions.sum(axis=0) - means[states])[markets.earlier[now]]
-    persistence = surprises @ leads[states[now]] / (surprises @ surprises + 1e-300)
+    residuals = (markets.actions.sum(axis=0) - means[states])[markets.earlier[now]]
+    persistence = residuals @ leads[states[now]] / (residuals @ residuals + 1e-300)
     return leads[first] * (1 + 1 / persistence if persistence > _PERSISTENT else 0.0)
 
 
@@ -102,9 +102,9 @@ def history_moments(markets: Markets, expected: Array, earlier: Array) -> tuple[
 
     u is the sum of a row's actions, less what was expected.
     """
-    surprises, before = markets.actions.sum(axis=0) - expected, earlier[markets.market]
-    others = np.bincount(markets.market, surprises)[markets.market] - surprises
-    return np.bincount(markets.market, surprises * (others / 2 + before)), -others - before
+    residuals, before = markets.actions.sum(axis=0) - expected, earlier[markets.market]
+    others = np.bincount(markets.market, residuals)[markets.market] - residuals
+    return np.bincount(markets.market, residuals * (others / 2 + before)), -others - before
 
 
 def history_test(
@@ -119,11 +119,16 @@ def history_test(
 
 
 def moves_test(
-    markets: Markets, grid: Grid, rules: Rules, games: Indices, states: Indices, weights: Array
+    markets: Markets,
+    grid: Grid,
+    rules: Transitions,
+    games: Indices,
+    states: Indices,
+    weights: Array,
 ) -> ChiSquareTest | None:
     """Test the moves of each state variable that is seen, and return the test that fits worst.
 
-    The last three arguments are indexed [row, guess], as in `MarketHistories`.
+    The last three arguments are indexed [row, class], as in `ForwardBackward`.
     """
     now = np.flatnonzero(markets.earlier >= 0)
     before = markets.earlier[now]
@@ -169,7 +174,7 @@ def _chi_square(gaps: Array, variances: Array, groups: Indices) -> tuple[float, 
     return statistic, degrees
 
 
-def check_identified(replies: Replies, counts: Array, names: Sequence[Column]) -> None:
+def check_identified(replies: LinearReplies, counts: Array, names: Sequence[Column]) -> None:
     """Name any parameters that can move together, and change no choice in any state seen."""
     game, columns = replies.game, replies.gains[:, :-1]
     gram = pseudo_likelihood.information(replies.play.choices, counts, columns, columns)[0]
@@ -239,7 +244,7 @@ def runs_off(names: Sequence[Column], params: Array) -> ConvergenceWarning:
     )
 
 
-def not_converged(method: str, fit: Fit, names: Sequence[Column]) -> ConvergenceWarning:
+def not_converged(method: str, fit: PseudoFit, names: Sequence[Column]) -> ConvergenceWarning:
     """Explain rounds that did not settle. Only the first logit can show that the data are why."""
     if method == "two_step":
         return runs_off(names, fit.params[0])
@@ -257,7 +262,12 @@ def not_converged(method: str, fit: Fit, names: Sequence[Column]) -> Convergence
 
 
 def against_epl(
-    method: str, game: LinearGame, counts: Array, fit: Fit, efficient: Fit, errors: Array
+    method: str,
+    game: LinearGame,
+    counts: Array,
+    fit: PseudoFit,
+    efficient: PseudoFit,
+    errors: Array,
 ) -> Iterator[ProdfnWarning]:
     """Check NPL or two steps by maximum likelihood, which needs no stability and no full cells."""
     radius = max(_radius(game, each) for each in (fit, efficient) if each.converged[0])
@@ -282,9 +292,9 @@ def against_epl(
         )
 
 
-def _radius(game: LinearGame, fit: Fit) -> float:
+def _radius(game: LinearGame, fit: PseudoFit) -> float:
     return spectral_radius(game.best_replies(fit.gains).slopes(fit.params).operator())
 
 
-def _thin_states(rules: Rules, counts: Array) -> int:
-    return int(((counts[0] < THIN_STATE) & (rules.bars == 0)).any(axis=(0, 1)).sum())
+def _thin_states(rules: Transitions, counts: Array) -> int:
+    return int(((counts[0] < THIN_STATE) & (rules.infeasible == 0)).any(axis=(0, 1)).sum())

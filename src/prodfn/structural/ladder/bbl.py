@@ -49,7 +49,7 @@ class _Outcomes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Forward:
+class BBL:
     """The estimator of some costs. The game gives all other parameters."""
 
     game: LadderGame

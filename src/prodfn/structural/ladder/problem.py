@@ -38,7 +38,7 @@ from prodfn.core.thresholds import (
 )
 from prodfn.core.types import Column, Columns, Indices
 from prodfn.equilibrium.ladder.game import LadderGame
-from prodfn.structural.ladder.bbl import COSTS, Forward
+from prodfn.structural.ladder.bbl import BBL, COSTS
 from prodfn.structural.ladder.observed import LadderMoments, read_decisions
 from prodfn.structural.ladder.results import METHODS, LadderResults
 from prodfn.structural.laplace import Laplace
@@ -197,8 +197,8 @@ class LadderProblem(Stored, tag="ladder_problem"):
         )
 
     @cached_property
-    def _forward(self) -> Forward:
-        return Forward(self.game, self._decisions, self.names)
+    def _forward(self) -> BBL:
+        return BBL(self.game, self._decisions, self.names)
 
     def _clusters(self, name: Column) -> Indices:
         """Return each industry's cluster. One that never has a firm is a cluster of its own."""

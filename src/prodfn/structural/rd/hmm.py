@@ -185,7 +185,7 @@ def survivors(births: Array, flows: Array, below: Indices, above: Array) -> Arra
     return older
 
 
-class LadderFit(NamedTuple):
+class HMMFit(NamedTuple):
     """A chain, with the counts at it."""
 
     chain: Chain
@@ -233,7 +233,7 @@ def spread(values: Array) -> float:
     return float(high - low) / 3.29
 
 
-def best_fit(data: Histories, rungs: int) -> LadderFit:
+def best_fit(data: Histories, rungs: int) -> HMMFit:
     """Climb most of the way from several starts, and all the way from the best."""
     weights = np.ones(len(data.kinds))
     fits = [climb(data, start, weights, tolerance=0.1) for start in _starts(data, rungs)]
@@ -242,16 +242,16 @@ def best_fit(data: Histories, rungs: int) -> LadderFit:
 
 def climb(
     data: Histories, chain: Chain, weights: Array, cycles: int = 150, tolerance: float = 1e-3
-) -> LadderFit:
+) -> HMMFit:
     """Run EM with the extrapolation of Varadhan and Roland (2008), until it gains no more."""
     net = data.values - chain.effects[data.periods]
     scale = spread(net)
     limits = np.nanquantile(net, [_TAIL, 1 - _TAIL]) + 0.05 * scale * np.array([-1, 1])
 
-    def at(chain: Chain) -> LadderFit:
-        return LadderFit(chain, forward_backward(data, chain, weights))
+    def at(chain: Chain) -> HMMFit:
+        return HMMFit(chain, forward_backward(data, chain, weights))
 
-    def improved(fit: LadderFit) -> Chain:
+    def improved(fit: HMMFit) -> Chain:
         return _maximise(data, fit, weights, limits, _LEAST_NOISE * scale)
 
     # The start may break the constraints, and so have a likelihood that no step can match.
@@ -266,9 +266,7 @@ def climb(
     return fit
 
 
-def _maximise(
-    data: Histories, fit: LadderFit, weights: Array, limits: Array, least: float
-) -> Chain:
+def _maximise(data: Histories, fit: HMMFit, weights: Array, limits: Array, least: float) -> Chain:
     chain, counts = fit
     mass, total, square = np.moveaxis(counts.powers, 2, 0)
     by_period, by_rung = mass.sum(axis=1) + 1e-9, mass.sum(axis=0) + 1e-9

@@ -205,7 +205,7 @@ def entrants_of(panel: Panel, sample: Sample) -> Mask:
 
 def fit_ladder(
     panel: Panel, sample: Sample, rungs: int | None
-) -> tuple[KnowledgeLadder, hmm.LadderFit]:
+) -> tuple[KnowledgeLadder, hmm.HMMFit]:
     """Return the ladder of the sample's productivity, and the chain behind it."""
     values, period, is_entrant = (
         sample[PRODUCTIVITY],

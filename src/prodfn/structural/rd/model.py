@@ -16,7 +16,7 @@ from prodfn.core.types import Array, Indices
 from prodfn.equilibrium import RDEquilibrium, RDIndustry
 from prodfn.equilibrium.oblivious.industry import Industry, Policy
 from prodfn.equilibrium.oblivious.solver import TOLERANCE, solve
-from prodfn.equilibrium.rd.panel import Moves, decide, follow, grid_states
+from prodfn.equilibrium.rd.panel import Moves, decide, follow_cohort, grid_states
 from prodfn.equilibrium.rd.technology import RDTechnology
 from prodfn.structural.rd import hmm, moments
 from prodfn.structural.rd.moments import Tally
@@ -82,7 +82,9 @@ class RDModel(Stored, tag="rd_model"):
     def __call__(self, params: pd.Series, rng: np.random.Generator) -> pd.DataFrame:
         """Return one row of moments for each simulated cohort."""
         found = self._solve(params, _MOMENT_TOLERANCE)
-        moves, taken = follow(found, self._first, rng.random((len(self._first), self.periods - 1)))
+        moves, taken = follow_cohort(
+            found, self._first, rng.random((len(self._first), self.periods - 1))
+        )
         # Moments are sums over moves, so it is enough to count each cohort's moves of each kind.
         kinds, taken = len(moves.ends) + 1, taken.reshape(self.simulations, -1, self.periods - 1)
         counts = np.array([np.bincount(each.ravel() + 1, minlength=kinds) for each in taken])

@@ -103,7 +103,7 @@ class Draws(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Route(Stored, tag="route"):
+class Pipeline(Stored, tag="route"):
     """Everything that turns weighted firms into the data's moments and the model's.
 
     `fields` holds parameters of the industry that the user gave, and `template` its class and any
@@ -200,7 +200,7 @@ class Route(Stored, tag="route"):
         return self._build(fit, data, weights, error, rng.standard_normal())
 
     def _build(
-        self, fit: hmm.LadderFit, data: Histories, weights: Array, error: Array, profit_t: float
+        self, fit: hmm.HMMFit, data: Histories, weights: Array, error: Array, profit_t: float
     ) -> tuple[LadderModel, Array]:
         """Put the model on a ladder. Usual profits are off by `profit_t` standard errors."""
         observed, chain, firsts = self.observed, fit.chain, self.observed.sample.first_rows
@@ -277,7 +277,7 @@ class Route(Stored, tag="route"):
         return hmm.histories(sample.firm, self.observed.period, sample[PRODUCTIVITY], kinds)
 
     @cached_property
-    def _fit(self) -> hmm.LadderFit:
+    def _fit(self) -> hmm.HMMFit:
         """The ladder again, with a first rung that depends on capital."""
         initial = np.repeat(self.chain.initial, [_INCUMBENT_KNOTS, _ENTRANT_KNOTS], axis=0)
         return hmm.climb(self._histories[0], self.chain._replace(initial=initial), self._ones)
@@ -342,7 +342,7 @@ class Plan(NamedTuple):
 
 
 def weighted_problem(
-    kind: type[Any], route: Route, data: Moments, plan: Plan, start: Any, **running: Any
+    kind: type[Any], route: Pipeline, data: Moments, plan: Plan, start: Any, **running: Any
 ) -> tuple[Any, Draws, pd.Series]:
     """Fit roughly and bootstrap the whole chain there, twice, since each step needs the other.
 

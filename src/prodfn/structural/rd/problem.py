@@ -30,7 +30,7 @@ from prodfn.structural.rd.knowledge_grid import (
 )
 from prodfn.structural.rd.known_states import KnownStates, cohort_problem
 from prodfn.structural.rd.moments import Observed, check_columns
-from prodfn.structural.rd.pipeline import SEARCH, Demand, Plan, Route, weighted_problem
+from prodfn.structural.rd.pipeline import SEARCH, Demand, Pipeline, Plan, weighted_problem
 from prodfn.structural.rd.results import RDResults
 
 _FROM_FIRST_STAGE = ("demand_elasticity", "returns_to_scale", "labour_weight")
@@ -41,7 +41,7 @@ _FEWEST_REPS = 50
 class HiddenStates(Stored, tag="hidden_states"):
     """How `RDProblem` fits along a route from the observed columns."""
 
-    route: Route
+    route: Pipeline
     ladder: KnowledgeLadder
     first_stage_warnings: tuple[ProdfnWarning, ...]
 
@@ -57,7 +57,7 @@ class HiddenStates(Stored, tag="hidden_states"):
         rungs: int | None,
         **setting: Any,
     ) -> Self:
-        """Find the ladder. `setting` holds the fields of `Route` that the user chooses."""
+        """Find the ladder. `setting` holds the fields of `Pipeline` that the user chooses."""
         (capital, value_added), demand = names[:2], None
         if first_stage is not None:
             demand = _demand(first_stage, setting["fields"])
@@ -72,7 +72,7 @@ class HiddenStates(Stored, tag="hidden_states"):
             sample = replace(sample, columns={**sample.columns, PRODUCTIVITY: level})
             observed, demand = replace(observed, sample=sample), demand.without(slope)
             ladder, fit = fit_ladder(panel, sample, rungs)
-        route = Route(observed=observed, chain=fit.chain, demand=demand, **setting)
+        route = Pipeline(observed=observed, chain=fit.chain, demand=demand, **setting)
         return cls(route, ladder, (*panel.warnings, *warned))
 
     def own_bounds(self, model: Any) -> dict[Column, tuple[float, float]]:

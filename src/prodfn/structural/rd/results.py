@@ -37,7 +37,7 @@ from prodfn.structural.counterfactuals import (
 from prodfn.structural.msm import MSM
 from prodfn.structural.rd.knowledge_grid import KnowledgeLadder
 from prodfn.structural.rd.model import LadderModel, RDModel
-from prodfn.structural.rd.pipeline import SEARCH, Draws, Plan, Route, weighted_problem
+from prodfn.structural.rd.pipeline import SEARCH, Draws, Pipeline, Plan, weighted_problem
 from prodfn.structural.results import MomentResults
 
 Scenarios = (
@@ -55,7 +55,7 @@ class RDExperiment(Experiment):
     model: Any
     fixed: Mapping[Column, float]
     bounds: Array
-    chain: tuple[Route, Plan, Draws] | None
+    chain: tuple[Pipeline, Plan, Draws] | None
 
     @property
     def quantile_rule(self) -> str:
@@ -172,7 +172,7 @@ class RDResults(MomentResults, tag="rd_results"):
     _fixed: Mapping[Column, float]
     _bounds: Array
     ladder: KnowledgeLadder | None = None
-    _chain: tuple[Route, Plan, Draws] | None = None
+    _chain: tuple[Pipeline, Plan, Draws] | None = None
 
     @classmethod
     def of(cls, estimates: MomentResults, **own: Any) -> Self:
