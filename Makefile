@@ -19,7 +19,7 @@ slow: .venv-test/ready
 # numba checks no index by default, so a kernel could leave its arrays unnoticed.
 bounds: .venv-test/ready
 	NUMBA_BOUNDSCHECK=1 $(ONE_THREAD) .venv-test/bin/python -m pytest -n 2 -m "not slow" \
-		tests/equilibrium tests/structural/test_route.py tests/estimators/test_quantile.py
+		tests/equilibrium tests/structural/test_rd_pipeline.py tests/estimators/test_quantile.py
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .

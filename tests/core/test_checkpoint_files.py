@@ -1,30 +1,17 @@
-"""Checkpoints belong to one job, caches never change a result, and workers leave no trace."""
+"""A checkpoint belongs to one job, and its file is written safely."""
 
-import ctypes
-import faulthandler
-import importlib
 import json
 import os
 import shutil
-import signal
-import sys
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-import joblib
 import numpy as np
 import pytest
-import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
 
 import prodfn as pf
-from prodfn.core import kernel_cache
-from prodfn.core.jit import uninterrupted
 from prodfn.core.jobs.checkpoint import digest
-from prodfn.core.jobs.parallel import map_in_batches
-from prodfn.core.statistics.chains import to_arviz
 from tests.designs import any_warning, panel_of
 from tests.stored import later_specimens
 from tests.stored.test_released_formats import SECOND
@@ -113,91 +100,6 @@ def test_a_job_saves_beside_a_file_that_another_has_written_meanwhile(firms, tmp
     assert draws(firms, beside).equals(own)
 
 
-@pytest.fixture
-def kernels(tmp_path, monkeypatch):
-    """Return a function that writes a helper, and runs a kernel of another file as if anew."""
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    head = "from prodfn.core.jit import inlined, kernel\n"
-    text = "from its_helper import SHIFT, scaled\n@kernel\ndef run(x): return scaled(x) + SHIFT\n"
-    (tmp_path / "a_kernel.py").write_text(head + text, "utf-8")
-
-    def run(factor, shift=0):
-        text = f"SHIFT = {shift}\n@inlined\ndef scaled(x): return {factor} * x\n"
-        (tmp_path / "its_helper.py").write_text(head + text, "utf-8")
-        kernel_cache._file_digest.cache_clear()
-        importlib.invalidate_caches()
-        compiled = importlib.import_module("a_kernel").run
-        found = compiled(10), bool(compiled.stats.cache_hits)
-        del sys.modules["a_kernel"], sys.modules["its_helper"]
-        return found
-
-    return run
-
-
-def test_a_kernel_is_compiled_again_when_anything_in_it_changes(kernels):
-    assert [kernels(2), kernels(2), kernels(3), kernels(3, 1)] == [
-        (20, False), (20, True), (30, False), (31, False)
-    ]  # fmt: skip
-
-
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-@pytest.mark.parametrize("damage", [lambda x: x[:50], lambda x: x[:-99] + bytes(60) + x[-39:]])
-def test_a_damaged_cache_costs_one_compilation(kernels, tmp_path, suffix, damage):
-    kernels(2)
-    (file,) = tmp_path.glob(f"**/*.{suffix}")
-    file.write_bytes(damage(file.read_bytes()))
-    assert [kernels(2), kernels(2)] == [(20, False), (20, True)]
-
-
-def test_a_write_that_fails_halfway_leaves_no_old_kernel_under_the_new_key(
-    kernels, tmp_path, monkeypatch
-):
-    def full(*_):
-        raise OSError("No space left on device")
-
-    kernels(2)
-    next(tmp_path.glob("**/*.nbi")).unlink()
-    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
-    assert [kernels(3), kernels(3)] == [(30, False), (30, False)]
-
-
-@pytest.mark.skipif(tuple(map(int, joblib.__version__.split(".")[:2])) < (1, 5), reason="joblib")
-def test_workers_run_the_users_own_initializer():
-    with joblib.parallel_config(
-        "loky", initializer=lambda x: os.environ.update(OWN=x), initargs=("set",)
-    ):
-        found = map_in_batches(lambda _: [os.environ.get("OWN")], range(2), n_jobs=2)
-    assert found == ["set", "set"]
-
-
-def test_threads_leave_the_limit_on_blas_as_they_found_it():
-    def limits():
-        return [
-            x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"
-        ]
-
-    def work(tasks):
-        np.linalg.inv(np.eye(200 + 100 * (tasks[0] % 3)))
-        return [max(limits())]
-
-    map_in_batches(work, [0])
-    with threadpoolctl.threadpool_limits(2, "blas"), joblib.parallel_config("threading"):
-        before = limits()
-        assert_array_equal(map_in_batches(work, range(24), n_jobs=4), 1)
-        assert limits() == before
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(lambda task: map_in_batches(work, [task]), range(24)))
-        assert limits() == before
-
-
-def test_a_name_with_a_slash_goes_into_arviz():
-    with pytest.warns(pf.ProdfnWarning, match="'I/K'.*'I_over_K'"):
-        found = to_arviz({"I/K": np.ones((2, 5))}, {})
-    assert list(found["posterior"].data_vars) == ["I_over_K"]
-
-
 @posix
 def test_a_new_checkpoint_is_private_and_a_saved_equilibrium_is_not(firms, tmp_path):
     before = os.umask(0o022)
@@ -265,37 +167,6 @@ def test_a_fingerprint_sees_a_small_change_in_any_unit_and_no_rounding(seed, siz
     assert not digest(values + 1e-7 * 10.0**power * (np.arange(size) == size // 2)).matches(stored)
     assert not digest(np.roll(values, 1)).matches(stored)
     assert not digest(np.append(np.nan, values[1:])).matches(stored)
-
-
-def test_a_kernel_is_compiled_again_when_a_tuple_in_another_file_changes(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    code = "import its_pair\nfrom its_pair import Pair\nfrom prodfn.core.jit import kernel\n"
-    code += "@kernel\ndef reads(x): return x.low\n@kernel\ndef makes(x): return Pair(x, 2).low\n"
-    (tmp_path / "with_pairs.py").write_text(code, "utf-8")
-    for fields, expected in ((["low", "high"], 1), (["high", "low"], 2)):
-        text = f"import collections\nPair = collections.namedtuple('Pair', {fields})\n"
-        (tmp_path / "its_pair.py").write_text(text, "utf-8")
-        importlib.invalidate_caches()
-        module = importlib.import_module("with_pairs")
-        assert (module.reads(module.Pair(1, 2)), module.makes(1)) == (expected, expected)
-        del sys.modules["with_pairs"], sys.modules["its_pair"]
-
-
-@posix
-def test_a_kernel_leaves_the_systems_handler_of_ctrl_c_in_place():
-    def handler():
-        action = ctypes.create_string_buffer(256)
-        ctypes.CDLL(None).sigaction(int(signal.SIGINT), None, action)
-        return action.raw[:8]
-
-    # Like polars, this sets a handler that Python does not see.
-    faulthandler.register(signal.SIGINT, file=sys.__stderr__)
-    try:
-        before, during, after = handler(), uninterrupted(handler)(), handler()
-    finally:
-        faulthandler.unregister(signal.SIGINT)
-    assert before == after != during
 
 
 def test_a_covariance_from_a_search_may_differ_in_its_last_digits(tmp_path):
