@@ -80,7 +80,7 @@ def test_normal_shocks_among_three_actions_match_simulation():
     values = np.array([[0.0], [0.7], [-0.4]])
     noise = np.random.default_rng(0).normal(size=(3, 1_000_000)) / np.sqrt(2)
     best, found = (values + noise).argmax(axis=0), tables.normal(values)
-    assert_allclose(found.chances[:, 0], np.bincount(best) / len(best), atol=2e-3)
+    assert_allclose(found.ccps[:, 0], np.bincount(best) / len(best), atol=2e-3)
     assert found.expected_shock[0] == pytest.approx(
         noise[best, np.arange(len(best))].mean(), abs=2e-3
     )

@@ -2,7 +2,10 @@
 
 import functools
 import pickle
+import sys
+import traceback
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -130,3 +133,45 @@ def test_fitting_the_chance_widens_the_error_of_capital_alone(with_rd, se):
     ratios = results.std_errors / model.fit(se=se, reps=10).std_errors
     assert widening > 1.001
     assert_allclose(ratios, np.where(ratios.index == "k", widening, 1))
+
+
+@pytest.mark.parametrize("kind", [pf.ACF, pf.LevinsohnPetrin, pf.Wooldridge, pf.QuantileLP])
+def test_replace_gives_the_model_that_those_options_would_build(panel, kind):
+    model, other = kind(panel, **SPEC, degree=1), panel_of(rich_panel(firms=90))
+    before = model.fit(se=None).params
+    for changed, built in [
+        (model.replace(degree=2), kind(panel, **SPEC, degree=2)),
+        (model.replace(weights="weight"), kind(panel, **SPEC, degree=1, weights="weight")),
+        (pickle.loads(pickle.dumps(model)).replace(other), kind(other, **SPEC, degree=1)),
+    ]:
+        assert changed.fit(se=None).params.equals(built.fit(se=None).params)
+    assert model.fit(se=None).params.equals(before)
+
+
+def test_replace_gives_a_users_constructor_the_data_that_it_first_had():
+    class InTens(pf.OLS):
+        def __init__(self, frame, *, unit=10, **options):
+            super().__init__(panel_of(frame.assign(y=frame["y"] / unit)), **options)
+
+    model = InTens(rich_panel(firms=50), output="y", free="l", state="k")
+    assert_allclose(model.replace(unit=5).fit().params, 2 * model.fit().params)
+
+
+def test_a_plain_fit_stays_short_enough_to_follow():
+    panel, root = pf.Panel(pf.simulate.acf_panel(firms=50)), str(Path(pf.__file__).parent)
+    pf.ACF(panel, **SPEC).fit(checks=False)
+    files, depths = set(), []
+
+    def watch(frame, event, _):
+        if event == "call" and frame.f_code.co_filename.startswith(root):
+            files.add(frame.f_code.co_filename)
+            stack = (each.f_code.co_filename for each, _ in traceback.walk_stack(frame))
+            depths.append(sum(name.startswith(root) for name in stack))
+
+    sys.setprofile(watch)
+    try:
+        pf.ACF(panel, **SPEC).fit(checks=False)
+    finally:
+        sys.setprofile(None)
+    assert len(files) <= 28
+    assert max(depths) <= 15

@@ -20,8 +20,8 @@ from prodfn.core import thresholds
 from prodfn.core.statistics.inference import DrawSet
 from prodfn.estimators.solution import implausibility
 from tests.designs import any_warning
-from tests.stored.later_specimens import stored
-from tests.stored.test_released_formats import FIRST, RESULTS, SECOND, short
+from tests.stored.later_specimens import NO_RIVALRY, stored
+from tests.stored.test_released_formats import FIRST, RESULTS, SECOND, THIRD, short
 
 pytestmark = any_warning
 SOURCE = [file.read_text("utf-8") for file in Path(pf.__file__).parent.rglob("*.py")]
@@ -52,6 +52,67 @@ def test_a_result_is_tidy_and_goes_into_every_table(folder, name):
     printed = maketables.ETable([results]).df.to_string()
     assert all(f"{value:.3f}" in printed for value in tidy["estimate"])
     assert name == "analysis" or len(pf.aggregates(results).tables["table"])
+
+
+@pytest.mark.parametrize("name", ["bounds", "posterior", "robust_set"])
+def test_a_set_has_intervals_and_no_point(name):
+    results = stored(name, THIRD)
+    wide = results.conf_int(0.95)
+    if name == "robust_set":
+        with pytest.raises(pf.SpecificationError, match=r"Use robust_set\(0.5\)"):
+            results.conf_int(0.5)
+    else:
+        narrow = results.conf_int(0.5)
+        assert (wide["lower"] < narrow["lower"]).all()
+        assert (narrow["upper"] < wide["upper"]).all()
+    tidy = results.tidy(0.95)
+    assert tidy[["lower", "upper"]].equals(wide)
+    assert tidy[["estimate", "std_error"]].isna().all(axis=None)
+    with pytest.raises(pf.SpecificationError, match="conf_int"):
+        pf.compare({"set": results})
+
+
+@pytest.mark.parametrize("name", ["msm", "laplace", "rd", "rd_route", "forward", "entry"])
+def test_a_dynamic_models_results_have_all_that_a_fits_have(name):
+    results = stored(name, THIRD)
+    assert_allclose(np.sqrt(np.diag(results.cov)), results.table["std_error"])
+    assert results.method in repr(results)
+    assert results.nobs is None or results.nobs > 0
+    assert results.draws is None or list(results.draws) == list(results.params.index)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "outcome"),
+    [
+        ("entry", {"competition": 0.0}, lambda x: x.probabilities.mean().iloc[1]),
+        ("forward", {"setup_cost": 25}, lambda x: x.x.mean()),
+        ("rd", {"rd_cost": 0.25}, lambda x: x.statistics().iloc[0]),
+    ],
+)
+def test_every_counterfactual_takes_an_outcome(name, changes, outcome):
+    results = stored(name, THIRD)
+    table = results.counterfactuals(
+        {"new": changes}, outcome=lambda x: {"own": outcome(x)}, draws=2
+    )
+    row = table.loc["new", "own"]
+    assert list(table.index.unique(1)) == ["own"]
+    assert row["change"] != 0
+    assert row["estimate"] - row["change"] == pytest.approx(outcome(results.equilibrium))
+    with pytest.raises(pf.SpecificationError, match="outcome must be a function"):
+        results.counterfactuals({"new": changes}, outcome="prices")
+
+
+def test_an_outcome_is_averaged_over_markets_that_differ():
+    results = stored("types", THIRD)
+    table = results.counterfactuals(
+        NO_RIVALRY,
+        outcome=lambda x: {"profit": x.game.fixed_profit[0], "mean": x.x.mean()},
+        draws=2,
+    )
+    profits = results.params["action_0"] + np.array([0, results.params["type_1"]])
+    assert table.loc[("no rivalry", "profit"), "estimate"] == pytest.approx(
+        results.type_shares @ profits
+    )
 
 
 def test_tidy_rows_say_which_estimate_they_hold():

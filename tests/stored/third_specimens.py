@@ -15,8 +15,8 @@ import prodfn as pf
 from prodfn import equilibrium as eq
 from prodfn import structural
 from tests.stored import later_specimens, specimens
-from tests.stored.later_specimens import INPUTS, NO_RIVALRY, QUIET, of_model, stored
-from tests.stored.specimens import SPEC
+from tests.stored.later_specimens import INPUTS, NO_RIVALRY, QUIET, entry_problem, of_model, stored
+from tests.stored.specimens import GAME, SPEC
 
 COSTS = {"l": "wage_bill", "m": "materials_bill", "k": "capital_cost"}
 AMOUNTS = {"revenue": "sales", "materials": "inputs", "wage_bill": "pay", "labour": "workers"}
@@ -158,6 +158,19 @@ def game_specimens(folder):
     }
 
 
+def moment_problems():
+    """Return posed problems, each with its moments at the middle of its bounds."""
+    game = eq.LearningGame(**GAME)
+    histories = eq.pakes_mcguire(game).simulate(8, industries=60)
+    posed = [
+        structural.learning_problem(histories, game),
+        entry_problem().moment_problem({"competition": (0.0, 2.0)}),
+    ]
+    problems = [structural.MSM(**each) for each in posed]
+    middles = [x.parameters(np.full(len(x.names), 0.5)) for x in problems]
+    return [(x, np.ravel(x.simulate(at, None))) for x, at in zip(problems, middles, strict=True)]
+
+
 def of_fit(fit):
     forms = [fit.tfp(period_effects=x)[:9] for x in (False, True)]
     return [fit.table, fit.auxiliary, *forms, fit.period_effects[:9], fit.elasticities[:9]]
@@ -219,6 +232,8 @@ if __name__ == "__main__":
     target = Path(sys.argv[1])
     every = specimens.first_specimens(target) | later_specimens.later_specimens(target)
     every |= production_specimens() | measure_specimens() | game_specimens(target)
+    best_fit = pf.ACF(later_specimens.small_panel(), **SPEC, choose="best_fit")
+    specimens.store({"moment_problems": moment_problems(), "best_fit_model": best_fit}, target)
     specimens.store(every, target)
     readings = specimens.READINGS | later_specimens.READINGS | READINGS
     read = {name: readings[name](each) for name, each in every.items()}

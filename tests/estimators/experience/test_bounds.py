@@ -14,6 +14,20 @@ POLE = {"persistence": (0.85, 1.0), "discount": (0.9, 1.0)}
 COLOMBIA = {"output": "RGO", "flexible": "RI", "state": ["L", "K"], "spending": "RI"}
 
 
+@pytest.mark.slow
+def test_the_bounds_intervals_cover_a_truth_in_a_corner_of_the_box():
+    corner, truth, covered = (
+        {"persistence": (0.8, 0.9), "discount": (0.95, 0.98)},
+        [0.55, 0.25, 0.2],
+        [],
+    )
+    for seed in range(100):
+        model = pf.Experience(pf.simulate.experience_panel(firms=200, seed=seed), **EXPERIENCE)
+        limits = model.bounds(**corner).conf_int(0.9)
+        covered.append((limits["lower"] <= truth) & (truth <= limits["upper"]))
+    assert np.mean(covered, axis=0).min() >= 0.84  # two standard errors below 0.9
+
+
 def assert_contains_a_dense_grid(model, box):
     """Compare with estimates that neither interpolate the stocks nor search the box."""
     found = []

@@ -93,9 +93,12 @@ class _GoneModules(MetaPathFinder, Loader):
 
 def answer_for_released_names() -> None:
     """Let each loaded module of ours answer for the names that a release had in it."""
+    folders = {name.rpartition(".")[0] for name in _released_names()}
     for name, module in list(sys.modules.items()):
         if name.startswith("prodfn."):
             vars(module).setdefault("__getattr__", partial(_released, name))
+            if name in folders:  # which may since have become one file
+                vars(module).setdefault("__path__", [])
 
 
 sys.meta_path.append(_GoneModules())

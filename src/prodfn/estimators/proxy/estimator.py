@@ -209,17 +209,17 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
     @hook
     def influence(self, sample: Sample, estimate: TwoStageEstimate) -> Array:
         """Return each firm's influence through the first stage, the probit and the second."""
-        first, on_late = estimate.stage.first, estimate.influence
+        first, on_second_stage = estimate.stage.first, estimate.influence
         assert isinstance(first, RegressionFirstStage)
-        on_motion = law_influence(estimate.moments, estimate.point, on_late)
-        on_early = sample.firm_sums(first.fit.slope_influence())
+        on_motion = law_influence(estimate.moments, estimate.point, on_second_stage)
+        on_first_stage = sample.firm_sums(first.fit.slope_influence())
         controls = self._layout.control_columns
         names = [
             *self._coefficient_names(first.coefficients, on_motion.shape[1] - len(controls)),
             *controls,
         ]
         columns = [names.index(name) for name in estimate.names]
-        return np.hstack([on_early, on_late, on_motion])[:, columns]
+        return np.hstack([on_first_stage, on_second_stage, on_motion])[:, columns]
 
     def _solution(self, sample: Sample, estimate: Estimate, inference: Inference) -> Solution:
         if not isinstance(estimate, TwoStageEstimate):
@@ -307,20 +307,20 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         assert isinstance(stage.first, RegressionFirstStage)
         early = [name for name in self._first_stage_inputs if given is None or name in given]
         columns = [self._first_stage_inputs.index(name) for name in early]
-        on_early = sample.firm_sums(stage.first.fit.slope_influence())[:, columns]
+        on_first_stage = sample.firm_sums(stage.first.fit.slope_influence())[:, columns]
         estimates = np.array([stage.first.coefficients[name] for name in early])
 
         def test(point: Array) -> ChiSquareTest:
             means, contributions = moments_at(stage, law, point[len(early) :])
             gaps = np.concatenate([estimates - point[: len(early)], means])
-            return s_statistic(gaps, np.hstack([on_early, contributions]), sample)
+            return s_statistic(gaps, np.hstack([on_first_stage, contributions]), sample)
 
         if given is not None or not can_compress(stage, law):
             return STest([*early, *self._second_stage_inputs], test)
         assert isinstance(law, PolynomialLaw)
         size = len(early) + (self._layout.n_instruments or self._layout.n_inputs)
         check_enough_clusters(size, sample, stage.firm_sums(np.ones((len(stage.weights), 1)))[:, 0])
-        compressed = CompressedStage(stage, law, on_early)
+        compressed = CompressedStage(stage, law, on_first_stage)
 
         def tests(points: Array) -> tuple[Array, Array]:
             means, variances = compressed(points[:, len(early) :])

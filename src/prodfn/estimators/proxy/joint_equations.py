@@ -247,12 +247,12 @@ class JointEquations:
         slope, split = rises @ at.law, len(at.first)
         in_phi, now, lagged = self.in_phi, self.now, self.lagged
         on_first = now.dense * ~in_phi[:split] + scale_rows(lagged.dense * in_phi[:split], slope)
-        on_late = self.inputs - scale_rows(self.lagged_inputs, slope)
+        on_second_stage = self.inputs - scale_rows(self.lagged_inputs, slope)
         effects = None
         if now.effects is not None and lagged.effects is not None:
             inside = lagged.effects.multiply(in_phi[None, split:]).multiply(slope[:, None])
             effects = scipy.sparse.csr_array(now.effects.multiply(~in_phi[None, split:]) + inside)
-        return Design(_beside([on_first, on_late, terms, self.motion]), effects), slope
+        return Design(_beside([on_first, on_second_stage, terms, self.motion]), effects), slope
 
     def _terms(self, omega: Array, with_slopes: bool = True) -> tuple[Array, Array]:
         if self.law is not None:
@@ -389,10 +389,12 @@ class _SecondEquation:
         )
         outside_phi = equations.now.select(~in_phi).dense
         parts = equations.output[:, None], outside_phi, equations.inputs, equations.motion
-        self.target, free, on_late, on_motion = (moments._whitened(1, Design(x)) for x in parts)
+        self.target, free, on_second_stage, on_motion = (
+            moments._whitened(1, Design(x)) for x in parts
+        )
         first, late, law, _ = np.split(np.arange(equations.splits[-1]), equations.splits[:-1])
         self.linear = np.zeros((len(self.root), equations.splits[-1]))
-        self.linear[:, first[~in_phi]], self.linear[:, late] = free, on_late
+        self.linear[:, first[~in_phi]], self.linear[:, late] = free, on_second_stage
         self.linear[:, equations.splits[2] :] = on_motion
         self.in_omega, self.law = np.append(first[in_phi], late), law
 

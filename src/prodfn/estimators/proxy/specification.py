@@ -375,8 +375,10 @@ class ProxySpecification(STestEstimator[ResultsType], tag="proxy_specification")
                 ),
             }
 
-        motion, on_late = stage.motion(estimate.moments.law, late), estimate.influence
-        memory, timing = second_stage_tests(sample, motion, on_late, options.proxies, self.state)
+        motion, on_second_stage = stage.motion(estimate.moments.law, late), estimate.influence
+        memory, timing = second_stage_tests(
+            sample, motion, on_second_stage, options.proxies, self.state
+        )
         memory = REMEMBERED if options.controls.remembered else memory
         without_proxy = partial(
             quasi_difference_remedy,

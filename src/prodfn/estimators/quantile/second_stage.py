@@ -287,7 +287,7 @@ def quantile_s_test(
         rows = scale_rows(design.predict(hessian.solve(gradient)), quantile - (errors < 0))
         return sample.firm_sums(rows)
 
-    on_early = through_first_stage(np.eye(design.n_columns)[:, early])
+    on_first_stage = through_first_stage(np.eye(design.n_columns)[:, early])
     phi = design.predict(coefficients * first.in_phi)[:, None]
     (moments,) = columns.problems(sample, phi, phi, (quantile,))
     innovations, kept = moments.residuals, sample.weights[columns.rows] > 0
@@ -313,7 +313,7 @@ def quantile_s_test(
             on_phi = (moments.instruments * slope * moments.weights).T
             gradient = (now.cross(on_phi) - law[0] * before.cross(on_phi)) * first.in_phi[:, None]
             direct = moments.contributions(parameters, bandwidth)
-            return np.hstack([on_early, direct + through_first_stage(gradient)])
+            return np.hstack([on_first_stage, direct + through_first_stage(gradient)])
 
         law = start[len(late) :]
         root = inverse_root(sample.sampling_variance(contributions(law), centred=False))
