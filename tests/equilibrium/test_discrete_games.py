@@ -85,7 +85,7 @@ def test_normal_shocks_among_three_actions_match_simulation():
         noise[best, np.arange(len(best))].mean(), abs=2e-3
     )
     two, barred = tables.normal(values[:2]), tables.normal(values - [[0], [0], [1e4]])
-    assert_allclose(barred.chances[:2], two.chances, atol=1e-10)
+    assert_allclose(barred.ccps[:2], two.ccps, atol=1e-10)
     assert_allclose(barred.expected_shock, two.expected_shock, atol=1e-10)
 
 

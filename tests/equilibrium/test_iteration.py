@@ -1,39 +1,15 @@
 """The Pakes-McGuire iteration's pushes and polish end where the plain one would."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
 import scipy
 from numpy.testing import assert_allclose
 
 from prodfn import ConvergenceWarning
-from prodfn.equilibrium import Game, LearningGame, pakes_mcguire
+from prodfn.equilibrium import LearningGame, pakes_mcguire
+from tests.equilibrium.test_stability import Crowd
 
 QUIET = {"progress": False}
-
-
-@dataclass(frozen=True)
-class Crowd(Game):
-    """Every unknown touches all others. The first `ways` modes have the slope `steep` at zero."""
-
-    size: int = 4096
-    ways: int = 2
-    steep: float = 1.02
-    flat: float = 0.99
-
-    def initial_guess(self):
-        modes = np.where(np.arange(self.size) < self.ways, 0.0, 1.0)
-        return scipy.fft.idct(modes, norm="ortho")
-
-    def best_reply(self, x):
-        modes = scipy.fft.dct(x, norm="ortho")
-        slopes = self.flat * 0.9 ** np.arange(self.size - self.ways)
-        moved = np.append(self.steep * np.tanh(modes[: self.ways]), slopes * modes[self.ways :])
-        return scipy.fft.idct(moved, norm="ortho")
-
-    def transition(self, x):
-        return np.ones((1, 1))
 
 
 @pytest.mark.parametrize("ways", [1, 2, 4])

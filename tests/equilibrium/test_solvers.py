@@ -113,7 +113,7 @@ def test_the_homotopy_passes_kinks_and_returns_exact_equilibria(options):
 
 def test_a_path_through_a_singular_stretch_warns(monkeypatch):
     # Rounding decides whether the exact equations stall, so make sure that they do.
-    follow = Continuation.follow_cohort
+    follow = Continuation.follow
     monkeypatch.setattr(Continuation, "follow", lambda x, *way: follow(x, *way) if x.shift else [])
     with pytest.warns(pf.ConvergenceWarning, match="singular to rounding"):
         path = homotopy(GAME.replace(states=50), "forgetting", start=0, stop=0.03)

@@ -123,7 +123,7 @@ def plot_table(table: pd.DataFrame, columns: Columns = None, *, ax: Axes | None 
         for name in names
         for group, line in series_plots.by_group(table[name]).items()
     }
-    label += f": {names[0]}" * (not is_named)
+    label += "" if is_named else f": {names[0]}"
     periods = table.index.get_level_values(-1).unique()
     periods = periods.sort_values() if is_grouped else periods
     ax = series_plots.plot_lines(lines, periods, (label, None), ax)

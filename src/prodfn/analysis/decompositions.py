@@ -105,8 +105,8 @@ class FirmsByMarket(Cells):
         with collecting() as of_match:
             if isinstance(productivity, pd.Series):
                 panel, productivity = panel.assign({self.what: productivity}), self.what
-        logs = [productivity] * (not is_markup) + _checked_size(panel, size)
-        super().__init__(panel, logs, by, weights, [productivity] * is_markup)
+        logs, levels = ([], [productivity]) if is_markup else ([productivity], [])
+        super().__init__(panel, logs + _checked_size(panel, size), by, weights, levels)
         of_levels = getattr(results, "level_warnings", ())
         self.warnings[:0] = [*fit_warnings(results, panel), *of_levels, *of_match]
         self.panel, sample, group = given_panel, self.sample, self.group

@@ -44,7 +44,8 @@ class Aggregates(Stored, Summarized, tag="aggregates"):
         """Show all that this object holds."""
         blocks: list[Any] = [x for name, table in self.tables.items() for x in ([name], table)]
         kinds = [f"{type(warning).__name__}. {warning}" for warning in self.warnings]
-        return build_summary(self.title + ": NOT CONVERGED" * (not self.converged), blocks, kinds)
+        title = self.title if self.converged else f"{self.title}: NOT CONVERGED"
+        return build_summary(title, blocks, kinds)
 
     def __repr__(self) -> str:
         return f"<Aggregates of {self.title}: {', '.join(self.tables)}>"

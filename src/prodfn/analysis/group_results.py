@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
+from prodfn.core.data.columns import zero_where_known
 from prodfn.core.data.matching import Levels, Match, RowKeys, tagged
 from prodfn.core.data.panel import Panel
 from prodfn.core.errors import (
@@ -381,7 +382,7 @@ class GroupResults(Estimates, tag="group_results"):
         for number, frame in self._of_each_fit("residuals").items():
             found = np.asarray(values(self._fits[number]), dtype=float)
             found = found.reshape(len(frame) if found.ndim else 1, -1)
-            parts[number] = pd.DataFrame(0 * frame.to_numpy() + found, frame.index)
+            parts[number] = pd.DataFrame(zero_where_known(frame.to_numpy()) + found, frame.index)
         return self._nearest(parts)
 
     def _collect(self, name: str) -> pd.DataFrame:

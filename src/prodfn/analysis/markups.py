@@ -27,7 +27,7 @@ from prodfn.core.data.checks import (
     refuse_shares,
     share_warnings,
 )
-from prodfn.core.data.columns import as_numbers, parse_numbers, row_labels
+from prodfn.core.data.columns import as_numbers, parse_numbers, row_labels, zero_where_known
 from prodfn.core.data.groups import group_codes, ungrouped_warnings, values_by_row
 from prodfn.core.data.matching import Match, RowKeys, origin_of, source_of
 from prodfn.core.data.panel import Panel, as_panel, unverified
@@ -307,7 +307,7 @@ def markups(
         known = as_given(results, panel, correct or expected_shock, by)
     panel, match, warnings = known.panel, known.match, list(known.warnings)
     shock = known.shock if known.shock is not None and known.correction == EVERYWHERE else 0.0
-    elasticity = known.elasticity + 0 * panel.unsorted(panel.calendar)
+    elasticity = known.elasticity + zero_where_known(panel.unsorted(panel.calendar))
     names = (spending, revenue, spending if cost is None else cost)
     logs = np.array([as_numbers(panel.column(name)) for name in names])
     paid, earned, total = np.where(np.isfinite(logs) & ~np.isnan(elasticity), logs, np.nan)

@@ -158,7 +158,7 @@ def dispersion(
         everyone, omega=everyone.omega - markets.means(everyone.omega, markets.cell_codes)
     )
     markets.check_sizes("spread", 0.5)
-    codes = {None: 0 * times, "period": times, "group": markets.group}[each]
+    codes = {None: np.zeros_like(times), "period": times, "group": markets.group}[each]
     parts = {key: net[rows] for key, rows in markets.split(codes)}
     index = markets.periods([*parts]) if each == "period" else markets.groups[[*parts]]
     lines = [
@@ -287,7 +287,7 @@ class _Economy(NamedTuple):
         efficient = self._log_total(power * physical) / power
         actual = self._log_total(power * (physical + mean_tfpr - tfpr)) / power
         shares = self.weights * np.exp(own[0] - own[0].max())
-        power_mean = efficient - self._log_total(0 * physical) / power
+        power_mean = efficient - self._log_total(np.zeros_like(physical)) / power
         gain = np.expm1(np.average(efficient - actual, weights=shares))
         return float(gain), np.array([tfpr - mean_tfpr, physical - power_mean]).round(12)
 

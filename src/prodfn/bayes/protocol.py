@@ -55,7 +55,7 @@ class IdentifiedSet(Protocol):
 class Problem:
     """A user's identified set, with its bounds as arrays indexed [name, (lower, upper)]."""
 
-    def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: object, options: Mapping[str, Any]) -> None:
         if hasattr(model, "identified_set"):
             try:
                 inspect.signature(model.identified_set).bind(**options)

@@ -16,7 +16,7 @@ from prodfn.bayes.mixture import (
     fit_mixture,
     n_parameters,
 )
-from prodfn.bayes.protocol import Problem
+from prodfn.bayes.protocol import IdentifiedSet, Problem
 from prodfn.bayes.results import Posterior, robust_spread
 from prodfn.core.arguments import MOST_PERIODS, check_choice, check_integer
 from prodfn.core.data.resampling import (
@@ -34,6 +34,7 @@ from prodfn.core.jobs.progress import progress_bar
 from prodfn.core.storage.archive import FileName
 from prodfn.core.thresholds import MIXTURE_MISFIT, MIXTURE_NOISE, MIXTURE_SPREAD
 from prodfn.core.types import Array
+from prodfn.estimators.experience.estimator import Experience
 from prodfn.report.disclosure import Support
 
 _BATCH = 20
@@ -43,7 +44,7 @@ _CHECK_DRAWS = 200
 
 
 def posterior(
-    model: Any,
+    model: IdentifiedSet | Experience,
     *,
     method: str = "mixture",
     draws: int = 1000,
@@ -294,7 +295,12 @@ def _results(
 
 
 def choose_components(
-    model: Any, *, most: int = 6, seed: int = 0, progress: bool = True, **options: Any
+    model: IdentifiedSet | Experience,
+    *,
+    most: int = 6,
+    seed: int = 0,
+    progress: bool = True,
+    **options: Any,
 ) -> pd.DataFrame:
     """Fit mixtures of 1 to `most` components by EM, and say how well each serves.
 

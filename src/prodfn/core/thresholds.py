@@ -88,6 +88,8 @@ EXIT_MOVE, EXIT_ERRORS = 0.01, 0.5
 MANY_NEGATIVE_ROWS = 0.1
 #: The level of the test that innovations' spread is constant, in smoothed quantile GMM.
 SPREAD_LEVEL = 0.001
+#: Below this p-value, the data reject a linear first stage of a quantile estimator.
+LINEARITY_PVALUE = 0.01
 #: Identification is weak below the first value of its statistic, and strong from the second.
 #: They were chosen on other seeds than those that the benchmark reports.
 WEAK, STRONG = 3.0, 8.0

@@ -144,7 +144,7 @@ class Controls(Stored, tag="controls"):
         if dated and len(dated) == len(numeric) + len(categories):
             return effects
         if are_ours and not dated:
-            return 0 * effects
+            return np.zeros_like(effects)
         dense = np.column_stack([np.ones(len(sample)), sample.matrix(numeric)])
         design = Design.build(
             dense - np.append(0, dense.mean(axis=0)[1:]), [*map(sample.__getitem__, categories)]

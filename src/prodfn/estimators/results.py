@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prodfn.core.arguments import check_choice
+from prodfn.core.data.columns import zero_where_known
 from prodfn.core.data.matching import RowKeys, tagged
 from prodfn.core.errors import EstimationError, SpecificationError, by_cause, count
 from prodfn.core.statistics.gmm import ChiSquareTest
@@ -265,7 +266,7 @@ class Results(Coefficients, Described, tag="results"):
     @property
     def elasticities(self) -> pd.DataFrame:
         """Each row's elasticities. They vary for a translog, `GNR` and `LabourAugmenting`."""
-        in_sample = 0 * self._row_values("control_effects")
+        in_sample = zero_where_known(self._row_values("control_effects"))
         columns = {
             name: self._series.get(f"elasticity {i}", in_sample + self.params[name]).to_numpy()
             for i, name in enumerate(self._description.inputs)

@@ -61,7 +61,7 @@ def keeping_arguments(constructor: Constructor) -> Constructor:
     """Make a constructor keep its data, further arguments and options, for `replace`."""
 
     @wraps(constructor)
-    def construct(model: Any, /, *arguments: Any, **options: Any) -> None:
+    def construct(model: object, /, *arguments: Any, **options: Any) -> None:
         attributes = vars(model)
         if "_arguments" in attributes:  # a subclass's constructor has called this one
             return constructor(model, *arguments, **options)

@@ -68,7 +68,7 @@ def latex_table(
         foot = [r"\par\smallskip", r"\begin{minipage}{0.9\linewidth}\footnotesize"]
         foot += [" ".join(notes), r"\end{minipage}"]
     if long:
-        first = ["".join(title) + r" \\"] * bool(title)
+        first = ["".join(title) + r" \\"] if title else []
         lines = [rf"\begin{{longtable}}{{{columns}}}", *first, *top, r"\endfirsthead", *top]
         lines += [r"\endhead", *rows, r"\bottomrule", r"\end{longtable}"]
         return "\n".join([*lines, *([r"\begin{center}", *foot, r"\end{center}"] if foot else [])])

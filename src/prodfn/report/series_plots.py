@@ -61,7 +61,7 @@ def plot_groups(table: pd.DataFrame, labels: tuple[str, str], ax: Axes | None) -
     for rows, label, marker in (
         (marked & within, "Implausible", "x"),
         (estimates < low, "Implausible, off the scale", "<"),
-        (estimates > high, "Implausible, off the scale" * (not (estimates < low).any()), ">"),
+        (estimates > high, "" if (estimates < low).any() else "Implausible, off the scale", ">"),
     ):
         if rows.any():
             style: dict[str, Any] = IMPLAUSIBLE | {

@@ -256,7 +256,7 @@ def linear_fit(shifts: Array, changes: Array) -> tuple[Array, Array]:
     """
     known = np.asarray(np.isfinite(changes).all(axis=1))
     design = np.column_stack(
-        [np.append(shifts[known], 0 * shifts[:1], axis=0), np.ones(known.sum() + 1)]
+        [np.append(shifts[known], np.zeros_like(shifts[:1]), axis=0), np.ones(known.sum() + 1)]
     )
     targets = np.append(changes[known], np.zeros((1, changes.shape[1])), axis=0)
     fitted = np.linalg.lstsq(design, targets, rcond=None)[0]

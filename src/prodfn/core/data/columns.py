@@ -243,3 +243,8 @@ def _at_the_end(distinct: Array, counts: Array) -> int:
         ):
             return size
     return 0
+
+
+def zero_where_known(values: Any) -> Any:
+    """Return zeros, but NaN where a value is missing. Adding this passes on what is missing."""
+    return 0 * values

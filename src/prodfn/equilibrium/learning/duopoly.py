@@ -112,7 +112,7 @@ def _add_prices(
 
 
 class _Slopes(NamedTuple):
-    """The derivatives of both stages, as `pricing` and `turnover` give them."""
+    """The derivatives of both stages, as the kernels of prices and of turnover give them."""
 
     on_later: Array
     blocks: Array

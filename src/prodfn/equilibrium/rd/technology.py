@@ -120,7 +120,7 @@ class RDTechnology(Industry):
             name for name in self.limits if getattr(self, name) != getattr(RDTechnology, name)
         )
         shown = "".join(f", {name}={getattr(self, name):.6g}" for name in changed)
-        shown += ", continuous capital" * self.continuous_capital
+        shown += ", continuous capital" if self.continuous_capital else ""
         return f"<{type(self).__name__}: {len(self.knowledge)} × {len(self.capital)} states{shown}>"
 
     def _check_continuous(self) -> None:

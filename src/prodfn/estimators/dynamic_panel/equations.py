@@ -89,9 +89,12 @@ class Equations:
     def fewer(self) -> str:
         """How to have fewer instruments, if there is a way."""
         options, nearest = self.options, self.options.first_lag + 1
-        ways = ["collapse=True"] * (not options.collapse)
-        ways += [f"last_lag={nearest}"] * bool(self._lags.max(initial=0) > nearest)
-        return f"Use {', or '.join([*ways, *['both'] * (len(ways) > 1)])}." if ways else ""
+        ways = [] if options.collapse else ["collapse=True"]
+        if self._lags.max(initial=0) > nearest:
+            ways.append(f"last_lag={nearest}")
+        if len(ways) > 1:
+            ways.append("both")
+        return f"Use {', or '.join(ways)}." if ways else ""
 
     @property
     def _lags(self) -> Indices:

@@ -496,7 +496,7 @@ class BlundellBond(STestEstimator[BlundellBondResults], tag="blundell_bond"):
 
     def _equations(self) -> tuple[str, ...]:
         effects = "".join(f" + b_{name}*{name}" for name in self._regressors[len(self.inputs) :])
-        effects += " + period effect" * self.options.period_effects
+        effects += " + period effect" if self.options.period_effects else ""
         return (
             f"{self.output} = {self._production_terms()}{effects} + firm effect + v + error",
             "v[t] = persistence*v[t-1] + innovation",

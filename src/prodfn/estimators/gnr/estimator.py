@@ -418,8 +418,8 @@ class GNR(STestEstimator[ProxyResults], tag="gnr"):
 
     def _equations(self) -> tuple[str, ...]:
         lags = ", ".join(f"{name}[t-1]" for name in ("omega", *self.motion_variables))
-        others = " + controls" * bool(self.controls.stages)
-        others += " + past means" * bool(self.controls.remembered)
+        others = " + controls" if self.controls.stages else ""
+        others += " + past means" if self.controls.remembered else ""
         return (
             f"{self.output} = f({', '.join(map(str, self.inputs))}) + omega + shock",
             f"{self.share} = log(elasticity of {self.free[0]}) + constant - shock",

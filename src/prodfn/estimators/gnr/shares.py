@@ -85,7 +85,7 @@ class Technology:
     def mean_slopes(self, weights: Array) -> tuple[Array, Array]:
         """Return the mean elasticities' slopes (rows) in D's coefficients, and in C's."""
         plain, lifted = np.array([weights, weights * self._flexible]) @ self.terms / weights.sum()
-        on_states = np.vstack([0 * plain, plain @ self._slopes])[:, self._of_states]
+        on_states = np.vstack([np.zeros_like(plain), plain @ self._slopes])[:, self._of_states]
         return np.vstack([plain, lifted @ self._slopes * self._lift]), on_states
 
     def _among_terms(self, states: Array) -> Array:

@@ -88,9 +88,8 @@ class ProxyOptions(Stored, tag="proxy_options"):
         production += "".join(f" + b_{name}*{name}" for name in self.other_states)
         stages = {stage for given in self.controls.stages.values() for stage in given}
         arguments = ", ".join(f"{name}[t-1]" for name in ["omega", *self.drivers])
-        others = " + controls" * ("motion" in stages) + " + past means" * bool(
-            self.controls.remembered
-        )
+        others = " + controls" if "motion" in stages else ""
+        others += " + past means" if self.controls.remembered else ""
         return (
             f"{output} = {production}{' + controls' * ('output' in stages)} + omega + shock",
             f"omega[t] = g({arguments}){others} + innovation",

@@ -19,7 +19,7 @@ from prodfn.core.errors import (
 from prodfn.core.numerics.regression import Design, Projection
 from prodfn.core.statistics.gmm import hansen_test, inverse_root
 from prodfn.core.statistics.inference import DrawSet
-from prodfn.core.thresholds import MANY_ROWS, PLAUSIBLE_RETURNS, SPREAD_LEVEL
+from prodfn.core.thresholds import LINEARITY_PVALUE, MANY_ROWS, PLAUSIBLE_RETURNS, SPREAD_LEVEL
 from prodfn.core.types import Array, Column, Mask
 from prodfn.estimators.quantile.moments import QuantileMoments, QuantileSolution, plug_in_bandwidth
 from prodfn.estimators.roots import looks_spurious
@@ -55,7 +55,7 @@ def rejects_linearity(
     terms = on_linear.residuals(np.column_stack(products))
     scores = sample.firm_sums(terms * on_linear.residuals(sample[output])[:, None])
     test = hansen_test(scores.sum(axis=0), inverse_root(scores.T @ scores), null="linearity")
-    return test is not None and test.pvalue < 0.01
+    return test is not None and test.pvalue < LINEARITY_PVALUE
 
 
 def mean_warnings(mean: Estimate) -> Iterator[ProdfnWarning]:
@@ -165,10 +165,11 @@ def draw_warnings(table: pd.DataFrame, draws: Array | None) -> Iterator[ProdfnWa
     each = [*map(DrawSet.of_rows, np.swapaxes(draws, 0, 1))]
     failed = np.array([x.failed for x in each]) * table.notna().all(axis=1).to_numpy()
     if failed.any():
+        advice = "Try spare instruments, or method='two_step'."
+        if (failed > 0).sum() > 1:
+            advice = f"Some failed at each of {_at(table, failed > 0)}. {advice}"
         yield from each[failed.argmax()].warnings(
-            f"Some failed at each of {_at(table, failed > 0)}. " * bool((failed > 0).sum() > 1)
-            + "Try spare instruments, or method='two_step'.",
-            f"bootstrap draws failed at quantile {table.index[failed.argmax()]:g}",
+            advice, f"bootstrap draws failed at quantile {table.index[failed.argmax()]:g}"
         )
     if (heavy := np.array([x.has_heavy_tails.any() for x in each])).any():
         yield InferenceWarning(

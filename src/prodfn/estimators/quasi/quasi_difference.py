@@ -265,9 +265,9 @@ class QuasiDifferenced(GMMEstimator, tag="quasi_differenced"):
         yield from self.controls.warnings(self.sample)
 
     def _equations(self) -> tuple[str, ...]:
-        controls = " + controls" * bool(self.controls.numeric())
+        controls = " + controls" if self.controls.numeric() else ""
         others = [f"{name}[t-1]" for name in self.motion_variables]
-        others += ["effects"] * bool(self.controls.categorical())
+        others += ["effects"] if self.controls.categorical() else []
         return (
             f"{self.output} = {self._production_terms()}{controls} + omega + shock",
             " + ".join(["omega[t] = persistence*omega[t-1]", *others, "innovation"]),

@@ -10,7 +10,13 @@ import pandas as pd
 import scipy
 
 from prodfn.core.arguments import as_columns, check_choice, check_number, overrides
-from prodfn.core.data.columns import as_codes, as_numbers, check_amounts, offending_rows
+from prodfn.core.data.columns import (
+    as_codes,
+    as_numbers,
+    check_amounts,
+    offending_rows,
+    zero_where_known,
+)
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.resampling import InferenceOptions
 from prodfn.core.data.sample import Sample, present_rows, read_weights
@@ -143,7 +149,7 @@ def chance_of_success(
         return np.append(innovations(point, chances(point, pool)) / spread, _PULL * point[1:])
 
     point = np.zeros(3)
-    spread = np.linalg.norm(innovations(point, 0 * rd))
+    spread = np.linalg.norm(innovations(point, np.zeros_like(rd)))
     for _ in range(_ROUNDS):
         omega = productivity - point[0] * capital
         pool = _pool(omega, rd, industry, weights, _MARGIN * spread * unit)
@@ -423,7 +429,7 @@ class Revenue(_Equation, tag="revenue"):
         drivers: Columns = () if rd is None else (OWN, RIVALS)
         if rd is not None and law == "success" and not overrides(self, "law_of_motion"):
             # A fit finds the chance. Here its column only marks the rows that have R&D.
-            columns[SUCCESS], drivers = 0 * columns[OWN], (SUCCESS,)
+            columns[SUCCESS], drivers = zero_where_known(columns[OWN]), (SUCCESS,)
         super().__init__(
             panel.assign(columns),
             output=NET,
@@ -441,7 +447,9 @@ class Revenue(_Equation, tag="revenue"):
         )
         self._numbers, shares_column = (), None if isinstance(labour_share, float) else labour_share
         self._check_columns([output, labour, industry_output], [rd, shares_column])
-        self._labour_share = float(self.sample.mean((shares + 0 * stock)[self.sample.rows]))
+        self._labour_share = float(
+            self.sample.mean(np.broadcast_to(shares, len(stock))[self.sample.rows])
+        )
 
     @property
     def _has_chance(self) -> bool:

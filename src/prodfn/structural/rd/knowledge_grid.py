@@ -99,7 +99,9 @@ class KnowledgeLadder(Stored, Summarized, tag="knowledge_ladder"):
         ax.stairs(data / np.diff(edges), edges, fill=True, color="0.8", label="Data")
         fitted = (1 - self.outlier_share) * np.diff(below) / np.diff(edges)
         ax.plot((edges[1:] + edges[:-1]) / 2, fitted, label="Rungs with noise")
-        ax.plot(self.grid, 0 * self.grid, "^", color="crimson", clip_on=False, label="Rungs")
+        ax.plot(
+            self.grid, np.zeros_like(self.grid), "^", color="crimson", clip_on=False, label="Rungs"
+        )
         ax.set(xlabel="Log productivity, net of period effects", ylabel="Density", ylim=0)
         ax.legend(frameon=False)
         return ax

@@ -29,6 +29,7 @@ from prodfn.structural.rd.knowledge_grid import (
     with_productivity,
 )
 from prodfn.structural.rd.known_states import KnownStates, cohort_problem
+from prodfn.structural.rd.model import LadderModel
 from prodfn.structural.rd.moments import Observed, check_columns
 from prodfn.structural.rd.pipeline import SEARCH, Demand, Pipeline, Plan, weighted_problem
 from prodfn.structural.rd.results import RDResults
@@ -75,13 +76,18 @@ class HiddenStates(Stored, tag="hidden_states"):
         route = Pipeline(observed=observed, chain=fit.chain, demand=demand, **setting)
         return cls(route, ladder, (*panel.warnings, *warned))
 
-    def own_bounds(self, model: Any) -> dict[Column, tuple[float, float]]:
+    def own_bounds(self, model: LadderModel) -> dict[Column, tuple[float, float]]:
         """Return the default bounds that depend on the method."""
         unit = self.route.observed.market_size / self.route.observed.entry_rate
         return {"adjustment_cost": (0.005, 0.4), "max_scrap": (0.4 * unit, 12 * unit)}
 
     def pose(
-        self, kind: type[Any], model: Any, data: Moments, plan: Plan, options: dict[str, Any]
+        self,
+        kind: type[Any],
+        model: LadderModel,
+        data: Moments,
+        plan: Plan,
+        options: dict[str, Any],
     ) -> tuple[Any, Any, dict[str, Any]]:
         """Return the moment problem, the steps that led to it, and the options of its fit."""
         check_integer("reps", plan.reps, _FEWEST_REPS)

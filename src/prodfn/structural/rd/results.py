@@ -52,7 +52,7 @@ class RDExperiment(Experiment):
     benchmark: RDEquilibrium
     estimates: MomentResults
     samples_posterior: bool
-    model: Any
+    model: RDModel | LadderModel
     fixed: Mapping[Column, float]
     bounds: Array
     chain: tuple[Pipeline, Plan, Draws] | None
