@@ -214,3 +214,23 @@ def test_a_comparison_says_where_identical_firms_end_up_unlike():
     unlike = pakes_mcguire(game.replace(fixed_profit=(2.0, 1.0)))
     for pair in ((mild, unlike), (fierce, pakes_mcguire(game.replace(competition=9.0)))):
         assert not pf.equilibrium.compare_scenarios(dict(enumerate(pair))).attrs["warnings"]
+
+
+@pytest.mark.parametrize("shocks", ["logit", "normal"])
+@pytest.mark.parametrize("barred", [0, 1])
+def test_a_barred_action_is_never_chosen_however_dear_the_other(shocks, barred):
+    @dataclass(frozen=True)
+    class Forced(DiscreteGame):
+        def states(self):
+            return {"broken": (0, 1)}
+
+        def payoff(self, player, state, actions):
+            return np.where(state["broken"], np.where(actions[0] == barred, -np.inf, -2e4), 0.0)
+
+        def next_states(self, state, actions):
+            yield from [(0.9, {"broken": 0}), (0.1, {"broken": 1})]
+
+    found = pakes_mcguire(Forced(shocks=shocks))
+    assert found.probabilities.loc[1, (0, barred)] == 0
+    shock = np.log(2) if shocks == "logit" else 1 / np.sqrt(2 * np.pi)
+    assert found.values.loc[0, 0] - found.values.loc[1, 0] == pytest.approx(2e4 + shock)

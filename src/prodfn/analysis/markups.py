@@ -173,7 +173,9 @@ def _first_stages(
 
 def _keeps_mean(fit: Any, expected_shock: bool | None) -> bool:
     # GNR's firms maximise expected profit, so they plan on the mean of exp(shock).
-    return getattr(fit, "takes_prices", False) if expected_shock is None else bool(expected_shock)
+    if expected_shock is None:
+        return getattr(fit, "takes_prices", False)
+    return check_flag("expected_shock", expected_shock)
 
 
 def _match_by_index(index: pd.Index, panel: Panel) -> Match:

@@ -11,7 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from prodfn.core.arguments import check_choice, check_number, named_numbers, named_ranges
+from prodfn.core.arguments import (
+    check_choice,
+    check_flag,
+    check_number,
+    named_numbers,
+    named_ranges,
+)
 from prodfn.core.data.panel import Panel, as_panel
 from prodfn.core.data.resampling import FrameDraws, Generators, InferenceOptions, resample_clusters
 from prodfn.core.errors import DataError, EstimationError, SpecificationError, listing, warn
@@ -192,7 +198,7 @@ class MomentProblem(Stored, tag="moment_problem"):
             raise SpecificationError("The weights leave fewer independent moments than parameters.")
         if simulations not in (None, math.inf):
             check_number("simulations", simulations, 0)
-        self.simulations, self.rough = simulations, bool(rough)
+        self.simulations, self.rough = simulations, check_flag("rough", rough)
 
     def _matrix(self, argument: str, given: Any) -> Array:
         names = self.moments.index

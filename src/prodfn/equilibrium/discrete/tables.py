@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy
 
-from prodfn.core.types import Array, Indices
+from prodfn.core.types import Array, Indices, Mask
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -127,7 +127,15 @@ class Transitions:
 
     def choices(self, gains: Array) -> ChoiceProbabilities:
         """Return choices, given later actions' gains over the first: [..., player, a, state]."""
-        return SHOCKS[self.shocks](with_first_action(gains) + self.infeasible)
+        values = with_first_action(gains)
+        if self._is_barred is not None:
+            best = np.where(self._is_barred, -np.inf, values).max(axis=-2, keepdims=True)
+            values = np.where(self._is_barred, best + self.infeasible, values)
+        return SHOCKS[self.shocks](values)
+
+    @cached_property
+    def _is_barred(self) -> Mask | None:
+        return self.infeasible < 0 if self.infeasible.any() else None
 
     def next_means(self, values: Array) -> Table:
         """Return the means of next period's values, which are given as [draw, column, state]."""

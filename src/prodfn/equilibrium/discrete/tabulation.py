@@ -22,7 +22,7 @@ from prodfn.equilibrium.discrete.best_reply import (
 from prodfn.equilibrium.discrete.tables import Groups, Table, Transitions
 from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
 
-# Added to the value of an action that is not allowed, which makes its chance exactly zero.
+# A barred action is valued this far below the best allowed one, so its chance is exactly zero.
 _BARRED = -1e4
 
 

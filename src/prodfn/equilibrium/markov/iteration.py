@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from prodfn.core.arguments import check_choice, check_integer, check_number, overrides
+from prodfn.core.arguments import check_choice, check_flag, check_integer, check_number, overrides
 from prodfn.core.errors import SpecificationError, warn
 from prodfn.core.jobs.checkpoint import Checkpoint, State, checkpointing
 from prodfn.core.jobs.progress import noting_compiles, progress_bar
@@ -103,7 +103,7 @@ def pakes_mcguire(
     settings = Settings(
         damping=None if damping is None else check_number("damping", damping, 0, 1, "[)"),
         gauss_seidel=updates == "gauss_seidel",
-        polish=polish,
+        polish=check_flag("polish", polish),
         tolerance=check_number("tolerance", tolerance, 0),
         max_iterations=check_integer("max_iterations", max_iterations, 1),
         pushes=True,

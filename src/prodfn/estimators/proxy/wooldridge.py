@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from prodfn.core.arguments import check_choice, hook
+from prodfn.core.arguments import check_choice, check_flag, hook
 from prodfn.core.data.checks import check_enough_lags
 from prodfn.core.data.panel import Panel
 from prodfn.core.data.sample import Lag, Sample
@@ -166,7 +166,7 @@ class Wooldridge(ProxySpecification[WooldridgeResults], tag="wooldridge"):
         allow_for_bias: bool = True,
     ) -> None:
         check_choice("variant", variant, ("system", "robinson", "dynamic"))
-        self.allow_for_bias, self.variant = bool(allow_for_bias), variant
+        self.allow_for_bias, self.variant = check_flag("allow_for_bias", allow_for_bias), variant
         super().__init__(
             panel,
             output=output,
