@@ -44,10 +44,11 @@ oldest:
 	.venv-oldest/bin/uv pip install --python .venv-oldest --resolution lowest-direct --editable ".[test]"
 	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -n 2 -m "not slow"
 
-# Some dependencies, such as ArviZ 1, install only on a newer Python.
+# Some dependencies, such as ArviZ 1, install only on a newer Python. With pyarrow, pandas stores
+# text in another way.
 newest:
 	$$(.ci/newest-python) -m venv --clear .venv-newest
-	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[test]"
+	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[test]" pyarrow
 	$(ONE_THREAD) .venv-newest/bin/python -m pytest -n 2 -m "not slow"
 
 benchmarks: .venv-benchmarks/ready

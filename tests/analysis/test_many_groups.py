@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import prodfn as pf
-from prodfn.estimators.second_stage.stage import LawOfMotion
+from prodfn.estimators.second_stage.stage import FittedLaw
 
 pytestmark = pytest.mark.filterwarnings("ignore::prodfn.ProdfnWarning")
 SPEC = {"output": "y", "free": "l", "state": "k", "proxy": "m"}
@@ -66,7 +66,7 @@ def test_the_scan_finds_every_valley_that_a_fine_grid_shows(seed, degree):
     model = pf.LevinsohnPetrin(data, **SPEC, degree=2, motion_degree=degree)
     stage, grid = model._second_stage(model.sample), np.linspace(-2, 3, 251)
     heights = np.array(
-        [np.square(LawOfMotion(stage, model._law, x).residuals).sum() for x in grid[:, None]]
+        [np.square(FittedLaw(stage, model._law, x).residuals).sum() for x in grid[:, None]]
     )
     lows = grid[1:-1][(heights[1:-1] < heights[:-2]) & (heights[1:-1] < heights[2:])]
     found = model.fit(se=None).roots["k"].to_numpy()

@@ -53,10 +53,12 @@ def test_influence_is_the_derivative_in_firm_weights(firms, method, name):
 def test_the_jacobian_matches_differences(firms, method, name):
     model = method(panel_of(firms), **SPEC | OPTIONS[name])
     stage = model.estimate(model.sample).moments.stages[0]
-    size = stage.layout.n_inputs
+    size = stage.data.n_inputs
     points = 0.3 + 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     for law in (model._polynomial_law, model.law_of_motion):
-        values, jacobian = StageMoments([stage], law).residuals(points, np.zeros(len(points), int))
+        values, jacobian = StageMoments([stage], law).moments_and_jacobian(
+            points, np.zeros(len(points), int)
+        )
         differences = (values[1 : size + 1] - values[size + 1 :]).T / 2e-5
         assert_allclose(jacobian[0], differences, atol=1e-7)
 

@@ -42,7 +42,7 @@ from prodfn.estimators.quasi.quasi_difference import QuasiDifference
 from prodfn.estimators.results import Verdict
 from prodfn.estimators.roots import describe_point
 from prodfn.estimators.second_stage.influence import moment_contributions, moment_slopes
-from prodfn.estimators.second_stage.stage import LawOfMotion
+from prodfn.estimators.second_stage.stage import FittedLaw
 from prodfn.estimators.second_stage.survival import survival_outcomes
 from prodfn.estimators.solution import Diagnostics
 
@@ -174,7 +174,7 @@ def regression_test(
 
 
 def moment_test(
-    sample: Sample, motion: LawOfMotion, on_elasticities: Array, spares: Array, *, shocks: bool
+    sample: Sample, motion: FittedLaw, on_elasticities: Array, spares: Array, *, shocks: bool
 ) -> Outcome:
     """Test that spare instruments are unrelated to the innovations, with any output `shocks`.
 
@@ -279,13 +279,13 @@ class FirstStageTests:
 
 def second_stage_tests(
     sample: Sample,
-    motion: LawOfMotion,
+    motion: FittedLaw,
     on_elasticities: Array,
     proxies: Sequence[Column],
     states: Sequence[Column],
 ) -> tuple[Outcome, Outcome]:
     """Test that neither the firm's past means, nor older values, predict the innovations."""
-    earlier = motion.stage.layout.lag_rows
+    earlier = motion.stage.data.lag_rows
     values, older = sample.matrix(proxies), sample.lag_rows()[earlier]
     # Where the proxy has no second lag, its first stands in, so that no row is lost.
     lags = take_rows(values, np.where(older >= 0, older, earlier))

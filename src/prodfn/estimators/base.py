@@ -325,6 +325,7 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
         # 3. Its standard errors
         inference, influence = self._inference(sample, estimate, options)
         warnings = [*self._data_warnings()]
+        # All that the method reports. The diagnostics need its warnings and its firms' sizes.
         solution = self._solution(sample, estimate, inference)
         warnings += solution.warnings
         sizes = solution.firm_sizes

@@ -286,8 +286,9 @@ def weight_warnings(
 class FirstStageCorrection(Stored, tag="shock_errors"):
     """What it takes to run the first stage again, which is far smaller than its regressors.
 
-    `basis` is a user's own, or else the degree of the polynomial in `basis_columns`. `influence`
-    holds each cluster's influence on some coefficients.
+    `basis` is the degree of the polynomial in `basis_columns`; or the matrix itself, for a user's
+    own or one that varies over time. `influence` holds each cluster's influence on some
+    coefficients.
     """
 
     sample: Sample

@@ -13,7 +13,7 @@ from prodfn.core.errors import EstimationError, SpecificationError, listing
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.best_reply import PolicyValuation, ReplyJacobian, is_sparse
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.tables import Table, Transitions
+from prodfn.equilibrium.discrete.tables import Table, TransitionRules
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 
 # Games are solved in groups whose Jacobians hold about this many numbers, which stay in the cache.
@@ -50,7 +50,7 @@ class Batch:
     count: int
     # Each player's payoffs on the grid. The copy is a first axis, where they differ.
     stated: list[Array]
-    rules: Transitions
+    rules: TransitionRules
 
     @classmethod
     def read(cls, game: DiscreteGame, fields: Mapping[str, Array], count: int) -> Self:
@@ -212,7 +212,7 @@ class Batch:
         return is_close and same_layout(self.rules, member.rules, "discount")
 
 
-def same_layout(first: Transitions, second: Transitions, *also: str) -> bool:
+def same_layout(first: TransitionRules, second: TransitionRules, *also: str) -> bool:
     """Tell whether two games allow the same actions and moves, whatever their chances."""
     parts = ("later", "infeasible", *also)
     return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
@@ -235,7 +235,7 @@ def _member(game: DiscreteGame, fields: Mapping[str, Array], i: int) -> Discrete
 
 def _read_at_once(
     first: DiscreteGame, fields: Mapping[str, Array], count: int
-) -> tuple[list[Array], Transitions]:
+) -> tuple[list[Array], TransitionRules]:
     wide, grid = copy.copy(first), tables_of(first).grid
     shape = count, *[1] * (len(grid.shape) + grid.players)
     for name, x in fields.items():
@@ -254,7 +254,7 @@ def _read_at_once(
 
 def _stacked(
     members: list[GameTables], fields: Mapping[str, Array]
-) -> tuple[list[Array], Transitions]:
+) -> tuple[list[Array], TransitionRules]:
     rules, grid = members[0].rules, members[0].grid
     if not all(same_layout(rules, each.rules, "discount") for each in members):
         raise SpecificationError(

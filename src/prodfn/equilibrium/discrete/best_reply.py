@@ -20,7 +20,7 @@ from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.tables import (
     Table,
-    Transitions,
+    TransitionRules,
     expect,
     over_first_action,
     profile_probabilities,
@@ -31,7 +31,7 @@ from prodfn.equilibrium.discrete.tables import (
 # Up to this many unknowns, the Jacobian is formed and factorised. Beyond, it is only applied.
 MOST_DENSE = 2000
 _FEW_STATES, _FACTORED = 200, 600
-# A round of estimation gains about one digit, so its solve need gain no more than two.
+# The tolerance of `ReplyJacobian.improved`. A round of EPL gains about one digit, so two suffice.
 _ERROR_LEFT = 1e-2
 
 
@@ -43,7 +43,7 @@ class FactoredMoves:
     two small tables, and P, with the square of the states' number of entries, is never formed.
     """
 
-    def __init__(self, rules: Transitions, ccps: Array, kept: dict[Any, Any]) -> None:
+    def __init__(self, rules: TransitionRules, ccps: Array, kept: dict[Any, Any]) -> None:
         self.rules, self.ccps, self.size, self._kept = rules, ccps, ccps.shape[-1], kept
 
     def next_means(self, values: Array) -> Array:
@@ -147,7 +147,7 @@ def is_sparse(size: int, successors: float) -> bool:
     return size > MOST_DENSE / 2 and successors < 0.02 * size
 
 
-def is_factored(rules: Transitions) -> bool:
+def is_factored(rules: TransitionRules) -> bool:
     """Tell whether the chain is large and full, but its moves depend on few state variables."""
     (outcomes, rows, profiles), size = rules.later.shape, rules.infeasible.shape[-1]
     return size > _FACTORED and not is_sparse(size, outcomes * profiles) and rows <= size / 32
@@ -172,7 +172,7 @@ def check_size(size: int, players: int, actions: int, outcomes: int = 0) -> None
 class PolicyValuation:
     """The value functions if everyone plays by some gains, now and in every later period."""
 
-    def __init__(self, rules: Transitions, gains: Array) -> None:
+    def __init__(self, rules: TransitionRules, gains: Array) -> None:
         self.rules, self.gains, self.choices = rules, gains, rules.choices(gains)
         self.ccps = self.choices.ccps
         self.draws, self.players, self.actions, self.size = self.ccps.shape
@@ -294,7 +294,7 @@ class PolicyValuation:
 
     @cached_property
     def discounted(self) -> Callable[[Array], Array]:
-        """Sum a flow over all later periods. One solve serves every player."""
+        """Apply (I - βP)⁻¹, for a flow's present value. One solve serves every player."""
         if self.is_factored:
             return self.moves.discounted
         moves, size, discount = self.transitions(), self.size, self.rules.discount

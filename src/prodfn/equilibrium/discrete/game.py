@@ -165,7 +165,10 @@ class DiscreteGame(Game, tag="discrete_game"):
 
     @hook
     def by_state(self, x: Array) -> pd.DataFrame:
-        """Return each player's chance of each action but the first, and her value."""
+        """Return each player's chance of each action but the first, and her value.
+
+        `EntryGame` gives the active firms, entries, exits and each firm's chance of being active.
+        """
         outcomes = self._outcomes(self._tables.play(x), self._tables.payoffs)
         return pd.DataFrame(
             {name: each[0] for name, each in outcomes.items()}, self._tables.grid.index

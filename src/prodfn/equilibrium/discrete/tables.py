@@ -113,7 +113,7 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Transitions:
+class TransitionRules:
     """The transition primitives: all of a game but its payoffs."""
 
     discount: float

@@ -19,7 +19,7 @@ from prodfn.equilibrium.discrete.best_reply import (
     check_size,
     is_factored,
 )
-from prodfn.equilibrium.discrete.tables import Groups, Table, Transitions
+from prodfn.equilibrium.discrete.tables import Groups, Table, TransitionRules
 from prodfn.equilibrium.markov.stability import FEW_UNKNOWNS
 
 # A barred action is valued this far below the best allowed one, so its chance is exactly zero.
@@ -107,7 +107,7 @@ class Grid:
         return np.where(is_barred, 0.0, payoff), infeasible
 
     def read_moves(self, outcomes: Iterable[Any], draws: int = 1) -> tuple[Indices, Array, Groups]:
-        """Turn what `next_states` yields into the first arrays of `Transitions`."""
+        """Turn what `next_states` yields into the first arrays of `TransitionRules`."""
         chances, later = [], []
         for outcome in outcomes:
             if not (
@@ -210,11 +210,11 @@ class GameTables:
         return [self.grid.pack([payoff], "payoff") for payoff in self.stated[0]]
 
     @cached_property
-    def rules(self) -> Transitions:
+    def rules(self) -> TransitionRules:
         """All of the game but its payoffs."""
         grid = self.grid
         later, chances, groups = grid.read_moves(self.call("next_states"))
-        rules = Transitions(
+        rules = TransitionRules(
             self._game.discount, self._game.shocks, later, chances, groups, self.stated[1]
         )
         if not is_factored(rules):
@@ -257,7 +257,7 @@ class GameTables:
 
 
 def tables_of(game: Any) -> GameTables:
-    """Return a game's tables. They are no attribute of it, since any name may be a user's field."""
+    """Return a game's tables. The attribute is private, as a public name may be a user's field."""
     return game._tables
 
 

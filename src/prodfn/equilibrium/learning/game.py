@@ -166,7 +166,7 @@ class LearningGame(LearningPrimitives, tag="learning_game"):
             return duopoly_factors(self._space, self._market, self._rows(x))
         if is_ours and self.firms == 2:
             return entry_factors(self._space, self._market, self._turnover, self._rows(x))
-        if self._states_jacobian and self.firms > 2 and len(x) > _LARGEST_DIRECT_SOLVE:
+        if self._has_analytic_jacobian and self.firms > 2 and len(x) > _LARGEST_DIRECT_SOLVE:
             return iterative_factors(self.jacobian(x), 1e-7, 100)
         return super().factorize(x)
 

@@ -68,10 +68,10 @@ class GameEquations(Parametrized, ABC):
     @hook
     def factorize(self, x: Array) -> Factors:
         """Return ∂F/∂x ready to solve: an object with `solve(b)`, and its determinant's `sign`."""
-        if len(x) <= SMALL and not self._states_jacobian:
+        if len(x) <= SMALL and not self._has_analytic_jacobian:
             return dense_factors(dense_differences(self.residual, x))
         differences = self._differences("residual", x)
-        if self._states_jacobian or differences.is_worth_forming(self.residual, x):
+        if self._has_analytic_jacobian or differences.is_worth_forming(self.residual, x):
             return any_factors(self.jacobian(x))
         return iterative_factors(products(self.residual, x))
 
@@ -126,7 +126,7 @@ class GameEquations(Parametrized, ABC):
         return True
 
     @property
-    def _states_jacobian(self) -> bool:
+    def _has_analytic_jacobian(self) -> bool:
         """Whether ∂F/∂x comes from a formula."""
         return overrides(self, "jacobian") or not self._replies_by_differences
 

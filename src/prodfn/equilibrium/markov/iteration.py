@@ -38,7 +38,7 @@ _DAMPINGS = (0.5, 0.8, 0.9, 0.95, 0.98)
 _POLISH_DISTANCE = 0.01
 # The size of a push, as a share of 1 + |x|: far above the tolerance, and far below that distance.
 _PUSH = 1e-7
-# With its check for a saddle, it costs about as much as this many undamped iterations.
+# Newton's finish, with its check for a saddle, costs about this many undamped iterations.
 _COST_BY_FACTORS, _COST_BY_PRODUCTS = 250, 500
 # Between two checks, at most this many unknowns are updated, so that progress shows.
 _LONGEST_RUN = 1_000_000
@@ -366,7 +366,7 @@ def _pushed(game: Game, x: Array) -> Array:
 
 
 def _has_factors(game: Game) -> bool:
-    return game._states_jacobian or overrides(game, "factorize")
+    return game._has_analytic_jacobian or overrides(game, "factorize")
 
 
 def _cost_of_polish(game: Game, size: int, damping: float) -> float:

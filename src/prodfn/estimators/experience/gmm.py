@@ -68,7 +68,7 @@ class MomentEstimator:
         def residuals(free: Array, searches: Indices) -> tuple[Array, Array]:
             point = owners[searches]
             at = base[point] + (directions[point] @ free[:, :, None])[:, :, 0]
-            values, jacobian = moments.residuals(at, which[point])
+            values, jacobian = moments.moments_and_jacobian(at, which[point])
             root = roots[which[point]]
             return (root @ values[:, :, None])[:, :, 0], root @ jacobian @ directions[point]
 
@@ -241,7 +241,7 @@ class MomentFit:
         return self.firm_sums(scale_rows(values, self.weights))
 
     def _whitened(self, at: Array, samples: Indices) -> tuple[Array, Array]:
-        values, jacobian = self.moments.residuals(at, samples)
+        values, jacobian = self.moments.moments_and_jacobian(at, samples)
         return values @ self.root.T, self.root @ jacobian
 
     def _motion(self, at: Array) -> tuple[Projection, Array]:

@@ -65,7 +65,7 @@ from prodfn.estimators.second_stage.solve import (
     solve_second_stage,
 )
 from prodfn.estimators.second_stage.stage import (
-    LinearLaw,
+    LinearLawMoments,
     SecondStage,
     SecondStageData,
     checked_instruments,
@@ -197,7 +197,7 @@ class GNR(STestEstimator[ProxyResults], tag="gnr"):
         function = self._function
         first = share_stage(function, sample[self.output], sample[self.share], sample.weights)
         origin = Projection(function.levels(), sample.weights).coefficients(first.phi)[1:]
-        stage = SecondStage(replace(self._layout, origin=origin), sample, first, None)
+        stage = SecondStage(replace(self._stage_data, origin=origin), sample, first, None)
         if "law_of_motion" in self._overrides:
             check_law(self._law, stage.lagged[:, 0], stage.drivers)
         second = solve_second_stage(
@@ -214,12 +214,12 @@ class GNR(STestEstimator[ProxyResults], tag="gnr"):
     @hook
     def estimate_draws(self, samples: Sequence[Sample], estimate: Any) -> list[Estimate]:
         """Start both stages of each draw from the estimate, and search afresh where that fails."""
-        layout, stages = estimate.moments.layout, {}
+        data, stages = estimate.moments.data, {}
         for i, sample in enumerate(samples):
-            data = sample[self.output], sample[self.share], sample.weights
+            columns = sample[self.output], sample[self.share], sample.weights
             with suppress(EstimationError, np.linalg.LinAlgError):
-                first = share_stage(self._function, *data, _shares(estimate).share_coefficients)
-                stages[i] = SecondStage(layout, sample, first, None)
+                first = share_stage(self._function, *columns, _shares(estimate).share_coefficients)
+                stages[i] = SecondStage(data, sample, first, None)
         draws: dict[int, Estimate] = {}
         if stages:
             found = follow_solution(list(stages.values()), self._law, estimate.point)[0].search
@@ -268,7 +268,7 @@ class GNR(STestEstimator[ProxyResults], tag="gnr"):
                     estimate.moments.law, estimate.point
                 ).on_all_rows()
         usual = self._usual_solution(estimate, inference, shock=shock)
-        fields |= {"takes_prices": True, "nobs_second_stage": len(self._layout.rows)}
+        fields |= {"takes_prices": True, "nobs_second_stage": len(self._stage_data.rows)}
         series = {**usual.series, "innovations": innovations}
         return replace(usual, series=series, results=ProxyResults, fields=fields)
 
@@ -385,7 +385,7 @@ class GNR(STestEstimator[ProxyResults], tag="gnr"):
         return user_law(self.law_of_motion) if is_own else self._polynomial_law
 
     @cached_property
-    def _layout(self) -> SecondStageData:
+    def _stage_data(self) -> SecondStageData:
         sample, terms = self.sample, self._function.state_terms
         instruments = checked_instruments(self.instruments(sample), sample)
         return second_stage_data(
@@ -403,7 +403,7 @@ class GNR(STestEstimator[ProxyResults], tag="gnr"):
         )
 
     def _equation_rows(self) -> Indices:
-        return self._layout.rows
+        return self._stage_data.rows
 
     def _mean_elasticities(self, first: ShareStage, points: Array) -> pd.DataFrame:
         return pd.DataFrame(self._means(first, points), columns=list(self.inputs))
@@ -437,7 +437,7 @@ def _shares(estimate: TwoStageEstimate) -> ShareStage:
     return cast(ShareStage, estimate.stage.first)
 
 
-def _starts(_: object, linear: LinearLaw) -> Array:
+def _starts(_: object, linear: LinearLawMoments) -> Array:
     """Start from least squares, and from the linear law's curve and roots."""
     curve = linear.elasticities(np.linspace(0.3, 0.95, 4))
-    return np.vstack([linear.layout.origin, curve, linear.roots()])
+    return np.vstack([linear.data.origin, curve, linear.roots()])

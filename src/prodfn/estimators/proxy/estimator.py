@@ -44,8 +44,8 @@ from prodfn.estimators.second_stage.solve import (
     starting_points,
 )
 from prodfn.estimators.second_stage.stage import (
-    LawOfMotion,
-    LinearLaw,
+    FittedLaw,
+    LinearLawMoments,
     SecondStage,
     SecondStageData,
     StageMoments,
@@ -187,7 +187,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
     def _is_batched(self) -> bool:
         if "first_stage" in self._overrides or self.options.corrects_exit:
             return False
-        return self._regression.is_small and can_batch(self._layout, self._law)
+        return self._regression.is_small and can_batch(self._stage_data, self._law)
 
     def _batch_of_draws(self, samples: Sequence[Sample], start: Array) -> dict[int, Estimate]:
         """Solve the regular draws together, and return them by place."""
@@ -195,10 +195,10 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         padded = [*samples, *[samples[0]] * (batch_size(self.sample) - len(samples))]
         weights = np.array([sample.weights for sample in padded]).T.copy()
         slopes, phi, shocks, is_regular = self._regression.fit_many(weights)
-        grams = batch_grams(self._layout, self._polynomial_law, phi, shocks, weights)
+        grams = batch_grams(self._stage_data, self._polynomial_law, phi, shocks, weights)
         if not len(kept := np.flatnonzero((is_regular & (grams[:, 0, 0] > 0))[: len(samples)])):
             return {}
-        found, laws = follow_batch(self._layout, self._polynomial_law, grams[kept], start)
+        found, laws = follow_batch(self._stage_data, self._polynomial_law, grams[kept], start)
         names = self._coefficient_names(self._regression.slope_names, laws.shape[1])
         rows = np.hstack([slopes.T[kept], found.points, laws]).tolist()
         return {
@@ -213,7 +213,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         assert isinstance(first, RegressionFirstStage)
         on_motion = law_influence(estimate.moments, estimate.point, on_second_stage)
         on_first_stage = sample.firm_sums(first.fit.slope_influence())
-        controls = self._layout.control_columns
+        controls = self._stage_data.control_columns
         names = [
             *self._coefficient_names(first.coefficients, on_motion.shape[1] - len(controls)),
             *controls,
@@ -239,7 +239,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
             series["innovations"] = stage.motion(estimate.moments.law, late).on_all_rows()
         if stage.survival is not None:
             series["survival"] = stage.survival.probability
-        fields = estimate.choice.fields | {"nobs_second_stage": len(stage.layout.rows)}
+        fields = estimate.choice.fields | {"nobs_second_stage": len(stage.data.rows)}
         return replace(usual, series=series, results=ProxyResults, fields=fields)
 
     def _diagnostics(
@@ -272,21 +272,21 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         return statistics
 
     def _equation_rows(self) -> Indices:
-        return self._layout.rows
+        return self._stage_data.rows
 
-    def _starts(self, moments: StageMoments, linear: LinearLaw) -> Array:
+    def _starts(self, moments: StageMoments, linear: LinearLawMoments) -> Array:
         starts = (
             starting_points(linear, self.options.starts)
             if not moments.is_scanned
             else scan_points(linear, 2 * max(self.options.starts, 32))
         )
         if near := self.options.near:
-            usual = zip(self._second_stage_inputs, self._layout.origin, strict=True)
+            usual = zip(self._second_stage_inputs, self._stage_data.origin, strict=True)
             starts = np.vstack([starts, [near.get(name, value) for name, value in usual]])
         return starts
 
     def _is_credible(self, point: Array) -> bool:
-        """Tell whether a solution with plausible mean elasticities deserves a warning."""
+        """Tell whether another root with plausible mean elasticities counts as a rival."""
         return True
 
     def _elasticities(self, first: FirstStage, points: Array) -> pd.DataFrame:
@@ -318,7 +318,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         if given is not None or not can_compress(stage, law):
             return STest([*early, *self._second_stage_inputs], test)
         assert isinstance(law, PolynomialLaw)
-        size = len(early) + (self._layout.n_instruments or self._layout.n_inputs)
+        size = len(early) + (self._stage_data.n_instruments or self._stage_data.n_inputs)
         check_enough_clusters(size, sample, stage.firm_sums(np.ones((len(stage.weights), 1)))[:, 0])
         compressed = CompressedStage(stage, law, on_first_stage)
 
@@ -336,7 +336,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         return SurvivalProbit(self._basis(), outcomes, source)
 
     @cached_property
-    def _layout(self) -> SecondStageData:
+    def _stage_data(self) -> SecondStageData:
         sample = self._sample_for(None)
         instruments = self._instruments(sample)
         names = [str(lag) for lag in self._instrument_lags]
@@ -366,12 +366,12 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         )
 
     def _second_stage(self, sample: Sample, is_draw: bool = False) -> SecondStage:
-        layout = self._layout
-        if not sample.weights[layout.rows].any():
+        data = self._stage_data
+        if not sample.weights[data.rows].any():
             raise EstimationError("No firm with a lag has any weight.")
         first = self._first_stage(sample)
         survival = self._probit.fit(sample.weights, is_draw) if self.options.corrects_exit else None
-        return SecondStage(layout, sample, first, survival)
+        return SecondStage(data, sample, first, survival)
 
     def _first_stage(self, sample: Sample) -> FirstStage:
         first = self.first_stage(sample)
@@ -394,9 +394,9 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
         """Name the coefficients of both stages, as the fields of an `Estimate`."""
         names = self._coefficient_names(stage.first.coefficients, len(motion))
         values = [*stage.first.coefficients.values(), *late.tolist(), *motion.tolist()]
-        if self._layout.control_columns and len(motion) and np.isfinite(motion).all():
-            names += self._layout.control_columns
-            values += LawOfMotion(stage, self._law, late).control_coefficients().tolist()
+        if self._stage_data.control_columns and len(motion) and np.isfinite(motion).all():
+            names += self._stage_data.control_columns
+            values += FittedLaw(stage, self._law, late).control_coefficients().tolist()
         return named_estimate(self.inputs, names, values)
 
     def _data_warnings(self) -> Iterator[ProdfnWarning]:
@@ -409,7 +409,7 @@ class ProxyEstimator(ProxySpecification[ProxyResults], tag="proxy_estimator"):
     def _roles(self, sample: Sample) -> dict[str, str]:
         options = self.options
         roles = super()._roles(sample)
-        if not self._layout.n_instruments:
+        if not self._stage_data.n_instruments:
             roles["Instruments"] = "none: least squares"
         if options.corrects_exit:
             source = "firms that leave for good" if options.exit is True else options.exit

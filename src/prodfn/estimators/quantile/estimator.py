@@ -208,7 +208,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
         return mean._diagnostics(sample, self._mean_estimate, of_mean, cluster, remedy)
 
     def _equation_rows(self) -> Indices:
-        return self._layout.rows
+        return self._stage_data.rows
 
     def _shock_errors(self, sample: Sample, estimate: Estimate, influence: Array | None) -> None:
         return None
@@ -249,8 +249,8 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
         return self._auxiliary_model(self._mean_class)
 
     @property
-    def _layout(self) -> SecondStageData:
-        return self._mean._layout
+    def _stage_data(self) -> SecondStageData:
+        return self._mean._stage_data
 
     @cached_property
     def _mean_estimate(self) -> Estimate:
@@ -269,7 +269,7 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
         sample, draft = self.sample, self.method == "draft"
         instruments = self._instruments(sample)
         return StageColumns(
-            self._layout, sample.matrix(self._second_stage_inputs), instruments, draft
+            self._stage_data, sample.matrix(self._second_stage_inputs), instruments, draft
         )
 
     def _smoothed(self, sample: Sample, start: QuantileEstimate | None) -> Estimate:
@@ -333,7 +333,9 @@ class QuantileEstimator(ProxySpecification[QuantileResults], tag="quantile_estim
     def _anchor(self) -> Array:
         """The late inputs' elasticities that choose among solutions."""
         mean, near = self._mean_estimate, self.options.near or {}
-        usual = mean.values(self._second_stage_inputs) if mean.converged else self._layout.origin
+        usual = (
+            mean.values(self._second_stage_inputs) if mean.converged else self._stage_data.origin
+        )
         return np.array(
             [near.get(n, x) for n, x in zip(self._second_stage_inputs, usual, strict=True)]
         )

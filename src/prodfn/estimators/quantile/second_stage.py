@@ -103,10 +103,10 @@ class StageColumns:
     """
 
     def __init__(
-        self, layout: SecondStageData, inputs: Array, instruments: Array, draft: bool
+        self, data: SecondStageData, inputs: Array, instruments: Array, draft: bool
     ) -> None:
-        self.rows, self.lag_rows, self.draft = layout.rows, layout.lag_rows, draft
-        absorbed, self.effects = layout.absorbed, None
+        self.rows, self.lag_rows, self.draft = data.rows, data.lag_rows, draft
+        absorbed, self.effects = data.absorbed, None
         if len(absorbed.absorbed):
             if len(self.rows) < _ROWS_FOR_A_LEVEL * len(absorbed.absorbed):
                 raise DataError(
@@ -121,7 +121,7 @@ class StageColumns:
                 Projection(self.effects, np.ones(len(self.rows))),
                 Design(absorbed.dense),
             )
-        linear = np.hstack([absorbed.to_array(), layout.drivers])[:, int(draft) :]
+        linear = np.hstack([absorbed.to_array(), data.drivers])[:, int(draft) :]
         squares, linear = (linear * linear).sum(axis=0), self._net(linear.T).T
         if linear.size:
             independent = independent_columns(linear.T @ linear, squares)

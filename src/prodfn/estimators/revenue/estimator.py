@@ -298,7 +298,7 @@ class _Equation(ProxyEstimator, tag="revenue_equation"):
         """Return each row's capital, and its productivity as far as the estimate tells it."""
         slope, capital = estimate.params[self._capital], self.sample[self._capital]
         if not np.isfinite(slope):
-            slope = self._layout.origin[self._second_stage_inputs.index(self._capital)]
+            slope = self._stage_data.origin[self._second_stage_inputs.index(self._capital)]
         return capital, self._first_stage(self.sample).phi - slope * capital
 
     def inference(self, estimate: Estimate, options: InferenceOptions) -> Inference:

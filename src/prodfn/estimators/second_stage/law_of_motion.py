@@ -353,7 +353,7 @@ class InnovationMoments:
         """Return each sample's variance of the instruments."""
         return self._instruments @ _transposed(self._instruments)
 
-    def residuals(self, points: Array, samples: Indices) -> tuple[Array, Array]:
+    def moments_and_jacobian(self, points: Array, samples: Indices) -> tuple[Array, Array]:
         """Return the mean moments, or for least squares the residuals, with their Jacobian.
 
         See :eq:`proxy-moments` in the manual.

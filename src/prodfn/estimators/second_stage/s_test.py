@@ -33,11 +33,11 @@ def can_compress(stage: SecondStage, law: Law) -> bool:
     """Tell whether the stage has the form that `CompressedStage` needs, and few enough columns."""
     if not (isinstance(law, PolynomialLaw) and isinstance(stage.first, RegressionFirstStage)):
         return False
-    layout, degree = stage.layout, len(law.exponents) - 1
+    data, degree = stage.data, len(law.exponents) - 1
     if stage.drivers.shape[1] or stage.first.fit.model.design.n_columns > _MOST_REGRESSORS:
         return False
-    size = len(full_exponents(layout.n_inputs + 1, degree)) + layout.n_inputs + 1
-    products = (size + layout.n_instruments) * (size + layout.n_instruments + 1) // 2
+    size = len(full_exponents(data.n_inputs + 1, degree)) + data.n_inputs + 1
+    products = (size + data.n_instruments) * (size + data.n_instruments + 1) // 2
     return products <= _MOST_PRODUCTS and products * stage.sample.n_firms <= _MOST_FLOATS
 
 
@@ -66,7 +66,7 @@ class CompressedStage:
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the mean moments at each point, and their variance after that of `others`."""
-        if self.stage.layout.n_instruments:
+        if self.stage.data.n_instruments:
             mix, means = self._mix(points)
         else:
             # The moments of least squares are the slopes of its criterion.
@@ -83,9 +83,9 @@ class CompressedStage:
     def _firm_features(self, columns: Array) -> list[Array]:
         """Return firms' sums of products of columns, lagged variables and first-stage scores."""
         stage, (left, right) = self.stage, self.pairs
-        sample, firms = stage.sample, stage.sample.firm[stage.layout.rows]
+        sample, firms = stage.sample, stage.sample.firm[stage.data.rows]
         if sample.sampling_weights is not None:
-            columns = scale_rows(columns, np.sqrt(sample.sampling_weights[stage.layout.rows]))
+            columns = scale_rows(columns, np.sqrt(sample.sampling_weights[stage.data.rows]))
         starts = np.flatnonzero(np.diff(firms, prepend=-1))
         lengths, products = (
             np.diff(starts, append=len(firms)),
@@ -102,21 +102,21 @@ class CompressedStage:
 
     def _cross_first_stage(self, columns: Array, lower: Array) -> None:
         """Cross the first stage's regressors with the columns, and at the lag with g's slopes."""
-        stage, layout = self.stage, self.stage.layout
+        stage, data = self.stage, self.stage.data
         design = np.column_stack([self.fit.model.design.to_array(), np.ones(len(stage.sample))])
-        self.now = Design(design[layout.rows, :-1]).cross(scale_rows(columns, stage.weights))
+        self.now = Design(design[data.rows, :-1]).cross(scale_rows(columns, stage.weights))
         self.lagged = np.zeros((design.shape[1], lower.shape[1] * columns.shape[1]))
         for rows in row_blocks(stage.weights, _BLOCK_ROWS):
             products = (
                 scale_rows(lower[rows], stage.weights[rows])[:, :, None] * columns[rows, None]
             )
-            self.lagged += design[layout.lag_rows[rows]].T @ products.reshape(len(products), -1)
-        self.lagged_totals = stage.weights @ design[layout.lag_rows, :-1]
+            self.lagged += design[data.lag_rows[rows]].T @ products.reshape(len(products), -1)
+        self.lagged_totals = stage.weights @ design[data.lag_rows, :-1]
 
     def _mix(self, points: Array) -> tuple[Array, Array]:
         """Return each moment's weights on the firms' features, and the moments themselves."""
-        layout, n_powers, covariance = self.stage.layout, self.n_powers, self.covariance
-        current, size = loadings(layout.origin, points), len(covariance)
+        data, n_powers, covariance = self.stage.data, self.n_powers, self.covariance
+        current, size = loadings(data.origin, points), len(covariance)
         lagged = current @ self.root.T
         powers = power_coefficients(lagged, self.degree)
         terms = np.zeros((len(points), self.degree, size))
@@ -129,14 +129,14 @@ class CompressedStage:
         omega[:, 0, n_powers : n_powers + current.shape[1]] = current
         law = omega @ regress.swapaxes(1, 2)
         innovation = omega - law @ terms
-        instruments = np.eye(size)[None, size - 1 - layout.n_instruments : -1]
-        if not layout.n_instruments:
+        instruments = np.eye(size)[None, size - 1 - data.n_instruments : -1]
+        if not data.n_instruments:
             instruments = innovation + shock
         loads = -instruments @ regress.swapaxes(1, 2)
         multipliers = instruments + loads @ terms
 
         direct = _outer(multipliers, innovation) + instruments[..., None] * shock
-        if not layout.n_instruments:
+        if not data.n_instruments:
             direct -= _outer(instruments, instruments) / 2
         left, right = self.pairs
         on_products = (direct[..., left, right] + direct[..., right, left]) / (1 + (left == right))
@@ -146,7 +146,7 @@ class CompressedStage:
         at_lag = at_lag.reshape(len(points), -1, len(self.lagged))
         mean_effect = at_lag[..., -1:] / self.stage.total_weight
         on_phi = multipliers @ self.now.T + at_lag[..., :-1] - mean_effect * self.lagged_totals
-        gradient = on_phi * self.fit.model.in_phi - layout.with_shock * instruments @ self.now.T
+        gradient = on_phi * self.fit.model.in_phi - data.with_shock * instruments @ self.now.T
         on_scores = self.fit.projection.solve(gradient.reshape(-1, gradient.shape[2]).T).T
         parts = [on_products, -mean_effect * lagged[:, None], on_scores.reshape(gradient.shape)]
         means = (instruments @ covariance * (innovation + shock)).sum(axis=2)
@@ -182,7 +182,7 @@ def mean_elasticity_test(
 
     def test(elasticities: Array) -> ChiSquareTest:
         def stacked(point: Array) -> tuple[Array, Array]:
-            (means,), (jacobian,) = moments.residuals(point[None], one)
+            (means,), (jacobian,) = moments.moments_and_jacobian(point[None], one)
             return np.append(base + slopes @ point - elasticities, means), np.vstack(
                 [slopes, jacobian]
             )

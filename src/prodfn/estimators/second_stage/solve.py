@@ -52,8 +52,8 @@ from prodfn.estimators.second_stage.law_of_motion import (
     net_of,
 )
 from prodfn.estimators.second_stage.stage import (
-    LawOfMotion,
-    LinearLaw,
+    FittedLaw,
+    LinearLawMoments,
     SecondStage,
     SecondStageData,
     StageMoments,
@@ -64,11 +64,11 @@ from prodfn.estimators.solution import Estimate
 _MISMATCH, _ROUNDS = 0.05, 3
 _PARTS = np.arange(1, 4) / 4
 _ONE_SAMPLE = np.zeros(1, dtype=int)
-_INFINITE = 1e6
-_MOST_MONOMIALS = 60
+_TYPICAL_ELASTICITY, _INFINITE = 0.3, 1e6
+_MOST_BATCHED_MONOMIALS = 60
 
 
-def scan_points(linear: LinearLaw, n_points: int) -> Array:
+def scan_points(linear: LinearLawMoments, n_points: int) -> Array:
     """Return points near and far, as a column.
 
     Half of them turn productivity by equal angles, between the input and what is unrelated to it.
@@ -76,7 +76,7 @@ def scan_points(linear: LinearLaw, n_points: int) -> Array:
     """
     offsets = np.tan(np.pi * ((np.arange(n_points // 2) + 0.5) / (n_points // 2) - 0.5))
     centre, width = linear.least_variance()
-    return np.append(0.3 + offsets, centre + width * offsets)[:, None]
+    return np.append(_TYPICAL_ELASTICITY + offsets, centre + width * offsets)[:, None]
 
 
 def valleys(moments: InnovationMoments, points: Array, samples: Indices) -> tuple[Array, Indices]:
@@ -84,7 +84,7 @@ def valleys(moments: InnovationMoments, points: Array, samples: Indices) -> tupl
     table, new = np.empty((4, 0)), points[:, 0]
     for _ in range(1 + _ROUNDS):
         with np.errstate(all="ignore"):
-            values, jacobian = moments.residuals(new[:, None], samples)
+            values, jacobian = moments.moments_and_jacobian(new[:, None], samples)
             sums = (values * values).sum(axis=1) / 2, (values * jacobian[:, :, 0]).sum(axis=1)
         table = np.hstack([table, [samples, new, *sums]])
         owner, x, height, slope = table[:, np.lexsort(table[1::-1])]
@@ -152,7 +152,7 @@ def solve_second_stage(
     stage: SecondStage,
     law: Law,
     *,
-    starts: Callable[[StageMoments, LinearLaw], Array],
+    starts: Callable[[StageMoments, LinearLawMoments], Array],
     elasticities: Callable[[Array], pd.DataFrame],
     n_free: int | None,
     rule: RootSelection,
@@ -161,16 +161,16 @@ def solve_second_stage(
 
     `n_free` counts the free inputs where this stage estimates them, and a root may be spurious.
     """
-    moments, linear = StageMoments([stage], law), LinearLaw(stage)
+    moments, linear = StageMoments([stage], law), LinearLawMoments(stage)
     points = starts(moments, linear)
     # A state such as age, which grows by one each period, puts a root at infinity.
     points = points[np.abs(points).max(axis=1) < _INFINITE]
     samples = np.zeros(len(points), dtype=int)
     if moments.is_scanned:
         points, samples = valleys(moments, points, samples)
-    ends = first_step(moments, points, samples)
+    ends = one_step_gmm(moments, points, samples)
     found = ends.distinct()
-    found = second_step(moments, found, np.zeros(len(found.weight_roots), dtype=int))
+    found = efficient_gmm(moments, found, np.zeros(len(found.weight_roots), dtype=int))
     # Each solution has its own efficient weights, so neighbours from two can be one minimum.
     found = found.distinct(1e-2 if found.n_moments > found.n_unknowns else 1e-5)
 
@@ -181,7 +181,7 @@ def solve_second_stage(
         table, n_free, linear.persistence(points), found, rule, fits_worse=worse
     )
     if not choice.converged:
-        choice = replace(choice, warnings=(no_solution_warning(stage.layout.names, ends),))
+        choice = replace(choice, warnings=(no_solution_warning(stage.data.names, ends),))
         return SecondStageFit(moments, choice, np.full(found.n_unknowns, np.nan), np.empty(0))
     if choice.j_test is not None and not stage.sample.is_simple:
         choice = replace(choice, j_test=_survey_j_test(moments, choice.solution))
@@ -194,39 +194,41 @@ def follow_solution(
 ) -> tuple[Solutions, Array]:
     """Solve several samples' stages from one point, and return g's coefficients in each too."""
     moments, each = StageMoments(stages, law), np.arange(len(stages))
-    found = second_step(moments, first_step(moments, np.tile(start, (len(each), 1)), each), each)
+    found = efficient_gmm(
+        moments, one_step_gmm(moments, np.tile(start, (len(each), 1)), each), each
+    )
     with np.errstate(all="ignore"):
         return found, moments.motion_coefficients(found.search.points, each)[0]
 
 
-def starting_points(linear: LinearLaw, n_starts: int) -> Array:
+def starting_points(linear: LinearLawMoments, n_starts: int) -> Array:
     """Return the linear law's roots, points on its curve β(ρ), and points near and far."""
     n_curve = n_starts // 4
     curve = linear.elasticities(np.linspace(0.0, 1.1, n_curve))
-    spread = 0.3 + near_and_far(n_starts - n_curve, linear.layout.n_inputs)
-    starts = np.vstack([linear.roots(), linear.layout.origin, curve, spread])
+    spread = _TYPICAL_ELASTICITY + near_and_far(n_starts - n_curve, linear.data.n_inputs)
+    starts = np.vstack([linear.roots(), linear.data.origin, curve, spread])
     return starts[np.isfinite(starts).all(axis=1)]
 
 
-def first_step(moments: InnovationMoments, starts: Array, samples: Indices) -> Solutions:
+def one_step_gmm(moments: InnovationMoments, starts: Array, samples: Indices) -> Solutions:
     """Find roots or minima, weighting moments by the instruments' inverse variance."""
-    roots = inverse_root(moments.instrument_variance())[samples]
-    return search(moments.residuals, starts, roots, samples)
+    weight_roots = inverse_root(moments.instrument_variance())[samples]
+    return search(moments.moments_and_jacobian, starts, weight_roots, samples)
 
 
-def second_step(moments: StageMoments, first: Solutions, samples: Indices) -> Solutions:
-    """With spare instruments, minimise again under the efficient weights."""
-    layout = moments.layout
-    if layout.n_instruments <= layout.n_inputs or not len(samples):
+def efficient_gmm(moments: StageMoments, first: Solutions, samples: Indices) -> Solutions:
+    """With overidentifying instruments, minimise again under the efficient weights."""
+    data = moments.data
+    if data.n_instruments <= data.n_inputs or not len(samples):
         return first
-    roots = first.weight_roots.copy()
+    weight_roots = first.weight_roots.copy()
     for i in np.flatnonzero(first.search.converged):
         stage = moments.stages[samples[i]]
-        motion = LawOfMotion(stage, moments.law, first.search.points[i])
-        contributions = moment_contributions(motion, layout.instruments)
-        roots[i] = inverse_root(stage.sample.population_variance(contributions))
-    second = search(moments.residuals, first.search.points, roots, samples)
-    identified = np.array([root_rank(root) >= layout.n_inputs for root in roots])
+        motion = FittedLaw(stage, moments.law, first.search.points[i])
+        contributions = moment_contributions(motion, data.instruments)
+        weight_roots[i] = inverse_root(stage.sample.population_variance(contributions))
+    second = search(moments.moments_and_jacobian, first.search.points, weight_roots, samples)
+    identified = np.array([root_rank(root) >= data.n_inputs for root in weight_roots])
     second.search.converged[:] &= first.search.converged & identified
     return second
 
@@ -237,7 +239,7 @@ def _fits_worse(stage: SecondStage, law: Law, minima: Solutions, plausible: Mask
     worse, others = np.zeros(len(points), dtype=bool), 1 + np.flatnonzero(plausible[1:])
     if len(others):
         halves = np.array(
-            [criterion_contributions(LawOfMotion(stage, law, x)) for x in points[others]]
+            [criterion_contributions(FittedLaw(stage, law, x)) for x in points[others]]
         )
         halves -= criterion_contributions(stage.motion(law, points[0]))
         variance = stage.sample.population_variance(2 * halves.T).diagonal()
@@ -254,7 +256,7 @@ def second_stage_identification(estimate: TwoStageEstimate, slopes: Array, error
     )
 
     def criterion(points: Array) -> tuple[Array, Array]:
-        values, jacobian = moments.residuals(points, np.zeros(len(points), dtype=int))
+        values, jacobian = moments.moments_and_jacobian(points, np.zeros(len(points), dtype=int))
         return (values @ root.T, root @ jacobian) if len(root) else (values, jacobian)
 
     def inflation(points: Array) -> Array:
@@ -271,60 +273,58 @@ def second_stage_identification(estimate: TwoStageEstimate, slopes: Array, error
 def _survey_j_test(moments: StageMoments, solution: Solutions) -> ChiSquareTest | None:
     """Test the spare moments with weights or clusters, under which the criterion is not J."""
     (stage,), point = moments.stages, solution.search.points
-    (means,), (jacobian,) = moments.residuals(point, _ONE_SAMPLE)
-    motion = LawOfMotion(stage, moments.law, point[0])
-    variance = stage.sample.sampling_variance(
-        moment_contributions(motion, stage.layout.instruments)
-    )
+    (means,), (jacobian,) = moments.moments_and_jacobian(point, _ONE_SAMPLE)
+    motion = FittedLaw(stage, moments.law, point[0])
+    variance = stage.sample.sampling_variance(moment_contributions(motion, stage.data.instruments))
     return hansen_test(means, overidentification_root(variance, jacobian))
 
 
-def can_batch(layout: SecondStageData, law: Law) -> bool:
+def can_batch(data: SecondStageData, law: Law) -> bool:
     """Tell whether `follow_batch` can solve this stage."""
     return (
         isinstance(law, PolynomialLaw)
         and law.exponents == full_exponents(1, len(law.exponents) - 1)
-        and n_monomials(law, layout.n_inputs) <= _MOST_MONOMIALS
-        and layout.absorbed.n_columns == 1
-        and layout.n_instruments <= layout.n_inputs
+        and n_monomials(law, data.n_inputs) <= _MOST_BATCHED_MONOMIALS
+        and data.absorbed.n_columns == 1
+        and data.n_instruments <= data.n_inputs
     )
 
 
 def batch_grams(
-    layout: SecondStageData, law: PolynomialLaw, phi: Array, shocks: Array, weights: Array
+    data: SecondStageData, law: PolynomialLaw, phi: Array, shocks: Array, weights: Array
 ) -> Array:
     """Cross the constant and the columns of `SecondStage.gram`, centred alike in all draws.
 
     The first stage's Φ and shocks, and the weights, are indexed [row, draw].
     """
-    size, n_moving, weights = layout.n_inputs, 2 + layout.with_shock, weights[layout.rows]
+    size, n_moving, weights = data.n_inputs, 2 + data.with_shock, weights[data.rows]
     moving = np.empty((n_moving, *weights.shape))
-    dates = (layout.lag_rows, layout.lagged_inputs), (layout.rows, layout.inputs)
+    dates = (data.lag_rows, data.lagged_inputs), (data.rows, data.inputs)
     for net, (rows, inputs) in zip(moving, dates, strict=False):
         phi.take(rows, axis=0, out=net, mode="clip")
-        net -= (inputs @ layout.origin + net[:, 0].mean())[:, None]
-    if layout.with_shock:
-        moving[2] = shocks[layout.rows]
-    staying = np.hstack([layout.lagged_inputs, layout.inputs, layout.instruments])
+        net -= (inputs @ data.origin + net[:, 0].mean())[:, None]
+    if data.with_shock:
+        moving[2] = shocks[data.rows]
+    staying = np.hstack([data.lagged_inputs, data.inputs, data.instruments])
     unit = np.eye(n_moving + staying.shape[1], dtype=int)
     phis, shock, before, others = np.split(unit, [2, n_moving, n_moving + size])
     powers = np.array(law_monomials(law, size))
     columns = np.vstack([powers @ np.vstack([phis[0], before]), phis[1], others, shock])
     grams = weighted_grams(tuple(map(tuple, columns.tolist())), moving, staying, weights)
-    return grams if layout.with_shock else np.pad(grams, [(0, 0), (0, 1), (0, 1)])
+    return grams if data.with_shock else np.pad(grams, [(0, 0), (0, 1), (0, 1)])
 
 
 def follow_batch(
-    layout: SecondStageData, law: PolynomialLaw, grams: Array, start: Array
+    data: SecondStageData, law: PolynomialLaw, grams: Array, start: Array
 ) -> tuple[Search, Array]:
     """Do what `follow_solution` does, from `batch_grams`."""
     grams, each = grams / grams[:, :1, :1], np.arange(len(grams))
     means = grams[:, 0, 1:]
     grams = net_of(grams[:, 1:, 1:], means[:, :, None] * means[:, None])
-    moments = InnovationMoments(GramColumns(grams, law, layout.n_inputs), layout.origin)
-    found = first_step(moments, np.tile(start, (len(each), 1)), each).search
+    moments = InnovationMoments(GramColumns(grams, law, data.n_inputs), data.origin)
+    found = one_step_gmm(moments, np.tile(start, (len(each), 1)), each).search
     with np.errstate(all="ignore"):
-        centres = (loadings(layout.origin, found.points) * means[:, : len(start) + 1]).sum(axis=1)
+        centres = (loadings(data.origin, found.points) * means[:, : len(start) + 1]).sum(axis=1)
         return found, _recentred(moments.motion_coefficients(found.points, each)[0], centres)
 
 

@@ -46,7 +46,8 @@ class SecondStageData:
     `inputs`, called `names`, are those that the second stage estimates. `absorbed` holds the law
     of motion's constant and controls, and `control_columns` the places there of those whose
     coefficients are reported. With no `instruments`, the stage is least squares. `with_shock` adds
-    the output shock to the residual, as Olley-Pakes and Levinsohn-Petrin do.
+    the output shock to the residual, as Olley-Pakes and Levinsohn-Petrin do. `origin` holds rough
+    elasticities, such as those of OLS. Φ is kept net of them, for precision.
     """
 
     rows: Indices
@@ -84,27 +85,27 @@ class SecondStage:
     """
 
     def __init__(
-        self, layout: SecondStageData, sample: Sample, first: FirstStage, survival: Survival | None
+        self, data: SecondStageData, sample: Sample, first: FirstStage, survival: Survival | None
     ) -> None:
-        self.layout, self.sample, self.first, self.survival = layout, sample, first, survival
-        self.weights = sample.weights.take(layout.rows)
+        self.data, self.sample, self.first, self.survival = data, sample, first, survival
+        self.weights = sample.weights.take(data.rows)
         self.total_weight = float(self.weights.sum())
-        self.absorbed = Projection(layout.absorbed, self.weights)
-        self.current = self._components(first.phi.take(layout.rows), layout.inputs)
-        self.lagged = self._components(first.phi.take(layout.lag_rows), layout.lagged_inputs)
-        drivers = layout.drivers
+        self.absorbed = Projection(data.absorbed, self.weights)
+        self.current = self._components(first.phi.take(data.rows), data.inputs)
+        self.lagged = self._components(first.phi.take(data.lag_rows), data.lagged_inputs)
+        drivers = data.drivers
         if survival is not None:
-            drivers = np.column_stack([drivers, survival.probability[layout.lag_rows]])
+            drivers = np.column_stack([drivers, survival.probability[data.lag_rows]])
         self.drivers = self._centred(drivers)
         self.shock = (
-            first.residuals.take(layout.rows) if layout.with_shock else np.zeros(len(self.weights))
+            first.residuals.take(data.rows) if data.with_shock else np.zeros(len(self.weights))
         )
         self._grams: dict[PolynomialLaw, Array] = {}
         self._last_motion: tuple[Any, Any] = None, None
 
     def fixed_columns(self) -> Array:
         """Return (net Φ, inputs, instruments, shock): the columns that no elasticity changes."""
-        return np.concatenate([self.current.T, self.layout.instruments.T, self.shock[None]]).T
+        return np.concatenate([self.current.T, self.data.instruments.T, self.shock[None]]).T
 
     def gram(self, law: PolynomialLaw) -> Array:
         """Return the covariance of the law's monomials and the fixed columns."""
@@ -114,13 +115,13 @@ class SecondStage:
                 if self.drivers.size
                 else self.lagged
             )
-            fixed = [self.current, self.layout.instruments, self.shock[:, None]]
-            if (means := self.layout.lagged_means) is None or self.drivers.size:
+            fixed = [self.current, self.data.instruments, self.shock[:, None]]
+            if (means := self.data.lagged_means) is None or self.drivers.size:
                 self._grams[law] = monomial_gram(law, variables, fixed, self.absorbed)
             else:
                 # Weights move the centre, by what the first row shows.
-                offsets = means + self.layout.lagged_inputs[0] - self.lagged[0, 1:]
-                inputs = self.layout.input_exponents, offsets
+                offsets = means + self.data.lagged_inputs[0] - self.lagged[0, 1:]
+                inputs = self.data.input_exponents, offsets
                 self._grams[law] = nested_gram(law, variables, *inputs, fixed, self.absorbed)
         return self._grams[law]
 
@@ -129,25 +130,25 @@ class SecondStage:
         n_drivers = self.drivers.shape[1]
         linear = PolynomialLaw.build(1, [False] * n_drivers, [1] * n_drivers)
         known = next(iter(self._grams.values())) if self._grams else self.gram(linear)
-        n_fixed = self.current.shape[1] + self.layout.n_instruments + 1
+        n_fixed = self.current.shape[1] + self.data.n_instruments + 1
         kept = [*range(self.lagged.shape[1] + n_drivers), *range(-n_fixed, 0)]
         return known[kept][:, kept]
 
-    def motion(self, law: Law, elasticities: Array) -> "LawOfMotion":
+    def motion(self, law: Law, elasticities: Array) -> "FittedLaw":
         """Return the law of motion at the estimate, which the errors and the series both need."""
         key = law, elasticities.tobytes()
         if self._last_motion[0] != key:
             # A copy spares a circle of references, which would hold the rows until a collection.
-            self._last_motion = key, LawOfMotion(copy.copy(self), law, elasticities)
+            self._last_motion = key, FittedLaw(copy.copy(self), law, elasticities)
         return self._last_motion[1]
 
     def firm_sums(self, values: Array) -> Array:
         """Add up second-stage rows by firm."""
-        return self.sample.firm_sums(values, self.layout.rows)
+        return self.sample.firm_sums(values, self.data.rows)
 
     def _components(self, phi: Array, inputs: Array) -> Array:
         components = np.empty((1 + inputs.shape[1], len(phi)))
-        components[0], components[1:] = phi - inputs @ self.layout.origin, inputs.T
+        components[0], components[1:] = phi - inputs @ self.data.origin, inputs.T
         components -= (components @ self.weights / self.total_weight)[:, None]
         return components.T
 
@@ -165,13 +166,13 @@ def innovation(omega: Array, terms: Array, coefficients: Array) -> Array:
     return omega - terms @ coefficients
 
 
-class LawOfMotion:
+class FittedLaw:
     """The regression ω_t = g(ω_{t-1}, drivers) + controls + ξ_t at given elasticities."""
 
     def __init__(self, stage: SecondStage, law: Law, elasticities: Array) -> None:
         self.stage, self.law = stage, law
-        self.lagged_productivity = productivity(stage.lagged, stage.layout.origin, elasticities)
-        self.productivity = productivity(stage.current, stage.layout.origin, elasticities)
+        self.lagged_productivity = productivity(stage.lagged, stage.data.origin, elasticities)
+        self.productivity = productivity(stage.current, stage.data.origin, elasticities)
         self.terms = law(self.lagged_productivity, stage.drivers)
         omega, terms = map(stage.absorbed.residuals, (self.productivity, self.terms))
         self.projection = Projection(Design(terms), stage.weights)
@@ -179,15 +180,15 @@ class LawOfMotion:
         self.innovations = innovation(omega, terms, self.coefficients)
 
     def control_coefficients(self) -> Array:
-        """Return the coefficients of the layout's `control_columns`."""
+        """Return the coefficients of the data's `control_columns`."""
         left = innovation(self.productivity, self.terms, self.coefficients)
-        return self.stage.absorbed.coefficients(left)[[*self.stage.layout.control_columns.values()]]
+        return self.stage.absorbed.coefficients(left)[[*self.stage.data.control_columns.values()]]
 
     @cached_property
     def shock(self) -> Array:
         """The output shock, net of the constant and the controls."""
         stage = self.stage
-        return stage.absorbed.residuals(stage.shock) if stage.layout.with_shock else stage.shock
+        return stage.absorbed.residuals(stage.shock) if stage.data.with_shock else stage.shock
 
     @property
     def residuals(self) -> Array:
@@ -197,7 +198,7 @@ class LawOfMotion:
     def on_all_rows(self) -> Array:
         """Return the innovations for the sample's rows, with NaN where there is no lag."""
         innovations = np.full(len(self.stage.sample), np.nan)
-        innovations[self.stage.layout.rows] = self.innovations
+        innovations[self.stage.data.rows] = self.innovations
         return innovations
 
 
@@ -216,7 +217,8 @@ def second_stage_data(
     input_exponents: Exponents = (),
 ) -> SecondStageData:
     """Gather the rows that have a lag and all instruments, and refuse what cannot identify."""
-    if 0 != (n_instruments := instruments.shape[1]) < len(inputs):
+    n_instruments = instruments.shape[1]
+    if 0 < n_instruments < len(inputs):
         raise SpecificationError(
             f"instruments must return a column for each of {listing(inputs)} at least, not shape "
             f"{instruments.shape}."
@@ -292,17 +294,17 @@ class StageMoments(InnovationMoments):
     """The moments of several weighted samples' second stages."""
 
     def __init__(self, stages: Sequence[SecondStage], law: Law) -> None:
-        self.stages, self.law, self.layout = stages, law, stages[0].layout
-        n_inputs, origin = self.layout.n_inputs, self.layout.origin
+        self.stages, self.law, self.data = stages, law, stages[0].data
+        n_inputs, origin = self.data.n_inputs, self.data.origin
         self.is_scanned = False
         self._known: dict[bytes, Around] = {}
         if isinstance(law, PolynomialLaw) and n_monomials(law, n_inputs) <= _MOST_MONOMIALS:
             # A law with drivers has so many terms that a valley may be too narrow for a scan.
-            self.is_scanned = (n_inputs, self.layout.n_instruments, stages[0].drivers.size) == (
-                1,
-                0,
-                0,
+            is_least_squares, has_drivers = (
+                not self.data.n_instruments,
+                stages[0].drivers.size > 0,
             )
+            self.is_scanned = n_inputs == 1 and is_least_squares and not has_drivers
             super().__init__(GramColumns((s.gram(law) for s in stages), law, n_inputs), origin)
         else:
             super().__init__(_RowColumns(stages, law), origin)
@@ -310,8 +312,12 @@ class StageMoments(InnovationMoments):
     def around(self, point: Array) -> Around:
         """Evaluate the only sample at the estimate, once for the fit and its errors."""
         if (key := point.tobytes()) not in self._known:
-            at, is_gmm = (point[None], np.zeros(1, dtype=int)), self.layout.n_instruments > 0
-            slopes = self.residuals(*at)[1] if is_gmm else curvature(self.residuals, *at)[2]
+            at, is_gmm = (point[None], np.zeros(1, dtype=int)), self.data.n_instruments > 0
+            slopes = (
+                self.moments_and_jacobian(*at)[1]
+                if is_gmm
+                else curvature(self.moments_and_jacobian, *at)[2]
+            )
             coefficients, their_slopes = self.motion_coefficients(*at)
             self._known = {key: Around(slopes[0], coefficients[0], their_slopes[0])}
         return self._known[key]
@@ -340,7 +346,7 @@ class _RowColumns:
         return scale_rows(stage.absorbed.residuals(values), root)
 
 
-class LinearLaw:
+class LinearLawMoments:
     """The moments when ω_t = ρ·ω_{t-1} + (drivers and controls) + ξ_t.
 
     With ω = a·u and u = (Φ, inputs), the innovation is a·(u_t - ρ·u_{t-1}). So the instruments'
@@ -348,8 +354,8 @@ class LinearLaw:
     """
 
     def __init__(self, stage: SecondStage) -> None:
-        self.layout = stage.layout
-        size, n_drivers = self.layout.n_inputs + 1, stage.drivers.shape[1]
+        self.data = stage.data
+        size, n_drivers = self.data.n_inputs + 1, stage.drivers.shape[1]
         columns = cholesky_rows(stage.linear_gram())
         if n_drivers:
             drivers = columns[:, size : size + n_drivers]
@@ -365,7 +371,7 @@ class LinearLaw:
     @cached_property
     def moments(self) -> tuple[Array, Array]:
         """The two parts of A(ρ), for this period and the last."""
-        instruments = self._instruments if self.layout.n_instruments else self.current[:, 1:]
+        instruments = self._instruments if self.data.n_instruments else self.current[:, 1:]
         instruments = instruments @ inverse_root(instruments.T @ instruments).T
         now = instruments.T @ self.current
         now[:, 0] += instruments.T @ self._shock
@@ -373,7 +379,7 @@ class LinearLaw:
 
     def persistence(self, points: Array) -> Array:
         """Return the slope of productivity on its lag, at each row of elasticities."""
-        loading = loadings(self.layout.origin, points).T
+        loading = loadings(self.data.origin, points).T
         now, before = self.current @ loading, self.lagged @ loading
         return (now * before).sum(axis=0) / np.maximum((before * before).sum(axis=0), 1e-300)
 
@@ -382,13 +388,13 @@ class LinearLaw:
         phi, values = self.lagged.T
         squares = max(values @ values, 1e-300)
         slope = phi @ values / squares
-        return self.layout.origin[0] + slope, np.linalg.norm(phi - slope * values) / squares**0.5
+        return self.data.origin[0] + slope, np.linalg.norm(phi - slope * values) / squares**0.5
 
     def elasticities(self, persistence: Array) -> Array:
         """Solve the instruments' moments at each given ρ, by least squares if there are spares."""
         moments = self.moments[0] - persistence[:, None, None] * self.moments[1]
         shift = np.linalg.pinv(moments[:, :, 1:]) @ moments[:, :, :1]
-        return self.layout.origin + shift[:, :, 0]
+        return self.data.origin + shift[:, :, 0]
 
     def roots(self) -> Array:
         """Return every real root, and the real part of each complex one.
@@ -397,7 +403,7 @@ class LinearLaw:
         That matrix is linear in ρ, so the roots are its generalised eigenvalues. Spare
         instruments are first reduced to their best combinations.
         """
-        n_inputs, (now, before) = self.layout.n_inputs, self.moments
+        n_inputs, (now, before) = self.data.n_inputs, self.moments
         both = np.hstack([now[:, 1:], before[:, 1:]])
         best = np.linalg.svd(both)[0][:, :n_inputs].T
 

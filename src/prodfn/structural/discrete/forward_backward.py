@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from prodfn.core.types import Array, Indices
-from prodfn.equilibrium.discrete.tables import Transitions
+from prodfn.equilibrium.discrete.tables import TransitionRules
 from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.structural.discrete.markets import Markets, tally
 
@@ -43,7 +43,7 @@ class ForwardBackward:
     """
 
     def __init__(
-        self, markets: Markets, grid: Grid, rules: Transitions, types: int, uses_moves: bool
+        self, markets: Markets, grid: Grid, rules: TransitionRules, types: int, uses_moves: bool
     ) -> None:
         self.markets, self.grid, self.rules = markets, grid, rules
         self.n_classes = types * len(markets.unseen)

@@ -147,8 +147,3 @@ class GameEstimate(ABC):
             **options.drawing,
         )
         return np.array(draws)
-
-
-def sandwich(influence: Array) -> Array:
-    """Return the covariance of estimates, from each cluster's effect on them."""
-    return influence.T @ influence * len(influence) / max(len(influence) - 1, 1)

@@ -15,7 +15,7 @@ from prodfn.core.data.sample import Lag, read_clusters, rows_before, select_samp
 from prodfn.core.errors import DataError, DataWarning, count, count_rows, listing
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices
-from prodfn.equilibrium.discrete.tables import Transitions
+from prodfn.equilibrium.discrete.tables import TransitionRules
 from prodfn.equilibrium.discrete.tabulation import Grid, places_among
 
 
@@ -184,7 +184,7 @@ class ImpossibleMoveWarning(DataWarning):
 
 
 def check_possible(
-    markets: Markets, rules: Transitions, labels: pd.Index, actions: Sequence[Column]
+    markets: Markets, rules: TransitionRules, labels: pd.Index, actions: Sequence[Column]
 ) -> Iterator[DataWarning]:
     """Refuse actions that the game bars, and point out moves that it cannot make."""
     states = markets.states[:, None] + markets.unseen

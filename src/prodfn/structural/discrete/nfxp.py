@@ -11,7 +11,7 @@ from prodfn.core.errors import SpecificationError
 from prodfn.core.jobs.memory import check_memory
 from prodfn.core.types import Array
 from prodfn.equilibrium.discrete.batch import JUMP, Changes
-from prodfn.equilibrium.discrete.tables import ChoiceProbabilities, Transitions
+from prodfn.equilibrium.discrete.tables import ChoiceProbabilities, TransitionRules
 from prodfn.structural.discrete.forward_backward import ForwardBackward, Weights
 from prodfn.structural.discrete.markets import tally
 from prodfn.structural.discrete.pseudo_likelihood import information
@@ -28,7 +28,7 @@ _SCORING_STEPS = 5
 class Solved(NamedTuple):
     """The games at some parameters, their equilibria, and how those respond."""
 
-    rules: Transitions
+    rules: TransitionRules
     changes: Changes
     gains: Array
     response: Array

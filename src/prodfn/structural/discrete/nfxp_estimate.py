@@ -18,12 +18,13 @@ from prodfn.core.errors import (
     listing,
 )
 from prodfn.core.jobs.progress import progress_bar
+from prodfn.core.statistics.gmm import clustered_covariance
 from prodfn.core.thresholds import NEAR_ONE, RIVAL_MAXIMUM
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.best_reply import MOST_DENSE
 from prodfn.equilibrium.discrete.tabulation import tables_of
 from prodfn.structural.discrete import specification_tests
-from prodfn.structural.discrete.inference import Ending, GameEstimate, sandwich
+from prodfn.structural.discrete.inference import Ending, GameEstimate
 from prodfn.structural.discrete.nfxp import FullLikelihood, Optimum, SolvedTrial, by_cluster
 
 # Each start is climbed until a step would gain this little, and only the best one further.
@@ -135,7 +136,7 @@ class Maximum(GameEstimate):
 
     def covariance(self) -> Array:
         """Return the sandwich."""
-        return sandwich(self.influence(self.by_outer_product))
+        return clustered_covariance(self.influence(self.by_outer_product))
 
     def bootstrap(self, options: InferenceOptions) -> Array:
         """Resample clusters."""

@@ -327,7 +327,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
     @cached_property
     def _linear(self) -> tuple[LinearGame, str]:
         """The game with a column of payoffs for each parameter, or why only "ml" can fit it."""
-        rooms = np.array([*map(self._room, self._pooled_names)]).reshape(-1, 2)
+        rooms = np.array([*map(self._value_and_step, self._pooled_names)]).reshape(-1, 2)
         game_at = partial(self._specification.at, self._pooled_names)
         try:
             return LinearGame.read(game_at, self._pooled_names, *rooms.T), ""
@@ -346,7 +346,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         return self._linear[0]
 
     @property
-    def _refusal(self) -> str:
+    def _why_not_linear(self) -> str:
         return self._linear[1]
 
     @cached_property
@@ -407,8 +407,8 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
                 f"method={method!r} takes all markets to be alike. With covariates, types or a "
                 "hidden variable, use method='ml'."
             )
-        if self._refusal and method != "ml" and not self._is_varied:
-            raise SpecificationError(self._refusal)
+        if self._why_not_linear and method != "ml" and not self._is_varied:
+            raise SpecificationError(self._why_not_linear)
         return "ml" if self._is_varied else method
 
     def _pseudo_estimate(
@@ -463,7 +463,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         own = nfxp.with_even_weights(likelihood, likelihood.family.own_values)
         trials = [first := likelihood.from_afar(own, gains)]
         trials += nfxp.scattered(likelihood, first, number - 1) if first else ()
-        if not (self._refusal or self._is_varied):
+        if not (self._why_not_linear or self._is_varied):
             fit = self._pseudo_estimate(self._markets.market).efficient
             trials += [likelihood.at(fit.params[0], fit.gains)] if fit.converged[0] else []
         return trials
@@ -491,7 +491,7 @@ class DiscreteProblem(Stored, tag="discrete_problem"):
         """Return `ClusterCounts.moves`."""
         return None
 
-    def _room(self, name: Column) -> tuple[float, float]:
+    def _value_and_step(self, name: Column) -> tuple[float, float]:
         """Return a valid value of a parameter, and a step from it that stays valid."""
         game = self._specification.game
         if name in self._specification.firms:

@@ -9,12 +9,13 @@ import numpy as np
 
 from prodfn.core.data.resampling import Generators, InferenceOptions
 from prodfn.core.errors import ProdfnWarning, SpecificationError
+from prodfn.core.statistics.gmm import clustered_covariance
 from prodfn.core.types import Array, Column, Indices
 from prodfn.equilibrium.discrete import best_reply
 from prodfn.equilibrium.discrete.best_reply import ReplyJacobian, solve_each
 from prodfn.equilibrium.discrete.tables import Table
 from prodfn.structural.discrete import pseudo_likelihood, specification_tests
-from prodfn.structural.discrete.inference import ClusterCounts, Ending, GameEstimate, sandwich
+from prodfn.structural.discrete.inference import ClusterCounts, Ending, GameEstimate
 from prodfn.structural.discrete.pseudo_likelihood import LinearReplies, PseudoFit, combined
 
 # A draw's error of this size is far below what any number of draws could show.
@@ -87,7 +88,9 @@ class PseudoEstimate(GameEstimate):
         elif method != "epl":
             efficient, errors = self.efficient, np.full(len(self.names), np.nan)
             if method == "two_step" and efficient.converged[0]:
-                errors = np.sqrt(sandwich(self._efficient_influence[0]).diagonal())[: len(errors)]
+                errors = np.sqrt(clustered_covariance(self._efficient_influence[0]).diagonal())[
+                    : len(errors)
+                ]
             game = self.observed.game
             yield from specification_tests.against_epl(
                 method, game, self.counts, fit, efficient, errors
@@ -173,14 +176,14 @@ class PseudoEstimate(GameEstimate):
     @cached_property
     def _usual_covariance(self) -> Array:
         if self.method == "epl" and not self.by_outer_product:
-            return sandwich(self._efficient_influence[0])
-        return sandwich(
+            return clustered_covariance(self._efficient_influence[0])
+        return clustered_covariance(
             self._influence(self.method, self.fit, self.first, self.by_outer_product)[0]
         )
 
     @cached_property
     def _two_step_covariance(self) -> Array:
-        return sandwich(self._influence("two_step", self.fit, self.fit.gains)[0])
+        return clustered_covariance(self._influence("two_step", self.fit, self.fit.gains)[0])
 
     def _influence(
         self, method: str, fit: PseudoFit, first: Array, by_outer_product: bool = False

@@ -18,7 +18,7 @@ from prodfn.equilibrium.discrete.game import DiscreteGame
 from prodfn.equilibrium.discrete.tables import (
     ChoiceProbabilities,
     Table,
-    Transitions,
+    TransitionRules,
     with_first_action,
 )
 from prodfn.equilibrium.discrete.tabulation import GameTables, Grid, tables_of
@@ -47,7 +47,7 @@ class NotLinear(SpecificationError):
 class LinearGame:
     """Each player's payoffs have a column for each parameter, and last one for the rest."""
 
-    rules: Transitions
+    rules: TransitionRules
     payoffs: list[Table]
 
     @classmethod
@@ -193,7 +193,7 @@ def information(choices: ChoiceProbabilities, counts: Array, left: Array, right:
 
 
 def maximize(
-    rules: Transitions,
+    rules: TransitionRules,
     columns: Array,
     counts: Array,
     params: Array,
@@ -228,7 +228,7 @@ def maximize(
     return params
 
 
-def first_gains(rules: Transitions, grid: Grid, counts: Array) -> Array:
+def first_gains(rules: TransitionRules, grid: Grid, counts: Array) -> Array:
     """Estimate choices by their frequencies, shrunk towards a fit that is linear in the state."""
     draws, players, actions, size = counts.shape
     places = (
@@ -256,7 +256,7 @@ def own_information(choices: ChoiceProbabilities) -> Array:
     return found + 1e-12 * np.eye(found.shape[-1])
 
 
-def _inverted(rules: Transitions, shares: Array, gains: Array) -> Array:
+def _inverted(rules: TransitionRules, shares: Array, gains: Array) -> Array:
     """Return the gains at which actions have these chances (Hotz and Miller 1993)."""
     for _ in range(200):
         choices = rules.choices(gains)

@@ -26,7 +26,7 @@ from prodfn.core.thresholds import (
     THIN_STATE,
 )
 from prodfn.core.types import Array, Column, Indices
-from prodfn.equilibrium.discrete.tables import Transitions
+from prodfn.equilibrium.discrete.tables import TransitionRules
 from prodfn.equilibrium.discrete.tabulation import Grid
 from prodfn.equilibrium.markov.stability import spectral_radius
 from prodfn.structural.discrete import pseudo_likelihood
@@ -121,7 +121,7 @@ def history_test(
 def moves_test(
     markets: Markets,
     grid: Grid,
-    rules: Transitions,
+    rules: TransitionRules,
     games: Indices,
     states: Indices,
     weights: Array,
@@ -296,5 +296,5 @@ def _radius(game: LinearGame, fit: PseudoFit) -> float:
     return spectral_radius(game.best_replies(fit.gains).slopes(fit.params).operator())
 
 
-def _thin_states(rules: Transitions, counts: Array) -> int:
+def _thin_states(rules: TransitionRules, counts: Array) -> int:
     return int(((counts[0] < THIN_STATE) & (rules.infeasible == 0)).any(axis=(0, 1)).sum())
