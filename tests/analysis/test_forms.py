@@ -62,6 +62,7 @@ def assert_all_close(found, expected):
     | st.sampled_from(["52 or 53 weeks", "December and January", "wave 10", None]),
     labels=st.sampled_from(["kept", "reset", "repeated"]),
 )
+@pytest.mark.slow
 def test_the_form_of_the_frame_changes_nothing(expected, seed, filler, spelling, labels):
     rng = np.random.default_rng(seed)
     # Padding keeps a firm's first industry, as a fill from its first row would.

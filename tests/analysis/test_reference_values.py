@@ -119,6 +119,7 @@ def premium(frame, **options):
     return net["omega"] @ net["export"] / (net["export"] ** 2).sum()
 
 
+@pytest.mark.slow
 def test_colombias_exporter_premium_and_its_error(colombia):
     controls = {"year": ("proxy", "motion"), "export": "proxy"}
     found = pf.bootstrap(

@@ -29,6 +29,7 @@ def test_a_dead_worker_gives_a_remedy():
 
 
 @on_linux
+@pytest.mark.slow
 def test_a_killed_parent_leaves_no_workers(tmp_path):
     script = (
         "import os, time, prodfn as pf\n"

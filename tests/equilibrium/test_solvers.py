@@ -150,6 +150,7 @@ def test_the_search_reaches_a_loop_off_the_main_path():
     assert_allclose(sorted(eq.x[0] for eq in find_equilibria(Cusp())), [-3, -1, 1])
 
 
+@pytest.mark.slow
 def test_a_sweep_counts_resumes_and_runs_in_parallel(tmp_path, monkeypatch):
     grid, file = {"b": [-1.0, 0.0, 1.0], "a": [-1.5, 0.0, 0.5]}, tmp_path / "sweep.npz"
     whole = count_equilibria(Cusp(), grid, n_jobs=2)

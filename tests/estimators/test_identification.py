@@ -128,6 +128,7 @@ def test_quantiles_choose_a_cubic_only_for_a_curved_proxy(method):
 
 
 @pytest.mark.parametrize(("method", "form"), [(pf.QuantileLP, "lp"), (pf.QuantileACF, "acf")])
+@pytest.mark.slow
 def test_the_s_test_of_a_quantile_is_chi_squared_at_the_truth(method, form):
     truth = pf.simulate.quantile_truth([0.25]).iloc[0]
     frames = (pf.simulate.quantile_panel(form, firms=300, seed=seed) for seed in range(60))

@@ -88,6 +88,7 @@ def test_gross_output_with_materials_as_the_proxy(method):
 
 @any_warning
 @BOTH_FORMS
+@pytest.mark.slow
 def test_year_effects_remove_the_bias_of_a_common_trend(method):
     frame = rich_panel(firms=10_000, trend=0.05)
     assert_capital_is_biased(fit(frame, method))
@@ -134,6 +135,7 @@ def test_exporting_in_the_law_of_motion(method, interactions):
 
 
 @BOTH_FORMS
+@pytest.mark.slow
 def test_the_exit_correction_removes_the_selection_bias(method):
     frame = rich_panel(firms=20_000, periods=4, selection=0.3)
     with pytest.warns(pf.IdentificationWarning, match="Which firms exit"):

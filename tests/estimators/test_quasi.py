@@ -58,6 +58,7 @@ def test_each_root_solves_the_moments_as_a_slow_version_writes_them():
 
 
 @BOTH
+@pytest.mark.slow
 def test_the_truth_is_in_the_intervals_and_in_the_robust_set(build, make):
     model, truth = build(frame := make()), frame.attrs["truth"]
     fit = model.fit()

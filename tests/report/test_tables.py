@@ -159,8 +159,8 @@ def test_implausibility_is_the_distance_from_the_plausible_range():
 
 
 def test_each_threshold_is_used():
-    for name in filter(str.isupper, vars(thresholds)):
-        assert sum(bool(re.search(rf"\b{name}\b", text)) for text in SOURCE) > 1, name
+    files = Counter(word for text in SOURCE for word in set(re.findall(r"\w+", text)))
+    assert [name for name in vars(thresholds) if name.isupper() and files[name] < 2] == []
 
 
 def test_no_two_public_classes_share_a_name():

@@ -279,6 +279,7 @@ def test_a_dask_cluster_gives_the_serial_results(firms):
 
 
 @pytest.mark.parametrize("method", [MSM, Laplace])
+@pytest.mark.slow
 def test_a_second_minimum_gets_a_warning(method):
     options = {"moments": {"e": 1.0}, "moments_cov": [[0.01]], "bounds": {"b": (-2, 2)}}
     with pytest.warns(pf.IdentificationWarning, match="distant point fits about as well"):

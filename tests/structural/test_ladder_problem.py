@@ -171,6 +171,7 @@ def test_industries_that_leave_the_sample_are_refused_until_that_is_said(data):
 
 
 @any_warning
+@pytest.mark.slow
 def test_clusters_allow_for_errors_in_investment_that_persist(found):
     data = found.simulate(20, industries=150, start="limit")
     errors = np.random.default_rng(0).lognormal(-0.18, 0.6, 150)

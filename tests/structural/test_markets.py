@@ -112,6 +112,7 @@ def test_types_are_recovered_in_a_young_industry():
     assert_recovers(entry_problem(data, types=2).fit(), [-1.4, -1.7, 0.6, 1.0, 3.0, 0.8])
 
 
+@pytest.mark.slow
 def test_the_number_of_types_is_chosen_and_too_many_warn(typed):
     assert entry_problem(typed).compare_types(3)["bic"].idxmin() == 2
     with pytest.warns(pf.ProdfnWarning) as caught:

@@ -64,6 +64,7 @@ def test_the_bounds_are_the_hull_of_the_set(sound):
     assert_allclose(row, sound.fit(persistence=delta, discount=beta).params, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_box_that_is_rejected_everywhere_is_reported(mismeasured):
     found = (
         mismeasured.bounds(**BOX),
@@ -98,6 +99,7 @@ def test_the_s_test_has_its_size_and_power():
         models[0].s_test(TRUTH)
 
 
+@pytest.mark.slow
 def test_a_lasting_backcast_warns_until_a_remedy_is_followed():
     frames = [
         pf.simulate.experience_panel(firms=300, periods=40, persistence=0.93, seed=seed)
