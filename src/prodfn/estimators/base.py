@@ -334,13 +334,14 @@ class Estimator(Stored, ABC, Generic[ResultsType], tag="estimator"):
         # 4. Diagnostics
         diagnostics = Diagnostics()
         if is_solved:
-            options.check_clusters(np.count_nonzero(sample.cluster_sums(sizes)), self.panel.firm)
+            cluster_sizes = sample.cluster_sums(sizes)
+            options.check_clusters(np.count_nonzero(cluster_sizes), self.panel.firm)
             if options.checks and options.se is not None:
                 diagnostics = self._diagnostics(sample, estimate, inference, options.cluster)
             warnings += diagnostics.warnings
             if (statistics := diagnostics.identification) is not None:
                 warnings += weakness_warnings(self.inputs, statistics, self._weakness_remedy)
-            warnings += options.warnings(sample.cluster_sums(sizes))
+            warnings += options.warnings(cluster_sizes)
             warnings += self._weight_warnings(sample, estimate, influence)
         warn(*warnings)
 

@@ -68,6 +68,8 @@ _MERGED: dict[str, Fields] = {
 
 
 def _released(module: str, name: str) -> Any:
+    if name == "__path__" and any(x.startswith(f"{module}.") for x in _released_names()):
+        return []  # a folder that has since become one file
     if name not in (names := _released_names().get(module, {})):
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     if (home := names[name]) is None:
@@ -93,12 +95,9 @@ class _GoneModules(MetaPathFinder, Loader):
 
 def answer_for_released_names() -> None:
     """Let each loaded module of ours answer for the names that a release had in it."""
-    folders = {name.rpartition(".")[0] for name in _released_names()}
     for name, module in list(sys.modules.items()):
         if name.startswith("prodfn."):
             vars(module).setdefault("__getattr__", partial(_released, name))
-            if name in folders:  # which may since have become one file
-                vars(module).setdefault("__path__", [])
 
 
 sys.meta_path.append(_GoneModules())

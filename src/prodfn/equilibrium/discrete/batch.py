@@ -13,7 +13,7 @@ from prodfn.core.errors import EstimationError, SpecificationError, listing
 from prodfn.core.types import Array, Indices
 from prodfn.equilibrium.discrete.best_reply import PolicyValuation, ReplyJacobian, is_sparse
 from prodfn.equilibrium.discrete.game import DiscreteGame
-from prodfn.equilibrium.discrete.tables import Table, TransitionRules
+from prodfn.equilibrium.discrete.tables import Table, TransitionRules, same_layout
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 
 # Games are solved in groups whose Jacobians hold about this many numbers, which stay in the cache.
@@ -210,12 +210,6 @@ class Batch:
         pairs = zip([*ours, self.rules.chances[i]], theirs, strict=True)
         is_close = all(np.allclose(*pair, rtol=1e-12, atol=1e-12) for pair in pairs)
         return is_close and same_layout(self.rules, member.rules, "discount")
-
-
-def same_layout(first: TransitionRules, second: TransitionRules, *also: str) -> bool:
-    """Tell whether two games allow the same actions and moves, whatever their chances."""
-    parts = ("later", "infeasible", *also)
-    return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
 
 
 def _direct(play: PolicyValuation, values: Array, changes: Changes) -> Array:

@@ -19,7 +19,7 @@ from prodfn.equilibrium.discrete.best_reply import (
     is_factored,
 )
 from prodfn.equilibrium.discrete.results import DiscreteEquilibrium
-from prodfn.equilibrium.discrete.tables import SHOCKS, Table
+from prodfn.equilibrium.discrete.tables import SHOCKS, Table, same_layout
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 from prodfn.equilibrium.markov.game import Game
 from prodfn.equilibrium.markov.linear import Factors, dense_factors
@@ -217,10 +217,9 @@ class DiscreteGame(Game, tag="discrete_game"):
     def _at_unit_precision(self) -> GameTables | None:
         """The tables at a precision of one; None if the game's methods also read the precision."""
         unit, half = (tables_of(self.replace(precision=x)) for x in (1.0, 0.5))
-        pairs = [(a.values / 2, b.values) for a, b in zip(unit.payoffs, half.payoffs, strict=True)]
-        parts = "later", "chances", "infeasible"
-        pairs += [(getattr(unit.rules, part), getattr(half.rules, part)) for part in parts]
-        return unit if all(np.array_equal(*pair) for pair in pairs) else None
+        pairs = zip(unit.payoffs, half.payoffs, strict=True)
+        is_scaled = all(np.array_equal(a.values / 2, b.values) for a, b in pairs)
+        return unit if same_layout(unit.rules, half.rules, "chances") and is_scaled else None
 
     @cached_property
     def _tables(self) -> GameTables:

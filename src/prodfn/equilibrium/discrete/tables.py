@@ -259,3 +259,9 @@ def _with_rivals_actions(player: int, players: int, actions: int) -> Indices:
     profiles = np.arange(actions**players)
     units = np.delete(actions ** np.arange(players)[::-1], player)[:, None, None]
     return profiles + units * (np.arange(actions)[:, None] - profiles // units % actions)
+
+
+def same_layout(first: TransitionRules, second: TransitionRules, *also: str) -> bool:
+    """Tell whether two games allow the same actions and moves, whatever their chances."""
+    parts = ("later", "infeasible", *also)
+    return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)

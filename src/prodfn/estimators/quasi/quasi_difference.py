@@ -185,10 +185,10 @@ class QuasiDifferenced(GMMEstimator, tag="quasi_differenced"):
 
     def _equation(self, sample: Sample) -> QuasiMoments:
         is_own = sample.columns is self.sample.columns
-        return QuasiMoments(sample, *self._own_stage_data if is_own else self._laid_out(sample))
+        return QuasiMoments(sample, *self._own_layout if is_own else self._laid_out(sample))
 
     @cached_property
-    def _own_stage_data(self) -> tuple[Indices, Array, Array, Design]:
+    def _own_layout(self) -> tuple[Indices, Array, Array, Design]:
         return self._laid_out(self.sample)
 
     def _laid_out(self, sample: Sample) -> tuple[Indices, Array, Array, Design]:

@@ -1,7 +1,7 @@
 """The best of the full likelihood's maxima, with its errors and its checks."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -127,7 +127,7 @@ class Maximum(GameEstimate):
             followed=followed,
         )
 
-    @property
+    @cached_property
     def expected_counts(self) -> Array:
         """The actions by game and state, with what is unseen spread by its probability."""
         trial = self.optimum.trial
@@ -140,7 +140,8 @@ class Maximum(GameEstimate):
 
     def bootstrap(self, options: InferenceOptions) -> Array:
         """Resample clusters."""
-        return self._resampled(self._draws, options, 5, self.clusters)
+        # Workers need neither the other maxima nor what this one has cached.
+        return self._resampled(replace(self, others=())._draws, options, 5, self.clusters)
 
     def warnings(self, has_errors: bool) -> Iterator[ProdfnWarning]:
         """Point out doubts on the maximum, and then on its errors."""
@@ -204,9 +205,9 @@ class Maximum(GameEstimate):
         history = specification_tests.history_test(
             markets, self._history(trial), self.clusters, own @ self.slopes.history
         )
-        n_classes = histories.games, histories.states, trial.weights.filtered
+        by_class = histories.games, histories.states, trial.weights.filtered
         moves = specification_tests.moves_test(
-            markets, histories.grid, trial.solved.rules, *n_classes
+            markets, histories.grid, trial.solved.rules, *by_class
         )
         return specification_tests.SpecificationTests(history, moves)
 

@@ -19,9 +19,10 @@ from prodfn.equilibrium.discrete.tables import (
     ChoiceProbabilities,
     Table,
     TransitionRules,
+    same_layout,
     with_first_action,
 )
-from prodfn.equilibrium.discrete.tabulation import GameTables, Grid, tables_of
+from prodfn.equilibrium.discrete.tabulation import Grid, tables_of
 
 # A solve that is suddenly slow means that a round overshot, and giving up gets that round halved.
 # After this many, it is the game that is hard.
@@ -57,7 +58,8 @@ class LinearGame:
         """Find the columns by moving each parameter from `at`, and check that they add up."""
         base = tables_of(game_at(at))
         moved = [tables_of(game_at(at + step)) for step in np.diag(steps)]
-        if bad := [n for n, game in zip(names, moved, strict=True) if not _same_rules(base, game)]:
+        is_same = (same_layout(base.rules, each.rules, "discount", "chances") for each in moved)
+        if bad := [name for name, same in zip(names, is_same, strict=True) if not same]:
             raise NotLinear(
                 f"This method estimates only parameters of the payoffs, but {listing(bad)} changes "
                 "the discounting, the states or their moves. Use fit(method='ml')."
@@ -159,11 +161,6 @@ def combined(columns: Array, params: Array) -> Array:
     """Add up columns indexed [draw, column, ...], with the parameters and then one as weights."""
     weights = np.append(params, np.ones((len(params), 1)), axis=1)[:, None]
     return (weights @ columns.reshape(*columns.shape[:2], -1)).reshape(-1, *columns.shape[2:])
-
-
-def _same_rules(first: GameTables, second: GameTables) -> bool:
-    parts = ("discount", "later", "chances", "infeasible")
-    return all(np.array_equal(getattr(first.rules, x), getattr(second.rules, x)) for x in parts)
 
 
 class PseudoFit(NamedTuple):

@@ -10,8 +10,9 @@ import numpy as np
 from prodfn.core.errors import SpecificationError
 from prodfn.core.storage.stored import Stored
 from prodfn.core.types import Array, Column, Indices
-from prodfn.equilibrium.discrete.batch import Batch, Changes, same_layout
+from prodfn.equilibrium.discrete.batch import Batch, Changes
 from prodfn.equilibrium.discrete.game import DiscreteGame
+from prodfn.equilibrium.discrete.tables import same_layout
 from prodfn.equilibrium.discrete.tabulation import GameTables, tables_of
 
 _STEP = 1e-5
